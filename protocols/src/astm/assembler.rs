@@ -1,0 +1,116 @@
+//! Joins the text of frames and finds where each message ends, however the sender packs them.
+
+use super::message::{is_header, is_record};
+
+/// Text that no later frame can add to.
+pub(super) struct Finished {
+    pub(super) text: Vec<u8>,
+    /// Whether it ends in an L record.
+    pub(super) is_terminated: bool,
+}
+
+/// A [`push`](Self::push) is provisional until it is confirmed or undone, since a frame that cannot
+/// be stored is refused and will come again.
+#[derive(Default)]
+pub(super) struct Assembler {
+    text: Vec<u8>,
+    cursor: Cursor,
+    confirmed: Cursor,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Cursor {
+    message_start: usize,
+    record_start: usize,
+    end: usize,
+    /// The last frame ended in ETX with no CR before it.
+    owes_cr: bool,
+}
+
+impl Assembler {
+    /// Adds text. `is_final` says that a record ends with it.
+    pub(super) fn push(&mut self, text: &[u8], is_final: bool) -> Vec<Finished> {
+        if self.cursor.owes_cr && (is_record(text, self.field()) || is_header(text)) {
+            self.text.push(b'\r');
+        }
+        self.text.extend_from_slice(text);
+        let mut finished = Vec::new();
+        for at in self.cursor.end..self.text.len() {
+            if matches!(self.text[at], b'\r' | b'\n') {
+                self.end_record(at + 1, &mut finished);
+            }
+        }
+        self.cursor.end = self.text.len();
+        if is_final && self.is_in_terminator() {
+            self.end_record(self.text.len(), &mut finished);
+        }
+        self.cursor.owes_cr = is_final && self.cursor.record_start < self.text.len();
+        finished
+    }
+
+    /// The part of the last push that belongs to a message still open.
+    pub(super) fn added(&self) -> &[u8] {
+        &self.text[self.cursor.message_start.max(self.confirmed.end)..]
+    }
+
+    pub(super) fn confirm(&mut self) {
+        let done = std::mem::take(&mut self.cursor.message_start);
+        if done > 0 {
+            self.text = self.text.split_off(done);
+        }
+        self.cursor.record_start -= done;
+        self.cursor.end -= done;
+        self.confirmed = self.cursor;
+    }
+
+    pub(super) fn undo(&mut self) {
+        self.cursor = self.confirmed;
+        self.text.truncate(self.cursor.end);
+    }
+
+    /// Gives up the open message as it stands.
+    pub(super) fn take(&mut self) -> Option<Finished> {
+        let is_terminated = self.is_in_terminator();
+        let text = std::mem::take(self).text;
+        (!text.is_empty()).then_some(Finished { text, is_terminated })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.text.len()
+    }
+
+    /// Whether the text ends in an L record that lacks only its CR.
+    pub(super) fn is_in_terminator(&self) -> bool {
+        self.is_terminator(&self.text[self.cursor.record_start..])
+    }
+
+    fn is_terminator(&self, record: &[u8]) -> bool {
+        match record.trim_ascii_end() {
+            [b'L'] => is_header(&self.text[self.cursor.message_start..]),
+            [b'L', next, ..] => *next == self.field(),
+            _ => false,
+        }
+    }
+
+    fn field(&self) -> u8 {
+        let message = &self.text[self.cursor.message_start..];
+        if is_header(message) { message[1] } else { b'|' }
+    }
+
+    fn end_record(&mut self, end: usize, finished: &mut Vec<Finished>) {
+        let Cursor { message_start, record_start, .. } = self.cursor;
+        let record = &self.text[record_start..end];
+        let mut finish = |end, is_terminated| {
+            finished.push(Finished { text: self.text[message_start..end].to_vec(), is_terminated });
+            end
+        };
+        if message_start == record_start && record.len() == 1 && record[0].is_ascii_whitespace() {
+            self.cursor.message_start = end;
+        } else if message_start < record_start && is_header(record) {
+            self.cursor.message_start = finish(record_start, false);
+        } else if self.is_terminator(record) {
+            self.cursor.message_start = finish(end, true);
+        }
+        self.cursor.record_start = end;
+    }
+}

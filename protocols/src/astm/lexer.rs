@@ -1,0 +1,166 @@
+//! Cuts one direction of a line into control characters, frames and loose text.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::frame::{ACK, ENQ, EOT, ETB, ETX, Frame, NAK, STX};
+use super::message::is_header;
+
+const MAX_FRAME_BYTES: usize = 64_000;
+
+/// How long to wait for a byte that would change the meaning of the last ones.
+const SETTLE: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Token {
+    Enq,
+    Eot,
+    Ack,
+    Nak,
+    Frame(Frame),
+    /// Part of a frame that was cut off, or too long.
+    Fragment(Vec<u8>),
+    /// The start of an H record outside any frame.
+    BareHeader(Vec<u8>),
+    /// Other bytes outside any frame. A line end is always the last of them.
+    Text(Vec<u8>),
+}
+
+#[derive(Default)]
+pub(super) struct Lexer {
+    state: State,
+    pending: Vec<u8>,
+    tokens: VecDeque<Token>,
+    last_heard: Duration,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum State {
+    #[default]
+    LineStart,
+    MidLine,
+    MaybeHeader,
+    FrameText,
+    Checksum {
+        missing: u8,
+    },
+    /// The frame is whole, but some senders cannot hear a reply until their CR LF is out.
+    Trailer,
+}
+
+impl Lexer {
+    pub(super) fn handle_input(&mut self, bytes: &[u8], now: Duration) {
+        self.last_heard = now;
+        bytes.iter().for_each(|byte| self.step(*byte));
+    }
+
+    pub(super) fn poll(&mut self) -> Option<Token> {
+        self.tokens.pop_front()
+    }
+
+    /// When to call [`flush`](Self::flush), if no more input comes.
+    pub(super) fn poll_timeout(&self, patience: Duration) -> Option<Duration> {
+        let wait = match (self.state, self.pending.last()?) {
+            (State::Trailer, _) | (_, &(ENQ | EOT)) => SETTLE,
+            _ => patience,
+        };
+        Some(self.last_heard + wait)
+    }
+
+    pub(super) fn last_heard(&self) -> Duration {
+        self.last_heard
+    }
+
+    pub(super) fn buffered(&self) -> usize {
+        self.pending.len()
+    }
+
+    /// Gives out whatever is pending as it stands.
+    pub(super) fn flush(&mut self) {
+        let mut pending = std::mem::take(&mut self.pending);
+        match std::mem::take(&mut self.state) {
+            State::Trailer => self.tokens.push_back(Token::Frame(Frame { raw: pending })),
+            State::MaybeHeader => pending.into_iter().for_each(|byte| self.text(byte)),
+            State::FrameText | State::Checksum { .. } => {
+                // Inside a frame these may be damage, and an ACK to a false ENQ would pass for the
+                // frame's. They count only where the frame went no further.
+                let end = pending
+                    .iter()
+                    .rposition(|byte| !matches!(*byte, ENQ | EOT))
+                    .map_or(0, |at| at + 1);
+                let controls = pending.split_off(end);
+                self.tokens.push_back(Token::Fragment(pending));
+                controls.into_iter().for_each(|byte| self.step(byte));
+            }
+            State::LineStart | State::MidLine => {}
+        }
+    }
+
+    fn step(&mut self, byte: u8) {
+        let is_control = matches!(byte, STX | ENQ | EOT | ACK | NAK);
+        match self.state {
+            State::FrameText if byte != STX => {
+                if self.pending.len() >= MAX_FRAME_BYTES {
+                    // What is left has no STX, so it cannot pass as intact.
+                    self.tokens.push_back(Token::Fragment(std::mem::take(&mut self.pending)));
+                }
+                self.pending.push(byte);
+                if matches!(byte, ETB | ETX) {
+                    self.state = State::Checksum { missing: 2 };
+                }
+            }
+            State::Checksum { missing } if byte != STX => {
+                self.pending.push(byte);
+                self.state =
+                    if missing == 1 { State::Trailer } else { State::Checksum { missing: 1 } };
+            }
+            State::Trailer if byte == b'\r' => {}
+            State::Trailer if byte == b'\n' => self.flush(),
+            State::MaybeHeader if !is_control && !matches!(byte, b'\r' | b'\n') => {
+                self.pending.push(byte);
+                if is_header(&self.pending) {
+                    self.tokens.push_back(Token::BareHeader(std::mem::take(&mut self.pending)));
+                    self.state = State::MidLine;
+                } else if self.pending.len() == 3 {
+                    self.flush();
+                }
+            }
+            State::LineStart if byte == b'H' => {
+                self.pending.push(byte);
+                self.state = State::MaybeHeader;
+            }
+            State::LineStart | State::MidLine if !is_control => self.text(byte),
+            State::LineStart | State::MidLine => self.control(byte),
+            _ => {
+                self.flush();
+                self.step(byte);
+            }
+        }
+    }
+
+    fn control(&mut self, byte: u8) {
+        self.state = State::LineStart;
+        self.tokens.push_back(match byte {
+            ENQ => Token::Enq,
+            EOT => Token::Eot,
+            ACK => Token::Ack,
+            NAK => Token::Nak,
+            _ => {
+                self.pending.push(byte);
+                self.state = State::FrameText;
+                return;
+            }
+        });
+    }
+
+    fn text(&mut self, byte: u8) {
+        self.state =
+            if matches!(byte, b'\r' | b'\n' | 0) { State::LineStart } else { State::MidLine };
+        match self.tokens.back_mut() {
+            Some(Token::Text(text)) if !matches!(text.last(), Some(b'\r' | b'\n')) => {
+                text.push(byte)
+            }
+            _ => self.tokens.push_back(Token::Text(vec![byte])),
+        }
+    }
+}

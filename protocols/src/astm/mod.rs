@@ -1,0 +1,13 @@
+//! ASTM E1381 (the link) and E1394 (the records), also known as CLSI LIS01 and LIS02.
+
+mod assembler;
+mod describe;
+pub mod frame;
+mod intake;
+mod lexer;
+mod message;
+mod station;
+mod transmitter;
+
+pub use describe::describe;
+pub use station::Station;

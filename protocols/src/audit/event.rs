@@ -1,0 +1,328 @@
+//! The event: drafted by a source, then sealed into one line of JSON, once.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use uuid::Uuid;
+
+use super::context::write_json;
+use super::{Context, EventCode, Hash, Head, Severity, shorten};
+
+/// The event format, written as `v` in every line.
+pub const EVENT_VERSION: u64 = 1;
+
+/// No line that [`Event::seal`] writes is longer.
+pub const MAX_LINE_BYTES: usize = 256 << 10;
+
+/// The most of a changed value that an event holds: what a SQL `TEXT` column takes.
+const MAX_VALUE_BYTES: usize = 65_535;
+
+/// What happened, as its source knows it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Draft {
+    pub code: EventCode,
+    /// The person who did it. Without one, the event is `AUTOMATIC` and by `SYSTEM`.
+    pub user: Option<String>,
+    pub tx_id: Option<String>,
+    /// The serial number that a device gave in its message.
+    pub reported_serial: Option<String>,
+    pub change: Option<Change>,
+    pub reason: Option<String>,
+    pub context: Context,
+    pub payload: Option<Payload>,
+    /// The hash of a whole message's own bytes, by which a repeat of it is known.
+    pub fingerprint: Option<Hash>,
+}
+
+impl Draft {
+    pub fn new(code: EventCode) -> Self {
+        Self {
+            code,
+            user: None,
+            tx_id: None,
+            reported_serial: None,
+            change: None,
+            reason: None,
+            context: Context::default(),
+            payload: None,
+            fingerprint: None,
+        }
+    }
+
+    pub fn with(mut self, key: &'static str, value: impl Into<Value>) -> Self {
+        self.context.set(key, value);
+        self
+    }
+
+    pub fn because(mut self, reason: impl Into<String>) -> Self {
+        self.reason = Some(reason.into());
+        self
+    }
+
+    pub fn by(mut self, user: impl Into<String>) -> Self {
+        self.user = Some(user.into());
+        self
+    }
+
+    pub fn severity(mut self, severity: Severity) -> Self {
+        self.code.severity = severity;
+        self
+    }
+
+    pub fn carrying(mut self, payload: Payload) -> Self {
+        self.payload = Some(payload);
+        self
+    }
+}
+
+/// One field's change.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Change {
+    pub field: String,
+    pub previous: Value,
+    pub new: Value,
+}
+
+/// Original bytes. They are kept apart from the event, which names them by their hash.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Payload {
+    bytes: Arc<Vec<u8>>,
+    sha256: Hash,
+}
+
+impl Payload {
+    pub fn new(bytes: Vec<u8>) -> Self {
+        Self { sha256: Hash::of(&bytes), bytes: Arc::new(bytes) }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub fn sha256(&self) -> Hash {
+        self.sha256
+    }
+}
+
+// By hand, so that patient data cannot reach a log through `{:?}`.
+impl std::fmt::Debug for Payload {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Payload({}, {} bytes)", self.sha256, self.bytes.len())
+    }
+}
+
+/// The machine and program that write a stream.
+#[derive(Clone, Debug)]
+pub struct Host {
+    pub site_id: String,
+    pub workstation_id: String,
+    pub machine_id: String,
+    pub pc_name: String,
+    pub ip_address: Option<String>,
+    pub app_id: String,
+}
+
+/// What all the events of one connection or run have in common.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Scope {
+    pub entity_type: String,
+    pub entity_id: String,
+    pub session_id: String,
+    /// Without one, the device is the host itself.
+    pub device: Option<Device>,
+    /// The host's address on this link, where it has one of its own.
+    pub ip_address: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Device {
+    pub id_type: DeviceIdType,
+    pub id: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum DeviceIdType {
+    SerialNumber,
+    UsbSerial,
+    Address,
+    MachineId,
+}
+
+/// Everything that goes into a line.
+#[derive(Clone, Copy, Debug)]
+pub struct Event<'a> {
+    pub id: Uuid,
+    pub time: Timestamp,
+    pub host: &'a Host,
+    pub scope: &'a Scope,
+    pub draft: &'a Draft,
+}
+
+impl Event<'_> {
+    /// Writes the line that follows `head`, and moves `head` to it.
+    ///
+    /// Text is cut to the length of its canonical column, which keeps every line under
+    /// [`MAX_LINE_BYTES`].
+    pub fn seal(&self, head: &mut Head) -> Vec<u8> {
+        let Self { id, time, host, scope, draft } = *self;
+        let mut line = Line(head.open_line(1280));
+        line.value("v", &EVENT_VERSION);
+        line.value("id", &id);
+        line.value("time", &format_time(time));
+        line.value("event", draft.code.name());
+        line.value("activity", &draft.code.activity);
+        line.value("table", &draft.code.table);
+        line.value("log_type", &draft.code.log_type);
+        line.value("severity", &draft.code.severity);
+        line.value("mechanism", if draft.user.is_some() { "MANUAL" } else { "AUTOMATIC" });
+        line.text("user_id", draft.user.as_deref().unwrap_or("SYSTEM"), 64);
+        line.text("entity_type", &scope.entity_type, 64);
+        line.text("entity_id", &scope.entity_id, 64);
+        line.text("site_id", &host.site_id, 32);
+        line.text("workstation_id", &host.workstation_id, 128);
+        line.text("machine_id", &host.machine_id, 128);
+        line.text("pc_name", &host.pc_name, 128);
+        line.optional("ip_address", scope.ip_address.as_ref().or(host.ip_address.as_ref()), 45);
+        let (id_type, device_id) = self.device();
+        line.value("device_id_type", &id_type);
+        line.text("device_id", device_id, 128);
+        line.text("app_id", &host.app_id, 64);
+        line.text("session_id", &scope.session_id, 128);
+        line.optional("tx_id", draft.tx_id.as_ref(), 128);
+        if let Some(change) = &draft.change {
+            line.text("field", &change.field, 128);
+            line.changed("previous_value", &change.previous);
+            line.changed("new_value", &change.new);
+        }
+        line.optional("reason", draft.reason.as_ref(), 512);
+        line.key("context");
+        draft.context.write(&mut line.0);
+        if let Some(payload) = &draft.payload {
+            line.value(
+                "payload",
+                &PayloadName { sha256: payload.sha256, bytes: payload.bytes.len() },
+            );
+        }
+        line.0.push(b'}');
+        head.advance(&line.0);
+        line.0
+    }
+
+    /// A configured serial number, else a reported one, else what the link knows, else the host.
+    fn device(&self) -> (DeviceIdType, &str) {
+        match (&self.scope.device, &self.draft.reported_serial) {
+            (Some(Device { id_type: DeviceIdType::SerialNumber, id }), _) | (_, Some(id)) => {
+                (DeviceIdType::SerialNumber, id)
+            }
+            (Some(device), None) => (device.id_type, &device.id),
+            (None, None) => (DeviceIdType::MachineId, &self.host.machine_id),
+        }
+    }
+}
+
+/// UTC to the millisecond, as every time in an event is written.
+pub fn format_time(time: Timestamp) -> String {
+    format!("{time:.3}")
+}
+
+#[derive(Serialize)]
+struct PayloadName {
+    sha256: Hash,
+    bytes: usize,
+}
+
+struct Line(Vec<u8>);
+
+impl Line {
+    fn key(&mut self, key: &str) {
+        self.0.extend_from_slice(b",\"");
+        self.0.extend_from_slice(key.as_bytes());
+        self.0.extend_from_slice(b"\":");
+    }
+
+    fn value(&mut self, key: &str, value: &(impl Serialize + ?Sized)) {
+        self.key(key);
+        write_json(&mut self.0, value);
+    }
+
+    fn text(&mut self, key: &str, text: &str, max: usize) {
+        self.value(key, &shorten(text, max));
+    }
+
+    fn optional(&mut self, key: &str, text: Option<&String>, max: usize) {
+        if let Some(text) = text {
+            self.text(key, text, max);
+        }
+    }
+
+    fn changed(&mut self, key: &str, value: &Value) {
+        let json = value.to_string();
+        if json.len() > MAX_VALUE_BYTES {
+            // A character takes at most six bytes as JSON.
+            self.text(key, value.as_str().unwrap_or(&json), MAX_VALUE_BYTES / 6 - 1);
+        } else if !value.is_null() {
+            self.value(key, value);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::audit::StreamId;
+
+    fn sealed(draft: &Draft, device: Option<Device>, text: &str) -> Vec<u8> {
+        let host = Host {
+            site_id: text.into(),
+            workstation_id: text.into(),
+            machine_id: "machine".into(),
+            pc_name: text.into(),
+            ip_address: None,
+            app_id: text.into(),
+        };
+        let (entity_type, entity_id, session_id) = (text.into(), text.into(), text.into());
+        let scope = Scope { entity_type, entity_id, session_id, device, ip_address: None };
+        let time = "2026-01-02T03:04:05Z".parse().unwrap();
+        let event = Event { id: Uuid::nil(), time, host: &host, scope: &scope, draft };
+        event.seal(&mut Head::empty(StreamId(Uuid::nil())))
+    }
+
+    #[test]
+    fn time_always_has_milliseconds_and_absent_values_are_left_out() {
+        let line = sealed(&Draft::new(EventCode::AGENT_STARTED), None, "x");
+        let event: Value = serde_json::from_slice(&line).unwrap();
+        assert_eq!(event["time"], "2026-01-02T03:04:05.000Z");
+        assert_eq!(
+            (&event["mechanism"], &event["user_id"]),
+            (&"AUTOMATIC".into(), &"SYSTEM".into())
+        );
+        assert!(event.as_object().unwrap().values().all(|value| !value.is_null()));
+    }
+
+    #[test]
+    fn no_input_makes_a_line_too_long_or_two_lines() {
+        let huge = "\n\u{1}".repeat(300_000);
+        let mut draft =
+            Draft::new(EventCode::AGENT_STARTED).because(&huge).by(&huge).with("k", &*huge);
+        let (previous, new) = (huge.clone().into(), vec![huge.clone()].into());
+        draft.change = Some(Change { field: huge.clone(), previous, new });
+        let line = sealed(&draft, None, &huge);
+        assert!(line.len() <= MAX_LINE_BYTES && !line.contains(&b'\n'));
+    }
+
+    #[test]
+    fn configured_serial_beats_reported_serial_beats_address() {
+        let device_id = |id_type, reported: Option<&str>| {
+            let mut draft = Draft::new(EventCode::QC_RECORDED);
+            draft.reported_serial = reported.map(Into::into);
+            let line = sealed(&draft, Some(Device { id_type, id: "link".into() }), "x");
+            serde_json::from_slice::<Value>(&line).unwrap()["device_id"].take()
+        };
+        assert_eq!(device_id(DeviceIdType::SerialNumber, Some("said")), "link");
+        assert_eq!(device_id(DeviceIdType::Address, Some("said")), "said");
+        assert_eq!(device_id(DeviceIdType::Address, None), "link");
+    }
+}

@@ -1,0 +1,21 @@
+//! The audit event, its catalog, masking, the hash chain and the store's replies.
+
+mod catalog;
+mod chain;
+mod context;
+mod event;
+mod mask;
+mod receipt;
+
+pub use catalog::{Activity, EventCode, LogType, Severity, Table};
+pub use chain::{
+    Break, ChainError, Hash, Head, Link, Seq, StreamId, Verifier, rechain, without_newline,
+};
+pub use context::{Context, shorten};
+pub use event::{
+    Change, Device, DeviceIdType, Draft, EVENT_VERSION, Event, Host, MAX_LINE_BYTES, Payload,
+    Scope, format_time,
+};
+pub(crate) use mask::Guard;
+pub use mask::{PseudonymKey, REDACTED};
+pub use receipt::{Conflict, ConflictKind, MAX_BATCH_BYTES, Position, Receipt};

@@ -1,0 +1,15 @@
+//! Every format and state machine of labtap, with no I/O, runtime or clock.
+//!
+//! A protocol is a [`session::Session`]: `handle_*` takes input and the time, and `poll_*` gives
+//! output and the next deadline. The agent's one driver runs them all.
+
+pub mod astm;
+pub mod audit;
+pub mod charset;
+pub mod hl7;
+pub mod message;
+mod noise;
+pub mod record;
+pub mod session;
+#[cfg(test)]
+mod testing;

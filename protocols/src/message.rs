@@ -1,0 +1,293 @@
+//! An instrument message as an event: the settings that steer it, and the allow-list of its facts.
+
+use std::borrow::Cow;
+use std::collections::HashSet;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::audit::{Draft, EventCode, Guard, Payload, PseudonymKey};
+use crate::charset::Charset;
+use crate::record::{FieldPath, Record};
+use crate::session::Direction;
+
+pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
+
+/// More items than this cannot fit an event's context, so no more are gathered.
+const MAX_LIST_ITEMS: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    Hl7,
+    Astm,
+}
+
+impl Protocol {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Hl7 => "HL7",
+            Self::Astm => "ASTM",
+        }
+    }
+}
+
+/// How one instrument's traffic is read and answered.
+#[derive(Clone, Debug)]
+pub struct Dialect {
+    pub key: PseudonymKey,
+    pub charset: Option<Charset>,
+    /// Where the sample id is: the first of these that is filled. Empty for the protocol's rule.
+    pub sample_id: Vec<FieldPath>,
+    pub mask_sample_ids: bool,
+    pub serial_number: Option<FieldPath>,
+    pub ack: crate::hl7::AckStyle,
+    pub mllp_release: crate::hl7::MllpRelease,
+    /// How long an unfinished message may stay silent.
+    pub receive_timeout: Duration,
+    pub max_message_bytes: usize,
+}
+
+impl Dialect {
+    pub fn new(key: PseudonymKey) -> Self {
+        Self {
+            key,
+            charset: None,
+            sample_id: Vec::new(),
+            mask_sample_ids: false,
+            serial_number: None,
+            ack: Default::default(),
+            mllp_release: Default::default(),
+            receive_timeout: Duration::from_secs(30),
+            max_message_bytes: MAX_MESSAGE_BYTES,
+        }
+    }
+
+    /// Whether the site says that this field holds the sample id, and so not a patient's.
+    pub(crate) fn holds_sample_id(&self, record: &Record<'_>, field: usize) -> bool {
+        self.sample_id.iter().any(|path| path.record == record.name && path.field == field)
+    }
+}
+
+/// Why a message did not reach its end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cut {
+    Closed,
+    Silence,
+    Restarted,
+    Ended,
+    TooLarge,
+    NoHeader,
+    AgentStopped,
+}
+
+impl Cut {
+    fn describe(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Closed => ("closed", "the link closed before the message ended"),
+            Self::Silence => ("silence", "the sender went silent before the message ended"),
+            Self::Restarted => ("restarted", "the sender started again before the message ended"),
+            Self::Ended => {
+                ("ended", "the sender ended its transmission before the message's last record")
+            }
+            Self::TooLarge => {
+                ("too_large", "the message is over the size limit; only its start is kept")
+            }
+            Self::NoHeader => ("no_header", "the start of the message was not seen"),
+            Self::AgentStopped => {
+                ("agent_stopped", "the agent stopped, or could not write, before the message ended")
+            }
+        }
+    }
+
+    /// Turns a message's event into that of an incomplete one.
+    pub fn apply(self, mut draft: Draft) -> Draft {
+        let (cause, reason) = self.describe();
+        draft.code = EventCode::INSTRUMENT_MESSAGE_INCOMPLETE;
+        draft.fingerprint = None;
+        draft.with("cause", cause).because(reason)
+    }
+}
+
+/// The event for bytes of which nothing is known but the link they came by.
+pub fn unread(
+    code: EventCode,
+    protocol: Protocol,
+    direction: Direction,
+    payload: Payload,
+) -> Draft {
+    Draft::new(code)
+        .with("protocol", protocol.as_str())
+        .with("direction", direction.as_str())
+        .carrying(payload)
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Result,
+    QualityControl,
+    Query,
+    Fault,
+    #[default]
+    Other,
+}
+
+/// All that an event may say of a message. Its text leaves only through [`Facts::into_draft`],
+/// which passes every piece by the [`Guard`].
+#[derive(Default)]
+pub(crate) struct Facts<'a> {
+    pub(crate) kind: Kind,
+    pub(crate) guard: Guard,
+    pub(crate) message_type: Option<Cow<'a, str>>,
+    pub(crate) control_id: Option<Cow<'a, str>>,
+    pub(crate) sample_ids: Distinct<'a>,
+    pub(crate) test_codes: Distinct<'a>,
+    pub(crate) test_count: usize,
+    pub(crate) patient_ids: Distinct<'a>,
+    pub(crate) operator: Option<Cow<'a, str>>,
+    pub(crate) serial_number: Option<Cow<'a, str>>,
+    pub(crate) flags: Distinct<'a>,
+    pub(crate) error_codes: Distinct<'a>,
+    pub(crate) equipment_state: Option<Cow<'a, str>>,
+    pub(crate) alert_level: Option<Cow<'a, str>>,
+}
+
+impl<'a> Facts<'a> {
+    /// Notes a patient's id, which the event then holds as a pseudonym.
+    pub(crate) fn add_patient_id(&mut self, id: Cow<'a, str>) {
+        // Analyzers fill an unused id with zeros.
+        if id.bytes().any(|byte| byte != b'0') {
+            self.guard.learn_id(&id);
+            self.patient_ids.extend([id]);
+        }
+    }
+
+    pub(crate) fn learn_names(&mut self, record: &Record<'a>, field: usize) {
+        for name in record.repeats(field) {
+            name.leading(3).for_each(|part| self.guard.learn_name(&part));
+        }
+    }
+
+    pub(crate) fn learn_birth_date(&mut self, record: &Record<'a>, field: usize) {
+        if let Some(date) = record.first(field) {
+            self.guard.learn_birth_date(&date);
+        }
+    }
+
+    /// Reads the fields that the site has configured, which outrank the protocol's own rules.
+    pub(crate) fn read_configured(
+        &mut self,
+        records: impl Iterator<Item = Record<'a>> + Clone,
+        dialect: &Dialect,
+    ) {
+        if let Some(path) = &dialect.serial_number {
+            self.serial_number = records.clone().find_map(|record| path.read(&record));
+        }
+        // A query has no order record, so a setting for orders leaves the rule for queries alone.
+        let applies = |path: &FieldPath| records.clone().any(|record| record.name == path.record);
+        if dialect.sample_id.iter().any(applies) {
+            self.sample_ids = first_filled(records, &dialect.sample_id);
+        }
+    }
+
+    pub(crate) fn into_draft(
+        self,
+        protocol: Protocol,
+        direction: Direction,
+        payload: Payload,
+        dialect: &Dialect,
+    ) -> Draft {
+        let code = match (direction, self.kind) {
+            (Direction::Outbound, _) => EventCode::INSTRUMENT_MESSAGE_SENT,
+            (_, Kind::Result) => EventCode::INSTRUMENT_RESULT_RECEIVED,
+            (_, Kind::QualityControl) => EventCode::QC_RECORDED,
+            (_, Kind::Query) => EventCode::INSTRUMENT_QUERY_RECEIVED,
+            (_, Kind::Fault) => EventCode::INSTRUMENT_ERROR_REPORTED,
+            (_, Kind::Other) => EventCode::INSTRUMENT_MESSAGE_RECEIVED,
+        };
+        let (guard, key) = (&self.guard, &dialect.key);
+        let admit = |text: &str| guard.admit(text, key);
+        let sample_id = |text: &str| match dialect.mask_sample_ids {
+            true => key.pseudonym(text),
+            false => guard.admit_sample_id(text, key),
+        };
+        let codes = |codes: &Distinct<'_>| (!codes.is_empty()).then(|| codes.map(admit));
+        let mut draft = unread(code, protocol, direction, payload)
+            .with("message_type", self.message_type.as_deref().map(admit))
+            .with("control_id", self.control_id.as_deref().map(admit))
+            .with("sample_ids", self.sample_ids.map(sample_id))
+            .with("test_codes", self.test_codes.map(admit))
+            .with("test_count", self.test_count)
+            .with("patient_refs", self.patient_ids.map(|id| key.pseudonym(id)))
+            .with("operator", self.operator.as_deref().map(admit))
+            .with("flags", codes(&self.flags))
+            .with("error_codes", codes(&self.error_codes))
+            .with("equipment_state", self.equipment_state.as_deref().map(admit))
+            .with("alert_level", self.alert_level.as_deref().map(admit));
+        if direction == Direction::Inbound {
+            draft.reported_serial = self.serial_number.as_deref().map(admit);
+        }
+        draft
+    }
+}
+
+/// The values of the first of `paths` that any record fills.
+pub(crate) fn first_filled<'a>(
+    records: impl Iterator<Item = Record<'a>> + Clone,
+    paths: &[FieldPath],
+) -> Distinct<'a> {
+    let mut values = Distinct::default();
+    for path in paths {
+        for record in records.clone() {
+            // Only a query names several samples in one field. Elsewhere a repeat is another name
+            // for the same sample.
+            let count = if matches!(record.name, "Q" | "QPD") { usize::MAX } else { 1 };
+            values.extend(path.read_all(&record).take(count));
+        }
+        if !values.is_empty() {
+            break;
+        }
+    }
+    values
+}
+
+/// Whether text is a code, rather than free text or a measured value.
+pub(crate) fn is_code(text: &str) -> bool {
+    let is_decimal = text.contains('.') && text.parse::<f64>().is_ok();
+    (1..=40).contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.+#*?!/".contains(&byte))
+        && !is_decimal
+}
+
+/// Texts in the order in which each first came.
+#[derive(Default)]
+pub(crate) struct Distinct<'a> {
+    order: Vec<Cow<'a, str>>,
+    /// Filled only once the list is too long to search.
+    index: HashSet<Cow<'a, str>>,
+}
+
+impl<'a> Distinct<'a> {
+    const SEARCHED: usize = 32;
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.order.is_empty()
+    }
+
+    pub(crate) fn extend(&mut self, texts: impl IntoIterator<Item = Cow<'a, str>>) {
+        for text in texts {
+            let searched = &self.order[..self.order.len().min(Self::SEARCHED)];
+            if self.order.len() < MAX_LIST_ITEMS
+                && !searched.contains(&text)
+                && (searched.len() < Self::SEARCHED || self.index.insert(text.clone()))
+            {
+                self.order.push(text);
+            }
+        }
+    }
+
+    fn map(&self, mask: impl Fn(&str) -> String) -> Value {
+        self.order.iter().map(|text| mask(text)).collect()
+    }
+}
