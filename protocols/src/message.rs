@@ -25,6 +25,20 @@ pub enum Protocol {
 }
 
 impl Protocol {
+    /// The protocol that some traffic, or a file of it, starts in.
+    pub fn detect(bytes: &[u8]) -> Option<Self> {
+        match crate::charset::without_bom(bytes).trim_ascii_start() {
+            [0x0b, ..] | [b'M', b'S', b'H', ..] | [b'F' | b'B', b'H', b'S', ..] => Some(Self::Hl7),
+            [0x05, ..] | [0x02, b'0'..=b'7', ..] => Some(Self::Astm),
+            [b'H', field, repeat, ..]
+                if field.is_ascii_punctuation() && repeat.is_ascii_punctuation() =>
+            {
+                Some(Self::Astm)
+            }
+            _ => None,
+        }
+    }
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Hl7 => "HL7",

@@ -210,12 +210,18 @@ pub struct Break {
 pub struct Verifier {
     streams: BTreeMap<StreamId, (Seq, Head)>,
     lines: u64,
+    blank_lines: u64,
 }
 
 impl Verifier {
     /// Lets a stream start after `head`, since the events up to it are known to be elsewhere.
     pub fn resume(&mut self, head: Head) {
         self.streams.insert(head.stream, (head.seq.next(), head));
+    }
+
+    /// Counts a blank line, so that a break is reported at its line in the file.
+    pub fn skip_line(&mut self) {
+        (self.lines, self.blank_lines) = (self.lines + 1, self.blank_lines + 1);
     }
 
     pub fn knows(&self, stream: StreamId) -> bool {
@@ -265,7 +271,7 @@ impl Verifier {
     }
 
     pub fn events(&self) -> u64 {
-        self.lines
+        self.lines - self.blank_lines
     }
 }
 
