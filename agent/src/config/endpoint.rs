@@ -1,0 +1,180 @@
+//! Where a link is: an address to listen on, one to connect to, or a serial port.
+
+use std::collections::HashSet;
+use std::fmt;
+
+use serde::Deserialize;
+use tokio_serial::{DataBits, FlowControl, Parity, StopBits};
+
+use super::diagnose::Fault;
+use super::values::check_path;
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Written")]
+pub enum Endpoint {
+    Listen(String),
+    Connect(String),
+    /// A port's name, or `usb:` and an adapter's serial number.
+    Serial(String, SerialSettings),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SerialSettings {
+    pub(crate) baud: u32,
+    pub(crate) data_bits: DataBits,
+    pub(crate) parity: Parity,
+    pub(crate) stop_bits: StopBits,
+    pub(crate) flow_control: FlowControl,
+}
+
+impl SerialSettings {
+    /// Takes the values as the configuration writes them.
+    pub fn new(
+        baud: u32,
+        data_bits: u8,
+        parity: &str,
+        stop_bits: u8,
+        flow_control: &str,
+    ) -> Result<Self, &'static str> {
+        Ok(Self {
+            baud: Some(baud).filter(|baud| *baud > 0).ok_or("baud must be a speed such as 9600")?,
+            data_bits: data_bits.try_into().map_err(|_| "data_bits must be 5, 6, 7 or 8")?,
+            parity: match parity {
+                "none" => Parity::None,
+                "even" => Parity::Even,
+                "odd" => Parity::Odd,
+                _ => return Err("parity must be \"none\", \"even\" or \"odd\""),
+            },
+            stop_bits: stop_bits.try_into().map_err(|_| "stop_bits must be 1 or 2")?,
+            flow_control: match flow_control {
+                "none" => FlowControl::None,
+                "software" => FlowControl::Software,
+                "hardware" => FlowControl::Hardware,
+                _ => {
+                    return Err(
+                        "flow_control must be \"none\", \"software\" (XON/XOFF) or \"hardware\" (RTS/CTS)",
+                    );
+                }
+            },
+        })
+    }
+}
+
+impl fmt::Display for SerialSettings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parity = match self.parity {
+            Parity::None => 'N',
+            Parity::Even => 'E',
+            Parity::Odd => 'O',
+        };
+        write!(f, "{} {}{parity}{}", self.baud, u8::from(self.data_bits), u8::from(self.stop_bits))
+    }
+}
+
+impl Endpoint {
+    pub(crate) fn transport(&self) -> &'static str {
+        match self {
+            Self::Listen(_) => "listen",
+            Self::Connect(_) => "connect",
+            Self::Serial(..) => "serial",
+        }
+    }
+
+    pub(crate) fn address(&self) -> &str {
+        let (Self::Listen(address) | Self::Connect(address) | Self::Serial(address, _)) = self;
+        address
+    }
+
+    /// Notes a port that only one link can have. `key` is the setting that names it.
+    pub(super) fn claim<'a>(
+        &'a self,
+        key: &'static str,
+        taken: &mut HashSet<&'a str>,
+    ) -> Result<(), Fault> {
+        let address = self.address();
+        if matches!(self, Self::Connect(_)) || address.ends_with(":0") || taken.insert(address) {
+            return Ok(());
+        }
+        Err(Fault::new(key, format!("{address} is used twice"))
+            .help("give each link a port of its own"))
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.transport(), self.address())?;
+        if let Self::Serial(_, settings) = self {
+            write!(f, " {settings}")?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as { listen = \"0.0.0.0:2575\" }")]
+struct Written {
+    listen: Option<String>,
+    connect: Option<String>,
+    serial: Option<String>,
+    baud: Option<u32>,
+    data_bits: Option<u8>,
+    parity: Option<String>,
+    stop_bits: Option<u8>,
+    flow_control: Option<String>,
+}
+
+impl TryFrom<Written> for Endpoint {
+    type Error = String;
+
+    fn try_from(written: Written) -> Result<Self, String> {
+        let Written { listen, connect, serial, baud, data_bits, parity, stop_bits, flow_control } =
+            written;
+        let has_line_settings = baud.is_some()
+            || data_bits.or(stop_bits).is_some()
+            || parity.is_some()
+            || flow_control.is_some();
+        match (listen, connect, serial) {
+            (None, None, Some(port)) => {
+                check_path(&port)?;
+                let (parity, flow) = (
+                    parity.as_deref().unwrap_or("none"),
+                    flow_control.as_deref().unwrap_or("none"),
+                );
+                let settings = SerialSettings::new(
+                    baud.unwrap_or(9600),
+                    data_bits.unwrap_or(8),
+                    parity,
+                    stop_bits.unwrap_or(1),
+                    flow,
+                );
+                Ok(Self::Serial(port, settings?))
+            }
+            (_, _, None) if has_line_settings => {
+                Err("baud, data_bits, parity, stop_bits and flow_control go only with serial"
+                    .into())
+            }
+            (Some(address), None, None) => host_and_port(address, 0).map(Self::Listen),
+            (None, Some(address), None) => host_and_port(address, 1).map(Self::Connect),
+            _ => Err("it takes exactly one of listen, connect and serial".into()),
+        }
+    }
+}
+
+fn host_and_port(address: String, lowest_port: u16) -> Result<String, String> {
+    let is_host = |host: &str| {
+        let is_name =
+            !host.is_empty() && host.chars().all(|c| c.is_alphanumeric() || "-._".contains(c));
+        let is_number = host.chars().all(|c| c.is_ascii_digit() || c == '.');
+        is_name && !is_number || address.parse::<std::net::SocketAddr>().is_ok()
+    };
+    match address.rsplit_once(':') {
+        Some((host, port))
+            if is_host(host) && port.parse().is_ok_and(|port: u16| port >= lowest_port) =>
+        {
+            Ok(address)
+        }
+        _ => Err(format!(
+            "\"{address}\" is not a host and port, such as \"0.0.0.0:2575\" or \"lis.example:4010\""
+        )),
+    }
+}

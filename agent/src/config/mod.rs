@@ -1,0 +1,180 @@
+//! The configuration file.
+
+mod destination;
+mod diagnose;
+mod diff;
+mod endpoint;
+mod instrument;
+mod values;
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub(crate) use destination::Destination;
+pub use diagnose::ConfigError;
+use diagnose::{Fault, Source};
+pub(crate) use diff::Snapshot;
+pub use endpoint::{Endpoint, SerialSettings};
+pub(crate) use instrument::{Instrument, Mode};
+use labtap_protocols::audit::Host;
+use serde::Deserialize;
+pub use values::parse_period;
+use values::{FilePath, Name, Period, Size};
+
+use crate::data_dir::{DataDir, read_pseudonym_key};
+
+/// A configuration that has been checked.
+#[derive(Debug)]
+pub struct Config {
+    pub(crate) settings: Settings,
+    source: Source,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Settings {
+    site: Name<32>,
+    workstation: Option<Name<128>>,
+    data_dir: Option<FilePath>,
+    pub(crate) pseudonym_key_file: Option<FilePath>,
+    #[serde(default)]
+    pub(crate) payloads: Payloads,
+    #[serde(default)]
+    pub(crate) outbox: Retention,
+    #[serde(default, rename = "instrument")]
+    pub(crate) instruments: Vec<Instrument>,
+    #[serde(default, rename = "destination")]
+    pub(crate) destinations: Vec<Destination>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Payloads {
+    #[default]
+    Local,
+    None,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Retention {
+    pub(crate) quota: Size,
+    pub(crate) keep_delivered: Period,
+    pub(crate) keep_payloads: Period,
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        let days = |days: u64| Period(Duration::from_hours(24 * days));
+        Self { quota: Size(10 << 30), keep_delivered: days(90), keep_payloads: days(731) }
+    }
+}
+
+impl Config {
+    /// Where the configuration is when no one says otherwise.
+    pub fn default_path() -> PathBuf {
+        if cfg!(windows) {
+            program_data().join("labtap.toml")
+        } else {
+            "/etc/labtap/labtap.toml".into()
+        }
+    }
+
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let source = Source::read(path)?;
+        let settings: Settings = values::relative_to(source.folder(), || source.parse())?;
+        settings.validate().map_err(|fault| source.locate(fault))?;
+        Ok(Self { settings, source })
+    }
+
+    /// Checks the files that the configuration names.
+    ///
+    /// A running agent does without this: it captures even while a destination's files are wrong,
+    /// and reads them again at each retry.
+    pub fn check_files(&self) -> Result<(), ConfigError> {
+        self.check_key()?;
+        for (index, destination) in self.settings.destinations.iter().enumerate() {
+            crate::destinations::check(destination).map_err(|(key, problem)| {
+                self.source.locate(Fault::new(key, problem).within("destination", index))
+            })?;
+        }
+        Ok(())
+    }
+
+    /// One line on what is configured.
+    pub fn summary(&self) -> String {
+        let count = |count: usize, noun: &str| {
+            format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+        };
+        let Settings { site, instruments, destinations, .. } = &self.settings;
+        format!(
+            "site {site}, {}, {}",
+            count(instruments.len(), "instrument"),
+            count(destinations.len(), "destination")
+        )
+    }
+
+    pub(crate) fn check_key(&self) -> Result<(), ConfigError> {
+        let Some(path) = &self.settings.pseudonym_key_file else { return Ok(()) };
+        read_pseudonym_key(path).map(drop).map_err(|error| {
+            self.source.locate(Fault::new(
+                "pseudonym_key_file",
+                format!("cannot use {}: {error}", path.display()),
+            ))
+        })
+    }
+
+    pub(crate) fn data_dir(&self) -> DataDir {
+        DataDir(match &self.settings.data_dir {
+            Some(path) => path.to_path_buf(),
+            None if cfg!(windows) => program_data().join("data"),
+            None => "/var/lib/labtap".into(),
+        })
+    }
+
+    pub(crate) fn host(&self) -> Host {
+        crate::host(&self.settings.site, self.settings.workstation.as_deref(), "labtap")
+    }
+
+    pub(crate) fn destination_ids(&self) -> Vec<String> {
+        self.settings.destinations.iter().map(|destination| destination.id.to_string()).collect()
+    }
+}
+
+impl Settings {
+    fn validate(&self) -> Result<(), Fault> {
+        if self.outbox.quota.0 < 1 << 20 {
+            return Err(Fault::new("quota", "a quota under 1 MiB leaves no room to work")
+                .within_table("outbox"));
+        }
+        let (mut ids, mut taken) = (HashSet::new(), HashSet::new());
+        for (index, instrument) in self.instruments.iter().enumerate() {
+            let mut validate = || {
+                unique(&mut ids, &instrument.id)?;
+                instrument.link.claim("link", &mut taken)?;
+                instrument.validate()
+            };
+            validate().map_err(|fault| fault.within("instrument", index))?;
+        }
+        let mut ids = HashSet::new();
+        for (index, destination) in self.destinations.iter().enumerate() {
+            let valid = unique(&mut ids, &destination.id).and_then(|()| destination.validate());
+            valid.map_err(|fault| fault.within("destination", index))?;
+        }
+        Ok(())
+    }
+}
+
+fn unique<'a>(ids: &mut HashSet<&'a str>, id: &'a str) -> Result<(), Fault> {
+    match ids.insert(id) {
+        true => Ok(()),
+        false => Err(Fault::new("id", format!("the id \"{id}\" is used twice"))
+            .help("give each one an id of its own")),
+    }
+}
+
+fn program_data() -> PathBuf {
+    PathBuf::from(std::env::var_os("ProgramData").unwrap_or_else(|| r"C:\ProgramData".into()))
+        .join("labtap")
+}

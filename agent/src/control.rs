@@ -1,0 +1,110 @@
+//! How the command line reaches a running agent: a line of JSON each way, over loopback.
+//!
+//! The port and a secret are in a file in the data directory, so whoever may read that directory
+//! may ask. It works alike on every system, which a Unix socket would not.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use labtap_protocols::audit::Hash;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use crate::Error;
+use crate::data_dir::{DataDir, random_secret, write_private};
+
+const MAX_CLIENTS: usize = 32;
+const MAX_REQUEST_BYTES: u64 = 64 << 10;
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Request {
+    Status,
+    RecordPayloadRead { sha256: Hash, user: String, reason: Option<String> },
+}
+
+pub(crate) trait Handler: Send + Sync + 'static {
+    fn handle(&self, request: Request) -> impl Future<Output = Result<Value, Error>> + Send;
+}
+
+#[derive(Serialize, Deserialize)]
+struct Door {
+    address: SocketAddr,
+    secret: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Envelope {
+    secret: String,
+    request: Request,
+}
+
+pub(crate) struct Server {
+    listener: TcpListener,
+    /// Compared as a hash, so that timing tells nothing of the secret.
+    secret: Hash,
+}
+
+impl Server {
+    pub(crate) async fn bind(data_dir: &DataDir) -> Result<Self, Error> {
+        let failed = |error| Error::System("listen for the command line", error);
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.map_err(failed)?;
+        let door =
+            Door { address: listener.local_addr().map_err(failed)?, secret: random_secret()? };
+        write_private(&data_dir.control(), serde_json::json!(door).to_string().as_bytes())?;
+        Ok(Self { listener, secret: Hash::of(door.secret.as_bytes()) })
+    }
+
+    pub(crate) async fn run(self, handler: Arc<impl Handler>) {
+        let mut clients = JoinSet::new();
+        loop {
+            while clients.try_join_next().is_some() {}
+            if clients.len() >= MAX_CLIENTS {
+                clients.join_next().await;
+            }
+            match self.listener.accept().await {
+                Ok((socket, _)) => {
+                    drop(clients.spawn(answer(socket, self.secret, handler.clone())))
+                }
+                Err(_) => tokio::time::sleep(Duration::from_secs(1)).await,
+            }
+        }
+    }
+}
+
+async fn answer(mut socket: TcpStream, secret: Hash, handler: Arc<impl Handler>) -> Option<()> {
+    let mut line = Vec::new();
+    let mut reader = tokio::io::BufReader::new((&mut socket).take(MAX_REQUEST_BYTES));
+    timeout(Duration::from_secs(2), reader.read_until(b'\n', &mut line)).await.ok()?.ok()?;
+    let envelope = serde_json::from_slice(&line)
+        .ok()
+        .filter(|envelope: &Envelope| Hash::of(envelope.secret.as_bytes()) == secret)?;
+    let reply = handler.handle(envelope.request).await.map_err(|error| error.to_string());
+    timeout(PATIENCE, socket.write_all(format!("{}\n", serde_json::json!(reply)).as_bytes()))
+        .await
+        .ok()?
+        .ok()
+}
+
+pub(crate) fn ask<T: DeserializeOwned>(data_dir: &DataDir, request: Request) -> Result<T, Error> {
+    let exchange = || -> std::io::Result<Result<T, String>> {
+        let Door { address, secret } = serde_json::from_slice(&std::fs::read(data_dir.control())?)?;
+        let mut socket = std::net::TcpStream::connect_timeout(&address, PATIENCE)?;
+        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.write_all(
+            format!("{}\n", serde_json::json!(Envelope { secret, request })).as_bytes(),
+        )?;
+        let mut line = String::new();
+        BufReader::new(std::io::Read::take(socket, 16 << 20)).read_line(&mut line)?;
+        Ok(serde_json::from_str(&line)?)
+    };
+    exchange().map_err(|error| Error::Control(error.to_string()))?.map_err(Error::Refused)
+}

@@ -1,0 +1,206 @@
+//! Starts the agent's parts, and stops them in order.
+
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use labtap_protocols::audit::Scope;
+use labtap_protocols::session::Outcome;
+use serde_json::{Value, json};
+use tokio::sync::oneshot;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use crate::control::{self, Handler, Request};
+use crate::data_dir::Lock;
+use crate::destinations::Delivery;
+use crate::health::{Health, LinkStatus, lock};
+use crate::links::{Budget, Surroundings};
+use crate::outbox::{Ledger, Outbox, Policy, Reader};
+use crate::sources::{instrument, lifecycle};
+use crate::{Config, Error, local};
+
+/// How long a stopping agent gives its destinations to take its last events.
+const LAST_DELIVERY: Duration = Duration::from_secs(2);
+
+/// A running agent.
+pub struct Agent {
+    desk: Arc<Desk>,
+    sources: JoinSet<()>,
+    stop_sources: CancellationToken,
+    destinations: JoinSet<()>,
+    finish_delivery: CancellationToken,
+    stop_delivery: CancellationToken,
+    control: tokio::task::JoinHandle<()>,
+    writer: JoinHandle<()>,
+    _lock: Lock,
+}
+
+/// What answers the command line.
+struct Desk {
+    config: Config,
+    health: Health,
+    outbox: Outbox,
+    reader: Mutex<Reader>,
+    scope: Arc<Scope>,
+}
+
+impl Agent {
+    /// Returns once the start is on disk and every listener that can be bound is.
+    pub async fn start(config: Config) -> Result<Self, Error> {
+        config.check_key()?;
+        let data_dir = config.data_dir();
+        data_dir.create()?;
+        let lock = data_dir.lock()?;
+        raise_file_limit();
+        let mut ledger = Ledger::open(&data_dir.outbox(), Policy::of(&config))?;
+        let key = data_dir.pseudonym_key(config.settings.pseudonym_key_file.as_deref())?;
+        lifecycle::record_start(&mut ledger, &config, &key)?;
+        let scope = ledger.scope.clone();
+        let (outbox, writer) = Outbox::start(ledger)?;
+
+        let (health, mut sources, stop_sources) =
+            (Health::default(), JoinSet::new(), CancellationToken::new());
+        let surroundings = Surroundings {
+            outbox: outbox.clone(),
+            budget: Budget::default(),
+            stop: stop_sources.clone(),
+        };
+        for instrument in &config.settings.instruments {
+            sources.spawn(instrument::start(instrument, &key, &health, surroundings.clone()).await);
+        }
+        let (mut destinations, finish_delivery, stop_delivery) =
+            (JoinSet::new(), CancellationToken::new(), CancellationToken::new());
+        for destination in &config.settings.destinations {
+            let reader = Reader::open(&data_dir.outbox())?;
+            let health = health.add_destination(destination, &reader)?;
+            let delivery = Delivery::new(destination, reader, outbox.clone(), health)?;
+            let (finish, stop) = (finish_delivery.clone(), stop_delivery.clone());
+            destinations.spawn(on_own_thread("delivery", move || delivery.run(finish, stop))?);
+        }
+
+        let server = control::Server::bind(&data_dir).await?;
+        tracing::info!("labtap {} started: {}", env!("CARGO_PKG_VERSION"), config.summary());
+        let desk = Arc::new(Desk {
+            reader: Reader::open(&data_dir.outbox())?.into(),
+            config,
+            health,
+            outbox,
+            scope,
+        });
+        let control = tokio::spawn(server.run(desk.clone()));
+        Ok(Self {
+            desk,
+            sources,
+            stop_sources,
+            destinations,
+            finish_delivery,
+            stop_delivery,
+            control,
+            writer,
+            _lock: lock,
+        })
+    }
+
+    pub fn links(&self) -> Vec<LinkStatus> {
+        self.desk.health.links()
+    }
+
+    /// Runs until `stop` gives a reason to. If any part ends first, so does the agent, with an
+    /// error: half an agent would look healthy and record nothing.
+    pub async fn run_until(
+        mut self,
+        stop: impl Future<Output = &'static str>,
+    ) -> Result<(), Error> {
+        let reason = tokio::select! {
+            reason = stop => reason,
+            Some(_) = self.sources.join_next() => return Err(Error::Died("a source")),
+            Some(_) = self.destinations.join_next() => return Err(Error::Died("a destination")),
+            _ = &mut self.control => return Err(Error::Died("the command listener")),
+            () = self.desk.outbox.ended() => return Err(Error::Died("the outbox's writer")),
+        };
+        tracing::info!("stopping: {reason}");
+        self.stop_sources.cancel();
+        self.sources.join_all().await;
+        let outbox = &self.desk.outbox;
+        outbox.end_folds().await;
+        let stopped = outbox.commit(lifecycle::stop(&self.desk.scope, reason)).await;
+
+        self.finish_delivery.cancel();
+        let _ = tokio::time::timeout(LAST_DELIVERY, async {
+            while self.destinations.join_next().await.is_some() {}
+        })
+        .await;
+        self.stop_delivery.cancel();
+        self.destinations.join_all().await;
+        self.control.abort();
+        let _ = self.control.await;
+        let _ = std::fs::remove_file(self.desk.config.data_dir().control());
+        outbox.close().await;
+        let result = self.desk.require(stopped);
+        // With every reader gone, the writer folds its journal into the database as it closes.
+        drop(self.desk);
+        let _ = self.writer.join();
+        result
+    }
+}
+
+impl Desk {
+    fn require(&self, outcome: Outcome) -> Result<(), Error> {
+        match outcome {
+            Outcome::Stored => Ok(()),
+            Outcome::Failed => Err(Error::Refused(
+                self.outbox.fault().unwrap_or_else(|| "the agent is stopping".into()),
+            )),
+        }
+    }
+}
+
+impl Handler for Desk {
+    async fn handle(&self, request: Request) -> Result<Value, Error> {
+        match request {
+            Request::Status => {
+                let quota = self.config.settings.outbox.quota.0;
+                Ok(json!(self.health.status(
+                    &lock(&self.reader),
+                    self.outbox.clock,
+                    quota,
+                    self.outbox.fault()
+                )?))
+            }
+            Request::RecordPayloadRead { sha256, user, reason } => {
+                let read = local::payload_read(sha256, user, reason);
+                self.require(self.outbox.commit(read).await).map(|()| Value::Null)
+            }
+        }
+    }
+}
+
+/// Runs a task on a thread and runtime of its own, where it may block without delaying a link.
+fn on_own_thread<F: Future<Output = ()>>(
+    name: &str,
+    task: impl FnOnce() -> F + Send + 'static,
+) -> Result<impl Future<Output = ()> + 'static, Error> {
+    let failed = |error| Error::System("start a thread", error);
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
+    let (alive, ended) = oneshot::channel::<()>();
+    let run = move || {
+        runtime.block_on(task());
+        // A name look-up may still be under way, and must not hold up the stop.
+        runtime.shutdown_background();
+        drop(alive);
+    };
+    std::thread::Builder::new().name(name.into()).spawn(run).map_err(failed)?;
+    Ok(async { drop(ended.await) })
+}
+
+/// A few full listeners need more files than the usual soft limit of 1,024.
+fn raise_file_limit() {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+        let limit = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    }
+}

@@ -1,0 +1,119 @@
+//! The data directory: private to its owner, and used by one agent at a time.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use labtap_protocols::audit::PseudonymKey;
+
+use crate::{Error, text_file};
+
+#[derive(Clone, Debug)]
+pub(crate) struct DataDir(pub(crate) PathBuf);
+
+/// The right to write in a data directory. The system takes it back when the process ends.
+pub(crate) struct Lock {
+    _file: File,
+}
+
+impl DataDir {
+    pub(crate) fn outbox(&self) -> PathBuf {
+        self.0.join("outbox.db")
+    }
+
+    pub(crate) fn control(&self) -> PathBuf {
+        self.0.join("control.json")
+    }
+
+    pub(crate) fn logs(&self) -> PathBuf {
+        self.0.join("logs")
+    }
+
+    pub(crate) fn create(&self) -> Result<(), Error> {
+        let mut builder = DirBuilder::new();
+        #[cfg(unix)]
+        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+        builder
+            .recursive(true)
+            .create(self.logs())
+            .map_err(Error::file("create the data directory", &self.0))
+    }
+
+    /// Waits a moment, since a command such as `labtap payload` holds the lock briefly.
+    pub(crate) fn lock(&self) -> Result<Lock, Error> {
+        for _ in 0..20 {
+            match self.try_lock()? {
+                Some(lock) => return Ok(lock),
+                None => std::thread::sleep(Duration::from_millis(50)),
+            }
+        }
+        Err(Error::AlreadyRunning(self.0.clone()))
+    }
+
+    pub(crate) fn try_lock(&self) -> Result<Option<Lock>, Error> {
+        let path = self.0.join("lock");
+        let failed = Error::file("lock", &path);
+        let file = private().write(true).create(true).open(&path).map_err(&failed)?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Lock { _file: file })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(failed(error)),
+        }
+    }
+
+    /// The site's shared key if one is configured, else this agent's own, made on first use.
+    pub(crate) fn pseudonym_key(&self, shared: Option<&Path>) -> Result<PseudonymKey, Error> {
+        let own = self.0.join("pseudonym.key");
+        if shared.is_none() && !own.exists() {
+            write_private(&own, random_secret()?.as_bytes())?;
+        }
+        let path = shared.unwrap_or(&own);
+        read_pseudonym_key(path).map_err(Error::file("read the pseudonym key", path))
+    }
+}
+
+pub(crate) fn read_pseudonym_key(path: &Path) -> io::Result<PseudonymKey> {
+    let key = text_file::read_secret(path)?;
+    if key.len() < 16 {
+        return Err(io::Error::other("a key of fewer than 16 characters can be guessed"));
+    }
+    Ok(PseudonymKey::new(key.as_bytes()))
+}
+
+pub(crate) fn random_secret() -> Result<String, Error> {
+    let mut bytes = [0; 32];
+    getrandom::fill(&mut bytes)
+        .map_err(|error| Error::System("get random bytes", io::Error::other(error.to_string())))?;
+    Ok(hex::encode(bytes))
+}
+
+/// Options for a file that only its owner can read.
+pub(crate) fn private() -> OpenOptions {
+    #[cfg_attr(not(unix), expect(unused_mut))]
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options
+}
+
+/// Replaces a file whole, so that a power cut leaves the old one or the new one.
+pub(crate) fn write_private(path: &Path, bytes: &[u8]) -> Result<(), Error> {
+    let write = || {
+        let draft = path.with_added_extension("new");
+        let mut file = private().write(true).create(true).truncate(true).open(&draft)?;
+        file.write_all(bytes)?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        sync_parent(path)
+    };
+    write().map_err(Error::file("write", path))
+}
+
+/// Makes a file's name durable. Windows does so by itself.
+pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
+    match path.parent().filter(|parent| cfg!(unix) && !parent.as_os_str().is_empty()) {
+        Some(parent) => File::open(parent)?.sync_all(),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,192 @@
+//! The agent's half of the delivery protocol: what each reply means for the cursor. It has no
+//! network or clock.
+
+use std::time::Duration;
+
+use labtap_protocols::audit::{Conflict, ConflictKind, Head, Receipt, Seq, StreamId};
+
+use crate::Error;
+use crate::outbox::{Batch, Fork, ForkCause, Reader, Standing};
+
+const MAX_EVENTS: usize = 2000;
+const MAX_BYTES: usize = 1 << 20;
+
+/// After this many batches in a row have gone through, the size may double again.
+const REGROW_AFTER: u32 = 16;
+
+pub(super) enum Reply {
+    Receipt(Receipt),
+    Conflict(Conflict),
+    TooLarge,
+    /// No reply in time, which on a slow line a smaller batch may cure.
+    TimedOut(Failure),
+    Failed(Failure),
+}
+
+#[derive(Debug)]
+pub(super) struct Failure {
+    pub(super) cause: String,
+    pub(super) retry_after: Option<Duration>,
+}
+
+impl Failure {
+    pub(super) fn new(cause: impl Into<String>) -> Self {
+        Self { cause: cause.into(), retry_after: None }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::new(error.to_string())
+    }
+}
+
+#[derive(Debug)]
+pub(super) enum Step {
+    Delivered,
+    /// Send a different batch.
+    Again,
+    Fork(Fork),
+}
+
+pub(super) struct Courier {
+    destination: String,
+    cursor: Option<Head>,
+    max_events: usize,
+    successes: u32,
+    /// A stream that this courier has just opened, and for which it has no receipt yet.
+    untried: Option<StreamId>,
+}
+
+impl Courier {
+    pub(super) fn new(destination: &str, cursor: Option<Head>) -> Self {
+        Self {
+            destination: destination.into(),
+            cursor,
+            max_events: MAX_EVENTS,
+            successes: 0,
+            untried: None,
+        }
+    }
+
+    pub(super) fn cursor(&self) -> Option<Head> {
+        self.cursor
+    }
+
+    pub(super) fn batch(&self, reader: &Reader) -> Result<Option<Batch>, Error> {
+        reader.batch(self.cursor, self.max_events, MAX_BYTES)
+    }
+
+    /// Moves the cursor as far as the reply proves, and says what to do next.
+    pub(super) fn read_reply(
+        &mut self,
+        reply: Reply,
+        batch: &Batch,
+        reader: &Reader,
+    ) -> Result<Step, Failure> {
+        match reply {
+            Reply::Receipt(store) | Reply::Conflict(Conflict { store, .. })
+                if store.head.stream != batch.last.stream =>
+            {
+                Err(Failure::new("the reply names another stream, so it is no receipt"))
+            }
+            Reply::Receipt(receipt) => self.read_receipt(receipt, batch, reader),
+            Reply::Conflict(Conflict { error: ConflictKind::Gap, store }) => {
+                self.read_gap(store.head, batch, reader)
+            }
+            Reply::Conflict(Conflict { error: ConflictKind::Fork, store }) => {
+                self.accept_common(store, reader)?;
+                self.fork(ForkCause::Disagreement, store.head, batch)
+            }
+            Reply::TooLarge if batch.events == 1 => {
+                Err(Failure::new("413: even a single event is too large for the store or a proxy"))
+            }
+            Reply::TooLarge => {
+                self.halve(batch);
+                Ok(Step::Again)
+            }
+            Reply::TimedOut(failure) => {
+                self.halve(batch);
+                Err(failure)
+            }
+            Reply::Failed(failure) => Err(failure),
+        }
+    }
+
+    /// Takes up the cursor that the outbox set when it forked.
+    pub(super) fn forked(&mut self, reader: &Reader) -> Result<(), Error> {
+        self.cursor = reader.cursors()?.remove(&self.destination).or(self.cursor);
+        self.untried =
+            self.cursor.filter(|cursor| cursor.seq == Seq(0)).map(|cursor| cursor.stream);
+        Ok(())
+    }
+
+    fn read_receipt(
+        &mut self,
+        receipt: Receipt,
+        batch: &Batch,
+        reader: &Reader,
+    ) -> Result<Step, Failure> {
+        let head = receipt.head;
+        // Tested against the batch first, since another destination's fork may have moved it.
+        let standing = if head == batch.last { Standing::Ours } else { reader.standing(head)? };
+        match standing {
+            Standing::Ours if head.seq.0 + batch.events as u64 > batch.last.seq.0 => {
+                self.cursor = Some(head)
+            }
+            Standing::Ours | Standing::Pruned => {
+                return Err(Failure::new("the store's receipt covers none of the batch"));
+            }
+            // The store has gone on with a twin's events. It holds this whole batch, though, and
+            // perhaps the next, so the fork waits for a batch that it refuses.
+            Standing::Foreign if self.accept_common(receipt, reader)? == Some(batch.last) => {}
+            Standing::Foreign => return self.fork(ForkCause::Disagreement, head, batch),
+        }
+        (self.untried, self.successes) = (None, self.successes + 1);
+        if self.successes >= REGROW_AFTER {
+            (self.max_events, self.successes) = (MAX_EVENTS.min(self.max_events * 2), 0);
+        }
+        Ok(Step::Delivered)
+    }
+
+    fn read_gap(&mut self, head: Head, batch: &Batch, reader: &Reader) -> Result<Step, Failure> {
+        if head.seq.0.saturating_add(batch.events as u64) >= batch.last.seq.0 {
+            return Err(Failure::new("the store reports a gap where there is none"));
+        } else if batch.is_oldest {
+            return self.fork(ForkCause::Loss, head, batch);
+        }
+        // A store that does not know this stream may have lost earlier ones too, so it is offered
+        // everything. So is one whose head we cannot confirm.
+        let is_ours = head.seq > Seq(0) && reader.standing(head)? == Standing::Ours;
+        self.cursor = Some(if is_ours { head } else { Head::empty(reader.oldest_stream()?) });
+        Ok(Step::Again)
+    }
+
+    /// Moves the cursor to the last event that both sides are shown to hold.
+    fn accept_common(&mut self, store: Receipt, reader: &Reader) -> Result<Option<Head>, Error> {
+        let Some(common) = store.common else { return Ok(None) };
+        let common = Head { seq: common.seq, hash: common.hash, ..store.head };
+        let common = (reader.standing(common)? == Standing::Ours).then_some(common);
+        self.cursor = common.or(self.cursor);
+        Ok(common)
+    }
+
+    fn fork(&self, cause: ForkCause, theirs: Head, batch: &Batch) -> Result<Step, Failure> {
+        // No one else can have written to a stream this new. Forking again would never end.
+        if self.untried == Some(theirs.stream) {
+            return Err(Failure::new(
+                "the store disagrees even with a new stream, so its replies cannot be trusted",
+            ));
+        }
+        Ok(Step::Fork(Fork {
+            destination: self.destination.clone(),
+            cause,
+            theirs,
+            current: batch.current,
+        }))
+    }
+
+    fn halve(&mut self, batch: &Batch) {
+        (self.max_events, self.successes) = (batch.events.div_ceil(2), 0);
+    }
+}

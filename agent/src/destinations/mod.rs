@@ -1,0 +1,165 @@
+//! Destinations: each has a thread and a cursor of its own, so one that is down holds up no other.
+
+mod courier;
+mod http;
+mod store;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use courier::{Courier, Failure, Step};
+pub(crate) use http::check;
+use labtap_protocols::audit::{Draft, EventCode, Scope};
+use labtap_protocols::session::Outcome;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use crate::Error;
+use crate::backoff::Backoff;
+use crate::config::Destination;
+use crate::health::DestinationHealth;
+use crate::outbox::{Batch, Notice, Outbox, Reader};
+
+const MAX_RETRY_WAIT: Duration = Duration::from_secs(15);
+
+/// The longest `Retry-After` that is obeyed.
+const MAX_ASKED_WAIT: Duration = Duration::from_mins(15);
+
+/// After catching up, wait this long before the next batch, so that a busy link is not answered
+/// with a request for each event.
+const LINGER: Duration = Duration::from_millis(50);
+
+/// An outage becomes an event once it has lasted this long.
+const OUTAGE: Duration = Duration::from_mins(1);
+
+pub(crate) struct Delivery {
+    destination: Destination,
+    reader: Reader,
+    outbox: Outbox,
+    health: Arc<DestinationHealth>,
+    scope: Arc<Scope>,
+    target: store::Target,
+    courier: Courier,
+    outage: Option<Outage>,
+}
+
+struct Outage {
+    started: Instant,
+    attempts: u64,
+    is_recorded: bool,
+}
+
+impl Delivery {
+    pub(crate) fn new(
+        destination: &Destination,
+        reader: Reader,
+        outbox: Outbox,
+        health: Arc<DestinationHealth>,
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            courier: Courier::new(&destination.id, reader.cursors()?.remove(&*destination.id)),
+            scope: crate::identity::scope("destination", &destination.id).into(),
+            target: store::Target::new(destination.clone()),
+            destination: destination.clone(),
+            reader,
+            outbox,
+            health,
+            outage: None,
+        })
+    }
+
+    /// Delivers until `stop`, or after `finish` until it has caught up or fails.
+    pub(crate) async fn run(mut self, finish: CancellationToken, stop: CancellationToken) {
+        let (mut progress, mut backoff) = (self.outbox.progress(), Backoff::up_to(MAX_RETRY_WAIT));
+        let deliver = async {
+            loop {
+                let is_finishing = finish.is_cancelled();
+                progress.mark_unchanged();
+                let wait = match self.attempt().await {
+                    Ok(None) | Err(_) if is_finishing => return,
+                    Ok(None) => {
+                        finish.run_until_cancelled(progress.changed()).await;
+                        continue;
+                    }
+                    Ok(Some(wait)) => {
+                        backoff.reset();
+                        wait
+                    }
+                    Err(failure) => {
+                        self.note_failure(&failure.cause).await;
+                        backoff
+                            .next()
+                            .max(failure.retry_after.unwrap_or_default().min(MAX_ASKED_WAIT))
+                    }
+                };
+                if !wait.is_zero()
+                    && finish.run_until_cancelled(sleep(wait)).await.is_none()
+                    && self.outage.is_some()
+                {
+                    return;
+                }
+            }
+        };
+        stop.run_until_cancelled(deliver).await;
+    }
+
+    /// Sends one batch, if there is one, and says how long to pause before the next.
+    async fn attempt(&mut self) -> Result<Option<Duration>, Failure> {
+        let Some(batch) = self.courier.batch(&self.reader)? else { return Ok(None) };
+        let reply = self.target.send(&batch).await;
+        let (before, id) = (self.courier.cursor(), &*self.destination.id);
+        let step = self.courier.read_reply(reply, &batch, &self.reader);
+        if let Some(cursor) = self.courier.cursor().filter(|cursor| Some(*cursor) != before) {
+            self.outbox.move_cursor(id, cursor).await;
+            self.health.moved(self.courier.cursor());
+        }
+        match step? {
+            Step::Delivered => return Ok(Some(self.note_success(&batch).await)),
+            Step::Again => {}
+            Step::Fork(fork) => {
+                if self.outbox.fork(fork).await == Outcome::Failed {
+                    return Err(Failure::new(
+                        "a new stream is needed, and the outbox cannot be written",
+                    ));
+                }
+                self.courier.forked(&self.reader)?;
+                self.health.moved(self.courier.cursor());
+            }
+        }
+        Ok(Some(LINGER))
+    }
+
+    async fn note_success(&mut self, batch: &Batch) -> Duration {
+        self.health.delivered();
+        if let Some(outage) = self.outage.take() {
+            tracing::info!("destination \"{}\" takes events again", self.destination.id);
+            if outage.is_recorded {
+                let resumed = Draft::new(EventCode::AUDIT_DELIVERY_RESUMED)
+                    .with("seconds", outage.started.elapsed().as_secs())
+                    .with("count", outage.attempts);
+                self.outbox.notice(Notice::Recovery, &self.scope, resumed).await;
+            }
+        }
+        if batch.is_newest { LINGER } else { Duration::ZERO }
+    }
+
+    async fn note_failure(&mut self, cause: &str) {
+        if self.health.failed(cause) {
+            tracing::warn!("destination \"{}\": {cause}", self.destination.id);
+        }
+        let outage = self.outage.get_or_insert(Outage {
+            started: Instant::now(),
+            attempts: 0,
+            is_recorded: false,
+        });
+        outage.attempts += 1;
+        if outage.started.elapsed() >= OUTAGE.min(self.destination.max_backlog_age.0)
+            && !std::mem::replace(&mut outage.is_recorded, true)
+        {
+            let failed = Draft::new(EventCode::AUDIT_DELIVERY_FAILED)
+                .because(cause)
+                .with("url", self.destination.url.0.to_string());
+            self.outbox.notice(Notice::Routine, &self.scope, failed).await;
+        }
+    }
+}

@@ -1,0 +1,282 @@
+//! How the agent is doing: what links and destinations report, and the status made from it.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{Head, StreamId};
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+use crate::config::{Config, Destination, Endpoint};
+use crate::outbox::{Clock, Reader};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    pub healthy: bool,
+    pub running: bool,
+    /// Each thing that makes the agent unhealthy.
+    pub problems: Vec<String>,
+    pub outbox: OutboxStatus,
+    pub links: Vec<LinkStatus>,
+    pub destinations: Vec<DestinationStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct OutboxStatus {
+    pub stream: StreamId,
+    pub seq: u64,
+    pub used_bytes: u64,
+    pub quota_bytes: u64,
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LinkStatus {
+    pub id: String,
+    pub protocol: String,
+    pub mode: String,
+    pub transport: String,
+    /// For a listener, the address that it really has.
+    pub address: String,
+    pub state: LinkState,
+    pub connections: usize,
+    /// Since the agent started.
+    pub messages: u64,
+    pub last_message: Option<Timestamp>,
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum LinkState {
+    Opening,
+    Listening,
+    Open,
+    Failed,
+}
+
+impl std::fmt::Display for LinkState {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.serialize(f)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DestinationStatus {
+    pub id: String,
+    pub url: String,
+    /// Events that wait for it.
+    pub backlog: u64,
+    pub oldest_waiting_seconds: u64,
+    pub last_delivery: Option<Timestamp>,
+    pub error: Option<String>,
+}
+
+/// What the links and destinations of a running agent report.
+#[derive(Default)]
+pub(crate) struct Health {
+    links: Mutex<Vec<Arc<LinkHealth>>>,
+    destinations: Mutex<Vec<Arc<DestinationHealth>>>,
+}
+
+impl Health {
+    /// The health of an agent that is not running, as far as its outbox tells.
+    pub(crate) fn at_rest(config: &Config, reader: &Reader) -> Result<Self, Error> {
+        let health = Self::default();
+        config
+            .settings
+            .destinations
+            .iter()
+            .try_for_each(|destination| health.add_destination(destination, reader).map(drop))?;
+        Ok(health)
+    }
+
+    pub(crate) fn add_link(
+        &self,
+        id: &str,
+        protocol: &str,
+        mode: &str,
+        endpoint: &Endpoint,
+    ) -> Arc<LinkHealth> {
+        let link = Arc::new(LinkHealth(Mutex::new(LinkStatus {
+            id: id.into(),
+            protocol: protocol.to_lowercase(),
+            mode: mode.into(),
+            transport: endpoint.transport().into(),
+            address: endpoint.address().into(),
+            state: LinkState::Opening,
+            connections: 0,
+            messages: 0,
+            last_message: None,
+            error: None,
+        })));
+        lock(&self.links).push(link.clone());
+        link
+    }
+
+    pub(crate) fn add_destination(
+        &self,
+        destination: &Destination,
+        reader: &Reader,
+    ) -> Result<Arc<DestinationHealth>, Error> {
+        let state = Delivering {
+            cursor: reader.cursors()?.remove(&*destination.id),
+            last_delivery: None,
+            error: None,
+        };
+        let health =
+            Arc::new(DestinationHealth { destination: destination.clone(), state: state.into() });
+        lock(&self.destinations).push(health.clone());
+        Ok(health)
+    }
+
+    pub(crate) fn links(&self) -> Vec<LinkStatus> {
+        lock(&self.links).iter().map(|link| lock(&link.0).clone()).collect()
+    }
+
+    /// `fault` is why the outbox cannot be written, if it cannot.
+    pub(crate) fn status(
+        &self,
+        reader: &Reader,
+        clock: Clock,
+        quota_bytes: u64,
+        fault: Option<String>,
+    ) -> Result<Status, Error> {
+        let (head, used_bytes) = (reader.head()?, reader.used_bytes()?);
+        let mut problems: Vec<String> = fault.iter().cloned().collect();
+        if fault.is_none() && used_bytes > quota_bytes / 20 * 19 {
+            problems.push("the outbox is nearly at its quota, and nothing in it may be removed\n  help: raise outbox.quota".into());
+        }
+        let links = self.links();
+        problems.extend(
+            links
+                .iter()
+                .filter_map(|link| Some(format!("link \"{}\": {}", link.id, link.error.as_ref()?))),
+        );
+        let mut destinations = Vec::new();
+        for health in lock(&self.destinations).iter() {
+            let (status, waited) = health.status(reader, clock)?;
+            let is_late = waited > health.destination.max_backlog_age.0;
+            let late = is_late.then(|| {
+                format!("the oldest of {} events has waited {} s", status.backlog, waited.as_secs())
+            });
+            problems.extend(
+                [&status.error, &late]
+                    .into_iter()
+                    .flatten()
+                    .map(|problem| format!("destination \"{}\": {problem}", status.id)),
+            );
+            destinations.push(status);
+        }
+        let outbox = OutboxStatus {
+            stream: head.stream,
+            seq: head.seq.0,
+            used_bytes,
+            quota_bytes,
+            error: fault,
+        };
+        Ok(Status {
+            healthy: problems.is_empty(),
+            running: true,
+            problems,
+            outbox,
+            links,
+            destinations,
+        })
+    }
+}
+
+pub(crate) struct LinkHealth(Mutex<LinkStatus>);
+
+impl LinkHealth {
+    pub(crate) fn listening(&self, address: SocketAddr) {
+        let mut link = lock(&self.0);
+        (link.state, link.address, link.error) = (LinkState::Listening, address.to_string(), None);
+    }
+
+    pub(crate) fn opened(&self) {
+        let mut link = lock(&self.0);
+        (link.state, link.connections, link.error) = (LinkState::Open, link.connections + 1, None);
+    }
+
+    pub(crate) fn closed(&self) {
+        let mut link = lock(&self.0);
+        link.connections -= 1;
+        if link.connections == 0 {
+            link.state =
+                if link.transport == "listen" { LinkState::Listening } else { LinkState::Opening };
+        }
+    }
+
+    /// Tells whether the error is news.
+    pub(crate) fn failed(&self, error: String) -> bool {
+        let mut link = lock(&self.0);
+        link.state = LinkState::Failed;
+        link.error.replace(error) != link.error
+    }
+
+    pub(crate) fn heard(&self, messages: u64, time: Timestamp) {
+        let mut link = lock(&self.0);
+        (link.messages, link.last_message) = (link.messages + messages, Some(time));
+    }
+}
+
+pub(crate) struct DestinationHealth {
+    destination: Destination,
+    state: Mutex<Delivering>,
+}
+
+#[derive(Clone)]
+struct Delivering {
+    cursor: Option<Head>,
+    last_delivery: Option<Timestamp>,
+    error: Option<String>,
+}
+
+impl DestinationHealth {
+    pub(crate) fn moved(&self, cursor: Option<Head>) {
+        lock(&self.state).cursor = cursor;
+    }
+
+    pub(crate) fn delivered(&self) {
+        let mut state = lock(&self.state);
+        (state.last_delivery, state.error) = (Some(Timestamp::now()), None);
+    }
+
+    /// Tells whether the error is news.
+    pub(crate) fn failed(&self, error: &str) -> bool {
+        lock(&self.state).error.replace(error.into()).as_deref() != Some(error)
+    }
+
+    fn status(
+        &self,
+        reader: &Reader,
+        clock: Clock,
+    ) -> Result<(DestinationStatus, Duration), Error> {
+        let Delivering { cursor, last_delivery, error } = lock(&self.state).clone();
+        let (backlog, waited) = reader.backlog(cursor, clock)?;
+        let (id, url) = (self.destination.id.to_string(), self.destination.url.0.to_string());
+        Ok((
+            DestinationStatus {
+                id,
+                url,
+                backlog,
+                oldest_waiting_seconds: waited.as_secs(),
+                last_delivery,
+                error,
+            },
+            waited,
+        ))
+    }
+}
+
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

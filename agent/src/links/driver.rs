@@ -1,0 +1,150 @@
+//! Runs any protocol's session over any transport.
+
+use std::io;
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use labtap_protocols::session::{Entry, Now, Outcome, Output, Session, Verdict};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio_util::sync::CancellationToken;
+
+use super::budget::{Budget, Share};
+use super::{Pulse, Wire};
+
+const READ_BYTES: usize = 8 << 10;
+
+/// A peer that takes none of our bytes for this long is given up.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
+
+static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+/// Where a session's entries and verdicts go.
+pub(crate) trait Sink: Send {
+    fn commit(&mut self, entries: Vec<Entry>) -> impl Future<Output = Outcome> + Send;
+
+    fn sent(&mut self, _: Verdict) {}
+}
+
+#[derive(Debug)]
+pub(crate) enum Ending {
+    Closed,
+    Failed(io::Error),
+    /// To make room for another connection.
+    Evicted,
+    Stopped,
+}
+
+/// What ties a connection to its link.
+pub(crate) struct Lifeline {
+    pulse: Pulse,
+    stop: CancellationToken,
+    share: Share,
+}
+
+impl Lifeline {
+    pub(crate) fn new(stop: &CancellationToken, budget: &Budget) -> Self {
+        let pulse = Pulse { last: Arc::new(Mutex::new(Instant::now())), close: stop.child_token() };
+        Self { pulse, stop: stop.clone(), share: budget.share() }
+    }
+
+    pub(super) fn pulse(&self) -> Pulse {
+        self.pulse.clone()
+    }
+
+    fn beat(&self) {
+        *crate::health::lock(&self.pulse.last) = Instant::now();
+    }
+
+    async fn cut(&self) -> Ending {
+        self.pulse.close.cancelled().await;
+        if self.stop.is_cancelled() { Ending::Stopped } else { Ending::Evicted }
+    }
+}
+
+fn now() -> Now {
+    Now { elapsed: EPOCH.elapsed(), wall: Timestamp::now() }
+}
+
+async fn until(deadline: Option<Duration>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until((*EPOCH + deadline).into()).await,
+        None => std::future::pending().await,
+    }
+}
+
+pub(crate) async fn drive(
+    session: &mut dyn Session,
+    wire: &mut Wire,
+    mut lifeline: Lifeline,
+    mut sink: impl Sink,
+) -> Ending {
+    let mut buffer = Vec::with_capacity(READ_BYTES);
+    let (mut ending, mut is_mute) = (None, false);
+    loop {
+        while let Some(output) = session.poll_output(now()) {
+            match output {
+                Output::Commit(entries) => {
+                    let outcome = sink.commit(entries).await;
+                    session.handle_commit(outcome, now());
+                }
+                Output::Sent(verdict) => sink.sent(verdict),
+                Output::Write(_) if is_mute => {}
+                Output::Write(bytes) => {
+                    let failure = write(wire, &bytes, &lifeline).await.err();
+                    is_mute = failure.is_some();
+                    // After any other failure, what the peer sent before it left can still be read.
+                    if let Some(stall) =
+                        failure.filter(|error| error.kind() == io::ErrorKind::TimedOut)
+                    {
+                        ending.get_or_insert(Ending::Failed(stall));
+                        session.handle_close();
+                    }
+                }
+            }
+        }
+        if let Some(ending) = ending.or(session.is_finished().then_some(Ending::Stopped)) {
+            return ending;
+        }
+        lifeline.share.set(session.buffered());
+        buffer.clear();
+        let read = async {
+            lifeline.share.room().await;
+            wire.read_buf(&mut buffer).await
+        };
+        // Input comes before a deadline that passed while it waited to be read.
+        ending = tokio::select! {
+            biased;
+            cut = lifeline.cut() => Some(cut),
+            read = read => match read {
+                Ok(0) => Some(Ending::Closed),
+                Err(error) => Some(Ending::Failed(error)),
+                Ok(_) => {
+                    lifeline.beat();
+                    session.handle_input(&buffer, now());
+                    None
+                }
+            },
+            () = until(session.poll_timeout()) => {
+                session.handle_timeout(now());
+                None
+            }
+        };
+        if ending.is_some() {
+            session.handle_close();
+        }
+    }
+}
+
+async fn write(wire: &mut Wire, mut bytes: &[u8], lifeline: &Lifeline) -> io::Result<()> {
+    while !bytes.is_empty() {
+        let written = tokio::select! {
+            biased;
+            written = wire.write(bytes) => written?,
+            _ = lifeline.cut() => 0,
+            () = tokio::time::sleep(WRITE_TIMEOUT) => return Err(io::Error::new(io::ErrorKind::TimedOut, "the other end stopped reading")),
+        };
+        bytes = bytes.get(written..).filter(|_| written > 0).ok_or(io::ErrorKind::WriteZero)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! Serial ports, by name or by their USB adapter's serial number.
+
+use std::io;
+use std::path::Path;
+
+use labtap_protocols::audit::{Device, DeviceIdType};
+use tokio_serial::{ErrorKind, SerialPort, SerialPortType, SerialStream};
+
+use super::{Connection, LinkError};
+use crate::config::SerialSettings;
+
+/// Opens off the runtime's thread, since a USB driver can take its time.
+pub(super) async fn open(port: String, settings: SerialSettings) -> Result<Connection, LinkError> {
+    let opened = tokio::task::spawn_blocking(move || open_now(&port, settings)).await;
+    opened.unwrap_or_else(|error| Err(LinkError { problem: error.to_string(), help: None }))
+}
+
+fn open_now(port: &str, settings: SerialSettings) -> Result<Connection, LinkError> {
+    let (name, usb_serial) = resolve(port, &adapters())?;
+    let builder = tokio_serial::new(&name, settings.baud)
+        .data_bits(settings.data_bits)
+        .parity(settings.parity)
+        .stop_bits(settings.stop_bits)
+        .flow_control(settings.flow_control);
+    let mut stream = SerialStream::open(&builder).map_err(|error| explain(&name, &error))?;
+    // Some instruments wait for these lines. A port that lacks them works all the same.
+    let _ = stream.write_data_terminal_ready(true);
+    if settings.flow_control != tokio_serial::FlowControl::Hardware {
+        let _ = stream.write_request_to_send(true);
+    }
+    let device = match usb_serial {
+        Some(id) => Device { id_type: DeviceIdType::UsbSerial, id },
+        None => Device { id_type: DeviceIdType::Address, id: name.clone() },
+    };
+    Ok(Connection { wire: Box::new(stream), peer: name, device, local_address: None })
+}
+
+/// The name and serial number of each USB adapter.
+fn adapters() -> Vec<(String, String)> {
+    let ports = tokio_serial::available_ports().unwrap_or_default().into_iter();
+    let adapter = |port: tokio_serial::SerialPortInfo| match port.port_type {
+        SerialPortType::UsbPort(usb) => Some((port.port_name, usb.serial_number?)),
+        _ => None,
+    };
+    ports.filter_map(adapter).collect()
+}
+
+/// The port's present name, and its adapter's serial number if it has one.
+fn resolve(
+    port: &str,
+    adapters: &[(String, String)],
+) -> Result<(String, Option<String>), LinkError> {
+    let Some(wanted) = port.strip_prefix("usb:") else {
+        let real = Path::new(port).canonicalize().unwrap_or_else(|_| port.into());
+        let adapter = adapters.iter().find(|(name, _)| Path::new(name) == real);
+        return Ok((port.into(), adapter.map(|(_, serial)| serial.clone())));
+    };
+    let (problem, help) =
+        match adapters.iter().filter(|(_, serial)| serial == wanted).collect::<Vec<_>>()[..] {
+            [(name, serial)] => return Ok((name.clone(), Some(serial.clone()))),
+            [] => ("no USB serial adapter has", "check that it is plugged in"),
+            _ => (
+                "several ports have",
+                "name the port itself, since a guess could mix up two instruments",
+            ),
+        };
+    Err(LinkError {
+        problem: format!("cannot open {port}: {problem} that serial number"),
+        help: Some(help.into()),
+    })
+}
+
+fn explain(name: &str, error: &tokio_serial::Error) -> LinkError {
+    let help = match error.kind {
+        ErrorKind::Io(io::ErrorKind::PermissionDenied) if cfg!(unix) => {
+            format!("add the user \"{}\" to the group \"dialout\"", crate::identity::current_user())
+        }
+        // A port that another program holds is reported as no device.
+        ErrorKind::NoDevice if !cfg!(unix) || Path::new(name).exists() => {
+            "check that it is plugged in, and that no other program has it open".into()
+        }
+        _ => "check the port's name and settings, and that its adapter is plugged in".into(),
+    };
+    LinkError { problem: format!("cannot open {name}: {}", error.description), help: Some(help) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn adapter_is_found_by_serial_number_unless_that_is_ambiguous() {
+        let adapters = [("COM7", "FT01"), ("COM8", "QUAD"), ("COM9", "QUAD")]
+            .map(|(name, serial)| (name.into(), serial.into()));
+        assert_eq!(resolve("usb:FT01", &adapters).unwrap(), ("COM7".into(), Some("FT01".into())));
+        assert_eq!(resolve("COM8", &adapters).unwrap(), ("COM8".into(), Some("QUAD".into())));
+        assert!(resolve("usb:QUAD", &adapters).unwrap_err().problem.contains("several"));
+        assert!(resolve("usb:GONE", &adapters).unwrap_err().problem.contains("no USB"));
+    }
+}

@@ -1,0 +1,162 @@
+//! Opens connections: by listening, by connecting, or on a serial port.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+use std::{fmt, io};
+
+use labtap_protocols::audit::{Device, DeviceIdType};
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
+
+use crate::config::Endpoint;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// An analyzer that is switched off sends no FIN. These find that out in about a minute.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(30))
+    .with_interval(Duration::from_secs(10))
+    .with_retries(3);
+
+pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+pub(crate) type Wire = Box<dyn Duplex>;
+
+pub(crate) struct Connection {
+    pub(crate) wire: Wire,
+    /// The other end's address, or the port's name.
+    pub(crate) peer: String,
+    pub(crate) device: Device,
+    pub(crate) local_address: Option<String>,
+}
+
+#[derive(Debug)]
+pub(crate) struct LinkError {
+    pub(crate) problem: String,
+    pub(crate) help: Option<String>,
+}
+
+impl fmt::Display for LinkError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.problem)?;
+        self.help.as_ref().map_or(Ok(()), |help| write!(f, "\n  help: {help}"))
+    }
+}
+
+pub(crate) struct Opener {
+    endpoint: Endpoint,
+    listener: Option<TcpListener>,
+}
+
+impl Opener {
+    pub(crate) fn new(endpoint: Endpoint) -> Self {
+        Self { endpoint, listener: None }
+    }
+
+    /// Starts listening, if this endpoint listens and has not yet, and returns where.
+    pub(crate) async fn bind(&mut self) -> Result<Option<SocketAddr>, LinkError> {
+        let (Endpoint::Listen(address), None) = (&self.endpoint, &self.listener) else {
+            return Ok(None);
+        };
+        let listener =
+            listen(address).await.map_err(|error| explain("listen on", address, &error))?;
+        Ok(self.listener.insert(listener).local_addr().ok())
+    }
+
+    /// The next connection. A listener waits for one.
+    pub(crate) async fn open(&mut self) -> Result<Connection, LinkError> {
+        self.bind().await?;
+        let address = self.endpoint.address();
+        match (&self.endpoint, &self.listener) {
+            (Endpoint::Serial(port, settings), _) => {
+                super::serial::open(port.clone(), *settings).await
+            }
+            (_, Some(listener)) => loop {
+                match listener.accept().await {
+                    // A client's own port changes with each connection, so it does not name the device.
+                    Ok((socket, peer)) => {
+                        break Ok(connection(
+                            socket,
+                            peer.to_string(),
+                            peer.ip().to_canonical().to_string(),
+                        ));
+                    }
+                    Err(error)
+                        if matches!(
+                            error.kind(),
+                            io::ErrorKind::ConnectionAborted | io::ErrorKind::ConnectionReset
+                        ) => {}
+                    Err(error) => break Err(explain("accept on", address, &error)),
+                }
+            },
+            (_, None) => {
+                let socket = connect(address)
+                    .await
+                    .map_err(|error| explain("connect to", address, &error))?;
+                Ok(connection(socket, address.into(), address.into()))
+            }
+        }
+    }
+}
+
+async fn listen(address: &str) -> io::Result<TcpListener> {
+    let address = lookup_host(address)
+        .await?
+        .min_by_key(SocketAddr::is_ipv6)
+        .ok_or(io::ErrorKind::AddrNotAvailable)?;
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // On Windows the same option would let another program take the port.
+    socket.set_reuseaddr(cfg!(unix))?;
+    socket.bind(address)?;
+    socket.listen(1024)
+}
+
+async fn connect(address: &str) -> io::Result<TcpStream> {
+    let socket = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??;
+    // With nothing listening on a local port, the system may pick that same port for our end.
+    if socket.local_addr()? == socket.peer_addr()? {
+        Err(io::ErrorKind::ConnectionRefused.into())
+    } else {
+        Ok(socket)
+    }
+}
+
+fn connection(socket: TcpStream, peer: String, device: String) -> Connection {
+    if let Err(error) =
+        socket.set_nodelay(true).and(SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE))
+    {
+        tracing::debug!("cannot tune the connection with {peer}: {error}");
+    }
+    let local_address = socket.local_addr().ok().map(|local| local.ip().to_canonical().to_string());
+    Connection {
+        wire: Box::new(socket),
+        peer,
+        device: Device { id_type: DeviceIdType::Address, id: device },
+        local_address,
+    }
+}
+
+fn explain(action: &str, address: &str, error: &io::Error) -> LinkError {
+    let help = match error.kind() {
+        io::ErrorKind::AddrInUse => Some("stop the program that has this port, or choose another"),
+        io::ErrorKind::AddrNotAvailable => {
+            Some("use an address of this machine, or 0.0.0.0 for all of them")
+        }
+        io::ErrorKind::PermissionDenied => {
+            Some("a port below 1024 needs privileges, and a firewall may be in the way")
+        }
+        io::ErrorKind::ConnectionRefused => {
+            Some("check that the other end is running and listens on this port")
+        }
+        io::ErrorKind::TimedOut
+        | io::ErrorKind::HostUnreachable
+        | io::ErrorKind::NetworkUnreachable => {
+            Some("check the address, the cable and any firewall")
+        }
+        _ => None,
+    };
+    LinkError { problem: format!("cannot {action} {address}: {error}"), help: help.map(Into::into) }
+}

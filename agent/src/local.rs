@@ -1,0 +1,96 @@
+//! An agent's data as the command line sees it, whether or not the agent is running.
+
+use std::time::{Duration, Instant};
+
+use labtap_protocols::audit::{Draft, EventCode, Hash, Verifier};
+
+use crate::control::{self, Request};
+use crate::data_dir::Lock;
+use crate::health::{Health, Status};
+use crate::outbox::{Ledger, Policy, Reader, Submission};
+use crate::{Config, Error, identity};
+
+/// How long to wait for an agent that holds the lock but is still starting or stopping.
+const SETTLING: Duration = Duration::from_secs(5);
+
+pub struct Local {
+    config: Config,
+    reader: Reader,
+}
+
+enum Reached<T> {
+    Running(T),
+    Stopped(Lock),
+}
+
+impl Local {
+    pub fn open(config: Config) -> Result<Self, Error> {
+        Ok(Self { reader: Reader::open(&config.data_dir().outbox())?, config })
+    }
+
+    pub fn status(&self) -> Result<Status, Error> {
+        match self.ask(|| Request::Status)? {
+            Reached::Running(status) => return Ok(status),
+            Reached::Stopped(lock) => drop(lock),
+        }
+        let (reader, quota) = (&self.reader, self.config.settings.outbox.quota.0);
+        let mut status =
+            Health::at_rest(&self.config, reader)?.status(reader, reader.clock()?, quota, None)?;
+        (status.healthy, status.running) = (false, false);
+        status.problems.insert(0, "the agent is not running".into());
+        Ok(status)
+    }
+
+    /// Some of the exact lines after `position`, oldest first, and moves `position` past them.
+    /// Start from 0. None are left when it gives none.
+    pub fn events(&self, position: &mut u64) -> Result<Vec<Vec<u8>>, Error> {
+        let (positions, lines): (Vec<_>, _) =
+            self.reader.lines_after(*position)?.into_iter().unzip();
+        *position = positions.last().copied().unwrap_or(*position);
+        Ok(lines)
+    }
+
+    /// A payload's exact bytes. The read is on disk as an event before they are returned.
+    pub fn payload(&self, sha256: Hash, reason: Option<String>) -> Result<Vec<u8>, Error> {
+        let (bytes, user) = (self.reader.payload(sha256)?, identity::current_user());
+        let request =
+            || Request::RecordPayloadRead { sha256, user: user.clone(), reason: reason.clone() };
+        if let Reached::<()>::Stopped(_lock) = self.ask(request)? {
+            let mut ledger =
+                Ledger::open(&self.config.data_dir().outbox(), Policy::of(&self.config))?;
+            ledger.append([&mut payload_read(sha256, user, reason)])?;
+        }
+        Ok(bytes)
+    }
+
+    pub fn verify(&self) -> Result<Verifier, Error> {
+        self.reader.verify()
+    }
+
+    fn ask<T: serde::de::DeserializeOwned>(
+        &self,
+        request: impl Fn() -> Request,
+    ) -> Result<Reached<T>, Error> {
+        let (data_dir, started) = (self.config.data_dir(), Instant::now());
+        loop {
+            if let Some(lock) = data_dir.try_lock()? {
+                return Ok(Reached::Stopped(lock));
+            }
+            match control::ask(&data_dir, request()) {
+                Err(Error::Control(_)) if started.elapsed() < SETTLING => {
+                    std::thread::sleep(Duration::from_millis(50))
+                }
+                answer => return answer.map(Reached::Running),
+            }
+        }
+    }
+}
+
+pub(crate) fn payload_read(sha256: Hash, user: String, reason: Option<String>) -> Submission {
+    let draft =
+        Draft::new(EventCode::AUDIT_PAYLOAD_ACCESSED).by(user).with("sha256", sha256.to_string());
+    Submission::event(
+        &identity::scope("payload", &sha256.to_string()).into(),
+        Draft { reason, ..draft },
+    )
+}

@@ -1,0 +1,95 @@
+//! The outbox's file: opening it, its format version, and knowing that it is still there.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rusqlite::{Connection, OpenFlags};
+
+use crate::Error;
+use crate::data_dir::{private, sync_parent};
+
+/// Step N takes the format from version N to N + 1.
+const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
+
+pub(super) fn open_for_writing(path: &Path) -> Result<Connection, Error> {
+    // SQLite gives its journal files the mode of the database.
+    let created = private().append(true).create(true).open(path).and_then(|_| sync_parent(path));
+    created.map_err(Error::file("open", path))?;
+    let mut connection = connect(path)?;
+    let done = version(&connection)?;
+    connection.execute_batch(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 8388608",
+    )?;
+    if done < MIGRATIONS.len() {
+        let transaction = connection.transaction()?;
+        MIGRATIONS[done..].iter().try_for_each(|step| transaction.execute_batch(step))?;
+        transaction.pragma_update(None, "user_version", MIGRATIONS.len())?;
+        transaction.commit()?;
+    }
+    Ok(connection)
+}
+
+pub(super) fn open_for_reading(path: &Path) -> Result<Connection, Error> {
+    let absent = || Error::NoOutbox(path.parent().unwrap_or(path).into());
+    if !path.try_exists().map_err(Error::file("open", path))? {
+        return Err(absent());
+    }
+    let connection = connect(path)?;
+    connection.execute_batch("PRAGMA query_only = ON; PRAGMA cache_size = -256")?;
+    if version(&connection)? == 0 { Err(absent()) } else { Ok(connection) }
+}
+
+fn connect(path: &Path) -> Result<Connection, Error> {
+    let connection = Connection::open_with_flags(
+        path,
+        OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )?;
+    connection.busy_timeout(Duration::from_secs(2))?;
+    connection.set_prepared_statement_cache_capacity(32);
+    Ok(connection)
+}
+
+fn version(connection: &Connection) -> Result<usize, Error> {
+    let found: i64 = connection.query_row("PRAGMA user_version", [], |row| row.get(0))?;
+    let newer = Error::NewerFormat { found, known: MIGRATIONS.len() as i64 };
+    usize::try_from(found).ok().filter(|found| *found <= MIGRATIONS.len()).ok_or(newer)
+}
+
+/// The files that the writer has open. Writes to a deleted file succeed and are lost, so each
+/// commit first checks that their names still lead to them.
+pub(super) struct Files([(PathBuf, Option<Identity>); 2]);
+
+type Identity = (u64, u64);
+
+impl Files {
+    pub(super) fn of(database: &Path) -> Self {
+        let mut journal = database.as_os_str().to_owned();
+        journal.push("-wal");
+        Self(
+            [database.into(), PathBuf::from(journal)]
+                .map(|path| (path.clone(), identity(&path).ok())),
+        )
+    }
+
+    pub(super) fn check(&self) -> Result<(), Error> {
+        match self.0.iter().find(|(path, opened)| identity(path).ok() != *opened) {
+            Some((path, _)) => {
+                Err(Error::Unwritable(format!("{} is gone or was replaced", path.display())))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+#[cfg(unix)]
+fn identity(path: &Path) -> io::Result<Identity> {
+    use std::os::unix::fs::MetadataExt;
+    path.metadata().map(|file| (file.dev(), file.ino()))
+}
+
+/// Windows does not let an open database be deleted or replaced.
+#[cfg(not(unix))]
+fn identity(_: &Path) -> io::Result<Identity> {
+    Ok((0, 0))
+}

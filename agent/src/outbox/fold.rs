@@ -1,0 +1,143 @@
+//! Folds the repeats of one event into one more event with a count.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{Draft, Scope, format_time};
+
+use super::Submission;
+
+/// With this many runs open, a new one closes them all.
+const MAX_RUNS: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Notice {
+    /// Recorded once, then counted for an hour at a time.
+    Fault,
+    /// Recorded twenty times a minute, then counted.
+    Routine,
+    /// A routine event that also ends its entity's faults, so that the next is recorded at once.
+    Recovery,
+}
+
+#[derive(Default)]
+pub(super) struct Folds {
+    /// By entity, code and reason.
+    runs: BTreeMap<(String, String, Option<String>), Run>,
+}
+
+struct Run {
+    notice: Notice,
+    ends: Instant,
+    seen: u64,
+    folded: Option<Folded>,
+}
+
+struct Folded {
+    count: u64,
+    first: Timestamp,
+    last: (Timestamp, Arc<Scope>, Draft),
+}
+
+impl Folds {
+    /// What to record now, which is nothing for a repeat that is only counted.
+    pub(super) fn admit(
+        &mut self,
+        notice: Notice,
+        scope: Arc<Scope>,
+        draft: Draft,
+        now: Instant,
+    ) -> Vec<Submission> {
+        let (burst, window) = match notice {
+            Notice::Fault => (1, Duration::from_hours(1)),
+            Notice::Routine | Notice::Recovery => (20, Duration::from_mins(1)),
+        };
+        let is_full = self.runs.len() >= MAX_RUNS;
+        let mut record = self.close(|_, run| is_full || run.ends <= now);
+        let entity = format!("{} {}", scope.entity_type, scope.entity_id);
+        let key = (entity.clone(), draft.code.name().into(), draft.reason.clone());
+        let run = self.runs.entry(key).or_insert(Run {
+            notice,
+            ends: now + window,
+            seen: 0,
+            folded: None,
+        });
+        run.seen += 1;
+        if run.seen > burst {
+            let time = Timestamp::now();
+            let first = run.folded.as_ref().map_or(time, |folded| folded.first);
+            run.folded =
+                Some(Folded { count: run.seen - burst, first, last: (time, scope, draft) });
+            return record;
+        }
+        if notice == Notice::Recovery {
+            record.extend(self.close(|other, run| other == entity && run.notice == Notice::Fault));
+        }
+        record.push(Submission::event(&scope, draft));
+        record
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.runs.values().filter(|run| run.folded.is_some()).map(|run| run.ends).min()
+    }
+
+    /// The counts of the runs that have ended, or with no time given, of all runs.
+    pub(super) fn take_due(&mut self, now: Option<Instant>) -> Vec<Submission> {
+        self.close(|_, run| now.is_none_or(|now| run.ends <= now))
+    }
+
+    fn close(&mut self, is_over: impl Fn(&str, &Run) -> bool) -> Vec<Submission> {
+        let closed = self.runs.extract_if(.., |(entity, ..), run| is_over(entity, run));
+        let count = |Folded { count, first, last: (last, scope, draft) }| {
+            let draft = Draft::with(draft, "count", count)
+                .with("first_time", format_time(first))
+                .with("last_time", format_time(last));
+            Submission::event(&scope, draft)
+        };
+        closed.filter_map(|(_, run)| run.folded).map(count).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use labtap_protocols::audit::EventCode;
+
+    use super::*;
+
+    fn counts(submissions: &[Submission]) -> Vec<(&str, Option<u64>)> {
+        let drafts = submissions.iter().flat_map(Submission::drafts);
+        drafts
+            .map(|draft| {
+                (draft.code.name(), draft.context.get("count").and_then(|count| count.as_u64()))
+            })
+            .collect()
+    }
+
+    #[test]
+    fn fault_is_recorded_once_and_counted_until_its_link_recovers() {
+        let (mut folds, now, scope) =
+            (Folds::default(), Instant::now(), Arc::new(crate::identity::scope("instrument", "a")));
+        let mut admit = |notice, code| folds.admit(notice, scope.clone(), Draft::new(code), now);
+        assert_eq!(counts(&admit(Notice::Fault, EventCode::LINK_FAILED)), [("LINK_FAILED", None)]);
+        (0..5).for_each(|_| assert!(admit(Notice::Fault, EventCode::LINK_FAILED).is_empty()));
+        assert_eq!(
+            counts(&admit(Notice::Recovery, EventCode::LINK_OPENED)),
+            [("LINK_FAILED", Some(5)), ("LINK_OPENED", None)]
+        );
+        assert_eq!(counts(&admit(Notice::Fault, EventCode::LINK_FAILED)), [("LINK_FAILED", None)]);
+    }
+
+    #[test]
+    fn flood_of_routine_events_is_counted_when_its_minute_ends() {
+        let (mut folds, now, scope) =
+            (Folds::default(), Instant::now(), Arc::new(crate::identity::scope("instrument", "a")));
+        let admit = |_| {
+            folds.admit(Notice::Routine, scope.clone(), Draft::new(EventCode::LINK_CLOSED), now)
+        };
+        assert_eq!((0..100).flat_map(admit).count(), 20);
+        assert!(folds.take_due(Some(now)).is_empty());
+        assert_eq!(counts(&folds.take_due(folds.deadline())), [("LINK_CLOSED", Some(80))]);
+    }
+}

@@ -1,0 +1,115 @@
+//! Continues in a new stream when a destination cannot take the old one.
+
+use labtap_protocols::audit::{Draft, EventCode, Head, StreamId, rechain};
+use rusqlite::params;
+use uuid::Uuid;
+
+use super::Ledger;
+use super::reader::{Layout, line_at, tick_at};
+use crate::Error;
+
+#[derive(Debug)]
+pub(crate) struct Fork {
+    pub(crate) destination: String,
+    pub(crate) cause: ForkCause,
+    /// The destination's head.
+    pub(crate) theirs: Head,
+    /// The stream that was current when the destination saw the need. If another has forked since,
+    /// the need may be gone.
+    pub(crate) current: StreamId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ForkCause {
+    /// The destination holds other events under our numbers.
+    Disagreement,
+    /// The destination lacks events that we no longer hold.
+    Loss,
+}
+
+impl Ledger {
+    /// Opens a new stream, and moves into it every event after the destination's cursor.
+    ///
+    /// The old stream then ends at that cursor, for every destination. One that had gone further
+    /// gets the moved events again, under their old ids.
+    pub(super) fn fork(&mut self, fork: &Fork) -> Result<(), Error> {
+        let layout = Layout::read(&self.reader.connection)?;
+        if layout.current()?.stream != fork.current {
+            return Ok(());
+        }
+        let kept = match (self.cursors.get(&fork.destination), fork.cause) {
+            (Some(cursor), ForkCause::Disagreement) => layout.delivered(Some(*cursor)),
+            (Some(_), ForkCause::Loss) | (None, ForkCause::Disagreement) => layout.oldest - 1,
+            // A newly added destination. It starts here, so that the others get nothing twice.
+            (None, ForkCause::Loss) => self
+                .cursors
+                .values()
+                .map(|cursor| layout.delivered(Some(*cursor)))
+                .max()
+                .unwrap_or(layout.oldest - 1),
+        };
+        let draft = describe(fork, &layout, kept);
+        let (start, scope) = (Head::empty(StreamId(Uuid::new_v4())), self.scope.clone());
+        self.write(|writing| {
+            let (sql, first) = (writing.sql, kept + 1);
+            sql.execute("UPDATE streams SET first = min(first, ?1)", [first])?;
+            sql.execute(
+                "INSERT INTO streams (id, first) VALUES (?1, ?2)",
+                params![start.stream.to_string(), first],
+            )?;
+            let tick = tick_at(sql, first)?.unwrap_or(writing.tick);
+            // Last first, since each takes the position of the one after it.
+            let mut shift =
+                sql.prepare("UPDATE events SET position = position + 1 WHERE position = ?1")?;
+            (first..=layout.newest)
+                .rev()
+                .try_for_each(|position| shift.execute([position]).map(drop))?;
+
+            writing.head = start;
+            let line = writing.seal(&scope, &draft);
+            let insert = "INSERT INTO events (position, tick, hash, line) VALUES (?1, ?2, ?3, ?4)";
+            sql.execute(insert, params![first, tick, writing.head.hash.0, line])?;
+            let mut update =
+                sql.prepare("UPDATE events SET hash = ?2, line = ?3 WHERE position = ?1")?;
+            for position in first + 1..=layout.newest + 1 {
+                let line = rechain(&line_at(sql, position)?, &mut writing.head);
+                let line = line.ok_or_else(|| {
+                    Error::Damaged(format!("the line at position {position} is not an event"))
+                })?;
+                update.execute(params![position, writing.head.hash.0, line])?;
+            }
+            writing.save_cursor(&fork.destination, start)
+        })?;
+        self.cursors.insert(fork.destination.clone(), start);
+        tracing::warn!(
+            "destination \"{}\" cannot take stream {}; continuing as {}",
+            fork.destination,
+            fork.theirs.stream,
+            start.stream
+        );
+        Ok(())
+    }
+}
+
+fn describe(fork: &Fork, layout: &Layout, kept: u64) -> Draft {
+    let theirs = fork.theirs;
+    let kept_seq = layout
+        .extent(theirs.stream)
+        .map(|extent| (kept.min(extent.last) + 1).saturating_sub(extent.first));
+    let draft = Draft::new(EventCode::AGENT_STREAM_FORKED)
+        .with("destination", &*fork.destination)
+        .with("previous_stream", theirs.stream.to_string())
+        .with("previous_seq", kept_seq)
+        .with("store_seq", theirs.seq.0)
+        .with("store_hash", theirs.hash.to_string())
+        .with("moved_events", layout.newest - kept);
+    match fork.cause {
+        ForkCause::Disagreement => draft
+            .with("cause", "fork")
+            .because("the store holds other events under this stream: this PC was cloned, or its disk restored"),
+        ForkCause::Loss => draft
+            .with("cause", "gap")
+            .with("lost_events", kept_seq.map(|seq| seq.saturating_sub(theirs.seq.0)))
+            .because("the store lacks events that this agent has delivered before and cannot send again"),
+    }
+}

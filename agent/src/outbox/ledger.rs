@@ -1,0 +1,237 @@
+//! The outbox's writing side: each method is one durable transaction.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use labtap_protocols::audit::{Draft, Event, Head, Host, Payload, Scope};
+use labtap_protocols::session::{Direction, Entry};
+use rusqlite::{Connection, Transaction, TransactionBehavior, params};
+use uuid::Uuid;
+
+use super::database::{self, Files};
+use super::reader::Reader;
+use super::repeats::Repeats;
+use super::{Custody, Submission};
+use crate::config::{Config, Payloads, Retention};
+use crate::{Error, identity};
+
+/// Milliseconds that only go forward, and at the pace of real time.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Clock {
+    base: u64,
+    started: Instant,
+}
+
+impl Clock {
+    pub(super) fn starting_at(base: u64) -> Self {
+        Self { base, started: Instant::now() }
+    }
+
+    pub(super) fn tick(&self) -> u64 {
+        self.base + self.started.elapsed().as_millis() as u64
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Policy {
+    pub(crate) host: Host,
+    pub(crate) payloads: Payloads,
+    pub(crate) retention: Retention,
+    pub(crate) destinations: Vec<String>,
+}
+
+impl Policy {
+    pub(crate) fn of(config: &Config) -> Self {
+        let settings = &config.settings;
+        Self {
+            host: config.host(),
+            payloads: settings.payloads,
+            retention: settings.outbox,
+            destinations: config.destination_ids(),
+        }
+    }
+}
+
+pub(crate) struct Ledger {
+    pub(crate) reader: Reader,
+    pub(crate) policy: Policy,
+    /// The scope of the agent's own events in this run.
+    pub(crate) scope: Arc<Scope>,
+    pub(super) clock: Clock,
+    pub(super) cursors: HashMap<String, Head>,
+    pub(super) are_cursors_saved: bool,
+    files: Files,
+    head: Head,
+    repeats: Repeats,
+}
+
+/// A transaction, and the chain as it stands within it.
+pub(super) struct Writing<'a> {
+    pub(super) sql: &'a Connection,
+    pub(super) head: Head,
+    pub(super) tick: u64,
+    policy: &'a Policy,
+    repeats: &'a mut Repeats,
+}
+
+impl Ledger {
+    pub(crate) fn open(path: &Path, policy: Policy) -> Result<Self, Error> {
+        let reader = Reader { connection: database::open_for_writing(path)? };
+        let first_stream =
+            "INSERT INTO streams (id, first) SELECT ?1, 1 WHERE NOT EXISTS (SELECT 1 FROM streams)";
+        reader.connection.execute(first_stream, [Uuid::new_v4().to_string()])?;
+        let mut cursors = reader.cursors()?;
+        cursors.retain(|destination, _| policy.destinations.contains(destination));
+        Ok(Self {
+            scope: identity::scope("agent", &policy.host.workstation_id).into(),
+            clock: reader.clock()?,
+            cursors,
+            are_cursors_saved: false,
+            files: Files::of(path),
+            head: reader.head()?,
+            repeats: Repeats::load(&reader.connection)?,
+            reader,
+            policy,
+        })
+    }
+
+    /// Stores all the submissions or none, and with them any cursor that has moved.
+    pub(crate) fn append<'a>(
+        &mut self,
+        submissions: impl IntoIterator<Item = &'a mut Submission>,
+    ) -> Result<(), Error> {
+        self.write(|writing| {
+            submissions.into_iter().try_for_each(|submission| writing.submit(submission))
+        })
+    }
+
+    pub(super) fn move_cursor(&mut self, destination: String, head: Head) {
+        self.cursors.insert(destination, head);
+        self.are_cursors_saved = false;
+    }
+
+    pub(super) fn write(
+        &mut self,
+        work: impl FnOnce(&mut Writing<'_>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        self.files.check()?;
+        self.repeats.undo();
+        let transaction =
+            Transaction::new(&mut self.reader.connection, TransactionBehavior::Immediate)?;
+        let (head, tick) = (self.head, self.clock.tick());
+        let mut writing = Writing {
+            sql: &transaction,
+            head,
+            tick,
+            policy: &self.policy,
+            repeats: &mut self.repeats,
+        };
+        if !self.are_cursors_saved {
+            writing.sql.prepare_cached("DELETE FROM cursors")?.execute([])?;
+            self.cursors
+                .iter()
+                .try_for_each(|(destination, head)| writing.save_cursor(destination, *head))?;
+        }
+        work(&mut writing)?;
+        let head = writing.head;
+        transaction.commit()?;
+        (self.head, self.are_cursors_saved) = (head, true);
+        self.repeats.confirm();
+        Ok(())
+    }
+}
+
+impl Writing<'_> {
+    pub(super) fn submit(&mut self, submission: &mut Submission) -> Result<(), Error> {
+        let Submission { scope, time, entries, custody, notes } = submission;
+        let mut last_payload = None;
+        for entry in entries {
+            match entry {
+                Entry::Event(draft) => {
+                    let payload = match (&draft.payload, last_payload) {
+                        (Some(payload), Some((sha256, id))) if payload.sha256() == sha256 => {
+                            Some(id)
+                        }
+                        (Some(payload), _) => self.keep_payload(payload, *custody)?,
+                        (None, _) => None,
+                    };
+                    last_payload = draft.payload.as_ref().map(Payload::sha256).zip(payload);
+                    let id = Uuid::now_v7();
+                    let original = self.repeats.mark(&scope.entity_id, draft, id);
+                    let line = Event { id, time: *time, host: &self.policy.host, scope, draft }
+                        .seal(&mut self.head);
+                    self.sql
+                        .prepare_cached("INSERT INTO events (tick, hash, original, payload, line) VALUES (?1, ?2, ?3, ?4, ?5)")?
+                        .execute(params![self.tick, self.head.hash.0, original, payload, line])?;
+                }
+                Entry::Hold { message, text } => {
+                    // With no payloads kept, the row says only that a message was under way.
+                    let text = if self.policy.payloads == Payloads::None { &[] } else { &text[..] };
+                    let link = serde_json::json!(scope).to_string();
+                    self.sql
+                        .prepare_cached("INSERT INTO held (session, outbound, number, scope, text) VALUES (?1, ?2, ?3, ?4, ?5)")?
+                        .execute(params![scope.session_id, message.direction == Direction::Outbound, message.number, link, text])?;
+                }
+                Entry::Release { message } => {
+                    self.sql
+                        .prepare_cached(
+                            "DELETE FROM held WHERE session = ?1 AND outbound = ?2 AND number = ?3",
+                        )?
+                        .execute(params![
+                            scope.session_id,
+                            message.direction == Direction::Outbound,
+                            message.number
+                        ])?;
+                }
+            }
+        }
+        notes.iter().try_for_each(|(key, value)| self.note(key, value.as_deref()))
+    }
+
+    /// The line of one of the outbox's own events, chained after `head`.
+    pub(super) fn seal(&mut self, scope: &Scope, draft: &Draft) -> Vec<u8> {
+        Event {
+            id: Uuid::now_v7(),
+            time: jiff::Timestamp::now(),
+            host: &self.policy.host,
+            scope,
+            draft,
+        }
+        .seal(&mut self.head)
+    }
+
+    pub(super) fn note(&self, key: &str, value: Option<&str>) -> Result<(), Error> {
+        match value {
+            Some(value) => self
+                .sql
+                .prepare_cached("INSERT OR REPLACE INTO notes VALUES (?1, ?2)")?
+                .execute([key, value])?,
+            None => self.sql.prepare_cached("DELETE FROM notes WHERE key = ?1")?.execute([key])?,
+        };
+        Ok(())
+    }
+
+    pub(super) fn save_cursor(&self, destination: &str, head: Head) -> Result<(), Error> {
+        let mut save =
+            self.sql.prepare_cached("INSERT OR REPLACE INTO cursors VALUES (?1, ?2, ?3, ?4)")?;
+        save.execute(params![destination, head.stream.to_string(), head.seq.0, head.hash.0])?;
+        Ok(())
+    }
+
+    fn keep_payload(&self, payload: &Payload, custody: Custody) -> Result<Option<i64>, Error> {
+        if self.policy.payloads == Payloads::None {
+            return Ok(None);
+        }
+        let mut insert = self.sql.prepare_cached(
+            "INSERT INTO payloads (tick, only_copy, sha256, bytes) VALUES (?1, ?2, ?3, ?4)",
+        )?;
+        Ok(Some(insert.insert(params![
+            self.tick,
+            custody == Custody::OnlyCopy,
+            payload.sha256().0,
+            payload.bytes()
+        ])?))
+    }
+}

@@ -1,0 +1,177 @@
+//! The outbox: a chained log of events in SQLite, with one writer.
+//!
+//! Its invariants:
+//!
+//! 1. A submission is stored whole or not at all, and is on disk before its caller hears so.
+//! 2. Positions have no gaps. Only pruning removes events, only from the start, and never the last.
+//! 3. Each stream is a run of positions, and each line holds the hash of the one before it.
+//! 4. A line's bytes never change, but for its place in the chain when a fork moves it.
+//! 5. Pruning never passes a destination's cursor, and the quota never takes an only copy.
+//! 6. Order and age never depend on the time of day.
+//! 7. What could not be stored is counted, and becomes an event as soon as one can be.
+
+mod database;
+mod fold;
+mod fork;
+mod gaps;
+mod ledger;
+mod prune;
+mod reader;
+mod repeats;
+mod verify;
+mod writer;
+
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+
+pub(crate) use fold::Notice;
+pub(crate) use fork::{Fork, ForkCause};
+use jiff::Timestamp;
+use labtap_protocols::audit::{Draft, Head, Scope};
+use labtap_protocols::session::{Entry, Outcome};
+pub(crate) use ledger::{Clock, Ledger, Policy};
+pub(crate) use reader::{Batch, Reader, Standing};
+use tokio::sync::{oneshot, watch};
+use writer::Request;
+
+use crate::Error;
+
+/// Things to store in one transaction.
+#[derive(Debug)]
+pub(crate) struct Submission {
+    pub(crate) scope: Arc<Scope>,
+    pub(crate) time: Timestamp,
+    pub(crate) entries: Vec<Entry>,
+    pub(crate) custody: Custody,
+    /// Notes to set, or with no value to remove.
+    pub(crate) notes: Vec<(String, Option<String>)>,
+}
+
+/// Whether a submission's payloads exist anywhere else.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Custody {
+    Copy,
+    OnlyCopy,
+}
+
+impl Submission {
+    pub(crate) fn new(scope: &Arc<Scope>, entries: Vec<Entry>) -> Self {
+        Self {
+            scope: scope.clone(),
+            time: Timestamp::now(),
+            entries,
+            custody: Custody::Copy,
+            notes: Vec::new(),
+        }
+    }
+
+    pub(crate) fn event(scope: &Arc<Scope>, draft: Draft) -> Self {
+        Self::new(scope, vec![draft.into()])
+    }
+
+    pub(crate) fn noting(mut self, key: impl Into<String>, value: Option<String>) -> Self {
+        self.notes.push((key.into(), value));
+        self
+    }
+
+    fn drafts(&self) -> impl Iterator<Item = &Draft> {
+        self.entries.iter().filter_map(|entry| match entry {
+            Entry::Event(draft) => Some(&**draft),
+            _ => None,
+        })
+    }
+
+    /// The bytes of traffic in it. The quota refuses traffic, but not the agent's own events.
+    fn traffic(&self) -> Option<usize> {
+        let sizes = self.entries.iter().filter_map(|entry| match entry {
+            Entry::Event(draft) => draft.payload.as_ref().map(|payload| payload.bytes().len()),
+            Entry::Hold { text, .. } => Some(text.len()),
+            Entry::Release { .. } => None,
+        });
+        // The events of a batch share one payload.
+        sizes.max()
+    }
+}
+
+/// What the writer tells those who watch it.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Progress {
+    /// Why the last commit of traffic failed, if it did.
+    pub(crate) fault: Option<String>,
+}
+
+/// The way to the writer. Its queue is bounded by its callers, each of which waits for its answer.
+#[derive(Clone)]
+pub(crate) struct Outbox {
+    requests: mpsc::Sender<Request>,
+    progress: watch::Receiver<Progress>,
+    /// The writer holds the other end.
+    alive: watch::Sender<()>,
+    pub(crate) clock: Clock,
+}
+
+impl Outbox {
+    pub(crate) fn start(ledger: Ledger) -> Result<(Self, JoinHandle<()>), Error> {
+        let ((requests, inbox), (publisher, progress)) =
+            (mpsc::channel(), watch::channel(Progress::default()));
+        let (alive, held) = watch::channel(());
+        let outbox = Self { requests, progress, alive, clock: ledger.clock };
+        let thread = std::thread::Builder::new().name("outbox".into());
+        let thread = thread.spawn(move || {
+            writer::Writer::new(ledger, publisher).run(&inbox);
+            drop(held);
+        });
+        Ok((outbox, thread.map_err(|error| Error::System("start the outbox's thread", error))?))
+    }
+
+    pub(crate) async fn commit(&self, submission: Submission) -> Outcome {
+        self.ask(|done| Request::Commit(submission, done)).await
+    }
+
+    /// Records an event that may come again and again, and whose repeats fold into a count.
+    pub(crate) async fn notice(&self, notice: Notice, scope: &Arc<Scope>, draft: Draft) {
+        self.ask(|done| Request::Notice(notice, scope.clone(), draft.into(), done)).await;
+    }
+
+    /// Moves a destination's cursor, forward or back.
+    ///
+    /// It is saved with the next commit. A cursor that a crash loses costs only a resend.
+    pub(crate) async fn move_cursor(&self, destination: &str, head: Head) {
+        self.ask(|done| Request::Cursor(destination.into(), head, done)).await;
+    }
+
+    pub(crate) async fn fork(&self, fork: Fork) -> Outcome {
+        self.ask(|done| Request::Fork(fork.into(), done)).await
+    }
+
+    /// Records every count and gap that is waiting for its time.
+    pub(crate) async fn end_folds(&self) {
+        self.ask(Request::EndFolds).await;
+    }
+
+    /// Saves the cursors and stops the writer.
+    pub(crate) async fn close(&self) {
+        self.ask(Request::Close).await;
+    }
+
+    /// Waits for the writer to end.
+    pub(crate) async fn ended(&self) {
+        self.alive.closed().await;
+    }
+
+    /// Why the last commit failed, if it did.
+    pub(crate) fn fault(&self) -> Option<String> {
+        self.progress.borrow().fault.clone()
+    }
+
+    /// Changes after each commit.
+    pub(crate) fn progress(&self) -> watch::Receiver<Progress> {
+        self.progress.clone()
+    }
+
+    async fn ask(&self, request: impl FnOnce(oneshot::Sender<Outcome>) -> Request) -> Outcome {
+        let (done, outcome) = oneshot::channel();
+        let _ = self.requests.send(request(done));
+        outcome.await.unwrap_or(Outcome::Failed)
+    }
+}

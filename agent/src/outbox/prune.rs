@@ -1,0 +1,162 @@
+//! Retention and the quota: removes the oldest delivered data, a bounded step at a time.
+
+use std::time::Duration;
+
+use labtap_protocols::audit::{Draft, EventCode, Hash, Severity};
+use rusqlite::{Connection, OptionalExtension, params};
+
+use super::reader::Layout;
+use super::{Ledger, Submission};
+use crate::Error;
+
+/// The note that holds the last position removed.
+pub(super) const PRUNED_THROUGH: &str = "outbox.pruned_through";
+
+/// A step holds up commits, so it removes no more than this.
+const MAX_ROWS: usize = 4000;
+const MAX_BYTES: u64 = 8 << 20;
+
+/// Less is not worth the event that reports it, which would itself be pruned and reported in turn.
+const MIN_QUOTA_BYTES: u64 = 16 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Pressure {
+    Age,
+    Quota,
+}
+
+/// A row that may go.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    tick: u64,
+    is_payload: bool,
+    id: u64,
+    bytes: u64,
+}
+
+impl Ledger {
+    /// Takes one step, and tells whether it removed anything.
+    pub(super) fn prune(&mut self, pressure: Pressure) -> Result<bool, Error> {
+        let layout = Layout::read(&self.reader.connection)?;
+        let rows = self.choose(&layout, pressure)?;
+        let bytes: u64 = rows.iter().map(|row| row.bytes).sum();
+        if rows.is_empty() || pressure == Pressure::Quota && bytes < MIN_QUOTA_BYTES {
+            return Ok(false);
+        }
+        let (payloads, events): (Vec<_>, Vec<_>) = rows.iter().partition(|row| row.is_payload);
+        let through = events.last().map(|row: &&Candidate| row.id);
+        let last = through.and_then(|through| {
+            Some(
+                layout
+                    .streams
+                    .iter()
+                    .find(|extent| extent.last >= through)?
+                    .head(through, Hash::ZERO),
+            )
+        });
+        let draft = Draft::new(EventCode::AUDIT_OUTBOX_PRUNED)
+            .with("events", events.len())
+            .with("payloads", payloads.len())
+            .with("bytes", bytes)
+            .with("through_stream", last.map(|last| last.stream.to_string()))
+            .with("through_seq", last.map(|last| last.seq.0));
+        let draft = match pressure {
+            Pressure::Age => {
+                draft.with("cause", "retention").because("delivered data passed its retention")
+            }
+            Pressure::Quota => draft
+                .with("cause", "quota")
+                .because(
+                    "the outbox neared its quota, so the oldest delivered data was removed early",
+                )
+                .severity(Severity::Warning),
+        };
+        let mut report = Submission::event(&self.scope, draft);
+        // Expired patient data is overwritten, not just unlinked.
+        self.reader.connection.pragma_update(None, "secure_delete", !payloads.is_empty())?;
+        let pruned = self.write(|writing| {
+            let mut delete = writing.sql.prepare("DELETE FROM payloads WHERE id = ?1")?;
+            payloads.iter().try_for_each(|row| delete.execute([row.id]).map(drop))?;
+            if let Some(through) = through {
+                writing.sql.execute("DELETE FROM events WHERE position <= ?1", [through])?;
+                writing.note(PRUNED_THROUGH, Some(&through.to_string()))?;
+            }
+            writing.submit(&mut report)
+        });
+        self.reader.connection.pragma_update(None, "secure_delete", false)?;
+        pruned.map(|()| true)
+    }
+
+    /// The rows of one step, oldest first.
+    fn choose(&self, layout: &Layout, pressure: Pressure) -> Result<Vec<Candidate>, Error> {
+        let (sql, retention) = (&self.reader.connection, self.policy.retention);
+        let cursors = self
+            .policy
+            .destinations
+            .iter()
+            .map(|id| layout.delivered(self.cursors.get(id).copied()));
+        let delivered = cursors.min().unwrap_or(0);
+        let first_needed =
+            "SELECT payload FROM events WHERE position > ?1 AND payload IS NOT NULL LIMIT 1";
+        let first_needed: Option<u64> =
+            sql.query_row(first_needed, [delivered], |row| row.get(0)).optional()?;
+        let first_needed = first_needed.unwrap_or(i64::MAX.unsigned_abs());
+
+        let now = self.clock.tick();
+        let expired = |keep: Duration| {
+            move |tick: u64| {
+                pressure == Pressure::Quota
+                    || u128::from(now.saturating_sub(tick)) >= keep.as_millis()
+            }
+        };
+        let events = "SELECT tick, 0, position, length(line) FROM events WHERE position < ?1";
+        let mut rows = oldest(
+            sql,
+            events,
+            (delivered + 1).min(layout.newest),
+            expired(retention.keep_delivered.0),
+        )?;
+        let payloads = match pressure {
+            Pressure::Age => {
+                "SELECT tick, 1, id, length(bytes) FROM payloads NOT INDEXED WHERE id < ?1"
+            }
+            Pressure::Quota => {
+                "SELECT tick, 1, id, length(bytes) FROM payloads INDEXED BY payloads_in_order WHERE only_copy = 0 AND id < ?1"
+            }
+        };
+        rows.extend(oldest(sql, payloads, first_needed, expired(retention.keep_payloads.0))?);
+        rows.sort_unstable();
+        rows.truncate(MAX_ROWS);
+        let mut room = if pressure == Pressure::Age {
+            MAX_BYTES
+        } else {
+            MAX_BYTES.min(retention.quota.0 / 10)
+        };
+        rows.retain(|row| {
+            let fits = room > 0;
+            room = room.saturating_sub(row.bytes);
+            fits
+        });
+        Ok(rows)
+    }
+}
+
+fn oldest(
+    sql: &Connection,
+    select: &str,
+    before: u64,
+    is_expired: impl Fn(u64) -> bool,
+) -> Result<Vec<Candidate>, Error> {
+    let mut select = sql.prepare(select)?;
+    let rows = select.query_map(params![before], |row| {
+        Ok(Candidate {
+            tick: row.get(0)?,
+            is_payload: row.get(1)?,
+            id: row.get(2)?,
+            bytes: row.get(3)?,
+        })
+    })?;
+    let expired =
+        rows.take(MAX_ROWS).take_while(|row| row.as_ref().map_or(true, |row| is_expired(row.tick)));
+    Ok(expired.collect::<Result<_, _>>()?)
+}

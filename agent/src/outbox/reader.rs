@@ -1,0 +1,314 @@
+//! Reading the outbox, beside its writer or without one.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{Hash, Head, Link, Scope, Seq, StreamId};
+use labtap_protocols::session::{Direction, Held};
+use rusqlite::{Connection, OptionalExtension, Row};
+use serde::Deserialize;
+
+use super::{Clock, database};
+use crate::Error;
+
+/// The most of a stop that counts toward the age of events. A clock that is set forward looks
+/// like a long stop, and must not expire them.
+const LONGEST_COUNTED_STOP: Duration = Duration::from_hours(7 * 24);
+
+pub(crate) struct Reader {
+    pub(super) connection: Connection,
+}
+
+/// Consecutive lines of one stream.
+pub(crate) struct Batch {
+    /// The lines, each ended by a line feed.
+    pub(crate) body: Vec<u8>,
+    pub(crate) events: usize,
+    pub(crate) last: Head,
+    /// Whether the outbox holds nothing older.
+    pub(crate) is_oldest: bool,
+    /// Whether it ends with the newest event.
+    pub(crate) is_newest: bool,
+    /// The stream that new events were going to when it was read.
+    pub(crate) current: StreamId,
+}
+
+/// How another party's head compares with our chain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Ours,
+    Foreign,
+    /// It lies before the oldest event that we keep.
+    Pruned,
+}
+
+/// A stream and the positions that it has had. `last` is `first - 1` where it has none.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Extent {
+    pub(super) stream: StreamId,
+    pub(super) first: u64,
+    pub(super) last: u64,
+}
+
+impl Extent {
+    pub(super) fn head(&self, position: u64, hash: Hash) -> Head {
+        Head { stream: self.stream, seq: Seq(position + 1 - self.first), hash }
+    }
+
+    fn position(&self, seq: Seq) -> u64 {
+        (self.first - 1).saturating_add(seq.0)
+    }
+}
+
+/// The outbox's shape at one moment.
+pub(super) struct Layout {
+    pub(super) streams: Vec<Extent>,
+    /// The first and last positions that are kept. They are 1 and 0 in a new outbox.
+    pub(super) oldest: u64,
+    pub(super) newest: u64,
+}
+
+impl Layout {
+    pub(super) fn read(connection: &Connection) -> Result<Self, Error> {
+        let bounds = "SELECT coalesce((SELECT min(position) FROM events), 1), coalesce((SELECT max(position) FROM events), 0)";
+        let (oldest, newest) = connection
+            .prepare_cached(bounds)?
+            .query_row([], |row| Ok((row.get(0)?, row.get(1)?)))?;
+        let mut select = connection.prepare_cached(
+            "SELECT id, max(first, 1), max(coalesce(lead(first) OVER (ORDER BY number) - 1, ?1), 0) FROM streams ORDER BY number",
+        )?;
+        let extent = |row: &Row<'_>| {
+            Ok(Extent { stream: stream_id(row, 0)?, first: row.get(1)?, last: row.get(2)? })
+        };
+        let streams = select.query_and_then([newest], extent)?.collect::<Result<_, Error>>()?;
+        Ok(Self { streams, oldest, newest })
+    }
+
+    pub(super) fn extent(&self, stream: StreamId) -> Option<&Extent> {
+        self.streams.iter().find(|extent| extent.stream == stream)
+    }
+
+    pub(super) fn current(&self) -> Result<&Extent, Error> {
+        self.streams.last().ok_or_else(|| Error::Damaged("it names no stream".into()))
+    }
+
+    /// The last position that a destination with this cursor needs no more. A cursor on an event
+    /// that a fork has moved stands at the end of its stream.
+    pub(super) fn delivered(&self, cursor: Option<Head>) -> u64 {
+        let position = |head: Head| {
+            self.extent(head.stream).map(|extent| extent.position(head.seq).min(extent.last))
+        };
+        cursor.and_then(position).unwrap_or(0).max(self.oldest - 1)
+    }
+}
+
+impl Reader {
+    pub(crate) fn open(path: &Path) -> Result<Self, Error> {
+        database::open_for_reading(path).map(|connection| Self { connection })
+    }
+
+    /// The events after `cursor`: at least one if there is any, and no more than the limits allow.
+    pub(crate) fn batch(
+        &self,
+        cursor: Option<Head>,
+        max_events: usize,
+        max_bytes: usize,
+    ) -> Result<Option<Batch>, Error> {
+        let snapshot = self.connection.unchecked_transaction()?;
+        let layout = Layout::read(&snapshot)?;
+        let start = layout.delivered(cursor) + 1;
+        let Some(extent) = layout.streams.iter().find(|extent| extent.last >= start) else {
+            return Ok(None);
+        };
+        let mut select = snapshot.prepare_cached(
+            "SELECT position, hash, line FROM events WHERE position BETWEEN ?1 AND ?2",
+        )?;
+        let mut rows = select.query([start, extent.last])?;
+        let (mut body, mut events, mut last) = (Vec::new(), 0, None);
+        while let Some(row) = rows.next()? {
+            let line = bytes(row, 2)?;
+            if events > 0 && (events >= max_events || body.len() + line.len() >= max_bytes) {
+                break;
+            }
+            body.extend_from_slice(line);
+            body.push(b'\n');
+            events += 1;
+            last = Some((row.get(0)?, Hash(row.get(1)?)));
+        }
+        let (position, hash) = last
+            .ok_or_else(|| Error::Damaged(format!("the event at position {start} is missing")))?;
+        let (is_oldest, is_newest) = (start == layout.oldest, position == layout.newest);
+        let (last, current) = (extent.head(position, hash), layout.current()?.stream);
+        Ok(Some(Batch { body, events, last, is_oldest, is_newest, current }))
+    }
+
+    pub(crate) fn standing(&self, head: Head) -> Result<Standing, Error> {
+        let snapshot = self.connection.unchecked_transaction()?;
+        let layout = Layout::read(&snapshot)?;
+        let within =
+            layout.extent(head.stream).filter(|extent| extent.position(head.seq) <= extent.last);
+        let Some(position) = within.map(|extent| extent.position(head.seq)) else {
+            return Ok(Standing::Foreign);
+        };
+        let ours = match position {
+            _ if position + 1 < layout.oldest => return Ok(Standing::Pruned),
+            _ if head.seq == Seq(0) => Hash::ZERO,
+            // The oldest event that is kept still names the one before it.
+            _ if position < layout.oldest => match Link::parse(&line_at(&snapshot, layout.oldest)?)
+            {
+                Ok(link) if link.stream == head.stream => link.prev,
+                _ => return Ok(Standing::Pruned),
+            },
+            _ => Hash::of(&line_at(&snapshot, position)?),
+        };
+        Ok(if ours == head.hash { Standing::Ours } else { Standing::Foreign })
+    }
+
+    /// How many events wait after `cursor`, and how long the oldest has waited.
+    pub(crate) fn backlog(
+        &self,
+        cursor: Option<Head>,
+        clock: Clock,
+    ) -> Result<(u64, Duration), Error> {
+        let snapshot = self.connection.unchecked_transaction()?;
+        let layout = Layout::read(&snapshot)?;
+        let delivered = layout.delivered(cursor);
+        let tick = tick_at(&snapshot, delivered + 1)?;
+        let waited = tick.map_or(0, |tick| clock.tick().saturating_sub(tick));
+        Ok((layout.newest.saturating_sub(delivered), Duration::from_millis(waited)))
+    }
+
+    pub(crate) fn cursors(&self) -> Result<HashMap<String, Head>, Error> {
+        let mut select =
+            self.connection.prepare_cached("SELECT destination, stream, seq, hash FROM cursors")?;
+        let head = |row: &Row<'_>| {
+            Ok::<_, Error>(Head {
+                stream: stream_id(row, 1)?,
+                seq: Seq(row.get(2)?),
+                hash: Hash(row.get(3)?),
+            })
+        };
+        select.query_and_then([], |row| Ok((row.get(0)?, head(row)?)))?.collect()
+    }
+
+    /// The first stream that this outbox ever had, even if none of its events is left.
+    pub(crate) fn oldest_stream(&self) -> Result<StreamId, Error> {
+        self.connection.query_row_and_then(
+            "SELECT id FROM streams ORDER BY number LIMIT 1",
+            [],
+            |row| stream_id(row, 0),
+        )
+    }
+
+    /// The newest event, or the start of a stream that has none.
+    pub(crate) fn head(&self) -> Result<Head, Error> {
+        let snapshot = self.connection.unchecked_transaction()?;
+        let extent = *Layout::read(&snapshot)?.current()?;
+        if extent.last < extent.first {
+            return Ok(Head::empty(extent.stream));
+        }
+        let hash = snapshot.query_row(
+            "SELECT hash FROM events WHERE position = ?1",
+            [extent.last],
+            |row| row.get(0),
+        )?;
+        Ok(extent.head(extent.last, Hash(hash)))
+    }
+
+    /// The outbox's own clock, carried on from its newest event.
+    pub(crate) fn clock(&self) -> Result<Clock, Error> {
+        #[derive(Deserialize)]
+        struct Stamped {
+            time: Timestamp,
+        }
+        let newest = "SELECT tick, line FROM events ORDER BY position DESC LIMIT 1";
+        let newest = self
+            .connection
+            .query_row(newest, [], |row| Ok((row.get::<_, u64>(0)?, bytes(row, 1)?.to_vec())));
+        let Some((tick, line)) = newest.optional()? else { return Ok(Clock::starting_at(0)) };
+        let stopped = serde_json::from_slice(&line)
+            .ok()
+            .map(|last: Stamped| Timestamp::now().duration_since(last.time));
+        let stopped =
+            stopped.and_then(|stopped| Duration::try_from(stopped).ok()).unwrap_or_default();
+        Ok(Clock::starting_at(tick + stopped.min(LONGEST_COUNTED_STOP).as_millis() as u64))
+    }
+
+    /// The bytes in use. The file may be larger, since it keeps freed room for later events.
+    pub(crate) fn used_bytes(&self) -> Result<u64, Error> {
+        let used = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+        Ok(self.connection.prepare_cached(used)?.query_row([], |row| row.get(0))?)
+    }
+
+    /// Up to a thousand lines after a position, each with its own. Short reads let the writer
+    /// trim its journal however slowly the caller uses them.
+    pub(crate) fn lines_after(&self, position: u64) -> Result<Vec<(u64, Vec<u8>)>, Error> {
+        let mut select = self
+            .connection
+            .prepare_cached("SELECT position, line FROM events WHERE position > ?1 LIMIT 1000")?;
+        Ok(select
+            .query_map([position], |row| Ok((row.get(0)?, bytes(row, 1)?.to_vec())))?
+            .collect::<Result<_, _>>()?)
+    }
+
+    pub(crate) fn payload(&self, sha256: Hash) -> Result<Vec<u8>, Error> {
+        let select =
+            "SELECT bytes FROM payloads INDEXED BY payloads_in_order WHERE sha256 = ?1 LIMIT 1";
+        let found = self
+            .connection
+            .query_row(select, [sha256.0], |row| Ok(bytes(row, 0)?.to_vec()))
+            .optional()?;
+        match found {
+            Some(bytes) if Hash::of(&bytes) == sha256 => Ok(bytes),
+            Some(_) => Err(Error::Damaged(format!("payload {sha256} was altered"))),
+            None => Err(Error::NoPayload(sha256)),
+        }
+    }
+
+    pub(crate) fn note(&self, key: &str) -> Result<Option<String>, Error> {
+        let mut select =
+            self.connection.prepare_cached("SELECT value FROM notes WHERE key = ?1")?;
+        Ok(select.query_row([key], |row| row.get(0)).optional()?)
+    }
+
+    /// The oldest message that was left unfinished, with the text that was acknowledged.
+    pub(crate) fn first_held(&self) -> Result<Option<(Scope, Held, Vec<u8>)>, Error> {
+        let mut select = self.connection.prepare(
+            "SELECT scope, outbound, number, text FROM held
+             WHERE (session, outbound, number) = (SELECT session, outbound, number FROM held ORDER BY id LIMIT 1)
+             ORDER BY id",
+        )?;
+        let (mut rows, mut found) = (select.query([])?, None);
+        while let Some(row) = rows.next()? {
+            let scope = serde_json::from_slice(bytes(row, 0)?)
+                .map_err(|_| Error::Damaged("an unfinished message names no link".into()))?;
+            let direction = if row.get(1)? { Direction::Outbound } else { Direction::Inbound };
+            let (_, _, text) =
+                found.get_or_insert((scope, Held { direction, number: row.get(2)? }, Vec::new()));
+            text.extend_from_slice(bytes(row, 3)?);
+        }
+        Ok(found)
+    }
+}
+
+pub(super) fn bytes<'a>(row: &'a Row<'_>, column: usize) -> rusqlite::Result<&'a [u8]> {
+    Ok(row.get_ref(column)?.as_bytes()?)
+}
+
+pub(super) fn line_at(connection: &Connection, position: u64) -> Result<Vec<u8>, Error> {
+    let mut select = connection.prepare_cached("SELECT line FROM events WHERE position = ?1")?;
+    let line = select.query_row([position], |row| Ok(bytes(row, 0)?.to_vec())).optional()?;
+    line.ok_or_else(|| Error::Damaged(format!("the event at position {position} is missing")))
+}
+
+pub(super) fn tick_at(connection: &Connection, position: u64) -> Result<Option<u64>, Error> {
+    let mut select = connection.prepare_cached("SELECT tick FROM events WHERE position = ?1")?;
+    Ok(select.query_row([position], |row| row.get(0)).optional()?)
+}
+
+fn stream_id(row: &Row<'_>, column: usize) -> Result<StreamId, Error> {
+    let id = uuid::Uuid::try_parse_ascii(bytes(row, column)?);
+    id.map(StreamId).map_err(|_| Error::Damaged("a stream's id is not a UUID".into()))
+}

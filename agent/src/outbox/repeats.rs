@@ -1,0 +1,77 @@
+//! Remembers recent messages, so that one which comes again can name its first event.
+//!
+//! The memory is in RAM and bounded. An index on disk would have a random key, and would make each
+//! commit dearer as the outbox grows.
+
+use std::collections::HashMap;
+
+use labtap_protocols::audit::{Draft, Hash};
+use rusqlite::Connection;
+use uuid::Uuid;
+
+use crate::Error;
+
+/// At least this many of the latest messages are remembered, and at most twice as many.
+const WINDOW: usize = 25_000;
+
+/// A message's key and the id of its first event, as the outbox stores them.
+pub(super) type Original = [u8; 24];
+
+type Key = [u8; 8];
+
+#[derive(Default)]
+pub(super) struct Repeats {
+    recent: HashMap<Key, Uuid>,
+    older: HashMap<Key, Uuid>,
+    /// Those of the transaction under way.
+    pending: HashMap<Key, Uuid>,
+}
+
+impl Repeats {
+    pub(super) fn load(connection: &Connection) -> Result<Self, Error> {
+        let mut select = connection.prepare(
+            "SELECT original FROM events
+             WHERE position > (SELECT max(position) FROM events) - ?1 AND length(original) = 24",
+        )?;
+        let mut repeats = Self::default();
+        for original in select.query_map([WINDOW], |row| row.get::<_, Original>(0))? {
+            let original = original?;
+            repeats.older.extend(
+                original
+                    .first_chunk()
+                    .copied()
+                    .zip(original.last_chunk().copied().map(Uuid::from_bytes)),
+            );
+        }
+        Ok(repeats)
+    }
+
+    /// Notes the message of the event `id`, and marks the draft if it came before on this link.
+    pub(super) fn mark(&mut self, entity: &str, draft: &mut Draft, id: Uuid) -> Option<Original> {
+        let named =
+            [&draft.fingerprint?.0, draft.code.name().as_bytes(), b" ", entity.as_bytes()].concat();
+        let key: Key = *Hash::of(&named).0.first_chunk()?;
+        let earlier = [&self.pending, &self.recent, &self.older]
+            .into_iter()
+            .find_map(|known| known.get(&key))
+            .copied();
+        draft.context.set("repeat_of", earlier.map(|earlier| earlier.to_string()));
+        let first = earlier.unwrap_or(id);
+        self.pending.insert(key, first);
+        [&key[..], first.as_bytes()].concat().try_into().ok()
+    }
+
+    pub(super) fn confirm(&mut self) {
+        for (key, id) in self.pending.drain() {
+            if self.recent.len() >= WINDOW {
+                std::mem::swap(&mut self.recent, &mut self.older);
+                self.recent.clear();
+            }
+            self.recent.insert(key, id);
+        }
+    }
+
+    pub(super) fn undo(&mut self) {
+        self.pending.clear();
+    }
+}

@@ -1,0 +1,57 @@
+//! Checks the outbox's chains, its payloads, and its agreement with each destination's receipt.
+
+use labtap_protocols::audit::{Hash, Head, Link, Seq, Verifier};
+
+use super::reader::{Layout, Reader, bytes, line_at};
+use crate::Error;
+
+impl Reader {
+    pub(crate) fn verify(&self) -> Result<Verifier, Error> {
+        let snapshot = self.connection.unchecked_transaction()?;
+        let layout = Layout::read(&snapshot)?;
+        let cursors = self.cursors()?;
+        let mut verifier = Verifier::default();
+        let mut select = snapshot
+            .prepare("SELECT position, hash, line FROM events WHERE position BETWEEN ?1 AND ?2")?;
+        // Pruning notes how far it has gone, so events that anything else removed are missed.
+        let start = 1 + self
+            .note(super::prune::PRUNED_THROUGH)?
+            .and_then(|note| note.parse::<u64>().ok())
+            .unwrap_or(0);
+        for extent in layout.streams.iter().filter(|extent| extent.last >= start) {
+            if extent.first < start
+                && let Ok(link) = Link::parse(&line_at(&snapshot, start)?)
+            {
+                verifier.resume(extent.head(start - 1, link.prev));
+            }
+            let mut rows = select.query([extent.first, extent.last])?;
+            while let Some(row) = rows.next()? {
+                let stored = extent.head(row.get(0)?, Hash(row.get(1)?));
+                verifier.check_stored(bytes(row, 2)?, stored)?;
+                let receipts = cursors
+                    .values()
+                    .filter(|receipt| (receipt.stream, receipt.seq) == (stored.stream, stored.seq));
+                receipts.copied().try_for_each(|receipt| verifier.check_end(receipt))?;
+            }
+        }
+        let current = layout.current()?;
+        let is_past_the_end = |receipt: &&Head| {
+            receipt.stream == current.stream
+                && receipt.seq > Seq((current.last + 1).saturating_sub(current.first))
+        };
+        cursors
+            .values()
+            .filter(is_past_the_end)
+            .try_for_each(|receipt| verifier.check_end(*receipt))?;
+
+        let mut select = snapshot.prepare("SELECT sha256, bytes FROM payloads")?;
+        let mut rows = select.query([])?;
+        while let Some(row) = rows.next()? {
+            let named = Hash(row.get(0)?);
+            if Hash::of(bytes(row, 1)?) != named {
+                return Err(Error::Damaged(format!("payload {named} was altered")));
+            }
+        }
+        Ok(verifier)
+    }
+}

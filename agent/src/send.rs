@@ -1,0 +1,71 @@
+//! Plays files to a port as an instrument would, with the same machines that receive them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use labtap_protocols::audit::PseudonymKey;
+use labtap_protocols::message::{Dialect, Protocol};
+use labtap_protocols::session::{Entry, Outcome, Session, Verdict};
+use labtap_protocols::{astm, hl7};
+use tokio_util::sync::CancellationToken;
+
+use crate::links::{Budget, Lifeline, Opener, Sink, Wire, drive};
+use crate::{Endpoint, Error};
+
+/// An instrument's end of one connection.
+pub struct Player {
+    wire: Wire,
+    patience: Duration,
+}
+
+#[derive(Debug)]
+pub enum Report {
+    /// How one message, or one ASTM transmission, fared.
+    Sent(Verdict),
+    /// An ASTM message from the other end, such as the answer to a query.
+    Received(Vec<u8>),
+}
+
+impl Player {
+    /// `patience` is how long to wait for each reply.
+    pub async fn connect(endpoint: Endpoint, patience: Duration) -> Result<Self, Error> {
+        let connection =
+            Opener::new(endpoint).open().await.map_err(|error| Error::Link(error.to_string()))?;
+        Ok(Self { wire: connection.wire, patience })
+    }
+
+    pub async fn play(
+        &mut self,
+        protocol: Protocol,
+        file: &[u8],
+        report: impl FnMut(Report) + Send,
+    ) {
+        // No event is kept, so no pseudonym is ever seen.
+        let dialect = Arc::new(Dialect::new(PseudonymKey::new(&[])));
+        let mut session: Box<dyn Session> = match protocol {
+            Protocol::Hl7 => Box::new(hl7::Sender::from_file(file, &dialect, self.patience)),
+            Protocol::Astm => Box::new(astm::Station::instrument(file, dialect, self.patience)),
+        };
+        let lifeline = Lifeline::new(&CancellationToken::new(), &Budget::default());
+        drive(&mut *session, &mut self.wire, lifeline, Reporter(report)).await;
+    }
+}
+
+struct Reporter<F>(F);
+
+impl<F: FnMut(Report) + Send> Sink for Reporter<F> {
+    async fn commit(&mut self, entries: Vec<Entry>) -> Outcome {
+        for entry in entries {
+            if let Entry::Event(draft) = entry
+                && let Some(payload) = draft.payload
+            {
+                (self.0)(Report::Received(payload.bytes().to_vec()));
+            }
+        }
+        Outcome::Stored
+    }
+
+    fn sent(&mut self, verdict: Verdict) {
+        (self.0)(Report::Sent(verdict));
+    }
+}

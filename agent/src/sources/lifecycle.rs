@@ -1,0 +1,92 @@
+//! The agent's own start and stop, and what a start finds left over from the run before.
+
+use std::sync::Arc;
+
+use labtap_protocols::astm;
+use labtap_protocols::audit::{Draft, EventCode, Payload, PseudonymKey, Scope};
+use labtap_protocols::message::{Cut, Dialect, Protocol};
+use labtap_protocols::session::Entry;
+
+use crate::Error;
+use crate::config::{Config, Snapshot};
+use crate::outbox::{Custody, Ledger, Submission};
+
+/// Holds the run's session id from its start until its clean stop.
+const RUNNING: &str = "agent.running";
+const CONFIGURATION: &str = "agent.configuration";
+
+pub(crate) fn record_start(
+    ledger: &mut Ledger,
+    config: &Config,
+    key: &PseudonymKey,
+) -> Result<(), Error> {
+    let started = Draft::new(EventCode::AGENT_STARTED)
+        .with("version", env!("CARGO_PKG_VERSION"))
+        .with("os", sysinfo::System::long_os_version().ok())
+        .with("account", crate::identity::current_user())
+        .with(
+            "instruments",
+            config
+                .settings
+                .instruments
+                .iter()
+                .map(|instrument| &*instrument.id)
+                .collect::<Vec<_>>(),
+        )
+        .with("destinations", config.destination_ids());
+    let unclean = ledger.reader.note(RUNNING)?.map(|session| {
+        Draft::new(EventCode::AGENT_UNCLEAN_STOP_DETECTED)
+            .because("the last run ended without stopping: a crash, a kill or a power cut")
+            .with("previous_session_id", session)
+    });
+    let snapshot = Snapshot::of(config, key);
+    let before = ledger
+        .reader
+        .note(CONFIGURATION)?
+        .map(|before| serde_json::from_str(&before).unwrap_or_default());
+    let changed = before.and_then(|before| snapshot.change_from(&before));
+
+    let entries =
+        [Some(started), unclean, changed].into_iter().flatten().map(Entry::from).collect();
+    let mut start = Submission::new(&ledger.scope, entries)
+        .noting(RUNNING, Some(ledger.scope.session_id.clone()))
+        .noting(CONFIGURATION, Some(serde_json::json!(snapshot).to_string()));
+    ledger.append([&mut start])?;
+    report_unfinished(ledger, config, key)
+}
+
+pub(crate) fn stop(scope: &Arc<Scope>, reason: &str) -> Submission {
+    Submission::event(scope, Draft::new(EventCode::AGENT_STOPPED).because(reason))
+        .noting(RUNNING, None)
+}
+
+/// Only ASTM acknowledges part of a message, so only its text is ever held.
+fn report_unfinished(
+    ledger: &mut Ledger,
+    config: &Config,
+    key: &PseudonymKey,
+) -> Result<(), Error> {
+    while let Some((scope, message, text)) = ledger.reader.first_held()? {
+        let instrument =
+            config.settings.instruments.iter().find(|instrument| *instrument.id == scope.entity_id);
+        // Of an instrument that is no longer configured, we cannot tell what its sample ids hold.
+        let cautious = || Dialect { mask_sample_ids: true, ..Dialect::new(key.clone()) };
+        let dialect =
+            instrument.map_or_else(cautious, |instrument| instrument.dialect(key.clone()));
+        let draft = if text.is_empty() {
+            let draft = Draft::new(EventCode::INSTRUMENT_MESSAGE_INCOMPLETE)
+                .with("protocol", Protocol::Astm.as_str());
+            Cut::AgentStopped.apply(draft.with("direction", message.direction.as_str()))
+        } else {
+            astm::describe(
+                &Payload::new(text),
+                Some(Cut::AgentStopped),
+                message.direction,
+                &dialect,
+            )
+        };
+        let report = Submission::new(&scope.into(), vec![draft.into(), Entry::Release { message }]);
+        ledger.append([&mut Submission { custody: Custody::OnlyCopy, ..report }])?;
+    }
+    Ok(())
+}
