@@ -1,1 +1,15 @@
+//! Tests of the real binary, over real sockets, ptys and files.
+#![cfg(unix)]
+#![expect(clippy::unwrap_used, reason = "in a test's helpers too, a panic is the report")]
 
+mod astm;
+mod commands;
+mod configuration;
+mod corpus;
+mod crashes;
+mod delivery;
+mod hl7;
+mod outbox;
+mod store;
+mod support;
+mod tls;

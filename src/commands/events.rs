@@ -1,0 +1,119 @@
+use std::collections::VecDeque;
+use std::io::{BufWriter, Write, stdout};
+use std::time::Duration;
+
+use clap::Args;
+use jiff::Timestamp;
+use jiff::tz::Offset;
+use labtap_protocols::audit::{LogType, Severity};
+use serde_json::Value;
+
+use super::ConfigFile;
+use crate::output::{EVENT_HEADING, event_row};
+
+#[derive(Args)]
+pub(super) struct Events {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Print each event's exact line
+    #[arg(long)]
+    json: bool,
+    /// Keep printing new events as they are committed
+    #[arg(long, short)]
+    follow: bool,
+    /// Only the last N of those that match
+    #[arg(long, short = 'n', value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
+    last: Option<u32>,
+    #[command(flatten)]
+    filter: Filter,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Filters")]
+struct Filter {
+    /// Events whose code holds this text, such as RESULT; may be repeated
+    #[arg(long, value_name = "CODE")]
+    event: Vec<String>,
+    /// Events of this instrument or other entity
+    #[arg(long, visible_alias = "instrument", value_name = "ID")]
+    entity: Option<String>,
+    /// Events that name this sample
+    #[arg(long, value_name = "ID")]
+    sample: Option<String>,
+    /// Events at least this severe: debug, info, warning, error or critical
+    #[arg(long)]
+    severity: Option<Severity>,
+    /// Events of this log type: data, service, security or error
+    #[arg(long, value_name = "TYPE")]
+    log_type: Option<LogType>,
+    /// From this time: 2026-03-25, 2026-03-25T14:00 (both UTC), or an age such as 2h
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    since: Option<Timestamp>,
+    /// Before this time
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    until: Option<Timestamp>,
+}
+
+impl Events {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let (local, mut out) = (self.file.open()?, BufWriter::new(stdout().lock()));
+        if !self.json {
+            writeln!(out, "{EVENT_HEADING}")?;
+        }
+        let (mut position, mut waiting, mut last) = (0, VecDeque::new(), self.last);
+        loop {
+            let lines = local.events(&mut position)?;
+            let is_caught_up = lines.is_empty();
+            waiting.extend(lines.into_iter().filter_map(|line| self.render(line)));
+            if let Some(last) = last {
+                waiting.drain(..waiting.len().saturating_sub(last as usize));
+            }
+            last = last.filter(|_| !is_caught_up);
+            if last.is_none() {
+                waiting
+                    .drain(..)
+                    .try_for_each(|row| out.write_all(&row).and_then(|()| out.write_all(b"\n")))?;
+            }
+            if is_caught_up {
+                out.flush()?;
+                if !self.follow {
+                    return Ok(());
+                }
+                std::thread::sleep(Duration::from_millis(200));
+            }
+        }
+    }
+
+    fn render(&self, line: Vec<u8>) -> Option<Vec<u8>> {
+        let event = serde_json::from_slice(&line).unwrap_or(Value::Null);
+        self.filter.matches(&event).then(|| if self.json { line } else { event_row(&event).into() })
+    }
+}
+
+impl Filter {
+    fn matches(&self, event: &Value) -> bool {
+        let text = |key: &str| event[key].as_str().unwrap_or_default();
+        let time = text("time").parse::<Timestamp>().ok();
+        let mut samples = event["context"]["sample_ids"].as_array().into_iter().flatten();
+        (self.event.is_empty()
+            || self.event.iter().any(|part| text("event").contains(&part.to_uppercase())))
+            && self.entity.as_ref().is_none_or(|id| text("entity_id") == id)
+            && self.sample.as_ref().is_none_or(|id| samples.any(|sample| sample == id))
+            && self.severity.is_none_or(|least| {
+                text("severity").parse().is_ok_and(|severity: Severity| severity >= least)
+            })
+            && self.log_type.is_none_or(|log_type| text("log_type") == log_type.as_str())
+            && self.since.is_none_or(|since| time >= Some(since))
+            && self.until.is_none_or(|until| time < Some(until))
+    }
+}
+
+fn moment(text: &str) -> Result<Timestamp, &'static str> {
+    let civil = || Offset::UTC.to_timestamp(text.parse().ok()?).ok();
+    let age = || Timestamp::now().checked_sub(super::period(text).ok()?).ok();
+    text.parse()
+        .ok()
+        .or_else(civil)
+        .or_else(age)
+        .ok_or("expected a time such as 2026-03-25 or 2026-03-25T14:00, or an age such as 2h")
+}

@@ -1,0 +1,27 @@
+//! Exit codes. Clap gives 2 for wrong arguments.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use labtap_agent::ConfigError;
+
+/// `EX_CONFIG` of sysexits.h. A service manager should not restart on it.
+const WRONG_CONFIGURATION: u8 = 78;
+
+pub(crate) fn success_if(is_good: bool) -> ExitCode {
+    if is_good { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+pub(crate) fn report(error: &anyhow::Error) -> ExitCode {
+    // Whoever read our output, such as `head`, has all that it wants.
+    if error
+        .downcast_ref()
+        .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe)
+    {
+        return ExitCode::SUCCESS;
+    }
+    let _ = writeln!(io::stderr(), "error: {error}");
+    let is_configuration = error.is::<ConfigError>()
+        || matches!(error.downcast_ref(), Some(labtap_agent::Error::Config(_)));
+    if is_configuration { WRONG_CONFIGURATION.into() } else { ExitCode::FAILURE }
+}

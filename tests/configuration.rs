@@ -1,0 +1,117 @@
+//! Configuration files as people write and save them.
+
+use std::path::Path;
+
+use crate::support::{Lab, files, labtap, listening, run};
+
+fn check(bytes: impl AsRef<[u8]>) -> crate::support::Ran {
+    let lab = Lab::new("");
+    std::fs::write(lab.path("labtap.toml"), bytes).unwrap();
+    lab.run(&["check"])
+}
+
+#[test]
+fn every_shipped_example_is_valid() {
+    let mut examples = files(&Path::new(env!("CARGO_MANIFEST_DIR")).join("config"));
+    examples.retain(|path| {
+        path.extension().is_some_and(|extension| extension == "toml")
+            && path.parent().unwrap().ends_with("config")
+    });
+    assert!(examples.len() >= 2);
+    for example in examples {
+        run(labtap(&["check", "--config"]).arg(example)).ok();
+    }
+}
+
+#[test]
+fn file_saved_by_notepad_works_in_each_of_its_encodings() {
+    let text = format!("site = \"Zürich\"\n{}", listening("hl7")).replace('\n', "\r\n");
+    let marked = format!("\u{feff}{text}");
+    let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(order).collect::<Vec<_>>()
+    };
+    for bytes in [
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(&text, u16::to_le_bytes),
+        marked.into(),
+        text.into(),
+    ] {
+        assert!(check(bytes).ok().stdout.contains("site Zürich, 1 instrument"));
+    }
+    check(b"# caf\xe9\r\nsite = \"A\"\r\n").ok();
+    check(b"site = \"Z\xfcrich\"\r\n").fails(78, "save the file as UTF-8");
+}
+
+#[test]
+fn each_mistake_is_named_by_file_line_key_and_remedy() {
+    let good = "site = \"A\"\ndata_dir = \"data\"\n\n[[instrument]]\nid = \"a\"\nprotocol = \"astm\"\nmode = \"answer\"\n\
+                link = { listen = \"127.0.0.1:4010\" }\n\n[[destination]]\nid = \"c\"\nkind = \"store\"\n\
+                url = \"https://audit.example\"\ntoken_file = \"absent.token\"\n";
+    let again = "[[instrument]]\nid = \"b\"\nprotocol = \"hl7\"\nmode = \"answer\"\nlink = { listen = \"127.0.0.1:4010\" }\n[[destination]]";
+    for (from, to, place, remedy) in [
+        ("site = \"A\"", "", "line 1, key `site`", "site = \"SITE-001\""),
+        ("site = \"A\"", "site = A", "line 1, key `site`", "site = \"SITE-001\""),
+        ("site = \"A\"", "site = “A”", "line 1, key `site`", "straight quotes"),
+        ("data_dir", "datadir", "line 2, key `datadir`", "did you mean `data_dir`?"),
+        ("\"data\"", r#""C:\labtap\data""#, "line 2, key `data_dir`", "single quotes"),
+        ("\"data\"", r#""C:\Users\lab""#, "line 2, key `data_dir`", "single quotes"),
+        ("\"data\"", r#""C:\temp\new""#, "line 2, key `data_dir`", "single quotes"),
+        ("\"data\"", r#""D:\""#, "line 2, key `data_dir`", "single quotes"),
+        ("[[instrument]]", "[instrument]", "line 4, key `instrument`", "double brackets"),
+        ("mode = \"answer\"", "", "line 4, key `instrument.mode`", "mode = \"answer\""),
+        ("\"astm\"", "\"ASTM\"", "line 6, key `instrument.protocol`", "did you mean `astm`?"),
+        ("mode =", "sample_id = \"OBR-3\"\nmode =", "line 7, key `instrument.sample_id`", "O.4.3"),
+        (
+            "mode =",
+            "charset = \"klingon\"\nmode =",
+            "line 7, key `instrument.charset`",
+            "windows-1252",
+        ),
+        ("127.0.0.1:4010", "4010", "line 8, key `instrument.link`", "0.0.0.0:2575"),
+        (
+            "listen = \"127.0.0.1:4010\"",
+            "serial = \"COM1\", baud = \"fast\"",
+            "line 8, key `instrument.link.baud`",
+            "9600",
+        ),
+        (
+            "listen = \"127.0.0.1:4010\"",
+            "serial = \"COM1\", partiy = \"odd\"",
+            "line 8, key `instrument.link.partiy`",
+            "`parity`",
+        ),
+        ("[[destination]]", again, "line 14, key `instrument.link`", "a port of its own"),
+        ("https://audit", "http://audit", "line 13, key `destination.url`", "allow_http = true"),
+        (
+            "https://audit",
+            "https://me:hunter2@audit",
+            "line 13, key `destination.url`",
+            "token_file",
+        ),
+        ("absent", "absent", "line 14, key `destination.token_file`", "labtap store token create"),
+    ] {
+        let said =
+            check(good.replace(from, to)).fails(78, &format!("labtap.toml, {place}: ")).stderr;
+        assert!(
+            said.split_once("\n  help: ").unwrap().1.contains(remedy) && !said.contains("hunter2"),
+            "{said}"
+        );
+    }
+}
+
+#[test]
+fn run_exits_78_on_a_wrong_or_missing_file() {
+    let lab = Lab::new("payload = \"none\"");
+    lab.run(&["run"]).fails(78, "did you mean `payloads`?");
+    run(&mut labtap(&["run", "--config", "absent.toml"])).fails(78, "absent.toml: cannot read it");
+}
+
+#[test]
+fn agent_captures_even_while_a_destinations_token_is_missing() {
+    use crate::support::wire::Analyzer;
+    let destination = "[[destination]]\nid = \"c\"\nkind = \"store\"\nurl = \"http://127.0.0.1:1\"\ntoken_file = \"absent\"";
+    let lab = Lab::started(&(listening("hl7") + destination));
+    lab.connect("hl7").send_hl7("1");
+    lab.wait_for_problem("token_file: cannot use");
+}

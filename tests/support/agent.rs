@@ -1,0 +1,153 @@
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{
+    Daemon, Ran, labtap, messages, parse_lines, run, wait_for, wait_until, wire, with_code,
+};
+
+/// An `answer` instrument whose id is its protocol. More keys may follow it.
+pub(crate) fn instrument(protocol: &str, link: &str) -> String {
+    format!(
+        "[[instrument]]\nid = \"{protocol}\"\nprotocol = \"{protocol}\"\nmode = \"answer\"\nlink = {{ {link} }}\n"
+    )
+}
+
+pub(crate) fn listening(protocol: &str) -> String {
+    instrument(protocol, "listen = \"127.0.0.1:0\"")
+}
+
+/// An agent's folder, and the agent while it runs.
+pub(crate) struct Lab {
+    pub(crate) agent: Option<Daemon>,
+    folder: TempDir,
+}
+
+impl Lab {
+    pub(crate) fn new(settings: &str) -> Self {
+        let lab = Self { agent: None, folder: TempDir::new().unwrap() };
+        lab.configure(settings);
+        lab
+    }
+
+    pub(crate) fn started(settings: &str) -> Self {
+        let mut lab = Self::new(settings);
+        lab.start();
+        lab
+    }
+
+    pub(crate) fn configure(&self, settings: &str) {
+        std::fs::write(
+            self.path("labtap.toml"),
+            format!("site = \"SITE-T\"\ndata_dir = \"data\"\n{settings}"),
+        )
+        .unwrap();
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub(crate) fn command(&self, args: &[&str]) -> Command {
+        let mut command = labtap(args);
+        command.arg("--config").arg(self.path("labtap.toml"));
+        command
+    }
+
+    pub(crate) fn run(&self, args: &[&str]) -> Ran {
+        run(&mut self.command(args))
+    }
+
+    pub(crate) fn start(&mut self) {
+        self.start_as(&mut self.command(&["run"]));
+    }
+
+    pub(crate) fn start_as(&mut self, command: &mut Command) {
+        self.agent
+            .insert(Daemon::spawn(command, &self.folder.path().join("agent.out")))
+            .wait_for_line(" started: ");
+    }
+
+    pub(crate) fn daemon(&self) -> &Daemon {
+        self.agent.as_ref().unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn stop(&mut self) {
+        self.agent.take().unwrap().stop();
+    }
+
+    pub(crate) fn kill(&mut self) {
+        self.agent = None;
+    }
+
+    pub(crate) fn status(&self) -> Value {
+        let ran = self.run(&["status", "--json"]);
+        let status: Value =
+            serde_json::from_str(&ran.stdout).unwrap_or_else(|_| panic!("{}", ran.stderr));
+        assert_eq!(status["healthy"], ran.code == Some(0));
+        status
+    }
+
+    /// Waits for the status to name a problem.
+    #[track_caller]
+    pub(crate) fn wait_for_problem(&self, text: &str) -> Value {
+        wait_for(text, || {
+            Some(self.status()).filter(|status| status["problems"].to_string().contains(text))
+        })
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_until_delivered(&self) {
+        wait_until("the backlog to drain", || {
+            self.status()["destinations"].as_array().unwrap().iter().all(|to| to["backlog"] == 0)
+        });
+    }
+
+    pub(crate) fn link(&self, id: &str) -> Value {
+        self.status()["links"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|link| link["id"] == id)
+            .unwrap()
+            .clone()
+    }
+
+    pub(crate) fn address(&self, id: &str) -> String {
+        self.link(id)["address"].as_str().unwrap().into()
+    }
+
+    pub(crate) fn connect(&self, id: &str) -> TcpStream {
+        wire::connect(&self.address(id))
+    }
+
+    pub(crate) fn lines(&self) -> String {
+        self.run(&["events", "--json"]).ok().stdout
+    }
+
+    pub(crate) fn events(&self) -> Vec<Value> {
+        parse_lines(&self.lines())
+    }
+
+    /// Waits for at least `count` events with a code, and returns all of them.
+    #[track_caller]
+    pub(crate) fn wait_for(&self, code: &str, count: usize) -> Vec<Value> {
+        wait_for(code, || {
+            Some(with_code(&self.events(), code)).filter(|found| found.len() >= count)
+        })
+    }
+
+    /// Stops the agent, so that no more can come, and returns its message events.
+    pub(crate) fn messages_at_end(&mut self) -> Vec<Value> {
+        self.stop();
+        messages(&self.events())
+    }
+
+    pub(crate) fn payload(&self, event: &Value) -> Vec<u8> {
+        self.run(&["payload", event["payload"]["sha256"].as_str().unwrap()]).ok().bytes
+    }
+}

@@ -1,0 +1,174 @@
+//! Analyzers that keep their own ledger of what was acknowledged, and the checker that holds the
+//! store to it.
+
+use std::collections::{HashMap, HashSet};
+use std::io::{self, Write};
+use std::net::TcpStream;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use super::wire::{ACK, Analyzer, ENQ, EOT, astm_result, frames, hl7_result, mllp, patient};
+use super::{Lab, Store, column, messages, sha256};
+
+pub(crate) struct Load {
+    pub(crate) acknowledged: Arc<AtomicUsize>,
+    addresses: Arc<Mutex<HashMap<&'static str, String>>>,
+    is_over: Arc<AtomicBool>,
+    protocols: Vec<&'static str>,
+    analyzers: Vec<JoinHandle<Vec<Sent>>>,
+}
+
+/// One message. Each is sent once, so no sample may be stored twice.
+struct Sent {
+    sample: String,
+    /// The text that was acknowledged: all of it, none, or in ASTM its first records.
+    acknowledged: String,
+    whole: String,
+}
+
+pub(crate) struct Ledger(Vec<Vec<Sent>>);
+
+impl Load {
+    /// Starts an analyzer for each protocol named, on the link that has that protocol as its id.
+    pub(crate) fn start(lab: &Lab, protocols: &[&'static str]) -> Self {
+        let (acknowledged, addresses, is_over) = Default::default();
+        let mut load = Self {
+            acknowledged,
+            addresses,
+            is_over,
+            protocols: protocols.into(),
+            analyzers: Vec::new(),
+        };
+        load.attach(lab);
+        load.analyzers = protocols
+            .iter()
+            .enumerate()
+            .map(|(number, protocol)| load.spawn(number, protocol))
+            .collect();
+        load
+    }
+
+    pub(crate) fn attach(&self, lab: &Lab) {
+        let addresses =
+            self.protocols.iter().map(|protocol| (*protocol, lab.address(protocol))).collect();
+        *self.addresses.lock().unwrap() = addresses;
+    }
+
+    /// Stops new connections, since another test may get the ports once the agent is gone.
+    pub(crate) fn detach(&self) {
+        self.addresses.lock().unwrap().clear();
+    }
+
+    pub(crate) fn finish(self) -> Ledger {
+        self.is_over.store(true, SeqCst);
+        Ledger(self.analyzers.into_iter().map(|analyzer| analyzer.join().unwrap()).collect())
+    }
+
+    fn spawn(&self, number: usize, protocol: &'static str) -> JoinHandle<Vec<Sent>> {
+        let (acknowledged, addresses, is_over) =
+            (self.acknowledged.clone(), self.addresses.clone(), self.is_over.clone());
+        std::thread::spawn(move || {
+            let (mut ledger, mut link) = (Vec::new(), None);
+            while !is_over.load(SeqCst) && Arc::strong_count(&is_over) > 1 {
+                let connect = || {
+                    TcpStream::connect(addresses.lock().unwrap().get(protocol)?).ok().map(patient)
+                };
+                let Some(mut socket) = link.take().or_else(connect) else {
+                    std::thread::sleep(Duration::from_millis(5));
+                    continue;
+                };
+                let id = format!("{number}-{}", ledger.len());
+                let mut sent = Sent {
+                    sample: format!("S-{id}"),
+                    acknowledged: String::new(),
+                    whole: String::new(),
+                };
+                let outcome = if protocol == "hl7" {
+                    sent.as_hl7(&mut socket, &id)
+                } else {
+                    sent.as_astm(&mut socket)
+                };
+                link = outcome.ok().map(|()| socket);
+                match sent.acknowledged == sent.whole {
+                    true => drop(acknowledged.fetch_add(1, SeqCst)),
+                    false => std::thread::sleep(Duration::from_millis(5)),
+                }
+                ledger.push(sent);
+            }
+            ledger
+        })
+    }
+}
+
+impl Sent {
+    fn as_hl7(&mut self, link: &mut TcpStream, id: &str) -> io::Result<()> {
+        self.whole = hl7_result(id);
+        link.write_all(&mllp(&self.whole))?;
+        if link.try_ack()? == format!("AA|{id}") {
+            self.acknowledged = self.whole.clone();
+        }
+        Ok(())
+    }
+
+    fn as_astm(&mut self, link: &mut TcpStream) -> io::Result<()> {
+        let records = astm_result(&self.sample);
+        self.whole = records.concat();
+        if link.try_exchange(&[ENQ])? == ACK {
+            for (frame, record) in frames(&records).iter().zip(&records) {
+                if link.try_exchange(frame)? != ACK {
+                    break;
+                }
+                self.acknowledged += record;
+            }
+        }
+        link.write_all(&[EOT])
+    }
+}
+
+impl Ledger {
+    /// Delivers what is left, and checks that each acknowledged byte is in the store once, in order.
+    pub(crate) fn judge(&self, lab: &mut Lab, store: &Store) {
+        // A clean restart reports whatever is still open.
+        lab.stop();
+        lab.start();
+        lab.wait_until_delivered();
+        lab.run(&["verify"]).ok();
+        store.run(&["verify"]).ok();
+        let events = store.events();
+        assert_eq!(
+            column(&events, "/id").into_iter().collect::<HashSet<_>>().len(),
+            events.len(),
+            "an event is stored twice"
+        );
+        let events = messages(&events);
+        let mut places = HashMap::new();
+        for (place, sample) in column(&events, "/context/sample_ids/0").into_iter().enumerate() {
+            assert!(
+                sample.is_empty() || places.insert(sample, place).is_none(),
+                "{sample} is stored twice"
+            );
+        }
+        for analyzer in &self.0 {
+            let mut last = None;
+            for sent in analyzer.iter().filter(|sent| sent.acknowledged.contains(&sent.sample)) {
+                let place = *places
+                    .get(&*sent.sample)
+                    .unwrap_or_else(|| panic!("{} was acknowledged and is lost", sent.sample));
+                let payload = &events[place]["payload"];
+                let stored = &sent.whole[..payload["bytes"].as_u64().unwrap() as usize];
+                assert!(
+                    stored.starts_with(&sent.acknowledged) && payload["sha256"] == sha256(stored),
+                    "{} is damaged",
+                    sent.sample
+                );
+                if sent.acknowledged == sent.whole {
+                    assert!(last.replace(place) < Some(place), "{} is out of order", sent.sample);
+                }
+            }
+            assert!(last.is_some(), "an analyzer had nothing acknowledged");
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! What the tests share. They wait for conditions, and take their ports from the system.
+
+mod agent;
+pub(crate) mod http;
+pub(crate) mod load;
+mod process;
+mod pty;
+mod store;
+pub(crate) mod wire;
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+pub(crate) use agent::{Lab, instrument, listening};
+pub(crate) use process::{Daemon, Ran, labtap, run};
+pub(crate) use pty::Pty;
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+pub(crate) use store::Store;
+
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+#[track_caller]
+pub(crate) fn wait_until(what: &str, mut is_done: impl FnMut() -> bool) {
+    wait_for(what, || is_done().then_some(()));
+}
+
+pub(crate) fn sha256(bytes: impl AsRef<[u8]>) -> String {
+    hex::encode(Sha256::digest(bytes))
+}
+
+pub(crate) fn parse_lines(text: &str) -> Vec<Value> {
+    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+pub(crate) fn with_code(events: &[Value], code: &str) -> Vec<Value> {
+    events.iter().filter(|event| event["event"] == code).cloned().collect()
+}
+
+/// The events that stand for a message, whole or not.
+pub(crate) fn messages(events: &[Value]) -> Vec<Value> {
+    let is_message =
+        |event: &&Value| event.get("payload").is_some() && event["event"] != "LINK_NOISE_SKIPPED";
+    events.iter().filter(is_message).cloned().collect()
+}
+
+/// The text at a JSON pointer in each event.
+pub(crate) fn column<'a>(events: &'a [Value], pointer: &str) -> Vec<&'a str> {
+    events
+        .iter()
+        .map(|event| event.pointer(pointer).and_then(Value::as_str).unwrap_or(""))
+        .collect()
+}
+
+/// A file of the reference material, which lies beside the checkout.
+pub(crate) fn shared(path: &str) -> PathBuf {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(path);
+    assert!(path.exists(), "{} is needed", path.display());
+    path
+}
+
+/// Every file under a folder.
+pub(crate) fn files(folder: &Path) -> Vec<PathBuf> {
+    let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
+}
+
+pub(crate) fn holds(bytes: &[u8], text: &str) -> bool {
+    bytes.windows(text.len()).any(|window| window == text.as_bytes())
+}
+
+pub(crate) fn copy_folder(from: &Path, to: &Path) {
+    let _ = std::fs::remove_dir_all(to);
+    run(std::process::Command::new("cp").arg("-a").arg(from).arg(to)).ok();
+}

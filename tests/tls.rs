@@ -1,0 +1,131 @@
+//! Delivery over TLS: a private authority, a client certificate and a proxy.
+
+use std::net::TcpStream;
+use std::path::Path;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use tempfile::TempDir;
+
+use crate::support::http::{Message, serve};
+use crate::support::{Lab, Store, files, holds};
+
+/// A private certificate authority, whose files lie in one folder.
+pub(crate) struct Authority {
+    issuer: CertifiedIssuer<'static, KeyPair>,
+    folder: TempDir,
+}
+
+impl Authority {
+    pub(crate) fn new() -> Self {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params
+            .distinguished_name
+            .push(DnType::CommonName, format!("Test CA {}", fastrand::u32(..)));
+        let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+        let authority = Self { issuer, folder: TempDir::new().unwrap() };
+        std::fs::write(authority.path("ca.pem"), authority.issuer.pem()).unwrap();
+        authority.issue("server", |_| {});
+        authority.issue("client", |_| {});
+        authority
+    }
+
+    pub(crate) fn path(&self, name: &str) -> String {
+        self.folder.path().join(name).display().to_string()
+    }
+
+    /// Writes `NAME.pem` and `NAME.key`.
+    pub(crate) fn issue(&self, name: &str, adjust: impl Fn(&mut CertificateParams)) {
+        let (key, mut params) =
+            (KeyPair::generate().unwrap(), CertificateParams::new(["127.0.0.1".into()]).unwrap());
+        adjust(&mut params);
+        std::fs::write(self.path(&format!("{name}.key")), key.serialize_pem()).unwrap();
+        std::fs::write(
+            self.path(&format!("{name}.pem")),
+            params.signed_by(&key, &self.issuer).unwrap().pem(),
+        )
+        .unwrap();
+    }
+
+    fn store(&self, more: &[&str]) -> Store {
+        Store::started_with(
+            &[
+                &["--tls-cert", &self.path("server.pem"), "--tls-key", &self.path("server.key")],
+                more,
+            ]
+            .concat(),
+        )
+    }
+
+    pub(crate) fn trusted(&self) -> String {
+        format!("ca_file = {:?}\n", self.path("ca.pem"))
+    }
+
+    pub(crate) fn client_identity(&self) -> String {
+        format!(
+            "client_cert_file = {:?}\nclient_key_file = {:?}\n",
+            self.path("client.pem"),
+            self.path("client.key")
+        )
+    }
+}
+
+#[test]
+fn store_is_trusted_only_through_its_own_authority() {
+    let (authority, stranger) = (Authority::new(), Authority::new());
+    let store = authority.store(&[]);
+    let lab = Lab::started(&(store.destination() + &stranger.trusted()));
+    lab.wait_for_problem("set ca_file");
+    std::fs::copy(authority.path("ca.pem"), stranger.path("ca.pem")).unwrap();
+    lab.wait_until_delivered();
+    assert!(store.url.starts_with("https://") && store.lines() == lab.lines());
+}
+
+#[test]
+fn store_can_require_a_client_certificate() {
+    let authority = Authority::new();
+    let store = authority.store(&["--tls-client-ca", &authority.path("ca.pem")]);
+    Lab::started(&(store.destination() + &authority.trusted())).wait_for_problem("cannot reach");
+    assert_eq!(store.lines(), "");
+    Lab::started(&(store.destination() + &authority.trusted() + &authority.client_identity()))
+        .wait_until_delivered();
+}
+
+#[test]
+fn d14_proxy_with_a_login_carries_the_events_and_its_password_is_never_shown() {
+    let authority = Authority::new();
+    let store = authority.store(&[]);
+    let address = store.address().to_owned();
+    let proxy = serve(move |request, client| {
+        assert!(request.head.starts_with(&format!("CONNECT {address} ")));
+        // "tech:s3cr3t-pw" in base64.
+        if request.header("proxy-authorization") != Some("Basic dGVjaDpzM2NyM3QtcHc=") {
+            return Some(Message::reply("407 Who", ""));
+        }
+        let (client, server) = (&*client, &TcpStream::connect(&address).unwrap());
+        Message { head: "HTTP/1.1 200 OK\r\n\r\n".into(), body: Vec::new() }.write(&mut &*client);
+        std::thread::scope(|scope| {
+            scope.spawn(|| std::io::copy(&mut &*client, &mut &*server));
+            std::io::copy(&mut &*server, &mut &*client).ok().and(None)
+        })
+    });
+    let with_login = |login: &str| {
+        store.destination()
+            + &authority.trusted()
+            + &format!("proxy = \"{}\"", proxy.replace("//", login))
+    };
+    let mut lab = Lab::started(&with_login("//tech:s3cr3t-old@"));
+    let status = lab.wait_for_problem("407");
+    lab.stop();
+    lab.configure(&with_login("//tech:s3cr3t-pw@"));
+    lab.start();
+    lab.wait_until_delivered();
+
+    assert_eq!(
+        lab.wait_for("AGENT_CONFIG_UPDATED", 1)[0]["new_value"],
+        proxy.replace("//", "//[REDACTED]@")
+    );
+    assert!(!status.to_string().contains("s3cr3t"));
+    let shows_it = |file: &Path| holds(&std::fs::read(file).unwrap(), "s3cr3t");
+    assert!(!files(&lab.path("data")).iter().any(|file| shows_it(file)));
+}
