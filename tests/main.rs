@@ -3,6 +3,7 @@
 #![expect(clippy::unwrap_used, reason = "in a test's helpers too, a panic is the report")]
 
 mod astm;
+mod catalog;
 mod commands;
 mod configuration;
 mod corpus;
