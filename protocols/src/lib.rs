@@ -9,7 +9,12 @@ pub mod charset;
 pub mod hl7;
 pub mod message;
 mod noise;
+pub mod notation;
+pub mod observer;
+pub mod raw;
 pub mod record;
 pub mod session;
+pub mod sniff;
 #[cfg(test)]
 mod testing;
+pub mod trace;

@@ -4,10 +4,12 @@ use std::borrow::Cow;
 use std::collections::HashSet;
 use std::time::Duration;
 
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::audit::{Draft, EventCode, Guard, Payload, PseudonymKey};
+use crate::audit::{Draft, EventCode, Guard, Payload, PseudonymKey, Reported};
 use crate::charset::Charset;
 use crate::record::{FieldPath, Record};
 use crate::session::Direction;
@@ -22,6 +24,7 @@ const MAX_LIST_ITEMS: usize = 4096;
 pub enum Protocol {
     Hl7,
     Astm,
+    Raw,
 }
 
 impl Protocol {
@@ -43,6 +46,7 @@ impl Protocol {
         match self {
             Self::Hl7 => "HL7",
             Self::Astm => "ASTM",
+            Self::Raw => "RAW",
         }
     }
 }
@@ -56,10 +60,14 @@ pub struct Dialect {
     pub sample_id: Vec<FieldPath>,
     pub mask_sample_ids: bool,
     pub serial_number: Option<FieldPath>,
+    pub software: Option<FieldPath>,
+    pub raw: crate::raw::Format,
     pub ack: crate::hl7::AckStyle,
     pub mllp_release: crate::hl7::MllpRelease,
     /// How long an unfinished message may stay silent.
     pub receive_timeout: Duration,
+    /// How long a bystander waits for a reply before it calls a message unanswered.
+    pub reply_timeout: Duration,
     pub max_message_bytes: usize,
 }
 
@@ -71,9 +79,12 @@ impl Dialect {
             sample_id: Vec::new(),
             mask_sample_ids: false,
             serial_number: None,
+            software: None,
+            raw: Default::default(),
             ack: Default::default(),
             mllp_release: Default::default(),
             receive_timeout: Duration::from_secs(30),
+            reply_timeout: Duration::from_secs(30),
             max_message_bytes: MAX_MESSAGE_BYTES,
         }
     }
@@ -161,6 +172,9 @@ pub(crate) struct Facts<'a> {
     pub(crate) patient_ids: Distinct<'a>,
     pub(crate) operator: Option<Cow<'a, str>>,
     pub(crate) serial_number: Option<Cow<'a, str>>,
+    pub(crate) software: Option<Cow<'a, str>>,
+    /// The sender's clock, as `YYYYMMDDHHMM[SS[.F]][+ZZZZ]`.
+    pub(crate) sent_at: &'a str,
     pub(crate) flags: Distinct<'a>,
     pub(crate) error_codes: Distinct<'a>,
     pub(crate) equipment_state: Option<Cow<'a, str>>,
@@ -177,9 +191,19 @@ impl<'a> Facts<'a> {
         }
     }
 
+    /// Notes an instrument's flags, but none that repeats the value of the result that it is on.
+    pub(crate) fn add_flags(&mut self, text: &str, result: Option<(&Record<'a>, usize)>) {
+        let is_value = |flag: &str| {
+            let mut values = result.iter().flat_map(|(record, field)| record.repeats(*field));
+            values.any(|value| value.leading(2).any(|part| part.eq_ignore_ascii_case(flag)))
+        };
+        let flags = text.split(';').map(str::trim).filter(|flag| is_code(flag) && !is_value(flag));
+        self.flags.extend(flags.map(|flag| flag.to_owned().into()));
+    }
+
     pub(crate) fn learn_names(&mut self, record: &Record<'a>, field: usize) {
         for name in record.repeats(field) {
-            name.leading(3).for_each(|part| self.guard.learn_name(&part));
+            self.guard.learn_name(&name.leading(3).collect::<Vec<_>>().join(" "));
         }
     }
 
@@ -197,6 +221,9 @@ impl<'a> Facts<'a> {
     ) {
         if let Some(path) = &dialect.serial_number {
             self.serial_number = records.clone().find_map(|record| path.read(&record));
+        }
+        if let Some(path) = &dialect.software {
+            self.software = records.clone().find_map(|record| path.read(&record));
         }
         // A query has no order record, so a setting for orders leaves the rule for queries alone.
         let applies = |path: &FieldPath| records.clone().any(|record| record.name == path.record);
@@ -240,7 +267,9 @@ impl<'a> Facts<'a> {
             .with("equipment_state", self.equipment_state.as_deref().map(admit))
             .with("alert_level", self.alert_level.as_deref().map(admit));
         if direction == Direction::Inbound {
-            draft.reported_serial = self.serial_number.as_deref().map(admit);
+            let (serial, software) =
+                (self.serial_number.as_deref().map(admit), self.software.as_deref().map(admit));
+            draft.reported = Reported { serial, software, clock: read_clock(self.sent_at) };
         }
         draft
     }
@@ -252,12 +281,18 @@ pub(crate) fn first_filled<'a>(
     paths: &[FieldPath],
 ) -> Distinct<'a> {
     let mut values = Distinct::default();
-    for path in paths {
-        for record in records.clone() {
+    // Fields of one kind of record are tried in each such record, since one order may fill only
+    // the placer's number and the next only the filler's.
+    for paths in paths.chunk_by(|a, b| a.record == b.record) {
+        for record in records.clone().filter(|record| record.name == paths[0].record) {
             // Only a query names several samples in one field. Elsewhere a repeat is another name
             // for the same sample.
             let count = if matches!(record.name, "Q" | "QPD") { usize::MAX } else { 1 };
-            values.extend(path.read_all(&record).take(count));
+            let filled = paths
+                .iter()
+                .map(|path| path.read_all(&record).take(count).collect::<Vec<_>>())
+                .find(|values| !values.is_empty());
+            values.extend(filled.unwrap_or_default());
         }
         if !values.is_empty() {
             break;
@@ -266,11 +301,33 @@ pub(crate) fn first_filled<'a>(
     values
 }
 
+fn read_clock(text: &str) -> Option<(DateTime, Option<Offset>)> {
+    let (local, zone) = text.split_at(text.find(['+', '-']).unwrap_or(text.len()));
+    let two = |text: &str, at: usize| text.get(at..at + 2)?.parse::<i8>().ok();
+    let (year, second) = (local.get(..4)?.parse().ok()?, two(local, 12).unwrap_or(0));
+    let time = DateTime::new(
+        year,
+        two(local, 4)?,
+        two(local, 6)?,
+        two(local, 8)?,
+        two(local, 10)?,
+        second,
+        0,
+    )
+    .ok()?;
+    let offset = two(zone, 1).zip(two(zone, 3)).and_then(|(hours, minutes)| {
+        let seconds = i32::from(hours) * 3600 + i32::from(minutes) * 60;
+        Offset::from_seconds(if zone.starts_with('-') { -seconds } else { seconds }).ok()
+    });
+    Some((time, offset))
+}
+
 /// Whether text is a code, rather than free text or a measured value.
 pub(crate) fn is_code(text: &str) -> bool {
-    let is_decimal = text.contains('.') && text.parse::<f64>().is_ok();
+    let number = text.trim_start_matches(['<', '>']);
+    let is_decimal = (number.contains('.') || number != text) && number.parse::<f64>().is_ok();
     (1..=40).contains(&text.len())
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.+#*?!/".contains(&byte))
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.+#*?!/<>".contains(&byte))
         && !is_decimal
 }
 

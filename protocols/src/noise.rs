@@ -86,9 +86,8 @@ impl Noise {
 
     fn diagnose(&self, bytes: &[u8]) -> (EventCode, &'static str, &'static str) {
         let holds = |text: &[u8]| memchr::memmem::find(bytes, text).is_some();
-        let high = bytes.iter().filter(|byte| !byte.is_ascii()).count();
         let (cause, reason) = match self.protocol {
-            _ if high * 4 > bytes.len() && str::from_utf8(bytes).is_err() => (
+            _ if is_garbled(bytes) => (
                 "line_settings",
                 "unreadable bytes with no framing: the baud rate, data bits or parity probably differ from the instrument's",
             ),
@@ -101,6 +100,7 @@ impl Noise {
             Protocol::Hl7 if bytes[0] == 0x05 || holds(b"1H|") => {
                 ("wrong_protocol", "this looks like ASTM, but the link is set to HL7")
             }
+            Protocol::Hl7 if bytes.starts_with(&[0x0b, 0x1c]) => ("not_hl7", "empty frames"),
             _ if is_frame_tail(self.protocol, bytes) => {
                 return (
                     EventCode::LINK_NOISE_SKIPPED,
@@ -114,6 +114,12 @@ impl Noise {
     }
 }
 
+/// Whether bytes look as they do at a wrong baud rate.
+pub(crate) fn is_garbled(bytes: &[u8]) -> bool {
+    str::from_utf8(bytes).is_err()
+        && bytes.iter().filter(|byte| !byte.is_ascii()).count() * 4 > bytes.len()
+}
+
 /// Bytes that senders put between frames and that say nothing.
 fn is_filler(protocol: Protocol, byte: u8) -> bool {
     matches!(byte, 0 | b'\r' | b'\n' | b' ')
@@ -123,6 +129,7 @@ fn is_filler(protocol: Protocol, byte: u8) -> bool {
 /// Whether the bytes end as a frame does, as they do when a link opens in mid-transmission.
 fn is_frame_tail(protocol: Protocol, bytes: &[u8]) -> bool {
     match (protocol, bytes.trim_ascii_end()) {
+        (Protocol::Raw, _) => false,
         (Protocol::Hl7, tail) => tail.ends_with(&[0x1c]),
         (Protocol::Astm, [.., 0x03 | 0x17, _, _]) => true,
         (Protocol::Astm, tail) => tail.len() <= 2 && tail.iter().all(u8::is_ascii_hexdigit),

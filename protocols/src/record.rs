@@ -105,6 +105,15 @@ impl<'a> Parts<'a> {
         (number..=self.repeat.components.len()).find_map(|number| self.component(number))
     }
 
+    /// The code in component `number`. Where that is empty, the first other component that is one
+    /// word, since the rest of a coded field is free text.
+    pub(crate) fn code(&self, number: usize) -> Option<Cow<'a, str>> {
+        let others = || (number + 1..=self.repeat.components.len()).chain(1..number);
+        self.component(number).or_else(|| {
+            others().filter_map(|other| self.component(other)).find(|text| !text.contains(' '))
+        })
+    }
+
     /// Every filled subcomponent of the first `count` components.
     pub(crate) fn leading(&self, count: usize) -> impl Iterator<Item = Cow<'a, str>> {
         self.repeat.components.iter().take(count).flat_map(|component| self.leaves(component))

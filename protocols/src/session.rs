@@ -53,7 +53,18 @@ pub enum Output {
     Commit(Vec<Entry>),
     /// How a message that this end sent has fared.
     Sent(Verdict),
+    /// This end has accepted or refused a frame.
+    Replied(Reply),
 }
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reply {
+    Positive,
+    Negative,
+}
+
+/// How far apart a tap's two lines may deliver bytes that were sent together.
+pub(crate) const SKEW: Duration = Duration::from_millis(500);
 
 /// One thing to store.
 #[derive(Debug, PartialEq)]
@@ -92,6 +103,17 @@ pub enum Direction {
 }
 
 impl Direction {
+    pub const BOTH: [Self; 2] = [Self::Inbound, Self::Outbound];
+
+    /// Its place in [`BOTH`](Self::BOTH).
+    pub fn index(self) -> usize {
+        self as usize
+    }
+
+    pub fn opposite(self) -> Self {
+        Self::BOTH[1 - self.index()]
+    }
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Inbound => "INBOUND",

@@ -116,6 +116,7 @@ impl Bench {
         while let Some(output) = self.session.poll_output(self.now) {
             match output {
                 Output::Write(bytes) => written.extend(bytes),
+                Output::Replied(_) => {}
                 Output::Sent(verdict) => self.verdicts.push(verdict),
                 Output::Commit(entries) => {
                     if self.outcome == Outcome::Stored {

@@ -25,6 +25,8 @@ struct Cursor {
     end: usize,
     /// The last frame ended in ETX with no CR before it.
     owes_cr: bool,
+    /// The sender has ended a record of this message with a CR, so its ETX alone ends none.
+    has_own_cr: bool,
 }
 
 impl Assembler {
@@ -33,24 +35,24 @@ impl Assembler {
         if self.cursor.owes_cr && (is_record(text, self.field()) || is_header(text)) {
             self.text.push(b'\r');
         }
+        let own_start = self.text.len();
         self.text.extend_from_slice(text);
         let mut finished = Vec::new();
         for at in self.cursor.end..self.text.len() {
             if matches!(self.text[at], b'\r' | b'\n') {
+                self.cursor.has_own_cr |= at >= own_start;
                 self.end_record(at + 1, &mut finished);
             }
         }
         self.cursor.end = self.text.len();
-        if is_final && self.is_in_terminator() {
+        let ends_record = is_final && !self.cursor.has_own_cr;
+        let is_whole =
+            matches!(self.text[self.cursor.record_start..], [_, _, b'0'..=b'9', _, b'A'..=b'Z']);
+        if (ends_record || is_final && is_whole) && self.is_in_terminator() {
             self.end_record(self.text.len(), &mut finished);
         }
-        self.cursor.owes_cr = is_final && self.cursor.record_start < self.text.len();
+        self.cursor.owes_cr = ends_record && self.cursor.record_start < self.text.len();
         finished
-    }
-
-    /// The part of the last push that belongs to a message still open.
-    pub(super) fn added(&self) -> &[u8] {
-        &self.text[self.cursor.message_start.max(self.confirmed.end)..]
     }
 
     pub(super) fn confirm(&mut self) {
@@ -75,6 +77,11 @@ impl Assembler {
         (!text.is_empty()).then_some(Finished { text, is_terminated })
     }
 
+    /// The open message so far.
+    pub(super) fn text(&self) -> &[u8] {
+        &self.text[self.cursor.message_start..]
+    }
+
     pub(super) fn len(&self) -> usize {
         self.text.len()
     }
@@ -86,8 +93,8 @@ impl Assembler {
 
     fn is_terminator(&self, record: &[u8]) -> bool {
         match record.trim_ascii_end() {
-            [b'L'] => is_header(&self.text[self.cursor.message_start..]),
-            [b'L', next, ..] => *next == self.field(),
+            [b'L' | b'l'] => is_header(&self.text[self.cursor.message_start..]),
+            [b'L' | b'l', next, ..] => *next == self.field(),
             _ => false,
         }
     }

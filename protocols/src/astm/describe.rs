@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::message::{Message, is_header, is_record};
 use crate::audit::{Draft, EventCode, Payload};
-use crate::message::{Cut, Dialect, Facts, Kind, Protocol, is_code, unread};
+use crate::message::{Cut, Dialect, Facts, Kind, Protocol, unread};
 use crate::record::{Parts, Record};
 use crate::session::Direction;
 
@@ -45,10 +45,11 @@ pub fn describe(
 fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
     let mut facts = Facts::default();
     let (mut is_qc, mut is_query, mut is_order) = (false, false, false);
+    let mut subject = None;
     for record in message.records() {
         match record.name {
             "H" => {
-                facts.control_id = record.first(3);
+                (facts.control_id, facts.sent_at) = (record.first(3), record.raw(14));
                 is_qc |= record.is(12, &["Q"]);
             }
             "P" => read_patient(&record, dialect, &mut facts),
@@ -70,11 +71,11 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
                 is_query = true;
                 read_query(&record, dialect, &mut facts);
             }
-            // Only a comment that the instrument itself made: any other can name a patient.
-            "C" if record.is(3, &["I"]) || record.raw(3).is_empty() && record.is(5, &["I"]) => {
-                facts.flags.extend(record.repeats(4).filter_map(flag));
-            }
+            "C" => read_flags(&record, subject.as_ref(), &mut facts),
             _ => {}
+        }
+        if matches!(record.name, "P" | "O" | "R") {
+            subject = Some(record);
         }
     }
     if facts.test_count == 0 {
@@ -115,14 +116,29 @@ fn read_query<'a>(query: &Record<'a>, dialect: &Dialect, facts: &mut Facts<'a>) 
 
 /// The maker's code, which starts at the fourth component; else the universal one before it.
 fn test_code(test: Parts<'_>) -> Option<Cow<'_, str>> {
-    test.first_from(4).or_else(|| test.first_from(1))
+    test.code(4)
 }
 
-fn flag(comment: Parts<'_>) -> Option<Cow<'_, str>> {
-    let text = comment.first_from(1)?;
-    // Erba analyzers put these words before the code.
-    let code = text.strip_prefix("Instrument Flag ").unwrap_or(&text);
-    is_code(code).then(|| code.to_owned().into())
+/// Reads a comment on `subject`, if the instrument itself made it: any other can name a patient.
+fn read_flags<'a>(comment: &Record<'a>, subject: Option<&Record<'a>>, facts: &mut Facts<'a>) {
+    let result = subject.filter(|subject| subject.name == "R").map(|result| (result, 4));
+    let (is_flag, is_generic) = (comment.is(5, &["I"]), comment.is(5, &["G"]));
+    // On a patient or an order, a generic comment is what the operator typed there.
+    if !(comment.is(3, &["I"]) || comment.raw(3).is_empty() && is_flag)
+        || is_generic && result.is_none()
+    {
+        return;
+    }
+    for parts in comment.repeats(4) {
+        // After the first component come further codes, or the same in words.
+        let mut parts = parts.leading(if is_generic { 1 } else { 8 }).enumerate();
+        while let Some((_, text)) =
+            parts.find(|(index, text)| *index == 0 || !text.contains(char::is_lowercase))
+        {
+            // Erba analyzers put these words before the code.
+            facts.add_flags(text.strip_prefix("Instrument Flag ").unwrap_or(&text), result);
+        }
+    }
 }
 
 #[cfg(test)]
@@ -158,6 +174,16 @@ mod tests {
         assert_eq!(draft.code, EventCode::INSTRUMENT_QUERY_RECEIVED);
         assert_eq!(context(&draft)["sample_ids"], json!(["S1", "S2"]));
         assert_eq!(context(&draft)["patient_refs"], json!([dialect.key.pseudonym("MRN5512")]));
+    }
+
+    #[test]
+    fn flags_are_the_instruments_codes_and_never_a_name_or_a_value() {
+        let text = "h|\\^&\rp|1\rC|1|I|Kowalski^Jan|G\rr|1|^^^HIV|POSITIVE\rC|1|I|POSITIVE|G\rC|2|I|Error^5007^Probe failed|N\r\
+                    C|3|I|CEX;>RR;<3|I\rl|1\r";
+        assert_eq!(
+            context(&event(text, &dialect()))["flags"],
+            json!(["Error", "5007", "CEX", ">RR"])
+        );
     }
 
     #[test]

@@ -43,7 +43,8 @@ struct Progress {
     last_frame: Option<Frame>,
     /// Names the open message's stored text.
     message: u64,
-    is_held: bool,
+    /// How much of it is stored.
+    held: usize,
     frames_refused: u32,
     numbers_reused: u32,
 }
@@ -106,8 +107,7 @@ impl Intake {
         {
             self.begin();
         }
-        let last = self.progress.last_frame.as_ref();
-        let last_number = last.and_then(Frame::number);
+        let last_number = self.progress.last_frame.as_ref().and_then(Frame::number);
         match self.phase {
             Phase::Idle | Phase::Bare => {
                 self.add_noise(&frame.raw, now);
@@ -116,11 +116,10 @@ impl Intake {
             Phase::Overflowed => Reception::Refused,
             Phase::Framed if number == Some((last_number.unwrap_or(0) + 1) % 8) => self.take(frame),
             Phase::Framed if number.is_none() || number != last_number => {
-                self.fragment(&frame.raw, now);
-                self.progress.frames_refused = self.progress.frames_refused.saturating_add(1);
+                self.refuse(&frame, now);
                 Reception::Refused
             }
-            Phase::Framed if last.is_some_and(|last| last.text() == frame.text()) => {
+            Phase::Framed if !self.is_new(&frame) => {
                 self.refused.clear();
                 Reception::Resent
             }
@@ -129,6 +128,39 @@ impl Intake {
                 self.take(frame)
             }
         }
+    }
+
+    /// Takes a frame as a bystander must: whatever its number or checksum, since the receiver
+    /// decides, and even with no ENQ before it, since we may have come in late.
+    pub(super) fn follow(&mut self, frame: Frame, now: Duration) -> Reception {
+        if self.phase == Phase::Idle && frame.is_intact() {
+            self.begin();
+        }
+        if self.phase != Phase::Framed || !self.is_new(&frame) {
+            return self.frame(frame, now);
+        }
+        let reception = self.take(frame);
+        self.confirm();
+        reception
+    }
+
+    /// Whether a frame is other than the last one again.
+    pub(super) fn is_new(&self, frame: &Frame) -> bool {
+        self.progress
+            .last_frame
+            .as_ref()
+            .is_none_or(|last| (last.number(), last.text()) != (frame.number(), frame.text()))
+    }
+
+    pub(super) fn refuse(&mut self, frame: &Frame, now: Duration) {
+        self.fragment(&frame.raw, now);
+        self.progress.frames_refused = self.progress.frames_refused.saturating_add(1);
+    }
+
+    /// Stores what would otherwise wait in memory, since the receiver has acknowledged it.
+    pub(super) fn secure(&mut self) {
+        self.hold();
+        self.entries.extend(self.noise.take().map(Entry::from));
     }
 
     pub(super) fn confirm(&mut self) {
@@ -188,15 +220,25 @@ impl Intake {
     }
 
     pub(super) fn handle_timeout(&mut self, last_heard: Duration, now: Duration) {
-        if self.silence_deadline(last_heard).is_some_and(|deadline| deadline <= now) {
+        if self.is_silent(last_heard, now) {
             self.end(Cut::Silence);
         }
         self.entries.extend(self.noise.take_if_due(now).map(Entry::from));
     }
 
-    pub(super) fn handle_close(&mut self) {
-        self.end(Cut::Closed);
-        self.entries.extend(self.noise.take().map(Entry::from));
+    pub(super) fn is_silent(&self, last_heard: Duration, now: Duration) -> bool {
+        self.silence_deadline(last_heard).is_some_and(|deadline| deadline <= now)
+    }
+
+    /// Ends the transmission, and where the link or the memory is gone, reports any noise too.
+    pub(super) fn give_up(&mut self, cut: Cut) {
+        match cut {
+            Cut::TooLarge if self.phase != Phase::Idle => self.overflow(),
+            _ => self.end(cut),
+        }
+        if matches!(cut, Cut::Closed | Cut::TooLarge) {
+            self.entries.extend(self.noise.take().map(Entry::from));
+        }
     }
 
     pub(super) fn buffered(&self) -> usize {
@@ -224,13 +266,17 @@ impl Intake {
         self.before = Some(self.progress.clone());
         let finished = self.assembler.push(frame.text(), frame.is_final());
         self.finish(finished, Cut::Restarted);
-        let text = self.assembler.added().to_vec();
-        if !text.is_empty() {
-            self.progress.is_held = true;
-            self.entries.push(Entry::Hold { message: self.held(), text });
-        }
+        self.hold();
         self.progress.last_frame = Some(frame);
         Reception::Taken
+    }
+
+    fn hold(&mut self) {
+        let text = self.assembler.text()[self.progress.held..].to_vec();
+        if !text.is_empty() {
+            self.progress.held += text.len();
+            self.entries.push(Entry::Hold { message: self.held(), text });
+        }
     }
 
     fn overflow(&mut self) {
@@ -248,7 +294,7 @@ impl Intake {
             self.entries.push(draft.into());
             // A new name for the next message, so that text which a failed commit leaves stored is
             // never released on another message's behalf.
-            if std::mem::take(&mut self.progress.is_held) {
+            if std::mem::take(&mut self.progress.held) > 0 {
                 self.entries.push(Entry::Release { message: self.held() });
                 self.progress.message += 1;
             }

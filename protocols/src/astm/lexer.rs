@@ -58,13 +58,25 @@ impl Lexer {
         self.tokens.pop_front()
     }
 
-    /// When to call [`flush`](Self::flush), if no more input comes.
     pub(super) fn poll_timeout(&self, patience: Duration) -> Option<Duration> {
         let wait = match (self.state, self.pending.last()?) {
             (State::Trailer, _) | (_, &(ENQ | EOT)) => SETTLE,
             _ => patience,
         };
         Some(self.last_heard + wait)
+    }
+
+    pub(super) fn handle_timeout(&mut self, patience: Duration, now: Duration) {
+        if self.poll_timeout(patience).is_some_and(|deadline| deadline <= now) {
+            self.flush();
+        }
+    }
+
+    /// Stops waiting for the CR LF of a whole frame.
+    pub(super) fn end_trailer(&mut self) {
+        if self.state == State::Trailer {
+            self.flush();
+        }
     }
 
     pub(super) fn last_heard(&self) -> Duration {

@@ -11,13 +11,13 @@ const USUAL: Delimiters =
     Delimiters { field: '|', repeat: '\\', component: '^', subcomponent: ABSENT, escape: '&' };
 
 pub(super) fn is_header(record: &[u8]) -> bool {
-    matches!(record, [b'H', field, repeat, ..]
+    matches!(record, [b'H' | b'h', field, repeat, ..]
         if field.is_ascii_punctuation() && repeat.is_ascii_punctuation() && field != repeat)
 }
 
 /// Whether text starts as a record does, in a message whose field delimiter is `field`.
 pub(super) fn is_record(text: &[u8], field: u8) -> bool {
-    matches!(text, [kind, next, ..] if b"HPORCQMSL".contains(kind) && *next == field)
+    matches!(text, [kind, next, ..] if b"HPORCQMSL".contains(&kind.to_ascii_uppercase()) && *next == field)
 }
 
 pub(super) struct Message<'a> {
@@ -35,7 +35,14 @@ impl<'a> Message<'a> {
 
     pub(super) fn records(&self) -> impl Iterator<Item = Record<'_>> + Clone {
         let lines = self.text.split(['\r', '\n']).filter(|line| !line.is_empty());
-        lines.map(|line| Record::new(line, self.delimiters, 2))
+        lines.map(|line| {
+            // A record's type may be in either case.
+            let mut record = Record::new(line, self.delimiters, 2);
+            let mut types = ["H", "P", "O", "R", "C", "Q", "M", "S", "L"].into_iter();
+            record.name =
+                types.find(|name| name.eq_ignore_ascii_case(record.name)).unwrap_or(record.name);
+            record
+        })
     }
 
     /// Whether it holds a query that is not a cancellation.

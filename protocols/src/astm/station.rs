@@ -12,7 +12,7 @@ use super::transmitter::Transmitter;
 use crate::audit::{Draft, EventCode};
 use crate::message::{Cut, Dialect, Protocol};
 use crate::record::with_cr_line_ends;
-use crate::session::{Direction, Entry, Now, Outcome, Output, Session, Verdict, earliest};
+use crate::session::{Direction, Entry, Now, Outcome, Output, Reply, Session, Verdict, earliest};
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -168,7 +168,7 @@ impl Station {
                 }
             }
             Interruption::Close => {
-                self.intake.handle_close();
+                self.intake.give_up(Cut::Closed);
                 self.transmitter.handle_close();
             }
         }
@@ -252,13 +252,7 @@ impl Session for Station {
     }
 
     fn handle_timeout(&mut self, now: Now) {
-        if self
-            .lexer
-            .poll_timeout(self.dialect.receive_timeout)
-            .is_some_and(|deadline| deadline <= now.elapsed)
-        {
-            self.lexer.flush();
-        }
+        self.lexer.handle_timeout(self.dialect.receive_timeout, now.elapsed);
         self.interruption = Some(Interruption::Timeout);
     }
 
@@ -275,13 +269,17 @@ impl Session for Station {
             (Some(Reception::Taken), Outcome::Stored) => {
                 self.intake.confirm();
                 self.reply(ACK, now.elapsed);
+                self.outputs.push_back(Output::Replied(Reply::Positive));
             }
             (Some(Reception::Taken), Outcome::Failed) => {
                 self.intake.undo();
                 return self.reply(NAK, now.elapsed);
             }
             (Some(Reception::Resent), _) => self.reply(ACK, now.elapsed),
-            (Some(Reception::Refused), _) => self.reply(NAK, now.elapsed),
+            (Some(Reception::Refused), _) => {
+                self.reply(NAK, now.elapsed);
+                self.outputs.push_back(Output::Replied(Reply::Negative));
+            }
             (Some(Reception::Ignored) | None, _) => {}
         }
         for answer in answers {

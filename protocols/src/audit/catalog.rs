@@ -189,6 +189,11 @@ catalog! {
     LINK_CLOSED: System, Service, Update, Info;
     LINK_FAILED: System, Error, Update, Error;
     LINK_NOISE_SKIPPED: System, Service, Import, Info;
+    LINK_SILENCE_DETECTED: System, Error, Verify, Warning;
+    LINK_SILENCE_ENDED: System, Service, Verify, Info;
+    LINK_REJECTIONS_DETECTED: System, Error, Verify, Error;
+    LINK_CLOCK_SKEW_DETECTED: System, Service, Verify, Warning;
+    LINK_DEVICE_CHANGED: Master, Security, Update, Warning;
     // The workstation.
     PRINT_JOB_SENT: System, Service, Export, Info;
     PRINT_JOB_FAILED: System, Error, Export, Error;

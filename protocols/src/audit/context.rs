@@ -24,6 +24,12 @@ impl Context {
         }
     }
 
+    /// This with the keys of `other` after its own.
+    pub fn merged(mut self, other: Self) -> Self {
+        other.0.into_iter().for_each(|(key, value)| self.set(key, value));
+        self
+    }
+
     pub fn get(&self, key: &str) -> Option<&Value> {
         self.0.iter().find(|(known, _)| known == key).map(|(_, value)| value)
     }

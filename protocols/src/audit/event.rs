@@ -23,11 +23,12 @@ const MAX_VALUE_BYTES: usize = 65_535;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Draft {
     pub code: EventCode,
+    /// When it was captured, if that was well before it is submitted.
+    pub time: Option<Timestamp>,
     /// The person who did it. Without one, the event is `AUTOMATIC` and by `SYSTEM`.
     pub user: Option<String>,
     pub tx_id: Option<String>,
-    /// The serial number that a device gave in its message.
-    pub reported_serial: Option<String>,
+    pub reported: Reported,
     pub change: Option<Change>,
     pub reason: Option<String>,
     pub context: Context,
@@ -40,9 +41,10 @@ impl Draft {
     pub fn new(code: EventCode) -> Self {
         Self {
             code,
+            time: None,
             user: None,
             tx_id: None,
-            reported_serial: None,
+            reported: Reported::default(),
             change: None,
             reason: None,
             context: Context::default(),
@@ -75,6 +77,15 @@ impl Draft {
         self.payload = Some(payload);
         self
     }
+}
+
+/// What a device says of itself in a message. Only the serial number is written, as `device_id`.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Reported {
+    pub serial: Option<String>,
+    pub software: Option<String>,
+    /// The time on its clock, with its offset from UTC if it gives one.
+    pub clock: Option<(jiff::civil::DateTime, Option<jiff::tz::Offset>)>,
 }
 
 /// One field's change.
@@ -213,7 +224,7 @@ impl Event<'_> {
 
     /// A configured serial number, else a reported one, else what the link knows, else the host.
     fn device(&self) -> (DeviceIdType, &str) {
-        match (&self.scope.device, &self.draft.reported_serial) {
+        match (&self.scope.device, &self.draft.reported.serial) {
             (Some(Device { id_type: DeviceIdType::SerialNumber, id }), _) | (_, Some(id)) => {
                 (DeviceIdType::SerialNumber, id)
             }
@@ -317,7 +328,7 @@ mod tests {
     fn configured_serial_beats_reported_serial_beats_address() {
         let device_id = |id_type, reported: Option<&str>| {
             let mut draft = Draft::new(EventCode::QC_RECORDED);
-            draft.reported_serial = reported.map(Into::into);
+            draft.reported.serial = reported.map(Into::into);
             let line = sealed(&draft, Some(Device { id_type, id: "link".into() }), "x");
             serde_json::from_slice::<Value>(&line).unwrap()["device_id"].take()
         };

@@ -1,5 +1,6 @@
 //! Keeps patient data out of events.
 
+use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 
@@ -16,6 +17,9 @@ const MAX_TEXT_CHARS: usize = 128;
 
 /// The longest part of a patient's text that is searched for.
 const MAX_SECRET_BYTES: usize = 64;
+
+/// A message that names more than this has all its text masked.
+const MAX_SECRETS: usize = 50_000;
 
 /// Turns an identifier into `pt_` and a keyed hash, equal wherever the key is shared.
 #[derive(Clone)]
@@ -60,31 +64,46 @@ enum Reach {
 
 impl Guard {
     pub(crate) fn learn_id(&mut self, id: &str) {
-        let long = if id.bytes().all(|byte| byte.is_ascii_digit()) { 7 } else { 5 };
-        let reach = match id.len() {
-            0..3 => Reach::WholeSampleId,
-            length if length < long => Reach::Word,
-            _ => Reach::Anywhere,
-        };
-        self.learn(id, reach);
+        // Other fields may pad or punctuate it differently.
+        let bare = squeezed(id);
+        let bare = Some(bare.trim_start_matches('0')).filter(|bare| *bare != id && bare.len() >= 3);
+        for id in [id].into_iter().chain(bare) {
+            let long = if id.bytes().all(|byte| byte.is_ascii_digit()) { 7 } else { 5 };
+            let reach = match id.len() {
+                0..3 => Reach::WholeSampleId,
+                length if length < long => Reach::Word,
+                _ => Reach::Anywhere,
+            };
+            self.learn(id, reach);
+        }
     }
 
     pub(crate) fn learn_name(&mut self, name: &str) {
-        for word in name.split(|c: char| !c.is_alphanumeric()) {
+        let words = || name.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
+        // Two names that are each too short to look for are long enough together.
+        let pair = words()
+            .zip(words().skip(1))
+            .next()
+            .filter(|(first, second)| first.len().max(second.len()) < 3);
+        let joined = pair
+            .into_iter()
+            .flat_map(|(first, second)| [[first, second].concat(), [second, first].concat()]);
+        for word in words().map(Cow::from).chain(joined.map(Cow::from)) {
             let reach = match word.len() {
                 0..3 => Reach::WholeSampleId,
                 3..5 if word.is_ascii() => Reach::Word,
                 _ => Reach::Anywhere,
             };
-            self.learn(word, reach);
+            self.learn(&word, reach);
         }
     }
 
     // Only as a word: a newborn's birth date starts many a date-numbered sample id by chance.
     pub(crate) fn learn_birth_date(&mut self, date: &str) {
+        let date = squeezed(date);
         if date.len() >= 6 {
-            self.learn(date, Reach::Word);
-            self.learn(date.get(..8).unwrap_or(date), Reach::Word);
+            self.learn(&date, Reach::Word);
+            self.learn(date.get(..8).unwrap_or(&date), Reach::Word);
         }
     }
 
@@ -98,22 +117,39 @@ impl Guard {
     }
 
     pub(crate) fn admit_sample_id(&self, text: &str, key: &PseudonymKey) -> String {
-        let is_patient = text.split([' ', ',']).any(|word| {
-            word.len() < 3 && word.starts_with(char::is_alphabetic) && self.knows(word)
-        });
-        if is_patient || self.knows(text) { key.pseudonym(text) } else { self.admit(text, key) }
+        if self.is_patient_sample_id(text) {
+            key.pseudonym(text)
+        } else {
+            shorten(text, MAX_TEXT_CHARS).into_owned()
+        }
     }
 
-    fn knows(&self, text: &str) -> bool {
-        self.secrets.contains_key(text.to_lowercase().as_bytes())
+    /// A sample id is where names and ids get typed, so there even the shortest counts.
+    pub(crate) fn is_patient_sample_id(&self, text: &str) -> bool {
+        let knows = |text: &str| self.secrets.contains_key(text.to_lowercase().as_bytes());
+        let is_short_name =
+            |word: &str| word.len() == 2 && word.starts_with(char::is_alphabetic) && knows(word);
+        knows(text) || text.split([' ', ',']).any(is_short_name) || self.is_repeated_in(text)
+    }
+
+    pub(crate) fn is_repeated_in(&self, text: &str) -> bool {
+        if self.secrets.len() >= MAX_SECRETS {
+            return true;
+        } else if self.lengths.first().is_none_or(|shortest| text.len() < *shortest) {
+            return false;
+        }
+        let text = shorten(text, MAX_TEXT_CHARS + MAX_SECRET_BYTES).to_lowercase();
+        self.is_found_in(text.as_bytes())
+            || matches!(squeezed(&text), Cow::Owned(text) if self.is_found_in(text.as_bytes()))
     }
 
     fn learn(&mut self, text: &str, reach: Reach) {
-        let mut secret = text.to_lowercase().into_bytes();
-        secret.truncate(MAX_SECRET_BYTES);
-        if secret.is_empty() {
+        if text.is_empty() || self.secrets.len() >= MAX_SECRETS {
             return;
         }
+        let mut secret =
+            text[..text.floor_char_boundary(MAX_SECRET_BYTES)].to_lowercase().into_bytes();
+        secret.truncate(MAX_SECRET_BYTES);
         if reach > Reach::WholeSampleId {
             self.lengths.insert(secret.len());
         }
@@ -122,16 +158,21 @@ impl Guard {
     }
 
     // One look-up for each place and length, so the cost does not grow with the number of patients.
-    fn is_repeated_in(&self, text: &str) -> bool {
-        let text = shorten(text, MAX_TEXT_CHARS + MAX_SECRET_BYTES).to_lowercase().into_bytes();
+    fn is_found_in(&self, text: &[u8]) -> bool {
         self.lengths.range(..=text.len()).any(|&length| {
             text.windows(length).enumerate().any(|(start, window)| match self.secrets.get(window) {
                 Some(Reach::Anywhere) => true,
-                Some(Reach::Word) => is_word(&text, start, start + length),
+                Some(Reach::Word) => is_word(text, start, start + length),
                 _ => false,
             })
         })
     }
+}
+
+/// Only the letters and digits.
+fn squeezed(text: &str) -> Cow<'_, str> {
+    let is_other = |c: char| !c.is_alphanumeric();
+    if text.contains(is_other) { text.replace(is_other, "").into() } else { text.into() }
 }
 
 /// Whether `text[start..end]` is not part of a longer run of letters or of digits. Zeros that pad
@@ -162,8 +203,10 @@ mod tests {
     fn text_that_repeats_patient_data_is_masked_and_lookalikes_are_not() {
         let key = PseudonymKey::new(b"key");
         let mut guard = Guard::default();
-        ["4711", "88001234", "7"].into_iter().for_each(|id| guard.learn_id(id));
-        ["van Okafor", "Lee", "Ng", "张三"].into_iter().for_each(|name| guard.learn_name(name));
+        ["4711", "88001234", "7", "0009-9887"].into_iter().for_each(|id| guard.learn_id(id));
+        ["van Okafor", "Lee", "Ng", "张三", "Li Wu"]
+            .into_iter()
+            .for_each(|name| guard.learn_name(name));
         guard.learn_birth_date("19840229103000");
 
         for text in [
@@ -177,6 +220,10 @@ mod tests {
             "19840229",
             "7",
             "NG T",
+            "99887",
+            "1984-02-29",
+            "LI_WU",
+            "WuLi",
         ] {
             assert_eq!(guard.admit_sample_id(text, &key), key.pseudonym(text), "{text}");
         }

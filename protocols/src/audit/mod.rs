@@ -14,7 +14,7 @@ pub use chain::{
 pub use context::{Context, shorten};
 pub use event::{
     Change, Device, DeviceIdType, Draft, EVENT_VERSION, Event, Host, MAX_LINE_BYTES, Payload,
-    Scope, format_time,
+    Reported, Scope, format_time,
 };
 pub(crate) use mask::Guard;
 pub use mask::{PseudonymKey, REDACTED};

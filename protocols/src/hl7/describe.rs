@@ -1,5 +1,7 @@
 //! What an event says of an HL7 message.
 
+use std::borrow::Cow;
+
 use super::message::{Batch, MAX_BATCH_MESSAGES, Message};
 use crate::audit::{Draft, EventCode, Hash, Payload};
 use crate::message::{Cut, Dialect, Facts, Kind, Protocol, first_filled, is_code, unread};
@@ -84,7 +86,8 @@ fn describe_message(
 fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
     let header = message.header();
     let (code, trigger) = message.kind();
-    let mut facts = Facts { control_id: header.first(10), ..Facts::default() };
+    let mut facts =
+        Facts { control_id: header.first(10), sent_at: header.raw(7), ..Facts::default() };
     let message_type =
         if trigger.is_empty() { code.to_string() } else { format!("{code}^{trigger}") };
     facts.message_type = is_code(&code).then_some(message_type.into());
@@ -93,13 +96,16 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
     let mut is_qc = header.is(11, &["Q"]) || header.is(16, &["2"]);
     let mut is_fault = code == "EAN";
     let is_ihe_law = header.raw(21).starts_with("LAB");
+    let mut result = None;
     for segment in message.segments() {
         match segment.name {
-            "OBX" => read_observation(&segment, is_ihe_law, &mut facts),
+            "OBX" => read_observation(result.insert(segment), is_ihe_law, &mut facts),
+            "SFT" if facts.software.is_none() => facts.software = segment.first(2),
             "SPM" => is_qc |= segment.is(11, &["Q"]),
-            "NTE" if segment.is(4, &["I"]) => {
-                facts.flags.extend(segment.first(3).filter(|flag| is_code(flag)))
-            }
+            "NTE" if segment.is(4, &["I"]) => facts.add_flags(
+                &segment.first(3).unwrap_or_default(),
+                result.as_ref().map(|obx| (obx, 5)),
+            ),
             "EQU" | "NDS" => is_fault |= read_equipment(&segment, &mut facts),
             // These queries look for a patient, not for a sample.
             "QPD" if ["Q21", "Q22", "Q23", "Q24", "Q25", "ZV1"].contains(&&*trigger) => {
@@ -107,12 +113,18 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
                     part.leading(2).for_each(|id| facts.guard.learn_id(&id));
                 }
             }
+            "QPD" => {
+                let patients = segment
+                    .repeats(3)
+                    .filter(|id| id.component(5).is_some_and(|kind| kind == "MR" || kind == "PI"));
+                patients.filter_map(|id| id.component(1)).for_each(|id| facts.add_patient_id(id));
+            }
             _ => read_patient(&segment, dialect, &mut facts),
         }
     }
     if facts.test_count == 0 {
         let orders = message.segments().filter(|segment| segment.name == "OBR");
-        facts.test_codes.extend(orders.filter_map(|order| order.first(4)));
+        facts.test_codes.extend(orders.filter_map(|order| order.repeats(4).next()?.code(1)));
     }
     facts.sample_ids = first_filled(message.segments(), SAMPLE_ID);
     facts.read_configured(message.segments(), dialect);
@@ -128,14 +140,16 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
 
 fn read_observation<'a>(obx: &Record<'a>, is_ihe_law: bool, facts: &mut Facts<'a>) {
     facts.test_count += 1;
-    facts.test_codes.extend(obx.first(3));
+    facts.test_codes.extend(obx.repeats(3).next().and_then(|test| test.code(1)));
     // OBX-8 mostly interprets the result, which is the patient's. A vendor's own flags come in
     // a local coding system, whose name starts with 99.
     if obx.raw(8).contains("99") {
         let local = obx
             .repeats(8)
             .filter(|flag| flag.component(3).is_some_and(|system| system.starts_with("99")));
-        facts.flags.extend(local.filter_map(|flag| flag.component(1)).filter(|flag| is_code(flag)));
+        local
+            .filter_map(|flag| flag.component(1))
+            .for_each(|flag| facts.add_flags(&flag, Some((obx, 5))));
     }
     if facts.operator.is_none() {
         facts.operator = obx.first(16);
@@ -150,7 +164,9 @@ fn read_observation<'a>(obx: &Record<'a>, is_ihe_law: bool, facts: &mut Facts<'a
 fn read_equipment<'a>(segment: &Record<'a>, facts: &mut Facts<'a>) -> bool {
     let code = |field| segment.component(field, 1).filter(|code| is_code(code));
     let alert = if segment.name == "EQU" { 5 } else { 3 };
-    facts.alert_level = code(alert).or(facts.alert_level.take());
+    let rank = |level: &Cow<'_, str>| ["N", "W", "S", "C"].iter().position(|known| known == level);
+    facts.alert_level =
+        [facts.alert_level.take(), code(alert)].into_iter().flatten().max_by_key(rank);
     match segment.name {
         "EQU" => facts.equipment_state = code(3),
         _ => facts.error_codes.extend(code(4)),
@@ -173,7 +189,7 @@ fn read_patient<'a>(segment: &Record<'a>, dialect: &Dialect, facts: &mut Facts<'
     for &field in
         ids.iter().chain(numbers).filter(|field| !dialect.holds_sample_id(segment, **field))
     {
-        for id in segment.repeats(field).filter_map(|id| id.component(1)) {
+        for id in segment.repeats(field).filter_map(|id| id.leading(2).next()) {
             match ids.contains(&field) {
                 true => facts.add_patient_id(id),
                 false => facts.guard.learn_id(&id),
@@ -213,7 +229,7 @@ mod tests {
              OBX|2|NM|K||6.25|||H^^HL70078~E12^Clot^99ACM\rNTE|1|L|call the ward\rOBX|3|NM|K||6.5",
         );
         assert_eq!(draft.code, EventCode::INSTRUMENT_RESULT_RECEIVED);
-        assert_eq!(draft.reported_serial.as_deref(), Some("SN77"));
+        assert_eq!(draft.reported.serial.as_deref(), Some("SN77"));
         let expected = json!({
             "protocol": "HL7", "direction": "INBOUND", "message_type": "OUL^R22", "control_id": "7",
             "sample_ids": ["S1"], "test_codes": ["NA", "K"], "test_count": 3, "operator": "tech1",
@@ -272,5 +288,30 @@ mod tests {
     fn query_for_a_patient_does_not_pass_as_a_sample() {
         let draft = event("QBP^Q23", "QPD|PIX|tag|MRN5512^^^H");
         assert!(!context(&draft).to_string().contains("MRN5512"));
+        assert!(
+            !context(&event("QBP^Q11", "QPD|WOS|tag|MRN5512^^^H^MR"))
+                .to_string()
+                .contains("MRN5512")
+        );
+    }
+
+    #[test]
+    fn result_values_and_free_text_pass_neither_as_flags_nor_as_test_codes() {
+        let draft = event(
+            "ORU^R01",
+            "OBX|1|ST|^Has the virus||REACTIVE|||Reactive^^99ACM\rNTE|1|L|REACTIVE|I",
+        );
+        assert_eq!(
+            (&context(&draft)["test_codes"], context(&draft).get("flags")),
+            (&json!([]), None)
+        );
+    }
+
+    #[test]
+    fn each_order_gives_the_sample_id_that_it_has() {
+        assert_eq!(
+            context(&event("ORU^R01", "OBR|1|P1|S1\rOBR|2|S2"))["sample_ids"],
+            json!(["S1", "S2"])
+        );
     }
 }

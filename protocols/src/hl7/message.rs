@@ -130,6 +130,8 @@ impl<'a> Lines<'a> {
         let is_name = |name: &[u8]| {
             name.iter().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit())
         };
+        // Past blank lines, though not so many that each LF would cost a long search.
+        let text = &text[text.iter().take(8).take_while(|byte| **byte == b'\n').count()..];
         match text.split_at_checked(3) {
             Some((name, rest)) => {
                 name[0].is_ascii_uppercase()
@@ -181,6 +183,7 @@ mod tests {
     #[test]
     fn lf_inside_a_text_field_does_not_end_its_segment() {
         assert_eq!(names("MSH|^~\\&|A\rOBX|1|TX|||one\ntwo|\nOBX|2\r"), ["MSH", "OBX", "OBX"]);
+        assert_eq!(Message::decode(b"MSH|^~\\&|A\n\nOBX|1\r", None).header().raw(3), "A");
     }
 
     #[test]

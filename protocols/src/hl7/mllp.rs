@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::audit::Draft;
 use crate::message::{Cut, Dialect, Protocol};
-use crate::noise::Noise;
+use crate::noise::{Noise, is_garbled};
 use crate::session::{Direction, earliest};
 
 const START: u8 = 0x0b;
@@ -30,6 +30,8 @@ pub(super) struct Deframer {
     state: State,
     noise: Noise,
     items: VecDeque<Item>,
+    /// Whether the last frame had no content.
+    was_empty: bool,
     max_bytes: usize,
     timeout: Duration,
 }
@@ -50,6 +52,7 @@ impl Deframer {
             state: State::Between,
             noise: Noise::new(Protocol::Hl7, direction),
             items: VecDeque::new(),
+            was_empty: false,
             max_bytes: dialect.max_message_bytes,
             timeout: dialect.receive_timeout,
         }
@@ -64,6 +67,21 @@ impl Deframer {
             let (text, rest) = bytes.split_at(marker.unwrap_or(bytes.len()));
             self.add(text, now);
             match rest.first() {
+                Some(&marker) if self.is_babble(marker) => {
+                    if let State::Inside { content, .. } =
+                        std::mem::replace(&mut self.state, State::Between)
+                    {
+                        self.add(
+                            &[&[START][..], &content[..], &[END][..usize::from(marker == END)]]
+                                .concat(),
+                            now,
+                        );
+                    }
+                    if marker == START {
+                        self.state =
+                            State::Inside { content: Vec::new(), deadline: now + self.timeout };
+                    }
+                }
                 Some(&START) => {
                     self.cut(Cut::Restarted);
                     self.state =
@@ -74,6 +92,7 @@ impl Deframer {
                         std::mem::replace(&mut self.state, State::Between)
                     {
                         self.flush_noise();
+                        self.was_empty = content.is_empty();
                         self.items.push_back(Item::Frame(content));
                     }
                 }
@@ -90,8 +109,13 @@ impl Deframer {
         self.items.extend(self.noise.take_if_due(now).map(|noise| Item::Noise(noise.into())));
     }
 
-    pub(super) fn handle_close(&mut self) {
-        self.cut(Cut::Closed);
+    /// Gives up whatever is unfinished.
+    pub(super) fn give_up(&mut self, cut: Cut) {
+        let was_between = matches!(self.state, State::Between);
+        self.cut(cut);
+        if cut == Cut::TooLarge && !was_between {
+            self.state = State::Skipping;
+        }
         self.flush_noise();
     }
 
@@ -114,6 +138,18 @@ impl Deframer {
         }
     }
 
+    /// Whether the frame that `marker` ends is one of many that say nothing: the chance markers of
+    /// a wrong baud rate, or empty frames sent as a keep-alive.
+    fn is_babble(&self, marker: u8) -> bool {
+        match &self.state {
+            State::Inside { content, .. } if content.is_empty() => marker == END && self.was_empty,
+            State::Inside { content, .. } => {
+                is_garbled(content) && memchr::memmem::find(content, b"MSH").is_none()
+            }
+            _ => false,
+        }
+    }
+
     fn add(&mut self, text: &[u8], now: Duration) {
         match &mut self.state {
             State::Between => {
@@ -124,8 +160,7 @@ impl Deframer {
                 content.extend_from_slice(&text[..text.len().min(room)]);
                 *deadline = now + self.timeout;
                 if text.len() > room {
-                    self.cut(Cut::TooLarge);
-                    self.state = State::Skipping;
+                    self.give_up(Cut::TooLarge);
                 }
             }
             State::Skipping => {}
@@ -141,7 +176,7 @@ impl Deframer {
         }
     }
 
-    fn flush_noise(&mut self) {
+    pub(super) fn flush_noise(&mut self) {
         self.items.extend(self.noise.take().map(|noise| Item::Noise(noise.into())));
     }
 }

@@ -1,5 +1,6 @@
 //! HL7 version 2 over MLLP.
 
+mod conversation;
 mod describe;
 mod message;
 pub mod mllp;
@@ -7,6 +8,7 @@ mod receiver;
 mod reply;
 mod sender;
 
+pub(crate) use conversation::Conversation;
 pub use describe::describe;
 pub use receiver::Receiver;
 pub use sender::Sender;

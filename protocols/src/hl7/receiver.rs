@@ -75,7 +75,7 @@ impl Session for Receiver {
     }
 
     fn handle_close(&mut self) {
-        self.deframer.handle_close();
+        self.deframer.give_up(Cut::Closed);
     }
 
     fn handle_commit(&mut self, outcome: Outcome, now: Now) {
@@ -246,6 +246,19 @@ mod tests {
         bench.wait(31);
         assert_eq!(bench.codes(), ["INSTRUMENT_MESSAGE_INVALID", "INSTRUMENT_MESSAGE_INCOMPLETE"]);
         assert_eq!(bench.payloads(), [&b"MSH|^~\\&|unframed"[..], b"MSH|^~\\&|stalled"]);
+    }
+
+    #[test]
+    fn babble_and_empty_frames_fold_into_few_events() {
+        let mut bench = bench_with(dialect());
+        bench.send(&b"\xf8\x0b\x80\xfe\x0b\xe0\x1c".repeat(100));
+        bench.wait(2);
+        bench.send(&b"\x0b\x1c\r".repeat(100));
+        bench.close();
+        assert_eq!(
+            bench.payloads().iter().map(|bytes| bytes.len()).collect::<Vec<_>>(),
+            [700, 0, 297]
+        );
     }
 
     proptest! {

@@ -7,7 +7,7 @@ use super::AckStyle;
 use super::message::{Batch, Message};
 use super::mllp::{self, Deframer, Item};
 use super::reply::owed;
-use crate::message::Dialect;
+use crate::message::{Cut, Dialect};
 use crate::session::{Direction, Now, Outcome, Output, Session, Verdict};
 
 pub struct Sender {
@@ -33,7 +33,7 @@ impl Sender {
         if file.contains(&0x0b) {
             let mut deframer = Deframer::new(Direction::Inbound, dialect);
             deframer.handle_input(file, Duration::ZERO);
-            deframer.handle_close();
+            deframer.give_up(Cut::Closed);
             while let Some(item) = deframer.poll() {
                 if let Item::Frame(content) | Item::Cut(content, _) = item {
                     frames.push_back(content);
@@ -77,8 +77,8 @@ pub(super) fn verdict(reply: &Message<'_>) -> Option<Verdict> {
     let code = reply
         .find("MSA")?
         .first(1)
-        .filter(|code| crate::message::is_code(code))
-        .unwrap_or_default();
+        .filter(|code| code.len() == 2 && code.is_ascii())
+        .unwrap_or("??".into());
     Some(match &*code {
         "AA" | "CA" => Verdict::Accepted(code.into()),
         _ => Verdict::Rejected(code.into()),

@@ -27,6 +27,16 @@ BEGIN SELECT RAISE(ABORT, 'audit events cannot be updated'); END;
 CREATE TRIGGER events_are_not_deleted BEFORE DELETE ON events
 BEGIN SELECT RAISE(ABORT, 'audit events cannot be deleted'); END;
 
+-- INSERT OR REPLACE would remove a row without firing the trigger above.
+CREATE TRIGGER events_are_not_replaced BEFORE INSERT ON events
+WHEN EXISTS (SELECT 1 FROM events WHERE position = NEW.position)
+  OR EXISTS (SELECT 1 FROM events WHERE stream = NEW.stream AND seq = NEW.seq)
+BEGIN SELECT RAISE(ABORT, 'audit events cannot be replaced'); END;
+
+CREATE TRIGGER streams_are_not_replaced BEFORE INSERT ON streams
+WHEN EXISTS (SELECT 1 FROM streams WHERE number = NEW.number OR id = NEW.id)
+BEGIN SELECT RAISE(ABORT, 'streams cannot be replaced'); END;
+
 CREATE TRIGGER streams_only_grow BEFORE UPDATE ON streams
 WHEN NEW.seq <= OLD.seq OR NEW.number <> OLD.number OR NEW.id <> OLD.id OR NEW.owner <> OLD.owner
 BEGIN SELECT RAISE(ABORT, 'a stream can only grow'); END;

@@ -184,11 +184,13 @@ proptest! {
     }
 
     #[test]
-    fn any_packing_of_records_into_frames_gives_the_same_messages(size in 1..90usize) {
+    fn any_packing_of_records_into_frames_gives_the_same_messages((size, end) in prop_oneof![(1..90usize, Just(ETB)), (7..90usize, Just(ETX))]) {
         let text = [RESULT, QUERY, RESULT].concat();
-        let frames = text.chunks(size).zip(1..).map(|(text, number)| encode(number, text, ETB));
+        let frames = text.chunks(size).zip(1..).map(|(text, number)| encode(number, text, end));
         let mut host = host();
         host.send(&[vec![ENQ]].into_iter().chain(frames).collect::<Vec<_>>().concat());
-        prop_assert_eq!(host.payloads(), [RESULT, QUERY, RESULT]);
+        // An ETX straight after a whole L record ends the message before its CR.
+        let found: Vec<_> = host.payloads().into_iter().map(|text| if end == ETX { text.trim_ascii_end() } else { &text[..text.len() - 1] }).collect();
+        prop_assert_eq!(found, [RESULT, QUERY, RESULT].map(<[u8]>::trim_ascii_end));
     }
 }
