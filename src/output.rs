@@ -46,9 +46,12 @@ fn detail(event: &Value) -> String {
             .as_u64()
             .filter(|count| *count > 0)
             .map(|count| counted(count, "test")),
+        labelled("", &context["reply_code"])
+            .map(|code| format!("{code} in {} ms", text(&context["reply_ms"]))),
         labelled("flags ", &context["flags"]),
         labelled("codes ", &context["error_codes"]),
         labelled("changed ", &changed.into()),
+        labelled("", &context["side"]).filter(|side| side != "link").map(|side| side + " side"),
         labelled("", &context["peer"]),
         labelled("version ", &context["version"]),
         labelled("by ", &event["user_id"]).filter(|_| event["mechanism"] == "MANUAL"),

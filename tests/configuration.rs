@@ -59,7 +59,7 @@ fn each_mistake_is_named_by_file_line_key_and_remedy() {
         ("\"data\"", r#""C:\temp\new""#, "line 2, key `data_dir`", "single quotes"),
         ("\"data\"", r#""D:\""#, "line 2, key `data_dir`", "single quotes"),
         ("[[instrument]]", "[instrument]", "line 4, key `instrument`", "double brackets"),
-        ("mode = \"answer\"", "", "line 4, key `instrument.mode`", "mode = \"answer\""),
+        ("mode = \"answer\"", "", "line 4, key `instrument.mode`", "mode = \"relay\""),
         ("\"astm\"", "\"ASTM\"", "line 6, key `instrument.protocol`", "did you mean `astm`?"),
         ("mode =", "sample_id = \"OBR-3\"\nmode =", "line 7, key `instrument.sample_id`", "O.4.3"),
         (
@@ -80,6 +80,26 @@ fn each_mistake_is_named_by_file_line_key_and_remedy() {
             "serial = \"COM1\", partiy = \"odd\"",
             "line 8, key `instrument.link.partiy`",
             "`parity`",
+        ),
+        ("\"answer\"", "\"relay\"", "line 4, key `instrument.lis`", "lis = { connect"),
+        ("protocol = \"astm\"", "", "line 4, key `instrument.protocol`", "\"raw\""),
+        (
+            "protocol = \"astm\"",
+            "profile = \"sysmex-nx\"",
+            "line 6, key `instrument.profile`",
+            "`sysmex-xn`",
+        ),
+        (
+            "\"astm\"",
+            "\"raw\"\npatterns = { error = '(' }",
+            "line 7, key `instrument.patterns.error`",
+            "quotes",
+        ),
+        (
+            "\"astm\"",
+            "\"raw\"\nframing = { start = '<STX>' }",
+            "line 7, key `instrument.framing`",
+            "<ETX>",
         ),
         ("[[destination]]", again, "line 14, key `instrument.link`", "a port of its own"),
         ("https://audit", "http://audit", "line 13, key `destination.url`", "allow_http = true"),
@@ -114,4 +134,45 @@ fn agent_captures_even_while_a_destinations_token_is_missing() {
     let lab = Lab::started(&(listening("hl7") + destination));
     lab.connect("hl7").send_hl7("1");
     lab.wait_for_problem("token_file: cannot use");
+}
+
+#[test]
+fn every_shipped_profile_is_built_in_and_valid() {
+    let lab = Lab::new("");
+    let listed = lab.run(&["profiles"]).ok().stdout;
+    let shipped = files(&Path::new(env!("CARGO_MANIFEST_DIR")).join("config/profiles"));
+    assert_eq!(listed.lines().count(), shipped.len() + 1);
+    for name in shipped.iter().map(|path| path.file_stem().unwrap()) {
+        lab.configure(
+            &listening("hl7").replace("protocol = \"hl7\"", &format!("profile = {name:?}")),
+        );
+        lab.run(&["check"]).ok();
+    }
+}
+
+#[test]
+fn site_profile_supplies_what_the_instrument_leaves_unsaid_and_its_edits_are_audited() {
+    use crate::support::wire::Analyzer;
+    let mut lab = Lab::new(
+        &(listening("hl7").replace("protocol = \"hl7\"", "profile = \"ours\"")
+            + "mask_sample_ids = false"),
+    );
+    let profile = lab.path("profiles/ours.toml");
+    let save = |rest: &str| {
+        std::fs::write(
+            &profile,
+            format!("description = \"d\"\nevidence = \"e\"\nprotocol = \"hl7\"\n{rest}"),
+        )
+        .unwrap()
+    };
+    std::fs::create_dir(lab.path("profiles")).unwrap();
+    save("sampleid = 1");
+    lab.run(&["check"]).fails(78, "ours.toml, line 4, key `sampleid`");
+    save("sample_id = \"OBR-4\"\nmask_sample_ids = true");
+    lab.start();
+    lab.connect("hl7").send_hl7("1");
+    assert_eq!(lab.messages_at_end()[0]["context"]["sample_ids"][0], "CBC");
+    save("sample_id = \"OBR-3\"\nmask_sample_ids = true");
+    lab.start();
+    assert_eq!(lab.wait_for("AGENT_CONFIG_UPDATED", 1)[0]["field"], "profile.ours.sample_id");
 }

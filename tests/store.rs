@@ -155,6 +155,10 @@ fn triggers_refuse_changes_and_verify_finds_those_made_without_them() {
             "UPDATE events SET line = replace(line, 'id-5', 'id-x') WHERE seq = 5",
             "seq 5 was altered",
         ),
+        (
+            "REPLACE INTO events (stream, seq, hash, received, line) SELECT stream, seq, hash, 0, 'x' FROM events WHERE seq = 2",
+            "seq 2 was altered",
+        ),
         ("DELETE FROM events WHERE seq = 2", "seq 2 is missing"),
         ("DELETE FROM events WHERE seq > 3", "from seq 4 on are missing"),
         ("DELETE FROM streams", "belong to no stream"),

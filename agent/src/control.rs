@@ -19,6 +19,7 @@ use tokio::time::timeout;
 
 use crate::Error;
 use crate::data_dir::{DataDir, random_secret, write_private};
+use crate::trace::Viewer;
 
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
@@ -28,11 +29,18 @@ const PATIENCE: Duration = Duration::from_secs(10);
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Request {
     Status,
+    Trace { id: String },
     RecordPayloadRead { sha256: Hash, user: String, reason: Option<String> },
 }
 
+pub(crate) enum Answer {
+    Once(Value),
+    /// A line for each piece of traffic, until the asker leaves.
+    Trace(Viewer),
+}
+
 pub(crate) trait Handler: Send + Sync + 'static {
-    fn handle(&self, request: Request) -> impl Future<Output = Result<Value, Error>> + Send;
+    fn handle(&self, request: Request) -> impl Future<Output = Result<Answer, Error>> + Send;
 }
 
 #[derive(Serialize, Deserialize)]
@@ -87,24 +95,59 @@ async fn answer(mut socket: TcpStream, secret: Hash, handler: Arc<impl Handler>)
     let envelope = serde_json::from_slice(&line)
         .ok()
         .filter(|envelope: &Envelope| Hash::of(envelope.secret.as_bytes()) == secret)?;
-    let reply = handler.handle(envelope.request).await.map_err(|error| error.to_string());
-    timeout(PATIENCE, socket.write_all(format!("{}\n", serde_json::json!(reply)).as_bytes()))
+    let (reply, viewer) = match handler.handle(envelope.request).await {
+        Ok(Answer::Once(value)) => (Ok(value), None),
+        Ok(Answer::Trace(viewer)) => (Ok(Value::Null), Some(viewer)),
+        Err(error) => (Err(error.to_string()), None),
+    };
+    say(&mut socket, &reply).await?;
+    let mut viewer = viewer?;
+    loop {
+        let traced = tokio::select! {
+            traced = viewer.next() => traced?,
+            _ = socket.read_u8() => return None,
+        };
+        say(&mut socket, &traced).await?;
+    }
+}
+
+async fn say(socket: &mut TcpStream, line: &(impl Serialize + Sync)) -> Option<()> {
+    timeout(PATIENCE, socket.write_all(format!("{}\n", serde_json::json!(line)).as_bytes()))
         .await
         .ok()?
         .ok()
 }
 
-pub(crate) fn ask<T: DeserializeOwned>(data_dir: &DataDir, request: Request) -> Result<T, Error> {
-    let exchange = || -> std::io::Result<Result<T, String>> {
+/// The lines that follow an answer.
+pub(crate) struct Rest(BufReader<std::net::TcpStream>);
+
+impl Rest {
+    /// The next one, however long it takes. There is none once the agent has stopped.
+    pub(crate) fn next<T: DeserializeOwned>(&mut self) -> Option<T> {
+        self.0.get_ref().set_read_timeout(None).and_then(|()| self.read()).ok()
+    }
+
+    fn read<T: DeserializeOwned>(&mut self) -> std::io::Result<T> {
+        let mut line = String::new();
+        std::io::Read::take(&mut self.0, 16 << 20).read_line(&mut line)?;
+        Ok(serde_json::from_str(&line)?)
+    }
+}
+
+pub(crate) fn ask<T: DeserializeOwned>(
+    data_dir: &DataDir,
+    request: Request,
+) -> Result<(T, Rest), Error> {
+    let exchange = || -> std::io::Result<(Result<T, String>, Rest)> {
         let Door { address, secret } = serde_json::from_slice(&std::fs::read(data_dir.control())?)?;
         let mut socket = std::net::TcpStream::connect_timeout(&address, PATIENCE)?;
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.write_all(
             format!("{}\n", serde_json::json!(Envelope { secret, request })).as_bytes(),
         )?;
-        let mut line = String::new();
-        BufReader::new(std::io::Read::take(socket, 16 << 20)).read_line(&mut line)?;
-        Ok(serde_json::from_str(&line)?)
+        let mut rest = Rest(BufReader::new(socket));
+        Ok((rest.read()?, rest))
     };
-    exchange().map_err(|error| Error::Control(error.to_string()))?.map_err(Error::Refused)
+    let (answer, rest) = exchange().map_err(|error| Error::Control(error.to_string()))?;
+    Ok((answer.map_err(Error::Refused)?, rest))
 }

@@ -11,13 +11,13 @@ use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::control::{self, Handler, Request};
+use crate::control::{self, Answer, Handler, Request};
 use crate::data_dir::Lock;
 use crate::destinations::Delivery;
 use crate::health::{Health, LinkStatus, lock};
-use crate::links::{Budget, Surroundings};
+use crate::links::Budget;
 use crate::outbox::{Ledger, Outbox, Policy, Reader};
-use crate::sources::{instrument, lifecycle};
+use crate::sources::{Surroundings, instrument, lifecycle};
 use crate::{Config, Error, local};
 
 /// How long a stopping agent gives its destinations to take its last events.
@@ -39,9 +39,9 @@ pub struct Agent {
 /// What answers the command line.
 struct Desk {
     config: Config,
-    health: Health,
+    health: Arc<Health>,
     outbox: Outbox,
-    reader: Mutex<Reader>,
+    reader: Arc<Mutex<Reader>>,
     scope: Arc<Scope>,
 }
 
@@ -60,14 +60,18 @@ impl Agent {
         let (outbox, writer) = Outbox::start(ledger)?;
 
         let (health, mut sources, stop_sources) =
-            (Health::default(), JoinSet::new(), CancellationToken::new());
+            (Arc::<Health>::default(), JoinSet::new(), CancellationToken::new());
+        let reader = Arc::new(Mutex::new(Reader::open(&data_dir.outbox())?));
         let surroundings = Surroundings {
             outbox: outbox.clone(),
+            reader: reader.clone(),
+            health: health.clone(),
+            key,
             budget: Budget::default(),
             stop: stop_sources.clone(),
         };
         for instrument in &config.settings.instruments {
-            sources.spawn(instrument::start(instrument, &key, &health, surroundings.clone()).await);
+            sources.spawn(instrument::start(instrument, &surroundings).await);
         }
         let (mut destinations, finish_delivery, stop_delivery) =
             (JoinSet::new(), CancellationToken::new(), CancellationToken::new());
@@ -81,13 +85,7 @@ impl Agent {
 
         let server = control::Server::bind(&data_dir).await?;
         tracing::info!("labtap {} started: {}", env!("CARGO_PKG_VERSION"), config.summary());
-        let desk = Arc::new(Desk {
-            reader: Reader::open(&data_dir.outbox())?.into(),
-            config,
-            health,
-            outbox,
-            scope,
-        });
+        let desk = Arc::new(Desk { reader, config, health, outbox, scope });
         let control = tokio::spawn(server.run(desk.clone()));
         Ok(Self {
             desk,
@@ -157,20 +155,21 @@ impl Desk {
 }
 
 impl Handler for Desk {
-    async fn handle(&self, request: Request) -> Result<Value, Error> {
+    async fn handle(&self, request: Request) -> Result<Answer, Error> {
         match request {
             Request::Status => {
                 let quota = self.config.settings.outbox.quota.0;
-                Ok(json!(self.health.status(
+                Ok(Answer::Once(json!(self.health.status(
                     &lock(&self.reader),
                     self.outbox.clock,
                     quota,
                     self.outbox.fault()
-                )?))
+                )?)))
             }
+            Request::Trace { id } => self.health.view(&id).map(Answer::Trace),
             Request::RecordPayloadRead { sha256, user, reason } => {
                 let read = local::payload_read(sha256, user, reason);
-                self.require(self.outbox.commit(read).await).map(|()| Value::Null)
+                self.require(self.outbox.commit(read).await).map(|()| Answer::Once(Value::Null))
             }
         }
     }

@@ -1,16 +1,20 @@
 //! How the agent is doing: what links and destinations report, and the status made from it.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use jiff::Timestamp;
-use labtap_protocols::audit::{Head, StreamId};
+use labtap_protocols::audit::{Head, Scope, StreamId};
+use labtap_protocols::message::Protocol;
+use labtap_protocols::session::Direction;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::config::{Config, Destination, Endpoint};
 use crate::outbox::{Clock, Reader};
+use crate::trace::{Trace, Viewer};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -19,6 +23,8 @@ pub struct Status {
     pub running: bool,
     /// Each thing that makes the agent unhealthy.
     pub problems: Vec<String>,
+    /// Things worth a look that leave it healthy.
+    pub warnings: Vec<String>,
     pub outbox: OutboxStatus,
     pub links: Vec<LinkStatus>,
     pub destinations: Vec<DestinationStatus>,
@@ -38,6 +44,8 @@ pub struct OutboxStatus {
 #[non_exhaustive]
 pub struct LinkStatus {
     pub id: String,
+    /// The key that configures this side: `link`, or for a relay's or tap's other side, `lis` or `device`.
+    pub side: String,
     pub protocol: String,
     pub mode: String,
     pub transport: String,
@@ -98,17 +106,12 @@ impl Health {
         Ok(health)
     }
 
-    pub(crate) fn add_link(
-        &self,
-        id: &str,
-        protocol: &str,
-        mode: &str,
-        endpoint: &Endpoint,
-    ) -> Arc<LinkHealth> {
-        let link = Arc::new(LinkHealth(Mutex::new(LinkStatus {
-            id: id.into(),
-            protocol: protocol.to_lowercase(),
-            mode: mode.into(),
+    pub(crate) fn add_link(&self, label: &Label, endpoint: &Endpoint) -> Arc<LinkHealth> {
+        let status = Mutex::new(LinkStatus {
+            id: label.id.clone(),
+            side: label.side.into(),
+            protocol: label.protocol.to_lowercase(),
+            mode: label.mode.into(),
             transport: endpoint.transport().into(),
             address: endpoint.address().into(),
             state: LinkState::Opening,
@@ -116,7 +119,13 @@ impl Health {
             messages: 0,
             last_message: None,
             error: None,
-        })));
+        });
+        let link = Arc::new(LinkHealth {
+            label: label.clone(),
+            status,
+            alerts: Mutex::default(),
+            trace: OnceLock::new(),
+        });
         lock(&self.links).push(link.clone());
         link
     }
@@ -138,7 +147,24 @@ impl Health {
     }
 
     pub(crate) fn links(&self) -> Vec<LinkStatus> {
-        lock(&self.links).iter().map(|link| lock(&link.0).clone()).collect()
+        lock(&self.links).iter().map(|link| lock(&link.status).clone()).collect()
+    }
+
+    pub(crate) fn view(&self, id: &str) -> Result<Viewer, Error> {
+        let links = lock(&self.links);
+        let traceable =
+            || links.iter().filter_map(|link| Some((&*link.label.id, link.trace.get()?)));
+        let unknown = || {
+            let known: Vec<_> = traceable().map(|(id, _)| id).collect();
+            Error::Refused(format!(
+                "there is no link \"{id}\"\n  help: use one of: {}",
+                known.join(", ")
+            ))
+        };
+        traceable()
+            .find(|(known, _)| *known == id)
+            .map(|(_, trace)| trace.view())
+            .ok_or_else(unknown)
     }
 
     /// `fault` is why the outbox cannot be written, if it cannot.
@@ -155,11 +181,16 @@ impl Health {
             problems.push("the outbox is nearly at its quota, and nothing in it may be removed\n  help: raise outbox.quota".into());
         }
         let links = self.links();
-        problems.extend(
-            links
-                .iter()
-                .filter_map(|link| Some(format!("link \"{}\": {}", link.id, link.error.as_ref()?))),
-        );
+        let mut warnings = Vec::new();
+        for link in lock(&self.links).iter() {
+            problems.extend(
+                lock(&link.status).error.iter().map(|error| format!("{} {error}", link.label)),
+            );
+            for (alert, text) in lock(&link.alerts).iter() {
+                if alert.is_problem() { &mut problems } else { &mut warnings }
+                    .push(format!("{}: {text}", link.label));
+            }
+        }
         let mut destinations = Vec::new();
         for health in lock(&self.destinations).iter() {
             let (status, waited) = health.status(reader, clock)?;
@@ -186,6 +217,7 @@ impl Health {
             healthy: problems.is_empty(),
             running: true,
             problems,
+            warnings,
             outbox,
             links,
             destinations,
@@ -193,21 +225,74 @@ impl Health {
     }
 }
 
-pub(crate) struct LinkHealth(Mutex<LinkStatus>);
+/// What names one side of a link.
+#[derive(Clone)]
+pub(crate) struct Label {
+    pub(crate) entity_type: &'static str,
+    pub(crate) id: String,
+    pub(crate) protocol: &'static str,
+    pub(crate) mode: &'static str,
+    pub(crate) side: &'static str,
+}
+
+impl std::fmt::Display for Label {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} \"{}\"", self.entity_type, self.id)?;
+        if self.side == "link" { Ok(()) } else { write!(f, " ({} side)", self.side) }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Alert {
+    Silence,
+    Rejections,
+    ClockSkew,
+    DeviceChanged,
+}
+
+impl Alert {
+    /// Whether results are failing to arrive.
+    fn is_problem(self) -> bool {
+        matches!(self, Self::Silence | Self::Rejections)
+    }
+}
+
+pub(crate) struct LinkHealth {
+    label: Label,
+    status: Mutex<LinkStatus>,
+    alerts: Mutex<BTreeMap<Alert, String>>,
+    trace: OnceLock<Arc<Trace>>,
+}
 
 impl LinkHealth {
+    /// Raises an alert, or with no text clears it.
+    pub(crate) fn alert(&self, alert: Alert, text: Option<String>) {
+        match text {
+            Some(text) => lock(&self.alerts).insert(alert, text),
+            None => lock(&self.alerts).remove(&alert),
+        };
+    }
+
+    pub(crate) fn trace_as(&self, protocol: Protocol, shows_sample_ids: bool) {
+        self.trace.get_or_init(|| Trace::new(protocol, shows_sample_ids).into());
+    }
+
+    pub(crate) fn trace(&self, scope: &Scope, direction: Direction, bytes: &[u8]) {
+        self.trace.get().into_iter().for_each(|trace| trace.add(scope, direction, bytes));
+    }
+
     pub(crate) fn listening(&self, address: SocketAddr) {
-        let mut link = lock(&self.0);
+        let mut link = lock(&self.status);
         (link.state, link.address, link.error) = (LinkState::Listening, address.to_string(), None);
     }
 
     pub(crate) fn opened(&self) {
-        let mut link = lock(&self.0);
+        let mut link = lock(&self.status);
         (link.state, link.connections, link.error) = (LinkState::Open, link.connections + 1, None);
     }
 
     pub(crate) fn closed(&self) {
-        let mut link = lock(&self.0);
+        let mut link = lock(&self.status);
         link.connections -= 1;
         if link.connections == 0 {
             link.state =
@@ -217,14 +302,14 @@ impl LinkHealth {
 
     /// Tells whether the error is news.
     pub(crate) fn failed(&self, error: String) -> bool {
-        let mut link = lock(&self.0);
+        let mut link = lock(&self.status);
         link.state = LinkState::Failed;
         link.error.replace(error) != link.error
     }
 
-    pub(crate) fn heard(&self, messages: u64, time: Timestamp) {
-        let mut link = lock(&self.0);
-        (link.messages, link.last_message) = (link.messages + messages, Some(time));
+    pub(crate) fn heard(&self, messages: u64) {
+        let mut link = lock(&self.status);
+        (link.messages, link.last_message) = (link.messages + messages, Some(Timestamp::now()));
     }
 }
 

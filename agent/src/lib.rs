@@ -17,15 +17,21 @@ mod links;
 mod local;
 mod logging;
 mod outbox;
+mod probe;
 mod send;
 mod sources;
 mod text_file;
+mod trace;
 
-pub use config::{Config, ConfigError, Endpoint, SerialSettings, parse_period};
+pub use config::{
+    Config, ConfigError, Endpoint, ProfileSummary, Profiles, SerialSettings, parse_period,
+};
 pub use daemon::Agent;
 pub use error::Error;
 pub use health::{DestinationStatus, LinkState, LinkStatus, OutboxStatus, Status};
 pub use identity::host;
 pub use local::Local;
 pub use logging::Logging;
+pub use probe::{Discovery, probe};
 pub use send::{Player, Report};
+pub use trace::Traced;

@@ -4,11 +4,11 @@ use std::time::{Duration, Instant};
 
 use labtap_protocols::audit::{Draft, EventCode, Hash, Verifier};
 
-use crate::control::{self, Request};
+use crate::control::{self, Request, Rest};
 use crate::data_dir::Lock;
 use crate::health::{Health, Status};
 use crate::outbox::{Ledger, Policy, Reader, Submission};
-use crate::{Config, Error, identity};
+use crate::{Config, Error, Traced, identity};
 
 /// How long to wait for an agent that holds the lock but is still starting or stopping.
 const SETTLING: Duration = Duration::from_secs(5);
@@ -19,7 +19,7 @@ pub struct Local {
 }
 
 enum Reached<T> {
-    Running(T),
+    Running(T, Rest),
     Stopped(Lock),
 }
 
@@ -30,7 +30,7 @@ impl Local {
 
     pub fn status(&self) -> Result<Status, Error> {
         match self.ask(|| Request::Status)? {
-            Reached::Running(status) => return Ok(status),
+            Reached::Running(status, _) => return Ok(status),
             Reached::Stopped(lock) => drop(lock),
         }
         let (reader, quota) = (&self.reader, self.config.settings.outbox.quota.0);
@@ -63,6 +63,14 @@ impl Local {
         Ok(bytes)
     }
 
+    /// A link's traffic from now on, masked, until the agent stops.
+    pub fn trace(&self, id: &str) -> Result<impl Iterator<Item = Traced> + use<>, Error> {
+        match self.ask::<()>(|| Request::Trace { id: id.into() })? {
+            Reached::Running((), mut rest) => Ok(std::iter::from_fn(move || rest.next())),
+            Reached::Stopped(_) => Err(Error::Refused("the agent is not running".into())),
+        }
+    }
+
     pub fn verify(&self) -> Result<Verifier, Error> {
         self.reader.verify()
     }
@@ -80,7 +88,7 @@ impl Local {
                 Err(Error::Control(_)) if started.elapsed() < SETTLING => {
                     std::thread::sleep(Duration::from_millis(50))
                 }
-                answer => return answer.map(Reached::Running),
+                answer => return answer.map(|(answer, rest)| Reached::Running(answer, rest)),
             }
         }
     }

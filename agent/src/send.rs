@@ -6,7 +6,7 @@ use std::time::Duration;
 use labtap_protocols::audit::PseudonymKey;
 use labtap_protocols::message::{Dialect, Protocol};
 use labtap_protocols::session::{Entry, Outcome, Session, Verdict};
-use labtap_protocols::{astm, hl7};
+use labtap_protocols::{astm, hl7, raw};
 use tokio_util::sync::CancellationToken;
 
 use crate::links::{Budget, Lifeline, Opener, Sink, Wire, drive};
@@ -45,6 +45,7 @@ impl Player {
         let mut session: Box<dyn Session> = match protocol {
             Protocol::Hl7 => Box::new(hl7::Sender::from_file(file, &dialect, self.patience)),
             Protocol::Astm => Box::new(astm::Station::instrument(file, dialect, self.patience)),
+            Protocol::Raw => Box::new(raw::Sender::new(file)),
         };
         let lifeline = Lifeline::new(&CancellationToken::new(), &Budget::default());
         drive(&mut *session, &mut self.wire, lifeline, Reporter(report)).await;

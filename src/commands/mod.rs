@@ -4,11 +4,14 @@
 mod demo;
 mod events;
 mod payload;
+mod port;
+mod probe;
 mod run;
 mod send;
 mod status;
 #[cfg(feature = "store")]
 mod store;
+mod trace;
 mod verify;
 
 use std::io::{Write, stdout};
@@ -45,6 +48,12 @@ enum Command {
     Verify(verify::Verify),
     /// Play files to a port as an instrument would
     Send(send::Send),
+    /// Find out what an instrument speaks, and print an [[instrument]] block for it
+    Probe(probe::Probe),
+    /// List the instrument profiles, and what each rests on
+    Profiles(ConfigFile),
+    /// Show a link's live traffic, with patient fields masked
+    Trace(trace::Trace),
     /// Run and manage the central store
     #[cfg(feature = "store")]
     #[command(subcommand)]
@@ -60,6 +69,9 @@ impl Cli {
             Command::Demo(command) => command.run(),
             Command::Run(command) => command.run(),
             Command::Check(file) => file.check(),
+            Command::Probe(command) => command.run(),
+            Command::Profiles(file) => probe::list_profiles(&file),
+            Command::Trace(command) => command.run(),
             Command::Events(command) => command.run(),
             Command::Payload(command) => command.run(),
             Command::Verify(command) => command.run(),

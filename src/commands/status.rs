@@ -34,6 +34,10 @@ fn write(out: &mut impl Write, status: &labtap_agent::Status) -> io::Result<()> 
     for line in status.problems.iter().flat_map(|problem| problem.lines()) {
         writeln!(out, "  {}", printable(line))?;
     }
+    status
+        .warnings
+        .iter()
+        .try_for_each(|warning| writeln!(out, "  warning: {}", printable(warning)))?;
     let outbox = &status.outbox;
     let (used, quota) = (ByteSize(outbox.used_bytes), ByteSize(outbox.quota_bytes));
     writeln!(out, "\noutbox: stream {} at seq {}, {used} of {quota}", outbox.stream, outbox.seq)?;
@@ -47,7 +51,11 @@ fn write(out: &mut impl Write, status: &labtap_agent::Status) -> io::Result<()> 
         };
         let place = format!("{} {}", link.transport, link.address);
         [
-            link.id.clone(),
+            if link.side == "link" {
+                link.id.clone()
+            } else {
+                format!("{} ({})", link.id, link.side)
+            },
             link.protocol.clone(),
             link.mode.clone(),
             place,

@@ -20,6 +20,12 @@ pub(crate) fn listening(protocol: &str) -> String {
     instrument(protocol, "listen = \"127.0.0.1:0\"")
 }
 
+/// The same in another mode, with an LIS's side.
+pub(crate) fn between(mode: &str, protocol: &str, link: &str, lis: &str) -> String {
+    instrument(protocol, link).replace("\"answer\"", &format!("{mode:?}"))
+        + &format!("lis = {{ {lis} }}\n")
+}
+
 /// An agent's folder, and the agent while it runs.
 pub(crate) struct Lab {
     pub(crate) agent: Option<Daemon>,
@@ -121,6 +127,24 @@ impl Lab {
         self.link(id)["address"].as_str().unwrap().into()
     }
 
+    /// Where the other side of a relay or tap listens.
+    pub(crate) fn other_address(&self, id: &str) -> String {
+        let links = self.status()["links"].take();
+        let other = links
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|link| link["id"] == id && link["side"] != "link");
+        other.unwrap()["address"].as_str().unwrap().into()
+    }
+
+    /// Holds the outbox's write lock until dropped, so that commits stall and then fail.
+    pub(crate) fn jam_outbox(&self) -> rusqlite::Connection {
+        let database = rusqlite::Connection::open(self.path("data/outbox.db")).unwrap();
+        database.execute_batch("BEGIN IMMEDIATE").unwrap();
+        database
+    }
+
     pub(crate) fn connect(&self, id: &str) -> TcpStream {
         wire::connect(&self.address(id))
     }
@@ -149,5 +173,13 @@ impl Lab {
 
     pub(crate) fn payload(&self, event: &Value) -> Vec<u8> {
         self.run(&["payload", event["payload"]["sha256"].as_str().unwrap()]).ok().bytes
+    }
+}
+
+impl Drop for Lab {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.run(&["events", "--last", "40"]).stdout);
+        }
     }
 }

@@ -11,7 +11,7 @@ pub(crate) mod wire;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub(crate) use agent::{Lab, instrument, listening};
+pub(crate) use agent::{Lab, between, instrument, listening};
 pub(crate) use process::{Daemon, Ran, labtap, run};
 pub(crate) use pty::Pty;
 use serde_json::Value;
@@ -51,8 +51,11 @@ pub(crate) fn with_code(events: &[Value], code: &str) -> Vec<Value> {
 
 /// The events that stand for a message, whole or not.
 pub(crate) fn messages(events: &[Value]) -> Vec<Value> {
-    let is_message =
-        |event: &&Value| event.get("payload").is_some() && event["event"] != "LINK_NOISE_SKIPPED";
+    let is_message = |event: &&Value| {
+        event.get("payload").is_some()
+            && event["event"] != "LINK_NOISE_SKIPPED"
+            && event["event"] != "INSTRUMENT_MESSAGE_REJECTED"
+    };
     events.iter().filter(is_message).cloned().collect()
 }
 

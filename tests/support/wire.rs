@@ -2,6 +2,7 @@
 
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::sync::LazyLock;
 
 use super::{PATIENCE, wait_for};
 
@@ -11,6 +12,10 @@ pub(crate) const ACK: u8 = 0x06;
 pub(crate) const NAK: u8 = 0x15;
 pub(crate) const ETX: u8 = 0x03;
 pub(crate) const ETB: u8 = 0x17;
+
+/// The time in every result: when the tests started, so that one id always gives the same bytes.
+pub(crate) static CLOCK: LazyLock<String> =
+    LazyLock::new(|| jiff::Timestamp::now().strftime("%Y%m%d%H%M%S").to_string());
 
 pub(crate) fn connect(address: &str) -> TcpStream {
     patient(TcpStream::connect(address).unwrap())
@@ -41,10 +46,17 @@ pub(crate) fn accept(listener: &TcpListener) -> TcpStream {
 
 /// An HL7 result whose control id is `id` and whose sample is `S-id`.
 pub(crate) fn hl7_result(id: &str) -> String {
+    let clock = &*CLOCK;
     format!(
-        "MSH|^~\\&|COUNTER|LAB|LIS|LAB|20260102030405||ORU^R01|{id}|P|2.5.1\rPID|1||MRN778812||Okafor^Adaeze||19840229\r\
+        "MSH|^~\\&|COUNTER|LAB|LIS|LAB|{clock}||ORU^R01|{id}|P|2.5.1\rPID|1||MRN778812||Okafor^Adaeze||19840229\r\
          OBR|1||S-{id}|CBC\rOBX|1|NM|WBC||7.125|10*9/L\rOBX|2|NM|HGB||141|g/L\r"
     )
+}
+
+pub(crate) fn hl7_ack(code: &str, id: &str) -> Vec<u8> {
+    mllp(format!(
+        "MSH|^~\\&|LIS|LAB|COUNTER|LAB|20260102030405||ACK^R01|R{id}|P|2.5.1\rMSA|{code}|{id}\r"
+    ))
 }
 
 pub(crate) fn mllp(message: impl AsRef<[u8]>) -> Vec<u8> {
@@ -93,6 +105,22 @@ pub(crate) trait Analyzer: Read + Write {
         let mut bytes = vec![0; count];
         self.read_exact(&mut bytes).unwrap();
         bytes
+    }
+
+    /// Sends bytes, which must come out at `other` unchanged.
+    #[track_caller]
+    fn pass(&mut self, other: &mut (impl Read + Write + ?Sized), bytes: impl AsRef<[u8]>) {
+        self.put(&bytes);
+        assert_eq!(
+            other.take_bytes(bytes.as_ref().len()).escape_ascii().to_string(),
+            bytes.as_ref().escape_ascii().to_string()
+        );
+    }
+
+    /// Whether the other end has closed without sending anything more.
+    fn is_closed(&mut self) -> bool {
+        self.read(&mut [0])
+            .map_or_else(|error| error.kind() == io::ErrorKind::ConnectionReset, |count| count == 0)
     }
 
     /// The next reply's MSA-1 and MSA-2, as `AA|id`.
@@ -149,4 +177,4 @@ pub(crate) trait Analyzer: Read + Write {
     }
 }
 
-impl<T: Read + Write> Analyzer for T {}
+impl<T: Read + Write + ?Sized> Analyzer for T {}

@@ -13,7 +13,7 @@ use toml::de::{DeTable, DeValue};
 use super::values::BACKSLASH;
 use crate::text_file;
 
-const WINDOWS_PATH: &str = r#"write a Windows path in single quotes, as 'C:\labtap\data', or double each backslash, as "C:\\labtap\\data""#;
+const WINDOWS_PATH: &str = r#"write a Windows path or a pattern in single quotes, as 'C:\labtap\data', or double each backslash, as "C:\\labtap\\data""#;
 
 /// How each key is written. The last word of a key's path finds it.
 const EXAMPLES: &[(&str, &str)] = &[
@@ -31,8 +31,14 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("instrument", "[[instrument]], in double brackets"),
     ("destination", "[[destination]], in double brackets"),
     ("id", r#"id = "chem-1""#),
-    ("protocol", r#"protocol = "hl7" or protocol = "astm""#),
-    ("mode", r#"mode = "answer""#),
+    ("protocol", r#"protocol = "hl7", "astm" or "raw""#),
+    ("mode", r#"mode = "relay" between an instrument and its LIS, "answer" with no LIS, or "tap""#),
+    ("lis", r#"lis = { connect = "lis.example:4010" }"#),
+    (
+        "framing",
+        r#"framing = { start = "<STX>", end = "<ETX>" }, { lines = true } or { idle = "1s" }"#,
+    ),
+    ("reply", r#"reply = "<ACK>""#),
     (
         "link",
         r#"link = { listen = "0.0.0.0:2575" }, { connect = "HOST:PORT" } or { serial = "COM3", baud = 9600 }"#,
@@ -133,6 +139,10 @@ impl Source {
         Ok(source)
     }
 
+    pub(super) fn built_in(name: &str, text: &str) -> Self {
+        Self { path: format!("the built-in profile {name}").into(), text: text.into() }
+    }
+
     pub(super) fn folder(&self) -> PathBuf {
         let path = std::path::absolute(&self.path).unwrap_or_else(|_| self.path.clone());
         path.parent().map(Path::to_path_buf).unwrap_or_default()
@@ -218,14 +228,7 @@ impl Source {
                 true => "there is no such key here".into(),
                 false => format!("\"{written}\" is not one of its values"),
             };
-            let likeness = |known: &&&str| {
-                (strsim::jaro_winkler(&written.to_lowercase(), known) * 100.0) as u32
-            };
-            let help = match known.iter().max_by_key(likeness).filter(|best| likeness(best) >= 85) {
-                Some(best) => format!("did you mean `{best}`?"),
-                None => format!("use one of: {}", known.join(", ")),
-            };
-            (problem, help)
+            (problem, suggest(written, &known))
         } else if message == BACKSLASH {
             (message.into(), WINDOWS_PATH.into())
         } else {
@@ -282,5 +285,15 @@ fn example(path: &[&str]) -> String {
     match EXAMPLES.iter().find(|(key, _)| Some(key) == path.last()) {
         Some((_, example)) => format!("write it as {example}"),
         None => "text goes in quotes; numbers, true and false do not. docs/configuration.md lists every key".into(),
+    }
+}
+
+/// The remedy for a word that is not one of `known`.
+pub(super) fn suggest(written: &str, known: &[&str]) -> String {
+    let likeness =
+        |known: &&&str| (strsim::jaro_winkler(&written.to_lowercase(), known) * 100.0) as u32;
+    match known.iter().max_by_key(likeness).filter(|best| likeness(best) >= 85) {
+        Some(best) => format!("did you mean `{best}`?"),
+        None => format!("use one of: {}", known.join(", ")),
     }
 }

@@ -27,6 +27,12 @@ impl Snapshot {
         for (name, value) in config.source.text.parse::<toml::Table>().unwrap_or_default() {
             snapshot.add(name, value, key);
         }
+        // So that a profile which a site edits, or an upgrade changes, shows too.
+        for (name, text) in &config.profiles {
+            let mut settings = text.parse::<toml::Table>().unwrap_or_default();
+            settings.retain(|key, _| !["description", "evidence", "recognise"].contains(&key));
+            snapshot.add(format!("profile.{name}"), settings.into(), key);
+        }
         snapshot
     }
 

@@ -85,6 +85,26 @@ impl Endpoint {
         address
     }
 
+    /// As the configuration writes it.
+    pub fn to_toml(&self) -> String {
+        let address = toml::Value::from(self.address());
+        let Self::Serial(_, line) = self else {
+            return format!("{{ {} = {address} }}", self.transport());
+        };
+        let (data_bits, stop_bits) = (u8::from(line.data_bits), u8::from(line.stop_bits));
+        let [parity, flow] = [format!("{:?}", line.parity), format!("{:?}", line.flow_control)]
+            .map(|name| name.to_lowercase());
+        let flow = if line.flow_control == FlowControl::None {
+            String::new()
+        } else {
+            format!(", flow_control = \"{flow}\"")
+        };
+        format!(
+            "{{ serial = {address}, baud = {}, data_bits = {data_bits}, parity = \"{parity}\", stop_bits = {stop_bits}{flow} }}",
+            line.baud
+        )
+    }
+
     /// Notes a port that only one link can have. `key` is the setting that names it.
     pub(super) fn claim<'a>(
         &'a self,

@@ -5,9 +5,11 @@ mod diagnose;
 mod diff;
 mod endpoint;
 mod instrument;
+mod profiles;
+mod raw;
 mod values;
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -16,8 +18,9 @@ pub use diagnose::ConfigError;
 use diagnose::{Fault, Source};
 pub(crate) use diff::Snapshot;
 pub use endpoint::{Endpoint, SerialSettings};
-pub(crate) use instrument::{Instrument, Mode};
+pub(crate) use instrument::{Instrument, Limits, Mode, OnOutboxFailure};
 use labtap_protocols::audit::Host;
+pub use profiles::{ProfileSummary, Profiles};
 use serde::Deserialize;
 pub use values::parse_period;
 use values::{FilePath, Name, Period, Size};
@@ -29,6 +32,8 @@ use crate::data_dir::{DataDir, read_pseudonym_key};
 pub struct Config {
     pub(crate) settings: Settings,
     source: Source,
+    /// The text of each profile that an instrument names.
+    profiles: BTreeMap<String, String>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -83,9 +88,10 @@ impl Config {
 
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let source = Source::read(path)?;
-        let settings: Settings = values::relative_to(source.folder(), || source.parse())?;
+        let mut settings: Settings = values::relative_to(source.folder(), || source.parse())?;
+        let profiles = settings.adopt_profiles(&source, path)?;
         settings.validate().map_err(|fault| source.locate(fault))?;
-        Ok(Self { settings, source })
+        Ok(Self { settings, source, profiles })
     }
 
     /// Checks the files that the configuration names.
@@ -143,6 +149,29 @@ impl Config {
 }
 
 impl Settings {
+    fn adopt_profiles(
+        &mut self,
+        source: &Source,
+        path: &Path,
+    ) -> Result<BTreeMap<String, String>, ConfigError> {
+        let mut used = BTreeMap::new();
+        for (index, instrument) in self.instruments.iter_mut().enumerate() {
+            let Some(name) = instrument.profile.clone() else { continue };
+            let profiles = Profiles::beside(path)?;
+            let profile = profiles.source(&name).ok_or_else(|| {
+                let unknown = Fault::new("profile", format!("there is no profile \"{name}\""));
+                source.locate(
+                    unknown
+                        .help(diagnose::suggest(&name, &profiles.names()))
+                        .within("instrument", index),
+                )
+            })?;
+            instrument.adopt(profile.parse()?);
+            used.insert(name.to_string(), profile.text.clone());
+        }
+        Ok(used)
+    }
+
     fn validate(&self) -> Result<(), Fault> {
         if self.outbox.quota.0 < 1 << 20 {
             return Err(Fault::new("quota", "a quota under 1 MiB leaves no room to work")
@@ -153,6 +182,7 @@ impl Settings {
             let mut validate = || {
                 unique(&mut ids, &instrument.id)?;
                 instrument.link.claim("link", &mut taken)?;
+                instrument.lis.iter().try_for_each(|lis| lis.claim("lis", &mut taken))?;
                 instrument.validate()
             };
             validate().map_err(|fault| fault.within("instrument", index))?;

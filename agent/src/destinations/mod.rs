@@ -86,7 +86,7 @@ impl Delivery {
                         wait
                     }
                     Err(failure) => {
-                        self.note_failure(&failure.cause).await;
+                        self.note_failure(&failure.cause);
                         backoff
                             .next()
                             .max(failure.retry_after.unwrap_or_default().min(MAX_ASKED_WAIT))
@@ -114,7 +114,7 @@ impl Delivery {
             self.health.moved(self.courier.cursor());
         }
         match step? {
-            Step::Delivered => return Ok(Some(self.note_success(&batch).await)),
+            Step::Delivered => return Ok(Some(self.note_success(&batch))),
             Step::Again => {}
             Step::Fork(fork) => {
                 if self.outbox.fork(fork).await == Outcome::Failed {
@@ -129,7 +129,7 @@ impl Delivery {
         Ok(Some(LINGER))
     }
 
-    async fn note_success(&mut self, batch: &Batch) -> Duration {
+    fn note_success(&mut self, batch: &Batch) -> Duration {
         self.health.delivered();
         if let Some(outage) = self.outage.take() {
             tracing::info!("destination \"{}\" takes events again", self.destination.id);
@@ -137,13 +137,13 @@ impl Delivery {
                 let resumed = Draft::new(EventCode::AUDIT_DELIVERY_RESUMED)
                     .with("seconds", outage.started.elapsed().as_secs())
                     .with("count", outage.attempts);
-                self.outbox.notice(Notice::Recovery, &self.scope, resumed).await;
+                self.outbox.notice(Notice::Recovery, &self.scope, resumed);
             }
         }
         if batch.is_newest { LINGER } else { Duration::ZERO }
     }
 
-    async fn note_failure(&mut self, cause: &str) {
+    fn note_failure(&mut self, cause: &str) {
         if self.health.failed(cause) {
             tracing::warn!("destination \"{}\": {cause}", self.destination.id);
         }
@@ -159,7 +159,7 @@ impl Delivery {
             let failed = Draft::new(EventCode::AUDIT_DELIVERY_FAILED)
                 .because(cause)
                 .with("url", self.destination.url.0.to_string());
-            self.outbox.notice(Notice::Routine, &self.scope, failed).await;
+            self.outbox.notice(Notice::Routine, &self.scope, failed);
         }
     }
 }

@@ -1,18 +1,16 @@
 //! Runs any protocol's session over any transport.
 
 use std::io;
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use labtap_protocols::session::{Entry, Now, Outcome, Output, Session, Verdict};
+use labtap_protocols::session::{Direction, Entry, Now, Outcome, Output, Reply, Session, Verdict};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio_util::sync::CancellationToken;
 
-use super::budget::{Budget, Share};
-use super::{Pulse, Wire};
+use super::{Ending, Lifeline, Wire};
 
-const READ_BYTES: usize = 8 << 10;
+pub(crate) const READ_BYTES: usize = 8 << 10;
 
 /// A peer that takes none of our bytes for this long is given up.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -24,49 +22,23 @@ pub(crate) trait Sink: Send {
     fn commit(&mut self, entries: Vec<Entry>) -> impl Future<Output = Outcome> + Send;
 
     fn sent(&mut self, _: Verdict) {}
+
+    fn replied(&mut self, _: Reply) {}
+
+    /// Bytes that were read, which are inbound, or written.
+    fn traffic(&mut self, _: Direction, _: &[u8]) {}
 }
 
-#[derive(Debug)]
-pub(crate) enum Ending {
-    Closed,
-    Failed(io::Error),
-    /// To make room for another connection.
-    Evicted,
-    Stopped,
+/// The time on the clock that sessions' deadlines use.
+pub(crate) fn elapsed() -> Duration {
+    EPOCH.elapsed()
 }
 
-/// What ties a connection to its link.
-pub(crate) struct Lifeline {
-    pulse: Pulse,
-    stop: CancellationToken,
-    share: Share,
+pub(crate) fn now() -> Now {
+    Now { elapsed: elapsed(), wall: Timestamp::now() }
 }
 
-impl Lifeline {
-    pub(crate) fn new(stop: &CancellationToken, budget: &Budget) -> Self {
-        let pulse = Pulse { last: Arc::new(Mutex::new(Instant::now())), close: stop.child_token() };
-        Self { pulse, stop: stop.clone(), share: budget.share() }
-    }
-
-    pub(super) fn pulse(&self) -> Pulse {
-        self.pulse.clone()
-    }
-
-    fn beat(&self) {
-        *crate::health::lock(&self.pulse.last) = Instant::now();
-    }
-
-    async fn cut(&self) -> Ending {
-        self.pulse.close.cancelled().await;
-        if self.stop.is_cancelled() { Ending::Stopped } else { Ending::Evicted }
-    }
-}
-
-fn now() -> Now {
-    Now { elapsed: EPOCH.elapsed(), wall: Timestamp::now() }
-}
-
-async fn until(deadline: Option<Duration>) {
+pub(crate) async fn until(deadline: Option<Duration>) {
     match deadline {
         Some(deadline) => tokio::time::sleep_until((*EPOCH + deadline).into()).await,
         None => std::future::pending().await,
@@ -89,8 +61,10 @@ pub(crate) async fn drive(
                     session.handle_commit(outcome, now());
                 }
                 Output::Sent(verdict) => sink.sent(verdict),
+                Output::Replied(reply) => sink.replied(reply),
                 Output::Write(_) if is_mute => {}
                 Output::Write(bytes) => {
+                    sink.traffic(Direction::Outbound, &bytes);
                     let failure = write(wire, &bytes, &lifeline).await.err();
                     is_mute = failure.is_some();
                     // After any other failure, what the peer sent before it left can still be read.
@@ -121,6 +95,7 @@ pub(crate) async fn drive(
                 Err(error) => Some(Ending::Failed(error)),
                 Ok(_) => {
                     lifeline.beat();
+                    sink.traffic(Direction::Inbound, &buffer);
                     session.handle_input(&buffer, now());
                     None
                 }

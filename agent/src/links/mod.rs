@@ -2,24 +2,28 @@
 
 mod budget;
 mod driver;
+mod lifeline;
 mod serial;
 mod transport;
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub(crate) use budget::Budget;
-pub(crate) use driver::{Ending, Lifeline, Sink, drive};
+pub(crate) use budget::{Budget, Share};
+pub(crate) use driver::{READ_BYTES, Sink, drive, elapsed, now, until};
 use labtap_protocols::audit::{Device, DeviceIdType, Draft, EventCode, Scope};
+use lifeline::Pulse;
+pub(crate) use lifeline::{Ending, Lifeline, Seat};
 use tokio::task::JoinSet;
-use tokio_util::sync::CancellationToken;
+use tokio::time::timeout;
 pub(crate) use transport::{Connection, LinkError, Opener, Wire};
 
 use crate::backoff::Backoff;
 use crate::config::Endpoint;
-use crate::health::{LinkHealth, lock};
-use crate::outbox::{Notice, Outbox};
+use crate::health::{Label, LinkHealth};
+use crate::outbox::Notice;
+use crate::sources::Surroundings;
 
 const MAX_CONNECTIONS: usize = 256;
 
@@ -29,21 +33,16 @@ const MAX_REOPEN_WAIT: Duration = Duration::from_secs(3);
 /// A connection that lasts this long was a success, and the next attempt need not wait.
 const STEADY: Duration = Duration::from_secs(5);
 
-/// What every source is given.
-#[derive(Clone)]
-pub(crate) struct Surroundings {
-    pub(crate) outbox: Outbox,
-    pub(crate) budget: Budget,
-    pub(crate) stop: CancellationToken,
-}
+/// How long one side of a relay waits for the other to connect to us.
+const RENDEZVOUS: Duration = Duration::from_secs(2);
 
 pub(crate) struct Link {
-    pub(crate) entity_type: &'static str,
-    pub(crate) entity_id: String,
-    pub(crate) serial_number: Option<String>,
+    pub(crate) label: Label,
     pub(crate) endpoint: Endpoint,
     pub(crate) health: Arc<LinkHealth>,
     pub(crate) surroundings: Surroundings,
+    serial_number: Option<String>,
+    opener: Opener,
 }
 
 /// An open connection, as its handler gets it.
@@ -53,30 +52,65 @@ pub(crate) struct Peer {
     pub(crate) lifeline: Lifeline,
 }
 
+/// A connection whose opening has been recorded, and whose end is yet to be.
+pub(crate) struct Attendance {
+    link: Arc<Link>,
+    scope: Arc<Scope>,
+    peer: String,
+    opened: Instant,
+}
+
 impl Link {
     /// Binds a listener at once, so that it is there by the time the agent says it has started.
-    pub(crate) async fn prepare(&self) -> Opener {
-        let mut opener = Opener::new(self.endpoint.clone());
-        // A failure comes again, and is reported, at the first attempt to open.
-        let _ = self.bind(&mut opener).await;
-        opener
+    pub(crate) async fn new(
+        label: &Label,
+        endpoint: &Endpoint,
+        serial_number: Option<&str>,
+        surroundings: &Surroundings,
+    ) -> Arc<Self> {
+        let link = Self {
+            health: surroundings.health.add_link(label, endpoint),
+            label: label.clone(),
+            endpoint: endpoint.clone(),
+            surroundings: surroundings.clone(),
+            serial_number: serial_number.map(Into::into),
+            opener: Opener::new(endpoint.clone()),
+        };
+        link.bind().await.unwrap_or_else(|error| link.fail(&error));
+        link.into()
     }
 
     /// Hands each connection to `serve` until the agent stops.
-    pub(crate) async fn run<F>(self: Arc<Self>, mut opener: Opener, serve: impl Fn(Peer) -> F)
+    pub(crate) async fn run<F>(self: Arc<Self>, serve: impl Fn(Peer) -> F)
     where
+        F: Future<Output = Ending> + Send + 'static,
+    {
+        self.run_when(|| async {}, serve).await;
+    }
+
+    /// The same, but waits for `ready` before each attempt to open.
+    pub(crate) async fn run_when<R, F>(
+        self: Arc<Self>,
+        ready: impl Fn() -> R,
+        serve: impl Fn(Peer) -> F,
+    ) where
+        R: Future<Output = ()>,
         F: Future<Output = Ending> + Send + 'static,
     {
         let stop = &self.surroundings.stop;
         let mut backoff = Backoff::up_to(MAX_REOPEN_WAIT);
         let (mut tasks, mut open) = (JoinSet::new(), HashMap::new());
-        while let Some(opened) = stop.run_until_cancelled(self.open(&mut opener)).await {
-            if let Some(connection) = opened {
-                let peer = self.peer(connection.wire, connection.device, connection.local_address);
-                let (link, scope, pulse) =
-                    (self.clone(), peer.scope.clone(), peer.lifeline.pulse());
+        while stop.run_until_cancelled(ready()).await.is_some()
+            && let Some(opened) = stop.run_until_cancelled(self.open()).await
+        {
+            if let Ok((peer, address)) = opened.inspect_err(|error| self.fail(error)) {
+                let (attendance, pulse, started) = (
+                    self.attend(&peer.scope, address),
+                    peer.lifeline.pulse.clone(),
+                    Instant::now(),
+                );
                 let serving = serve(peer);
-                let session = async move { link.attend(&scope, &connection.peer, serving).await };
+                let session = async move { attendance.end(&serving.await) };
                 if matches!(self.endpoint, Endpoint::Listen(_)) {
                     while let Some(ended) = tasks.try_join_next_with_id() {
                         open.remove(&ended.expect("a connection's task panicked").0);
@@ -86,7 +120,6 @@ impl Link {
                     backoff.reset();
                     continue;
                 }
-                let started = Instant::now();
                 session.await;
                 if started.elapsed() >= STEADY {
                     backoff.reset();
@@ -94,52 +127,101 @@ impl Link {
             }
             stop.run_until_cancelled(tokio::time::sleep(backoff.next())).await;
         }
-        drop(opener);
         tasks.join_all().await;
     }
 
-    /// The next connection. A failure is reported.
-    async fn open(&self, opener: &mut Opener) -> Option<Connection> {
-        let opened = async {
-            self.bind(opener).await?;
-            opener.open().await
+    /// One attempt at a connection, with the other end's address. A failure is reported.
+    pub(crate) async fn open_one(&self) -> Option<(Peer, String)> {
+        let opened = match &self.endpoint {
+            Endpoint::Listen(address) => self.newest_caller().await.unwrap_or_else(|| {
+                let help =
+                    Some("check that the other end is running and connects to this port".into());
+                Err(LinkError { problem: format!("has no one connected to {address}"), help })
+            }),
+            _ => self.open().await,
         };
-        match opened.await {
-            Ok(connection) => Some(connection),
-            Err(error) => {
-                self.fail(&self.scope(None, None).into(), &error).await;
-                None
-            }
+        opened.inspect_err(|error| self.fail(error)).ok()
+    }
+
+    pub(crate) fn attend(self: &Arc<Self>, scope: &Arc<Scope>, peer: String) -> Attendance {
+        self.health.opened();
+        self.surroundings.outbox.notice(
+            Notice::Recovery,
+            scope,
+            self.event(EventCode::LINK_OPENED).with("peer", &*peer),
+        );
+        Attendance { link: self.clone(), scope: scope.clone(), peer, opened: Instant::now() }
+    }
+
+    /// The scope of a new session.
+    pub(crate) fn scope(&self, device: Option<Device>, ip_address: Option<String>) -> Scope {
+        let configured =
+            self.serial_number.clone().map(|id| Device { id_type: DeviceIdType::SerialNumber, id });
+        let address = Device { id_type: DeviceIdType::Address, id: self.endpoint.address().into() };
+        let device = Some(configured.or(device).unwrap_or(address));
+        Scope {
+            device,
+            ip_address,
+            ..crate::identity::scope(self.label.entity_type, &self.label.id)
         }
     }
 
-    async fn bind(&self, opener: &mut Opener) -> Result<(), LinkError> {
-        if let Some(address) = opener.bind().await? {
+    /// Of the connections that wait to be accepted, the older are most likely abandoned.
+    async fn newest_caller(&self) -> Option<Result<(Peer, String), LinkError>> {
+        let mut newest = timeout(RENDEZVOUS, self.open()).await.ok()?;
+        while newest.is_ok()
+            && let Ok(Ok(newer)) = timeout(Duration::ZERO, self.open()).await
+        {
+            newest = Ok(newer);
+        }
+        Some(newest)
+    }
+
+    async fn open(&self) -> Result<(Peer, String), LinkError> {
+        self.bind().await?;
+        let Connection { wire, peer, device, local_address } = self.opener.open().await?;
+        let lifeline = Lifeline::new(&self.surroundings.stop, &self.surroundings.budget);
+        Ok((Peer { wire, scope: self.scope(Some(device), local_address).into(), lifeline }, peer))
+    }
+
+    async fn bind(&self) -> Result<(), LinkError> {
+        if let Some(address) = self.opener.bind().await? {
             self.health.listening(address);
-            tracing::info!("{} is listening on {address}", self.name());
+            tracing::info!("{} is listening on {address}", self.label);
         }
         Ok(())
     }
 
-    async fn attend(&self, scope: &Arc<Scope>, peer: &str, serving: impl Future<Output = Ending>) {
-        let outbox = &self.surroundings.outbox;
-        let opened = Instant::now();
-        self.health.opened();
-        tracing::debug!("{} opened a link with {peer}", self.name());
-        outbox
-            .notice(Notice::Recovery, scope, self.event(EventCode::LINK_OPENED).with("peer", peer))
-            .await;
-        let ending = serving.await;
-        self.health.closed();
-        let closed = self
-            .event(EventCode::LINK_CLOSED)
-            .with("peer", peer)
-            .with("seconds", opened.elapsed().as_secs());
-        let is_serial = matches!(self.endpoint, Endpoint::Serial(..));
-        let (cause, reason) = match &ending {
+    fn fail(&self, error: &LinkError) {
+        if self.health.failed(error.to_string()) {
+            tracing::warn!("{} {error}", self.label);
+        }
+        let draft = self
+            .event(EventCode::LINK_FAILED)
+            .because(&error.problem)
+            .with("help", error.help.clone());
+        self.surroundings.outbox.notice(Notice::Fault, &self.scope(None, None).into(), draft);
+    }
+
+    fn event(&self, code: EventCode) -> Draft {
+        Draft::new(code)
+            .with("side", self.label.side)
+            .with("transport", self.endpoint.transport())
+            .with("address", self.endpoint.address())
+    }
+}
+
+impl Attendance {
+    pub(crate) fn end(self, ending: &Ending) {
+        let Self { link, scope, peer, opened } = self;
+        link.health.closed();
+        let is_serial = matches!(link.endpoint, Endpoint::Serial(..));
+        let (cause, reason) = match ending {
             Ending::Stopped => ("stopped", "the agent closed it".into()),
-            Ending::Evicted => {
-                ("evicted", format!("it was the longest idle of {MAX_CONNECTIONS} connections"))
+            Ending::Evicted => ("evicted", "it gave way to a newer connection".into()),
+            Ending::Alone => ("alone", "the relay's other side is not there".into()),
+            Ending::Blocked => {
+                ("blocked", "the outbox failed, and this link may not run unaudited".into())
             }
             Ending::Closed | Ending::Failed(_) if is_serial => {
                 ("unplugged", "the serial device went away".into())
@@ -147,57 +229,22 @@ impl Link {
             Ending::Closed => ("closed", "the other end closed it".into()),
             Ending::Failed(error) => ("error", error.to_string()),
         };
-        outbox.notice(Notice::Routine, scope, closed.with("cause", cause).because(reason)).await;
+        let closed = link
+            .event(EventCode::LINK_CLOSED)
+            .with("peer", peer)
+            .with("seconds", opened.elapsed().as_secs());
+        link.surroundings.outbox.notice(
+            Notice::Routine,
+            &scope,
+            closed.with("cause", cause).because(reason),
+        );
     }
-
-    async fn fail(&self, scope: &Arc<Scope>, error: &LinkError) {
-        if self.health.failed(error.to_string()) {
-            tracing::warn!("{} {error}", self.name());
-        }
-        let draft = self
-            .event(EventCode::LINK_FAILED)
-            .because(&error.problem)
-            .with("help", error.help.clone());
-        self.surroundings.outbox.notice(Notice::Fault, scope, draft).await;
-    }
-
-    fn peer(&self, wire: Wire, device: Device, local_address: Option<String>) -> Peer {
-        let lifeline = Lifeline::new(&self.surroundings.stop, &self.surroundings.budget);
-        Peer { wire, scope: self.scope(Some(device), local_address).into(), lifeline }
-    }
-
-    fn scope(&self, device: Option<Device>, ip_address: Option<String>) -> Scope {
-        let configured =
-            self.serial_number.clone().map(|id| Device { id_type: DeviceIdType::SerialNumber, id });
-        let address = Device { id_type: DeviceIdType::Address, id: self.endpoint.address().into() };
-        let device = Some(configured.or(device).unwrap_or(address));
-        Scope { device, ip_address, ..crate::identity::scope(self.entity_type, &self.entity_id) }
-    }
-
-    fn event(&self, code: EventCode) -> Draft {
-        Draft::new(code)
-            .with("transport", self.endpoint.transport())
-            .with("address", self.endpoint.address())
-    }
-
-    fn name(&self) -> String {
-        format!("{} \"{}\"", self.entity_type, self.entity_id)
-    }
-}
-
-/// When a connection last carried anything, and the way to close it.
-#[derive(Clone)]
-pub(crate) struct Pulse {
-    last: Arc<Mutex<Instant>>,
-    close: CancellationToken,
 }
 
 fn make_room(open: &mut HashMap<tokio::task::Id, Pulse>) {
     if open.len() >= MAX_CONNECTIONS
-        && let Some(idlest) =
-            open.iter().min_by_key(|(_, pulse)| *lock(&pulse.last)).map(|(id, _)| *id)
-        && let Some(pulse) = open.remove(&idlest)
+        && let Some(idlest) = open.iter().min_by_key(|(_, pulse)| pulse.last()).map(|(id, _)| *id)
     {
-        pulse.close.cancel();
+        open.remove(&idlest).iter().for_each(Pulse::evict);
     }
 }

@@ -1,6 +1,7 @@
 //! Opens connections: by listening, by connecting, or on a serial port.
 
 use std::net::SocketAddr;
+use std::sync::OnceLock;
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -48,29 +49,29 @@ impl fmt::Display for LinkError {
 
 pub(crate) struct Opener {
     endpoint: Endpoint,
-    listener: Option<TcpListener>,
+    listener: OnceLock<TcpListener>,
 }
 
 impl Opener {
     pub(crate) fn new(endpoint: Endpoint) -> Self {
-        Self { endpoint, listener: None }
+        Self { endpoint, listener: OnceLock::new() }
     }
 
     /// Starts listening, if this endpoint listens and has not yet, and returns where.
-    pub(crate) async fn bind(&mut self) -> Result<Option<SocketAddr>, LinkError> {
-        let (Endpoint::Listen(address), None) = (&self.endpoint, &self.listener) else {
+    pub(crate) async fn bind(&self) -> Result<Option<SocketAddr>, LinkError> {
+        let (Endpoint::Listen(address), None) = (&self.endpoint, self.listener.get()) else {
             return Ok(None);
         };
         let listener =
             listen(address).await.map_err(|error| explain("listen on", address, &error))?;
-        Ok(self.listener.insert(listener).local_addr().ok())
+        Ok(self.listener.get_or_init(|| listener).local_addr().ok())
     }
 
     /// The next connection. A listener waits for one.
-    pub(crate) async fn open(&mut self) -> Result<Connection, LinkError> {
+    pub(crate) async fn open(&self) -> Result<Connection, LinkError> {
         self.bind().await?;
         let address = self.endpoint.address();
-        match (&self.endpoint, &self.listener) {
+        match (&self.endpoint, self.listener.get()) {
             (Endpoint::Serial(port, settings), _) => {
                 super::serial::open(port.clone(), *settings).await
             }

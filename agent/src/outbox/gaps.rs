@@ -62,7 +62,14 @@ impl Gaps {
         self.0.values().map(report).collect()
     }
 
-    pub(super) fn clear(&mut self) {
-        self.0.clear();
+    /// Takes back gaps whose report failed. They are the older, so they keep their cause.
+    pub(super) fn restore(&mut self, older: Self) {
+        for (entity, mut gap) in older.0 {
+            if let Some(newer) = self.0.remove(&entity) {
+                (gap.last, gap.commits) = (newer.last, gap.commits + newer.commits);
+                (gap.events, gap.bytes) = (gap.events + newer.events, gap.bytes + newer.bytes);
+            }
+            self.0.insert(entity, gap);
+        }
     }
 }

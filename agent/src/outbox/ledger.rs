@@ -160,8 +160,14 @@ impl Writing<'_> {
                     last_payload = draft.payload.as_ref().map(Payload::sha256).zip(payload);
                     let id = Uuid::now_v7();
                     let original = self.repeats.mark(&scope.entity_id, draft, id);
-                    let line = Event { id, time: *time, host: &self.policy.host, scope, draft }
-                        .seal(&mut self.head);
+                    let line = Event {
+                        id,
+                        time: draft.time.unwrap_or(*time),
+                        host: &self.policy.host,
+                        scope,
+                        draft,
+                    }
+                    .seal(&mut self.head);
                     self.sql
                         .prepare_cached("INSERT INTO events (tick, hash, original, payload, line) VALUES (?1, ?2, ?3, ?4, ?5)")?
                         .execute(params![self.tick, self.head.hash.0, original, payload, line])?;

@@ -21,7 +21,7 @@ mod repeats;
 mod verify;
 mod writer;
 
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
 
 pub(crate) use fold::Notice;
@@ -31,10 +31,15 @@ use labtap_protocols::audit::{Draft, Head, Scope};
 use labtap_protocols::session::{Entry, Outcome};
 pub(crate) use ledger::{Clock, Ledger, Policy};
 pub(crate) use reader::{Batch, Reader, Standing};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{Semaphore, oneshot, watch};
 use writer::Request;
 
+use self::gaps::Gaps;
 use crate::Error;
+use crate::health::lock;
+
+const MAX_POSTS: usize = 2048;
+const STALLED: &str = "the outbox is stalled";
 
 /// Things to store in one transaction.
 #[derive(Debug)]
@@ -81,15 +86,32 @@ impl Submission {
         })
     }
 
+    /// Whether it only reports text that was acknowledged and is held. The quota lets it pass, and
+    /// if it fails it is tried again, since no sender will repeat it.
+    fn is_owed(&self) -> bool {
+        let is_owed = |entry: &Entry| match entry {
+            Entry::Event(draft) => draft.fingerprint.is_none(),
+            Entry::Hold { .. } => false,
+            Entry::Release { .. } => true,
+        };
+        self.entries.iter().all(is_owed)
+            && self.entries.iter().any(|entry| matches!(entry, Entry::Release { .. }))
+    }
+
     /// The bytes of traffic in it. The quota refuses traffic, but not the agent's own events.
     fn traffic(&self) -> Option<usize> {
         let sizes = self.entries.iter().filter_map(|entry| match entry {
+            // The events of a batch share one payload.
+            Entry::Event(draft)
+                if draft.context.get("batch_index").is_some_and(|index| index != 1) =>
+            {
+                None
+            }
             Entry::Event(draft) => draft.payload.as_ref().map(|payload| payload.bytes().len()),
             Entry::Hold { text, .. } => Some(text.len()),
             Entry::Release { .. } => None,
         });
-        // The events of a batch share one payload.
-        sizes.max()
+        sizes.reduce(|a, b| a + b)
     }
 }
 
@@ -100,11 +122,14 @@ pub(crate) struct Progress {
     pub(crate) fault: Option<String>,
 }
 
-/// The way to the writer. Its queue is bounded by its callers, each of which waits for its answer.
+/// The way to the writer. Its queue is bounded: a caller waits for its answer, or takes one of a
+/// fixed number of places.
 #[derive(Clone)]
 pub(crate) struct Outbox {
     requests: mpsc::Sender<Request>,
     progress: watch::Receiver<Progress>,
+    posts: Arc<Semaphore>,
+    gaps: Arc<Mutex<Gaps>>,
     /// The writer holds the other end.
     alive: watch::Sender<()>,
     pub(crate) clock: Clock,
@@ -115,10 +140,18 @@ impl Outbox {
         let ((requests, inbox), (publisher, progress)) =
             (mpsc::channel(), watch::channel(Progress::default()));
         let (alive, held) = watch::channel(());
-        let outbox = Self { requests, progress, alive, clock: ledger.clock };
+        let gaps = Arc::<Mutex<Gaps>>::default();
+        let outbox = Self {
+            requests,
+            progress,
+            alive,
+            posts: Semaphore::new(MAX_POSTS).into(),
+            gaps: gaps.clone(),
+            clock: ledger.clock,
+        };
         let thread = std::thread::Builder::new().name("outbox".into());
         let thread = thread.spawn(move || {
-            writer::Writer::new(ledger, publisher).run(&inbox);
+            writer::Writer::new(ledger, publisher, gaps).run(&inbox);
             drop(held);
         });
         Ok((outbox, thread.map_err(|error| Error::System("start the outbox's thread", error))?))
@@ -129,8 +162,29 @@ impl Outbox {
     }
 
     /// Records an event that may come again and again, and whose repeats fold into a count.
-    pub(crate) async fn notice(&self, notice: Notice, scope: &Arc<Scope>, draft: Draft) {
-        self.ask(|done| Request::Notice(notice, scope.clone(), draft.into(), done)).await;
+    pub(crate) fn notice(&self, notice: Notice, scope: &Arc<Scope>, draft: Draft) {
+        match self.posts.clone().try_acquire_owned() {
+            Ok(place) => drop(self.requests.send(Request::Notice(
+                notice,
+                scope.clone(),
+                draft.into(),
+                place,
+            ))),
+            Err(_) => self.lose(&Submission::event(scope, draft), STALLED),
+        }
+    }
+
+    /// Commits without waiting, for a caller that a slow disk must not hold up.
+    pub(crate) fn post(&self, submission: Submission) {
+        match self.posts.clone().try_acquire_owned() {
+            Ok(place) => drop(self.requests.send(Request::Post(submission, place))),
+            Err(_) => self.lose(&submission, STALLED),
+        }
+    }
+
+    /// Counts something that never reached the writer into a gap.
+    pub(crate) fn lose(&self, submission: &Submission, cause: &str) {
+        lock(&self.gaps).add(submission, cause);
     }
 
     /// Moves a destination's cursor, forward or back.

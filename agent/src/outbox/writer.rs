@@ -1,18 +1,20 @@
 //! The one thread that writes. It commits everything that is waiting in one transaction.
 
-use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use labtap_protocols::audit::{Draft, Head, Scope};
+use labtap_protocols::message::MAX_MESSAGE_BYTES;
 use labtap_protocols::session::Outcome;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
 use super::fold::{Folds, Notice};
 use super::gaps::Gaps;
 use super::prune::Pressure;
 use super::{Fork, Ledger, Progress, Submission};
 use crate::Error;
+use crate::health::lock;
 
 const MAX_GROUP: usize = 512;
 
@@ -32,7 +34,8 @@ type Done = oneshot::Sender<Outcome>;
 
 pub(super) enum Request {
     Commit(Submission, Done),
-    Notice(Notice, Arc<Scope>, Box<Draft>, Done),
+    Post(Submission, OwnedSemaphorePermit),
+    Notice(Notice, Arc<Scope>, Box<Draft>, OwnedSemaphorePermit),
     Cursor(String, Head, Done),
     Fork(Box<Fork>, Done),
     EndFolds(Done),
@@ -44,7 +47,9 @@ pub(super) struct Writer {
     progress: watch::Sender<Progress>,
     group: Vec<(Submission, Option<Done>)>,
     folds: Folds,
-    gaps: Gaps,
+    gaps: Arc<Mutex<Gaps>>,
+    /// Failed submissions that go with the next commit.
+    owed: Vec<Submission>,
     /// An upper estimate of the bytes in use, measured again when it nears the quota.
     used: u64,
     /// Whether pruning for the quota could free anything that it could not before.
@@ -56,14 +61,19 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn new(ledger: Ledger, progress: watch::Sender<Progress>) -> Self {
+    pub(super) fn new(
+        ledger: Ledger,
+        progress: watch::Sender<Progress>,
+        gaps: Arc<Mutex<Gaps>>,
+    ) -> Self {
         Self {
             used: ledger.reader.used_bytes().unwrap_or(0),
             ledger,
             progress,
             group: Vec::new(),
             folds: Folds::default(),
-            gaps: Gaps::default(),
+            gaps,
+            owed: Vec::new(),
             may_free_room: true,
             flush_at: None,
             report_gaps_at: Instant::now(),
@@ -104,10 +114,10 @@ impl Writer {
     fn take(&mut self, request: Request) -> bool {
         match request {
             Request::Commit(submission, done) => self.group.push((submission, Some(done))),
-            Request::Notice(notice, scope, draft, done) => {
-                let mut record = self.folds.admit(notice, scope, *draft, Instant::now());
-                let last = record.pop().map(|last| (last, Some(done)));
-                self.group.extend(record.into_iter().map(|count| (count, None)).chain(last));
+            Request::Post(submission, _place) => self.group.push((submission, None)),
+            Request::Notice(notice, scope, draft, _place) => {
+                let record = self.folds.admit(notice, scope, *draft, Instant::now());
+                self.group.extend(record.into_iter().map(|submission| (submission, None)));
             }
             Request::Cursor(destination, head, done) => {
                 self.ledger.move_cursor(destination, head);
@@ -137,10 +147,13 @@ impl Writer {
 
     fn commit(&mut self) {
         let now = Instant::now();
-        let mut group = std::mem::take(&mut self.group);
+        let mut group: Vec<_> =
+            self.owed.drain(..).map(|owed| (owed, None)).chain(self.group.drain(..)).collect();
         let is_full = self.used >= self.quota();
         let refused: Vec<_> = group
-            .extract_if(.., |(submission, _)| is_full && submission.traffic().is_some())
+            .extract_if(.., |(submission, _)| {
+                is_full && submission.traffic().is_some() && !submission.is_owed()
+            })
             .collect();
         if !refused.is_empty() {
             self.fail(
@@ -150,23 +163,25 @@ impl Writer {
         }
 
         let has_traffic = group.iter().any(|(submission, _)| submission.traffic().is_some());
-        let mut reports = if has_traffic || self.report_gaps_at <= now {
-            self.gaps.reports()
+        let gaps = if has_traffic || self.report_gaps_at <= now {
+            std::mem::take(&mut *lock(&self.gaps))
         } else {
-            Vec::new()
+            Gaps::default()
         };
+        let mut reports = gaps.reports();
         let submissions =
             reports.iter_mut().chain(group.iter_mut().map(|(submission, _)| submission));
         self.flush_at = None;
         if let Err(error) = self.ledger.append(submissions) {
+            lock(&self.gaps).restore(gaps);
             self.fail(group, &error.to_string());
             self.report_gaps_at = now;
             return self.flush_by(now + RETRY);
         }
         if !reports.is_empty() {
-            self.gaps.clear();
             self.report_gaps_at = now + if is_full { REFUSAL_PERIOD } else { Duration::ZERO };
-        } else if !self.gaps.is_empty() {
+        }
+        if !lock(&self.gaps).is_empty() {
             self.flush_by(self.report_gaps_at);
         }
         let mut recovered = false;
@@ -189,7 +204,12 @@ impl Writer {
             self.progress.send_modify(|progress| progress.fault = Some(cause.into()));
         }
         for (submission, done) in group {
-            self.gaps.add(&submission, cause);
+            let kept: usize = self.owed.iter().filter_map(Submission::traffic).sum();
+            // Past the bound, held text is reported at the next start instead.
+            match submission.is_owed() && self.owed.len() < MAX_GROUP && kept < MAX_MESSAGE_BYTES {
+                true => self.owed.push(submission),
+                false => lock(&self.gaps).add(&submission, cause),
+            }
             let _ = done.map(|done| done.send(Outcome::Failed));
         }
     }

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use labtap_protocols::astm;
 use labtap_protocols::audit::{Draft, EventCode, Payload, PseudonymKey, Scope};
 use labtap_protocols::message::{Cut, Dialect, Protocol};
 use labtap_protocols::session::Entry;
+use labtap_protocols::{astm, raw};
 
 use crate::Error;
 use crate::config::{Config, Snapshot};
@@ -60,7 +60,7 @@ pub(crate) fn stop(scope: &Arc<Scope>, reason: &str) -> Submission {
         .noting(RUNNING, None)
 }
 
-/// Only ASTM acknowledges part of a message, so only its text is ever held.
+/// Reports each message of which a part had been acknowledged.
 fn report_unfinished(
     ledger: &mut Ledger,
     config: &Config,
@@ -73,17 +73,16 @@ fn report_unfinished(
         let cautious = || Dialect { mask_sample_ids: true, ..Dialect::new(key.clone()) };
         let dialect =
             instrument.map_or_else(cautious, |instrument| instrument.dialect(key.clone()));
-        let draft = if text.is_empty() {
-            let draft = Draft::new(EventCode::INSTRUMENT_MESSAGE_INCOMPLETE)
-                .with("protocol", Protocol::Astm.as_str());
-            Cut::AgentStopped.apply(draft.with("direction", message.direction.as_str()))
-        } else {
-            astm::describe(
-                &Payload::new(text),
-                Some(Cut::AgentStopped),
-                message.direction,
-                &dialect,
-            )
+        let is_raw = instrument.is_some_and(|instrument| instrument.protocol() == Protocol::Raw);
+        let describe = if is_raw { raw::describe } else { astm::describe };
+        let draft = match text.is_empty() {
+            true => Cut::AgentStopped.apply(
+                Draft::new(EventCode::INSTRUMENT_MESSAGE_INCOMPLETE)
+                    .with("direction", message.direction.as_str()),
+            ),
+            false => {
+                describe(&Payload::new(text), Some(Cut::AgentStopped), message.direction, &dialect)
+            }
         };
         let report = Submission::new(&scope.into(), vec![draft.into(), Entry::Release { message }]);
         ledger.append([&mut Submission { custody: Custody::OnlyCopy, ..report }])?;

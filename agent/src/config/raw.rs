@@ -1,0 +1,92 @@
+//! The settings of a `raw` instrument.
+
+use labtap_protocols::notation;
+use labtap_protocols::raw::{Framing, Pattern, Patterns};
+use serde::Deserialize;
+
+use super::values::{Parsed, Period};
+
+/// Bytes written as `"<STX>"` or `"OK<CR><LF>"`.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Bytes(pub(super) Vec<u8>);
+
+impl TryFrom<String> for Bytes {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        Some(notation::parse(&text))
+            .filter(|bytes| (1..=256).contains(&bytes.len()))
+            .map(Self)
+            .ok_or("it must be 1 to 256 bytes")
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "WrittenFraming")]
+pub(crate) struct RawFraming(pub(super) Framing);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as { lines = true }")]
+struct WrittenFraming {
+    start: Option<Bytes>,
+    end: Option<Bytes>,
+    trailer: Option<u8>,
+    lines: Option<bool>,
+    idle: Option<Period>,
+}
+
+impl TryFrom<WrittenFraming> for RawFraming {
+    type Error = &'static str;
+
+    fn try_from(written: WrittenFraming) -> Result<Self, Self::Error> {
+        Ok(Self(match written {
+            WrittenFraming { start, end: Some(end), trailer, lines: None, idle: None } => {
+                Framing::Marks {
+                    start: start.map_or_else(Vec::new, |start| start.0),
+                    end: end.0,
+                    trailer: trailer.unwrap_or(0).into(),
+                }
+            }
+            WrittenFraming {
+                start: None,
+                end: None,
+                trailer: None,
+                lines: Some(true),
+                idle: None,
+            } => Framing::Lines,
+            WrittenFraming {
+                start: None,
+                end: None,
+                trailer: None,
+                lines: None,
+                idle: Some(gap),
+            } => Framing::Idle(gap.0),
+            _ => {
+                return Err(
+                    "it takes exactly one of end (with start and trailer, if need be), lines and idle",
+                );
+            }
+        }))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct RawPatterns {
+    sample_id: Option<Parsed<Pattern>>,
+    operator: Option<Parsed<Pattern>>,
+    error: Option<Parsed<Pattern>>,
+    patient_id: Option<Parsed<Pattern>>,
+    patient_name: Option<Parsed<Pattern>>,
+}
+
+impl From<RawPatterns> for Patterns {
+    fn from(written: RawPatterns) -> Self {
+        let RawPatterns { sample_id, operator, error, patient_id, patient_name } = written;
+        let [sample_id, operator, error, patient_id, patient_name] =
+            [sample_id, operator, error, patient_id, patient_name]
+                .map(|pattern| pattern.map(|pattern| pattern.0));
+        Self { sample_id, operator, error, patient_id, patient_name }
+    }
+}

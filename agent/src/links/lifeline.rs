@@ -1,0 +1,89 @@
+//! What ties a connection to its link: when it last carried anything, and the way to close it.
+
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use tokio_util::sync::CancellationToken;
+
+use super::budget::{Budget, Share};
+use crate::health::lock;
+
+#[derive(Debug)]
+pub(crate) enum Ending {
+    Closed,
+    Failed(io::Error),
+    /// To make room for another connection.
+    Evicted,
+    /// A relay's other side is not there.
+    Alone,
+    /// The outbox failed, and the link may not run unaudited.
+    Blocked,
+    Stopped,
+}
+
+pub(crate) struct Lifeline {
+    pub(crate) pulse: Pulse,
+    pub(super) share: Share,
+    stop: CancellationToken,
+}
+
+#[derive(Clone)]
+pub(crate) struct Pulse {
+    last: Arc<Mutex<Instant>>,
+    close: CancellationToken,
+}
+
+impl Pulse {
+    pub(super) fn last(&self) -> Instant {
+        *lock(&self.last)
+    }
+
+    /// Ends once the connection has carried nothing for this long, counted from now at the earliest.
+    pub(crate) async fn idle_for(&self, length: Duration) {
+        *lock(&self.last) = Instant::now();
+        while self.last().elapsed() < length {
+            tokio::time::sleep_until((self.last() + length).into()).await;
+        }
+    }
+
+    pub(super) fn evict(&self) {
+        self.close.cancel();
+    }
+}
+
+impl Lifeline {
+    pub(crate) fn new(stop: &CancellationToken, budget: &Budget) -> Self {
+        let pulse = Pulse { last: Arc::new(Mutex::new(Instant::now())), close: stop.child_token() };
+        Self { pulse, stop: stop.clone(), share: budget.share() }
+    }
+
+    pub(crate) fn beat(&self) {
+        *lock(&self.pulse.last) = Instant::now();
+    }
+
+    /// Ends when the connection must.
+    pub(crate) async fn cut(&self) -> Ending {
+        self.pulse.close.cancelled().await;
+        if self.stop.is_cancelled() { Ending::Stopped } else { Ending::Evicted }
+    }
+}
+
+/// A place for one connection at a time. The newest takes it, since the one before is most likely
+/// a peer that has restarted.
+#[derive(Default)]
+pub(crate) struct Seat {
+    newest: Mutex<Option<Pulse>>,
+    turn: tokio::sync::Mutex<()>,
+}
+
+impl Seat {
+    pub(crate) async fn take(&self, lifeline: &Lifeline) -> impl Drop + '_ {
+        lock(&self.newest).replace(lifeline.pulse.clone()).iter().for_each(Pulse::evict);
+        self.turn.lock().await
+    }
+
+    pub(crate) fn is_taken(&self) -> bool {
+        self.turn.try_lock().is_err()
+    }
+}

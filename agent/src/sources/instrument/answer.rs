@@ -1,0 +1,75 @@
+//! `answer` mode: the agent is the receiver.
+
+use std::sync::Arc;
+
+use labtap_protocols::audit::Scope;
+use labtap_protocols::message::{Dialect, Protocol};
+use labtap_protocols::session::{Direction, Entry, Outcome, Reply, Session};
+use labtap_protocols::{astm, hl7, raw};
+use uuid::Uuid;
+
+use super::Vitals;
+use crate::links::{Link, Peer, Sink, drive};
+use crate::outbox::{Custody, Outbox, Submission};
+
+pub(super) async fn run(
+    link: Arc<Link>,
+    protocol: Protocol,
+    dialect: Arc<Dialect>,
+    vitals: Arc<Vitals>,
+) {
+    let outbox = link.surroundings.outbox.clone();
+    link.run(move |Peer { mut wire, scope, lifeline }| {
+        let mut session = receiver(protocol, dialect.clone());
+        let recorder = Recorder { outbox: outbox.clone(), scope, vitals: vitals.clone() };
+        async move { drive(&mut *session, &mut wire, lifeline, recorder).await }
+    })
+    .await;
+}
+
+pub(crate) fn receiver(protocol: Protocol, dialect: Arc<Dialect>) -> Box<dyn Session> {
+    match protocol {
+        Protocol::Hl7 => Box::new(hl7::Receiver::new(dialect, fastrand::u64(..))),
+        Protocol::Astm => Box::new(astm::Station::host(dialect)),
+        Protocol::Raw => Box::new(raw::Receiver::new(dialect)),
+    }
+}
+
+struct Recorder {
+    outbox: Outbox,
+    scope: Arc<Scope>,
+    vitals: Arc<Vitals>,
+}
+
+impl Sink for Recorder {
+    async fn commit(&mut self, mut entries: Vec<Entry>) -> Outcome {
+        for entry in &mut entries {
+            if let Entry::Event(draft) = entry
+                && draft.fingerprint.is_some()
+            {
+                draft.tx_id = Some(Uuid::now_v7().to_string());
+            }
+        }
+        let findings = self.vitals.examine(&entries);
+        // No LIS has these bytes.
+        let outcome = self
+            .outbox
+            .commit(Submission {
+                custody: Custody::OnlyCopy,
+                ..Submission::new(&self.scope, entries)
+            })
+            .await;
+        if outcome == Outcome::Stored {
+            self.vitals.report(&self.scope, findings);
+        }
+        outcome
+    }
+
+    fn traffic(&mut self, direction: Direction, bytes: &[u8]) {
+        self.vitals.traffic(&self.scope, direction, bytes);
+    }
+
+    fn replied(&mut self, reply: Reply) {
+        self.vitals.replied(&self.scope, reply);
+    }
+}

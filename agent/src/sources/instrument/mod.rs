@@ -1,0 +1,57 @@
+//! An instrument's link, in the mode that is configured for it.
+
+mod answer;
+mod vitals;
+
+use std::sync::Arc;
+
+pub(crate) use answer::receiver;
+use labtap_protocols::observer::Observer;
+use uuid::Uuid;
+pub(super) use vitals::Vitals;
+
+use super::wire::{self, Wiring};
+use super::{Surroundings, Task};
+use crate::config::{Instrument, Mode};
+use crate::health::Label;
+use crate::links::Link;
+
+/// Binds the instrument's listeners, and returns the task that serves it.
+pub(crate) async fn start(instrument: &Instrument, surroundings: &Surroundings) -> Task {
+    let (protocol, dialect) =
+        (instrument.protocol(), Arc::new(instrument.dialect(surroundings.key.clone())));
+    let label = Label {
+        entity_type: "instrument",
+        id: instrument.id.to_string(),
+        protocol: protocol.as_str(),
+        mode: instrument.mode.as_str(),
+        side: "link",
+    };
+    let link =
+        Link::new(&label, &instrument.link, instrument.serial_number.as_deref(), surroundings)
+            .await;
+    let lis = match &instrument.lis {
+        Some(endpoint) => {
+            Some(Link::new(&Label { side: "lis", ..label }, endpoint, None, surroundings).await)
+        }
+        None => None,
+    };
+    link.health.trace_as(protocol, !dialect.mask_sample_ids);
+    let vitals = Arc::new(Vitals::new(link.clone(), instrument.limits()));
+    let observer = {
+        let dialect = dialect.clone();
+        move || Observer::new(protocol, dialect.clone(), Uuid::now_v7())
+    };
+    let wiring = Wiring {
+        observer: Box::new(observer),
+        vitals: vitals.clone(),
+        on_failure: instrument.on_outbox_failure(),
+        link,
+    };
+    let serving: Task = match (instrument.mode, lis) {
+        (Mode::Answer, _) => Box::pin(answer::run(wiring.link, protocol, dialect, wiring.vitals)),
+        (Mode::Relay, Some(lis)) => wire::relay(wiring, lis),
+        (Mode::Tap, lis) | (Mode::Relay, lis @ None) => wire::tap(wiring, lis),
+    };
+    Box::pin(async move { tokio::join!(serving, vitals.watch_for_silence()).0 })
+}

@@ -1,0 +1,232 @@
+//! A link's vital signs: silence, runs of refusals, the device's clock, and a changed device.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use jiff::tz::{Offset, TimeZone};
+use labtap_protocols::audit::{Change, Draft, EventCode, Reported, Scope};
+use labtap_protocols::session::{Direction, Entry, Reply};
+use serde::{Deserialize, Serialize};
+
+use crate::config::Limits;
+use crate::health::{Alert, lock};
+use crate::links::Link;
+use crate::outbox::{Notice, Submission};
+
+/// The most modules, or versions, that are remembered for a modular analyzer.
+const MAX_MODULES: usize = 16;
+
+pub(crate) struct Vitals {
+    link: Arc<Link>,
+    limits: Limits,
+    zone: TimeZone,
+    state: Mutex<State>,
+}
+
+struct State {
+    last_heard: Instant,
+    is_silent: bool,
+    refusals: u32,
+    is_skewed: bool,
+    known: Known,
+}
+
+/// What the link's device has said of itself, kept between runs.
+#[derive(Default, Serialize, Deserialize)]
+struct Known {
+    serial_number: Vec<String>,
+    software_version: Vec<String>,
+}
+
+/// What a commit's messages show: how many they are, and the last one's report.
+pub(crate) struct Findings(u64, Option<Reported>);
+
+impl Vitals {
+    pub(crate) fn new(link: Arc<Link>, limits: Limits) -> Self {
+        let known = link.surroundings.recall(&note_key(&link)).unwrap_or_default();
+        let state = State {
+            last_heard: Instant::now(),
+            is_silent: false,
+            refusals: 0,
+            is_skewed: false,
+            known,
+        };
+        Self {
+            link,
+            limits,
+            zone: TimeZone::try_system().unwrap_or(TimeZone::UTC),
+            state: state.into(),
+        }
+    }
+
+    pub(crate) fn traffic(&self, scope: &Arc<Scope>, direction: Direction, bytes: &[u8]) {
+        self.link.health.trace(scope, direction, bytes);
+        if direction == Direction::Inbound {
+            let mut state = lock(&self.state);
+            let since = std::mem::replace(&mut state.last_heard, Instant::now());
+            if std::mem::take(&mut state.is_silent) {
+                self.link.health.alert(Alert::Silence, None);
+                self.notice(
+                    scope,
+                    Draft::new(EventCode::LINK_SILENCE_ENDED)
+                        .with("seconds", since.elapsed().as_secs()),
+                );
+            }
+        }
+    }
+
+    pub(crate) fn replied(&self, scope: &Arc<Scope>, reply: Reply) {
+        let (mut state, limit) = (lock(&self.state), self.limits.max_rejections);
+        let before = state.refusals;
+        state.refusals = if reply == Reply::Negative { before.saturating_add(1) } else { 0 };
+        if state.refusals == limit {
+            let reason = format!("{limit} frames or messages in a row were refused");
+            self.link.health.alert(Alert::Rejections, Some(reason.clone()));
+            self.notice(
+                scope,
+                Draft::new(EventCode::LINK_REJECTIONS_DETECTED)
+                    .with("rejections", limit)
+                    .because(reason),
+            );
+        } else if state.refusals == 0 && before >= limit {
+            self.link.health.alert(Alert::Rejections, None);
+        }
+    }
+
+    pub(crate) fn examine(&self, entries: &[Entry]) -> Findings {
+        let messages = entries.iter().filter_map(|entry| match entry {
+            Entry::Event(draft) if draft.fingerprint.is_some() => Some(&draft.reported),
+            _ => None,
+        });
+        Findings(
+            messages.clone().count() as u64,
+            messages.rev().find(|reported| **reported != Reported::default()).cloned(),
+        )
+    }
+
+    pub(crate) fn report(&self, scope: &Arc<Scope>, Findings(messages, reported): Findings) {
+        if messages > 0 {
+            self.link.health.heard(messages);
+        }
+        let Some(Reported { serial, software, clock }) = reported else { return };
+        let mut state = lock(&self.state);
+        if let Some(skew) = clock.and_then(|(time, offset)| self.skew(time, offset)) {
+            self.check_clock(&mut state, scope, skew);
+        }
+        let known = &mut state.known;
+        let news = [
+            ("serial_number", &mut known.serial_number, &serial),
+            ("software_version", &mut known.software_version, &software),
+        ];
+        let changes: Vec<_> = news
+            .into_iter()
+            .filter_map(|(field, known, value)| self.learn(field, known, value.as_ref()?))
+            .collect();
+        if changes.is_empty() {
+            return;
+        }
+        let event = |change: Change| {
+            let reason = format!(
+                "the {} changed from {} to {}",
+                change.field.replace('_', " "),
+                change.previous,
+                change.new
+            );
+            self.link.health.alert(Alert::DeviceChanged, Some(reason.clone()));
+            let reported = Reported { serial: serial.clone(), ..Reported::default() };
+            Entry::from(Draft {
+                change: Some(change),
+                reported,
+                ..Draft::new(EventCode::LINK_DEVICE_CHANGED).because(reason)
+            })
+        };
+        let events =
+            changes.into_iter().filter(|change| !change.previous.is_null()).map(event).collect();
+        let noted = Submission::new(scope, events)
+            .noting(note_key(&self.link), Some(serde_json::json!(known).to_string()));
+        self.link.surroundings.outbox.post(noted);
+    }
+
+    pub(super) async fn watch_for_silence(&self) {
+        let Some(limit) = self.limits.max_silence else { return };
+        let watch = async {
+            loop {
+                let wait = self.check_silence(limit);
+                tokio::time::sleep(wait).await;
+            }
+        };
+        self.link.surroundings.stop.run_until_cancelled(watch).await;
+    }
+
+    /// Returns how long it is until the next check.
+    fn check_silence(&self, limit: Duration) -> Duration {
+        let mut state = lock(&self.state);
+        let left = limit.saturating_sub(state.last_heard.elapsed());
+        if left.is_zero() && !std::mem::replace(&mut state.is_silent, true) {
+            let reason = format!(
+                "the instrument has been silent for over {:#}",
+                jiff::SignedDuration::try_from(limit).unwrap_or_default()
+            );
+            self.link.health.alert(Alert::Silence, Some(reason.clone()));
+            self.notice(
+                &self.link.scope(None, None).into(),
+                Draft::new(EventCode::LINK_SILENCE_DETECTED).because(reason),
+            );
+        }
+        if left.is_zero() { limit } else { left }
+    }
+
+    /// Seconds that the device's clock is ahead. One that names no zone may keep ours or UTC.
+    fn skew(&self, time: jiff::civil::DateTime, offset: Option<Offset>) -> Option<i64> {
+        let now = Timestamp::now();
+        let offsets = offset.map_or([self.zone.to_offset(now), Offset::UTC], |offset| [offset; 2]);
+        offsets
+            .into_iter()
+            .filter_map(|offset| {
+                Some(offset.to_timestamp(time).ok()?.duration_since(now).as_secs())
+            })
+            .min_by_key(|skew| skew.abs())
+    }
+
+    fn check_clock(&self, state: &mut State, scope: &Arc<Scope>, skew: i64) {
+        let is_skewed = skew.unsigned_abs() > self.limits.max_clock_skew.as_secs();
+        if std::mem::replace(&mut state.is_skewed, is_skewed) == is_skewed {
+            return;
+        }
+        let way = if skew > 0 { "ahead of" } else { "behind" };
+        self.link.health.alert(
+            Alert::ClockSkew,
+            is_skewed.then(|| format!("its clock is {} minutes {way} ours", skew.abs() / 60)),
+        );
+        if is_skewed {
+            let draft = Draft::new(EventCode::LINK_CLOCK_SKEW_DETECTED).with("skew_seconds", skew);
+            self.link.surroundings.outbox.notice(
+                Notice::Fault,
+                scope,
+                draft.because(format!("the instrument's clock is far {way} ours")),
+            );
+        }
+    }
+
+    /// The change, if `value` is news. Its previous value is null the first time.
+    fn learn(&self, field: &str, known: &mut Vec<String>, value: &String) -> Option<Change> {
+        if known.contains(value) {
+            return None;
+        }
+        let previous = known.last().cloned().into();
+        known.drain(
+            ..known.len().saturating_sub(if self.limits.is_modular { MAX_MODULES - 1 } else { 0 }),
+        );
+        known.push(value.clone());
+        Some(Change { field: field.into(), previous, new: value.clone().into() })
+    }
+
+    fn notice(&self, scope: &Arc<Scope>, draft: Draft) {
+        self.link.surroundings.outbox.notice(Notice::Routine, scope, draft);
+    }
+}
+
+fn note_key(link: &Link) -> String {
+    format!("{}.{}.device", link.label.entity_type, link.label.id)
+}

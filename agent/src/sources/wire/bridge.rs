@@ -1,0 +1,123 @@
+//! A relay with a serial line on at least one side. Each side is kept open by itself, with one
+//! connection at a time, and bytes pass while both are there.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use labtap_protocols::session::Direction;
+use tokio::sync::{mpsc, watch};
+use tokio::time::timeout;
+
+use super::Wiring;
+use super::monitor::Monitor;
+use super::pump::{self, Inlet, Piece};
+use crate::config::Endpoint;
+use crate::links::{Ending, Link, Peer, Seat};
+
+/// How long bytes wait for a side that is just opening. Older ones would mislead it, and are only recorded.
+const STALE: Duration = Duration::from_millis(250);
+
+/// How long a client that has closed its sending half may stay idle while it waits for a reply.
+const HALF_OPEN: Duration = Duration::from_secs(15);
+
+struct Bridge {
+    wiring: Wiring,
+    monitor: Monitor,
+    links: [Arc<Link>; 2],
+    seats: [Seat; 2],
+    /// The way to each side's writer, while that side is there.
+    outlets: watch::Sender<[Option<mpsc::Sender<Piece>>; 2]>,
+}
+
+pub(super) async fn run(wiring: Wiring, other: Arc<Link>) {
+    let monitor = Monitor::new(&wiring, wiring.link.scope(None, None).into());
+    let links = [wiring.link.clone(), other];
+    let bridge = Arc::new(Bridge {
+        wiring,
+        monitor,
+        links,
+        seats: Default::default(),
+        outlets: watch::Sender::default(),
+    });
+    let [device, other] = Direction::BOTH.map(|side| {
+        let (waiting, serving) = (bridge.clone(), bridge.clone());
+        let ready = move || waiting.clone().ready(side);
+        bridge.links[side.index()]
+            .clone()
+            .run_when(ready, move |peer| serving.clone().serve(side, peer))
+    });
+    bridge.monitor.beside(async { tokio::join!(device, other) }).await;
+}
+
+impl Bridge {
+    /// A side that connects does so only once the serial line is there to talk to.
+    async fn ready(self: Arc<Self>, side: Direction) {
+        if matches!(self.links[side.index()].endpoint, Endpoint::Connect(_)) {
+            self.outlet(side.opposite()).await;
+        }
+    }
+
+    async fn serve(self: Arc<Self>, side: Direction, peer: Peer) -> Ending {
+        if self.wiring.is_blocked() {
+            return Ending::Blocked;
+        }
+        let Peer { wire, scope, lifeline } = peer;
+        let _seat = self.seats[side.index()].take(&lifeline).await;
+        if side == Direction::Inbound {
+            self.monitor.set_device(&scope);
+        }
+        let ((reader, mut writer), (sender, pieces)) = (tokio::io::split(wire), pump::channel());
+        self.outlets.send_modify(|outlets| outlets[side.index()] = Some(sender));
+        let endpoint = &self.links[side.index()].endpoint;
+        let read = async {
+            let ending = self
+                .forward(Inlet::new(reader, side, &self.monitor, &lifeline), side.opposite())
+                .await;
+            if matches!((&ending, endpoint), (Ending::Closed, Endpoint::Listen(_))) {
+                lifeline.pulse.idle_for(HALF_OPEN).await;
+            }
+            ending
+        };
+        let ending = tokio::select! {
+            biased;
+            () = self.monitor.blocked() => Ending::Blocked,
+            cut = lifeline.cut() => cut,
+            // A serial line cannot be closed to tell its instrument that the other end is gone.
+            () = self.absence(side.opposite()), if !matches!(endpoint, Endpoint::Serial(..)) => Ending::Alone,
+            ending = read => ending,
+            Err(ending) = pump::deliver(pieces, &mut writer, &self.monitor) => ending,
+        };
+        self.outlets.send_modify(|outlets| outlets[side.index()] = None);
+        self.monitor.close(side);
+        ending
+    }
+
+    async fn forward(
+        &self,
+        mut inlet: Inlet<'_, impl tokio::io::AsyncRead + Unpin>,
+        to: Direction,
+    ) -> Ending {
+        loop {
+            let piece = match inlet.next().await {
+                Ok(piece) => piece,
+                Err(ending) => return ending,
+            };
+            if let Ok(Some(outlet)) = timeout(STALE, self.outlet(to)).await {
+                let _ = outlet.send(piece).await;
+            }
+        }
+    }
+
+    async fn outlet(&self, side: Direction) -> Option<mpsc::Sender<Piece>> {
+        let mut outlets = self.outlets.subscribe();
+        outlets.wait_for(|outlets| outlets[side.index()].is_some()).await.ok()?[side.index()]
+            .clone()
+    }
+
+    /// Ends once a side is gone, or has failed to appear.
+    async fn absence(&self, side: Direction) {
+        if let Ok(Some(outlet)) = timeout(4 * STALE, self.outlet(side)).await {
+            outlet.closed().await;
+        }
+    }
+}

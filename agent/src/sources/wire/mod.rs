@@ -1,0 +1,41 @@
+//! Links on which the agent is a bystander: a relay, which passes every byte on, and a tap, which
+//! only listens.
+
+mod bridge;
+mod monitor;
+mod pair;
+mod pump;
+mod tap;
+
+use std::sync::Arc;
+
+use labtap_protocols::observer::Observer;
+pub(super) use tap::tap;
+
+use super::Task;
+use super::instrument::Vitals;
+use crate::config::{Endpoint, OnOutboxFailure};
+use crate::links::Link;
+
+/// The device's side of a link, and how its traffic is recorded.
+pub(super) struct Wiring {
+    pub(super) link: Arc<Link>,
+    pub(super) observer: Box<dyn Fn() -> Observer + Send + Sync>,
+    pub(super) vitals: Arc<Vitals>,
+    pub(super) on_failure: OnOutboxFailure,
+}
+
+impl Wiring {
+    /// Whether traffic must wait for the outbox to recover.
+    fn is_blocked(&self) -> bool {
+        self.on_failure == OnOutboxFailure::Block && self.link.surroundings.outbox.fault().is_some()
+    }
+}
+
+pub(super) fn relay(wiring: Wiring, other: Arc<Link>) -> Task {
+    // A serial line has no connections to pair off.
+    match [&wiring.link, &other].iter().any(|link| matches!(link.endpoint, Endpoint::Serial(..))) {
+        true => Box::pin(bridge::run(wiring, other)),
+        false => Box::pin(pair::run(wiring, other)),
+    }
+}

@@ -1,0 +1,244 @@
+//! Records one conversation beside its traffic, which never waits for it but at one gate: a reply
+//! is held until the message that it answers is on disk.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use labtap_protocols::audit::Scope;
+use labtap_protocols::observer::{Observed, Observer};
+use labtap_protocols::session::{Direction, Entry, Outcome};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, timeout_at};
+
+use super::Wiring;
+use crate::config::OnOutboxFailure;
+use crate::health::lock;
+use crate::links::{Share, elapsed, until};
+use crate::outbox::{Outbox, Submission};
+use crate::sources::instrument::Vitals;
+
+/// A little under the 250 ms that is promised, since a timer is never early.
+const LONGEST_HOLD: Duration = Duration::from_millis(240);
+
+/// Entries that no reply waits for stay this long, to join the next message's commit instead of
+/// delaying it with a sync of their own.
+const LINGER: Duration = Duration::from_millis(20);
+
+/// What may wait for a stalled outbox. Beyond it, traffic is counted as a gap.
+const MAX_QUEUED_BYTES: usize = 16 << 20;
+
+/// What an entry weighs apart from its payload.
+const ENTRY_BYTES: usize = 1 << 10;
+
+pub(super) struct Monitor {
+    state: Mutex<State>,
+    wake: Notify,
+    progress: watch::Sender<Progress>,
+    outbox: Outbox,
+    vitals: Arc<Vitals>,
+    blocks: bool,
+}
+
+struct State {
+    observer: Observer,
+    scope: Arc<Scope>,
+    queue: Vec<Entry>,
+    queued_bytes: usize,
+    /// When the queue must be committed.
+    due: Option<Duration>,
+    /// The number of the commit that the queue will become.
+    commit: u64,
+    /// For each direction, the commit that holds its latest traffic.
+    latest: [u64; 2],
+    share: Share,
+    is_over: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Progress {
+    /// The last commit that has ended, well or badly.
+    settled: u64,
+    failures: u64,
+}
+
+/// What some bytes wait for before they pass.
+pub(super) struct Gate {
+    commit: u64,
+    deadline: Instant,
+    failures: u64,
+}
+
+impl Monitor {
+    pub(super) fn new(wiring: &Wiring, scope: Arc<Scope>) -> Self {
+        let surroundings = &wiring.link.surroundings;
+        let state = State {
+            observer: (wiring.observer)(),
+            scope,
+            queue: Vec::new(),
+            queued_bytes: 0,
+            due: None,
+            commit: 1,
+            latest: [0; 2],
+            share: surroundings.budget.share(),
+            is_over: false,
+        };
+        Self {
+            state: state.into(),
+            wake: Notify::new(),
+            progress: watch::Sender::default(),
+            outbox: surroundings.outbox.clone(),
+            vitals: wiring.vitals.clone(),
+            blocks: wiring.on_failure == OnOutboxFailure::Block,
+        }
+    }
+
+    pub(super) fn observe(&self, from: Direction, bytes: &[u8]) -> Gate {
+        let (deadline, failures) = (Instant::now() + LONGEST_HOLD, self.progress.borrow().failures);
+        let latest = self.update(|state| {
+            self.vitals.traffic(&state.scope, from, bytes);
+            state.observer.handle_input(from, bytes, elapsed());
+        });
+        // A lab that may not run unaudited lets no message through before it is stored, either.
+        let commit =
+            if self.blocks { latest[0].max(latest[1]) } else { latest[from.opposite().index()] };
+        Gate { commit, deadline, failures }
+    }
+
+    /// Waits at the gate, and tells whether the bytes may pass.
+    pub(super) async fn pass(&self, gate: &Gate) -> bool {
+        let mut progress = self.progress.subscribe();
+        let settled = progress.wait_for(|progress| progress.settled >= gate.commit);
+        if self.blocks {
+            return settled.await.is_ok_and(|progress| progress.failures == gate.failures);
+        }
+        let _ = timeout_at(gate.deadline, settled).await;
+        true
+    }
+
+    /// Ends at the next failure of the outbox, if that is to close the link.
+    pub(super) async fn blocked(&self) {
+        let mut progress = self.progress.subscribe();
+        let before = progress.borrow().failures;
+        let _ = progress.wait_for(|progress| self.blocks && progress.failures > before).await;
+    }
+
+    /// Names the device of a new connection. The conversation, and so the session, goes on.
+    pub(super) fn set_device(&self, connection: &Scope) {
+        let mut state = lock(&self.state);
+        state.scope =
+            Scope { session_id: state.scope.session_id.clone(), ..connection.clone() }.into();
+    }
+
+    pub(super) fn with_observer(&self, change: impl FnOnce(&mut Observer)) {
+        self.update(|state| change(&mut state.observer));
+    }
+
+    pub(super) fn close(&self, from: Direction) {
+        self.with_observer(|observer| observer.handle_close(from, elapsed()));
+    }
+
+    /// Records for as long as `traffic` runs, and then what it left unfinished.
+    pub(super) async fn beside<T>(&self, traffic: impl Future<Output = T>) -> T {
+        let traffic = async {
+            let ended = traffic.await;
+            Direction::BOTH.into_iter().for_each(|from| self.close(from));
+            // The second close may have left a message of its own, which the first side cannot answer.
+            self.close(Direction::Inbound);
+            self.update(|state| state.is_over = true);
+            ended
+        };
+        tokio::join!(biased; traffic, self.record()).0
+    }
+
+    async fn record(&self) {
+        loop {
+            let (deadline, commit, is_over) = {
+                let mut state = lock(&self.state);
+                let is_due = state.due.is_some_and(|due| state.is_over || due <= elapsed());
+                let commit = is_due.then(|| state.take_queue());
+                (
+                    [state.due, state.observer.poll_timeout()].into_iter().flatten().min(),
+                    commit,
+                    state.is_over,
+                )
+            };
+            if let Some((number, submission)) = commit {
+                let (findings, scope) =
+                    (self.vitals.examine(&submission.entries), submission.scope.clone());
+                let outcome = self.outbox.commit(submission).await;
+                self.progress.send_modify(|progress| {
+                    (progress.settled, progress.failures) =
+                        (number, progress.failures + u64::from(outcome == Outcome::Failed));
+                });
+                self.vitals.report(&scope, findings);
+            } else if is_over {
+                return;
+            } else {
+                tokio::select! {
+                    biased;
+                    () = self.wake.notified() => {}
+                    () = until(deadline) => self.with_observer(|observer| observer.handle_timeout(elapsed())),
+                }
+            }
+        }
+    }
+
+    /// Changes the state, queues what the observer then has, and returns [`State::latest`].
+    fn update(&self, change: impl FnOnce(&mut State)) -> [u64; 2] {
+        let state = &mut *lock(&self.state);
+        change(state);
+        state.share.set(state.observer.buffered() + state.queued_bytes);
+        if !state.share.may_grow() {
+            state.observer.shed(elapsed());
+        }
+        let Observed { entries, replies } = state.observer.take();
+        replies.into_iter().for_each(|reply| self.vitals.replied(&state.scope, reply));
+        let has_room = state.queue.is_empty()
+            || state.queued_bytes < MAX_QUEUED_BYTES && state.share.may_grow();
+        if has_room {
+            entries.into_iter().for_each(|entry| state.enqueue(entry));
+        } else if !entries.is_empty() {
+            self.outbox.lose(
+                &Submission::new(&state.scope, entries),
+                "the outbox is too slow for this link's traffic",
+            );
+            self.progress.send_modify(|progress| progress.failures += 1);
+        }
+        self.wake.notify_one();
+        state.latest
+    }
+}
+
+impl State {
+    fn enqueue(&mut self, mut entry: Entry) {
+        let traffic = match &mut entry {
+            Entry::Event(draft) => {
+                draft.time = Some(Timestamp::now());
+                let is_outbound = draft
+                    .context
+                    .get("direction")
+                    .is_some_and(|way| way == Direction::Outbound.as_str());
+                draft.payload.as_ref().map(|payload| {
+                    (Direction::BOTH[usize::from(is_outbound)], payload.bytes().len())
+                })
+            }
+            Entry::Hold { message, text } => Some((message.direction, text.len())),
+            Entry::Release { .. } => None,
+        };
+        if let Some((from, bytes)) = traffic {
+            self.latest[from.index()] = self.commit;
+            self.queued_bytes += bytes;
+            self.due = Some(Duration::ZERO);
+        }
+        self.due.get_or_insert_with(|| elapsed() + LINGER);
+        self.queued_bytes += ENTRY_BYTES;
+        self.queue.push(entry);
+    }
+
+    fn take_queue(&mut self) -> (u64, Submission) {
+        (self.due, self.queued_bytes, self.commit) = (None, 0, self.commit + 1);
+        self.share.set(self.observer.buffered());
+        (self.commit - 1, Submission::new(&self.scope, std::mem::take(&mut self.queue)))
+    }
+}

@@ -1,0 +1,118 @@
+//! A relay between two TCP ends. Each connection on one side gets its own on the other, and they
+//! close together.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use labtap_protocols::session::Direction;
+use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf, split};
+use tokio::time::{sleep, timeout};
+
+use super::Wiring;
+use super::monitor::Monitor;
+use super::pump::{self, Inlet};
+use crate::config::Endpoint;
+use crate::links::{Ending, Lifeline, Link, Peer, Wire};
+
+/// With no one to pass them to, bytes that are already on their way are still recorded.
+const LAST_WORDS: Duration = Duration::from_millis(200);
+
+/// After one direction fails, how long the other has to deliver what it holds.
+const FLUSH: Duration = Duration::from_millis(500);
+
+/// After a half-close, how long the other direction may stay idle.
+const HALF_OPEN: Duration = Duration::from_mins(5);
+
+pub(super) async fn run(wiring: Wiring, other: Arc<Link>) {
+    // The side that listens leads. Where both connect, the LIS is reached first, so that an
+    // instrument sees no connection while it is down.
+    let (leader, follower, leads) = match wiring.link.endpoint {
+        Endpoint::Listen(_) => (wiring.link.clone(), other, Direction::Inbound),
+        _ => (other, wiring.link.clone(), Direction::Outbound),
+    };
+    let wiring = Arc::new(wiring);
+    leader.run(move |peer| serve(wiring.clone(), follower.clone(), leads, peer)).await;
+}
+
+async fn serve(wiring: Arc<Wiring>, follower: Arc<Link>, leads: Direction, leader: Peer) -> Ending {
+    if wiring.is_blocked() {
+        return Ending::Blocked;
+    }
+    let Peer { wire, scope, lifeline } = leader;
+    let opened = tokio::select! {
+        cut = lifeline.cut() => return cut,
+        opened = follower.open_one() => opened,
+    };
+    let Some((peer, address)) = opened else {
+        let scope =
+            if leads == Direction::Inbound { scope } else { wiring.link.scope(None, None).into() };
+        let monitor = Monitor::new(&wiring, scope);
+        let _ = monitor
+            .beside(timeout(LAST_WORDS, Inlet::new(wire, leads, &monitor, &lifeline).drain()))
+            .await;
+        return Ending::Alone;
+    };
+    let monitor =
+        Monitor::new(&wiring, if leads == Direction::Inbound { scope } else { peer.scope.clone() });
+    let attendance = follower.attend(&peer.scope, address);
+    let ending = monitor.beside(join(&monitor, leads, [wire, peer.wire], &lifeline)).await;
+    attendance.end(&ending);
+    ending
+}
+
+/// Passes bytes both ways until both have ended. The first wire is the one that `leads`.
+async fn join(
+    monitor: &Monitor,
+    leads: Direction,
+    wires: [Wire; 2],
+    lifeline: &Lifeline,
+) -> Ending {
+    let [(first_in, first_out), (second_in, second_out)] = wires.map(split);
+    let there = flow(Inlet::new(first_in, leads, monitor, lifeline), second_out, monitor);
+    let back = flow(Inlet::new(second_in, leads.opposite(), monitor, lifeline), first_out, monitor);
+    let both = async {
+        tokio::pin!(there, back);
+        let (ending, rest) = tokio::select! {
+            ending = &mut there => (ending, back),
+            ending = &mut back => (ending, there),
+        };
+        let patience = async {
+            match ending {
+                Ending::Closed => lifeline.pulse.idle_for(HALF_OPEN).await,
+                _ => sleep(FLUSH).await,
+            }
+        };
+        tokio::select! {
+            _ = rest => {}
+            () = patience => {}
+        }
+        ending
+    };
+    tokio::select! {
+        biased;
+        () = monitor.blocked() => Ending::Blocked,
+        cut = lifeline.cut() => cut,
+        ending = both => ending,
+    }
+}
+
+/// One direction, to its end, which is then passed on as a half-close.
+async fn flow(
+    mut inlet: Inlet<'_, ReadHalf<Wire>>,
+    mut outlet: WriteHalf<Wire>,
+    monitor: &Monitor,
+) -> Ending {
+    let (sender, pieces) = pump::channel();
+    let read = async move {
+        loop {
+            match inlet.next().await {
+                Ok(piece) => drop(sender.send(piece).await),
+                Err(ending) => return Ok(ending),
+            }
+        }
+    };
+    let ending = tokio::try_join!(biased; read, pump::deliver(pieces, &mut outlet, monitor))
+        .map_or_else(|ending| ending, |(ending, ())| ending);
+    let _ = outlet.shutdown().await;
+    ending
+}

@@ -1,0 +1,78 @@
+//! Moves bytes from one side to the other, unchanged.
+//!
+//! Reading goes on while a reply is held, so that each piece waits its own time and no one else's.
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::mpsc;
+
+use super::monitor::{Gate, Monitor};
+use crate::links::{Ending, Lifeline, READ_BYTES};
+use labtap_protocols::session::Direction;
+
+/// With this many pieces waiting, reading stops, and the sender feels the receiver's slowness.
+const PIECES: usize = 8;
+
+pub(super) struct Piece {
+    bytes: Vec<u8>,
+    gate: Gate,
+}
+
+pub(super) fn channel() -> (mpsc::Sender<Piece>, mpsc::Receiver<Piece>) {
+    mpsc::channel(PIECES)
+}
+
+/// One side's bytes as they come, each piece shown to the monitor.
+pub(super) struct Inlet<'a, R> {
+    reader: R,
+    from: Direction,
+    monitor: &'a Monitor,
+    lifeline: &'a Lifeline,
+    buffer: Vec<u8>,
+}
+
+impl<'a, R: AsyncRead + Unpin> Inlet<'a, R> {
+    pub(super) fn new(
+        reader: R,
+        from: Direction,
+        monitor: &'a Monitor,
+        lifeline: &'a Lifeline,
+    ) -> Self {
+        Self { reader, from, monitor, lifeline, buffer: Vec::with_capacity(READ_BYTES) }
+    }
+
+    pub(super) async fn next(&mut self) -> Result<Piece, Ending> {
+        self.buffer.clear();
+        if self.reader.read_buf(&mut self.buffer).await.map_err(Ending::Failed)? == 0 {
+            return Err(Ending::Closed);
+        }
+        self.lifeline.beat();
+        Ok(Piece {
+            gate: self.monitor.observe(self.from, &self.buffer),
+            bytes: self.buffer.clone(),
+        })
+    }
+
+    /// Reads to the end, and passes nothing on.
+    pub(super) async fn drain(mut self) -> Ending {
+        loop {
+            if let Err(ending) = self.next().await {
+                return ending;
+            }
+        }
+    }
+}
+
+/// Writes each piece once it may pass, until no more will come.
+pub(super) async fn deliver(
+    mut pieces: mpsc::Receiver<Piece>,
+    writer: &mut (impl AsyncWrite + Unpin),
+    monitor: &Monitor,
+) -> Result<(), Ending> {
+    while let Some(Piece { bytes, gate }) = pieces.recv().await {
+        if !monitor.pass(&gate).await {
+            return Err(Ending::Blocked);
+        }
+        writer.write_all(&bytes).await.map_err(Ending::Failed)?;
+    }
+    Ok(())
+}

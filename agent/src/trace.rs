@@ -1,0 +1,91 @@
+//! A link's live traffic, masked before it leaves the agent.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use labtap_protocols::audit::Scope;
+use labtap_protocols::message::Protocol;
+use labtap_protocols::session::Direction;
+use labtap_protocols::trace::Tracer;
+use serde::{Deserialize, Serialize};
+use tokio::sync::broadcast;
+
+/// A viewer that falls further behind misses some pieces. The link never waits for it.
+const PIECES: usize = 128;
+
+/// With more connections than this, what is known of each is dropped, and they are masked whole
+/// until their next header.
+const MAX_TRACERS: usize = 1024;
+
+/// Some bytes that passed, as they may be shown.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Traced {
+    pub time: Timestamp,
+    pub is_from_instrument: bool,
+    pub text: String,
+    /// How many pieces before this one were missed.
+    pub missed: u64,
+}
+
+type Piece = Arc<(Timestamp, String, Direction, Vec<u8>)>;
+
+pub(crate) struct Trace {
+    protocol: Protocol,
+    shows_sample_ids: bool,
+    pieces: broadcast::Sender<Piece>,
+}
+
+pub(crate) struct Viewer {
+    trace: Arc<Trace>,
+    pieces: broadcast::Receiver<Piece>,
+    tracers: HashMap<(String, Direction), Tracer>,
+}
+
+impl Trace {
+    pub(crate) fn new(protocol: Protocol, shows_sample_ids: bool) -> Self {
+        Self { protocol, shows_sample_ids, pieces: broadcast::Sender::new(PIECES) }
+    }
+
+    pub(crate) fn add(&self, scope: &Scope, direction: Direction, bytes: &[u8]) {
+        if self.pieces.receiver_count() > 0 {
+            let _ = self
+                .pieces
+                .send((Timestamp::now(), scope.session_id.clone(), direction, bytes.into()).into());
+        }
+    }
+
+    pub(crate) fn view(self: &Arc<Self>) -> Viewer {
+        Viewer { trace: self.clone(), pieces: self.pieces.subscribe(), tracers: HashMap::new() }
+    }
+}
+
+impl Viewer {
+    pub(crate) async fn next(&mut self) -> Option<Traced> {
+        let mut missed = 0;
+        loop {
+            let piece = match self.pieces.recv().await {
+                Ok(piece) => piece,
+                Err(broadcast::error::RecvError::Closed) => return None,
+                Err(broadcast::error::RecvError::Lagged(count)) => {
+                    missed += count;
+                    continue;
+                }
+            };
+            if missed > 0 || self.tracers.len() >= MAX_TRACERS {
+                self.tracers.clear();
+            }
+            let (time, session, direction, bytes) = &*piece;
+            let new = || Tracer::new(self.trace.protocol, self.trace.shows_sample_ids);
+            let text =
+                self.tracers.entry((session.clone(), *direction)).or_insert_with(new).render(bytes);
+            return Some(Traced {
+                time: *time,
+                is_from_instrument: *direction == Direction::Inbound,
+                text,
+                missed,
+            });
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! labtap's speed and memory, as ratios within one run: `cargo bench --bench speed [-- PART…]`.
+//!
+//! It reads `/proc`, so it runs on Linux. Its files go under `target/`, so that the disk measured
+//! is the checkout's.
+
+mod load;
+mod relay;
+mod rig;
+
+use anyhow::{Result, ensure};
+
+type Part = (&'static str, fn() -> Result<()>);
+
+const PARTS: &[Part] = &[("relay", relay::run)];
+
+fn main() -> Result<()> {
+    let chosen: Vec<_> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let names: Vec<_> = PARTS.iter().map(|(name, _)| *name).collect();
+    ensure!(
+        chosen.iter().all(|name| names.contains(&name.as_str())),
+        "the parts are {}",
+        names.join(", ")
+    );
+    let cpu = std::fs::read_to_string("/proc/cpuinfo")?;
+    let model = cpu
+        .lines()
+        .find_map(|line| line.strip_prefix("model name")?.split_once(": "))
+        .map_or("", |(_, model)| model);
+    println!("{} cores, {model}", std::thread::available_parallelism()?);
+    for (name, run) in PARTS
+        .iter()
+        .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))
+    {
+        println!("\n== {name}");
+        run()?;
+    }
+    Ok(())
+}

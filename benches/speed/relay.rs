@@ -1,0 +1,50 @@
+//! What a relay adds to a round trip, beside socat and a direct link.
+
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+
+use crate::load::{self, Ring};
+use crate::rig::{self, Server, median};
+
+pub(crate) fn run() -> Result<()> {
+    // An LIS that answers at once from memory, which leaves the relay no time to hide its sync in.
+    let (lis, folder, port) = (load::receiver(None)?, rig::folder()?, rig::free_port()?);
+    let ends = [
+        format!("TCP-LISTEN:{port},bind=127.0.0.1,fork,nodelay"),
+        format!("TCP:127.0.0.1:{lis},nodelay"),
+    ];
+    let socat = Server::start(Command::new("socat").args(ends), port).context("socat is needed")?;
+    let agent = Server::agent(
+        folder.path(),
+        &format!("mode = \"relay\"\nlis = {{ connect = \"127.0.0.1:{lis}\" }}"),
+    )?;
+
+    let (mut ring, message) = (Ring::new()?, load::result(0));
+    let (mut syncs, mut trips) = (Vec::new(), [const { Vec::new() }; 3]);
+    for _ in 0..3 {
+        for _ in 0..2000 {
+            let started = Instant::now();
+            ring.write_and_sync(message.as_bytes())?;
+            syncs.push(started.elapsed().as_secs_f64() * 1e3);
+        }
+        for (port, runs) in [lis, socat.port, agent.port].into_iter().zip(&mut trips) {
+            runs.push(load::for_seconds(port, 1, 2)?);
+        }
+    }
+    let [direct, socat, relay] = trips.map(|runs| {
+        [50, 99].map(|percent| median(runs.iter().map(|run| run.percentile(percent)).collect()))
+    });
+    println!("{:28} {:>9} {:>9} {:>9}", "round trip, ms", "median", "added", "99th");
+    for (name, [middle, tail]) in [("direct", direct), ("socat", socat), ("labtap relay", relay)] {
+        println!("{name:28} {middle:9.3} {:9.3} {tail:9.3}", middle - direct[0]);
+    }
+    let sync = median(syncs);
+    println!("{:28} {sync:9.3}", "one disk sync");
+    println!(
+        "labtap adds {:.2} times what socat and one sync add",
+        (relay[0] - direct[0]) / (socat[0] - direct[0] + sync)
+    );
+    Ok(())
+}

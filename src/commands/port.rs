@@ -1,0 +1,50 @@
+//! The flags that name a port.
+
+use anyhow::anyhow;
+use clap::{ArgGroup, Args};
+use labtap_agent::{Endpoint, SerialSettings};
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("place").required(true).args(["to", "listen", "serial"])))]
+pub(super) struct Port {
+    /// Connect to this address
+    #[arg(long, visible_alias = "connect", value_name = "HOST:PORT")]
+    to: Option<String>,
+    /// Wait for a connection on this address
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: Option<String>,
+    /// Open this serial port
+    #[arg(long, value_name = "PORT")]
+    serial: Option<String>,
+    #[command(flatten)]
+    line: Line,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Serial line")]
+struct Line {
+    #[arg(long, default_value_t = 9600)]
+    baud: u32,
+    #[arg(long, default_value_t = 8)]
+    data_bits: u8,
+    /// none, even or odd
+    #[arg(long, default_value = "none")]
+    parity: String,
+    #[arg(long, default_value_t = 1)]
+    stop_bits: u8,
+    /// none, software or hardware
+    #[arg(long, default_value = "none")]
+    flow_control: String,
+}
+
+impl Port {
+    pub(super) fn endpoint(&self) -> anyhow::Result<Endpoint> {
+        let Line { baud, data_bits, parity, stop_bits, flow_control } = &self.line;
+        let settings = SerialSettings::new(*baud, *data_bits, parity, *stop_bits, flow_control)
+            .map_err(anyhow::Error::msg)?;
+        let serial = self.serial.clone().map(|port| Endpoint::Serial(port, settings));
+        let network =
+            self.to.clone().map(Endpoint::Connect).or(self.listen.clone().map(Endpoint::Listen));
+        network.or(serial).ok_or_else(|| anyhow!("give --to, --listen or --serial"))
+    }
+}

@@ -1,0 +1,97 @@
+use std::io::{Write, stderr, stdout};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::anyhow;
+use clap::Args;
+use labtap_agent::{Discovery, Endpoint, Profiles};
+use labtap_protocols::message::Protocol;
+
+use super::port::Port;
+use super::{ConfigFile, period};
+use crate::output::{printable, table};
+
+#[derive(Args)]
+pub(super) struct Probe {
+    /// Acknowledge what comes, which an ASTM instrument needs before it says who it is, and keep it in FILE
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "labtap-probe.txt")]
+    acknowledge: Option<PathBuf>,
+    /// How long to wait for traffic
+    #[arg(long, default_value = "5m", value_parser = period)]
+    timeout: Duration,
+    #[command(flatten)]
+    file: ConfigFile,
+    #[command(flatten)]
+    port: Port,
+}
+
+impl Probe {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let profiles = Profiles::beside(&self.file.config)?;
+        let found =
+            discover(self.port.endpoint()?, self.acknowledge.as_deref(), &profiles, self.timeout)?;
+        let named = match &found.profile {
+            Some(profile) => format!("profile = {}\n", serde_json::json!(profile)),
+            None => String::new(),
+        };
+        let protocol = found.protocol.as_str().to_lowercase();
+        Ok(write!(
+            stdout(),
+            "[[instrument]]
+id = {}
+protocol = \"{protocol}\"
+{named}mode = \"answer\"   # if it has an LIS: \"relay\", with the line below
+# lis = {{ connect = \"HOST:PORT\" }}
+link = {}
+",
+            serde_json::json!(found.profile.as_deref().unwrap_or("instrument-1")),
+            found.endpoint.to_toml()
+        )?)
+    }
+}
+
+/// Probes, and says on standard error what is happening and what was found.
+pub(super) fn discover(
+    endpoint: Endpoint,
+    keep: Option<&std::path::Path>,
+    profiles: &Profiles,
+    patience: Duration,
+) -> anyhow::Result<Discovery> {
+    let say = |text: &str| drop(writeln!(stderr(), "{}", printable(text)));
+    let found = crate::runtime::block_on(async {
+        let found =
+            tokio::time::timeout(patience, labtap_agent::probe(endpoint, keep, profiles, say))
+                .await;
+        Ok(found.map_err(|_| anyhow!("nothing readable came in time\n  help: check the cable, and have the instrument send a result"))??)
+    })?;
+    let profile = found
+        .profile
+        .as_ref()
+        .map_or("no known profile".into(), |profile| format!("likely profile {profile}"));
+    say(&format!("found {} on {}; {profile}", found.protocol.as_str(), found.endpoint));
+    match keep {
+        _ if found.protocol == Protocol::Raw => {}
+        Some(file) => say(&format!(
+            "what was acknowledged is in {}: it holds patient data, and no LIS has it",
+            file.display()
+        )),
+        None if !found.saw_message => say(
+            "it sends nothing more until it is acknowledged: --acknowledge would name its profile",
+        ),
+        None => {}
+    }
+    Ok(found)
+}
+
+pub(super) fn list_profiles(file: &ConfigFile) -> anyhow::Result<()> {
+    let mut rows = vec![["PROFILE", "PROTOCOL", "FOR", "EVIDENCE"].map(String::from)];
+    rows.extend(Profiles::beside(&file.config)?.list()?.into_iter().map(|profile| {
+        [
+            profile.name,
+            profile.protocol.map_or("-", Protocol::as_str).to_lowercase(),
+            profile.description,
+            profile.evidence,
+        ]
+    }));
+    Ok(table(&mut stdout(), &rows)?)
+}

@@ -1,0 +1,47 @@
+use std::io::{Write, stderr, stdout};
+
+use clap::Args;
+
+use super::ConfigFile;
+
+#[derive(Args)]
+pub(super) struct Trace {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The instrument's id
+    id: String,
+}
+
+impl Trace {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let traffic = self.file.open()?.trace(&self.id)?;
+        writeln!(
+            stderr(),
+            "tracing {}: > is from the instrument, < is to it, *** is masked. Ctrl+C stops.",
+            self.id
+        )?;
+        let mut out = stdout().lock();
+        for piece in traffic {
+            if piece.missed > 0 {
+                writeln!(out, "({} pieces were missed)", piece.missed)?;
+            }
+            let (time, way) = (
+                piece.time.strftime("%H:%M:%S%.3f"),
+                if piece.is_from_instrument { '>' } else { '<' },
+            );
+            lines(&piece.text).try_for_each(|line| writeln!(out, "{time} {way} {line}"))?;
+        }
+        anyhow::bail!("the agent has stopped")
+    }
+}
+
+/// A line for each record, which keeps any framing that follows it.
+fn lines(mut text: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let ends = text.match_indices("<CR>").map(|(at, end)| at + end.len());
+        let end = ends.into_iter().find(|end| !text[*end..].starts_with('<')).unwrap_or(text.len());
+        let line;
+        (line, text) = text.split_at(end);
+        (!line.is_empty()).then_some(line)
+    })
+}
