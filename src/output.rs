@@ -41,6 +41,15 @@ fn detail(event: &Value) -> String {
         labelled("", &context["protocol"]).map(|protocol| {
             format!("{protocol} {}", text(&context["message_type"])).trim_end().into()
         }),
+        labelled("", &context["format"]),
+        context["label_count"].as_u64().map(|count| counted(count, "label")),
+        context["pages"].as_u64().map(|count| counted(count, "page")),
+        labelled("", &context["printer"]),
+        labelled("", &context["program"]),
+        labelled("", &context["name"]),
+        labelled("sha256 ", &context["sha256"]).map(|hash| hash.chars().take(19).collect()),
+        labelled("", &context["error_message"])
+            .map(|message| labtap_protocols::audit::shorten(&message, 100).into()),
         labelled("sample ", &context["sample_ids"]),
         context["test_count"]
             .as_u64()

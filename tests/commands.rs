@@ -21,6 +21,8 @@ fn demo_prints_stored_events_and_takes_the_users_own_messages() {
         "HL7 ORU^R01; sample S1001",
         "ASTM QUERY; sample S1001",
         "ASTM RESULT; sample S1001",
+        "ZPL; 2 labels; sample S1001",
+        "ERROR E201 probe wash overdue, patient id=pt_",
     ] {
         demo.wait_for_line(text);
     }

@@ -2,6 +2,7 @@
 #![cfg(unix)]
 #![expect(clippy::unwrap_used, reason = "in a test's helpers too, a panic is the report")]
 
+mod applications;
 mod astm;
 mod catalog;
 mod commands;
@@ -9,9 +10,13 @@ mod configuration;
 mod corpus;
 mod crashes;
 mod delivery;
+mod folders;
 mod hl7;
+mod host;
 mod link_health;
+mod logs;
 mod outbox;
+mod printing;
 mod probe;
 mod raw;
 mod relay;

@@ -17,7 +17,7 @@ use crate::destinations::Delivery;
 use crate::health::{Health, LinkStatus, lock};
 use crate::links::Budget;
 use crate::outbox::{Ledger, Outbox, Policy, Reader};
-use crate::sources::{Surroundings, instrument, lifecycle};
+use crate::sources::{Surroundings, lifecycle};
 use crate::{Config, Error, local};
 
 /// How long a stopping agent gives its destinations to take its last events.
@@ -66,12 +66,13 @@ impl Agent {
             outbox: outbox.clone(),
             reader: reader.clone(),
             health: health.clone(),
+            data_dir: data_dir.clone(),
             key,
             budget: Budget::default(),
             stop: stop_sources.clone(),
         };
-        for instrument in &config.settings.instruments {
-            sources.spawn(instrument::start(instrument, &surroundings).await);
+        for settings in config.sources() {
+            sources.spawn(crate::sources::start(&settings, &surroundings).await);
         }
         let (mut destinations, finish_delivery, stop_delivery) =
             (JoinSet::new(), CancellationToken::new(), CancellationToken::new());

@@ -12,7 +12,7 @@ use labtap_protocols::session::Direction;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
-use crate::config::{Config, Destination, Endpoint};
+use crate::config::{Config, Destination};
 use crate::outbox::{Clock, Reader};
 use crate::trace::{Trace, Viewer};
 
@@ -66,6 +66,8 @@ pub enum LinkState {
     Opening,
     Listening,
     Open,
+    /// A source that is polled, and whose last look succeeded.
+    Watching,
     Failed,
 }
 
@@ -92,6 +94,7 @@ pub struct DestinationStatus {
 pub(crate) struct Health {
     links: Mutex<Vec<Arc<LinkHealth>>>,
     destinations: Mutex<Vec<Arc<DestinationHealth>>>,
+    warnings: Mutex<BTreeMap<&'static str, Vec<String>>>,
 }
 
 impl Health {
@@ -106,14 +109,19 @@ impl Health {
         Ok(health)
     }
 
-    pub(crate) fn add_link(&self, label: &Label, endpoint: &Endpoint) -> Arc<LinkHealth> {
+    pub(crate) fn add_link(
+        &self,
+        label: &Label,
+        transport: &str,
+        address: &str,
+    ) -> Arc<LinkHealth> {
         let status = Mutex::new(LinkStatus {
             id: label.id.clone(),
             side: label.side.into(),
             protocol: label.protocol.to_lowercase(),
             mode: label.mode.into(),
-            transport: endpoint.transport().into(),
-            address: endpoint.address().into(),
+            transport: transport.into(),
+            address: address.into(),
             state: LinkState::Opening,
             connections: 0,
             messages: 0,
@@ -144,6 +152,11 @@ impl Health {
             Arc::new(DestinationHealth { destination: destination.clone(), state: state.into() });
         lock(&self.destinations).push(health.clone());
         Ok(health)
+    }
+
+    /// Replaces the warnings on one topic.
+    pub(crate) fn warn(&self, topic: &'static str, warnings: Vec<String>) {
+        lock(&self.warnings).insert(topic, warnings);
     }
 
     pub(crate) fn links(&self) -> Vec<LinkStatus> {
@@ -181,7 +194,7 @@ impl Health {
             problems.push("the outbox is nearly at its quota, and nothing in it may be removed\n  help: raise outbox.quota".into());
         }
         let links = self.links();
-        let mut warnings = Vec::new();
+        let mut warnings: Vec<_> = lock(&self.warnings).values().flatten().cloned().collect();
         for link in lock(&self.links).iter() {
             problems.extend(
                 lock(&link.status).error.iter().map(|error| format!("{} {error}", link.label)),
@@ -248,6 +261,7 @@ pub(crate) enum Alert {
     Rejections,
     ClockSkew,
     DeviceChanged,
+    Setup,
 }
 
 impl Alert {
@@ -286,6 +300,11 @@ impl LinkHealth {
         (link.state, link.address, link.error) = (LinkState::Listening, address.to_string(), None);
     }
 
+    pub(crate) fn watching(&self) {
+        let mut link = lock(&self.status);
+        (link.state, link.error) = (LinkState::Watching, None);
+    }
+
     pub(crate) fn opened(&self) {
         let mut link = lock(&self.status);
         (link.state, link.connections, link.error) = (LinkState::Open, link.connections + 1, None);
@@ -308,8 +327,10 @@ impl LinkHealth {
     }
 
     pub(crate) fn heard(&self, messages: u64) {
-        let mut link = lock(&self.status);
-        (link.messages, link.last_message) = (link.messages + messages, Some(Timestamp::now()));
+        if messages > 0 {
+            let mut link = lock(&self.status);
+            (link.messages, link.last_message) = (link.messages + messages, Some(Timestamp::now()));
+        }
     }
 }
 

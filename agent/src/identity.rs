@@ -40,13 +40,12 @@ pub(crate) fn scope(entity_type: &str, entity_id: &str) -> Scope {
         entity_type: entity_type.into(),
         entity_id: entity_id.into(),
         session_id: Uuid::now_v7().to_string(),
-        device: None,
-        ip_address: None,
+        ..Scope::default()
     }
 }
 
-/// The account that runs this process, and the person behind it where `sudo` names one.
-pub(crate) fn current_user() -> String {
+/// The account that runs this process.
+pub(crate) fn account() -> String {
     let account = || {
         let (pid, mut system) = (sysinfo::get_current_pid().ok()?, System::new().ok()?);
         let user_only = ProcessRefreshKind::nothing().with_user(UpdateKind::Always);
@@ -58,7 +57,12 @@ pub(crate) fn current_user() -> String {
             .and_then(|users| Some(users.get_user_by_id(id)?.name().into()));
         Some(name.unwrap_or_else(|| id.to_string()))
     };
-    let account = account().unwrap_or_else(|| "UNKNOWN".into());
+    account().unwrap_or_else(|| "UNKNOWN".into())
+}
+
+/// That account, and the person behind it where `sudo` names one.
+pub(crate) fn current_user() -> String {
+    let account = account();
     match std::env::var("SUDO_USER") {
         Ok(person) if person != account => format!("{person} as {account}"),
         _ => account,

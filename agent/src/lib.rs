@@ -10,8 +10,10 @@ mod control;
 mod daemon;
 mod data_dir;
 mod destinations;
+mod emit;
 mod error;
 mod health;
+mod http;
 mod identity;
 mod links;
 mod local;
@@ -19,6 +21,7 @@ mod logging;
 mod outbox;
 mod probe;
 mod send;
+mod serve;
 mod sources;
 mod text_file;
 mod trace;
@@ -27,6 +30,7 @@ pub use config::{
     Config, ConfigError, Endpoint, ProfileSummary, Profiles, SerialSettings, parse_period,
 };
 pub use daemon::Agent;
+pub use emit::emit;
 pub use error::Error;
 pub use health::{DestinationStatus, LinkState, LinkStatus, OutboxStatus, Status};
 pub use identity::host;

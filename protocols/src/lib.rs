@@ -3,14 +3,20 @@
 //! A protocol is a [`session::Session`]: `handle_*` takes input and the time, and `poll_*` gives
 //! output and the next deadline. The agent's one driver runs them all.
 
+pub mod application;
 pub mod astm;
 pub mod audit;
 pub mod charset;
+pub mod documents;
+pub mod files;
 pub mod hl7;
+pub mod host;
+pub mod log;
 pub mod message;
 mod noise;
 pub mod notation;
 pub mod observer;
+pub mod print;
 pub mod raw;
 pub mod record;
 pub mod session;

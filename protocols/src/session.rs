@@ -67,7 +67,7 @@ pub enum Reply {
 pub(crate) const SKEW: Duration = Duration::from_millis(500);
 
 /// One thing to store.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Entry {
     Event(Box<Draft>),
     /// Add to the stored text of an unfinished message, so that a crash cannot lose it.

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "store")]
 mod demo;
+mod emit;
 mod events;
 mod payload;
 mod port;
@@ -46,6 +47,8 @@ enum Command {
     Payload(payload::Payload),
     /// Check the hash chain of the outbox or of an export
     Verify(verify::Verify),
+    /// Record a program's own event, and return once it is on disk
+    Emit(Box<emit::Emit>),
     /// Play files to a port as an instrument would
     Send(send::Send),
     /// Find out what an instrument speaks, and print an [[instrument]] block for it
@@ -72,6 +75,7 @@ impl Cli {
             Command::Probe(command) => command.run(),
             Command::Profiles(file) => probe::list_profiles(&file),
             Command::Trace(command) => command.run(),
+            Command::Emit(command) => command.run(),
             Command::Events(command) => command.run(),
             Command::Payload(command) => command.run(),
             Command::Verify(command) => command.run(),

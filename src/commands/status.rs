@@ -49,7 +49,8 @@ fn write(out: &mut impl Write, status: &labtap_agent::Status) -> io::Result<()> 
             0 | 1 => link.state.to_string(),
             connections => format!("{} ({connections})", link.state),
         };
-        let place = format!("{} {}", link.transport, link.address);
+        let place =
+            format!("{} {}", link.transport, link.address).trim_start_matches("poll ").into();
         [
             if link.side == "link" {
                 link.id.clone()

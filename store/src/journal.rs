@@ -36,8 +36,7 @@ impl Journal {
             entity_type: entity.0.into(),
             entity_id: entity.1.into(),
             session_id: self.session_id.clone(),
-            device: None,
-            ip_address: None,
+            ..Scope::default()
         };
         let mut head = stream.head;
         let event = Event {

@@ -127,6 +127,11 @@ impl Lab {
         self.link(id)["address"].as_str().unwrap().into()
     }
 
+    /// Waits until a polled source has looked once, and committed what it found.
+    pub(crate) fn wait_until_watching(&self, id: &str) {
+        wait_until(id, || self.link(id)["state"] == "watching");
+    }
+
     /// Where the other side of a relay or tap listens.
     pub(crate) fn other_address(&self, id: &str) -> String {
         let links = self.status()["links"].take();

@@ -80,6 +80,11 @@ pub(crate) fn files(folder: &Path) -> Vec<PathBuf> {
     paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
 }
 
+pub(crate) fn append(path: &Path, bytes: impl AsRef<[u8]>) {
+    let file = std::fs::File::options().append(true).create(true).open(path);
+    file.and_then(|mut file| std::io::Write::write_all(&mut file, bytes.as_ref())).unwrap();
+}
+
 pub(crate) fn holds(bytes: &[u8], text: &str) -> bool {
     bytes.windows(text.len()).any(|window| window == text.as_bytes())
 }

@@ -6,6 +6,7 @@ use serde::Deserialize;
 
 use super::diagnose::Fault;
 use super::values::{FilePath, Name, Parsed, Period, WebAddress};
+use crate::http::Reach;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -35,6 +36,21 @@ pub(crate) enum Kind {
 }
 
 impl Destination {
+    pub(crate) fn reach(&self) -> Reach {
+        let [ca_file, client_cert_file, client_key_file] =
+            [&self.ca_file, &self.client_cert_file, &self.client_key_file]
+                .map(|path| path.as_deref().map(Into::into));
+        let proxy = self.proxy.clone().map(|proxy| proxy.0);
+        Reach {
+            url: self.url.0.clone(),
+            timeout: self.timeout.0,
+            proxy,
+            ca_file,
+            client_cert_file,
+            client_key_file,
+        }
+    }
+
     pub(super) fn validate(&self) -> Result<(), Fault> {
         let url = &self.url.0;
         let stays_here =

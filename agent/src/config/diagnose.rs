@@ -50,6 +50,13 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("serial_number_field", r#"serial_number_field = "OBX-18" for HL7, or "H.5.2" for ASTM"#),
     ("charset", r#"charset = "windows-1252""#),
     ("receive_timeout", r#"receive_timeout = "30s""#),
+    ("device", r#"device = { connect = "printer.example:9100" }"#),
+    ("ipp", r#"ipp = "ipp://localhost" for all of CUPS, or "ipp://printer.example/ipp/print""#),
+    (
+        "path",
+        r#"path = "/opt/analyzer/logs/*.log" for a log, or a folder's path; on Windows, in single quotes"#,
+    ),
+    ("errors", "errors = 'ERROR|FATAL', a regular expression"),
     ("kind", r#"kind = "store""#),
     ("url", r#"url = "https://audit.example:8443""#),
     (

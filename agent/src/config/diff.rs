@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use labtap_protocols::audit::{Change, Draft, EventCode, PseudonymKey};
+use labtap_protocols::audit::{Change, Draft, EventCode, PseudonymKey, REDACTED};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -76,6 +76,7 @@ impl Snapshot {
                 for (index, item) in items.into_iter().enumerate() {
                     let id = item
                         .get("id")
+                        .or(item.get("name"))
                         .and_then(toml::Value::as_str)
                         .map_or(index.to_string(), Into::into);
                     self.add(format!("{path}.{id}"), item, key);
@@ -85,6 +86,11 @@ impl Snapshot {
                 let address =
                     value.as_str().and_then(|text| Some((text, text.parse::<WebAddress>().ok()?)));
                 let setting = match address {
+                    // A site's masking patterns may list its patients' names.
+                    _ if path.ends_with(".mask") => Setting {
+                        shown: REDACTED.into(),
+                        digest: Some(key.digest(&value.to_string())),
+                    },
                     Some((text, address)) => Setting {
                         shown: address.to_string().into(),
                         digest: Some(key.digest(text)),

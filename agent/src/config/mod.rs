@@ -8,6 +8,7 @@ mod instrument;
 mod profiles;
 mod raw;
 mod values;
+mod workstation;
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -24,6 +25,8 @@ pub use profiles::{ProfileSummary, Profiles};
 use serde::Deserialize;
 pub use values::parse_period;
 use values::{FilePath, Name, Period, Size};
+pub(crate) use values::{GlobPath, WebAddress};
+pub(crate) use workstation::{Applications, Folder, HostWatch, IppAddress, Log, Printer};
 
 use crate::data_dir::{DataDir, read_pseudonym_key};
 
@@ -49,8 +52,28 @@ pub(crate) struct Settings {
     pub(crate) outbox: Retention,
     #[serde(default, rename = "instrument")]
     pub(crate) instruments: Vec<Instrument>,
+    #[serde(default, rename = "printer")]
+    pub(crate) printers: Vec<Printer>,
+    #[serde(default, rename = "log")]
+    pub(crate) logs: Vec<Log>,
+    #[serde(default, rename = "folder")]
+    pub(crate) folders: Vec<Folder>,
+    #[serde(default)]
+    host: HostWatch,
+    pub(crate) applications: Option<Applications>,
     #[serde(default, rename = "destination")]
     pub(crate) destinations: Vec<Destination>,
+}
+
+/// One source's settings.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum SourceSettings {
+    Instrument(Box<Instrument>),
+    Printer(Box<Printer>),
+    Log(Log),
+    Folder(Folder),
+    Host(HostWatch),
+    Applications(Applications),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -113,12 +136,18 @@ impl Config {
         let count = |count: usize, noun: &str| {
             format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
         };
-        let Settings { site, instruments, destinations, .. } = &self.settings;
-        format!(
-            "site {site}, {}, {}",
-            count(instruments.len(), "instrument"),
-            count(destinations.len(), "destination")
-        )
+        let Settings { site, instruments, printers, logs, folders, destinations, .. } =
+            &self.settings;
+        let others = [(printers.len(), "printer"), (logs.len(), "log"), (folders.len(), "folder")]
+            .into_iter()
+            .filter(|(length, _)| *length > 0);
+        let counts = [(instruments.len(), "instrument")]
+            .into_iter()
+            .chain(others)
+            .chain([(destinations.len(), "destination")]);
+        counts.fold(format!("site {site}"), |summary, (length, noun)| {
+            format!("{summary}, {}", count(length, noun))
+        })
     }
 
     pub(crate) fn check_key(&self) -> Result<(), ConfigError> {
@@ -137,6 +166,26 @@ impl Config {
             None if cfg!(windows) => program_data().join("data"),
             None => "/var/lib/labtap".into(),
         })
+    }
+
+    pub(crate) fn sources(&self) -> Vec<SourceSettings> {
+        let settings = &self.settings;
+        let instruments = settings
+            .instruments
+            .iter()
+            .map(|instrument| SourceSettings::Instrument(instrument.clone().into()));
+        instruments
+            .chain(
+                settings
+                    .printers
+                    .iter()
+                    .map(|printer| SourceSettings::Printer(printer.clone().into())),
+            )
+            .chain(settings.logs.iter().cloned().map(SourceSettings::Log))
+            .chain(settings.folders.iter().cloned().map(SourceSettings::Folder))
+            .chain(settings.applications.iter().cloned().map(SourceSettings::Applications))
+            .chain([SourceSettings::Host(settings.host.clone())])
+            .collect()
     }
 
     pub(crate) fn host(&self) -> Host {
@@ -177,31 +226,58 @@ impl Settings {
             return Err(Fault::new("quota", "a quota under 1 MiB leaves no room to work")
                 .within_table("outbox"));
         }
-        let (mut ids, mut taken) = (HashSet::new(), HashSet::new());
-        for (index, instrument) in self.instruments.iter().enumerate() {
-            let mut validate = || {
-                unique(&mut ids, &instrument.id)?;
+        let mut taken = HashSet::new();
+        each(
+            "instrument",
+            &self.instruments,
+            |instrument| &instrument.id,
+            |instrument| {
                 instrument.link.claim("link", &mut taken)?;
                 instrument.lis.iter().try_for_each(|lis| lis.claim("lis", &mut taken))?;
                 instrument.validate()
-            };
-            validate().map_err(|fault| fault.within("instrument", index))?;
-        }
-        let mut ids = HashSet::new();
-        for (index, destination) in self.destinations.iter().enumerate() {
-            let valid = unique(&mut ids, &destination.id).and_then(|()| destination.validate());
-            valid.map_err(|fault| fault.within("destination", index))?;
-        }
-        Ok(())
+            },
+        )?;
+        each(
+            "printer",
+            &self.printers,
+            |printer| &printer.id,
+            |printer| {
+                printer.link.iter().try_for_each(|link| link.claim("link", &mut taken))?;
+                printer.device.iter().try_for_each(|device| device.claim("device", &mut taken))?;
+                printer.validate()
+            },
+        )?;
+        each("log", &self.logs, |log| &log.id, |_| Ok(()))?;
+        each("folder", &self.folders, |folder| &folder.id, |_| Ok(()))?;
+        each(
+            "destination",
+            &self.destinations,
+            |destination| &destination.id,
+            Destination::validate,
+        )?;
+        self.applications
+            .iter()
+            .try_for_each(Applications::validate)
+            .map_err(|fault| fault.within_table("applications"))
     }
 }
 
-fn unique<'a>(ids: &mut HashSet<&'a str>, id: &'a str) -> Result<(), Fault> {
-    match ids.insert(id) {
-        true => Ok(()),
-        false => Err(Fault::new("id", format!("the id \"{id}\" is used twice"))
-            .help("give each one an id of its own")),
-    }
+/// Validates each table of a list, whose ids must differ.
+fn each<'a, T>(
+    list: &'static str,
+    tables: &'a [T],
+    id: impl Fn(&T) -> &str,
+    mut validate: impl FnMut(&'a T) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    let mut ids = HashSet::new();
+    tables.iter().enumerate().try_for_each(|(index, table)| {
+        let twice = || {
+            Fault::new("id", format!("the id \"{}\" is used twice", id(table)))
+                .help("give each one an id of its own")
+        };
+        if ids.insert(id(table)) { validate(table) } else { Err(twice()) }
+            .map_err(|fault| fault.within(list, index))
+    })
 }
 
 fn program_data() -> PathBuf {

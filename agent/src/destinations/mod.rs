@@ -1,16 +1,15 @@
 //! Destinations: each has a thread and a cursor of its own, so one that is down holds up no other.
 
 mod courier;
-mod http;
 mod store;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use courier::{Courier, Failure, Step};
-pub(crate) use http::check;
 use labtap_protocols::audit::{Draft, EventCode, Scope};
 use labtap_protocols::session::Outcome;
+pub(crate) use store::check;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 

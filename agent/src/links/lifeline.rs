@@ -78,8 +78,13 @@ pub(crate) struct Seat {
 }
 
 impl Seat {
-    pub(crate) async fn take(&self, lifeline: &Lifeline) -> impl Drop + '_ {
+    pub(crate) async fn take(&self, lifeline: &Lifeline) -> tokio::sync::MutexGuard<'_, ()> {
         lock(&self.newest).replace(lifeline.pulse.clone()).iter().for_each(Pulse::evict);
+        self.wait().await
+    }
+
+    /// Waits for the seat to be given up.
+    pub(crate) async fn wait(&self) -> tokio::sync::MutexGuard<'_, ()> {
         self.turn.lock().await
     }
 

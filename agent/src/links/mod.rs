@@ -69,7 +69,7 @@ impl Link {
         surroundings: &Surroundings,
     ) -> Arc<Self> {
         let link = Self {
-            health: surroundings.health.add_link(label, endpoint),
+            health: surroundings.health.add_link(label, endpoint.transport(), endpoint.address()),
             label: label.clone(),
             endpoint: endpoint.clone(),
             surroundings: surroundings.clone(),
@@ -145,7 +145,7 @@ impl Link {
 
     pub(crate) fn attend(self: &Arc<Self>, scope: &Arc<Scope>, peer: String) -> Attendance {
         self.health.opened();
-        self.surroundings.outbox.notice(
+        self.notice(
             Notice::Recovery,
             scope,
             self.event(EventCode::LINK_OPENED).with("peer", &*peer),
@@ -203,6 +203,13 @@ impl Link {
         self.surroundings.outbox.notice(Notice::Fault, &self.scope(None, None).into(), draft);
     }
 
+    /// The callers of an HTTP endpoint come and go with each request, which is no news.
+    fn notice(&self, notice: Notice, scope: &Arc<Scope>, draft: Draft) {
+        if self.label.protocol != "http" {
+            self.surroundings.outbox.notice(notice, scope, draft);
+        }
+    }
+
     fn event(&self, code: EventCode) -> Draft {
         Draft::new(code)
             .with("side", self.label.side)
@@ -233,11 +240,7 @@ impl Attendance {
             .event(EventCode::LINK_CLOSED)
             .with("peer", peer)
             .with("seconds", opened.elapsed().as_secs());
-        link.surroundings.outbox.notice(
-            Notice::Routine,
-            &scope,
-            closed.with("cause", cause).because(reason),
-        );
+        link.notice(Notice::Routine, &scope, closed.with("cause", cause).because(reason));
     }
 }
 

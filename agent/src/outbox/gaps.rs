@@ -41,7 +41,7 @@ impl Gaps {
         gap.last = *time;
         gap.commits += 1;
         gap.events += failed.drafts().count();
-        gap.bytes += failed.traffic().unwrap_or(0);
+        gap.bytes += failed.traffic();
     }
 
     pub(super) fn is_empty(&self) -> bool {

@@ -158,8 +158,9 @@ impl Writing<'_> {
                         (None, _) => None,
                     };
                     last_payload = draft.payload.as_ref().map(Payload::sha256).zip(payload);
-                    let id = Uuid::now_v7();
+                    let id = draft.id.unwrap_or_else(Uuid::now_v7);
                     let original = self.repeats.mark(&scope.entity_id, draft, id);
+                    let scope = draft.scope.as_ref().unwrap_or(scope);
                     let line = Event {
                         id,
                         time: draft.time.unwrap_or(*time),

@@ -42,7 +42,7 @@ const MAX_POSTS: usize = 2048;
 const STALLED: &str = "the outbox is stalled";
 
 /// Things to store in one transaction.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Submission {
     pub(crate) scope: Arc<Scope>,
     pub(crate) time: Timestamp,
@@ -52,10 +52,16 @@ pub(crate) struct Submission {
     pub(crate) notes: Vec<(String, Option<String>)>,
 }
 
-/// Whether a submission's payloads exist anywhere else.
+/// Who else has what a submission holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Custody {
+    /// No one: it is the agent's own account of itself, which the quota never refuses.
+    Own,
+    /// Its sender or receiver.
     Copy,
+    /// Its source, which keeps trying, so a failure leaves no gap.
+    Retried,
+    /// No one, once it is acknowledged. The quota never removes its payloads.
     OnlyCopy,
 }
 
@@ -65,7 +71,7 @@ impl Submission {
             scope: scope.clone(),
             time: Timestamp::now(),
             entries,
-            custody: Custody::Copy,
+            custody: Custody::Own,
             notes: Vec::new(),
         }
     }
@@ -98,8 +104,8 @@ impl Submission {
             && self.entries.iter().any(|entry| matches!(entry, Entry::Release { .. }))
     }
 
-    /// The bytes of traffic in it. The quota refuses traffic, but not the agent's own events.
-    fn traffic(&self) -> Option<usize> {
+    /// The bytes of traffic in it.
+    fn traffic(&self) -> usize {
         let sizes = self.entries.iter().filter_map(|entry| match entry {
             // The events of a batch share one payload.
             Entry::Event(draft)
@@ -111,7 +117,7 @@ impl Submission {
             Entry::Hold { text, .. } => Some(text.len()),
             Entry::Release { .. } => None,
         });
-        sizes.reduce(|a, b| a + b)
+        sizes.sum()
     }
 }
 

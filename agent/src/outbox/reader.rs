@@ -273,6 +273,14 @@ impl Reader {
         Ok(select.query_row([key], |row| row.get(0)).optional()?)
     }
 
+    /// The notes whose keys start with `prefix`, by the rest of their keys.
+    pub(crate) fn notes(&self, prefix: &str) -> Result<Vec<(String, String)>, Error> {
+        let mut select = self.connection.prepare("SELECT substr(key, length(?1) + 1), value FROM notes WHERE key >= ?1 AND key < ?1 || char(1114111)")?;
+        Ok(select
+            .query_map([prefix], |row| Ok((row.get(0)?, row.get(1)?)))?
+            .collect::<Result<_, _>>()?)
+    }
+
     /// The oldest message that was left unfinished, with the text that was acknowledged.
     pub(crate) fn first_held(&self) -> Result<Option<(Scope, Held, Vec<u8>)>, Error> {
         let mut select = self.connection.prepare(

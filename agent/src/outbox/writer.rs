@@ -12,7 +12,7 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 use super::fold::{Folds, Notice};
 use super::gaps::Gaps;
 use super::prune::Pressure;
-use super::{Fork, Ledger, Progress, Submission};
+use super::{Custody, Fork, Ledger, Progress, Submission};
 use crate::Error;
 use crate::health::lock;
 
@@ -152,7 +152,7 @@ impl Writer {
         let is_full = self.used >= self.quota();
         let refused: Vec<_> = group
             .extract_if(.., |(submission, _)| {
-                is_full && submission.traffic().is_some() && !submission.is_owed()
+                is_full && submission.custody != Custody::Own && !submission.is_owed()
             })
             .collect();
         if !refused.is_empty() {
@@ -162,7 +162,7 @@ impl Writer {
             );
         }
 
-        let has_traffic = group.iter().any(|(submission, _)| submission.traffic().is_some());
+        let has_traffic = group.iter().any(|(submission, _)| submission.custody != Custody::Own);
         let gaps = if has_traffic || self.report_gaps_at <= now {
             std::mem::take(&mut *lock(&self.gaps))
         } else {
@@ -189,8 +189,7 @@ impl Writer {
             .send_modify(|progress| recovered = !is_full && progress.fault.take().is_some());
         for (submission, done) in group {
             // Generous, so that the estimate never lags the file.
-            self.used += 2 * submission.traffic().unwrap_or(0) as u64
-                + 20_000 * submission.entries.len() as u64;
+            self.used += 2 * submission.traffic() as u64 + 20_000 * submission.entries.len() as u64;
             let _ = done.map(|done| done.send(Outcome::Stored));
         }
         if recovered {
@@ -204,10 +203,11 @@ impl Writer {
             self.progress.send_modify(|progress| progress.fault = Some(cause.into()));
         }
         for (submission, done) in group {
-            let kept: usize = self.owed.iter().filter_map(Submission::traffic).sum();
+            let kept: usize = self.owed.iter().map(Submission::traffic).sum();
             // Past the bound, held text is reported at the next start instead.
             match submission.is_owed() && self.owed.len() < MAX_GROUP && kept < MAX_MESSAGE_BYTES {
                 true => self.owed.push(submission),
+                false if submission.custody == Custody::Retried => {}
                 false => lock(&self.gaps).add(&submission, cause),
             }
             let _ = done.map(|done| done.send(Outcome::Failed));

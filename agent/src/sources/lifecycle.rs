@@ -23,7 +23,7 @@ pub(crate) fn record_start(
     let started = Draft::new(EventCode::AGENT_STARTED)
         .with("version", env!("CARGO_PKG_VERSION"))
         .with("os", sysinfo::System::long_os_version().ok())
-        .with("account", crate::identity::current_user())
+        .with("account", crate::identity::account())
         .with(
             "instruments",
             config

@@ -1,7 +1,15 @@
 //! Sources: each turns something that happens at the bench into submissions to the outbox.
 
+pub(crate) mod applications;
+mod event_log;
+mod folder;
+mod host;
 pub(crate) mod instrument;
 pub(crate) mod lifecycle;
+mod log;
+mod poller;
+mod printer;
+mod stamp;
 mod wire;
 
 use std::pin::Pin;
@@ -11,6 +19,8 @@ use labtap_protocols::audit::PseudonymKey;
 use serde::de::DeserializeOwned;
 use tokio_util::sync::CancellationToken;
 
+use crate::config::SourceSettings;
+use crate::data_dir::DataDir;
 use crate::health::{Health, lock};
 use crate::links::Budget;
 use crate::outbox::{Outbox, Reader};
@@ -24,14 +34,40 @@ pub(crate) struct Surroundings {
     pub(crate) outbox: Outbox,
     pub(crate) reader: Arc<Mutex<Reader>>,
     pub(crate) health: Arc<Health>,
+    pub(crate) data_dir: DataDir,
     pub(crate) key: PseudonymKey,
     pub(crate) budget: Budget,
     pub(crate) stop: CancellationToken,
 }
 
+/// Binds a source's listeners, and returns the task that runs it.
+pub(crate) async fn start(settings: &SourceSettings, surroundings: &Surroundings) -> Task {
+    match settings {
+        SourceSettings::Instrument(instrument) => instrument::start(instrument, surroundings).await,
+        SourceSettings::Printer(printer) => printer::start(printer, surroundings).await,
+        SourceSettings::Log(log) => log::start(log, surroundings),
+        SourceSettings::Folder(folder) => folder::start(folder, surroundings),
+        SourceSettings::Host(host) => host::start(host, &surroundings.data_dir.0, surroundings),
+        SourceSettings::Applications(applications) => {
+            applications::start(applications, surroundings).await
+        }
+    }
+}
+
 impl Surroundings {
+    /// Each note whose key starts with `prefix`, by the rest of its key. No id holds a line feed,
+    /// so a prefix that has one matches the notes of one source alone.
+    fn recall_all<T: DeserializeOwned>(&self, prefix: &str) -> Vec<(String, T)> {
+        let notes = lock(&self.reader).notes(prefix).unwrap_or_default().into_iter();
+        notes.filter_map(|(rest, value)| Some((rest, serde_json::from_str(&value).ok()?))).collect()
+    }
+
     /// What a source noted in an earlier run.
     fn recall<T: DeserializeOwned>(&self, key: &str) -> Option<T> {
         serde_json::from_str(&lock(&self.reader).note(key).ok()??).ok()
     }
+}
+
+fn until_stopped(stop: CancellationToken, work: impl Future<Output = ()> + Send + 'static) -> Task {
+    Box::pin(async move { stop.run_until_cancelled(work).await.unwrap_or_default() })
 }

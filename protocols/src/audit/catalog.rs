@@ -16,6 +16,24 @@ pub struct EventCode {
 }
 
 impl EventCode {
+    /// A site's own code, named in the catalog's pattern.
+    pub fn custom(
+        name: &str,
+        table: Table,
+        log_type: LogType,
+        activity: Activity,
+        severity: Severity,
+    ) -> Result<Self, &'static str> {
+        let is_word = |word: &str| {
+            !word.is_empty()
+                && word.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit())
+        };
+        if name.len() > 80 || !name.contains('_') || !name.split('_').all(is_word) {
+            return Err("a code is written like DOMAIN_OBJECT_ACTION, in at most 80 characters");
+        }
+        Ok(Self { name: name.to_owned().into(), table, log_type, activity, severity })
+    }
+
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -197,6 +215,20 @@ catalog! {
     // The workstation.
     PRINT_JOB_SENT: System, Service, Export, Info;
     PRINT_JOB_FAILED: System, Error, Export, Error;
+    PRINTER_FAULT_REPORTED: System, Error, Update, Error;
+    PRINTER_FAULT_CLEARED: System, Service, Update, Info;
+    FILE_FOUND: Order, Data, Read, Info;
+    FILE_CREATED: Order, Data, Create, Info;
+    FILE_CHANGED: Order, Data, Update, Warning;
+    FILE_DELETED: Order, Data, Delete, Info;
+    HOST_APPLICATION_CRASHED: System, Error, Import, Error;
+    HOST_LOG_CLEARED: System, Security, Delete, Critical;
+    HOST_PROGRAM_STARTED: System, Service, Create, Info;
+    HOST_PROGRAM_STOPPED: System, Service, Update, Warning;
+    HOST_DISK_LOW: System, Error, Verify, Warning;
+    HOST_CLOCK_STEPPED: System, Security, Update, Warning;
+    SOURCE_FAILED: System, Error, Read, Error;
+    SOURCE_RESUMED: System, Service, Read, Info;
     LOG_ERROR_REPORTED: System, Error, Import, Error;
     // The agent, its outbox and the store.
     AGENT_STARTED: System, Service, Create, Info;

@@ -34,6 +34,11 @@ impl Context {
         self.0.iter().find(|(known, _)| known == key).map(|(_, value)| value)
     }
 
+    /// Whether it can be written with nothing cut.
+    pub fn fits(&self) -> bool {
+        serde_json::to_vec(self).is_ok_and(|json| json.len() <= MAX_BYTES)
+    }
+
     /// Appends the object to `out`, cutting its largest values until it fits.
     pub(super) fn write(&self, out: &mut Vec<u8>) {
         let start = out.len();

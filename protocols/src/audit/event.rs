@@ -25,6 +25,10 @@ pub struct Draft {
     pub code: EventCode,
     /// When it was captured, if that was well before it is submitted.
     pub time: Option<Timestamp>,
+    /// Its id, where the caller must know that before the commit.
+    pub id: Option<Uuid>,
+    /// Its own scope, in place of that of its submission.
+    pub scope: Option<Arc<Scope>>,
     /// The person who did it. Without one, the event is `AUTOMATIC` and by `SYSTEM`.
     pub user: Option<String>,
     pub tx_id: Option<String>,
@@ -42,6 +46,8 @@ impl Draft {
         Self {
             code,
             time: None,
+            id: None,
+            scope: None,
             user: None,
             tx_id: None,
             reported: Reported::default(),
@@ -136,7 +142,7 @@ pub struct Host {
 }
 
 /// What all the events of one connection or run have in common.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Scope {
     pub entity_type: String,
     pub entity_id: String,
@@ -145,6 +151,8 @@ pub struct Scope {
     pub device: Option<Device>,
     /// The host's address on this link, where it has one of its own.
     pub ip_address: Option<String>,
+    /// The program, where it is not the one that writes the stream.
+    pub app_id: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -153,13 +161,15 @@ pub struct Device {
     pub id: String,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]
 pub enum DeviceIdType {
     SerialNumber,
     UsbSerial,
     Address,
     MachineId,
+    #[serde(untagged)]
+    Other(String),
 }
 
 /// Everything that goes into a line.
@@ -200,7 +210,7 @@ impl Event<'_> {
         let (id_type, device_id) = self.device();
         line.value("device_id_type", &id_type);
         line.text("device_id", device_id, 128);
-        line.text("app_id", &host.app_id, 64);
+        line.text("app_id", scope.app_id.as_ref().unwrap_or(&host.app_id), 64);
         line.text("session_id", &scope.session_id, 128);
         line.optional("tx_id", draft.tx_id.as_ref(), 128);
         if let Some(change) = &draft.change {
@@ -223,13 +233,13 @@ impl Event<'_> {
     }
 
     /// A configured serial number, else a reported one, else what the link knows, else the host.
-    fn device(&self) -> (DeviceIdType, &str) {
+    fn device(&self) -> (&DeviceIdType, &str) {
         match (&self.scope.device, &self.draft.reported.serial) {
             (Some(Device { id_type: DeviceIdType::SerialNumber, id }), _) | (_, Some(id)) => {
-                (DeviceIdType::SerialNumber, id)
+                (&DeviceIdType::SerialNumber, id)
             }
-            (Some(device), None) => (device.id_type, &device.id),
-            (None, None) => (DeviceIdType::MachineId, &self.host.machine_id),
+            (Some(device), None) => (&device.id_type, &device.id),
+            (None, None) => (&DeviceIdType::MachineId, &self.host.machine_id),
         }
     }
 }
@@ -295,7 +305,7 @@ mod tests {
             app_id: text.into(),
         };
         let (entity_type, entity_id, session_id) = (text.into(), text.into(), text.into());
-        let scope = Scope { entity_type, entity_id, session_id, device, ip_address: None };
+        let scope = Scope { entity_type, entity_id, session_id, device, ..Scope::default() };
         let time = "2026-01-02T03:04:05Z".parse().unwrap();
         let event = Event { id: Uuid::nil(), time, host: &host, scope: &scope, draft };
         event.seal(&mut Head::empty(StreamId(Uuid::nil())))

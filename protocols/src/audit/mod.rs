@@ -6,6 +6,7 @@ mod context;
 mod event;
 mod mask;
 mod receipt;
+mod redact;
 
 pub use catalog::{Activity, EventCode, LogType, Severity, Table};
 pub use chain::{
@@ -19,3 +20,4 @@ pub use event::{
 pub(crate) use mask::Guard;
 pub use mask::{PseudonymKey, REDACTED};
 pub use receipt::{Conflict, ConflictKind, MAX_BATCH_BYTES, Position, Receipt};
+pub(crate) use redact::{is_secret_key, scrub, without_secrets};

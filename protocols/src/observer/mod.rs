@@ -35,6 +35,10 @@ pub(crate) trait Follower: Send {
     /// Gives up whatever is unfinished in one direction.
     fn cut(&mut self, from: Direction, cut: Cut, now: Duration, exchanges: &mut Exchanges);
 
+    fn handle_sender(&mut self, _: &str) {}
+
+    fn handle_undelivered(&mut self, _: Direction) {}
+
     fn poll_timeout(&self) -> Option<Duration>;
 
     fn buffered(&self) -> usize;
@@ -57,6 +61,24 @@ impl Observer {
             Protocol::Raw => Box::new(crate::raw::Conversation::new(dialect)),
         };
         Self { follower, exchanges }
+    }
+
+    /// Follows print jobs, which are inbound.
+    pub fn of_printer(disclosure: crate::documents::Disclosure) -> Self {
+        Self {
+            follower: Box::new(crate::print::Spool::new(disclosure)),
+            exchanges: Exchanges::new(Uuid::nil(), Duration::ZERO),
+        }
+    }
+
+    /// Says where inbound bytes now come from.
+    pub fn handle_sender(&mut self, address: &str) {
+        self.follower.handle_sender(address);
+    }
+
+    /// Some bytes could not be passed on.
+    pub fn handle_undelivered(&mut self, from: Direction) {
+        self.follower.handle_undelivered(from);
     }
 
     /// Says whether both directions can be heard. With one alone, silence proves nothing, so there

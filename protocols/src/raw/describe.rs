@@ -44,7 +44,5 @@ pub fn describe(
 }
 
 fn pick<'a>(pattern: &Option<Pattern>, line: &'a str) -> Option<Cow<'a, str>> {
-    let found = pattern.as_ref()?.0.captures(line)?;
-    let text = found.get(usize::from(found.len() > 1))?.as_str().trim();
-    (!text.is_empty()).then(|| text.into())
+    pattern.as_ref()?.pick(line).map(Cow::from)
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use labtap_agent::{Endpoint, Player};
 use labtap_protocols::message::Protocol;
 
-const PACE: Duration = Duration::from_secs(3);
+pub(super) const PACE: Duration = Duration::from_secs(3);
 
 pub(super) async fn simulate(protocol: Protocol, address: String) {
     let mut player = match Player::connect(Endpoint::Connect(address), PACE).await {

@@ -1,6 +1,7 @@
 //! A real store and a real agent in one process, fed by simulated analyzers.
 
 mod analyzers;
+mod bench;
 
 use std::io::{Write, stdout};
 use std::net::{Ipv4Addr, TcpListener};
@@ -45,7 +46,9 @@ async fn run(folder: &Path) -> anyhow::Result<()> {
     // Inside the store's own folder, which only its owner can read.
     std::fs::write(store_dir.join("demo.token"), store.create_token("demo", Role::Agent)?)?;
     let server = Server::bind(store, (Ipv4Addr::LOCALHOST, 0).into(), Transport::Loopback).await?;
-    std::fs::write(&config, configuration(&server.url()))?;
+    let printer = tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    std::fs::write(folder.join("analyzer.log"), "")?;
+    std::fs::write(&config, configuration(&server.url(), printer.local_addr()?.port()))?;
     let agent = Agent::start(Config::load(&config)?).await?;
 
     let links = agent.links();
@@ -56,7 +59,7 @@ async fn run(folder: &Path) -> anyhow::Result<()> {
     let (config, store_dir) = (config.display(), store_dir.display());
     writeln!(
         stdout(),
-        "A store, an agent and simulated analyzers are running on loopback. Ctrl+C stops them.
+        "A store, an agent and a simulated bench are running on loopback. Ctrl+C stops them.
 
 Send your own messages:
   HL7 (MLLP)  {hl7}    labtap send --to {hl7} FILE
@@ -77,11 +80,19 @@ Each event, as the store at {} commits it:
     tasks.spawn(server.run());
     tasks.spawn(analyzers::simulate(Protocol::Hl7, hl7));
     tasks.spawn(analyzers::simulate(Protocol::Astm, astm));
+    tasks.spawn(bench::printer(printer));
+    tasks.spawn(bench::software(address("labels"), folder.join("analyzer.log")));
     Ok(agent.run_until(stop).await?)
 }
 
-fn configuration(store: &str) -> String {
+fn configuration(store: &str, printer: u16) -> String {
     // The usual port where it is free, and otherwise any.
     let port = |usual: u16| TcpListener::bind((Ipv4Addr::LOCALHOST, usual)).map_or(0, |_| usual);
-    format!(include_str!("demo.toml"), hl7 = port(2575), astm = port(4010), store = store)
+    format!(
+        include_str!("demo.toml"),
+        hl7 = port(2575),
+        astm = port(4010),
+        printer = printer,
+        store = store
+    )
 }

@@ -46,6 +46,7 @@ pub(crate) async fn start(instrument: &Instrument, surroundings: &Surroundings) 
         observer: Box::new(observer),
         vitals: vitals.clone(),
         on_failure: instrument.on_outbox_failure(),
+        printer: None,
         link,
     };
     let serving: Task = match (instrument.mode, lis) {

@@ -106,9 +106,7 @@ impl Vitals {
     }
 
     pub(crate) fn report(&self, scope: &Arc<Scope>, Findings(messages, reported): Findings) {
-        if messages > 0 {
-            self.link.health.heard(messages);
-        }
+        self.link.health.heard(messages);
         let Some(Reported { serial, software, clock }) = reported else { return };
         let mut state = lock(&self.state);
         if let Some(skew) = clock.and_then(|(time, offset)| self.skew(time, offset)) {

@@ -62,7 +62,12 @@ impl Bridge {
             return Ending::Blocked;
         }
         let Peer { wire, scope, lifeline } = peer;
-        let _seat = self.seats[side.index()].take(&lifeline).await;
+        let seat = &self.seats[side.index()];
+        // Print jobs queue for the printer, since one must not cut another short.
+        let _seat = match self.wiring.printer.is_some() && side == Direction::Inbound {
+            true => seat.wait().await,
+            false => seat.take(&lifeline).await,
+        };
         if side == Direction::Inbound {
             self.monitor.set_device(&scope);
         }
@@ -73,7 +78,9 @@ impl Bridge {
             let ending = self
                 .forward(Inlet::new(reader, side, &self.monitor, &lifeline), side.opposite())
                 .await;
-            if matches!((&ending, endpoint), (Ending::Closed, Endpoint::Listen(_))) {
+            if matches!((&ending, endpoint), (Ending::Closed, Endpoint::Listen(_)))
+                && self.wiring.printer.is_none()
+            {
                 lifeline.pulse.idle_for(HALF_OPEN).await;
             }
             ending
@@ -102,8 +109,12 @@ impl Bridge {
                 Ok(piece) => piece,
                 Err(ending) => return ending,
             };
-            if let Ok(Some(outlet)) = timeout(STALE, self.outlet(to)).await {
-                let _ = outlet.send(piece).await;
+            let is_passed = match timeout(STALE, self.outlet(to)).await {
+                Ok(Some(outlet)) => outlet.send(piece).await.is_ok(),
+                _ => false,
+            };
+            if !is_passed {
+                self.monitor.undelivered(inlet.from);
             }
         }
     }

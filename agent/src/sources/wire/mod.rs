@@ -17,12 +17,14 @@ use super::instrument::Vitals;
 use crate::config::{Endpoint, OnOutboxFailure};
 use crate::links::Link;
 
-/// The device's side of a link, and how its traffic is recorded.
+/// The side of a link that messages or jobs come from, and how its traffic is recorded.
 pub(super) struct Wiring {
     pub(super) link: Arc<Link>,
     pub(super) observer: Box<dyn Fn() -> Observer + Send + Sync>,
     pub(super) vitals: Arc<Vitals>,
     pub(super) on_failure: OnOutboxFailure,
+    /// The other side, where that is a printer.
+    pub(super) printer: Option<Arc<Link>>,
 }
 
 impl Wiring {

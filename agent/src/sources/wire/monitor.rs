@@ -15,7 +15,7 @@ use super::Wiring;
 use crate::config::OnOutboxFailure;
 use crate::health::lock;
 use crate::links::{Share, elapsed, until};
-use crate::outbox::{Outbox, Submission};
+use crate::outbox::{Custody, Outbox, Submission};
 use crate::sources::instrument::Vitals;
 
 /// A little under the 250 ms that is promised, since a timer is never early.
@@ -38,6 +38,8 @@ pub(super) struct Monitor {
     outbox: Outbox,
     vitals: Arc<Vitals>,
     blocks: bool,
+    /// Whether the device is at the far end, and those who connect are its senders.
+    is_printing: bool,
 }
 
 struct State {
@@ -72,7 +74,7 @@ pub(super) struct Gate {
 impl Monitor {
     pub(super) fn new(wiring: &Wiring, scope: Arc<Scope>) -> Self {
         let surroundings = &wiring.link.surroundings;
-        let state = State {
+        let mut state = State {
             observer: (wiring.observer)(),
             scope,
             queue: Vec::new(),
@@ -83,7 +85,13 @@ impl Monitor {
             share: surroundings.budget.share(),
             is_over: false,
         };
+        state.observer.handle_sender(state.scope.device.as_ref().map_or("", |device| &device.id));
+        let printer = wiring.printer.as_ref().map(|printer| printer.scope(None, None));
+        if let Some(printer) = &printer {
+            state.scope = Scope { device: printer.device.clone(), ..(*state.scope).clone() }.into();
+        }
         Self {
+            is_printing: printer.is_some(),
             state: state.into(),
             wake: Notify::new(),
             progress: watch::Sender::default(),
@@ -126,12 +134,19 @@ impl Monitor {
     /// Names the device of a new connection. The conversation, and so the session, goes on.
     pub(super) fn set_device(&self, connection: &Scope) {
         let mut state = lock(&self.state);
-        state.scope =
-            Scope { session_id: state.scope.session_id.clone(), ..connection.clone() }.into();
+        state.observer.handle_sender(connection.device.as_ref().map_or("", |device| &device.id));
+        if !self.is_printing {
+            state.scope =
+                Scope { session_id: state.scope.session_id.clone(), ..connection.clone() }.into();
+        }
     }
 
     pub(super) fn with_observer(&self, change: impl FnOnce(&mut Observer)) {
         self.update(|state| change(&mut state.observer));
+    }
+
+    pub(super) fn undelivered(&self, from: Direction) {
+        self.with_observer(|observer| observer.handle_undelivered(from));
     }
 
     pub(super) fn close(&self, from: Direction) {
@@ -239,6 +254,12 @@ impl State {
     fn take_queue(&mut self) -> (u64, Submission) {
         (self.due, self.queued_bytes, self.commit) = (None, 0, self.commit + 1);
         self.share.set(self.observer.buffered());
-        (self.commit - 1, Submission::new(&self.scope, std::mem::take(&mut self.queue)))
+        (
+            self.commit - 1,
+            Submission {
+                custody: Custody::Copy,
+                ..Submission::new(&self.scope, std::mem::take(&mut self.queue))
+            },
+        )
     }
 }

@@ -47,9 +47,15 @@ async fn serve(wiring: Arc<Wiring>, follower: Arc<Link>, leads: Direction, leade
         let scope =
             if leads == Direction::Inbound { scope } else { wiring.link.scope(None, None).into() };
         let monitor = Monitor::new(&wiring, scope);
-        let _ = monitor
-            .beside(timeout(LAST_WORDS, Inlet::new(wire, leads, &monitor, &lifeline).drain()))
-            .await;
+        if wiring.printer.is_some() {
+            // A job has no acknowledgement, so an orderly close would tell its sender that it printed.
+            wire.reset_on_close();
+        }
+        let last_words = async {
+            let _ = timeout(LAST_WORDS, Inlet::new(wire, leads, &monitor, &lifeline).drain()).await;
+            monitor.undelivered(leads);
+        };
+        monitor.beside(last_words).await;
         return Ending::Alone;
     };
     let monitor =
@@ -86,6 +92,9 @@ async fn join(
             _ = rest => {}
             () = patience => {}
         }
+        if matches!(ending, Ending::Failed(_)) {
+            monitor.undelivered(leads);
+        }
         ending
     };
     tokio::select! {
@@ -102,7 +111,7 @@ async fn flow(
     mut outlet: WriteHalf<Wire>,
     monitor: &Monitor,
 ) -> Ending {
-    let (sender, pieces) = pump::channel();
+    let ((sender, pieces), from) = (pump::channel(), inlet.from);
     let read = async move {
         loop {
             match inlet.next().await {
@@ -113,6 +122,10 @@ async fn flow(
     };
     let ending = tokio::try_join!(biased; read, pump::deliver(pieces, &mut outlet, monitor))
         .map_or_else(|ending| ending, |(ending, ())| ending);
+    if !matches!(ending, Ending::Closed) {
+        monitor.undelivered(from);
+    }
     let _ = outlet.shutdown().await;
+    monitor.close(from);
     ending
 }

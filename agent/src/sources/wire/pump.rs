@@ -24,7 +24,7 @@ pub(super) fn channel() -> (mpsc::Sender<Piece>, mpsc::Receiver<Piece>) {
 /// One side's bytes as they come, each piece shown to the monitor.
 pub(super) struct Inlet<'a, R> {
     reader: R,
-    from: Direction,
+    pub(super) from: Direction,
     monitor: &'a Monitor,
     lifeline: &'a Lifeline,
     buffer: Vec<u8>,

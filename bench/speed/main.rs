@@ -1,8 +1,10 @@
-//! labtap's speed and memory, as ratios within one run: `cargo bench --bench speed [-- PART…]`.
+//! labtap's speed and memory, as ratios within one run: `cargo bench -p labtap-bench [-- PART…]`.
 //!
 //! It reads `/proc`, so it runs on Linux. Its files go under `target/`, so that the disk measured
 //! is the checkout's.
 
+mod backlog;
+mod capture;
 mod load;
 mod relay;
 mod rig;
@@ -11,7 +13,12 @@ use anyhow::{Result, ensure};
 
 type Part = (&'static str, fn() -> Result<()>);
 
-const PARTS: &[Part] = &[("relay", relay::run)];
+const PARTS: &[Part] = &[
+    ("capture", capture::run),
+    ("backlog", backlog::run),
+    ("idle", backlog::idle),
+    ("relay", relay::run),
+];
 
 fn main() -> Result<()> {
     let chosen: Vec<_> =
@@ -21,6 +28,11 @@ fn main() -> Result<()> {
         chosen.iter().all(|name| names.contains(&name.as_str())),
         "the parts are {}",
         names.join(", ")
+    );
+    let mut build = std::process::Command::new(env!("CARGO"));
+    ensure!(
+        build.args(["build", "--release"]).current_dir(rig::checkout()).status()?.success(),
+        "the build failed"
     );
     let cpu = std::fs::read_to_string("/proc/cpuinfo")?;
     let model = cpu

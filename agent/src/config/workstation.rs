@@ -1,0 +1,238 @@
+//! `[[printer]]`, `[[log]]`, `[[folder]]`, `[host]` and `[applications]`.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use labtap_protocols::audit::{Activity, EventCode, LogType, PseudonymKey, Severity, Table};
+use labtap_protocols::charset::Charset;
+use labtap_protocols::documents::Disclosure;
+use labtap_protocols::raw::Pattern;
+use labtap_protocols::record::FieldPath;
+use serde::Deserialize;
+
+use super::diagnose::Fault;
+use super::values::{FilePath, GlobPath, Name, OneOrMore, Parsed, Period, Size, WebAddress};
+use super::{Endpoint, OnOutboxFailure};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Printer {
+    pub(crate) id: Name<64>,
+    pub(crate) link: Option<Endpoint>,
+    pub(crate) device: Option<Endpoint>,
+    pub(crate) ipp: Option<Parsed<IppAddress>>,
+    pub(crate) spooler: Option<Spooler>,
+    pub(crate) serial_number: Option<Name<128>>,
+    pub(crate) on_outbox_failure: Option<OnOutboxFailure>,
+    pub(crate) user: Option<Name<255>>,
+    pub(crate) ca_file: Option<FilePath>,
+    pub(crate) poll: Option<Period>,
+    #[serde(default)]
+    show_text: bool,
+    sample_id: Option<Parsed<Pattern>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Spooler {
+    Windows,
+}
+
+/// An `ipp://` or `ipps://` address, and the HTTP one that it stands for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct IppAddress {
+    pub(crate) uri: String,
+    pub(crate) web: WebAddress,
+}
+
+impl std::str::FromStr for IppAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let wrong = "it must be an address that starts with ipp:// or ipps://, with no login";
+        let url = reqwest::Url::parse(text)
+            .ok()
+            .filter(|url| url.username().is_empty() && url.password().is_none())
+            .ok_or(wrong)?;
+        let scheme = [("ipp", "http"), ("ipps", "https")]
+            .into_iter()
+            .find(|(ipp, _)| url.scheme() == *ipp)
+            .ok_or(wrong)?
+            .1;
+        let place =
+            format!("{}:{}{}", url.host_str().ok_or(wrong)?, url.port().unwrap_or(631), url.path());
+        Ok(Self {
+            uri: format!("{}://{place}", url.scheme()),
+            web: format!("{scheme}://{place}").parse()?,
+        })
+    }
+}
+
+impl Printer {
+    pub(crate) fn disclosure(&self, key: &PseudonymKey) -> Disclosure {
+        Disclosure {
+            key: key.clone(),
+            shows_text: self.show_text,
+            sample_id: self.sample_id.clone().map(|pattern| pattern.0),
+        }
+    }
+
+    pub(super) fn validate(&self) -> Result<(), Fault> {
+        let (is_relay, is_ipp) = (self.link.is_some(), self.ipp.is_some());
+        if [is_relay, is_ipp, self.spooler.is_some()].iter().filter(|is_set| **is_set).count() != 1
+        {
+            let help = "give link and device for a relay, ipp = \"ipp://localhost\" for CUPS, or spooler = \"windows\"";
+            return Err(Fault::new("link", "a printer takes exactly one of link, ipp and spooler")
+                .help(help));
+        } else if is_relay && self.device.is_none() {
+            return Err(Fault::new(
+                "device",
+                "a relay needs the printer's side, and this key is missing",
+            ));
+        } else if self.spooler.is_some() && !cfg!(windows) {
+            return Err(Fault::new("spooler", "this is not Windows")
+                .help("for CUPS, write ipp = \"ipp://localhost\""));
+        }
+        let misplaced = [
+            ("device", self.device.is_some() && !is_relay),
+            ("serial_number", self.serial_number.is_some() && !is_relay),
+            ("on_outbox_failure", self.on_outbox_failure.is_some() && !is_relay),
+            ("poll", self.poll.is_some() && is_relay),
+            ("user", self.user.is_some() && !is_ipp),
+            ("ca_file", self.ca_file.is_some() && !is_ipp),
+        ];
+        let misplaced = misplaced.into_iter().find(|(_, is_misplaced)| *is_misplaced);
+        misplaced.map_or(Ok(()), |(key, _)| {
+            Err(Fault::new(key, "it does not apply to this kind of printer")
+                .help("remove this line"))
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Log {
+    pub(crate) id: Name<64>,
+    pub(crate) path: GlobPath,
+    pub(crate) errors: Parsed<Pattern>,
+    pub(crate) warnings: Option<Parsed<Pattern>>,
+    pub(crate) record_start: Option<Parsed<Pattern>>,
+    pub(crate) mask: Option<OneOrMore<Pattern>>,
+    pub(crate) charset: Option<Parsed<Charset>>,
+    #[serde(default)]
+    pub(crate) from_start: bool,
+    #[serde(default = "seconds::<1>")]
+    pub(crate) poll: Period,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Folder {
+    pub(crate) id: Name<64>,
+    pub(crate) path: FilePath,
+    pub(crate) files: Option<OneOrMore<glob::Pattern>>,
+    /// How long a file must stay unchanged to count as whole.
+    #[serde(default = "seconds::<5>")]
+    pub(crate) settle: Period,
+    #[serde(default = "seconds::<2>")]
+    pub(crate) poll: Period,
+    #[serde(default)]
+    show_names: bool,
+    sample_id_in_name: Option<Parsed<Pattern>>,
+    pub(crate) sample_id: Option<OneOrMore<FieldPath>>,
+    #[serde(default)]
+    pub(crate) mask_sample_ids: bool,
+    pub(crate) charset: Option<Parsed<Charset>>,
+}
+
+impl Folder {
+    pub(crate) fn disclosure(&self, key: &PseudonymKey) -> Disclosure {
+        Disclosure {
+            key: key.clone(),
+            shows_text: self.show_names,
+            sample_id: self.sample_id_in_name.clone().map(|pattern| pattern.0),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct HostWatch {
+    pub(crate) logons: bool,
+    pub(crate) crashes: bool,
+    pub(crate) auth_log: Option<GlobPath>,
+    pub(crate) journal_dir: Option<FilePath>,
+    pub(crate) programs: Vec<Name<128>>,
+    /// Folders on the disks to watch, beside the data directory's.
+    pub(crate) disks: Vec<FilePath>,
+    pub(crate) min_free: Size,
+    pub(crate) poll: Period,
+}
+
+impl Default for HostWatch {
+    fn default() -> Self {
+        let (programs, disks, min_free) = (Vec::new(), Vec::new(), Size(500_000_000));
+        Self {
+            logons: false,
+            crashes: false,
+            auth_log: None,
+            journal_dir: None,
+            programs,
+            disks,
+            min_free,
+            poll: seconds::<5>(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Applications {
+    pub(crate) listen: SocketAddr,
+    pub(crate) token_file: FilePath,
+    #[serde(default, rename = "code")]
+    pub(crate) codes: Vec<SiteCode>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "WrittenCode")]
+pub(crate) struct SiteCode(pub(crate) EventCode);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WrittenCode {
+    name: String,
+    table: Table,
+    log_type: LogType,
+    activity: Activity,
+    severity: Option<Severity>,
+}
+
+impl TryFrom<WrittenCode> for SiteCode {
+    type Error = &'static str;
+
+    fn try_from(code: WrittenCode) -> Result<Self, Self::Error> {
+        EventCode::custom(
+            &code.name,
+            code.table,
+            code.log_type,
+            code.activity,
+            code.severity.unwrap_or(Severity::Info),
+        )
+        .map(Self)
+    }
+}
+
+impl Applications {
+    pub(super) fn validate(&self) -> Result<(), Fault> {
+        match self.listen.ip().is_loopback() {
+            true => Ok(()),
+            false => Err(Fault::new("listen", "only programs on this machine may record events")
+                .help("write it as listen = \"127.0.0.1:7575\"")),
+        }
+    }
+}
+
+fn seconds<const N: u64>() -> Period {
+    Period(Duration::from_secs(N))
+}

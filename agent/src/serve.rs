@@ -1,0 +1,61 @@
+//! Serves HTTP on a link, for the agent's small endpoints.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http_body_util::Full;
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Request, Response, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::sync::Semaphore;
+
+use crate::links::{Ending, Link, Peer};
+
+/// More requests than this wait their turn, which bounds the memory that their bodies take.
+const MAX_AT_ONCE: usize = 16;
+
+pub(crate) type Reply = Response<Full<Bytes>>;
+
+pub(crate) async fn http<F>(
+    link: Arc<Link>,
+    answer: impl Fn(Request<Incoming>) -> F + Clone + Send + Sync + 'static,
+) where
+    F: Future<Output = Reply> + Send + 'static,
+{
+    let turns = Arc::new(Semaphore::new(MAX_AT_ONCE));
+    link.run(move |Peer { wire, lifeline, .. }| {
+        let (answer, turns) = (answer.clone(), turns.clone());
+        async move {
+            let service = service_fn(|request| async {
+                lifeline.beat();
+                let _turn = turns.acquire().await;
+                Ok::<_, Infallible>(answer(request).await)
+            });
+            let mut server = http1::Builder::new();
+            server
+                .timer(TokioTimer::new())
+                .header_read_timeout(Duration::from_secs(30))
+                .max_buf_size(64 << 10);
+            tokio::select! {
+                cut = lifeline.cut() => cut,
+                _ = server.serve_connection(TokioIo::new(wire), service) => Ending::Closed,
+            }
+        }
+    })
+    .await;
+}
+
+pub(crate) fn json(status: StatusCode, body: &serde_json::Value) -> Reply {
+    reply(status, "application/json", format!("{body}\n"))
+}
+
+pub(crate) fn reply(status: StatusCode, content_type: &'static str, body: String) -> Reply {
+    let mut reply = Response::new(body.into());
+    *reply.status_mut() = status;
+    reply.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    reply
+}

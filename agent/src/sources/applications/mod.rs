@@ -1,0 +1,197 @@
+//! `[applications]`: a loopback endpoint by which programs on the PC record their own events.
+
+mod receipts;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use hyper::header::{self, HeaderMap};
+use hyper::{Method, Request, StatusCode};
+use labtap_protocols::application::{Contract, Violation};
+use labtap_protocols::audit::{Hash, Scope};
+use labtap_protocols::session::Outcome;
+use receipts::{Receipt, Receipts};
+use serde_json::{Value, json};
+use tokio::sync::Mutex;
+use uuid::Uuid;
+
+use super::{Surroundings, Task};
+use crate::config::{Applications, Endpoint};
+use crate::data_dir::{random_secret, write_private};
+use crate::health::Label;
+use crate::links::Link;
+use crate::outbox::{Custody, Submission};
+use crate::serve::{self, Reply};
+use crate::text_file;
+
+pub(crate) const ID: &str = "applications";
+pub(crate) const ROUTE: &str = "/v1/emit";
+
+const MAX_BODY_BYTES: usize = 1 << 20;
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+
+struct Desk {
+    settings: Applications,
+    contract: Contract,
+    link: Arc<Link>,
+    scope: Arc<Scope>,
+    /// Held through a commit, so that two tries with one key cannot both be stored.
+    receipts: Mutex<Receipts>,
+}
+
+pub(super) async fn start(settings: &Applications, surroundings: &Surroundings) -> Task {
+    if !settings.token_file.exists()
+        && let Err(error) =
+            random_secret().and_then(|token| write_private(&settings.token_file, token.as_bytes()))
+    {
+        tracing::warn!("{error}");
+    }
+    let label = Label {
+        entity_type: "endpoint",
+        id: ID.into(),
+        protocol: "http",
+        mode: "answer",
+        side: "link",
+    };
+    let link =
+        Link::new(&label, &Endpoint::Listen(settings.listen.to_string()), None, surroundings).await;
+    let desk = Arc::new(Desk {
+        settings: settings.clone(),
+        contract: Contract {
+            codes: settings.codes.iter().map(|code| code.0.clone()).collect(),
+            key: surroundings.key.clone(),
+        },
+        scope: link.scope(None, None).into(),
+        link: link.clone(),
+        receipts: Receipts::recall(surroundings).into(),
+    });
+    Box::pin(serve::http(link, move |request| desk.clone().answer(request)))
+}
+
+impl Desk {
+    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Reply {
+        let (head, body) = request.into_parts();
+        let refusal = if head.uri.path() != ROUTE {
+            Some((StatusCode::NOT_FOUND, "there is no such route"))
+        } else if is_from_browser(&head.headers) {
+            Some((StatusCode::FORBIDDEN, "a web page may not record events"))
+        } else if head.method != Method::POST {
+            Some((StatusCode::METHOD_NOT_ALLOWED, "use POST"))
+        } else if !self.has_token(&head.headers) {
+            Some((StatusCode::UNAUTHORIZED, "the token is missing or wrong"))
+        } else if !text(&head.headers, "content-type")
+            .is_some_and(|kind| kind.starts_with("application/json"))
+        {
+            Some((StatusCode::UNSUPPORTED_MEDIA_TYPE, "send Content-Type: application/json"))
+        } else {
+            None
+        };
+        let body =
+            tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY_BYTES).collect()).await;
+        let body = match (refusal, body) {
+            (Some((status, message)), _) => return refuse(status, message),
+            (None, Ok(Ok(body))) => body.to_bytes(),
+            (None, _) => {
+                return refuse(
+                    StatusCode::PAYLOAD_TOO_LARGE,
+                    "the body is over 1 MiB, or did not arrive whole",
+                );
+            }
+        };
+        // In a task of its own, so that a caller who hangs up cannot part a commit from its receipt.
+        let key = head.headers.get("idempotency-key").map(|key| Hash::of(key.as_bytes()));
+        match tokio::spawn(async move { self.record(&body, key).await }).await {
+            Ok(Ok(Some(receipt))) => serve::json(StatusCode::OK, &receipt),
+            Ok(Err(Violation { field, message })) => serve::json(
+                StatusCode::UNPROCESSABLE_ENTITY,
+                &json!({ "error": "invalid", "field": field, "message": message }),
+            ),
+            _ => refuse(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "the outbox cannot store events now; nothing was recorded",
+            ),
+        }
+    }
+
+    /// The reply, or none if the commit failed.
+    async fn record(&self, body: &[u8], key: Option<Hash>) -> Result<Option<Value>, Violation> {
+        let request: Value = serde_json::from_slice(
+            body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body),
+        )
+        .map_err(|error| {
+            Violation::new(
+                "body",
+                format!("is not JSON (line {}, column {})", error.line(), error.column()),
+            )
+        })?;
+        let digest = self.contract.key.digest(&request.to_string());
+        let mut drafts = self.contract.read(request, &Uuid::now_v7().to_string())?;
+        let receipt = Receipt {
+            key,
+            digest,
+            first_id: Uuid::now_v7(),
+            count: drafts.len(),
+            tx_id: drafts[0].tx_id.clone(),
+        };
+        drafts.iter_mut().zip(receipt.ids()).for_each(|(draft, id)| draft.id = Some(id));
+        let mut submission = Submission {
+            custody: Custody::Copy,
+            ..Submission::new(&self.scope, drafts.into_iter().map(Into::into).collect())
+        };
+
+        let mut receipts = match key {
+            Some(_) => Some(self.receipts.lock().await),
+            None => None,
+        };
+        match receipts.as_ref().and_then(|receipts| receipts.find(&receipt)) {
+            Some(earlier) if earlier.digest == receipt.digest => return Ok(Some(earlier.reply())),
+            Some(_) => {
+                return Err(Violation::new("Idempotency-Key", "was used before with another body"));
+            }
+            None => submission
+                .notes
+                .extend(receipts.iter().flat_map(|receipts| receipts.notes_for(&receipt))),
+        }
+        if self.link.surroundings.outbox.commit(submission).await == Outcome::Failed {
+            return Ok(None);
+        }
+        self.link.health.heard(receipt.count as u64);
+        let reply = receipt.reply();
+        receipts.iter_mut().for_each(|receipts| receipts.add(receipt.clone()));
+        Ok(Some(reply))
+    }
+
+    /// The file is read each time, so that a new token needs no restart.
+    fn has_token(&self, headers: &HeaderMap) -> bool {
+        let given = text(headers, "authorization").and_then(|value| value.strip_prefix("Bearer "));
+        let known = text_file::read_secret(&self.settings.token_file).ok();
+        given.zip(known).is_some_and(|(given, known)| {
+            Hash::of(given.trim().as_bytes()) == Hash::of(known.as_bytes())
+        })
+    }
+}
+
+/// A browser names the page behind every POST. The host shows a page whose own name was made to
+/// lead here.
+fn is_from_browser(headers: &HeaderMap) -> bool {
+    let host = text(headers, "host").unwrap_or_default();
+    let name = host
+        .rsplit_once(':')
+        .filter(|(_, port)| !port.contains(']'))
+        .map_or(host, |(name, _)| name)
+        .trim_matches(['[', ']']);
+    let is_loopback = name == "localhost"
+        || name.parse::<std::net::IpAddr>().is_ok_and(|address| address.is_loopback());
+    headers.contains_key(header::ORIGIN) || headers.contains_key("sec-fetch-site") || !is_loopback
+}
+
+fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name)?.to_str().ok()
+}
+
+fn refuse(status: StatusCode, message: &str) -> Reply {
+    let error = status.canonical_reason().unwrap_or_default().to_lowercase().replace(' ', "_");
+    serve::json(status, &json!({ "error": error, "message": message }))
+}

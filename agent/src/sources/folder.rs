@@ -1,0 +1,314 @@
+//! `[[folder]]`: the creation, change and deletion of exported files.
+//!
+//! It only lists and reads, so it works on a network share, where change notices do not.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{Change, Draft, EventCode, Hash, Payload, format_time};
+use labtap_protocols::documents::Disclosure;
+use labtap_protocols::files;
+use labtap_protocols::message::{Dialect, MAX_MESSAGE_BYTES};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::log::unreadable;
+use super::poller::{self, Look, Poller, Subject};
+use super::stamp::Stamp;
+use super::{Surroundings, Task};
+use crate::config::Folder;
+use crate::links::LinkError;
+
+const MAX_FILES: usize = 100_000;
+
+/// One commit takes no more files, or bytes of them, than this.
+const MAX_BATCH: (usize, u64) = (200, 4 << 20);
+
+/// Every file is hashed again this often, and at each start, since whoever alters a file may put
+/// its size and time back.
+const RECHECK: Duration = Duration::from_hours(24);
+
+pub(super) fn start(folder: &Folder, surroundings: &Surroundings) -> Task {
+    let name = format!("folder.{}", folder.id);
+    let dialect = Dialect {
+        sample_id: folder.sample_id.clone().map_or_else(Vec::new, |paths| paths.0),
+        mask_sample_ids: folder.mask_sample_ids,
+        charset: folder.charset.as_ref().map(|charset| charset.0),
+        ..Dialect::new(surroundings.key.clone())
+    };
+    let watcher = Watcher {
+        known: surroundings.recall_all(&format!("{name}\nfile ")).into_iter().collect(),
+        root: surroundings.recall(&name),
+        name,
+        settings: folder.clone(),
+        disclosure: folder.disclosure(&surroundings.key),
+        dialect: dialect.into(),
+        changing: HashMap::new(),
+        queue: Vec::new(),
+        at_start: None,
+        rechecked: None,
+        warning: None,
+    };
+    let subject = Subject {
+        entity_type: "folder",
+        id: &folder.id,
+        kind: "files",
+        place: folder.path.display().to_string(),
+        period: folder.poll.0,
+    };
+    poller::start(subject, watcher, surroundings)
+}
+
+struct Watcher {
+    name: String,
+    settings: Folder,
+    disclosure: Disclosure,
+    dialect: Arc<Dialect>,
+    /// Each recorded file, by its path within the folder.
+    known: BTreeMap<String, Recorded>,
+    root: Option<Root>,
+    /// Files that differ from their record, as they were first seen to. No stamp means gone.
+    changing: HashMap<String, (Option<Stamp>, Instant)>,
+    /// Files to read, last first.
+    queue: Vec<(String, Option<(PathBuf, Stamp)>)>,
+    /// The files that differed at this run's first look.
+    at_start: Option<HashSet<String>>,
+    rechecked: Option<Instant>,
+    warning: Option<String>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Recorded {
+    stamp: Stamp,
+    sha256: Hash,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+struct Root {
+    /// The disk that the folder was last seen on. An unmounted share leaves an empty folder on another.
+    device: u64,
+    /// Whether the files that were there before watching began have all been recorded.
+    is_surveyed: bool,
+}
+
+impl Poller for Watcher {
+    fn look(&mut self) -> Result<Look, LinkError> {
+        let (mut look, mut bytes) = (Look::default(), 0);
+        if self.queue.is_empty() {
+            self.scan(&mut look)?;
+        }
+        while look.notes.len() < MAX_BATCH.0
+            && bytes < MAX_BATCH.1
+            && let Some((name, file)) = self.queue.pop()
+        {
+            bytes += file.as_ref().map_or(0, |(_, stamp)| stamp.bytes);
+            // A file that its writer has locked is tried again at the next look.
+            if let Err(error) = self.record(&name, file, &mut look) {
+                self.warning = Some(format!("a file cannot be read: {error}"));
+            }
+        }
+        (look.has_more, look.warning) = (!self.queue.is_empty(), self.warning.clone());
+        Ok(look)
+    }
+}
+
+impl Watcher {
+    /// Queues each file that has changed and then settled.
+    fn scan(&mut self, look: &mut Look) -> Result<(), LinkError> {
+        let path = &*self.settings.path;
+        let device = device(path).map_err(|error| unreadable(path, &error))?;
+        let (files, hidden) = self.list()?;
+        if files.is_empty()
+            && !self.known.is_empty()
+            && self.root.is_some_and(|root| root.device != device)
+        {
+            return Err(unreadable(
+                path,
+                &io::Error::other("it is empty, and on another disk than before"),
+            ));
+        }
+        self.warning = (!hidden.is_empty())
+            .then(|| format!("{} files or folders in it cannot be read", hidden.len()));
+        let is_recheck = self.rechecked.is_none_or(|last| last.elapsed() >= RECHECK);
+        self.rechecked = self.rechecked.filter(|_| !is_recheck).or(Some(Instant::now()));
+
+        let is_gone = |name: &&String| {
+            !files.contains_key(*name)
+                && self.is_wanted(name)
+                && !hidden.iter().any(|folder| Path::new(name).starts_with(folder))
+        };
+        let gone: Vec<_> =
+            self.known.keys().filter(is_gone).map(|name| (name.clone(), None)).collect();
+        let mut changing = HashMap::new();
+        for (name, file) in files.into_iter().map(|(name, file)| (name, Some(file))).chain(gone) {
+            let stamp = file.as_ref().map(|(_, stamp)| *stamp);
+            if stamp == self.known.get(&name).map(|known| known.stamp) {
+                self.queue.extend(is_recheck.then_some((name, file)));
+                continue;
+            }
+            let since = self
+                .changing
+                .get(&name)
+                .filter(|(before, _)| *before == stamp)
+                .map_or(Instant::now(), |(_, since)| *since);
+            if since.elapsed() >= self.settings.settle.0 {
+                self.queue.push((name.clone(), file));
+            }
+            changing.insert(name, (stamp, since));
+        }
+        self.queue.sort_by_key(|(_, file)| {
+            std::cmp::Reverse(file.as_ref().map(|(_, stamp)| stamp.modified))
+        });
+        let at_start = self.at_start.get_or_insert_with(|| changing.keys().cloned().collect());
+        at_start.retain(|name| changing.contains_key(name));
+        let root = Root {
+            device,
+            is_surveyed: at_start.is_empty() || self.root.is_some_and(|root| root.is_surveyed),
+        };
+        if self.root.replace(root) != Some(root) {
+            look.note(&self.name, &root);
+        }
+        self.changing = changing;
+        Ok(())
+    }
+
+    /// The files that are there, and the paths that could not be read.
+    fn list(&self) -> Result<(Files, Vec<PathBuf>), LinkError> {
+        let (root, mut files, mut hidden) = (&*self.settings.path, Files::new(), Vec::new());
+        let within = |path: &Path| path.strip_prefix(root).unwrap_or(path).to_owned();
+        for entry in walkdir::WalkDir::new(root).min_depth(1) {
+            match entry.map(|entry| (entry.path().symlink_metadata(), entry.into_path())) {
+                Ok((Ok(metadata), path)) => {
+                    let name = within(&path).to_string_lossy().into_owned();
+                    files.extend(
+                        (metadata.is_file() && self.is_wanted(&name))
+                            .then(|| (name, (path, Stamp::of(&metadata)))),
+                    );
+                }
+                Ok((Err(_), path)) => hidden.push(within(&path)),
+                Err(error) => hidden.push(within(error.path().unwrap_or(root))),
+            }
+            if files.len() + hidden.len() > MAX_FILES {
+                return Err(LinkError {
+                    problem: format!("holds more than {MAX_FILES} files"),
+                    help: Some("archive old ones, or narrow `files`".into()),
+                });
+            }
+        }
+        Ok((files, hidden))
+    }
+
+    fn is_wanted(&self, name: &str) -> bool {
+        let (name, options) = (
+            Path::new(name).file_name().unwrap_or_default(),
+            glob::MatchOptions { case_sensitive: false, ..glob::MatchOptions::new() },
+        );
+        self.settings.files.as_ref().is_none_or(|patterns| {
+            patterns.0.iter().any(|pattern| pattern.matches_path_with(name.as_ref(), options))
+        })
+    }
+
+    fn record(
+        &mut self,
+        name: &str,
+        file: Option<(PathBuf, Stamp)>,
+        look: &mut Look,
+    ) -> io::Result<()> {
+        let (key, before) = (format!("{}\nfile {name}", self.name), self.known.get(name).copied());
+        let was_at_start = self.at_start.as_ref().is_some_and(|names| names.contains(name));
+        let is_found =
+            was_at_start && before.is_none() && !self.root.is_some_and(|root| root.is_surveyed);
+        let event = |code, file: Recorded| {
+            let extension = Path::new(name)
+                .extension()
+                .and_then(|extension| extension.to_str())
+                .filter(|extension| extension.len() <= 4);
+            let modified = Timestamp::from_microsecond(file.stamp.modified.cast_signed())
+                .ok()
+                .map(format_time);
+            let draft = Draft::new(code)
+                .with("sha256", file.sha256.to_string())
+                .with("bytes", file.stamp.bytes)
+                .with("extension", extension.map(str::to_lowercase))
+                .with("source_time", modified)
+                .with("while_stopped", (was_at_start && !is_found).then_some(true));
+            self.disclosure.describe(draft, Some(name), &[])
+        };
+        let Some((path, stamp)) = file else {
+            look.events.extend(before.map(|before| event(EventCode::FILE_DELETED, before)));
+            look.notes.push((key, None));
+            self.known.remove(name);
+            return Ok(());
+        };
+        let (sha256, content) = read(&path)?;
+        let now = Recorded { stamp, sha256 };
+        if Stamp::of(&path.metadata()?) != stamp
+            || before.is_some_and(|before| (before.stamp, before.sha256) == (stamp, sha256))
+        {
+            return Ok(());
+        }
+        match before.map(|before| before.sha256) {
+            Some(previous) if previous == sha256 => {}
+            None if is_found => look.events.push(event(EventCode::FILE_FOUND, now)),
+            previous => {
+                let change = previous.map(|previous| Change {
+                    field: "sha256".into(),
+                    previous: previous.to_string().into(),
+                    new: sha256.to_string().into(),
+                });
+                let code = if change.is_some() {
+                    EventCode::FILE_CHANGED
+                } else {
+                    EventCode::FILE_CREATED
+                };
+                let messages = content
+                    .iter()
+                    .flat_map(|content| files::messages(content, &self.dialect))
+                    .collect::<Vec<_>>();
+                let tx_id = Some(uuid::Uuid::now_v7().to_string());
+                let draft = Draft { change, payload: content, ..event(code, now) };
+                look.events.extend(
+                    [draft]
+                        .into_iter()
+                        .chain(messages)
+                        .map(|draft| Draft { tx_id: tx_id.clone(), ..draft }),
+                );
+            }
+        }
+        look.note(key, &now);
+        self.known.insert(name.into(), now);
+        Ok(())
+    }
+}
+
+type Files = HashMap<String, (PathBuf, Stamp)>;
+
+/// A file's hash, and its content if that is small enough to keep.
+fn read(path: &Path) -> io::Result<(Hash, Option<Payload>)> {
+    let (mut file, mut piece, mut hasher) = (File::open(path)?, Vec::new(), Sha256::new());
+    if (&mut file).take(MAX_MESSAGE_BYTES as u64 + 1).read_to_end(&mut piece)? <= MAX_MESSAGE_BYTES
+    {
+        let content = Payload::new(piece);
+        return Ok((content.sha256(), Some(content)));
+    }
+    while !piece.is_empty() {
+        hasher.update(&piece);
+        piece.clear();
+        (&mut file).take(1 << 20).read_to_end(&mut piece)?;
+    }
+    Ok((Hash(hasher.finalize().into()), None))
+}
+
+fn device(folder: &Path) -> io::Result<u64> {
+    folder.read_dir()?;
+    #[cfg(unix)]
+    return folder.metadata().map(|metadata| std::os::unix::fs::MetadataExt::dev(&metadata));
+    // A share that is not connected is no folder at all there.
+    #[cfg(not(unix))]
+    Ok(0)
+}

@@ -1,0 +1,51 @@
+//! Notices the time of day stepping against a clock that cannot.
+
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{Change, Draft, EventCode, format_time};
+
+use crate::outbox::Notice;
+use crate::sources::{Surroundings, Task, until_stopped};
+
+const PERIOD: Duration = Duration::from_secs(2);
+
+/// Less is the ordinary work of a time service.
+const LEAST_STEP_SECONDS: u64 = 5;
+
+pub(super) fn watch(surroundings: Surroundings) -> Task {
+    let (scope, outbox) = (crate::identity::scope("host", "clock").into(), surroundings.outbox);
+    let watch = async move {
+        let mut before = (Instant::now(), Timestamp::now());
+        loop {
+            tokio::time::sleep(PERIOD).await;
+            let now = (Instant::now(), Timestamp::now());
+            let expected = before.1.checked_add(now.0 - before.0).unwrap_or(now.1);
+            let step = now.1.duration_since(expected).as_secs_f64().round() as i64;
+            before = now;
+            if step.unsigned_abs() >= LEAST_STEP_SECONDS {
+                let change = Some(Change {
+                    field: "time".into(),
+                    previous: format_time(expected).into(),
+                    new: format_time(now.1).into(),
+                });
+                let reason = if step > 0 {
+                    "the clock was set forward, or the machine was asleep"
+                } else {
+                    "the clock was set back"
+                };
+                outbox.notice(
+                    Notice::Routine,
+                    &scope,
+                    Draft {
+                        change,
+                        ..Draft::new(EventCode::HOST_CLOCK_STEPPED)
+                            .with("seconds", step)
+                            .because(reason)
+                    },
+                );
+            }
+        }
+    };
+    until_stopped(surroundings.stop, watch)
+}

@@ -1,0 +1,106 @@
+//! `[host]`: the machine itself.
+
+mod clock;
+mod journal;
+mod resources;
+
+use std::path::{Path, PathBuf};
+
+use labtap_protocols::documents::Disclosure;
+use labtap_protocols::host::{Wanted, unix, windows};
+use tokio::task::JoinSet;
+
+use super::log::{Follower, Layout};
+use super::poller::{self, Subject};
+use super::{Surroundings, Task, event_log};
+use crate::config::{GlobPath, HostWatch};
+
+/// Where Debian and Red Hat keep it.
+const AUTH_LOGS: [&str; 2] = ["/var/log/auth.log", "/var/log/secure"];
+
+pub(super) fn start(host: &HostWatch, data_dir: &Path, surroundings: &Surroundings) -> Task {
+    let subject = |id, kind, place: String| Subject {
+        entity_type: "host",
+        id,
+        kind,
+        place,
+        period: host.poll.0,
+    };
+    let folders: Vec<PathBuf> = [data_dir]
+        .into_iter()
+        .chain(host.disks.iter().map(|disk| &**disk))
+        .map(Into::into)
+        .collect();
+    let mut tasks = vec![
+        clock::watch(surroundings.clone()),
+        resources::watch_disks(folders, host.min_free.0, surroundings.clone()),
+    ];
+    if !host.programs.is_empty() {
+        let names: Vec<String> = host.programs.iter().map(ToString::to_string).collect();
+        tasks.push(poller::start(
+            subject("programs", "processes", names.join(", ")),
+            resources::Programs::new(names, surroundings),
+            surroundings,
+        ));
+    }
+    let wanted = Wanted { logons: host.logons, crashes: host.crashes };
+    let has_journal = host.journal_dir.is_some() || Path::new("/run/systemd/journal").exists();
+    let usual = || {
+        GlobPath::literal(
+            AUTH_LOGS.into_iter().find(|path| Path::new(path).exists()).unwrap_or(AUTH_LOGS[0]),
+        )
+    };
+    tasks.extend(match host.auth_log.clone().or_else(|| (!has_journal).then(usual)) {
+        _ if !wanted.logons && !wanted.crashes => None,
+        _ if cfg!(windows) && host.auth_log.is_none() => {
+            let channels = [
+                (windows::SECURITY, wanted.logons),
+                (windows::APPLICATION, wanted.crashes),
+                (windows::SYSTEM, true),
+            ];
+            let channels: Vec<_> = channels
+                .into_iter()
+                .filter_map(|(channel, is_wanted)| is_wanted.then_some(channel))
+                .collect();
+            let disclosure =
+                Disclosure { key: surroundings.key.clone(), shows_text: false, sample_id: None };
+            let logs = event_log::Logs::new("host", &channels, wanted, disclosure, surroundings);
+            Some(poller::start(
+                subject("system-log", "event log", "the Windows event log".into()),
+                logs,
+                surroundings,
+            ))
+        }
+        Some(path) => {
+            let interpret = move |lines: &[String]| {
+                lines
+                    .iter()
+                    .filter_map(|line| unix::from_syslog(line))
+                    .filter(|draft| wanted.includes(draft))
+                    .collect()
+            };
+            let follower = Follower::new(
+                "host.auth_log",
+                path.clone(),
+                Layout { charset: None, record_start: None },
+                false,
+                Box::new(interpret),
+                surroundings,
+            );
+            Some(poller::start(
+                subject("system-log", "auth log", path.to_string()),
+                follower,
+                surroundings,
+            ))
+        }
+        None => {
+            let journal = journal::Journal::new(host.journal_dir.as_deref(), wanted, surroundings);
+            Some(poller::start(
+                subject("system-log", "journal", "journalctl".into()),
+                journal,
+                surroundings,
+            ))
+        }
+    });
+    Box::pin(async { drop(JoinSet::from_iter(tasks).join_all().await) })
+}

@@ -1,0 +1,146 @@
+//! Free disk space, and programs starting and stopping.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use labtap_protocols::audit::{Draft, EventCode};
+use sysinfo::{ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System};
+
+use crate::links::LinkError;
+use crate::outbox::Notice;
+use crate::sources::poller::{Look, Poller};
+use crate::sources::{Surroundings, Task, until_stopped};
+
+const DISK_PERIOD: Duration = Duration::from_mins(1);
+
+const NOTE: &str = "host.programs";
+
+/// Reports a disk once as it falls under `min_free`, and again only after it has had a tenth more.
+pub(super) fn watch_disks(
+    folders: Vec<PathBuf>,
+    min_free: u64,
+    surroundings: Surroundings,
+) -> Task {
+    let (scope, Surroundings { outbox, health, stop, .. }) =
+        (crate::identity::scope("host", "disks").into(), surroundings);
+    let watch = async move {
+        let mut low = BTreeMap::new();
+        loop {
+            for folder in &folders {
+                let path = folder.clone();
+                match tokio::task::spawn_blocking(move || crate::data_dir::free_bytes(&path))
+                    .await
+                    .ok()
+                    .flatten()
+                {
+                    Some(free) if free < min_free => {
+                        let reason = format!(
+                            "the disk of {} has only {} free",
+                            folder.display(),
+                            ByteSize(free)
+                        );
+                        if low.insert(folder, reason.clone()).is_none() {
+                            let draft = Draft::new(EventCode::HOST_DISK_LOW)
+                                .with("path", folder.to_string_lossy())
+                                .with("free_bytes", free);
+                            outbox.notice(Notice::Routine, &scope, draft.because(reason));
+                        }
+                    }
+                    Some(free) if free > min_free / 10 * 11 => drop(low.remove(folder)),
+                    _ => {}
+                }
+            }
+            health.warn("disks", low.values().cloned().collect());
+            tokio::time::sleep(DISK_PERIOD).await;
+        }
+    };
+    until_stopped(stop, watch)
+}
+
+/// A running program: its watched name, its process id and when it started.
+type Running = (String, u32, u64);
+
+pub(super) struct Programs {
+    names: Vec<String>,
+    system: Option<System>,
+    running: BTreeSet<Running>,
+}
+
+impl Programs {
+    pub(super) fn new(names: Vec<String>, surroundings: &Surroundings) -> Self {
+        let mut running: BTreeSet<Running> = surroundings.recall(NOTE).unwrap_or_default();
+        running.retain(|(name, ..)| names.contains(name));
+        Self { names, system: None, running }
+    }
+}
+
+impl Poller for Programs {
+    fn look(&mut self) -> Result<Look, LinkError> {
+        let is_first = self.system.is_none();
+        let failed = |error: sysinfo::Error| LinkError {
+            problem: format!("cannot list processes: {error}"),
+            help: None,
+        };
+        let system = self.system.take().map_or_else(System::new, Ok).map_err(failed)?;
+        let system = self.system.insert(system);
+        system.refresh_processes_specifics(
+            ProcessesToUpdate::All,
+            true,
+            ProcessRefreshKind::nothing().without_tasks(),
+        );
+        let mut running = BTreeSet::new();
+        for (id, process) in system
+            .processes()
+            .iter()
+            .filter(|(_, process)| process.status() != ProcessStatus::Zombie)
+        {
+            let Some(name) =
+                self.names.iter().find(|name| is_named(name, Path::new(process.name())))
+            else {
+                continue;
+            };
+            // A start time is reckoned from the boot time, which wavers by a second.
+            let is_same = |known: &&Running| {
+                (&known.0, known.1) == (name, id.as_u32())
+                    && known.2.abs_diff(process.start_time()) <= 2
+            };
+            running.insert(self.running.iter().find(is_same).cloned().unwrap_or((
+                name.clone(),
+                id.as_u32(),
+                process.start_time(),
+            )));
+        }
+        let event = |code, (name, id, _): &Running| {
+            Draft::new(code)
+                .with("program", &**name)
+                .with("pid", *id)
+                .with("while_stopped", is_first.then_some(true))
+        };
+        let mut look = Look::default();
+        look.events.extend(
+            self.running
+                .difference(&running)
+                .map(|program| event(EventCode::HOST_PROGRAM_STOPPED, program)),
+        );
+        look.events.extend(
+            running
+                .difference(&self.running)
+                .map(|program| event(EventCode::HOST_PROGRAM_STARTED, program)),
+        );
+        if running != self.running {
+            look.note(NOTE, &running);
+        }
+        self.running = running;
+        Ok(look)
+    }
+}
+
+/// In any case, with or without `.exe`. Linux keeps only the first 15 bytes of a name.
+fn is_named(wanted: &str, process: &Path) -> bool {
+    let bare = |name: &str| name.to_lowercase().trim_end_matches(".exe").to_owned();
+    let name = process.to_string_lossy();
+    bare(&name) == bare(wanted)
+        || cfg!(target_os = "linux") && name.len() == 15 && wanted.starts_with(&*name)
+}

@@ -1,0 +1,337 @@
+//! Follows a set of log files through rotation, so that each line is read once, or a gap is recorded.
+//!
+//! At each look every cursor is matched to the file that now holds what it has read. A file that no
+//! cursor claims is new, and is read from its start. A cursor that finds no file is a gap.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use labtap_protocols::audit::Draft;
+use serde::{Deserialize, Serialize};
+
+use super::listing::{self, Class, Listed, is_kin, unreadable};
+use super::reading::{Layout, Place};
+use crate::config::GlobPath;
+use crate::links::LinkError;
+use crate::sources::Surroundings;
+use crate::sources::poller::{Look, Poller};
+use crate::sources::stamp::Stamp;
+
+/// Cursors of files that are gone are kept, up to this many, since a share may come back.
+const MAX_MISSING: usize = 1000;
+
+/// Two files that agree for this many bytes are not alike by chance.
+const TELLING_BYTES: u64 = 256;
+
+/// A file this much older than the newest is taken to be finished, even after a stop.
+const FINISHED_MICROS: u64 = 24 * 3600 * 1_000_000;
+
+type Interpret = Box<dyn FnMut(&[String]) -> Vec<Draft> + Send>;
+
+pub(in crate::sources) struct Follower {
+    name: String,
+    pattern: GlobPath,
+    layout: Layout,
+    interpret: Interpret,
+    cursors: BTreeMap<u64, Cursor>,
+    /// For the first look with this pattern: whether the files that are there are read.
+    first_look: Option<bool>,
+    /// Files that hold only what another does, as in the first half of a copy-and-truncate.
+    copies: HashMap<PathBuf, u64>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Cursor {
+    #[serde(serialize_with = "lossy")]
+    path: PathBuf,
+    place: Place,
+    stamp: Stamp,
+    /// Whether it has not been rotated, and so is what a program writes to.
+    is_live: bool,
+    is_missing: bool,
+    /// When this run first saw the file as it now is.
+    #[serde(skip)]
+    seen: Option<Instant>,
+}
+
+fn lossy<S: serde::Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&path.display())
+}
+
+impl Follower {
+    pub(in crate::sources) fn new(
+        name: &str,
+        pattern: GlobPath,
+        layout: Layout,
+        from_start: bool,
+        interpret: Interpret,
+        surroundings: &Surroundings,
+    ) -> Self {
+        let cursors = surroundings.recall_all(&format!("{name}\nfile "));
+        let cursors = cursors
+            .into_iter()
+            .filter_map(|(number, cursor)| Some((number.parse().ok()?, cursor)))
+            .collect();
+        let is_new = surroundings.recall::<String>(name).as_deref() != Some(pattern.glob());
+        Self {
+            name: name.into(),
+            pattern,
+            layout,
+            interpret,
+            cursors,
+            first_look: is_new.then_some(from_start),
+            copies: HashMap::new(),
+        }
+    }
+
+    /// Finds files for the `lost` cursors, and takes them out of `files`. Returns those newly missing.
+    fn claim(
+        mut lost: Vec<u64>,
+        cursors: &mut BTreeMap<u64, Cursor>,
+        files: &mut HashMap<PathBuf, Listed>,
+    ) -> Result<Vec<u64>, LinkError> {
+        // The surest kind of match first, for all cursors, so that a weaker cannot take its file.
+        let fits: [fn(&Cursor, &Listed) -> bool; 3] = [
+            |cursor, file| cursor.stamp.is_same_file(&file.stamp),
+            |cursor, file| {
+                cursor.path == file.path
+                    && (cursor.place.offset >= TELLING_BYTES
+                        || cursor.stamp.modified == file.stamp.modified)
+            },
+            |cursor, file| {
+                cursor.place.offset >= TELLING_BYTES
+                    || cursor.place.offset > 0
+                        && !cursor.is_missing
+                        && is_kin(&cursor.path, &file.path)
+            },
+        ];
+        for fits in fits {
+            for number in std::mem::take(&mut lost) {
+                let Some(cursor) = cursors.get_mut(&number) else { continue };
+                match cursor
+                    .find(files.values().filter(|file| fits(cursor, file)))?
+                    .and_then(|path| files.remove(&path))
+                {
+                    Some(file) => cursor.take_up(file),
+                    None => lost.push(number),
+                }
+            }
+        }
+        lost.retain(|number| !cursors[number].is_missing);
+        Ok(lost)
+    }
+
+    /// The cursors as they stand among the files that are there now, with any gaps in `look`.
+    fn survey(&mut self, look: &mut Look) -> Result<BTreeMap<u64, Cursor>, LinkError> {
+        let mut listed: HashMap<_, _> = listing::list(&self.pattern)?
+            .into_iter()
+            .map(|file| (file.path.clone(), file))
+            .collect();
+        look.warning = listed.is_empty().then(|| "no file matches its path".into());
+        let mut cursors = self.cursors.clone();
+        let strays = cursors
+            .values()
+            .filter(|cursor| !cursor.is_missing && !listed.contains_key(&cursor.path));
+        listed.extend(
+            strays
+                .filter_map(|cursor| Listed::at(cursor.path.clone(), Class::Stray))
+                .map(|file| (file.path.clone(), file))
+                .collect::<Vec<_>>(),
+        );
+        let mut lost = Vec::new();
+        for (number, cursor) in &cursors {
+            match cursor.seen.is_some()
+                && listed.get(&cursor.path).is_some_and(|file| file.stamp == cursor.stamp)
+            {
+                true => drop(listed.remove(&cursor.path)),
+                false => lost.push(*number),
+            }
+        }
+        lost = Self::claim(lost, &mut cursors, &mut listed)?;
+        if !lost.is_empty() {
+            let is_free = |file: &Listed| {
+                !cursors.iter().any(|(number, cursor)| {
+                    cursor.path == file.path && !cursor.is_missing && !lost.contains(number)
+                })
+            };
+            let neighbours: Vec<_> = lost
+                .iter()
+                .flat_map(|number| listing::neighbours(&cursors[number].path))
+                .filter(is_free)
+                .collect();
+            for file in neighbours {
+                listed.entry(file.path.clone()).or_insert(file);
+            }
+            lost = Self::claim(lost, &mut cursors, &mut listed)?;
+        }
+
+        let newest = self.cursors.values().map(|cursor| cursor.stamp.modified).max().unwrap_or(0);
+        for (number, cursor) in cursors.iter_mut().filter(|(number, _)| lost.contains(number)) {
+            let margin = if self.cursors[number].seen.is_some() { 0 } else { FINISHED_MICROS };
+            let is_finished = !cursor.is_live
+                || cursor.stamp.modified + margin < newest && !listed.contains_key(&cursor.path);
+            if !is_finished || cursor.place.offset < cursor.stamp.bytes {
+                look.gap(
+                    "file_lost",
+                    format!(
+                        "{} was truncated, replaced or removed, and no copy holds its last lines",
+                        cursor.path.display()
+                    ),
+                );
+            }
+            (cursor.is_missing, cursor.seen) = (true, None);
+        }
+        self.admit(listed.into_values().filter(|file| file.class != Class::Stray), &mut cursors)?;
+        let missing: Vec<_> = cursors
+            .iter()
+            .filter(|(_, cursor)| cursor.is_missing)
+            .map(|(number, _)| *number)
+            .collect();
+        missing.iter().rev().skip(MAX_MISSING).for_each(|number| drop(cursors.remove(number)));
+        Ok(cursors)
+    }
+
+    /// Gives a cursor to each new file.
+    fn admit(
+        &mut self,
+        files: impl Iterator<Item = Listed>,
+        cursors: &mut BTreeMap<u64, Cursor>,
+    ) -> Result<(), LinkError> {
+        let mut copies = HashMap::new();
+        for file in files {
+            let path = &file.path;
+            let original = cursors
+                .iter()
+                .find(|(_, cursor)| self.first_look.is_none() && cursor.is_copied_in(path));
+            if let Some((number, _)) = original {
+                copies.insert(file.path, *number);
+                continue;
+            }
+            // Its original was read further than this copy goes, and then truncated.
+            let is_overtaken = self
+                .copies
+                .get(path)
+                .and_then(|number| cursors.get(number))
+                .is_some_and(|cursor| cursor.is_missing);
+            let is_old =
+                self.first_look.is_some_and(|from_start| !from_start || file.class != Class::Named);
+            let place =
+                match if is_old || is_overtaken { Place::end_of(path) } else { Ok(Place::start()) }
+                {
+                    Err(error) if is_passing(&error) && self.first_look.is_none() => continue,
+                    place => place.map_err(|error| unreadable(path, &error))?,
+                };
+            let mut cursor = Cursor {
+                path: path.clone(),
+                place,
+                stamp: Stamp::default(),
+                is_live: file.class == Class::Named,
+                is_missing: false,
+                seen: None,
+            };
+            cursor.take_up(file);
+            cursors.insert(cursors.last_key_value().map_or(0, |(last, _)| last + 1), cursor);
+        }
+        self.copies = copies;
+        Ok(())
+    }
+
+    /// Reads on in each file that has more, the oldest first, until there is enough for one commit.
+    fn read(&mut self, cursors: &mut BTreeMap<u64, Cursor>, look: &mut Look) {
+        let mut behind: Vec<_> = cursors
+            .values_mut()
+            .filter(|cursor| !cursor.is_missing && cursor.place.offset < cursor.stamp.bytes)
+            .collect();
+        behind.sort_by_key(|cursor| (cursor.is_live, cursor.stamp.modified));
+        for cursor in behind {
+            let reading = match cursor.place.read(
+                &cursor.path,
+                &self.layout,
+                cursor.seen.map_or(Duration::ZERO, |seen| seen.elapsed()),
+            ) {
+                Ok(reading) => reading,
+                Err(error) => {
+                    look.warning = Some(unreadable(&cursor.path, &error).to_string());
+                    continue;
+                }
+            };
+            let name = cursor.path.file_name().unwrap_or_default().to_string_lossy();
+            look.events.extend(
+                (self.interpret)(&reading.records)
+                    .into_iter()
+                    .map(|draft| draft.with("file", &*name)),
+            );
+            cursor.place = reading.next;
+            look.has_more = reading.has_more || look.events.len() >= 1000;
+            if look.has_more {
+                return;
+            }
+        }
+    }
+}
+
+impl Poller for Follower {
+    fn look(&mut self) -> Result<Look, LinkError> {
+        let mut look = Look::default();
+        let mut cursors = self.survey(&mut look)?;
+        self.read(&mut cursors, &mut look);
+        let key = |number| format!("{}\nfile {number}", self.name);
+        for (number, cursor) in &cursors {
+            if self
+                .cursors
+                .get(number)
+                .is_none_or(|before| Cursor { seen: cursor.seen, ..before.clone() } != *cursor)
+            {
+                look.note(key(number), cursor);
+            }
+        }
+        look.notes.extend(
+            self.cursors
+                .keys()
+                .filter(|number| !cursors.contains_key(number))
+                .map(|number| (key(number), None)),
+        );
+        if self.first_look.take().is_some() {
+            look.note(&self.name, &self.pattern.glob());
+        }
+        self.cursors = cursors;
+        Ok(look)
+    }
+}
+
+impl Cursor {
+    fn find<'a>(
+        &self,
+        files: impl Iterator<Item = &'a Listed>,
+    ) -> Result<Option<PathBuf>, LinkError> {
+        for file in files.filter(|file| file.stamp.bytes >= self.place.offset) {
+            match self.place.is_in(&file.path) {
+                Ok(true) => return Ok(Some(file.path.clone())),
+                // Its own file, locked for a moment or just renamed. To call it lost would read it twice.
+                Err(error) if self.stamp.is_same_file(&file.stamp) => {
+                    return Err(unreadable(&file.path, &error));
+                }
+                _ => {}
+            }
+        }
+        Ok(None)
+    }
+
+    fn take_up(&mut self, file: Listed) {
+        self.is_live &= self.path == file.path;
+(self.path, self.stamp) = (file.path, file.stamp);
+        (self.is_missing, self.seen) = (false, Some(Instant::now()));
+    }
+
+    fn is_copied_in(&self, path: &Path) -> bool {
+        !self.is_missing
+            && is_kin(&self.path, path)
+            && Place::size_of(path).and_then(|end| end.is_in(&self.path)).unwrap_or(false)
+    }
+}
+
+fn is_passing(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::NotFound
+}

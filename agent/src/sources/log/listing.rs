@@ -1,0 +1,100 @@
+//! Finds a log's files: those that its pattern names, and what rotation has made of them.
+
+use std::fs::Metadata;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::config::GlobPath;
+use crate::links::LinkError;
+use crate::sources::stamp::Stamp;
+
+const MAX_FILES: usize = 10_000;
+
+const PACKED: [&str; 6] = ["gz", "zip", "bz2", "xz", "zst", "7z"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Class {
+    /// The pattern names it.
+    Named,
+    /// Such a name with a number, a date or `.old` after it.
+    Rotated,
+    /// Any other, which is read only where it proves to be a file that was being followed.
+    Stray,
+}
+
+pub(super) struct Listed {
+    pub(super) path: PathBuf,
+    pub(super) stamp: Stamp,
+    pub(super) class: Class,
+}
+
+impl Listed {
+    pub(super) fn at(path: PathBuf, class: Class) -> Option<Self> {
+        let is_packed = path.extension().is_some_and(|extension| {
+            PACKED.iter().any(|packed| extension.eq_ignore_ascii_case(packed))
+        });
+        let metadata = path.metadata().ok().filter(Metadata::is_file).filter(|_| !is_packed)?;
+        Some(Self { stamp: Stamp::of(&metadata), path, class })
+    }
+}
+
+pub(super) fn list(pattern: &GlobPath) -> Result<Vec<Listed>, LinkError> {
+    // A folder that cannot be read must not pass for an empty one.
+    let base = pattern.base();
+    base.read_dir().map_err(|error| unreadable(&base, &error))?;
+    let options =
+        glob::MatchOptions { case_sensitive: !cfg!(windows), ..glob::MatchOptions::new() };
+    let mut files: Vec<Listed> = Vec::new();
+    for (suffix, class) in [("", Class::Named), ("[._-]*", Class::Rotated)] {
+        let paths =
+            glob::glob_with(&format!("{}{suffix}", pattern.glob()), options).into_iter().flatten();
+        for path in paths.take(MAX_FILES + 1) {
+            let path = path.map_err(|error| unreadable(error.path(), error.error()))?;
+            if class == Class::Named || looks_rotated(&path) && !pattern.matches(&path, options) {
+                files.extend(Listed::at(path, class));
+            }
+        }
+    }
+    if files.len() > MAX_FILES {
+        return Err(LinkError {
+            problem: format!("matches more than {MAX_FILES} files"),
+            help: Some("narrow its path".into()),
+        });
+    }
+    // A link such as `current.log` is the same file as the one that it leads to.
+    let real: std::collections::HashSet<_> =
+        files.iter().filter(|file| !file.path.is_symlink()).map(|file| file.stamp).collect();
+    files.retain(|file| !(real.contains(&file.stamp) && file.path.is_symlink()));
+    Ok(files)
+}
+
+/// The other files in the folder of `path`.
+pub(super) fn neighbours(path: &Path) -> impl Iterator<Item = Listed> + use<> {
+    let entries =
+        path.parent().and_then(|folder| folder.read_dir().ok()).into_iter().flatten().flatten();
+    entries.take(MAX_FILES).filter_map(|entry| Listed::at(entry.path(), Class::Stray))
+}
+
+/// Whether rotation could have given the file at `old` the name `new`.
+pub(super) fn is_kin(old: &Path, new: &Path) -> bool {
+    let [old, new] = [old, new].map(|path| path.file_name().unwrap_or_default().to_string_lossy());
+    let stem = old.split('.').next().unwrap_or_default();
+    old != new && new.strip_prefix(stem).is_some_and(|rest| rest.starts_with(['.', '_', '-']))
+}
+
+pub(in crate::sources) fn unreadable(path: &Path, error: &io::Error) -> LinkError {
+    let help = match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            format!("let the user \"{}\" read it", crate::identity::account())
+        }
+        _ => "check the path, and that its disk or share is connected".into(),
+    };
+    LinkError { problem: format!("cannot read {}: {error}", path.display()), help: Some(help) }
+}
+
+fn looks_rotated(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    let suffix = name.rsplit(['.', '_', '-']).next().unwrap_or_default();
+    ["old", "bak", "prev"].contains(&suffix)
+        || !suffix.is_empty() && suffix.bytes().all(|byte| byte.is_ascii_digit())
+}

@@ -1,0 +1,50 @@
+//! `[[log]]`: errors and warnings in programs' log files.
+
+mod follower;
+mod listing;
+mod reading;
+
+use std::time::Instant;
+
+pub(super) use follower::Follower;
+use labtap_protocols::log::{Matcher, Rules};
+pub(super) use listing::unreadable;
+pub(super) use reading::Layout;
+
+use super::poller::{self, Subject};
+use super::{Surroundings, Task};
+use crate::config::Log;
+
+pub(super) fn start(log: &Log, surroundings: &Surroundings) -> Task {
+    let mut matcher = Matcher::new(Rules {
+        errors: log.errors.0.clone(),
+        warnings: log.warnings.clone().map(|pattern| pattern.0),
+        mask: log.mask.clone().map_or_else(Vec::new, |patterns| patterns.0),
+        key: surroundings.key.clone(),
+    });
+    let layout = Layout {
+        charset: log.charset.as_ref().map(|charset| charset.0),
+        record_start: log.record_start.clone().map(|pattern| pattern.0),
+    };
+    let started = Instant::now();
+    let interpret = move |records: &[String]| matcher.events(records, started.elapsed());
+    let follower = Follower::new(
+        &format!("log.{}", log.id),
+        log.path.clone(),
+        layout,
+        log.from_start,
+        Box::new(interpret),
+        surroundings,
+    );
+    poller::start(
+        Subject {
+            entity_type: "log",
+            id: &log.id,
+            kind: "log",
+            place: log.path.to_string(),
+            period: log.poll.0,
+        },
+        follower,
+        surroundings,
+    )
+}

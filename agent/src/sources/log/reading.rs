@@ -1,0 +1,148 @@
+//! Reads one log file: opened, read and closed each time, since some programs cannot write to a
+//! file that another holds open.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::path::Path;
+use std::time::Duration;
+
+use labtap_protocols::audit::{Hash, shorten};
+use labtap_protocols::charset::Charset;
+use labtap_protocols::log::TextFormat;
+use labtap_protocols::raw::Pattern;
+use serde::{Deserialize, Serialize};
+
+/// The most that is read at once, and so the most of a line that is looked at.
+const CHUNK_BYTES: u64 = 256 << 10;
+
+/// How much of a file's start, and of what lies just before the offset, is remembered.
+const SAMPLE_BYTES: u64 = 1024;
+
+const MAX_RECORD_CHARS: usize = 16_000;
+
+/// How long a record of several lines waits for more of them.
+const RECORD_WAIT: Duration = Duration::from_secs(2);
+
+/// How long a line waits for its end. Some programs write that only before the next line.
+const LINE_WAIT: Duration = Duration::from_mins(1);
+
+pub(in crate::sources) struct Layout {
+    pub(in crate::sources) charset: Option<Charset>,
+    /// Lines that do not match it belong to the record before.
+    pub(in crate::sources) record_start: Option<Pattern>,
+}
+
+/// A place in a file, which knows the file by its content: names and inodes are both used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Place {
+    pub(super) offset: u64,
+    fingerprint: Hash,
+    /// Whether the offset lies in the rest of a line that was too long.
+    is_skipping: bool,
+}
+
+pub(super) struct Reading {
+    pub(super) records: Vec<String>,
+    pub(super) next: Place,
+    pub(super) has_more: bool,
+}
+
+impl Place {
+    pub(super) fn start() -> Self {
+        Self { offset: 0, fingerprint: Hash::of(&[]), is_skipping: false }
+    }
+
+    /// After the last whole line.
+    pub(super) fn end_of(path: &Path) -> io::Result<Self> {
+        let file = &mut File::open(path)?;
+        let format = TextFormat::detect(&bytes_at(file, 0, SAMPLE_BYTES)?, None);
+        let from = file.metadata()?.len().saturating_sub(CHUNK_BYTES) / 2 * 2;
+        let whole = format
+            .lines(&bytes_at(file, from, CHUNK_BYTES + 1)?)
+            .filter(|line| line.is_ended)
+            .last()
+            .map(|line| line.next as u64);
+        Ok(Self {
+            is_skipping: whole.is_none() && from > 0,
+            ..Self::at(file, from + whole.unwrap_or(0))?
+        })
+    }
+
+    /// The end of the file at `path`, half a line or not.
+    pub(super) fn size_of(path: &Path) -> io::Result<Self> {
+        let mut file = File::open(path)?;
+        let size = file.metadata()?.len();
+        Self::at(&mut file, size)
+    }
+
+    /// Whether the file at `path` holds what was read up to here.
+    pub(super) fn is_in(&self, path: &Path) -> io::Result<bool> {
+        Ok(Self::at(&mut File::open(path)?, self.offset)?.fingerprint == self.fingerprint)
+    }
+
+    /// The records from here on. `quiet` is how long the file has not changed. None are given if
+    /// the file has been replaced since it was last checked.
+    pub(super) fn read(
+        &self,
+        path: &Path,
+        layout: &Layout,
+        quiet: Duration,
+    ) -> io::Result<Reading> {
+        let file = &mut File::open(path)?;
+        let format = TextFormat::detect(&bytes_at(file, 0, SAMPLE_BYTES)?, layout.charset);
+        let bytes = bytes_at(file, self.offset, CHUNK_BYTES)?;
+        let has_more = bytes.len() as u64 == CHUNK_BYTES;
+        let (mut records, mut used, mut is_skipping) = (Vec::<String>::new(), 0, self.is_skipping);
+        // Where the last record starts, while more lines may join it.
+        let mut open = None;
+        for line in format.lines(&bytes) {
+            let is_too_long = !line.is_ended && has_more && line.start == 0;
+            if !line.is_ended && !is_too_long && (has_more || quiet < LINE_WAIT) {
+                break;
+            }
+            used = line.next;
+            if std::mem::replace(&mut is_skipping, is_too_long) || line.text.trim().is_empty() {
+                continue;
+            }
+            let continues = open.is_some()
+                && layout.record_start.as_ref().is_some_and(|start| !start.0.is_match(&line.text));
+            match records.last_mut().filter(|_| continues) {
+                Some(record) if record.len() < MAX_RECORD_CHARS => {
+                    *record += &format!("\n{}", shorten(&line.text, MAX_RECORD_CHARS))
+                }
+                Some(_) => {}
+                None => {
+                    open = layout.record_start.is_some().then_some(line.start);
+                    records.push(if is_too_long { line.text + "…" } else { line.text });
+                }
+            }
+        }
+        if let Some(start) =
+            open.filter(|start| if has_more { *start > 0 } else { quiet < RECORD_WAIT })
+        {
+            (used, is_skipping) = (start, false);
+            records.pop();
+        }
+        let next = Self { is_skipping, ..Self::at(file, self.offset + used as u64)? };
+        // Checked last, so that a truncation at any moment of this reading shows.
+        match Self::at(file, self.offset)?.fingerprint == self.fingerprint
+            && file.metadata()?.len() >= next.offset
+        {
+            true => Ok(Reading { records, next, has_more: has_more && used > 0 }),
+            false => Ok(Reading { records: Vec::new(), next: *self, has_more: false }),
+        }
+    }
+
+    fn at(file: &mut File, offset: u64) -> io::Result<Self> {
+        let length = offset.min(SAMPLE_BYTES);
+        let sample =
+            [bytes_at(file, 0, length)?, bytes_at(file, offset - length, length)?].concat();
+        Ok(Self { offset, fingerprint: Hash::of(&sample), is_skipping: false })
+    }
+}
+
+fn bytes_at(file: &mut File, offset: u64, length: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    file.seek(SeekFrom::Start(offset))?;
+    file.take(length).read_to_end(&mut bytes).map(|_| bytes)
+}

@@ -1,0 +1,140 @@
+//! Runs a source that looks at something now and then, off the links' thread, since a network
+//! share or a print server may take any time to answer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use labtap_protocols::audit::{Draft, EventCode, Scope};
+use labtap_protocols::session::Outcome;
+use serde::Serialize;
+use tokio::time::sleep;
+
+use super::{Surroundings, Task, until_stopped};
+use crate::health::{Alert, Label, LinkHealth};
+use crate::links::LinkError;
+use crate::outbox::{Custody, Notice, Submission};
+
+const RETRY: Duration = Duration::from_secs(2);
+
+pub(super) trait Poller: Send + 'static {
+    /// Looks once. It is not called again until what it found is on disk, so its cursor may move
+    /// in memory at once. After an error, the cursor must be as it was.
+    fn look(&mut self) -> Result<Look, LinkError>;
+}
+
+/// Events, and the cursor that commits with them.
+#[derive(Default)]
+pub(super) struct Look {
+    pub(super) events: Vec<Draft>,
+    pub(super) notes: Vec<(String, Option<String>)>,
+    /// Whether to look again without a pause.
+    pub(super) has_more: bool,
+    /// Something for the status to show.
+    pub(super) warning: Option<String>,
+}
+
+impl Look {
+    pub(super) fn note(&mut self, key: impl Into<String>, value: &impl Serialize) {
+        self.notes.push((key.into(), serde_json::to_string(value).ok()));
+    }
+
+    /// Records that events may have been missed.
+    pub(super) fn gap(&mut self, cause: &'static str, reason: impl Into<String>) {
+        self.events
+            .push(Draft::new(EventCode::AUDIT_WRITE_FAILED).with("cause", cause).because(reason));
+    }
+}
+
+/// What a source looks at, as the status names it.
+pub(super) struct Subject<'a> {
+    pub(super) entity_type: &'static str,
+    pub(super) id: &'a str,
+    pub(super) kind: &'static str,
+    pub(super) place: String,
+    pub(super) period: Duration,
+}
+
+pub(super) fn start(
+    subject: Subject<'_>,
+    poller: impl Poller,
+    surroundings: &Surroundings,
+) -> Task {
+    let Subject { entity_type, id, kind, place, period } = subject;
+    let label = Label { entity_type, id: id.into(), protocol: kind, mode: "watch", side: "link" };
+    let health = surroundings.health.add_link(&label, "poll", &place);
+    let watcher = Watcher {
+        label,
+        health,
+        scope: crate::identity::scope(entity_type, id).into(),
+        surroundings: surroundings.clone(),
+    };
+    // A look that hangs is abandoned. It has committed nothing.
+    until_stopped(
+        surroundings.stop.clone(),
+        async move { watcher.run(Box::new(poller), period).await },
+    )
+}
+
+struct Watcher {
+    label: Label,
+    health: Arc<LinkHealth>,
+    scope: Arc<Scope>,
+    surroundings: Surroundings,
+}
+
+impl Watcher {
+    async fn run(&self, mut poller: Box<dyn Poller>, period: Duration) {
+        let (outbox, mut has_failed) = (&self.surroundings.outbox, false);
+        loop {
+            let looked;
+            (looked, poller) = tokio::task::spawn_blocking(move || (poller.look(), poller))
+                .await
+                .expect("a source panicked");
+            let has_more = looked.as_ref().is_ok_and(|look| look.has_more);
+            match looked {
+                Ok(look) => {
+                    if std::mem::take(&mut has_failed) {
+                        outbox.notice(
+                            Notice::Recovery,
+                            &self.scope,
+                            Draft::new(EventCode::SOURCE_RESUMED),
+                        );
+                    }
+                    self.store(look).await;
+                }
+                Err(error) => {
+                    has_failed = true;
+                    if self.health.failed(error.to_string()) {
+                        tracing::warn!("{} {error}", self.label);
+                    }
+                    outbox.notice(
+                        Notice::Fault,
+                        &self.scope,
+                        Draft::new(EventCode::SOURCE_FAILED)
+                            .because(error.problem)
+                            .with("help", error.help),
+                    );
+                }
+            }
+            if !has_more {
+                sleep(period).await;
+            }
+        }
+    }
+
+    async fn store(&self, look: Look) {
+        let count = look.events.len() as u64;
+        if count > 0 || !look.notes.is_empty() {
+            let submission =
+                Submission::new(&self.scope, look.events.into_iter().map(Into::into).collect());
+            let submission =
+                Submission { notes: look.notes, custody: Custody::Retried, ..submission };
+            while self.surroundings.outbox.commit(submission.clone()).await == Outcome::Failed {
+                sleep(RETRY).await;
+            }
+        }
+        self.health.heard(count);
+        self.health.watching();
+        self.health.alert(Alert::Setup, look.warning);
+    }
+}

@@ -1,0 +1,102 @@
+//! Polls a CUPS server or an IPP printer.
+
+use std::time::Duration;
+
+use labtap_protocols::documents::Disclosure;
+use labtap_protocols::print::ipp::{Answers, Question, Seen};
+use reqwest::Client;
+use reqwest::header::CONTENT_TYPE;
+use tokio::runtime::Handle;
+
+use crate::config::{IppAddress, Printer};
+use crate::http::{self, Reach};
+use crate::links::LinkError;
+use crate::sources::Surroundings;
+use crate::sources::poller::{Look, Poller};
+
+const MAX_ANSWER_BYTES: usize = 16 << 20;
+
+pub(super) struct Server {
+    key: String,
+    uri: String,
+    user: String,
+    reach: Reach,
+    client: Option<Client>,
+    disclosure: Disclosure,
+    seen: Option<Seen>,
+    has_missed_jobs: bool,
+}
+
+impl Server {
+    pub(super) fn new(
+        printer: &Printer,
+        address: &IppAddress,
+        surroundings: &Surroundings,
+    ) -> Self {
+        let key = format!("printer.{}\n{}", printer.id, address.uri);
+        Self {
+            seen: surroundings.recall(&key),
+            key,
+            uri: address.uri.clone(),
+            user: printer.user.as_deref().map_or_else(crate::identity::account, Into::into),
+            reach: Reach {
+                ca_file: printer.ca_file.as_deref().map(Into::into),
+                ..Reach::plain(address.web.clone(), Duration::from_secs(15))
+            },
+            client: None,
+            disclosure: printer.disclosure(&surroundings.key),
+            has_missed_jobs: false,
+        }
+    }
+
+    async fn ask(&mut self) -> Result<Answers, String> {
+        let client = self
+            .client
+            .take()
+            .map_or_else(|| self.reach.client().map_err(|(_, problem)| problem), Ok)?;
+        let mut answers = Answers::default();
+        for question in [Question::OpenJobs, Question::EndedJobs, Question::Printers] {
+            let request = client
+                .post(self.reach.url.0.clone())
+                .header(CONTENT_TYPE, "application/ipp")
+                .body(question.encode(&self.uri, &self.user)?);
+            let response = request.send().await.map_err(|error| self.reach.unreached(&error))?;
+            if !response.status().is_success() {
+                return Err(format!("{} replied HTTP {}", self.uri, response.status()));
+            }
+            answers.add(
+                http::body(response, MAX_ANSWER_BYTES)
+                    .await
+                    .map_err(|error| self.reach.unreached(&error))?,
+            )?;
+        }
+        self.client = Some(client);
+        Ok(answers)
+    }
+}
+
+impl Poller for Server {
+    fn look(&mut self) -> Result<Look, LinkError> {
+        let help = || {
+            Some("check that the print server is running, and that the address names it or one of its printers".into())
+        };
+        let answers = Handle::current()
+            .block_on(self.ask())
+            .map_err(|problem| LinkError { problem, help: help() })?;
+        let mut seen = self.seen.clone().unwrap_or_else(|| Seen::starting_after(&answers));
+        let news = seen.update(&answers, self.reach.url.0.path() == "/", &self.disclosure);
+        self.has_missed_jobs |= news.missed > 0;
+        let hidden = format!(
+            "the server hides who printed what from \"{}\": in cupsd.conf, add that user to JobPrivateAccess in each policy",
+            self.user
+        );
+        let lost = "jobs have left the server's history unseen: in cupsd.conf, set PreserveJobHistory Yes and raise MaxJobs";
+        let warning =
+            answers.hides_fields().then_some(hidden).or(self.has_missed_jobs.then(|| lost.into()));
+        let mut look = Look { events: news.events, warning, ..Look::default() };
+        if self.seen.as_ref() != Some(&seen) {
+            look.note(&self.key, self.seen.insert(seen));
+        }
+        Ok(look)
+    }
+}

@@ -1,0 +1,78 @@
+//! `[[printer]]`: a relay in front of a printer, an IPP server's jobs, or the Windows spooler's.
+
+mod ipp;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use labtap_protocols::host::Wanted;
+use labtap_protocols::host::windows::{PRINT_FAILED, PRINTED};
+use labtap_protocols::message::Protocol;
+use labtap_protocols::observer::Observer;
+
+use super::instrument::Vitals;
+use super::poller::{self, Subject};
+use super::wire::{self, Wiring};
+use super::{Surroundings, Task, event_log};
+use crate::config::{Limits, Printer};
+use crate::health::Label;
+use crate::links::Link;
+
+const ENTITY_TYPE: &str = "printer";
+
+pub(super) async fn start(printer: &Printer, surroundings: &Surroundings) -> Task {
+    let disclosure = printer.disclosure(&surroundings.key);
+    let period = printer.poll.map_or(Duration::from_secs(5), |period| period.0);
+    let subject = |kind, place: &str| Subject {
+        entity_type: ENTITY_TYPE,
+        id: &printer.id,
+        kind,
+        place: place.into(),
+        period,
+    };
+    match (&printer.link, &printer.device, &printer.ipp) {
+        (Some(link), Some(device), _) => {
+            let label = Label {
+                entity_type: ENTITY_TYPE,
+                id: printer.id.to_string(),
+                protocol: "print",
+                mode: "relay",
+                side: "link",
+            };
+            let link =
+                Link::new(&label, link, printer.serial_number.as_deref(), surroundings).await;
+            let device = Link::new(
+                &Label { side: "device", ..label },
+                device,
+                printer.serial_number.as_deref(),
+                surroundings,
+            )
+            .await;
+            link.health.trace_as(Protocol::Raw, false);
+            let wiring = Wiring {
+                observer: Box::new(move || Observer::of_printer(disclosure.clone())),
+                vitals: Arc::new(Vitals::new(link.clone(), Limits::default())),
+                on_failure: printer.on_outbox_failure.unwrap_or_default(),
+                printer: Some(device.clone()),
+                link,
+            };
+            wire::relay(wiring, device)
+        }
+        (.., Some(address)) => poller::start(
+            subject("ipp", &address.0.uri),
+            ipp::Server::new(printer, &address.0, surroundings),
+            surroundings,
+        ),
+        _ => {
+            let wanted = Wanted { logons: false, crashes: false };
+            let logs = event_log::Logs::new(
+                &format!("printer.{}", printer.id),
+                &[PRINTED, PRINT_FAILED],
+                wanted,
+                disclosure,
+                surroundings,
+            );
+            poller::start(subject("spooler", "the Windows event log"), logs, surroundings)
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! What the file system says of a file, for telling that it has changed or been replaced.
+
+use std::fs::Metadata;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+/// Times are microseconds since 1970. Whatever a system does not give is 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) struct Stamp {
+    pub(super) bytes: u64,
+    pub(super) modified: u64,
+    pub(super) created: u64,
+    pub(super) inode: u64,
+    /// When its inode last changed, which unlike `modified` cannot be set back.
+    pub(super) changed: u64,
+}
+
+impl Stamp {
+    pub(super) fn of(metadata: &Metadata) -> Self {
+        let micros = |time: std::io::Result<SystemTime>| {
+            time.ok()
+                .and_then(|time| time.duration_since(UNIX_EPOCH).ok())
+                .map_or(0, |age| age.as_micros() as u64)
+        };
+        let stamp = Self {
+            bytes: metadata.len(),
+            modified: micros(metadata.modified()),
+            created: micros(metadata.created()),
+            ..Self::default()
+        };
+        #[cfg(unix)]
+        let stamp = {
+            use std::os::unix::fs::MetadataExt;
+            Self {
+                inode: metadata.ino(),
+                changed: (metadata.ctime().saturating_mul(1_000_000)
+                    + metadata.ctime_nsec() / 1000)
+                    .unsigned_abs(),
+                ..stamp
+            }
+        };
+        stamp
+    }
+
+    pub(super) fn is_same_file(&self, other: &Self) -> bool {
+        (self.inode, self.created) == (other.inode, other.created)
+    }
+}

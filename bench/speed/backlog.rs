@@ -1,0 +1,112 @@
+//! A million events waiting: what each costs, and how fast they drain.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use crate::load::{self, Ring};
+use crate::rig::{self, Server, median};
+
+const STEP: usize = 100_000;
+
+pub(crate) fn run() -> Result<()> {
+    let (folder, store_port) = (rig::folder()?, rig::free_port()?);
+    let (folder, floor) = (folder.path(), load::receiver(Some(Ring::new()?))?);
+    let floor_rate = || load::for_seconds(floor, 64, 2).map(|run| run.rate());
+    let (agent, mut floors) = (Server::answering(folder, store_port)?, vec![floor_rate()?]);
+    let mut costs = Vec::new();
+    for _ in 0..10 {
+        let before = agent.cpu_seconds()?;
+        let run = load::drive(agent.port, 64, |sent| sent < STEP)?;
+        costs.push(
+            [run.seconds, agent.cpu_seconds()? - before].map(|seconds| seconds * 1e6 / STEP as f64),
+        );
+    }
+    floors.push(floor_rate()?);
+    for (name, [time, cpu]) in [("100,000", costs[1]), ("900,000", costs[9])] {
+        println!("with {name} waiting, an event takes {time:.1} µs, and {cpu:.1} µs of processor");
+    }
+    println!(
+        "the processor's cost at the end is {:.2} times that at 100,000",
+        costs[9][1] / costs[1][1]
+    );
+    println!("peak memory on the way to a million: {:.1} MB", agent.memory("VmHWM")?);
+    println!(
+        "outbox bytes for each message of {} bytes: {}",
+        load::result(0).len(),
+        disk_bytes(&folder.join("agent"))? / (10 * STEP as u64)
+    );
+
+    drop(agent);
+    let _store = Server::store(folder, store_port)?;
+    let started = Instant::now();
+    let agent = Server::answering(folder, store_port)?;
+    load::drive(agent.port, 1, |_| false)?;
+    println!(
+        "from a start with a million waiting to the first ACK: {} ms",
+        started.elapsed().as_millis()
+    );
+    let (before, started) = (backlog(folder)?, Instant::now());
+    while backlog(folder)? > before / 2 {
+        std::thread::sleep(Duration::from_millis(500));
+    }
+    let drained = (before - backlog(folder)?) as f64 / started.elapsed().as_secs_f64();
+    let (waiting, run) = (backlog(folder)?, load::for_seconds(agent.port, 64, 3)?);
+    let beside = (waiting + run.waits.len() - backlog(folder)?) as f64 / run.seconds;
+    println!(
+        "under 64 links while draining: {:.0} ACKs and {beside:.0} deliveries a second",
+        run.rate()
+    );
+    println!(
+        "ACK time while draining: median {:.1} ms, 99th percentile {:.1} ms",
+        run.percentile(50),
+        run.percentile(99)
+    );
+    println!("peak memory while draining under 64 links: {:.1} MB", agent.memory("VmHWM")?);
+    drop(agent);
+    floors.push(floor_rate()?);
+    println!(
+        "drained {drained:.0} events a second, {:.2} of the 64-link floor",
+        drained / median(floors)
+    );
+    Ok(())
+}
+
+/// An agent with nothing to do.
+pub(crate) fn idle() -> Result<()> {
+    const SECONDS: u64 = 20;
+    let (folder, store_port) = (rig::folder()?, rig::free_port()?);
+    let _store = Server::store(folder.path(), store_port)?;
+    let agent = Server::answering(folder.path(), store_port)?;
+    load::drive(agent.port, 1, |sent| sent < 10)?;
+    std::thread::sleep(Duration::from_secs(3));
+    let (cpu, written) = (agent.cpu_seconds()?, agent.written_bytes()?);
+    std::thread::sleep(Duration::from_secs(SECONDS));
+    let share = (agent.cpu_seconds()? - cpu) / SECONDS as f64 * 100.0;
+    println!(
+        "over {SECONDS} s: {} bytes written, {share:.4}% of a core",
+        agent.written_bytes()? - written
+    );
+    println!(
+        "resident memory: {:.1} MB, of which {:.1} MB is not shared code",
+        agent.memory("VmRSS")?,
+        agent.memory("RssAnon")?
+    );
+    Ok(())
+}
+
+fn backlog(folder: &Path) -> Result<usize> {
+    let status =
+        rig::labtap(folder, &["status", "--json", "--config", "agent.toml"]).output()?.stdout;
+    let status = String::from_utf8(status)?;
+    Ok(status
+        .split_once("\"backlog\":")
+        .and_then(|(_, rest)| rest.split(',').next())
+        .context("the status has no backlog")?
+        .parse()?)
+}
+
+fn disk_bytes(folder: &Path) -> Result<u64> {
+    folder.read_dir()?.map(|entry| Ok(entry?.metadata()?.len())).sum()
+}

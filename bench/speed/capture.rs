@@ -1,0 +1,74 @@
+//! Durable capture with the store down, beside the floor and two peers.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::Result;
+
+use crate::load::{self, Ring};
+use crate::rig::{self, Server, median};
+
+const LINKS: [usize; 2] = [1, 64];
+
+pub(crate) fn run() -> Result<()> {
+    let (folder, floor) = (rig::folder()?, load::receiver(Some(Ring::new()?))?);
+    let agent = Server::answering(folder.path(), rig::free_port()?)?;
+    let peers = peers(folder.path())?;
+    let mut receivers = vec![("the floor", floor, None), ("labtap", agent.port, Some(&agent))];
+    receivers.extend(peers.iter().map(|(name, server)| (*name, server.port, Some(server))));
+
+    // In turns, so that a disk whose speed drifts treats them alike.
+    let mut rates = vec![[const { Vec::new() }; 2]; receivers.len()];
+    for _ in 0..3 {
+        for (column, links) in LINKS.into_iter().enumerate() {
+            for ((_, port, _), rates) in receivers.iter().zip(&mut rates) {
+                rates[column].push(load::for_seconds(*port, links, 3)?.rate());
+            }
+        }
+    }
+    let rates: Vec<_> = rates.into_iter().map(|runs| runs.map(median)).collect();
+    println!(
+        "{:28} {:>9} {:>6} {:>9} {:>6} {:>8}",
+        "messages a second", "1 link", "share", "64 links", "share", "peak MB"
+    );
+    for ((name, _, server), [one, many]) in receivers.iter().zip(&rates) {
+        let peak = server.map_or(Ok("-".into()), |server| {
+            server.memory("VmHWM").map(|peak| format!("{peak:.1}"))
+        })?;
+        println!(
+            "{name:28} {one:9.0} {:6.2} {many:9.0} {:6.2} {peak:>8}",
+            one / rates[0][0],
+            many / rates[0][1]
+        );
+    }
+    Ok(())
+}
+
+/// Those that are at hand: their scripts beside the checkout, and what `bench/peers` installs.
+fn peers(folder: &Path) -> Result<Vec<(&'static str, Server)>> {
+    let (scripts, parts) =
+        (rig::checkout().join("../shared/bench"), rig::checkout().join("target/parts"));
+    let mut peers = Vec::new();
+    for (name, program, script, file) in [
+        ("Medplum, storing nothing", "node".into(), "medplum_peer.mjs", None),
+        ("Medplum with SQLite", "node".into(), "medplum_peer.mjs", Some("medplum.db")),
+        (
+            "python-hl7 with SQLite",
+            parts.join("python/bin/python3"),
+            "python_hl7_peer.py",
+            Some("python.db"),
+        ),
+    ] {
+        let (port, mut command) = (rig::free_port()?, Command::new::<std::path::PathBuf>(program));
+        command
+            .arg(scripts.join(script))
+            .arg(port.to_string())
+            .args(file.map(|file| folder.join(file)))
+            .current_dir(parts.join("peers"));
+        match Server::start(&mut command, port) {
+            Ok(server) => peers.push((name, server)),
+            Err(_) => println!("{name} is not at hand"),
+        }
+    }
+    Ok(peers)
+}

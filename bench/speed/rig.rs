@@ -1,0 +1,146 @@
+//! The processes under test.
+
+use std::net::{TcpListener, TcpStream};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use tempfile::TempDir;
+
+pub(crate) fn checkout() -> std::path::PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
+}
+
+pub(crate) fn folder() -> Result<TempDir> {
+    Ok(TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?)
+}
+
+pub(crate) fn free_port() -> Result<u16> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}
+
+pub(crate) fn labtap(folder: &Path, args: &[&str]) -> Command {
+    let mut command =
+        Command::new(Path::new(env!("CARGO_TARGET_TMPDIR")).join("../release/labtap"));
+    command.args(args).current_dir(folder);
+    command
+}
+
+pub(crate) fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values.get(values.len() / 2).copied().unwrap_or(f64::NAN)
+}
+
+/// A server, which is killed when dropped.
+pub(crate) struct Server {
+    child: Child,
+    pub(crate) port: u16,
+}
+
+impl Server {
+    /// Returns once it takes connections on `port`.
+    pub(crate) fn start(command: &mut Command, port: u16) -> Result<Self> {
+        let mut server =
+            Self { child: command.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?, port };
+        let started = Instant::now();
+        while TcpStream::connect(("127.0.0.1", port)).is_err() {
+            if server.child.try_wait()?.is_some() || started.elapsed() > Duration::from_secs(60) {
+                bail!("{} did not start", command.get_program().display());
+            }
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        Ok(server)
+    }
+
+    /// An agent with one HL7 link. `settings` gives its mode, and may go on with further tables.
+    pub(crate) fn agent(folder: &Path, settings: &str) -> Result<Self> {
+        let port = free_port()?;
+        let link = format!(
+            "id = \"bench\"\nprotocol = \"hl7\"\nlink = {{ listen = \"127.0.0.1:{port}\" }}"
+        );
+        std::fs::write(
+            folder.join("agent.toml"),
+            format!("site = \"B\"\ndata_dir = \"agent\"\n[[instrument]]\n{link}\n{settings}"),
+        )?;
+        Self::start(&mut labtap(folder, &["run", "--config", "agent.toml"]), port)
+    }
+
+    /// An agent in `answer` mode, whose store is on `store_port` if one is running there.
+    pub(crate) fn answering(folder: &Path, store_port: u16) -> Result<Self> {
+        if !folder.join("token").exists() {
+            let create = [
+                "store",
+                "token",
+                "create",
+                "--data-dir",
+                "store",
+                "--role",
+                "agent",
+                "--name",
+                "bench",
+            ];
+            std::fs::write(folder.join("token"), labtap(folder, &create).output()?.stdout)?;
+        }
+        let store = format!(
+            "id = \"store\"\nkind = \"store\"\nurl = \"http://127.0.0.1:{store_port}\"\ntoken_file = \"token\""
+        );
+        Self::agent(folder, &format!("mode = \"answer\"\n[[destination]]\n{store}"))
+    }
+
+    pub(crate) fn store(folder: &Path, port: u16) -> Result<Self> {
+        Self::start(
+            &mut labtap(
+                folder,
+                &[
+                    "store",
+                    "serve",
+                    "--data-dir",
+                    "store",
+                    "--listen",
+                    &format!("127.0.0.1:{port}"),
+                ],
+            ),
+            port,
+        )
+    }
+
+    /// A line of its `/proc` status, in MB.
+    pub(crate) fn memory(&self, key: &str) -> Result<f64> {
+        Ok(self.figure("status", key)? as f64 * 1024.0 / 1e6)
+    }
+
+    pub(crate) fn written_bytes(&self) -> Result<u64> {
+        self.figure("io", "write_bytes")
+    }
+
+    /// Of the threads that it has now.
+    pub(crate) fn cpu_seconds(&self) -> Result<f64> {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.child.id()))?.flatten();
+        let nanos = threads.filter_map(|thread| {
+            std::fs::read_to_string(thread.path().join("schedstat"))
+                .ok()?
+                .split(' ')
+                .next()?
+                .parse::<f64>()
+                .ok()
+        });
+        Ok(nanos.sum::<f64>() / 1e9)
+    }
+
+    fn figure(&self, file: &str, key: &str) -> Result<u64> {
+        let text = std::fs::read_to_string(format!("/proc/{}/{file}", self.child.id()))?;
+        let line = text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':'));
+        Ok(line
+            .and_then(|line| line.split_whitespace().next())
+            .with_context(|| format!("no {key}"))?
+            .parse()?)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

@@ -1,0 +1,89 @@
+//! The context that the contract requires of each family of events, and its rules for diffs.
+
+use serde_json::{Map, Value};
+
+use super::Violation;
+use crate::audit::{Change, EventCode};
+
+/// The keys that a code needs, by the first of these beginnings that it has. `a|b` needs either.
+const FAMILIES: &[(&[&str], &[&str])] = &[
+    (&["PATIENT_CONSENT", "PATIENT_INSURANCE"], &["consent_type|payer_id"]),
+    (&["PATIENT_"], &["entity_version"]),
+    (&["VISIT_"], &["visit_id", "from_status", "to_status"]),
+    (&["ORDER_"], &["order_id", "priority", "source"]),
+    (&["SPECIMEN_"], &["specimen_id", "specimen_status"]),
+    (&["RESULT_"], &["result_id", "verification_state"]),
+    (&["QC_"], &["qc_run_id", "instrument_id"]),
+    (&["VALUESET_", "TEST_", "REFERENCE_RANGE"], &["config_group", "change_ticket"]),
+    (&["USER_"], &["target_user_id", "target_role"]),
+    (&["AUTH_LOGIN_FAILED", "AUTHORIZATION_FAILED"], &["auth_flow", "failure_reason"]),
+    (&["AUTH_", "TOKEN_"], &["auth_flow"]),
+    (
+        &["IMPORT_JOB", "EXPORT_JOB", "JOB_", "INTEGRATION_SYNC"],
+        &["batch_id", "record_count", "job_name"],
+    ),
+    (
+        &["AUDIT_ARCHIVE", "AUDIT_PURGE", "LEGAL_HOLD"],
+        &["archive_id", "policy_name", "approved_by"],
+    ),
+];
+
+/// The endings of codes that say something was changed, and so must say what.
+const CHANGES: [&str; 4] = ["_UPDATED", "_CHANGED", "_AMENDED", "_CORRECTED"];
+
+pub(super) fn check(
+    code: &EventCode,
+    change: Option<&Change>,
+    context: &Map<String, Value>,
+) -> Result<(), Violation> {
+    let name = code.name();
+    let is_ours = EventCode::find(name).is_some();
+    let family = FAMILIES
+        .iter()
+        .find(|(starts, _)| is_ours && starts.iter().any(|start| name.starts_with(start)));
+    for keys in ["route|job_name"].iter().chain(family.map_or(&[][..], |(_, keys)| keys)) {
+        if !keys
+            .split('|')
+            .any(|key| context.get(key).is_some_and(|value| !value.is_null() && value != ""))
+        {
+            let field = format!("context.{}", keys.split('|').next().unwrap_or(keys));
+            return Err(Violation::new(
+                field,
+                format!("{name} needs {} in its context", keys.replace('|', " or ")),
+            ));
+        }
+    }
+    let diff = match context.get("diff") {
+        None if change.is_none()
+            && is_ours
+            && !name.starts_with("VISIT_")
+            && CHANGES.iter().any(|ending| name.ends_with(ending)) =>
+        {
+            return Err(Violation::new(
+                "field",
+                format!(
+                    "{name} needs field, previous_value and new_value, or for several fields context.diff"
+                ),
+            ));
+        }
+        None => return Ok(()),
+        Some(Value::Array(diff)) if !diff.is_empty() => diff,
+        Some(_) => return Err(Violation::new("context.diff", "must be a list of changes")),
+    };
+    if change.is_some() && diff.len() > 1 {
+        return Err(Violation::new(
+            "field",
+            "must be left out when context.diff lists several changes",
+        ));
+    }
+    let is_change = |entry: &Value| {
+        entry["field"].as_str().is_some_and(|field| (1..=128).contains(&field.chars().count()))
+    };
+    match diff.iter().position(|entry| !is_change(entry)) {
+        Some(index) => Err(Violation::new(
+            format!("context.diff[{index}].field"),
+            "must be text of 1 to 128 characters",
+        )),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,37 @@
+//! What an operating system's own logs say: logons, crashes and prints.
+
+pub mod unix;
+pub mod windows;
+
+use crate::audit::{Draft, EventCode, shorten};
+
+/// Which kinds of record a source wants.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wanted {
+    pub logons: bool,
+    pub crashes: bool,
+}
+
+impl Wanted {
+    pub fn includes(self, draft: &Draft) -> bool {
+        match draft.code.name() {
+            name if name.starts_with("AUTH_") => self.logons,
+            _ if draft.code == EventCode::HOST_APPLICATION_CRASHED => self.crashes,
+            _ => true,
+        }
+    }
+}
+
+/// A logon, a logoff or a failure. People type their password as their name by mistake, so a name
+/// that the system does not know is left out.
+fn logon(code: EventCode, user: Option<&str>, flow: &str, from: Option<&str>) -> Draft {
+    let from = from.filter(|from| !["", "-"].contains(from)).map(|from| shorten(from, 128));
+    Draft::new(code)
+        .by(user.unwrap_or("UNKNOWN"))
+        .with("auth_flow", shorten(flow, 64))
+        .with("source_address", from)
+}
+
+fn crash(program: &str) -> Draft {
+    Draft::new(EventCode::HOST_APPLICATION_CRASHED).with("program", shorten(program, 128))
+}

@@ -1,0 +1,7 @@
+//! Programs' log files: their lines in any encoding, and the records among them that are errors.
+
+mod lines;
+mod rules;
+
+pub use lines::{Line, TextFormat};
+pub use rules::{Matcher, Rules};

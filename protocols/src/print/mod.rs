@@ -1,0 +1,7 @@
+//! Print jobs: on the wire to a printer, and as an IPP server reports them.
+
+mod format;
+pub mod ipp;
+mod spool;
+
+pub(crate) use spool::Spool;

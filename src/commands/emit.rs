@@ -1,0 +1,81 @@
+use std::io::{Read, Write, stdin, stdout};
+use std::path::PathBuf;
+
+use clap::Args;
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use serde_json::{Map, Value, json};
+
+use super::{ConfigFile, read_file};
+
+#[derive(Args)]
+pub(super) struct Emit {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The event's code
+    #[arg(required_unless_present = "json", requires_all = ["entity_type", "entity_id"])]
+    event: Option<String>,
+    /// Send this file, or - for standard input, as the whole request
+    #[arg(long, value_name = "FILE", conflicts_with = "event")]
+    json: Option<PathBuf>,
+    /// A second call with the same key records nothing more
+    #[arg(long, value_name = "KEY")]
+    idempotency_key: Option<String>,
+    #[arg(long, value_name = "TYPE")]
+    entity_type: Option<String>,
+    #[arg(long, value_name = "ID")]
+    entity_id: Option<String>,
+    /// The program that is recording
+    #[arg(long, default_value = "command-line")]
+    app: String,
+    /// The person who acted; needs --reason
+    #[arg(long)]
+    user: Option<String>,
+    #[arg(long)]
+    reason: Option<String>,
+    /// The field that changed
+    #[arg(long)]
+    field: Option<String>,
+    #[arg(long, value_name = "VALUE", requires = "field")]
+    previous: Option<String>,
+    #[arg(long, value_name = "VALUE", requires = "field")]
+    new: Option<String>,
+    /// A key of the context; may be repeated
+    #[arg(long, value_name = "KEY=VALUE", value_parser = pair)]
+    context: Vec<(String, String)>,
+}
+
+impl Emit {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let request = match &self.json {
+            Some(path) => {
+                let file: Box<dyn Read> =
+                    if path == "-" { Box::new(stdin()) } else { Box::new(read_file(path)?) };
+                let mut request = Vec::new();
+                DecodeReaderBytesBuilder::new()
+                    .build(file)
+                    .take(2 << 20)
+                    .read_to_end(&mut request)?;
+                request
+            }
+            None => self.request().to_string().into(),
+        };
+        let receipt = crate::runtime::block_on(async {
+            Ok(labtap_agent::emit(self.file.load()?, request, self.idempotency_key.as_deref())
+                .await?)
+        })?;
+        Ok(writeln!(stdout(), "{receipt}")?)
+    }
+
+    fn request(&self) -> Value {
+        let mut context = Map::from_iter([("job_name".into(), self.app.clone().into())]);
+        context.extend(self.context.iter().map(|(key, value)| (key.clone(), value.clone().into())));
+        json!({
+            "event": self.event, "entity_type": self.entity_type, "entity_id": self.entity_id, "app_id": self.app, "user_id": self.user,
+            "reason": self.reason, "field": self.field, "previous_value": self.previous, "new_value": self.new, "context": context,
+        })
+    }
+}
+
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("expected KEY=VALUE")
+}

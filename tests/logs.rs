@@ -1,0 +1,247 @@
+//! `[[log]]`. The numbers are those of the field cases in docs/guarantees.md.
+
+use std::fs;
+
+use serde_json::Value;
+
+use crate::support::wire::Analyzer;
+use crate::support::{Lab, append, column, listening, wait_for, with_code};
+
+const ERROR: &str = "LOG_ERROR_REPORTED";
+const GAP: &str = "AUDIT_WRITE_FAILED";
+
+fn lab(path: &str, more: &str) -> Lab {
+    let lab = Lab::new(&format!(
+        "[[log]]\nid = \"app\"\npath = \"logs/{path}\"\nerrors = \"ERROR\"\npoll = \"20ms\"\n{more}"
+    ));
+    fs::create_dir(lab.path("logs")).unwrap();
+    lab
+}
+
+fn start(lab: &mut Lab) {
+    lab.start();
+    lab.wait_until_watching("app");
+}
+
+/// Every error so far, once the last of them ends in `last`.
+#[track_caller]
+fn errors_through(lab: &Lab, last: &str) -> Vec<String> {
+    wait_for(last, || {
+        let events = with_code(&lab.events(), ERROR);
+        let messages: Vec<String> =
+            column(&events, "/context/error_message").into_iter().map(Into::into).collect();
+        messages.iter().any(|message| message.ends_with(last)).then_some(messages)
+    })
+}
+
+#[test]
+fn only_new_matching_records_become_events_with_secrets_and_patients_masked() {
+    let more =
+        "warnings = '^(?<time>\\S+) WARN (?<code>\\w+) (?<user>\\w+)'\nmask = ['ward (\\w+)']";
+    let mut lab = lab("*.log", more);
+    append(&lab.path("logs/old.log"), "ERROR before watching began\nERROR half");
+    start(&mut lab);
+    append(&lab.path("logs/old.log"), " written\nINFO fine\n");
+    append(
+        &lab.path("logs/new.log"),
+        "9:01 WARN W7 kim password=hunter2 in ward Oncology\nERROR last\n",
+    );
+    let errors = errors_through(&lab, "ERROR last");
+    assert!(errors.len() == 3 && errors.contains(&"ERROR half written".into()), "{errors:?}");
+    let warning = with_code(&lab.events(), ERROR)
+        .into_iter()
+        .find(|event| event["severity"] == "WARNING")
+        .unwrap();
+    let fields = ["/context/error_code", "/context/source_time", "/user_id", "/context/file"]
+        .map(|field| warning.pointer(field).unwrap());
+    assert_eq!(fields, ["W7", "9:01", "kim", "new.log"]);
+    assert!(!lab.lines().contains("hunter2") && !lab.lines().contains("Oncology"));
+}
+
+#[test]
+fn l1_rotation_of_either_kind_running_or_stopped_gives_each_line_once() {
+    let rename: fn(&Lab, &str) =
+        |lab, to| fs::rename(lab.path("logs/app.log"), lab.path(to)).unwrap();
+    let copy: fn(&Lab, &str) = |lab, to| {
+        fs::copy(lab.path("logs/app.log"), lab.path(to))
+            .and_then(|_| fs::write(lab.path("logs/app.log"), ""))
+            .unwrap();
+    };
+    let cases = [
+        ("app.log", "logs/app.log.1"),
+        ("app.log*", "logs/app.log.1"),
+        ("*.log", "logs/app-old.log"),
+        ("app.log", "logs/app.1.txt"),
+    ];
+    for (pattern, rotated, rotate) in cases
+        .into_iter()
+        .flat_map(|(pattern, rotated)| [rename, copy].map(|rotate| (pattern, rotated, rotate)))
+    {
+        let mut lab = lab(pattern, "");
+        let log = lab.path("logs/app.log");
+        append(&log, "INFO start\n");
+        start(&mut lab);
+        append(&log, "ERROR 1\n");
+        errors_through(&lab, "1");
+        append(&log, "ERROR 2\n");
+        rotate(&lab, rotated);
+        append(&log, "INFO start\nERROR 3\n");
+        errors_through(&lab, "3");
+        lab.kill();
+        append(&log, "ERROR 4\n");
+        rotate(&lab, rotated);
+        append(&log, "ERROR 5\n");
+        start(&mut lab);
+        append(&log, "ERROR 6\n");
+        assert_eq!(
+            errors_through(&lab, "6"),
+            (1..=6).map(|number| format!("ERROR {number}")).collect::<Vec<_>>(),
+            "{pattern} {rotated}"
+        );
+        assert_eq!(with_code(&lab.events(), GAP), [] as [Value; 0], "{pattern} {rotated}");
+    }
+}
+
+#[test]
+fn l1_two_rotations_while_stopped_lose_nothing_and_a_lost_file_is_a_gap() {
+    let mut lab = lab("app.log", "");
+    let log = lab.path("logs/app.log");
+    append(&log, "INFO start\n");
+    start(&mut lab);
+    lab.stop();
+    for (line, rotated) in [("ERROR 1\n", "logs/app.log.2"), ("ERROR 2\n", "logs/app.log.1")] {
+        append(&log, line);
+        fs::rename(&log, lab.path(rotated)).unwrap();
+    }
+    append(&log, "ERROR 3\n");
+    start(&mut lab);
+    let mut errors = errors_through(&lab, "3");
+    errors.sort();
+    assert_eq!(
+        (errors, with_code(&lab.events(), GAP).len()),
+        (["ERROR 1", "ERROR 2", "ERROR 3"].map(String::from).into(), 0)
+    );
+
+    lab.stop();
+    fs::write(&log, "ERROR 4\n").unwrap();
+    start(&mut lab);
+    assert_eq!((errors_through(&lab, "4").len(), with_code(&lab.events(), GAP).len()), (4, 1));
+}
+
+#[test]
+fn l2_longer_file_on_the_old_inode_with_the_same_first_line_is_read_from_its_start() {
+    let mut lab = lab("app.log", "from_start = true");
+    fs::write(lab.path("logs/app.log"), "ERROR first\nERROR old\n").unwrap();
+    start(&mut lab);
+    lab.stop();
+    fs::write(lab.path("logs/app.log"), "ERROR first\nERROR new\nERROR longer\n").unwrap();
+    start(&mut lab);
+    assert_eq!(
+        errors_through(&lab, "longer"),
+        ["ERROR first", "ERROR old", "ERROR first", "ERROR new", "ERROR longer"]
+    );
+}
+
+#[test]
+fn l3_every_encoding_and_line_end_gives_the_same_events_even_when_split_inside_a_character() {
+    let lines = ["INFO début", "ERROR Ċuvette 张 😀", "ERROR Müller €"];
+    let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(order).collect::<Vec<_>>()
+    };
+    let mut files = Vec::new();
+    for (mark, end) in ["", "\u{feff}"]
+        .into_iter()
+        .flat_map(|mark| ["\n", "\r\n", "\r", "\r\r\n"].map(|end| (mark, end)))
+    {
+        let text = format!("{mark}{}{end}", lines.join(end));
+        files.extend(
+            [utf16(&text, u16::to_le_bytes), utf16(&text, u16::to_be_bytes), text.into()]
+                .map(|bytes| (bytes, &lines[1..])),
+        );
+    }
+    files.push((b"INFO d\xe9but\r\nERROR M\xfcller \x80\r\n".into(), &lines[2..]));
+    let mut lab = lab("*.log", "");
+    start(&mut lab);
+    // Seven bytes at a time, with a look in between that a marker file proves.
+    for round in 0..files.iter().map(|(bytes, _)| bytes.len().div_ceil(7)).max().unwrap() {
+        for (number, (bytes, _)) in files.iter().enumerate() {
+            append(
+                &lab.path(&format!("logs/f{number}.log")),
+                bytes.chunks(7).nth(round).unwrap_or_default(),
+            );
+        }
+        append(&lab.path("logs/marker.log"), format!("ERROR round {round}\n"));
+        errors_through(&lab, &format!("round {round}"));
+    }
+    append(&lab.path("logs/marker.log"), "ERROR done\n");
+    errors_through(&lab, "done");
+    for (number, (_, expected)) in files.iter().enumerate() {
+        let mut events = with_code(&lab.events(), ERROR);
+        events.retain(|event| event["context"]["file"] == format!("f{number}.log"));
+        assert_eq!(column(&events, "/context/error_message"), *expected, "file {number}");
+    }
+}
+
+#[test]
+fn l4_half_written_line_is_waited_for_and_a_huge_one_is_cut_and_marked() {
+    let mut lab = lab("app.log", "");
+    start(&mut lab);
+    append(&lab.path("logs/app.log"), "ERROR whole\nERROR ha");
+    assert_eq!(errors_through(&lab, "whole"), ["ERROR whole"]);
+    append(
+        &lab.path("logs/app.log"),
+        format!("lf\nERROR huge {}\nERROR after\n", "ERROR ".repeat(1_700_000)),
+    );
+    let errors = errors_through(&lab, "after");
+    assert_eq!((errors.len(), &*errors[1], errors[2].chars().count()), (4, "ERROR half", 2000));
+    assert_eq!(with_code(&lab.events(), ERROR)[2]["context"]["truncated"][0], "error_message");
+}
+
+#[test]
+fn record_of_several_lines_is_one_event_even_across_a_restart() {
+    let mut lab = lab("app.log", "record_start = '^[0-9]'");
+    start(&mut lab);
+    append(&lab.path("logs/app.log"), "1 ERROR first\n2 call failed\n  at probe()\n");
+    errors_through(&lab, "first");
+    lab.kill();
+    append(&lab.path("logs/app.log"), "  ERROR timeout\n3 fine\n4 ERROR last\n  at pump()\n");
+    start(&mut lab);
+    assert_eq!(
+        errors_through(&lab, "pump()"),
+        [
+            "1 ERROR first",
+            "2 call failed\n  at probe()\n  ERROR timeout",
+            "4 ERROR last\n  at pump()"
+        ]
+    );
+}
+
+#[test]
+fn flood_folds_into_counts_while_an_instrument_is_served() {
+    let mut lab = lab("app.log", &listening("hl7"));
+    start(&mut lab);
+    append(
+        &lab.path("logs/app.log"),
+        (0..100_000).map(|number| format!("{number} ERROR pump stalled\n")).collect::<String>(),
+    );
+    lab.connect("hl7").send_hl7("1");
+    let count = |event: &Value| event["context"]["count"].as_u64().unwrap_or(1);
+    let events = wait_for("every line", || {
+        Some(with_code(&lab.events(), ERROR))
+            .filter(|events| events.iter().map(count).sum::<u64>() == 100_000)
+    });
+    assert!(events.len() < 1100, "{}", events.len());
+}
+
+#[test]
+fn folder_that_goes_away_and_returns_is_a_fault_and_repeats_nothing() {
+    let mut lab = lab("app.log", "from_start = true");
+    append(&lab.path("logs/app.log"), "ERROR 1\n");
+    start(&mut lab);
+    fs::rename(lab.path("logs"), lab.path("away")).unwrap();
+    lab.wait_for_problem("cannot read");
+    append(&lab.path("away/app.log"), "ERROR 2\n");
+    fs::rename(lab.path("away"), lab.path("logs")).unwrap();
+    assert_eq!(errors_through(&lab, "2"), ["ERROR 1", "ERROR 2"]);
+    lab.wait_for("SOURCE_RESUMED", 1);
+}
