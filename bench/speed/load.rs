@@ -120,7 +120,10 @@ pub(crate) fn drive(
             let Some(reply) = busy[place].0.read()? else { continue };
             let (link, id, sent) = busy.swap_remove(place);
             waits.push(sent.elapsed().as_secs_f64() * 1e3);
-            ensure!(reply.contains(&format!("MSA|AA|C{id}\r")), "a reply is not its message's AA");
+            let answered = reply
+                .split_once("MSA|AA|C")
+                .and_then(|(_, rest)| rest.split(['|', '\r', '\x1c']).next()?.parse().ok());
+            ensure!(answered == Some(id), "a reply is not its message's AA");
             if goes_on(waits.len() + busy.len()) {
                 busy.push(send(link)?);
             }

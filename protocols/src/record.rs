@@ -37,23 +37,30 @@ pub(crate) struct Record<'a> {
 
 impl<'a> Record<'a> {
     pub(crate) fn new(text: &'a str, delimiters: Delimiters, first_field: usize) -> Self {
-        let name = text.split(delimiters.field).next().unwrap_or_default();
+        let name = &text[..text
+            .bytes()
+            .position(|byte| char::from(byte) == delimiters.field)
+            .unwrap_or(text.len())];
         Self { text, name, delimiters, first_field }
     }
 
     /// A field as it was sent.
     pub(crate) fn raw(&self, number: usize) -> &'a str {
-        let index = (number + 1).checked_sub(self.first_field);
-        index
-            .and_then(|index| self.text.split(self.delimiters.field).nth(index))
-            .unwrap_or_default()
+        let Some(index) = (number + 1).checked_sub(self.first_field) else { return "" };
+        // By bytes, which is several times quicker for fields this short. Delimiters are ASCII.
+        let mut fields =
+            self.text.as_bytes().split(|byte| char::from(*byte) == self.delimiters.field);
+        let start = fields.by_ref().take(index).map(|field| field.len() + 1).sum::<usize>();
+        fields.next().map_or("", |field| &self.text[start..start + field.len()])
     }
 
     pub(crate) fn repeats(&self, number: usize) -> impl Iterator<Item = Parts<'a>> + use<'a> {
         let delimiters = self.delimiters;
         let Delimiters { field, repeat, component, subcomponent, escape } = delimiters;
         let text = self.raw(number);
-        let end = text.match_indices([repeat, component, subcomponent]).nth(MAX_DELIMITERS);
+        let end = (text.len() > MAX_DELIMITERS)
+            .then(|| text.match_indices([repeat, component, subcomponent]).nth(MAX_DELIMITERS))
+            .flatten();
         let text = end.map_or(text, |(end, _)| &text[..end]);
         let separators = Separators {
             field,
@@ -74,12 +81,34 @@ impl<'a> Record<'a> {
 
     /// The first filled part of a field.
     pub(crate) fn first(&self, number: usize) -> Option<Cow<'a, str>> {
-        self.repeats(number).find_map(|parts| parts.first_from(1))
+        self.start_or(number, || self.repeats(number).find_map(|parts| parts.first_from(1)))
+    }
+
+    /// The code in a coded field: see [`Parts::code`].
+    pub(crate) fn code(&self, number: usize) -> Option<Cow<'a, str>> {
+        self.start_or(number, || self.repeats(number).next()?.code(1))
+    }
+
+    /// The text before a field's first delimiter, else what `search` finds. Most fields are read
+    /// for that text alone, and need no parser.
+    fn start_or(
+        &self,
+        number: usize,
+        search: impl FnOnce() -> Option<Cow<'a, str>>,
+    ) -> Option<Cow<'a, str>> {
+        let Delimiters { repeat, component, subcomponent, .. } = self.delimiters;
+        let text = self.raw(number);
+        match text.bytes().position(|byte| [repeat, component, subcomponent].contains(&byte.into()))
+        {
+            Some(end) => clean(&text[..end], self.delimiters).or_else(search),
+            None => clean(text, self.delimiters),
+        }
     }
 
     /// A component of a field's first repeat.
     pub(crate) fn component(&self, number: usize, component: usize) -> Option<Cow<'a, str>> {
-        self.repeats(number).next()?.component(component)
+        let search = || self.repeats(number).next()?.component(component);
+        if component == 1 { self.start_or(number, search) } else { search() }
     }
 
     /// Whether a field starts with a component that is one of `codes`.
@@ -125,6 +154,9 @@ impl<'a> Parts<'a> {
 }
 
 fn clean(text: &str, delimiters: Delimiters) -> Option<Cow<'_, str>> {
+    if text.is_empty() {
+        return None;
+    }
     let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\0');
     // Two quotation marks are an explicit null.
     (!text.is_empty() && text != "\"\"").then(|| unescape(text, delimiters))
@@ -132,7 +164,7 @@ fn clean(text: &str, delimiters: Delimiters) -> Option<Cow<'_, str>> {
 
 fn unescape(text: &str, delimiters: Delimiters) -> Cow<'_, str> {
     let escape = delimiters.escape;
-    if !text.contains(escape) {
+    if !text.bytes().any(|byte| char::from(byte) == escape) {
         return text.into();
     }
     let (mut plain, mut rest) = (String::new(), text);

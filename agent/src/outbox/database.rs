@@ -19,7 +19,7 @@ pub(super) fn open_for_writing(path: &Path) -> Result<Connection, Error> {
     let mut connection = connect(path)?;
     let done = version(&connection)?;
     connection.execute_batch(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 8388608",
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 8388608; PRAGMA cache_size = -1024",
     )?;
     if done < MIGRATIONS.len() {
         let transaction = connection.transaction()?;

@@ -96,8 +96,12 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
     let mut is_qc = header.is(11, &["Q"]) || header.is(16, &["2"]);
     let mut is_fault = code == "EAN";
     let is_ihe_law = header.raw(21).starts_with("LAB");
-    let mut result = None;
+    let (mut result, mut first_path) = (None, SAMPLE_ID.len());
     for segment in message.segments() {
+        first_path = SAMPLE_ID[..first_path]
+            .iter()
+            .position(|path| path.record == segment.name)
+            .unwrap_or(first_path);
         match segment.name {
             "OBX" => read_observation(result.insert(segment), is_ihe_law, &mut facts),
             "SFT" if facts.software.is_none() => facts.software = segment.first(2),
@@ -124,9 +128,9 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
     }
     if facts.test_count == 0 {
         let orders = message.segments().filter(|segment| segment.name == "OBR");
-        facts.test_codes.extend(orders.filter_map(|order| order.repeats(4).next()?.code(1)));
+        facts.test_codes.extend(orders.filter_map(|order| order.code(4)));
     }
-    facts.sample_ids = first_filled(message.segments(), SAMPLE_ID);
+    facts.sample_ids = first_filled(message.segments(), &SAMPLE_ID[first_path..]);
     facts.read_configured(message.segments(), dialect);
     facts.kind = match &*code {
         "ORU" | "OUL" if is_qc => Kind::QualityControl,
@@ -140,10 +144,10 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
 
 fn read_observation<'a>(obx: &Record<'a>, is_ihe_law: bool, facts: &mut Facts<'a>) {
     facts.test_count += 1;
-    facts.test_codes.extend(obx.repeats(3).next().and_then(|test| test.code(1)));
+    facts.test_codes.extend(obx.code(3));
     // OBX-8 mostly interprets the result, which is the patient's. A vendor's own flags come in
     // a local coding system, whose name starts with 99.
-    if obx.raw(8).contains("99") {
+    if obx.raw(8).len() > 3 {
         let local = obx
             .repeats(8)
             .filter(|flag| flag.component(3).is_some_and(|system| system.starts_with("99")));

@@ -88,10 +88,12 @@ impl<'a> Message<'a> {
 
     /// MSH-9's message code and trigger event.
     pub(super) fn kind(&self) -> (Cow<'_, str>, Cow<'_, str>) {
-        let parts = self.header().repeats(9).next();
-        let part =
-            |number| parts.as_ref().and_then(|parts| parts.component(number)).unwrap_or_default();
-        (part(1), part(2))
+        let mut parts = self
+            .header()
+            .raw(9)
+            .split(self.delimiters.component)
+            .map(|part| Cow::from(part.trim()));
+        (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
     }
 }
 

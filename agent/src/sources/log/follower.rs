@@ -321,7 +321,7 @@ impl Cursor {
 
     fn take_up(&mut self, file: Listed) {
         self.is_live &= self.path == file.path;
-(self.path, self.stamp) = (file.path, file.stamp);
+        (self.path, self.stamp) = (file.path, file.stamp);
         (self.is_missing, self.seen) = (false, Some(Instant::now()));
     }
 
