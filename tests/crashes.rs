@@ -1,9 +1,7 @@
 //! Kills the agent and the store at random, under load.
 
-use std::sync::atomic::Ordering::SeqCst;
-
 use crate::support::load::Load;
-use crate::support::{Lab, Store, listening, wait_until};
+use crate::support::{Lab, Store, listening};
 
 #[test]
 fn random_kills_lose_repeat_and_reorder_nothing_that_was_acknowledged() {
@@ -12,8 +10,7 @@ fn random_kills_lose_repeat_and_reorder_nothing_that_was_acknowledged() {
     let (load, mut random) =
         (Load::start(&lab, &["hl7", "hl7", "hl7", "astm", "astm"]), fastrand::Rng::with_seed(2));
     for _ in 0..24 {
-        let goal = load.acknowledged.load(SeqCst) + random.usize(10..150);
-        wait_until("more traffic", || load.acknowledged.load(SeqCst) >= goal);
+        load.wait_for_more(random.usize(10..150));
         let victims = random.u8(1..=3);
         if victims & 1 > 0 {
             store.kill();

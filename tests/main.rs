@@ -10,6 +10,7 @@ mod configuration;
 mod corpus;
 mod crashes;
 mod delivery;
+mod faults;
 mod folders;
 mod hl7;
 mod host;

@@ -7,7 +7,8 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use tempfile::TempDir;
 
 use crate::support::http::{Message, serve};
-use crate::support::{Lab, Store, files, holds};
+use crate::support::load::Load;
+use crate::support::{Lab, Store, files, holds, listening, wait_until};
 
 /// A private certificate authority, whose files lie in one folder.
 pub(crate) struct Authority {
@@ -128,4 +129,32 @@ fn d14_proxy_with_a_login_carries_the_events_and_its_password_is_never_shown() {
     assert!(!status.to_string().contains("s3cr3t"));
     let shows_it = |file: &Path| holds(&std::fs::read(file).unwrap(), "s3cr3t");
     assert!(!files(&lab.path("data")).iter().any(|file| shows_it(file)));
+}
+
+#[test]
+fn d14_certificate_warns_before_it_expires_and_its_replacement_needs_no_restart() {
+    let authority = Authority::new();
+    let ending_in = |hours: i64| {
+        let end = jiff::Timestamp::now() + jiff::SignedDuration::from_hours(hours);
+        let end = end.to_zoned_datetime(jiff::tz::TimeZone::UTC);
+        let end = rcgen::date_time_ymd(end.year().into(), end.month() as u8, end.day() as u8);
+        authority.issue("server", |params| params.not_after = end);
+    };
+    ending_in(72);
+    let mut store = authority.store(&[]);
+    let lab = Lab::started(&(listening("hl7") + &store.destination() + &authority.trusted()));
+    let is_warned = || lab.status()["warnings"].to_string().contains("certificate expires on");
+    wait_until("the warning", is_warned);
+
+    store.stop();
+    ending_in(-72);
+    store.start();
+    let load = Load::start(&lab, &["hl7"]);
+    lab.wait_for_problem("expired");
+    load.wait_for_more(5);
+    let ledger = load.finish();
+    ending_in(9000);
+    lab.wait_until_delivered();
+    wait_until("the warning to clear", || !is_warned());
+    ledger.judge(&mut { lab }, &store);
 }

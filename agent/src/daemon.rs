@@ -1,12 +1,13 @@
 //! Starts the agent's parts, and stops them in order.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use labtap_protocols::audit::Scope;
 use labtap_protocols::session::Outcome;
 use serde_json::{Value, json};
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -14,9 +15,9 @@ use tokio_util::sync::CancellationToken;
 use crate::control::{self, Answer, Handler, Request};
 use crate::data_dir::Lock;
 use crate::destinations::Delivery;
-use crate::health::{Health, LinkStatus, lock};
+use crate::health::{Health, LinkStatus};
 use crate::links::Budget;
-use crate::outbox::{Ledger, Outbox, Policy, Reader};
+use crate::outbox::{Ledger, Outbox, Policy};
 use crate::sources::{Surroundings, lifecycle};
 use crate::{Config, Error, local};
 
@@ -33,6 +34,7 @@ pub struct Agent {
     stop_delivery: CancellationToken,
     control: tokio::task::JoinHandle<()>,
     writer: JoinHandle<()>,
+    _workers: Vec<Worker>,
     _lock: Lock,
 }
 
@@ -41,7 +43,6 @@ struct Desk {
     config: Config,
     health: Arc<Health>,
     outbox: Outbox,
-    reader: Arc<Mutex<Reader>>,
     scope: Arc<Scope>,
 }
 
@@ -53,40 +54,45 @@ impl Agent {
         data_dir.create()?;
         let lock = data_dir.lock()?;
         raise_file_limit();
-        let mut ledger = Ledger::open(&data_dir.outbox(), Policy::of(&config))?;
         let key = data_dir.pseudonym_key(config.settings.pseudonym_key_file.as_deref())?;
-        lifecycle::record_start(&mut ledger, &config, &key)?;
+        let start = |ledger: &mut Ledger| lifecycle::record_start(ledger, &config, &key);
+        let ledger = Ledger::recover(&data_dir.outbox(), &Policy::of(&config), start)?;
         let scope = ledger.scope.clone();
         let (outbox, writer) = Outbox::start(ledger)?;
 
         let (health, mut sources, stop_sources) =
             (Arc::<Health>::default(), JoinSet::new(), CancellationToken::new());
-        let reader = Arc::new(Mutex::new(Reader::open(&data_dir.outbox())?));
         let surroundings = Surroundings {
             outbox: outbox.clone(),
-            reader: reader.clone(),
             health: health.clone(),
             data_dir: data_dir.clone(),
             key,
             budget: Budget::default(),
             stop: stop_sources.clone(),
         };
+        // Links that wait for the disk anyway have a thread apart from those that never may.
+        let answering = Worker::start("answering")?;
         for settings in config.sources() {
-            sources.spawn(crate::sources::start(&settings, &surroundings).await);
+            let runtime = if settings.answers() { answering.0.clone() } else { Handle::current() };
+            let surroundings = surroundings.clone();
+            let bind = async move { [crate::sources::start(&settings, &surroundings).await] };
+            let [task] = runtime.spawn(bind).await.map_err(|_| Error::Died("a source"))?;
+            sources.spawn_on(task, &runtime);
         }
+        let mut workers = vec![answering];
         let (mut destinations, finish_delivery, stop_delivery) =
             (JoinSet::new(), CancellationToken::new(), CancellationToken::new());
         for destination in &config.settings.destinations {
-            let reader = Reader::open(&data_dir.outbox())?;
-            let health = health.add_destination(destination, &reader)?;
-            let delivery = Delivery::new(destination, reader, outbox.clone(), health)?;
+            let delivery = Delivery::new(destination, &config, outbox.clone(), health.clone())?;
             let (finish, stop) = (finish_delivery.clone(), stop_delivery.clone());
-            destinations.spawn(on_own_thread("delivery", move || delivery.run(finish, stop))?);
+            let worker = Worker::start("delivery")?;
+            destinations.spawn_on(delivery.run(finish, stop), &worker.0);
+            workers.push(worker);
         }
 
         let server = control::Server::bind(&data_dir).await?;
         tracing::info!("labtap {} started: {}", env!("CARGO_PKG_VERSION"), config.summary());
-        let desk = Arc::new(Desk { reader, config, health, outbox, scope });
+        let desk = Arc::new(Desk { config, health, outbox, scope });
         let control = tokio::spawn(server.run(desk.clone()));
         Ok(Self {
             desk,
@@ -97,6 +103,7 @@ impl Agent {
             stop_delivery,
             control,
             writer,
+            _workers: workers,
             _lock: lock,
         })
     }
@@ -137,8 +144,6 @@ impl Agent {
         let _ = std::fs::remove_file(self.desk.config.data_dir().control());
         outbox.close().await;
         let result = self.desk.require(stopped);
-        // With every reader gone, the writer folds its journal into the database as it closes.
-        drop(self.desk);
         let _ = self.writer.join();
         result
     }
@@ -158,15 +163,7 @@ impl Desk {
 impl Handler for Desk {
     async fn handle(&self, request: Request) -> Result<Answer, Error> {
         match request {
-            Request::Status => {
-                let quota = self.config.settings.outbox.quota.0;
-                Ok(Answer::Once(json!(self.health.status(
-                    &lock(&self.reader),
-                    self.outbox.clock,
-                    quota,
-                    self.outbox.fault()
-                )?)))
-            }
+            Request::Status => Ok(Answer::Once(json!(self.health.of(&self.outbox)?))),
             Request::Trace { id } => self.health.view(&id).map(Answer::Trace),
             Request::RecordPayloadRead { sha256, user, reason } => {
                 let read = local::payload_read(sha256, user, reason);
@@ -176,23 +173,28 @@ impl Handler for Desk {
     }
 }
 
-/// Runs a task on a thread and runtime of its own, where it may block without delaying a link.
-fn on_own_thread<F: Future<Output = ()>>(
-    name: &str,
-    task: impl FnOnce() -> F + Send + 'static,
-) -> Result<impl Future<Output = ()> + 'static, Error> {
-    let failed = |error| Error::System("start a thread", error);
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
-    let (alive, ended) = oneshot::channel::<()>();
-    let run = move || {
-        runtime.block_on(task());
-        // A name look-up may still be under way, and must not hold up the stop.
-        runtime.shutdown_background();
-        drop(alive);
-    };
-    std::thread::Builder::new().name(name.into()).spawn(run).map_err(failed)?;
-    Ok(async { drop(ended.await) })
+/// A thread with a runtime of its own, whose tasks may block without delaying a relay. It ends
+/// when this is dropped.
+struct Worker(
+    Handle,
+    #[expect(dead_code, reason = "dropping it is the signal")] oneshot::Sender<()>,
+);
+
+impl Worker {
+    fn start(name: &str) -> Result<Self, Error> {
+        let failed = |error| Error::System("start a thread", error);
+        let runtime =
+            tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
+        let (wanted, unwanted) = oneshot::channel();
+        let worker = Self(runtime.handle().clone(), wanted);
+        let run = move || {
+            let _ = runtime.block_on(unwanted);
+            // A name look-up may still be under way, and must not hold up the stop.
+            runtime.shutdown_background();
+        };
+        std::thread::Builder::new().name(name.into()).spawn(run).map_err(failed)?;
+        Ok(worker)
+    }
 }
 
 /// A few full listeners need more files than the usual soft limit of 1,024.

@@ -56,6 +56,27 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the outbox's file holds something that labtap never wrote.
+    pub(crate) fn is_damage(&self) -> bool {
+        use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase};
+        match self {
+            Self::Database(rusqlite::Error::SqliteFailure(failure, _)) => {
+                matches!(failure.code, DatabaseCorrupt | NotADatabase)
+            }
+            Self::Database(
+                rusqlite::Error::InvalidColumnType(..)
+                | rusqlite::Error::FromSqlConversionFailure(..)
+                | rusqlite::Error::IntegralValueOutOfRange(..),
+            ) => true,
+            _ => matches!(self, Self::Damaged(_)),
+        }
+    }
+
+    pub(crate) fn is_full_disk(&self) -> bool {
+        let full = Some(rusqlite::ErrorCode::DiskFull);
+        matches!(self, Self::Database(error) if error.sqlite_error_code() == full)
+    }
+
     pub(crate) fn file(action: &'static str, path: &Path) -> impl Fn(io::Error) -> Self {
         move |error| Self::File { action, path: path.into(), error }
     }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::config::{Config, Destination};
-use crate::outbox::{Clock, Reader};
+use crate::outbox::{Clock, Outbox, Reader};
 use crate::trace::{Trace, Viewer};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -101,11 +101,10 @@ impl Health {
     /// The health of an agent that is not running, as far as its outbox tells.
     pub(crate) fn at_rest(config: &Config, reader: &Reader) -> Result<Self, Error> {
         let health = Self::default();
-        config
-            .settings
-            .destinations
-            .iter()
-            .try_for_each(|destination| health.add_destination(destination, reader).map(drop))?;
+        let mut cursors = reader.cursors()?;
+        for destination in &config.settings.destinations {
+            health.add_destination(destination, cursors.remove(&*destination.id));
+        }
         Ok(health)
     }
 
@@ -141,17 +140,13 @@ impl Health {
     pub(crate) fn add_destination(
         &self,
         destination: &Destination,
-        reader: &Reader,
-    ) -> Result<Arc<DestinationHealth>, Error> {
-        let state = Delivering {
-            cursor: reader.cursors()?.remove(&*destination.id),
-            last_delivery: None,
-            error: None,
-        };
+        cursor: Option<Head>,
+    ) -> Arc<DestinationHealth> {
+        let state = Delivering { cursor, last_delivery: None, error: None, warnings: Vec::new() };
         let health =
             Arc::new(DestinationHealth { destination: destination.clone(), state: state.into() });
         lock(&self.destinations).push(health.clone());
-        Ok(health)
+        health
     }
 
     /// Replaces the warnings on one topic.
@@ -178,6 +173,11 @@ impl Health {
             .find(|(known, _)| *known == id)
             .map(|(_, trace)| trace.view())
             .ok_or_else(unknown)
+    }
+
+    /// The status of a running agent.
+    pub(crate) fn of(&self, outbox: &Outbox) -> Result<Status, Error> {
+        outbox.read(|reader| self.status(reader, outbox.clock, outbox.quota, outbox.fault()))
     }
 
     /// `fault` is why the outbox cannot be written, if it cannot.
@@ -217,6 +217,7 @@ impl Health {
                     .flatten()
                     .map(|problem| format!("destination \"{}\": {problem}", status.id)),
             );
+            warnings.extend(lock(&health.state).warnings.clone());
             destinations.push(status);
         }
         let outbox = OutboxStatus {
@@ -344,9 +345,20 @@ struct Delivering {
     cursor: Option<Head>,
     last_delivery: Option<Timestamp>,
     error: Option<String>,
+    warnings: Vec<String>,
 }
 
 impl DestinationHealth {
+    pub(crate) fn warn(&self, warnings: Vec<String>) {
+        let (id, mut state) = (&self.destination.id, lock(&self.state));
+        let named = |warning| format!("destination \"{id}\": {warning}");
+        let warnings: Vec<_> = warnings.into_iter().map(named).collect();
+        for warning in warnings.iter().filter(|warning| !state.warnings.contains(warning)) {
+            tracing::warn!("{warning}");
+        }
+        state.warnings = warnings;
+    }
+
     pub(crate) fn moved(&self, cursor: Option<Head>) {
         lock(&self.state).cursor = cursor;
     }
@@ -366,7 +378,7 @@ impl DestinationHealth {
         reader: &Reader,
         clock: Clock,
     ) -> Result<(DestinationStatus, Duration), Error> {
-        let Delivering { cursor, last_delivery, error } = lock(&self.state).clone();
+        let Delivering { cursor, last_delivery, error, .. } = lock(&self.state).clone();
         let (backlog, waited) = reader.backlog(cursor, clock)?;
         let (id, url) = (self.destination.id.to_string(), self.destination.url.0.to_string());
         Ok((

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use reqwest::{Certificate, Client, Identity, Proxy, Response, redirect};
 
+use crate::certificates::file_warning;
 use crate::config::WebAddress;
 use crate::text_file;
 
@@ -42,6 +43,7 @@ impl Reach {
             // Only the configured proxy: a service's environment is not the technician's to see.
             .no_proxy()
             .user_agent(concat!("labtap/", env!("CARGO_PKG_VERSION")))
+            .tls_info(true)
             .timeout(self.timeout)
             .connect_timeout(Duration::from_secs(10))
             // Under the store's own limit, so that it never closes a connection as we reuse it.
@@ -78,6 +80,22 @@ impl Reach {
         }
         let at_fault = if self.client_cert_file.is_some() { "client_cert_file" } else { "ca_file" };
         builder.build().map_err(|error| (at_fault, format!("cannot set up TLS: {}", cause(&error))))
+    }
+
+    /// One of a store's routes under `/v1/`.
+    pub(crate) fn route(&self, name: &str) -> reqwest::Url {
+        let mut url = self.url.0.clone();
+        let base = self.url.0.path().trim_end_matches('/').trim_end_matches("/v1/events");
+        url.set_path(&format!("{base}/v1/{name}"));
+        url
+    }
+
+    /// Warnings on the certificates in our own files.
+    pub(crate) fn expiring(&self) -> impl Iterator<Item = String> {
+        // One live authority is enough, and a chain is as good as its first to expire.
+        let authority = self.ca_file.as_ref().and_then(|path| file_warning(path, Ord::max));
+        let ours = self.client_cert_file.as_ref().and_then(|path| file_warning(path, Ord::min));
+        authority.into_iter().chain(ours)
     }
 
     /// Why no reply came.

@@ -5,6 +5,7 @@
 //! destination knows its cursor and nothing of sources.
 
 mod backoff;
+mod certificates;
 mod config;
 mod control;
 mod daemon;

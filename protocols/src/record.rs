@@ -48,8 +48,8 @@ impl<'a> Record<'a> {
     pub(crate) fn raw(&self, number: usize) -> &'a str {
         let Some(index) = (number + 1).checked_sub(self.first_field) else { return "" };
         // By bytes, which is several times quicker for fields this short. Delimiters are ASCII.
-        let mut fields =
-            self.text.as_bytes().split(|byte| char::from(*byte) == self.delimiters.field);
+        let delimiter = self.delimiters.field as u8;
+        let mut fields = self.text.as_bytes().split(|byte| *byte == delimiter);
         let start = fields.by_ref().take(index).map(|field| field.len() + 1).sum::<usize>();
         fields.next().map_or("", |field| &self.text[start..start + field.len()])
     }

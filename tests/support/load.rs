@@ -11,10 +11,10 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use super::wire::{ACK, Analyzer, ENQ, EOT, astm_result, frames, hl7_result, mllp, patient};
-use super::{Lab, Store, column, messages, sha256};
+use super::{Lab, Store, column, messages, sha256, wait_until, with_code};
 
 pub(crate) struct Load {
-    pub(crate) acknowledged: Arc<AtomicUsize>,
+    acknowledged: Arc<AtomicUsize>,
     addresses: Arc<Mutex<HashMap<&'static str, String>>>,
     is_over: Arc<AtomicBool>,
     protocols: Vec<&'static str>,
@@ -60,6 +60,12 @@ impl Load {
     /// Stops new connections, since another test may get the ports once the agent is gone.
     pub(crate) fn detach(&self) {
         self.addresses.lock().unwrap().clear();
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_for_more(&self, messages: usize) {
+        let goal = self.acknowledged.load(SeqCst) + messages;
+        wait_until("more traffic", || self.acknowledged.load(SeqCst) >= goal);
     }
 
     pub(crate) fn finish(self) -> Ledger {
@@ -131,6 +137,22 @@ impl Sent {
 impl Ledger {
     /// Delivers what is left, and checks that each acknowledged byte is in the store once, in order.
     pub(crate) fn judge(&self, lab: &mut Lab, store: &Store) {
+        let lost = self.lost(lab, store);
+        assert!(lost.is_empty(), "{} was acknowledged and is lost", lost[0]);
+    }
+
+    /// The same where the fault makes some loss certain: events must own up to all of it. Returns
+    /// how many acknowledged messages are lost.
+    pub(crate) fn judge_with_gaps(&self, lab: &mut Lab, store: &Store) -> usize {
+        let lost = self.lost(lab, store).len();
+        let gaps = with_code(&store.events(), "AUDIT_WRITE_FAILED");
+        let counted: u64 = gaps.iter().filter_map(|gap| gap["context"]["events"].as_u64()).sum();
+        let is_open = gaps.iter().any(|gap| gap["context"]["end_unknown"] == true);
+        assert!(is_open || counted >= lost as u64, "{lost} are lost, and {counted} counted");
+        lost
+    }
+
+    fn lost(&self, lab: &mut Lab, store: &Store) -> Vec<&str> {
         // A clean restart reports whatever is still open.
         lab.stop();
         lab.start();
@@ -151,12 +173,19 @@ impl Ledger {
                 "{sample} is stored twice"
             );
         }
+        let mut lost = Vec::new();
         for analyzer in &self.0 {
             let mut last = None;
             for sent in analyzer.iter().filter(|sent| sent.acknowledged.contains(&sent.sample)) {
-                let place = *places
-                    .get(&*sent.sample)
-                    .unwrap_or_else(|| panic!("{} was acknowledged and is lost", sent.sample));
+                // A message of which only a part reached the store is lost too.
+                let place = places.get(&*sent.sample).copied().filter(|place| {
+                    events[*place]["payload"]["bytes"].as_u64()
+                        >= Some(sent.acknowledged.len() as u64)
+                });
+                let Some(place) = place else {
+                    lost.push(&*sent.sample);
+                    continue;
+                };
                 let payload = &events[place]["payload"];
                 let stored = &sent.whole[..payload["bytes"].as_u64().unwrap() as usize];
                 assert!(
@@ -168,7 +197,9 @@ impl Ledger {
                     assert!(last.replace(place) < Some(place), "{} is out of order", sent.sample);
                 }
             }
-            assert!(last.is_some(), "an analyzer had nothing acknowledged");
+            let was_heard = analyzer.iter().any(|sent| sent.acknowledged == sent.whole);
+            assert!(was_heard, "an analyzer had nothing acknowledged");
         }
+        lost
     }
 }

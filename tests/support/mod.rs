@@ -1,6 +1,7 @@
 //! What the tests share. They wait for conditions, and take their ports from the system.
 
 mod agent;
+pub(crate) mod disk;
 pub(crate) mod http;
 pub(crate) mod load;
 mod process;

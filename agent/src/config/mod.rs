@@ -65,6 +65,12 @@ pub(crate) struct Settings {
     pub(crate) destinations: Vec<Destination>,
 }
 
+impl SourceSettings {
+    pub(crate) fn answers(&self) -> bool {
+        matches!(self, Self::Instrument(instrument) if instrument.mode == Mode::Answer)
+    }
+}
+
 /// One source's settings.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum SourceSettings {
@@ -81,6 +87,7 @@ pub(crate) enum SourceSettings {
 pub(crate) enum Payloads {
     #[default]
     Local,
+    Forward,
     None,
 }
 

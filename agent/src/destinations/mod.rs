@@ -1,23 +1,24 @@
 //! Destinations: each has a thread and a cursor of its own, so one that is down holds up no other.
 
 mod courier;
+mod heartbeat;
 mod store;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use courier::{Courier, Failure, Step};
-use labtap_protocols::audit::{Draft, EventCode, Scope};
+use courier::{Courier, Failure, Reply, Step};
+use labtap_protocols::audit::{Draft, EventCode, Host, Scope};
 use labtap_protocols::session::Outcome;
 pub(crate) use store::check;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use crate::Error;
 use crate::backoff::Backoff;
-use crate::config::Destination;
-use crate::health::DestinationHealth;
-use crate::outbox::{Batch, Notice, Outbox, Reader};
+use crate::config::{Config, Destination, Payloads};
+use crate::health::{DestinationHealth, Health};
+use crate::outbox::{Batch, Notice, Outbox};
 
 const MAX_RETRY_WAIT: Duration = Duration::from_secs(15);
 
@@ -31,10 +32,17 @@ const LINGER: Duration = Duration::from_millis(50);
 /// An outage becomes an event once it has lasted this long.
 const OUTAGE: Duration = Duration::from_mins(1);
 
+const PARCEL_BYTES: usize = 1 << 20;
+
 pub(crate) struct Delivery {
     destination: Destination,
-    reader: Reader,
     outbox: Outbox,
+    host: Host,
+    payloads: Payloads,
+    agent: Arc<Health>,
+    /// When the next heartbeat is due. The first follows the first delivery, if that is sooner.
+    beat_at: Instant,
+    has_delivered: bool,
     health: Arc<DestinationHealth>,
     scope: Arc<Scope>,
     target: store::Target,
@@ -51,18 +59,23 @@ struct Outage {
 impl Delivery {
     pub(crate) fn new(
         destination: &Destination,
-        reader: Reader,
+        config: &Config,
         outbox: Outbox,
-        health: Arc<DestinationHealth>,
+        agent: Arc<Health>,
     ) -> Result<Self, Error> {
+        let cursor = outbox.read(|reader| Ok(reader.cursors()?.remove(&*destination.id)))?;
         Ok(Self {
-            courier: Courier::new(&destination.id, reader.cursors()?.remove(&*destination.id)),
+            courier: Courier::new(&destination.id, cursor),
             scope: crate::identity::scope("destination", &destination.id).into(),
             target: store::Target::new(destination.clone()),
             destination: destination.clone(),
-            reader,
             outbox,
-            health,
+            host: config.host(),
+            payloads: config.settings.payloads,
+            health: agent.add_destination(destination, cursor),
+            agent,
+            beat_at: Instant::now() + heartbeat::PERIOD,
+            has_delivered: false,
             outage: None,
         })
     }
@@ -74,10 +87,14 @@ impl Delivery {
             loop {
                 let is_finishing = finish.is_cancelled();
                 progress.mark_unchanged();
+                if self.beat_at <= Instant::now() && !is_finishing {
+                    finish.run_until_cancelled(self.beat()).await;
+                }
                 let wait = match self.attempt().await {
                     Ok(None) | Err(_) if is_finishing => return,
                     Ok(None) => {
-                        finish.run_until_cancelled(progress.changed()).await;
+                        let news = timeout_at(self.beat_at.into(), progress.changed());
+                        finish.run_until_cancelled(news).await;
                         continue;
                     }
                     Ok(Some(wait)) => {
@@ -104,10 +121,12 @@ impl Delivery {
 
     /// Sends one batch, if there is one, and says how long to pause before the next.
     async fn attempt(&mut self) -> Result<Option<Duration>, Failure> {
-        let Some(batch) = self.courier.batch(&self.reader)? else { return Ok(None) };
-        let reply = self.target.send(&batch).await;
+        let Some(batch) = self.outbox.read(|reader| self.courier.batch(reader))? else {
+            return Ok(None);
+        };
+        let reply = self.send(&batch).await?;
         let (before, id) = (self.courier.cursor(), &*self.destination.id);
-        let step = self.courier.read_reply(reply, &batch, &self.reader);
+        let step = self.outbox.read(|reader| Ok(self.courier.read_reply(reply, &batch, reader)))?;
         if let Some(cursor) = self.courier.cursor().filter(|cursor| Some(*cursor) != before) {
             self.outbox.move_cursor(id, cursor).await;
             self.health.moved(self.courier.cursor());
@@ -121,14 +140,40 @@ impl Delivery {
                         "a new stream is needed, and the outbox cannot be written",
                     ));
                 }
-                self.courier.forked(&self.reader)?;
+                self.outbox.read(|reader| self.courier.forked(reader))?;
                 self.health.moved(self.courier.cursor());
             }
         }
         Ok(Some(LINGER))
     }
 
+    /// Payloads go first, so that the cursor never passes one that the store lacks.
+    async fn send(&mut self, batch: &Batch) -> Result<Reply, Error> {
+        let mut ids = batch.payloads.clone();
+        while self.payloads == Payloads::Forward && !ids.is_empty() {
+            let parcel = self.outbox.read(|reader| reader.parcel(&mut ids, PARCEL_BYTES))?;
+            if !parcel.is_empty()
+                && let Err(refusal) = self.target.send_payloads(parcel).await
+            {
+                return Ok(refusal);
+            }
+        }
+        Ok(self.target.send(batch).await)
+    }
+
+    async fn beat(&mut self) {
+        self.beat_at = Instant::now() + heartbeat::PERIOD;
+        self.health.warn(self.target.warnings());
+        if let Ok(status) = self.agent.of(&self.outbox) {
+            let heartbeat = heartbeat::describe(&self.host, &status, &self.destination.id);
+            self.target.send_heartbeat(&heartbeat).await;
+        }
+    }
+
     fn note_success(&mut self, batch: &Batch) -> Duration {
+        if !std::mem::replace(&mut self.has_delivered, true) || self.outage.is_some() {
+            self.beat_at = Instant::now();
+        }
         self.health.delivered();
         if let Some(outage) = self.outage.take() {
             tracing::info!("destination \"{}\" takes events again", self.destination.id);

@@ -1,4 +1,4 @@
-//! A labtap store: `POST /v1/events`.
+//! A labtap store: its routes for events, payloads and heartbeats.
 
 use std::io::Write;
 use std::time::Duration;
@@ -6,14 +6,18 @@ use std::time::Duration;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use jiff::Timestamp;
+use labtap_protocols::audit::Hash;
 use reqwest::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, HeaderValue, RETRY_AFTER};
-use reqwest::{Client, Response, StatusCode};
+use reqwest::tls::TlsInfo;
+use reqwest::{Client, RequestBuilder, Response, StatusCode};
+use serde::Deserialize;
+use serde_json::Value;
 
 use super::courier::{Failure, Reply};
 use crate::config::Destination;
 use crate::http::{self, Unusable, unusable};
 use crate::outbox::Batch;
-use crate::text_file;
+use crate::{certificates, text_file};
 
 const MAX_REPLY_BYTES: usize = 64 << 10;
 
@@ -24,64 +28,103 @@ pub(super) struct Target {
     destination: Destination,
     /// Made again after each failure, so that a replaced token or certificate needs no restart.
     client: Option<(Client, HeaderValue)>,
+    /// The certificate that the store last showed.
+    certificate: Vec<u8>,
+}
+
+#[derive(Deserialize)]
+struct ParcelReceipt {
+    sha256: Hash,
 }
 
 impl Target {
     pub(super) fn new(destination: Destination) -> Self {
-        Self { destination, client: None }
+        Self { destination, client: None, certificate: Vec::new() }
     }
 
     pub(super) async fn send(&mut self, batch: &Batch) -> Reply {
-        let fresh = || Ok((self.destination.reach().client()?, bearer(&self.destination)?));
-        let (client, bearer) = match self.client.take().map_or_else(fresh, Ok) {
-            Ok(client) => client,
-            Err((key, problem)) => return Reply::Failed(Failure::new(format!("{key}: {problem}"))),
+        let (body, is_packed) = match (batch.body.len() >= WORTH_PACKING).then(|| gzip(&batch.body))
+        {
+            Some(Ok(packed)) => (packed, true),
+            _ => (batch.body.clone(), false),
         };
-        let reply = self.post(&client, bearer.clone(), batch).await.unwrap_or_else(|error| {
-            let failure = Failure::new(self.destination.reach().unreached(&error));
-            if error.is_timeout() && !error.is_connect() {
-                Reply::TimedOut(failure)
-            } else {
-                Reply::Failed(failure)
-            }
-        });
-        if !matches!(reply, Reply::Failed(_) | Reply::TimedOut(_)) {
-            self.client = Some((client, bearer));
-        }
-        reply
+        let read = |status, body: &[u8]| match status {
+            StatusCode::OK => serde_json::from_slice(body).ok().map(Reply::Receipt),
+            StatusCode::CONFLICT => serde_json::from_slice(body).ok().map(Reply::Conflict),
+            StatusCode::PAYLOAD_TOO_LARGE => Some(Reply::TooLarge),
+            _ => None,
+        };
+        let request = |request: RequestBuilder| {
+            let request = request.header(CONTENT_TYPE, "application/x-ndjson").body(body);
+            if is_packed { request.header(CONTENT_ENCODING, "gzip") } else { request }
+        };
+        self.post("events", request, read).await.unwrap_or_else(|failure| failure)
     }
 
-    async fn post(
-        &self,
-        client: &Client,
-        bearer: HeaderValue,
-        batch: &Batch,
-    ) -> reqwest::Result<Reply> {
-        let mut url = self.destination.url.0.0.clone();
-        url.set_path(&format!(
-            "{}/v1/events",
-            url.path().trim_end_matches('/').trim_end_matches("/v1/events")
-        ));
-        let request = client
-            .post(url)
-            .header(AUTHORIZATION, bearer)
-            .header(CONTENT_TYPE, "application/x-ndjson");
-        let request = match (batch.body.len() >= WORTH_PACKING).then(|| gzip(&batch.body)) {
-            Some(Ok(packed)) => request.header(CONTENT_ENCODING, "gzip").body(packed),
-            _ => request.body(batch.body.clone()),
+    /// Succeeds only on a receipt for these very bytes.
+    pub(super) async fn send_payloads(&mut self, parcel: Vec<u8>) -> Result<(), Reply> {
+        let sha256 = Hash::of(&parcel);
+        let read = |status, body: &[u8]| match status {
+            StatusCode::OK => serde_json::from_slice(body)
+                .is_ok_and(|receipt: ParcelReceipt| receipt.sha256 == sha256)
+                .then_some(Ok(())),
+            StatusCode::PAYLOAD_TOO_LARGE => Some(Err(Reply::TooLarge)),
+            _ => None,
         };
-        let response = request.send().await?;
-        let refusal = Reply::Failed(refusal(&response));
-        Ok(match response.status() {
-            StatusCode::OK => serde_json::from_slice(&http::body(response, MAX_REPLY_BYTES).await?)
-                .map_or(refusal, Reply::Receipt),
-            StatusCode::CONFLICT => {
-                serde_json::from_slice(&http::body(response, MAX_REPLY_BYTES).await?)
-                    .map_or(refusal, Reply::Conflict)
+        let request = |request: RequestBuilder| {
+            request.header(CONTENT_TYPE, "application/octet-stream").body(parcel)
+        };
+        self.post("payloads", request, read).await?
+    }
+
+    /// Nothing depends on its arrival, and an older store does not know the route.
+    pub(super) async fn send_heartbeat(&mut self, heartbeat: &Value) {
+        let request = |request: RequestBuilder| {
+            request.header(CONTENT_TYPE, "application/json").body(heartbeat.to_string())
+        };
+        let _ = self.post("heartbeat", request, |_, _| Some(())).await;
+    }
+
+    /// The certificates on either side that are about to expire.
+    pub(super) fn warnings(&self) -> Vec<String> {
+        let theirs = certificates::warning("the store's certificate", &self.certificate);
+        self.destination.reach().expiring().chain(theirs).collect()
+    }
+
+    /// `read` gives nothing for a reply that is a refusal.
+    async fn post<T>(
+        &mut self,
+        route: &str,
+        fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
+        read: impl FnOnce(StatusCode, &[u8]) -> Option<T>,
+    ) -> Result<T, Reply> {
+        let reach = self.destination.reach();
+        let fresh = || Ok((reach.client()?, bearer(&self.destination)?));
+        let (client, bearer) =
+            self.client.take().map_or_else(fresh, Ok).map_err(|(key, problem): Unusable| {
+                Reply::Failed(Failure::new(format!("{key}: {problem}")))
+            })?;
+        let unreached = |error: reqwest::Error| {
+            let failure = Failure::new(reach.unreached(&error));
+            match error.is_timeout() && !error.is_connect() {
+                true => Reply::TimedOut(failure),
+                false => Reply::Failed(failure),
             }
-            StatusCode::PAYLOAD_TOO_LARGE => Reply::TooLarge,
-            _ => refusal,
-        })
+        };
+        let request = client.post(reach.route(route)).header(AUTHORIZATION, bearer.clone());
+        let response = fill(request).send().await.map_err(unreached)?;
+        let shown = response.extensions().get().and_then(TlsInfo::peer_certificate);
+        shown.unwrap_or_default().clone_into(&mut self.certificate);
+        let (status, refusal) = (response.status(), Reply::Failed(refusal(&response)));
+        let body = match status {
+            StatusCode::OK | StatusCode::CONFLICT => {
+                http::body(response, MAX_REPLY_BYTES).await.map_err(unreached)?
+            }
+            _ => Vec::new(),
+        };
+        let answer = read(status, &body).ok_or(refusal)?;
+        self.client = Some((client, bearer));
+        Ok(answer)
     }
 }
 

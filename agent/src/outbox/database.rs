@@ -12,15 +12,19 @@ use crate::data_dir::{private, sync_parent};
 /// Step N takes the format from version N to N + 1.
 const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
 
+/// A commit rewrites each page that it touches, whole, so small pages make a quick sync.
+pub(super) const PAGE_BYTES: usize = 1024;
+
 pub(super) fn open_for_writing(path: &Path) -> Result<Connection, Error> {
     // SQLite gives its journal files the mode of the database.
     let created = private().append(true).create(true).open(path).and_then(|_| sync_parent(path));
     created.map_err(Error::file("open", path))?;
     let mut connection = connect(path)?;
     let done = version(&connection)?;
-    connection.execute_batch(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 8388608; PRAGMA cache_size = -1024",
-    )?;
+    connection.execute_batch(&format!(
+        "PRAGMA page_size = {PAGE_BYTES}; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
+         PRAGMA wal_autocheckpoint = 2000; PRAGMA journal_size_limit = 8388608; PRAGMA cache_size = -1024"
+    ))?;
     if done < MIGRATIONS.len() {
         let transaction = connection.transaction()?;
         MIGRATIONS[done..].iter().try_for_each(|step| transaction.execute_batch(step))?;

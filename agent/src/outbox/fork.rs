@@ -1,6 +1,6 @@
 //! Continues in a new stream when a destination cannot take the old one.
 
-use labtap_protocols::audit::{Draft, EventCode, Head, StreamId, rechain};
+use labtap_protocols::audit::{Draft, EventCode, Hash, Head, StreamId, rechain};
 use rusqlite::params;
 use uuid::Uuid;
 
@@ -71,10 +71,14 @@ impl Ledger {
             sql.execute(insert, params![first, tick, writing.head.hash.0, line])?;
             let mut update =
                 sql.prepare("UPDATE events SET hash = ?2, line = ?3 WHERE position = ?1")?;
+            let mut stored = sql.prepare("SELECT hash FROM events WHERE position = ?1")?;
             for position in first + 1..=layout.newest + 1 {
-                let line = rechain(&line_at(sql, position)?, &mut writing.head);
+                let line = line_at(sql, position)?;
+                let is_sound =
+                    stored.query_row([position], |row| row.get(0)) == Ok(Hash::of(&line).0);
+                let line = rechain(&line, &mut writing.head).filter(|_| is_sound);
                 let line = line.ok_or_else(|| {
-                    Error::Damaged(format!("the line at position {position} is not an event"))
+                    Error::Damaged(format!("the line at position {position} is altered"))
                 })?;
                 update.execute(params![position, writing.head.hash.0, line])?;
             }

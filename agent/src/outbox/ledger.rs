@@ -1,7 +1,7 @@
 //! The outbox's writing side: each method is one durable transaction.
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -10,10 +10,11 @@ use labtap_protocols::session::{Direction, Entry};
 use rusqlite::{Connection, Transaction, TransactionBehavior, params};
 use uuid::Uuid;
 
+use super::ballast::Ballast;
 use super::database::{self, Files};
 use super::reader::Reader;
 use super::repeats::Repeats;
-use super::{Custody, Submission};
+use super::{Custody, Submission, salvage};
 use crate::config::{Config, Payloads, Retention};
 use crate::{Error, identity};
 
@@ -62,6 +63,7 @@ pub(crate) struct Ledger {
     pub(super) clock: Clock,
     pub(super) cursors: HashMap<String, Head>,
     pub(super) are_cursors_saved: bool,
+    pub(super) path: PathBuf,
     files: Files,
     head: Head,
     repeats: Repeats,
@@ -78,7 +80,13 @@ pub(super) struct Writing<'a> {
 
 impl Ledger {
     pub(crate) fn open(path: &Path, policy: Policy) -> Result<Self, Error> {
+        salvage::finish(path)?;
         let reader = Reader { connection: database::open_for_writing(path)? };
+        if policy.payloads != Payloads::Forward {
+            reader
+                .connection
+                .execute("UPDATE payloads SET only_copy = 1 WHERE only_copy = 2", [])?;
+        }
         let first_stream =
             "INSERT INTO streams (id, first) SELECT ?1, 1 WHERE NOT EXISTS (SELECT 1 FROM streams)";
         reader.connection.execute(first_stream, [Uuid::new_v4().to_string()])?;
@@ -89,12 +97,44 @@ impl Ledger {
             clock: reader.clock()?,
             cursors,
             are_cursors_saved: false,
+            path: path.into(),
             files: Files::of(path),
             head: reader.head()?,
             repeats: Repeats::load(&reader.connection)?,
             reader,
             policy,
         })
+    }
+
+    /// Opens the outbox for an agent, and does its first work there. Neither a damaged file nor a
+    /// disk that has filled keeps the agent from starting.
+    pub(crate) fn recover(
+        path: &Path,
+        policy: &Policy,
+        first_work: impl Fn(&mut Self) -> Result<(), Error>,
+    ) -> Result<Self, Error> {
+        Ballast::beside(path).release_if_full();
+        let open = || {
+            let mut ledger = Self::open(path, policy.clone())?;
+            first_work(&mut ledger).map(|()| ledger)
+        };
+        match open() {
+            Err(error) if error.is_damage() => {
+                salvage::salvage(path, policy, &HashMap::new(), &error.to_string())?;
+                open()
+            }
+            opened => opened,
+        }
+    }
+
+    /// Replaces the file with what can be saved of it. No reader may have it open.
+    pub(super) fn salvage(&mut self, cause: &str) -> Result<(), Error> {
+        // It has no tables, so if the file cannot be opened again, every commit fails.
+        self.reader.connection = Connection::open_in_memory()?;
+        let saved = salvage::salvage(&self.path, &self.policy, &self.cursors, cause);
+        let opened = Self::open(&self.path, self.policy.clone())?;
+        *self = Self { scope: self.scope.clone(), clock: self.clock, ..opened };
+        saved
     }
 
     /// Stores all the submissions or none, and with them any cursor that has moved.
@@ -234,9 +274,14 @@ impl Writing<'_> {
         let mut insert = self.sql.prepare_cached(
             "INSERT INTO payloads (tick, only_copy, sha256, bytes) VALUES (?1, ?2, ?3, ?4)",
         )?;
+        let only_copy = match (custody, self.policy.payloads) {
+            (Custody::OnlyCopy, Payloads::Forward) => 2,
+            (Custody::OnlyCopy, _) => 1,
+            _ => 0,
+        };
         Ok(Some(insert.insert(params![
             self.tick,
-            custody == Custody::OnlyCopy,
+            only_copy,
             payload.sha256().0,
             payload.bytes()
         ])?))

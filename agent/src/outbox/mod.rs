@@ -9,7 +9,9 @@
 //! 5. Pruning never passes a destination's cursor, and the quota never takes an only copy.
 //! 6. Order and age never depend on the time of day.
 //! 7. What could not be stored is counted, and becomes an event as soon as one can be.
+//! 8. A line that no longer has its hash is never sent or chained anew.
 
+mod ballast;
 mod database;
 mod fold;
 mod fork;
@@ -17,12 +19,16 @@ mod gaps;
 mod ledger;
 mod prune;
 mod reader;
+mod readers;
 mod repeats;
+mod salvage;
 mod verify;
 mod writer;
 
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, Weak, mpsc};
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 pub(crate) use fold::Notice;
 pub(crate) use fork::{Fork, ForkCause};
@@ -32,9 +38,10 @@ use labtap_protocols::session::{Entry, Outcome};
 pub(crate) use ledger::{Clock, Ledger, Policy};
 pub(crate) use reader::{Batch, Reader, Standing};
 use tokio::sync::{Semaphore, oneshot, watch};
-use writer::Request;
+use writer::{Request, Writer};
 
 use self::gaps::Gaps;
+use self::readers::Readers;
 use crate::Error;
 use crate::health::lock;
 
@@ -133,12 +140,17 @@ pub(crate) struct Progress {
 #[derive(Clone)]
 pub(crate) struct Outbox {
     requests: mpsc::Sender<Request>,
+    /// How many requests the writer has yet to take.
+    queued: Arc<AtomicUsize>,
+    writer: Weak<Mutex<Writer>>,
+    readers: Arc<Readers>,
     progress: watch::Receiver<Progress>,
     posts: Arc<Semaphore>,
     gaps: Arc<Mutex<Gaps>>,
     /// The writer holds the other end.
     alive: watch::Sender<()>,
     pub(crate) clock: Clock,
+    pub(crate) quota: u64,
 }
 
 impl Outbox {
@@ -147,18 +159,26 @@ impl Outbox {
             (mpsc::channel(), watch::channel(Progress::default()));
         let (alive, held) = watch::channel(());
         let gaps = Arc::<Mutex<Gaps>>::default();
+        let (clock, readers) = (ledger.clock, Arc::new(Readers::new(ledger.path.clone())));
+        let quota = ledger.policy.retention.quota.0;
+        let writer = Writer::new(ledger, readers.clone(), publisher, gaps.clone());
+        let (writer, queued) = (Arc::new(Mutex::new(writer)), Arc::<AtomicUsize>::default());
         let outbox = Self {
             requests,
+            queued: queued.clone(),
+            writer: Arc::downgrade(&writer),
+            readers,
             progress,
             alive,
             posts: Semaphore::new(MAX_POSTS).into(),
-            gaps: gaps.clone(),
-            clock: ledger.clock,
+            gaps,
+            clock,
+            quota,
         };
         let thread = std::thread::Builder::new().name("outbox".into());
         let thread = thread.spawn(move || {
-            writer::Writer::new(ledger, publisher, gaps).run(&inbox);
-            drop(held);
+            writer::run(&writer, &inbox, &queued);
+            drop((writer, held));
         });
         Ok((outbox, thread.map_err(|error| Error::System("start the outbox's thread", error))?))
     }
@@ -167,15 +187,47 @@ impl Outbox {
         self.ask(|done| Request::Commit(submission, done)).await
     }
 
+    /// Commits on the caller's own thread when no other link is busy, which saves waking the
+    /// writer's and then this one. Only for a thread that may wait as long as the disk does.
+    pub(crate) async fn commit_here(&self, submission: Submission) -> Outcome {
+        let (done, outcome) = oneshot::channel();
+        let shared = self.writer.upgrade();
+        match shared.as_ref().and_then(|writer| writer.try_lock().ok()) {
+            Some(mut writer)
+                if self.queued.load(Ordering::SeqCst) == 0 && writer.serves_only(&submission) =>
+            {
+                let deadline = writer.deadline();
+                writer.turn([Request::Commit(submission, done)].into_iter());
+                if writer.deadline() < deadline {
+                    self.send(Request::Wake);
+                }
+            }
+            _ => self.send(Request::Commit(submission, done)),
+        }
+        drop(shared);
+        outcome.await.unwrap_or(Outcome::Failed)
+    }
+
+    /// Reads beside the writer, which repairs any damage that the reading meets.
+    pub(crate) fn read<T>(
+        &self,
+        work: impl FnOnce(&Reader) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.readers.read(|reader| {
+            work(reader).inspect_err(|error| {
+                if error.is_damage()
+                    && let Ok(place) = self.posts.clone().try_acquire_owned()
+                {
+                    self.send(Request::Damage(error.to_string(), Instant::now(), place));
+                }
+            })
+        })
+    }
+
     /// Records an event that may come again and again, and whose repeats fold into a count.
     pub(crate) fn notice(&self, notice: Notice, scope: &Arc<Scope>, draft: Draft) {
         match self.posts.clone().try_acquire_owned() {
-            Ok(place) => drop(self.requests.send(Request::Notice(
-                notice,
-                scope.clone(),
-                draft.into(),
-                place,
-            ))),
+            Ok(place) => self.send(Request::Notice(notice, scope.clone(), draft.into(), place)),
             Err(_) => self.lose(&Submission::event(scope, draft), STALLED),
         }
     }
@@ -183,7 +235,7 @@ impl Outbox {
     /// Commits without waiting, for a caller that a slow disk must not hold up.
     pub(crate) fn post(&self, submission: Submission) {
         match self.posts.clone().try_acquire_owned() {
-            Ok(place) => drop(self.requests.send(Request::Post(submission, place))),
+            Ok(place) => self.send(Request::Post(submission, place)),
             Err(_) => self.lose(&submission, STALLED),
         }
     }
@@ -231,7 +283,12 @@ impl Outbox {
 
     async fn ask(&self, request: impl FnOnce(oneshot::Sender<Outcome>) -> Request) -> Outcome {
         let (done, outcome) = oneshot::channel();
-        let _ = self.requests.send(request(done));
+        self.send(request(done));
         outcome.await.unwrap_or(Outcome::Failed)
+    }
+
+    fn send(&self, request: Request) {
+        self.queued.fetch_add(1, Ordering::SeqCst);
+        let _ = self.requests.send(request);
     }
 }

@@ -14,7 +14,7 @@ pub(super) const PRUNED_THROUGH: &str = "outbox.pruned_through";
 
 /// A step holds up commits, so it removes no more than this.
 const MAX_ROWS: usize = 4000;
-const MAX_BYTES: u64 = 8 << 20;
+const MAX_BYTES: u64 = 4 << 20;
 
 /// Less is not worth the event that reports it, which would itself be pruned and reported in turn.
 const MIN_QUOTA_BYTES: u64 = 16 << 10;
@@ -116,15 +116,18 @@ impl Ledger {
             (delivered + 1).min(layout.newest),
             expired(retention.keep_delivered.0),
         )?;
-        let payloads = match pressure {
-            Pressure::Age => {
-                "SELECT tick, 1, id, length(bytes) FROM payloads NOT INDEXED WHERE id < ?1"
-            }
-            Pressure::Quota => {
-                "SELECT tick, 1, id, length(bytes) FROM payloads INDEXED BY payloads_in_order WHERE only_copy = 0 AND id < ?1"
-            }
+        let kinds: &[&str] = match pressure {
+            Pressure::Age => &["NOT INDEXED WHERE"],
+            Pressure::Quota => &[
+                "INDEXED BY payloads_in_order WHERE only_copy = 0 AND",
+                "INDEXED BY payloads_in_order WHERE only_copy = 2 AND",
+            ],
         };
-        rows.extend(oldest(sql, payloads, first_needed, expired(retention.keep_payloads.0))?);
+        for kind in kinds {
+            let payloads =
+                format!("SELECT tick, 1, id, length(bytes) FROM payloads {kind} id < ?1");
+            rows.extend(oldest(sql, &payloads, first_needed, expired(retention.keep_payloads.0))?);
+        }
         rows.sort_unstable();
         rows.truncate(MAX_ROWS);
         let mut room = if pressure == Pressure::Age {

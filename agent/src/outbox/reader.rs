@@ -1,6 +1,7 @@
 //! Reading the outbox, beside its writer or without one.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
@@ -26,6 +27,8 @@ pub(crate) struct Batch {
     /// The lines, each ended by a line feed.
     pub(crate) body: Vec<u8>,
     pub(crate) events: usize,
+    /// The numbers of its events' payloads.
+    pub(crate) payloads: Range<u64>,
     pub(crate) last: Head,
     /// Whether the outbox holds nothing older.
     pub(crate) is_oldest: bool,
@@ -123,25 +126,58 @@ impl Reader {
             return Ok(None);
         };
         let mut select = snapshot.prepare_cached(
-            "SELECT position, hash, line FROM events WHERE position BETWEEN ?1 AND ?2",
+            "SELECT position, hash, line, payload FROM events WHERE position BETWEEN ?1 AND ?2",
         )?;
         let mut rows = select.query([start, extent.last])?;
         let (mut body, mut events, mut last) = (Vec::new(), 0, None);
+        let mut payloads = 0..0;
         while let Some(row) = rows.next()? {
-            let line = bytes(row, 2)?;
+            let (line, hash) = (bytes(row, 2)?, Hash(row.get(1)?));
             if events > 0 && (events >= max_events || body.len() + line.len() >= max_bytes) {
                 break;
+            }
+            // Sent on, an altered line would look like a fork, and be chained anew as if sound.
+            let position = start + events as u64;
+            if row.get::<_, u64>(0)? != position || Hash::of(line) != hash {
+                let damage = format!("the event at position {position} is altered or missing");
+                return Err(Error::Damaged(damage));
+            }
+            if let Some(id) = row.get::<_, Option<u64>>(3)? {
+                payloads = if payloads.is_empty() { id } else { payloads.start }..id + 1;
             }
             body.extend_from_slice(line);
             body.push(b'\n');
             events += 1;
-            last = Some((row.get(0)?, Hash(row.get(1)?)));
+            last = Some((position, hash));
         }
         let (position, hash) = last
             .ok_or_else(|| Error::Damaged(format!("the event at position {start} is missing")))?;
         let (is_oldest, is_newest) = (start == layout.oldest, position == layout.newest);
         let (last, current) = (extent.head(position, hash), layout.current()?.stream);
-        Ok(Some(Batch { body, events, last, is_oldest, is_newest, current }))
+        Ok(Some(Batch { body, events, payloads, last, is_oldest, is_newest, current }))
+    }
+
+    /// Takes payloads from the start of `ids`, as many as fit `max_bytes` and at least one. Each
+    /// comes as its hash, its length in eight bytes, and its bytes.
+    pub(crate) fn parcel(&self, ids: &mut Range<u64>, max_bytes: usize) -> Result<Vec<u8>, Error> {
+        let mut select = self
+            .connection
+            .prepare_cached("SELECT id, sha256, bytes FROM payloads WHERE id >= ?1 AND id < ?2")?;
+        let (mut rows, mut parcel) = (select.query([ids.start, ids.end])?, Vec::new());
+        while let Some(row) = rows.next()? {
+            let (sha256, payload) = (Hash(row.get(1)?), bytes(row, 2)?);
+            if !parcel.is_empty() && parcel.len() + payload.len() > max_bytes {
+                ids.start = row.get(0)?;
+                return Ok(parcel);
+            } else if Hash::of(payload) != sha256 {
+                return Err(Error::Damaged(format!("payload {sha256} was altered")));
+            }
+            for part in [&sha256.0[..], &(payload.len() as u64).to_be_bytes(), payload] {
+                parcel.extend_from_slice(part);
+            }
+        }
+        ids.start = ids.end;
+        Ok(parcel)
     }
 
     pub(crate) fn standing(&self, head: Head) -> Result<Standing, Error> {
@@ -219,6 +255,15 @@ impl Reader {
 
     /// The outbox's own clock, carried on from its newest event.
     pub(crate) fn clock(&self) -> Result<Clock, Error> {
+        let Some((tick, time)) = self.newest_times()? else { return Ok(Clock::starting_at(0)) };
+        let stopped = time.map(|time| Timestamp::now().duration_since(time));
+        let stopped =
+            stopped.and_then(|stopped| Duration::try_from(stopped).ok()).unwrap_or_default();
+        Ok(Clock::starting_at(tick + stopped.min(LONGEST_COUNTED_STOP).as_millis() as u64))
+    }
+
+    /// When the newest event was captured, by the outbox's clock and by the time of day.
+    pub(crate) fn newest_times(&self) -> Result<Option<(u64, Option<Timestamp>)>, Error> {
         #[derive(Deserialize)]
         struct Stamped {
             time: Timestamp,
@@ -227,13 +272,8 @@ impl Reader {
         let newest = self
             .connection
             .query_row(newest, [], |row| Ok((row.get::<_, u64>(0)?, bytes(row, 1)?.to_vec())));
-        let Some((tick, line)) = newest.optional()? else { return Ok(Clock::starting_at(0)) };
-        let stopped = serde_json::from_slice(&line)
-            .ok()
-            .map(|last: Stamped| Timestamp::now().duration_since(last.time));
-        let stopped =
-            stopped.and_then(|stopped| Duration::try_from(stopped).ok()).unwrap_or_default();
-        Ok(Clock::starting_at(tick + stopped.min(LONGEST_COUNTED_STOP).as_millis() as u64))
+        let time = |line: &[u8]| serde_json::from_slice(line).ok().map(|last: Stamped| last.time);
+        Ok(newest.optional()?.map(|(tick, line)| (tick, time(&line))))
     }
 
     /// The bytes in use. The file may be larger, since it keeps freed room for later events.

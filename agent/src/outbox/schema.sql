@@ -20,6 +20,7 @@ CREATE TABLE events (
 CREATE TABLE payloads (
     id        INTEGER PRIMARY KEY,
     tick      INTEGER NOT NULL,
+    -- 1 if no one else has it, and 2 if a store will once its event is delivered.
     only_copy INTEGER NOT NULL,
     sha256    BLOB NOT NULL,
     bytes     BLOB NOT NULL

@@ -1,5 +1,6 @@
-//! The one thread that writes. It commits everything that is waiting in one transaction.
+//! The one writer. It commits everything that is waiting in one transaction.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -9,9 +10,11 @@ use labtap_protocols::message::MAX_MESSAGE_BYTES;
 use labtap_protocols::session::Outcome;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
+use super::ballast::Ballast;
 use super::fold::{Folds, Notice};
 use super::gaps::Gaps;
 use super::prune::Pressure;
+use super::readers::Readers;
 use super::{Custody, Fork, Ledger, Progress, Submission};
 use crate::Error;
 use crate::health::lock;
@@ -30,6 +33,9 @@ const REFUSAL_PERIOD: Duration = Duration::from_mins(1);
 /// How often to look for expired data, unless the retention is shorter.
 const EXPIRY_PERIOD: Duration = Duration::from_hours(6);
 
+/// How long after one repair, whatever came of it, another may start.
+const REPAIR_PERIOD: Duration = Duration::from_secs(20);
+
 type Done = oneshot::Sender<Outcome>;
 
 pub(super) enum Request {
@@ -38,12 +44,40 @@ pub(super) enum Request {
     Notice(Notice, Arc<Scope>, Box<Draft>, OwnedSemaphorePermit),
     Cursor(String, Head, Done),
     Fork(Box<Fork>, Done),
+    /// What a reader found wrong with the file, and when.
+    Damage(String, Instant, OwnedSemaphorePermit),
+    /// The deadline has moved.
+    Wake,
     EndFolds(Done),
     Close(Done),
 }
 
+pub(super) fn run(writer: &Mutex<Writer>, inbox: &Receiver<Request>, queued: &AtomicUsize) {
+    let mut deadline = lock(writer).deadline();
+    loop {
+        let first = match inbox.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            Err(RecvTimeoutError::Disconnected) => return,
+            received => received.ok(),
+        };
+        let mut writer = lock(writer);
+        let requests = first.into_iter().chain(inbox.try_iter()).take(MAX_GROUP);
+        if !writer.turn(requests.inspect(|_| _ = queued.fetch_sub(1, Ordering::SeqCst))) {
+            return;
+        }
+        deadline = writer.deadline();
+    }
+}
+
 pub(super) struct Writer {
     ledger: Ledger,
+    readers: Arc<Readers>,
+    ballast: Ballast,
+    /// The configured quota, while a full disk has put a lower one in its place.
+    suspended_quota: Option<u64>,
+    damage: Option<String>,
+    repaired: Option<Instant>,
+    repair_at: Instant,
+    alone: Option<Arc<Scope>>,
     progress: watch::Sender<Progress>,
     group: Vec<(Submission, Option<Done>)>,
     folds: Folds,
@@ -63,12 +97,22 @@ pub(super) struct Writer {
 impl Writer {
     pub(super) fn new(
         ledger: Ledger,
+        readers: Arc<Readers>,
         progress: watch::Sender<Progress>,
         gaps: Arc<Mutex<Gaps>>,
     ) -> Self {
+        let ballast = Ballast::beside(&ledger.path);
+        ballast.reserve();
         Self {
             used: ledger.reader.used_bytes().unwrap_or(0),
             ledger,
+            readers,
+            ballast,
+            suspended_quota: None,
+            damage: None,
+            repaired: None,
+            repair_at: Instant::now(),
+            alone: None,
             progress,
             group: Vec::new(),
             folds: Folds::default(),
@@ -81,33 +125,37 @@ impl Writer {
         }
     }
 
-    pub(super) fn run(mut self, inbox: &Receiver<Request>) {
-        loop {
-            let deadline = [self.flush_at, self.folds.deadline()]
-                .into_iter()
-                .flatten()
-                .fold(self.expire_at, Instant::min);
-            let first = match inbox.recv_timeout(deadline.saturating_duration_since(Instant::now()))
-            {
-                Err(RecvTimeoutError::Disconnected) => return,
-                received => received.ok(),
-            };
-            for request in first.into_iter().chain(inbox.try_iter()).take(MAX_GROUP) {
-                if !self.take(request) {
-                    return;
-                }
-            }
-            let now = Instant::now();
-            let counts = self.folds.take_due(Some(now));
-            self.group.extend(counts.into_iter().map(|count| (count, None)));
-            self.make_room();
-            if !self.group.is_empty() || self.flush_at.is_some_and(|at| at <= now) {
-                self.commit();
-            }
-            if self.expire_at <= now {
-                self.expire(now);
-            }
+    /// When there is work to do even if no one asks.
+    pub(super) fn deadline(&self) -> Instant {
+        let repair_at = self.damage.as_ref().map(|_| self.repair_at);
+        let deadlines = [self.flush_at, self.folds.deadline(), repair_at];
+        deadlines.into_iter().flatten().fold(self.expire_at, Instant::min)
+    }
+
+    /// Whether the last commit held this submission's connection alone.
+    pub(super) fn serves_only(&self, submission: &Submission) -> bool {
+        self.alone.as_ref().is_some_and(|scope| Arc::ptr_eq(scope, &submission.scope))
+    }
+
+    /// Does what is asked and what is due. Returns false after the last request.
+    pub(super) fn turn(&mut self, mut requests: impl Iterator<Item = Request>) -> bool {
+        if !requests.all(|request| self.take(request)) {
+            return false;
         }
+        let now = Instant::now();
+        let counts = self.folds.take_due(Some(now));
+        self.group.extend(counts.into_iter().map(|count| (count, None)));
+        if self.repair_at <= now {
+            self.repair();
+        }
+        self.make_room();
+        if !self.group.is_empty() || self.flush_at.is_some_and(|at| at <= now) {
+            self.commit();
+        }
+        if self.expire_at <= now {
+            self.expire(now);
+        }
+        true
     }
 
     /// Returns false for the last request.
@@ -126,19 +174,25 @@ impl Writer {
                 let _ = done.send(Outcome::Stored);
             }
             Request::Fork(fork, done) => {
-                let forked = self
-                    .ledger
-                    .fork(&fork)
-                    .inspect_err(|error| tracing::error!("cannot open a new stream: {error}"));
+                let forked = self.ledger.fork(&fork).inspect_err(|error| {
+                    tracing::error!("cannot open a new stream: {error}");
+                    self.diagnose(error);
+                });
                 self.progress.send_modify(|_| {});
                 let _ = done.send(outcome(&forked));
             }
+            Request::Damage(cause, found, _place) if self.repaired < Some(found) => {
+                self.damage = Some(cause);
+            }
+            Request::Damage(..) | Request::Wake => {}
             Request::EndFolds(_done) => {
                 self.group.extend(self.folds.take_due(None).into_iter().map(|count| (count, None)));
                 self.report_gaps_at = Instant::now();
             }
             Request::Close(_done) => {
                 self.commit();
+                // With every reader gone, closing folds the journal into the database.
+                drop(self.readers.close());
                 return false;
             }
         }
@@ -156,11 +210,20 @@ impl Writer {
             })
             .collect();
         if !refused.is_empty() {
-            self.fail(
-                refused,
-                "the outbox is at its quota, and holds only undelivered events and only copies",
-            );
+            let cause = match self.suspended_quota {
+                Some(_) => {
+                    "the disk is full, and the outbox holds only undelivered events and only copies"
+                }
+                None => {
+                    "the outbox is at its quota, and holds only undelivered events and only copies"
+                }
+            };
+            self.fail(refused, cause);
         }
+        self.alone = match &group[..] {
+            [(submission, _)] => Some(submission.scope.clone()),
+            _ => None,
+        };
 
         let has_traffic = group.iter().any(|(submission, _)| submission.custody != Custody::Own);
         let gaps = if has_traffic || self.report_gaps_at <= now {
@@ -175,6 +238,7 @@ impl Writer {
         if let Err(error) = self.ledger.append(submissions) {
             lock(&self.gaps).restore(gaps);
             self.fail(group, &error.to_string());
+            self.diagnose(&error);
             self.report_gaps_at = now;
             return self.flush_by(now + RETRY);
         }
@@ -214,8 +278,39 @@ impl Writer {
         }
     }
 
+    fn diagnose(&mut self, error: &Error) {
+        if error.is_damage() {
+            self.damage = Some(error.to_string());
+        } else if error.is_full_disk() {
+            // The outbox stops growing, and the ballast's room is kept for draining it.
+            self.ballast.release();
+            let _ = self.ledger.reader.connection.execute_batch("PRAGMA wal_checkpoint");
+            self.used = self.ledger.reader.used_bytes().unwrap_or(self.used);
+            self.suspended_quota.get_or_insert(self.quota());
+            self.ledger.policy.retention.quota.0 = self.quota().min(self.used);
+            self.may_free_room = true;
+        }
+    }
+
+    fn repair(&mut self) {
+        let Some(cause) = self.damage.take() else { return };
+        let closed = self.readers.close();
+        let saved = self.ledger.salvage(&cause);
+        drop(closed);
+        (self.repaired, self.repair_at) = (Some(Instant::now()), Instant::now() + REPAIR_PERIOD);
+        if let Err(error) = saved {
+            tracing::error!("{cause}, and cannot be repaired yet: {error}");
+            self.damage = Some(cause);
+        }
+        self.used = self.ledger.reader.used_bytes().unwrap_or(self.used);
+        self.progress.send_modify(|_| {});
+    }
+
     /// Starts pruning at nine tenths of the quota, so that traffic is seldom refused for it.
     fn make_room(&mut self) {
+        if let Some(quota) = self.suspended_quota.take_if(|_| self.ballast.reserve()) {
+            self.ledger.policy.retention.quota.0 = quota;
+        }
         let near = self.quota() / 10 * 9;
         let measure = |writer: &mut Self| {
             writer.used = writer.ledger.reader.used_bytes().unwrap_or(writer.used)
@@ -245,10 +340,10 @@ impl Writer {
     }
 
     fn prune(&mut self, pressure: Pressure) -> bool {
-        let pruned = self
-            .ledger
-            .prune(pressure)
-            .inspect_err(|error| tracing::warn!("cannot prune the outbox: {error}"));
+        let pruned = self.ledger.prune(pressure).inspect_err(|error| {
+            tracing::warn!("cannot prune the outbox: {error}");
+            self.diagnose(error);
+        });
         self.progress.send_if_modified(|_| matches!(pruned, Ok(true)))
     }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use labtap_protocols::audit::{Draft, EventCode, Payload, PseudonymKey, Scope};
 use labtap_protocols::message::{Cut, Dialect, Protocol};
 use labtap_protocols::session::Entry;
@@ -39,6 +40,11 @@ pub(crate) fn record_start(
             .because("the last run ended without stopping: a crash, a kill or a power cut")
             .with("previous_session_id", session)
     });
+    let last_time = ledger.reader.newest_times()?.and_then(|(_, time)| time);
+    // A step forward cannot be told from a long stop.
+    let set_back = last_time
+        .filter(|last| *last > Timestamp::now())
+        .and_then(|last| super::host::clock::step(last, Timestamp::now()));
     let snapshot = Snapshot::of(config, key);
     let before = ledger
         .reader
@@ -46,8 +52,11 @@ pub(crate) fn record_start(
         .map(|before| serde_json::from_str(&before).unwrap_or_default());
     let changed = before.and_then(|before| snapshot.change_from(&before));
 
-    let entries =
-        [Some(started), unclean, changed].into_iter().flatten().map(Entry::from).collect();
+    let entries = [Some(started), unclean, set_back, changed]
+        .into_iter()
+        .flatten()
+        .map(Entry::from)
+        .collect();
     let mut start = Submission::new(&ledger.scope, entries)
         .noting(RUNNING, Some(ledger.scope.session_id.clone()))
         .noting(CONFIGURATION, Some(serde_json::json!(snapshot).to_string()));

@@ -13,7 +13,7 @@ mod stamp;
 mod wire;
 
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use labtap_protocols::audit::PseudonymKey;
 use serde::de::DeserializeOwned;
@@ -21,9 +21,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::config::SourceSettings;
 use crate::data_dir::DataDir;
-use crate::health::{Health, lock};
+use crate::health::Health;
 use crate::links::Budget;
-use crate::outbox::{Outbox, Reader};
+use crate::outbox::Outbox;
 
 /// A source at work. It ends only when it is told to stop.
 pub(crate) type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
@@ -32,7 +32,6 @@ pub(crate) type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 #[derive(Clone)]
 pub(crate) struct Surroundings {
     pub(crate) outbox: Outbox,
-    pub(crate) reader: Arc<Mutex<Reader>>,
     pub(crate) health: Arc<Health>,
     pub(crate) data_dir: DataDir,
     pub(crate) key: PseudonymKey,
@@ -58,13 +57,13 @@ impl Surroundings {
     /// Each note whose key starts with `prefix`, by the rest of its key. No id holds a line feed,
     /// so a prefix that has one matches the notes of one source alone.
     fn recall_all<T: DeserializeOwned>(&self, prefix: &str) -> Vec<(String, T)> {
-        let notes = lock(&self.reader).notes(prefix).unwrap_or_default().into_iter();
+        let notes = self.outbox.read(|reader| reader.notes(prefix)).unwrap_or_default().into_iter();
         notes.filter_map(|(rest, value)| Some((rest, serde_json::from_str(&value).ok()?))).collect()
     }
 
     /// What a source noted in an earlier run.
     fn recall<T: DeserializeOwned>(&self, key: &str) -> Option<T> {
-        serde_json::from_str(&lock(&self.reader).note(key).ok()??).ok()
+        serde_json::from_str(&self.outbox.read(|reader| reader.note(key)).ok()??).ok()
     }
 }
 

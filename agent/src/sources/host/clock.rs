@@ -21,31 +21,23 @@ pub(super) fn watch(surroundings: Surroundings) -> Task {
             tokio::time::sleep(PERIOD).await;
             let now = (Instant::now(), Timestamp::now());
             let expected = before.1.checked_add(now.0 - before.0).unwrap_or(now.1);
-            let step = now.1.duration_since(expected).as_secs_f64().round() as i64;
             before = now;
-            if step.unsigned_abs() >= LEAST_STEP_SECONDS {
-                let change = Some(Change {
-                    field: "time".into(),
-                    previous: format_time(expected).into(),
-                    new: format_time(now.1).into(),
-                });
-                let reason = if step > 0 {
-                    "the clock was set forward, or the machine was asleep"
-                } else {
-                    "the clock was set back"
-                };
-                outbox.notice(
-                    Notice::Routine,
-                    &scope,
-                    Draft {
-                        change,
-                        ..Draft::new(EventCode::HOST_CLOCK_STEPPED)
-                            .with("seconds", step)
-                            .because(reason)
-                    },
-                );
+            if let Some(step) = step(expected, now.1) {
+                outbox.notice(Notice::Routine, &scope, step);
             }
         }
     };
     until_stopped(surroundings.stop, watch)
+}
+
+pub(crate) fn step(expected: Timestamp, found: Timestamp) -> Option<Draft> {
+    let seconds = found.duration_since(expected).as_secs_f64().round() as i64;
+    let reason = match seconds {
+        _ if seconds.unsigned_abs() < LEAST_STEP_SECONDS => return None,
+        ..0 => "the clock was set back",
+        _ => "the clock was set forward, or the machine was asleep",
+    };
+    let (previous, new) = (format_time(expected).into(), format_time(found).into());
+    let draft = Draft::new(EventCode::HOST_CLOCK_STEPPED).with("seconds", seconds).because(reason);
+    Some(Draft { change: Some(Change { field: "time".into(), previous, new }), ..draft })
 }

@@ -1,6 +1,6 @@
 //! `[host]`: the machine itself.
 
-mod clock;
+pub(super) mod clock;
 mod journal;
 mod resources;
 

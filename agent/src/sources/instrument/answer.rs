@@ -1,4 +1,4 @@
-//! `answer` mode: the agent is the receiver.
+//! `answer` mode: the agent is the receiver. These links have a thread that may wait for the disk.
 
 use std::sync::Arc;
 
@@ -54,7 +54,7 @@ impl Sink for Recorder {
         // No LIS has these bytes.
         let outcome = self
             .outbox
-            .commit(Submission {
+            .commit_here(Submission {
                 custody: Custody::OnlyCopy,
                 ..Submission::new(&self.scope, entries)
             })

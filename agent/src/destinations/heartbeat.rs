@@ -1,0 +1,44 @@
+//! Tells a store that this agent is alive and how it is doing. It is no event, and touches no disk.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{Host, format_time};
+use serde_json::{Value, json};
+
+use crate::health::Status;
+
+pub(super) const PERIOD: Duration = Duration::from_mins(1);
+
+/// Lists are cut to this, to stay under the store's limit.
+const MOST: usize = 200;
+
+pub(super) fn describe(host: &Host, status: &Status, destination: &str) -> Value {
+    let now = Timestamp::now();
+    let ours = status.destinations.iter().find(|status| status.id == destination);
+    let links = status.links.iter().filter(|link| link.side == "link").take(MOST).map(|link| {
+        let heard = link.last_message.map(|heard| now.duration_since(heard).as_secs().max(0));
+        json!({
+            "id": link.id,
+            "state": link.state,
+            "last_heard_seconds": heard,
+            "messages": link.messages,
+        })
+    });
+    json!({
+        "v": 1,
+        "stream": status.outbox.stream,
+        "time": format_time(now),
+        "site_id": host.site_id,
+        "workstation_id": host.workstation_id,
+        "machine_id": host.machine_id,
+        "pc_name": host.pc_name,
+        "version": env!("CARGO_PKG_VERSION"),
+        "interval_seconds": PERIOD.as_secs(),
+        "backlog": ours.map_or(0, |ours| ours.backlog),
+        "oldest_waiting_seconds": ours.map_or(0, |ours| ours.oldest_waiting_seconds),
+        "healthy": status.healthy,
+        "problems": status.problems.iter().take(MOST).collect::<Vec<_>>(),
+        "links": links.collect::<Vec<_>>(),
+    })
+}

@@ -1,0 +1,47 @@
+//! Room set aside for a full disk. Saving a cursor and deleting delivered events are writes too, so
+//! without it an outbox that had filled its disk could never drain.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use crate::data_dir::{free_bytes, private};
+
+/// Enough to fold the journal into the database, and for one step of pruning.
+const MOST: u64 = 12 << 20;
+
+/// With less than this free, the disk counts as full.
+const LEAST: u64 = 1 << 20;
+
+pub(super) struct Ballast(PathBuf);
+
+impl Ballast {
+    pub(super) fn beside(outbox: &Path) -> Self {
+        Self(outbox.with_file_name("ballast"))
+    }
+
+    /// Sets the room aside, and tells whether the disk has enough left for more than that.
+    pub(super) fn reserve(&self) -> bool {
+        let Some(free) = self.0.parent().and_then(free_bytes) else { return true };
+        if self.0.exists() || free < 2 * MOST {
+            return self.0.exists() && free >= LEAST;
+        }
+        // Bytes that a compressing file system cannot shrink.
+        let block: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(256 << 10).collect();
+        let write = || -> io::Result<()> {
+            let mut file = private().write(true).create(true).truncate(true).open(&self.0)?;
+            (0..MOST / block.len() as u64).try_for_each(|_| file.write_all(&block))
+        };
+        write().inspect_err(|_| self.release()).is_ok()
+    }
+
+    pub(super) fn release(&self) {
+        let _ = std::fs::remove_file(&self.0);
+    }
+
+    /// Lets an agent start on a disk that filled while it was stopped.
+    pub(super) fn release_if_full(&self) {
+        if self.0.parent().and_then(free_bytes).is_some_and(|free| free < LEAST) {
+            self.release();
+        }
+    }
+}

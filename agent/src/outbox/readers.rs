@@ -1,0 +1,45 @@
+//! Reading beside the writer, through connections that it can take back to replace the file.
+
+use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError, RwLock, RwLockWriteGuard, TryLockError};
+
+use super::Reader;
+use crate::Error;
+use crate::health::lock;
+
+pub(super) struct Readers {
+    path: PathBuf,
+    idle: Mutex<Vec<Reader>>,
+    gate: RwLock<()>,
+}
+
+impl Readers {
+    pub(super) fn new(path: PathBuf) -> Self {
+        Self { path, idle: Mutex::default(), gate: RwLock::default() }
+    }
+
+    /// Never waits for the writer, since a relay's thread may be the caller.
+    pub(super) fn read<T>(
+        &self,
+        work: impl FnOnce(&Reader) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let _open = match self.gate.try_read() {
+            Err(TryLockError::WouldBlock) => {
+                return Err(Error::Refused("the outbox is being repaired".into()));
+            }
+            open => open,
+        };
+        let idle = lock(&self.idle).pop();
+        let reader = idle.map_or_else(|| Reader::open(&self.path), Ok)?;
+        let result = work(&reader);
+        lock(&self.idle).push(reader);
+        result
+    }
+
+    /// Closes every connection. None opens until the guard is dropped.
+    pub(super) fn close(&self) -> RwLockWriteGuard<'_, ()> {
+        let closed = self.gate.write().unwrap_or_else(PoisonError::into_inner);
+        lock(&self.idle).clear();
+        closed
+    }
+}

@@ -1,0 +1,289 @@
+//! Replaces a damaged outbox with one that holds whatever could still be read.
+//!
+//! Events up to the first undelivered hole stay as they are. Those after it cannot be chained to
+//! what is lost, so they move to a new stream, which ends with an account of the loss. The damaged
+//! files are kept.
+
+use std::collections::HashMap;
+use std::fs;
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{Draft, EventCode, Hash, Head, Link, Seq, StreamId, rechain};
+use rusqlite::types::Value;
+use rusqlite::{Connection, OpenFlags, Row, params, params_from_iter};
+use uuid::Uuid;
+
+use super::database;
+use super::prune::PRUNED_THROUGH;
+use super::reader::{Reader, bytes};
+use super::{Ledger, Policy, Submission};
+use crate::Error;
+use crate::data_dir::{private, sync_parent};
+
+/// A database and SQLite's files beside it, by their endings.
+const PARTS: [&str; 3] = ["-wal", "-shm", ""];
+
+/// After this many keys in a row cannot be read, the search for a readable one takes longer strides.
+const SINGLE_STEPS: u64 = 50_000;
+
+#[derive(Default)]
+struct Tally {
+    saved: u64,
+    moved: u64,
+    lost: u64,
+    lost_payloads: u64,
+    /// Whether more may have followed the last event that could be read.
+    is_end_unknown: bool,
+    /// The last event that keeps its place.
+    kept: Option<Head>,
+}
+
+/// Nothing may have the outbox open. `cursors` are those that are newer than the saved ones.
+pub(super) fn salvage(
+    path: &Path,
+    policy: &Policy,
+    cursors: &HashMap<String, Head>,
+    cause: &str,
+) -> Result<(), Error> {
+    let (draft, patched) = (with(path, ".new"), with(path, ".patched"));
+    [&draft, &patched].into_iter().for_each(|leftover| remove(leftover));
+    let mut new = database::open_for_writing(&draft)?;
+    new.execute_batch("PRAGMA journal_mode = DELETE")?;
+    let old = open_damaged(path).or_else(|_| {
+        patch(path, &draft, &patched).map_err(Error::file("copy", path))?;
+        open_damaged(&patched)
+    });
+    let transaction = new.transaction()?;
+    let tally = match old {
+        Ok(old) => copy(&old, &transaction, policy, cursors)?,
+        Err(error) if error.is_damage() => Tally { is_end_unknown: true, ..Tally::default() },
+        Err(error) => return Err(error),
+    };
+    transaction.commit()?;
+    drop(new);
+    remove(&patched);
+
+    let mut ledger = Ledger::open(&draft, policy.clone())?;
+    let report = Draft::new(EventCode::AUDIT_WRITE_FAILED)
+        .because(format!("{cause}; the file is set aside, and what could be read is saved"))
+        .with("cause", "damage")
+        .with("events", tally.lost)
+        .with("end_unknown", tally.is_end_unknown)
+        .with("payloads", tally.lost_payloads)
+        .with("saved_events", tally.saved)
+        .with("moved_events", tally.moved)
+        .with("previous_stream", tally.kept.map(|head| head.stream.to_string()))
+        .with("previous_seq", tally.kept.map(|head| head.seq.0));
+    ledger.append([&mut Submission::event(&ledger.scope.clone(), report)])?;
+    // Out of the journal, so that the one file holds everything.
+    ledger.reader.connection.execute_batch("PRAGMA journal_mode = DELETE")?;
+    drop(ledger);
+    let saved = with(path, ".saved");
+    fs::rename(&draft, &saved)
+        .and_then(|()| sync_parent(path))
+        .map_err(Error::file("write", &saved))?;
+    tracing::error!("{cause}; {} events are saved, and {} are lost", tally.saved, tally.lost);
+    finish(path)
+}
+
+/// Puts a salvaged outbox in place, if there is one. A crash may have come between its steps.
+pub(super) fn finish(path: &Path) -> Result<(), Error> {
+    let saved = with(path, ".saved");
+    if !saved.exists() {
+        return Ok(());
+    }
+    let aside = Timestamp::now().strftime("damaged-%Y%m%dT%H%M%S%.3fZ.db").to_string();
+    let aside = path.with_file_name(aside);
+    for part in PARTS.into_iter().filter(|part| with(path, part).exists()) {
+        fs::rename(with(path, part), with(&aside, part)).map_err(Error::file("set aside", path))?;
+    }
+    sync_parent(path)
+        .and_then(|()| fs::rename(&saved, path))
+        .and_then(|()| sync_parent(path))
+        .map_err(Error::file("replace", path))
+}
+
+fn open_damaged(path: &Path) -> Result<Reader, Error> {
+    let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    // With this, SQLite reads a file that is shorter than its header says.
+    connection.execute_batch("PRAGMA writable_schema = ON; PRAGMA query_only = ON")?;
+    let tables = "SELECT count(*) FROM sqlite_schema WHERE type = 'table' AND rootpage > 0";
+    match connection.query_row(tables, [], |row| row.get::<_, u32>(0))? {
+        0 => Err(Error::Damaged("it lists no tables".into())),
+        _ => Ok(Reader { connection }),
+    }
+}
+
+/// Copies a file whose first page is unreadable, with that page from an empty outbox. Tables start
+/// on the same pages in every outbox.
+fn patch(damaged: &Path, empty: &Path, copy: &Path) -> std::io::Result<()> {
+    const PAGE_COUNT: std::ops::Range<usize> = 28..32;
+    let mut first = vec![0; database::PAGE_BYTES];
+    fs::File::open(empty)?.read_exact(&mut first)?;
+    first[PAGE_COUNT].fill(0);
+    fs::copy(damaged, copy)?;
+    let _ = fs::copy(with(damaged, "-wal"), with(copy, "-wal"));
+    private().write(true).open(copy)?.write_all(&first)
+}
+
+fn copy(
+    old: &Reader,
+    new: &Connection,
+    policy: &Policy,
+    newer: &HashMap<String, Head>,
+) -> Result<Tally, Error> {
+    let mut cursors = old.cursors().unwrap_or_default();
+    cursors.extend(newer.clone());
+    for (destination, head) in &cursors {
+        let row = params![destination, head.stream.to_string(), head.seq.0, head.hash.0];
+        new.execute("INSERT INTO cursors VALUES (?1, ?2, ?3, ?4)", row)?;
+    }
+    for (key, value) in old.notes("").unwrap_or_default() {
+        new.execute("INSERT OR REPLACE INTO notes VALUES (?1, ?2)", [key, value])?;
+    }
+    let mut firsts = HashMap::new();
+    rescue(old, "streams", "number, id, first", |row| {
+        firsts.extend(row.get::<_, String>(1).ok().zip(row.get::<_, u64>(2).ok()));
+        Ok(())
+    })?;
+    let position = |head: &Head| Some(firsts.get(&head.stream.to_string())? + head.seq.0 - 1);
+    let delivered = |id: &String| cursors.get(id).and_then(position).unwrap_or(0);
+    let mut tally = copy_events(old, new, policy.destinations.iter().map(delivered).min())?;
+
+    rescue(old, "held", "id, session, outbound, number, scope, text", |row| {
+        let is_whole = bytes(row, 4).is_ok_and(|scope| {
+            serde_json::from_slice::<labtap_protocols::audit::Scope>(scope).is_ok()
+        });
+        if is_whole { insert(new, "held", row) } else { Ok(()) }
+    })?;
+    rescue(old, "payloads", "id, tick, only_copy, sha256, bytes", |row| {
+        let is_whole = bytes(row, 4).is_ok_and(|bytes| row.get(3) == Ok(Hash::of(bytes).0));
+        if is_whole { insert(new, "payloads", row) } else { Ok(()) }
+    })?;
+    // Older ones may have been pruned.
+    let lost =
+        "SELECT count(DISTINCT payload) FROM events WHERE payload NOT IN (SELECT id FROM payloads)
+                AND payload > coalesce((SELECT min(id) FROM payloads), 0)";
+    tally.lost_payloads = new.query_row(lost, [], |row| row.get(0))?;
+    Ok(tally)
+}
+
+fn copy_events(old: &Reader, new: &Connection, delivered: Option<u64>) -> Result<Tally, Error> {
+    let pruned = old.note(PRUNED_THROUGH).ok().flatten().and_then(|note| note.parse().ok());
+    // The last position that was read, and the last that was written.
+    let (mut read, mut written): (u64, u64) = (pruned.unwrap_or(0), pruned.unwrap_or(0));
+    let (mut tally, mut moved) = (Tally::default(), None);
+    let open_stream = |stream: StreamId, first: u64| {
+        let row = params![stream.to_string(), first];
+        new.execute("INSERT INTO streams (id, first) VALUES (?1, ?2)", row).map(|_| stream)
+    };
+    let mut last_seen = 0;
+    let is_end_readable =
+        rescue(old, "events", "position, tick, hash, original, payload, line", |row| {
+            let (position, line): (u64, _) = (row.get(0)?, bytes(row, 5).unwrap_or_default());
+            let hash = Hash::of(line);
+            last_seen = position;
+            let link = Link::parse(line).ok().filter(|_| row.get(2) == Ok(hash.0));
+            let Some(link) = link.filter(|link| position > read && link.seq <= Seq(position))
+            else {
+                return Ok(());
+            };
+            let missing = position - read - 1;
+            (read, tally.lost) = (position, tally.lost + missing);
+            if missing > 0 && moved.is_none() && Some(position - 1) <= delivered {
+                // Every destination has all that lies before, so it goes as if it were pruned.
+                new.execute_batch("DELETE FROM events; DELETE FROM streams")?;
+                (written, tally.saved, tally.kept) = (position - 1, 0, None);
+                let note = [PRUNED_THROUGH, &written.to_string()];
+                new.execute("INSERT OR REPLACE INTO notes VALUES (?1, ?2)", note)?;
+            } else if missing > 0 && moved.is_none() {
+                moved = Some(Head::empty(open_stream(StreamId(Uuid::new_v4()), written + 1)?));
+            }
+            let (line, hash) = match &mut moved {
+                Some(head) => {
+                    tally.moved += 1;
+                    (rechain(line, head).unwrap_or_default(), head.hash)
+                }
+                None => {
+                    if tally.kept.is_none_or(|kept| kept.stream != link.stream) {
+                        open_stream(link.stream, position + 1 - link.seq.0)?;
+                    }
+                    tally.kept = Some(Head { stream: link.stream, seq: link.seq, hash });
+                    (line.to_vec(), hash)
+                }
+            };
+            (written, tally.saved) = (written + 1, tally.saved + 1);
+            let (tick, original, payload): (u64, Option<Vec<u8>>, Option<u64>) =
+                (row.get(1).unwrap_or(0), row.get(3).ok(), row.get(4).ok());
+            new.prepare_cached("INSERT INTO events VALUES (?1, ?2, ?3, ?4, ?5, ?6)")?
+                .execute(params![written, tick, hash.0, original, payload, line])?;
+            Ok(())
+        })?;
+    tally.lost += last_seen.saturating_sub(read);
+    tally.is_end_unknown = !is_end_readable;
+    if tally.saved == 0 {
+        new.execute("DELETE FROM notes WHERE key = ?1", [PRUNED_THROUGH])?;
+        written = 0;
+    }
+    // A destination may hold events that are lost here, so the old stream cannot go on.
+    if moved.is_none() {
+        open_stream(StreamId(Uuid::new_v4()), written + 1)?;
+    }
+    Ok(tally)
+}
+
+/// Hands over each row that can be read, in order, and tells whether the table's end could be.
+/// The first column is the table's key.
+fn rescue(
+    old: &Reader,
+    table: &str,
+    columns: &str,
+    mut take: impl FnMut(&Row<'_>) -> Result<(), Error>,
+) -> Result<bool, Error> {
+    let select = format!("SELECT {columns} FROM {table} WHERE rowid >= ?1 ORDER BY rowid");
+    let Ok(mut select) = old.connection.prepare(&select) else { return Ok(false) };
+    let (mut from, mut failures) = (0_u64, 0);
+    while from < 1 << 48 {
+        let mut rows = select.query([from])?;
+        loop {
+            match rows.next().map_err(Error::from) {
+                Ok(None) => return Ok(failures == 0),
+                Ok(Some(row)) => {
+                    if let Some(key) = row.get::<_, u64>(0).ok().filter(|key| *key >= from) {
+                        take(row)?;
+                        (from, failures) = (key + 1, 0);
+                    }
+                }
+                Err(error) if error.is_damage() => break,
+                Err(error) => return Err(error),
+            }
+        }
+        failures += 1;
+        from += if failures < SINGLE_STEPS { 1 } else { from / 1024 };
+    }
+    Ok(false)
+}
+
+fn insert(new: &Connection, table: &str, row: &Row<'_>) -> Result<(), Error> {
+    let values: Vec<Value> = (0..).map_while(|column| row.get(column).ok()).collect();
+    let places = vec!["?"; row.as_ref().column_count()].join(", ");
+    if values.len() == row.as_ref().column_count() {
+        new.prepare_cached(&format!("INSERT OR IGNORE INTO {table} VALUES ({places})"))?
+            .execute(params_from_iter(values))?;
+    }
+    Ok(())
+}
+
+fn with(path: &Path, ending: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(ending);
+    name.into()
+}
+
+fn remove(database: &Path) {
+    for part in PARTS.into_iter().chain(["-journal"]) {
+        let _ = fs::remove_file(with(database, part));
+    }
+}

@@ -1,0 +1,402 @@
+//! Power loss, full disks, damaged files, failing syncs and clock steps, under load and in both
+//! modes that acknowledge.
+
+use std::io::{Seek, SeekFrom, Write};
+use std::path::PathBuf;
+use std::process::Command;
+
+use crate::support::disk::Disk;
+use crate::support::load::{Ledger, Load};
+use crate::support::{
+    Lab, Store, between, column, files, listening, messages, wait_until, with_code,
+};
+
+const ANALYZERS: &[&str] = &["hl7", "hl7", "astm"];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Answer,
+    Relay,
+}
+
+/// An agent and its store. A relay's LIS is another agent.
+struct Bench {
+    lab: Lab,
+    store: Store,
+    links: String,
+    _lis: Option<Lab>,
+}
+
+impl Bench {
+    fn new(mode: Mode) -> Self {
+        let answering = listening("hl7") + &listening("astm");
+        let (store, lis) =
+            (Store::started(), (mode == Mode::Relay).then(|| Lab::started(&answering)));
+        let relay = |lis: &Lab, id| {
+            let to = format!("connect = {:?}", lis.address(id));
+            between("relay", id, "listen = \"127.0.0.1:0\"", &to)
+        };
+        let links = lis.as_ref().map_or(answering, |lis| relay(lis, "hl7") + &relay(lis, "astm"));
+        Self { lab: Lab::new(&(links.clone() + &store.destination())), store, links, _lis: lis }
+    }
+
+    fn started(mode: Mode) -> Self {
+        let mut bench = Self::new(mode);
+        bench.lab.start();
+        bench
+    }
+
+    fn load(&self) -> Load {
+        Load::start(&self.lab, ANALYZERS)
+    }
+
+    /// What the analyzers sent while the store was down.
+    fn backlog(&mut self, messages: usize) -> Ledger {
+        self.lab.wait_until_delivered();
+        self.store.stop();
+        let load = self.load();
+        load.wait_for_more(messages);
+        load.finish()
+    }
+
+    fn judge(&mut self, ledger: &Ledger) {
+        ledger.judge(&mut self.lab, &self.store);
+    }
+}
+
+fn library(name: &str) -> PathBuf {
+    let folder = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
+    let path = PathBuf::from(folder).join(name);
+    assert!(path.exists(), "{} is needed", path.display());
+    path
+}
+
+fn lose_power_under_load(mode: Mode, preload: Option<PathBuf>) {
+    let mut bench = Bench::new(mode);
+    let disk = Disk::mount(&bench.lab.path("data"), 96);
+    let start = |lab: &mut Lab| {
+        lab.start_as(lab.command(&["run"]).envs(preload.iter().map(|path| ("LD_PRELOAD", path))));
+    };
+    // With the store down, nothing but the disk holds what was acknowledged.
+    bench.store.stop();
+    start(&mut bench.lab);
+    let (load, mut random) = (bench.load(), fastrand::Rng::with_seed(7));
+    for round in 0..6 {
+        load.wait_for_more(random.usize(10..120));
+        load.detach();
+        bench.lab.kill();
+        disk.lose_power();
+        if round % 2 == 1 {
+            // Again, some way into the recovery.
+            let mut recovering =
+                bench.lab.command(&["run"]).stderr(std::process::Stdio::null()).spawn().unwrap();
+            std::thread::sleep(std::time::Duration::from_millis(random.u64(..60)));
+            recovering.kill().and_then(|()| recovering.wait()).unwrap();
+            disk.lose_power();
+        }
+        start(&mut bench.lab);
+        load.attach(&bench.lab);
+    }
+    let ledger = load.finish();
+    bench.store.start();
+    bench.judge(&ledger);
+}
+
+#[test]
+#[ignore = "mounts a disk image"]
+fn d7_power_loss_loses_nothing_that_an_answering_link_acknowledged() {
+    lose_power_under_load(Mode::Answer, None);
+}
+
+#[test]
+#[ignore = "mounts a disk image"]
+fn d7_power_loss_loses_nothing_that_an_instrument_saw_acknowledged_through_a_relay() {
+    lose_power_under_load(Mode::Relay, None);
+}
+
+#[test]
+#[ignore = "mounts a disk image, and needs eatmydata"]
+#[should_panic(expected = "was acknowledged and is lost")]
+fn d7_the_same_test_fails_once_syncing_is_turned_off() {
+    lose_power_under_load(Mode::Answer, Some(library("libeatmydata.so")));
+}
+
+fn move_store_to_own_disk(store: &mut Store, megabytes: u64) -> Disk {
+    store.stop();
+    std::fs::rename(store.path("data"), store.path("before")).unwrap();
+    let disk = Disk::mount(&store.path("data"), megabytes);
+    crate::support::run(
+        Command::new("cp").arg("-a").arg(store.path("before/.")).arg(store.path("data")),
+    )
+    .ok();
+    crate::support::run(Command::new("sync").arg("-f").arg(store.path("data"))).ok();
+    store.start();
+    disk
+}
+
+#[test]
+#[ignore = "mounts a disk image"]
+fn d7_power_loss_under_the_store_loses_nothing_that_it_gave_a_receipt_for() {
+    let mut bench = Bench::started(Mode::Answer);
+    let disk = move_store_to_own_disk(&mut bench.store, 128);
+    let load = bench.load();
+    for _ in 0..4 {
+        load.wait_for_more(60);
+        // The agent could make good a loss, so the store is held to its receipts here.
+        let receipted = crate::support::wait_for("a receipt", || {
+            let status = bench.lab.status();
+            let to = &status["destinations"][0];
+            let seq = status["outbox"]["seq"].as_u64()?.checked_sub(to["backlog"].as_u64()?)?;
+            (seq > 0 && to["error"].is_null()).then_some(seq)
+        });
+        bench.store.kill();
+        disk.lose_power();
+        assert!(bench.store.events().len() as u64 >= receipted);
+        bench.store.start();
+    }
+    bench.judge(&load.finish());
+}
+
+#[test]
+#[ignore = "mounts a disk image"]
+fn d8_store_on_a_full_disk_refuses_and_takes_everything_once_it_has_room() {
+    let mut bench = Bench::started(Mode::Answer);
+    let disk = move_store_to_own_disk(&mut bench.store, 128);
+    let (filler, load) = (disk.fill(200_000), bench.load());
+    bench.lab.wait_for_problem("HTTP 5");
+    let ledger = load.finish();
+    std::fs::remove_file(filler).unwrap();
+    bench.lab.wait_until_delivered();
+    bench.judge(&ledger);
+}
+
+fn fill_the_disk_while_the_store_is_down(mode: Mode) -> (Bench, Disk, Ledger) {
+    let mut bench = Bench::new(mode);
+    let disk = Disk::mount(&bench.lab.path("data"), 64);
+    bench.store.stop();
+    bench.lab.start();
+    disk.fill(3 << 20);
+    let load = bench.load();
+    bench.lab.wait_for_problem("the disk is full");
+    if mode == Mode::Relay {
+        load.wait_for_more(50);
+    }
+    // No one makes room: the outbox drains, and reuses what it has delivered.
+    bench.store.start();
+    wait_until("capture to resume", || bench.lab.status()["outbox"]["error"].is_null());
+    load.wait_for_more(20);
+    (bench, disk, load.finish())
+}
+
+#[test]
+#[ignore = "mounts a disk image"]
+fn d8_full_disk_refuses_messages_then_drains_unaided() {
+    let (mut bench, _disk, ledger) = fill_the_disk_while_the_store_is_down(Mode::Answer);
+    bench.judge(&ledger);
+    assert!(!with_code(&bench.store.events(), "AUDIT_WRITE_FAILED").is_empty());
+}
+
+#[test]
+#[ignore = "mounts a disk image"]
+fn d8_full_disk_leaves_a_relay_flowing_and_the_gap_is_counted() {
+    let (mut bench, _disk, ledger) = fill_the_disk_while_the_store_is_down(Mode::Relay);
+    assert!(ledger.judge_with_gaps(&mut bench.lab, &bench.store) > 0);
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn failing_syncs_are_never_acknowledged() {
+    let mut bench = Bench::new(Mode::Answer);
+    let agent = bench.lab.command(&["run"]);
+    let mut command = Command::new("strace");
+    // Detached, so that the agent is the process that the test starts and stops.
+    command.args(["-Df", "--seccomp-bpf", "-o/dev/null", "-etrace=fsync,fdatasync"]);
+    command.arg("-einject=fsync,fdatasync:error=EIO:when=40+9");
+    bench.lab.start_as(command.arg(agent.get_program()).args(agent.get_args()));
+    let load = bench.load();
+    load.wait_for_more(150);
+    let ledger = load.finish();
+    bench.lab.wait_for("AUDIT_WRITE_FAILED", 1);
+    bench.lab.kill();
+    bench.lab.start();
+    bench.judge(&ledger);
+}
+
+fn overwrite(lab: &Lab, at: impl FnOnce(&[u8]) -> usize, with: &[u8]) {
+    let path = lab.path("data/outbox.db");
+    let at = at(&std::fs::read(&path).unwrap());
+    let mut file = std::fs::File::options().write(true).open(path).unwrap();
+    file.seek(SeekFrom::Start(at as u64)).and_then(|_| file.write_all(with)).unwrap();
+}
+
+/// Damages a stopped agent's outbox, and returns how many acknowledged messages are lost.
+fn survive(mode: Mode, damage: impl FnOnce(&Lab)) -> usize {
+    let mut bench = Bench::started(mode);
+    let ledger = bench.backlog(150);
+    bench.lab.stop();
+    damage(&bench.lab);
+    bench.lab.start();
+    bench.store.start();
+    let is_set_aside = |file: &PathBuf| file.to_string_lossy().contains("/damaged-");
+    wait_until("the repair", || files(&bench.lab.path("data")).iter().any(is_set_aside));
+    let lost = ledger.judge_with_gaps(&mut bench.lab, &bench.store);
+    let report = with_code(&bench.store.events(), "AUDIT_WRITE_FAILED");
+    assert_eq!(column(&report, "/context/cause"), ["damage"]);
+
+    let (before, load) = (messages(&bench.store.events()).len(), bench.load());
+    load.wait_for_more(5);
+    load.finish();
+    wait_until("new messages", || messages(&bench.store.events()).len() >= before + 5);
+    lost
+}
+
+#[test]
+fn d9_one_altered_event_is_counted_as_lost_and_never_sent() {
+    for mode in [Mode::Answer, Mode::Relay] {
+        let alter = |lab: &Lab| {
+            let edit = r#"UPDATE events SET line = CAST(replace(line, 'S-0-3', 'S-9-3') AS BLOB)
+                          WHERE payload IS NOT NULL AND instr(CAST(line AS TEXT), '"S-0-3"')"#;
+            let database = rusqlite::Connection::open(lab.path("data/outbox.db")).unwrap();
+            assert_eq!(database.execute(edit, []), Ok(1));
+        };
+        assert_eq!(survive(mode, alter), 1);
+    }
+}
+
+#[test]
+fn d9_wiped_pages_cost_only_their_own_events() {
+    for mode in [Mode::Answer, Mode::Relay] {
+        let middle = |file: &[u8]| file.len() / 2 / 4096 * 4096;
+        assert!(survive(mode, |lab| overwrite(lab, middle, &[0; 8192])) < 75);
+    }
+}
+
+#[test]
+fn d9_wiped_header_costs_nothing() {
+    assert_eq!(survive(Mode::Answer, |lab| overwrite(lab, |_| 0, &[0x55; 512])), 0);
+}
+
+#[test]
+fn d9_file_cut_short_keeps_its_start() {
+    let cut = |lab: &Lab| {
+        let file = std::fs::File::options().write(true).open(lab.path("data/outbox.db")).unwrap();
+        file.set_len(file.metadata().unwrap().len() - 20_000).unwrap();
+    };
+    assert!(survive(Mode::Answer, cut) < 75);
+}
+
+#[test]
+#[ignore = "needs prlimit, and writes a million events"]
+fn d10_agent_with_a_large_backlog_listens_at_once_within_a_memory_cap() {
+    let mut bench = Bench::started(Mode::Answer);
+    bench.store.stop();
+    bench.lab.stop();
+    let database = rusqlite::Connection::open(bench.lab.path("data/outbox.db")).unwrap();
+    let (stream, mut seq, hash): (String, u64, Vec<u8>) = database
+        .query_row(
+            "SELECT id, position, hash FROM streams, events ORDER BY position DESC",
+            [],
+            |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?)),
+        )
+        .unwrap();
+    let mut prev = hex::encode(hash);
+    database.execute_batch("BEGIN").unwrap();
+    let mut insert =
+        database.prepare("INSERT INTO events (tick, hash, line) VALUES (0, ?1, ?2)").unwrap();
+    for _ in 0..1_000_000 {
+        seq += 1;
+        let line = format!(r#"{{"stream":"{stream}","seq":{seq},"prev":"{prev}"}}"#);
+        prev = crate::support::sha256(&line);
+        insert.execute((hex::decode(&prev).unwrap(), line.as_bytes())).unwrap();
+    }
+    database.execute_batch("COMMIT").unwrap();
+    let (agent, mut capped) = (bench.lab.command(&["run"]), Command::new("prlimit"));
+    bench
+        .lab
+        .start_as(capped.arg("--data=64000000").arg(agent.get_program()).args(agent.get_args()));
+    let load = bench.load();
+    load.wait_for_more(20);
+    load.finish();
+    assert!(bench.lab.status()["destinations"][0]["backlog"].as_u64() > Some(1_000_020));
+}
+
+#[test]
+#[ignore = "needs libfaketime"]
+fn d11_clock_steps_of_a_year_are_events_and_change_neither_order_nor_retention() {
+    for mode in [Mode::Answer, Mode::Relay] {
+        let mut bench = Bench::new(mode);
+        let offset = bench.lab.path("offset");
+        let step = |to: &str| {
+            std::fs::write(offset.with_extension("new"), to).unwrap();
+            std::fs::rename(offset.with_extension("new"), &offset).unwrap();
+        };
+        let start = |lab: &mut Lab| {
+            lab.start_as(
+                lab.command(&["run"])
+                    .env("LD_PRELOAD", library("faketime/libfaketimeMT.so.1"))
+                    .env("FAKETIME_TIMESTAMP_FILE", &offset)
+                    .envs([("FAKETIME_NO_CACHE", "1"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]),
+            );
+        };
+        step("+0");
+        start(&mut bench.lab);
+        let load = bench.load();
+        load.wait_for_more(20);
+        bench.store.stop();
+        step("+365d");
+        bench.lab.wait_for("HOST_CLOCK_STEPPED", 1);
+        load.wait_for_more(20);
+        load.detach();
+        bench.lab.stop();
+        step("-365d");
+        start(&mut bench.lab);
+        load.attach(&bench.lab);
+        load.wait_for_more(20);
+        bench.store.start();
+        let ledger = load.finish();
+        bench.lab.wait_until_delivered();
+        bench.judge(&ledger);
+        let events = bench.store.events();
+        let steps = with_code(&events, "HOST_CLOCK_STEPPED");
+        let days =
+            |at: usize| (steps[at]["context"]["seconds"].as_f64().unwrap() / 86_400.0).round();
+        assert_eq!((days(0), days(1)), (365.0, -730.0));
+        assert!(with_code(&events, "AUDIT_OUTBOX_PRUNED").is_empty());
+    }
+}
+
+#[test]
+fn d13_backlog_survives_a_new_url_quota_and_ids() {
+    for mode in [Mode::Answer, Mode::Relay] {
+        let mut bench = Bench::started(mode);
+        let ledger = bench.backlog(100);
+        bench.lab.stop();
+        bench.store = Store::started();
+        let destination = bench.store.destination_at("renamed", &bench.store.url);
+        let links = bench.links.replace("id = \"", "id = \"new-");
+        let top = "workstation = \"WS-NEW\"\n[outbox]\nquota = \"1MiB\"\n";
+        bench.lab.configure(&format!("{top}{links}{destination}"));
+        bench.lab.start();
+        bench.judge(&ledger);
+    }
+}
+
+#[test]
+fn d15_silent_stall_makes_the_agent_unhealthy_by_the_age_of_its_backlog() {
+    for mode in [Mode::Answer, Mode::Relay] {
+        let mut bench = Bench::new(mode);
+        let patient = "timeout = \"10m\"\nmax_backlog_age = \"1s\"\n";
+        bench.lab.configure(&format!("{}{}{patient}", bench.links, bench.store.destination()));
+        bench.lab.start();
+        bench.lab.wait_until_delivered();
+        let server = bench.store.server.as_ref().unwrap();
+        server.signal(rustix::process::Signal::STOP);
+        let load = bench.load();
+        load.wait_for_more(30);
+        let ledger = load.finish();
+        assert!(bench.lab.wait_for_problem("has waited")["destinations"][0]["error"].is_null());
+        server.signal(rustix::process::Signal::CONT);
+        wait_until("health", || bench.lab.status()["healthy"] == true);
+        bench.judge(&ledger);
+    }
+}

@@ -1,0 +1,69 @@
+//! A small ext4 disk of a test's own, which can fill up and lose power.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use super::run;
+
+pub(crate) struct Disk {
+    folder: TempDir,
+    mounted_at: PathBuf,
+}
+
+impl Disk {
+    pub(crate) fn mount(at: &Path, megabytes: u64) -> Self {
+        let disk = Self { folder: TempDir::new().unwrap(), mounted_at: at.into() };
+        std::fs::File::create(disk.image()).unwrap().set_len(megabytes << 20).unwrap();
+        let options = ["-q", "-m0", "-b4096", "-Eroot_owner,lazy_itable_init=0"];
+        run(Command::new("/sbin/mkfs.ext4").args(options).arg(disk.image())).ok();
+        std::fs::create_dir_all(at).unwrap();
+        disk.attach();
+        disk
+    }
+
+    /// Leaves only what was synced. Whatever was using the disk must have been killed.
+    pub(crate) fn lose_power(&self) {
+        let copy = self.folder.path().join("copy");
+        std::fs::copy(self.image(), &copy).unwrap();
+        run(as_root("umount").arg(&self.mounted_at)).ok();
+        std::fs::rename(copy, self.image()).unwrap();
+        self.attach();
+    }
+
+    /// Takes all the free room but `spare` bytes, until the file that it names is removed.
+    pub(crate) fn fill(&self, spare: u64) -> PathBuf {
+        let (path, room) = (self.mounted_at.join("filler"), self.mounted_at.join("spare"));
+        std::fs::write(&room, vec![1; spare as usize]).unwrap();
+        let mut filler = std::fs::File::create(&path).unwrap();
+        std::io::copy(&mut std::io::repeat(1), &mut filler).unwrap_err();
+        filler.sync_all().unwrap();
+        std::fs::remove_file(room).unwrap();
+        path
+    }
+
+    fn attach(&self) {
+        // No timed commit of the file system's journal comes between a kill and the copy.
+        run(as_root("mount").arg("-oloop,commit=600").arg(self.image()).arg(&self.mounted_at)).ok();
+    }
+
+    fn image(&self) -> PathBuf {
+        self.folder.path().join("image")
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        let _ = as_root("umount").arg("--lazy").arg(&self.mounted_at).output();
+    }
+}
+
+fn as_root(program: &str) -> Command {
+    if rustix::process::geteuid().is_root() {
+        return Command::new(program);
+    }
+    let mut command = Command::new("sudo");
+    command.args(["--non-interactive", program]);
+    command
+}
