@@ -273,7 +273,7 @@ fn d9_wiped_pages_cost_only_their_own_events() {
 
 #[test]
 fn d9_wiped_header_costs_nothing() {
-    assert_eq!(survive(Mode::Answer, |lab| overwrite(lab, |_| 0, &[0x55; 512])), 0);
+    assert_eq!(survive(Mode::Answer, |lab| overwrite(lab, |_| 0, &[0x55; 4096])), 0);
 }
 
 #[test]

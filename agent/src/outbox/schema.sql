@@ -1,3 +1,25 @@
+-- These two come first, so that damage to the file's first disk block spares the events.
+
+-- The acknowledged text of messages that have not ended.
+CREATE TABLE held (
+    id       INTEGER PRIMARY KEY,
+    session  TEXT NOT NULL,
+    outbound INTEGER NOT NULL,
+    number   INTEGER NOT NULL,
+    scope    TEXT NOT NULL,
+    text     BLOB NOT NULL
+);
+
+CREATE INDEX held_by_message ON held (session, outbound, number);
+
+-- The last receipt from each destination.
+CREATE TABLE cursors (
+    destination TEXT PRIMARY KEY,
+    stream      TEXT NOT NULL,
+    seq         INTEGER NOT NULL,
+    hash        BLOB NOT NULL
+) WITHOUT ROWID;
+
 -- A stream runs from its first position to the one before the next stream's, so an event's seq is
 -- its position less `first`, plus 1.
 CREATE TABLE streams (
@@ -29,26 +51,6 @@ CREATE TABLE payloads (
 -- It grows only at its ends, unlike an index that starts with the hash, so a commit touches the
 -- same few pages however large the outbox is. Finding a hash scans this narrow index instead.
 CREATE INDEX payloads_in_order ON payloads (only_copy, id, sha256);
-
--- The acknowledged text of messages that have not ended.
-CREATE TABLE held (
-    id       INTEGER PRIMARY KEY,
-    session  TEXT NOT NULL,
-    outbound INTEGER NOT NULL,
-    number   INTEGER NOT NULL,
-    scope    TEXT NOT NULL,
-    text     BLOB NOT NULL
-);
-
-CREATE INDEX held_by_message ON held (session, outbound, number);
-
--- The last receipt from each destination.
-CREATE TABLE cursors (
-    destination TEXT PRIMARY KEY,
-    stream      TEXT NOT NULL,
-    seq         INTEGER NOT NULL,
-    hash        BLOB NOT NULL
-) WITHOUT ROWID;
 
 -- What the agent and its sources remember between runs, committed with their events.
 CREATE TABLE notes (

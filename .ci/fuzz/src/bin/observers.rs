@@ -1,0 +1,49 @@
+//! Both directions of a relay or tap, and the probe and the trace that read the same bytes.
+#![no_main]
+
+use std::time::Duration;
+
+use labtap_fuzz::{MAX_BUFFERED, Outbox, dialect, pieces, protocol};
+use labtap_protocols::observer::Observer;
+use labtap_protocols::session::Direction;
+use labtap_protocols::sniff;
+use labtap_protocols::trace::Tracer;
+use uuid::Uuid;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let [choice, settings, input @ ..] = input else { return };
+    let protocol = protocol(*choice);
+    sniff::examine(input);
+    sniff::signature(protocol, input);
+
+    let mut observer = Observer::new(protocol, dialect(*settings), Uuid::nil());
+    observer.set_two_sided(settings & 64 == 0);
+    let mut tracer = Tracer::new(protocol, settings & 4 == 0);
+    let (mut outbox, mut now) = (Outbox::default(), Duration::ZERO);
+    for piece in pieces(input) {
+        let end = now + piece.pause;
+        while let Some(deadline) = observer.poll_timeout().filter(|deadline| *deadline <= end) {
+            now = now.max(deadline);
+            observer.handle_timeout(now);
+            let next = observer.poll_timeout();
+            assert!(next.is_none_or(|next| next > deadline), "a deadline that never passes");
+        }
+        now = end;
+        let from = Direction::BOTH[usize::from(piece.flags & 1)];
+        observer.handle_input(from, piece.bytes, now);
+        match piece.flags >> 1 & 15 {
+            1 => observer.handle_close(from, now),
+            2 => observer.handle_deafness(from),
+            3 => observer.shed(now),
+            _ => {}
+        }
+        outbox.store(observer.take().entries);
+        assert!(observer.buffered() <= 2 * MAX_BUFFERED + piece.bytes.len());
+        let shown = tracer.render(piece.bytes);
+        assert!(!shown.contains('\x1b'), "a trace must not steer the terminal");
+    }
+    Direction::BOTH.into_iter().for_each(|from| observer.handle_close(from, now));
+    outbox.store(observer.take().entries);
+    assert!(outbox.held.is_empty(), "held text never became an event");
+    assert_eq!(observer.buffered(), 0);
+});

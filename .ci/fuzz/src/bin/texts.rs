@@ -1,0 +1,49 @@
+//! Log files with their redaction, the hosts' own logs, result files and the byte notation.
+#![no_main]
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use labtap_fuzz::{dialect, disclosure, key, pattern, seal};
+use labtap_protocols::audit::{Draft, Payload};
+use labtap_protocols::host::{unix, windows};
+use labtap_protocols::log::{Matcher, Rules, TextFormat};
+use labtap_protocols::raw::Pattern;
+use labtap_protocols::{files, notation};
+
+static PATTERNS: LazyLock<[Pattern; 3]> =
+    LazyLock::new(|| ["ERROR", "WARN", "MRN([0-9]+)"].map(pattern));
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let [choice, input @ ..] = input else { return };
+    let text = String::from_utf8_lossy(input);
+    let drafts: Vec<Draft> = match choice % 6 {
+        0 => log(input),
+        1 => unix::from_syslog(&text).into_iter().collect(),
+        2 => serde_json::from_slice(input).iter().filter_map(unix::from_journal).collect(),
+        3 => {
+            let (mut interpreter, disclosure) = (windows::Interpreter::default(), disclosure(true));
+            let records = text.split('\0').filter_map(windows::Record::parse);
+            records.filter_map(|record| interpreter.event(&record, &disclosure)).collect()
+        }
+        4 => files::messages(&Payload::new(input.to_vec()), &dialect(*choice)),
+        _ => {
+            assert!(notation::parse(&text).len() <= text.len());
+            Vec::new()
+        }
+    };
+    drafts.iter().for_each(|draft| drop(seal(draft)));
+});
+
+fn log(input: &[u8]) -> Vec<Draft> {
+    let (mut records, mut read) = (Vec::new(), 0);
+    for line in TextFormat::detect(input, None).lines(input) {
+        // A follower's cursor moves to `next`, so it must go forward and stay within the file.
+        assert!(read <= line.start && line.start < line.next && line.next <= input.len());
+        read = line.next;
+        records.push(line.text);
+    }
+    let [errors, warnings, mask] = PATTERNS.clone();
+    let rules = Rules { errors, warnings: Some(warnings), mask: vec![mask], key: key() };
+    Matcher::new(rules).events(&records, Duration::ZERO)
+}

@@ -1,0 +1,115 @@
+//! What the targets share: settings chosen by the input, and the rules that every event obeys.
+
+use std::collections::HashSet;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{
+    Draft, Event, Head, Host, Link, MAX_LINE_BYTES, PseudonymKey, Scope, StreamId,
+};
+use labtap_protocols::documents::Disclosure;
+use labtap_protocols::message::{Dialect, Protocol};
+use labtap_protocols::raw::{Framing, Pattern};
+use labtap_protocols::session::{Entry, Held};
+use serde_json::Value;
+use uuid::Uuid;
+
+const MAX_CONTEXT_BYTES: usize = 16 << 10;
+
+/// Small, so that short inputs pass the limit.
+const MAX_MESSAGE_BYTES: usize = 512;
+
+/// The most that one direction may hold: a message, a frame on its way into it, and noise.
+pub const MAX_BUFFERED: usize = 3 * MAX_MESSAGE_BYTES + 1024;
+
+static SAMPLE: LazyLock<Pattern> = LazyLock::new(|| pattern(r"ID=(\w+)"));
+
+pub fn pattern(text: &str) -> Pattern {
+    text.parse().unwrap()
+}
+
+pub fn key() -> PseudonymKey {
+    PseudonymKey::new(b"a key for fuzzing")
+}
+
+pub fn disclosure(shows_text: bool) -> Disclosure {
+    Disclosure { key: key(), shows_text, sample_id: Some(SAMPLE.clone()) }
+}
+
+/// The digits `0`, `1` and `2` choose HL7, ASTM and raw.
+pub fn protocol(choice: u8) -> Protocol {
+    [Protocol::Hl7, Protocol::Astm, Protocol::Raw][usize::from(choice % 3)]
+}
+
+pub fn dialect(choice: u8) -> Arc<Dialect> {
+    let mut dialect = Dialect::new(key());
+    dialect.max_message_bytes = MAX_MESSAGE_BYTES;
+    dialect.mask_sample_ids = choice & 4 != 0;
+    dialect.mllp_release = (1 + (choice >> 3 & 1)).try_into().ok().unwrap();
+    dialect.raw.reply = (choice & 16 != 0).then(|| vec![6]);
+    dialect.raw.patterns.sample_id = Some(SAMPLE.clone());
+    dialect.raw.framing = match choice & 3 {
+        0 => Framing::default(),
+        1 => Framing::Lines,
+        2 => Framing::Marks { start: vec![2], end: vec![3], trailer: 2 },
+        _ => Framing::Marks { start: Vec::new(), end: b"\r\n\r".into(), trailer: 0 },
+    };
+    dialect.into()
+}
+
+/// One read from the wire, and what happens around it.
+pub struct Piece<'a> {
+    pub bytes: &'a [u8],
+    pub pause: Duration,
+    /// Bits that each target gives a meaning of its own.
+    pub flags: u8,
+}
+
+/// Cuts the input at each FE. The byte after it sets the pause and the flags.
+pub fn pieces(input: &[u8]) -> impl Iterator<Item = Piece<'_>> {
+    input.split(|byte| *byte == 0xfe).filter_map(<[u8]>::split_first).map(|(flags, bytes)| Piece {
+        bytes,
+        pause: Duration::from_millis([0, 300, 2000, 100_000][usize::from(flags >> 6)]),
+        flags: *flags,
+    })
+}
+
+/// Stands in for the outbox.
+#[derive(Default)]
+pub struct Outbox {
+    pub held: HashSet<Held>,
+}
+
+impl Outbox {
+    pub fn store(&mut self, entries: Vec<Entry>) {
+        for entry in entries {
+            match entry {
+                Entry::Event(draft) => drop(seal(&draft)),
+                Entry::Hold { message, .. } => drop(self.held.insert(message)),
+                Entry::Release { message } => drop(self.held.remove(&message)),
+            }
+        }
+    }
+}
+
+/// The event's line, which must be one line of JSON that chains and keeps to the limits.
+pub fn seal(draft: &Draft) -> Vec<u8> {
+    let host = Host {
+        site_id: "SITE".into(),
+        workstation_id: "WS".into(),
+        machine_id: "machine".into(),
+        pc_name: "pc".into(),
+        ip_address: None,
+        app_id: "fuzz".into(),
+    };
+    let (start, usual) = (Head::empty(StreamId(Uuid::nil())), Scope::default());
+    let scope = draft.scope.as_deref().unwrap_or(&usual);
+    let time = draft.time.unwrap_or(Timestamp::UNIX_EPOCH);
+    let line = Event { id: Uuid::nil(), time, host: &host, scope, draft }.seal(&mut { start });
+    assert!(line.len() <= MAX_LINE_BYTES && !line.contains(&b'\n'));
+    Link::parse(&line).unwrap().follows(&start).unwrap();
+    let event: Value = serde_json::from_slice(&line).unwrap();
+    assert!(event["context"].to_string().len() <= MAX_CONTEXT_BYTES);
+    line
+}
