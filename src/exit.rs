@@ -3,10 +3,10 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use labtap_agent::ConfigError;
+use labtap_common::settings::ConfigError;
 
 /// `EX_CONFIG` of sysexits.h. A service manager should not restart on it.
-const WRONG_CONFIGURATION: u8 = 78;
+pub(crate) const WRONG_CONFIGURATION: u8 = 78;
 
 pub(crate) fn success_if(is_good: bool) -> ExitCode {
     if is_good { ExitCode::SUCCESS } else { ExitCode::FAILURE }
@@ -21,7 +21,14 @@ pub(crate) fn report(error: &anyhow::Error) -> ExitCode {
         return ExitCode::SUCCESS;
     }
     let _ = writeln!(io::stderr(), "error: {error}");
-    let is_configuration = error.is::<ConfigError>()
-        || matches!(error.downcast_ref(), Some(labtap_agent::Error::Config(_)));
-    if is_configuration { WRONG_CONFIGURATION.into() } else { ExitCode::FAILURE }
+    if is_configuration(error) { WRONG_CONFIGURATION.into() } else { ExitCode::FAILURE }
+}
+
+pub(crate) fn is_configuration(error: &anyhow::Error) -> bool {
+    #[cfg(feature = "store")]
+    if let Some(labtap_store::Error::Config(_)) = error.downcast_ref() {
+        return true;
+    }
+    error.is::<ConfigError>()
+        || matches!(error.downcast_ref(), Some(labtap_agent::Error::Config(_)))
 }

@@ -3,7 +3,9 @@
 mod commands;
 mod exit;
 mod output;
+mod progress;
 mod runtime;
+mod supervisor;
 
 use std::process::ExitCode;
 

@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+use jiff::Timestamp;
 use labtap_protocols::audit::Verifier;
 use serde_json::Value;
 
@@ -116,5 +117,27 @@ pub(crate) fn verified(out: &mut impl Write, verifier: &Verifier) -> io::Result<
     }
     let (events, streams) =
         (counted(verifier.events(), "event"), counted(verifier.streams().count() as u64, "stream"));
+    if verifier.purged() > 0 {
+        writeln!(
+            out,
+            "purged, and known by place and hash alone: {}",
+            counted(verifier.purged(), "event")
+        )?;
+    }
     writeln!(out, "ok: {events} in {streams}, every chain intact")
+}
+
+pub(crate) fn ago(time: Option<Timestamp>) -> String {
+    let seconds =
+        |time| u64::try_from(Timestamp::now().duration_since(time).as_secs()).unwrap_or(0);
+    time.map_or("-".into(), |time| format!("{} ago", length(seconds(time))))
+}
+
+pub(crate) fn length(seconds: u64) -> String {
+    match seconds {
+        0..120 => format!("{seconds} s"),
+        120..7200 => format!("{} min", seconds / 60),
+        7200..172_800 => format!("{} h", seconds / 3600),
+        _ => format!("{} days", seconds / 86_400),
+    }
 }

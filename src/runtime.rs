@@ -35,6 +35,19 @@ pub(crate) fn stop_signal() -> io::Result<impl Future<Output = &'static str>> {
     })
 }
 
+/// Catches SIGHUP from now on, and returns the way to say what each one does.
+#[cfg(unix)]
+pub(crate) fn on_hangup() -> io::Result<impl FnOnce(Box<dyn Fn() + Send>)> {
+    let mut hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
+    Ok(move |reload: Box<dyn Fn() + Send>| {
+        tokio::spawn(async move {
+            while hangups.recv().await.is_some() {
+                reload();
+            }
+        });
+    })
+}
+
 #[cfg(windows)]
 pub(crate) fn stop_signal() -> io::Result<impl Future<Output = &'static str>> {
     use tokio::signal::windows::{ctrl_c, ctrl_close, ctrl_shutdown};
@@ -46,4 +59,25 @@ pub(crate) fn stop_signal() -> io::Result<impl Future<Output = &'static str>> {
             _ = shutdown.recv() => "the system is shutting down",
         }
     })
+}
+
+#[cfg(all(test, unix))]
+mod tests {
+    use std::os::unix::process::ExitStatusExt;
+
+    /// The test runs itself again, as the process that panics.
+    #[test]
+    fn panic_on_any_thread_ends_the_process() {
+        if std::env::var_os("LABTAP_TEST_PANIC").is_some() {
+            super::abort_on_panic();
+            return drop(std::thread::spawn(|| panic!("on purpose")).join());
+        }
+        let mut again = std::process::Command::new(std::env::current_exe().unwrap());
+        let ended = again
+            .arg("panic_on_any_thread")
+            .env("LABTAP_TEST_PANIC", "1")
+            .current_dir(std::env::temp_dir())
+            .output();
+        assert_eq!(ended.unwrap().status.signal(), Some(rustix::process::Signal::ABORT.as_raw()));
+    }
 }

@@ -4,7 +4,20 @@ use std::io::Write;
 
 use serde_json::{Value, json};
 
-use crate::support::{Store, files, holds, labtap, run, sha256};
+use crate::support::wire::{Analyzer, hl7_result};
+use crate::support::{
+    Engine, Lab, Store, files, holds, http, labtap, listening, messages, run, sha256,
+};
+
+on_both_engines!(
+    receipt_is_the_head_and_known_lines_change_nothing,
+    gap_is_refused_with_the_head,
+    fork_stores_nothing_and_is_recorded_once,
+    batch_is_stored_whole_or_not_at_all,
+    odd_but_well_chained_event_is_kept_and_flagged,
+    stream_belongs_to_the_agent_that_first_wrote_it,
+    forwarded_payloads_arrive_before_their_events_and_are_held_to_their_hashes
+);
 
 const STREAM: &str = "7b1c1f1e-0000-4000-8000-000000000001";
 
@@ -36,9 +49,8 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
     encoder.write_all(bytes).and_then(|()| encoder.finish()).unwrap()
 }
 
-#[test]
-fn receipt_is_the_head_and_known_lines_change_nothing() {
-    let (store, lines) = (Store::started(), chain(5, "a"));
+fn receipt_is_the_head_and_known_lines_change_nothing(engine: Engine) {
+    let (store, lines) = (Store::on(engine, ""), chain(5, "a"));
     assert_eq!(post(&store, &lines[..3]), (200, head(&lines, 3)));
     assert_eq!(post(&store, &lines[..3]), (200, head(&lines, 3)));
     let packed = gzip(lines[1..].concat().trim_end_matches('\n').as_bytes());
@@ -51,9 +63,8 @@ fn receipt_is_the_head_and_known_lines_change_nothing() {
     assert_eq!(store.lines(), lines.concat());
 }
 
-#[test]
-fn gap_is_refused_with_the_head() {
-    let (store, lines) = (Store::started(), chain(5, "a"));
+fn gap_is_refused_with_the_head(engine: Engine) {
+    let (store, lines) = (Store::on(engine, ""), chain(5, "a"));
     assert_eq!(
         post(&store, &lines[1..]),
         (409, json!({ "error": "gap", "stream": STREAM, "seq": 0, "hash": "0".repeat(64) }))
@@ -66,9 +77,8 @@ fn gap_is_refused_with_the_head() {
     );
 }
 
-#[test]
-fn fork_stores_nothing_and_is_recorded_once() {
-    let (store, lines, twin) = (Store::started(), chain(4, "a"), chain(6, "b"));
+fn fork_stores_nothing_and_is_recorded_once(engine: Engine) {
+    let (store, lines, twin) = (Store::on(engine, ""), chain(4, "a"), chain(6, "b"));
     post(&store, &lines);
     for batch in [&twin[..], &twin[..], &twin[4..]] {
         let (status, reply) = post(&store, batch);
@@ -82,9 +92,8 @@ fn fork_stores_nothing_and_is_recorded_once() {
     assert_eq!(store.own_events("AUDIT_FORK_DETECTED").len(), 2);
 }
 
-#[test]
-fn batch_is_stored_whole_or_not_at_all() {
-    let (store, lines) = (Store::started(), chain(5, "a"));
+fn batch_is_stored_whole_or_not_at_all(engine: Engine) {
+    let (store, lines) = (Store::on(engine, ""), chain(5, "a"));
     let other_stream = lines[2].replace(STREAM, "7b1c1f1e-0000-4000-8000-000000000002");
     for (third, status) in [
         ("not json\n", 400),
@@ -98,9 +107,8 @@ fn batch_is_stored_whole_or_not_at_all() {
     assert_eq!(store.lines(), "");
 }
 
-#[test]
-fn odd_but_well_chained_event_is_kept_and_flagged() {
-    let store = Store::started();
+fn odd_but_well_chained_event_is_kept_and_flagged(engine: Engine) {
+    let store = Store::on(engine, "");
     let line = format!(
         "{{\"stream\":\"{STREAM}\",\"seq\":1,\"prev\":\"{}\",\"time\":7}}\n",
         "0".repeat(64)
@@ -118,9 +126,8 @@ fn oversized_batch_gets_413_packed_or_not() {
     assert_eq!(store.post(&store.token, "Content-Encoding: gzip", "not gzip").0, 400);
 }
 
-#[test]
-fn stream_belongs_to_the_agent_that_first_wrote_it() {
-    let (store, lines) = (Store::started(), chain(2, "a"));
+fn stream_belongs_to_the_agent_that_first_wrote_it(engine: Engine) {
+    let (store, lines) = (Store::on(engine, ""), chain(2, "a"));
     post(&store, &lines[..1]);
     let status = |token: &str| store.post(token, "", &lines[1]).0;
     assert_eq!(["", "labtap_unknown"].map(status), [401, 401]);
@@ -135,48 +142,14 @@ fn stream_belongs_to_the_agent_that_first_wrote_it() {
 #[test]
 fn tokens_are_stored_hashed_in_private_files() {
     use std::os::unix::fs::PermissionsExt;
-    let store = Store::started();
+    let mut store = Store::started();
+    store.stop();
     for file in files(&store.path("data")) {
         assert!(!holds(&std::fs::read(&file).unwrap(), &store.token));
         assert_eq!(file.metadata().unwrap().permissions().mode() & 0o077, 0, "{}", file.display());
     }
     let listed = store.run(&["token", "list"]).ok().stdout;
     assert!(listed.contains("bench-1") && !listed.contains(&store.token));
-}
-
-#[test]
-fn triggers_refuse_changes_and_verify_finds_those_made_without_them() {
-    for (change, finding) in [
-        (
-            "UPDATE events SET line = replace(line, 'id-3', 'id-x') WHERE seq = 3",
-            "seq 3 was altered",
-        ),
-        (
-            "UPDATE events SET line = replace(line, 'id-5', 'id-x') WHERE seq = 5",
-            "seq 5 was altered",
-        ),
-        (
-            "REPLACE INTO events (stream, seq, hash, received, line) SELECT stream, seq, hash, 0, 'x' FROM events WHERE seq = 2",
-            "seq 2 was altered",
-        ),
-        ("DELETE FROM events WHERE seq = 2", "seq 2 is missing"),
-        ("DELETE FROM events WHERE seq > 3", "from seq 4 on are missing"),
-        ("DELETE FROM streams", "belong to no stream"),
-    ] {
-        let store = Store::started();
-        post(&store, &chain(5, "a"));
-        let database = rusqlite::Connection::open(store.path("data/store.db")).unwrap();
-        assert!(
-            database.execute(change, []).unwrap_err().to_string().contains("cannot be"),
-            "{change}"
-        );
-        store.run(&["verify"]).ok();
-        database
-            .set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, false)
-            .unwrap();
-        database.execute(change, []).unwrap();
-        store.run(&["verify"]).fails(1, finding);
-    }
 }
 
 #[test]
@@ -191,4 +164,46 @@ fn newer_format_and_missing_store_are_refused_clearly() {
     run(labtap(&["store", "verify", "--data-dir"]).arg(store.path("typo")))
         .fails(1, "there is no store");
     assert!(!store.path("typo").exists());
+}
+
+fn forwarded_payloads_arrive_before_their_events_and_are_held_to_their_hashes(engine: Engine) {
+    let mut store = Store::on(engine, "");
+    store.stop();
+    let lab = Lab::started(&format!(
+        "payloads = \"forward\"\n{}{}",
+        listening("hl7"),
+        store.destination()
+    ));
+    ["1", "2", "1"].into_iter().for_each(|id| lab.connect("hl7").send_hl7(id));
+    store.start();
+    lab.wait_until_delivered();
+    let reader = store
+        .run(&["token", "create", "--role", "auditor", "--name", "r", "--allow", "payloads"])
+        .ok()
+        .stdout;
+    let read = |hash: &str| {
+        store.call_with(reader.trim(), &format!("GET payloads/{hash}?reason=a+query"), &Value::Null)
+    };
+    let hashes: Vec<_> = messages(&store.events())
+        .iter()
+        .map(|event| event["payload"]["sha256"].as_str().unwrap().to_owned())
+        .collect();
+    assert_eq!(
+        hashes.iter().map(|hash| read(hash).ok().text()).collect::<Vec<_>>(),
+        ["1", "2", "1"].map(hl7_result)
+    );
+    assert_eq!(store.own_events("AUDIT_PAYLOAD_ACCESSED")[0]["reason"], "a query");
+
+    let parcel = [&hex::decode(sha256("x")).unwrap()[..], &1u64.to_be_bytes(), b"y"].concat();
+    let head = format!(
+        "POST /v1/payloads HTTP/1.1\r\nHost: store\r\nAuthorization: Bearer {}",
+        store.token
+    );
+    assert_eq!(http::Message::new(&head, parcel).send(store.address()).status(), 400);
+    assert_eq!(read(&sha256("x")).status(), 404);
+
+    assert!(store.run(&["verify"]).ok().stdout.contains("2 payloads"));
+    store.sql(&format!("UPDATE payloads SET bytes = {}", store.blob("00")), false).unwrap();
+    assert_eq!(read(&hashes[0]).json()["error"], "tampered");
+    store.run(&["verify"]).fails(1, "was altered");
 }

@@ -71,6 +71,16 @@ impl Authority {
     }
 }
 
+/// A proxy's side of a CONNECT.
+pub(crate) fn tunnel(client: &TcpStream, address: &str) -> Option<Message> {
+    let server = &TcpStream::connect(address).unwrap();
+    Message { head: "HTTP/1.1 200 OK\r\n\r\n".into(), body: Vec::new() }.write(&mut &*client);
+    std::thread::scope(|scope| {
+        scope.spawn(|| std::io::copy(&mut &*client, &mut &*server));
+        std::io::copy(&mut &*server, &mut &*client).ok().and(None)
+    })
+}
+
 #[test]
 fn store_is_trusted_only_through_its_own_authority() {
     let (authority, stranger) = (Authority::new(), Authority::new());
@@ -103,12 +113,7 @@ fn d14_proxy_with_a_login_carries_the_events_and_its_password_is_never_shown() {
         if request.header("proxy-authorization") != Some("Basic dGVjaDpzM2NyM3QtcHc=") {
             return Some(Message::reply("407 Who", ""));
         }
-        let (client, server) = (&*client, &TcpStream::connect(&address).unwrap());
-        Message { head: "HTTP/1.1 200 OK\r\n\r\n".into(), body: Vec::new() }.write(&mut &*client);
-        std::thread::scope(|scope| {
-            scope.spawn(|| std::io::copy(&mut &*client, &mut &*server));
-            std::io::copy(&mut &*server, &mut &*client).ok().and(None)
-        })
+        tunnel(client, &address)
     });
     let with_login = |login: &str| {
         store.destination()

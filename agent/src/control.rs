@@ -19,6 +19,8 @@ use tokio::time::timeout;
 
 use crate::Error;
 use crate::data_dir::{DataDir, random_secret, write_private};
+use crate::destinations::Skip;
+use crate::destinations::carried::Replies;
 use crate::trace::Viewer;
 
 const MAX_CLIENTS: usize = 32;
@@ -31,6 +33,9 @@ pub(crate) enum Request {
     Status,
     Trace { id: String },
     RecordPayloadRead { sha256: Hash, user: String, reason: Option<String> },
+    Reload { user: String },
+    Receipt(Replies),
+    Skip(Skip),
 }
 
 pub(crate) enum Answer {

@@ -1,13 +1,14 @@
 //! The data directory: private to its owner, and used by one agent at a time.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
-use std::io::{self, Write};
+use std::fs::{File, TryLockError};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use labtap_protocols::audit::PseudonymKey;
 
-use crate::{Error, text_file};
+use crate::Error;
+use labtap_common::{files, text_file};
 
 #[derive(Clone, Debug)]
 pub(crate) struct DataDir(pub(crate) PathBuf);
@@ -31,12 +32,7 @@ impl DataDir {
     }
 
     pub(crate) fn create(&self) -> Result<(), Error> {
-        let mut builder = DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-        builder
-            .recursive(true)
-            .create(self.logs())
+        files::ensure_folder(&self.logs())
             .map_err(Error::file("create the data directory", &self.0))
     }
 
@@ -54,7 +50,9 @@ impl DataDir {
     pub(crate) fn try_lock(&self) -> Result<Option<Lock>, Error> {
         let path = self.0.join("lock");
         let failed = Error::file("lock", &path);
-        let file = private().write(true).create(true).open(&path).map_err(&failed)?;
+        let file =
+            files::ensure_file(&path).and_then(|()| files::private().write(true).open(&path));
+        let file = file.map_err(&failed)?;
         match file.try_lock() {
             Ok(()) => Ok(Some(Lock { _file: file })),
             Err(TryLockError::WouldBlock) => Ok(None),
@@ -82,40 +80,11 @@ pub(crate) fn read_pseudonym_key(path: &Path) -> io::Result<PseudonymKey> {
 }
 
 pub(crate) fn random_secret() -> Result<String, Error> {
-    let mut bytes = [0; 32];
-    getrandom::fill(&mut bytes)
-        .map_err(|error| Error::System("get random bytes", io::Error::other(error.to_string())))?;
-    Ok(hex::encode(bytes))
+    files::random_secret().map_err(|error| Error::System("get random bytes", error))
 }
 
-/// Options for a file that only its owner can read.
-pub(crate) fn private() -> OpenOptions {
-    #[cfg_attr(not(unix), expect(unused_mut))]
-    let mut options = OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options
-}
-
-/// Replaces a file whole, so that a power cut leaves the old one or the new one.
 pub(crate) fn write_private(path: &Path, bytes: &[u8]) -> Result<(), Error> {
-    let write = || {
-        let draft = path.with_added_extension("new");
-        let mut file = private().write(true).create(true).truncate(true).open(&draft)?;
-        file.write_all(bytes)?;
-        file.sync_all()?;
-        fs::rename(&draft, path)?;
-        sync_parent(path)
-    };
-    write().map_err(Error::file("write", path))
-}
-
-/// Makes a file's name durable. Windows does so by itself.
-pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
-    match path.parent().filter(|parent| cfg!(unix) && !parent.as_os_str().is_empty()) {
-        Some(parent) => File::open(parent)?.sync_all(),
-        None => Ok(()),
-    }
+    files::replace(path, bytes).map_err(Error::file("write", path))
 }
 
 /// The room that is left on the disk that holds `path`.

@@ -1,9 +1,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use labtap_common::settings::ConfigError;
 use labtap_protocols::audit::{Break, Hash};
-
-use crate::ConfigError;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -55,13 +54,21 @@ pub enum Error {
     Damaged(String),
 }
 
+impl From<Error> for labtap_common::delivery::Failure {
+    fn from(error: Error) -> Self {
+        Self::new(error.to_string())
+    }
+}
+
 impl Error {
     /// Whether the outbox's file holds something that labtap never wrote.
     pub(crate) fn is_damage(&self) -> bool {
         use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase};
         match self {
             Self::Database(rusqlite::Error::SqliteFailure(failure, _)) => {
+                // A short read is of a page past the end of a file that was cut.
                 matches!(failure.code, DatabaseCorrupt | NotADatabase)
+                    || failure.extended_code.get() == rusqlite::ffi::SQLITE_IOERR_SHORT_READ
             }
             Self::Database(
                 rusqlite::Error::InvalidColumnType(..)

@@ -2,92 +2,22 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use jiff::Timestamp;
-use labtap_protocols::audit::{Head, Scope, StreamId};
+use labtap_common::delivery::{Destination, Failure};
+use labtap_common::lock;
+use labtap_protocols::audit::{Head, Scope};
 use labtap_protocols::message::Protocol;
 use labtap_protocols::session::Direction;
-use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
 
 use crate::Error;
-use crate::config::{Config, Destination};
+use crate::config::Config;
 use crate::outbox::{Clock, Outbox, Reader};
+use crate::status::{DestinationStatus, LinkState, LinkStatus, OutboxStatus, Status};
 use crate::trace::{Trace, Viewer};
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Status {
-    pub healthy: bool,
-    pub running: bool,
-    /// Each thing that makes the agent unhealthy.
-    pub problems: Vec<String>,
-    /// Things worth a look that leave it healthy.
-    pub warnings: Vec<String>,
-    pub outbox: OutboxStatus,
-    pub links: Vec<LinkStatus>,
-    pub destinations: Vec<DestinationStatus>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct OutboxStatus {
-    pub stream: StreamId,
-    pub seq: u64,
-    pub used_bytes: u64,
-    pub quota_bytes: u64,
-    pub error: Option<String>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct LinkStatus {
-    pub id: String,
-    /// The key that configures this side: `link`, or for a relay's or tap's other side, `lis` or `device`.
-    pub side: String,
-    pub protocol: String,
-    pub mode: String,
-    pub transport: String,
-    /// For a listener, the address that it really has.
-    pub address: String,
-    pub state: LinkState,
-    pub connections: usize,
-    /// Since the agent started.
-    pub messages: u64,
-    pub last_message: Option<Timestamp>,
-    pub error: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum LinkState {
-    Opening,
-    Listening,
-    Open,
-    /// A source that is polled, and whose last look succeeded.
-    Watching,
-    Failed,
-}
-
-impl std::fmt::Display for LinkState {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.serialize(f)
-    }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct DestinationStatus {
-    pub id: String,
-    pub url: String,
-    /// Events that wait for it.
-    pub backlog: u64,
-    pub oldest_waiting_seconds: u64,
-    pub last_delivery: Option<Timestamp>,
-    pub error: Option<String>,
-}
 
 /// What the links and destinations of a running agent report.
 #[derive(Default)]
@@ -113,6 +43,7 @@ impl Health {
         label: &Label,
         transport: &str,
         address: &str,
+        stop: &CancellationToken,
     ) -> Arc<LinkHealth> {
         let status = Mutex::new(LinkStatus {
             id: label.id.clone(),
@@ -132,6 +63,7 @@ impl Health {
             status,
             alerts: Mutex::default(),
             trace: OnceLock::new(),
+            stop: stop.clone(),
         });
         lock(&self.links).push(link.clone());
         link
@@ -142,11 +74,26 @@ impl Health {
         destination: &Destination,
         cursor: Option<Head>,
     ) -> Arc<DestinationHealth> {
-        let state = Delivering { cursor, last_delivery: None, error: None, warnings: Vec::new() };
+        let state = Delivering { cursor, last_delivery: None, failure: None, warnings: Vec::new() };
         let health =
             Arc::new(DestinationHealth { destination: destination.clone(), state: state.into() });
         lock(&self.destinations).push(health.clone());
         health
+    }
+
+    pub(crate) fn forget_stopped_links(&self) {
+        lock(&self.links).retain(|link| !link.stop.is_cancelled());
+    }
+
+    pub(crate) fn forget_destinations(&self) {
+        lock(&self.destinations).clear();
+    }
+
+    /// The event that a destination refuses.
+    pub(crate) fn held(&self, id: &str) -> Option<Head> {
+        let destinations = lock(&self.destinations);
+        let health = destinations.iter().find(|health| *health.destination.id == *id)?;
+        lock(&health.state).failure.as_ref()?.held()
     }
 
     /// Replaces the warnings on one topic.
@@ -177,7 +124,7 @@ impl Health {
 
     /// The status of a running agent.
     pub(crate) fn of(&self, outbox: &Outbox) -> Result<Status, Error> {
-        outbox.read(|reader| self.status(reader, outbox.clock, outbox.quota, outbox.fault()))
+        outbox.read(|reader| self.status(reader, outbox.clock, outbox.quota(), outbox.fault()))
     }
 
     /// `fault` is why the outbox cannot be written, if it cannot.
@@ -207,7 +154,8 @@ impl Health {
         let mut destinations = Vec::new();
         for health in lock(&self.destinations).iter() {
             let (status, waited) = health.status(reader, clock)?;
-            let is_late = waited > health.destination.max_backlog_age.0;
+            let is_late =
+                waited > health.destination.max_backlog_age.0 && !health.destination.offline;
             let late = is_late.then(|| {
                 format!("the oldest of {} events has waited {} s", status.backlog, waited.as_secs())
             });
@@ -277,6 +225,7 @@ pub(crate) struct LinkHealth {
     status: Mutex<LinkStatus>,
     alerts: Mutex<BTreeMap<Alert, String>>,
     trace: OnceLock<Arc<Trace>>,
+    stop: CancellationToken,
 }
 
 impl LinkHealth {
@@ -299,6 +248,11 @@ impl LinkHealth {
     pub(crate) fn listening(&self, address: SocketAddr) {
         let mut link = lock(&self.status);
         (link.state, link.address, link.error) = (LinkState::Listening, address.to_string(), None);
+    }
+
+    pub(crate) fn port(&self) -> Option<u16> {
+        let link = lock(&self.status);
+        link.address.rsplit_once(':').filter(|_| link.transport != "serial")?.1.parse().ok()
     }
 
     pub(crate) fn watching(&self) {
@@ -344,7 +298,7 @@ pub(crate) struct DestinationHealth {
 struct Delivering {
     cursor: Option<Head>,
     last_delivery: Option<Timestamp>,
-    error: Option<String>,
+    failure: Option<Failure>,
     warnings: Vec<String>,
 }
 
@@ -365,12 +319,15 @@ impl DestinationHealth {
 
     pub(crate) fn delivered(&self) {
         let mut state = lock(&self.state);
-        (state.last_delivery, state.error) = (Some(Timestamp::now()), None);
+        (state.last_delivery, state.failure) = (Some(Timestamp::now()), None);
     }
 
     /// Tells whether the error is news.
-    pub(crate) fn failed(&self, error: &str) -> bool {
-        lock(&self.state).error.replace(error.into()).as_deref() != Some(error)
+    pub(crate) fn failed(&self, failure: &Failure) -> bool {
+        lock(&self.state)
+            .failure
+            .replace(failure.clone())
+            .is_none_or(|last| last.cause != failure.cause)
     }
 
     fn status(
@@ -378,9 +335,16 @@ impl DestinationHealth {
         reader: &Reader,
         clock: Clock,
     ) -> Result<(DestinationStatus, Duration), Error> {
-        let Delivering { cursor, last_delivery, error, .. } = lock(&self.state).clone();
+        let Delivering { cursor, last_delivery, failure, .. } = lock(&self.state).clone();
+        let held = failure.as_ref().and_then(Failure::held);
+        let error = failure.map(|failure| match held {
+            Some(_) => {
+                failure.cause + "\n  help: mend the target, or pass over it with `labtap skip`"
+            }
+            None => failure.cause,
+        });
         let (backlog, waited) = reader.backlog(cursor, clock)?;
-        let (id, url) = (self.destination.id.to_string(), self.destination.url.0.to_string());
+        let (id, url) = (self.destination.id.to_string(), self.destination.url.to_string());
         Ok((
             DestinationStatus {
                 id,
@@ -389,12 +353,9 @@ impl DestinationHealth {
                 oldest_waiting_seconds: waited.as_secs(),
                 last_delivery,
                 error,
+                held,
             },
             waited,
         ))
     }
-}
-
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -61,7 +61,7 @@ pub(crate) fn account() -> String {
 }
 
 /// That account, and the person behind it where `sudo` names one.
-pub(crate) fn current_user() -> String {
+pub fn current_user() -> String {
     let account = account();
     match std::env::var("SUDO_USER") {
         Ok(person) if person != account => format!("{person} as {account}"),

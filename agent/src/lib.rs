@@ -4,8 +4,6 @@
 //! Data flows one way. A source knows the outbox's handle and nothing of destinations; a
 //! destination knows its cursor and nothing of sources.
 
-mod backoff;
-mod certificates;
 mod config;
 mod control;
 mod daemon;
@@ -14,29 +12,26 @@ mod destinations;
 mod emit;
 mod error;
 mod health;
-mod http;
 mod identity;
 mod links;
 mod local;
 mod logging;
 mod outbox;
-mod probe;
 mod send;
 mod serve;
+pub mod setup;
 mod sources;
-mod text_file;
+mod status;
 mod trace;
 
-pub use config::{
-    Config, ConfigError, Endpoint, ProfileSummary, Profiles, SerialSettings, parse_period,
-};
+pub use config::{Config, Endpoint, ProfileSummary, Profiles, SerialSettings};
 pub use daemon::Agent;
 pub use emit::emit;
 pub use error::Error;
-pub use health::{DestinationStatus, LinkState, LinkStatus, OutboxStatus, Status};
-pub use identity::host;
+pub use identity::{current_user, host};
+pub use links::{SerialPort, serial_ports};
 pub use local::Local;
 pub use logging::Logging;
-pub use probe::{Discovery, probe};
 pub use send::{Player, Report};
+pub use status::{DestinationStatus, LinkState, LinkStatus, OutboxStatus, Status};
 pub use trace::Traced;

@@ -1,13 +1,16 @@
 //! An agent's data as the command line sees it, whether or not the agent is running.
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use labtap_protocols::audit::{Draft, EventCode, Hash, Verifier};
 
 use crate::control::{self, Request, Rest};
 use crate::data_dir::Lock;
-use crate::health::{Health, Status};
-use crate::outbox::{Ledger, Policy, Reader, Submission};
+use crate::destinations::{Skip, carried};
+use crate::health::Health;
+use crate::outbox::{Ledger, Outbox, Policy, Reader, Submission};
+use crate::status::Status;
 use crate::{Config, Error, Traced, identity};
 
 /// How long to wait for an agent that holds the lock but is still starting or stopping.
@@ -67,12 +70,57 @@ impl Local {
     pub fn trace(&self, id: &str) -> Result<impl Iterator<Item = Traced> + use<>, Error> {
         match self.ask::<()>(|| Request::Trace { id: id.into() })? {
             Reached::Running((), mut rest) => Ok(std::iter::from_fn(move || rest.next())),
-            Reached::Stopped(_) => Err(Error::Refused("the agent is not running".into())),
+            Reached::Stopped(_) => Err(not_running()),
         }
     }
 
-    pub fn verify(&self) -> Result<Verifier, Error> {
-        self.reader.verify()
+    /// Tells `progress` how many events it has checked, and of how many.
+    pub fn verify(&self, progress: impl FnMut(u64, u64)) -> Result<Verifier, Error> {
+        self.reader.verify(progress)
+    }
+
+    /// Has the running agent read its configuration again, and says what that now holds.
+    pub fn reload(&self) -> Result<String, Error> {
+        self.order(|| Request::Reload { user: identity::current_user() })
+    }
+
+    /// Passes over the event that a destination refuses, and names it.
+    pub fn skip(&self, destination: &str, reason: &str) -> Result<String, Error> {
+        let user = identity::current_user();
+        let skip = Skip { destination: destination.into(), user, reason: reason.into() };
+        self.order(|| Request::Skip(skip.clone()))
+    }
+
+    /// Writes all that waits for a store to a new file, and counts the events.
+    pub fn export_backlog(
+        &self,
+        destination: Option<&str>,
+        file: &Path,
+        progress: impl FnMut(u64, u64),
+    ) -> Result<u64, Error> {
+        carried::export(&self.config, &self.reader, destination, file, progress)
+    }
+
+    /// Takes in the store's answer to a backlog, and says what is left to do.
+    pub async fn accept_receipt(self, file: &Path) -> Result<String, Error> {
+        let replies = carried::read(&self.config, file)?;
+        let _lock = match self.ask(|| Request::Receipt(replies.clone()))? {
+            Reached::Running(result, _) => return Ok(result),
+            Reached::Stopped(lock) => lock,
+        };
+        let ledger = Ledger::open(&self.config.data_dir().outbox(), Policy::of(&self.config))?;
+        let (outbox, writer) = Outbox::start(ledger)?;
+        let result = carried::accept(&outbox, &replies).await;
+        outbox.close().await;
+        let _ = writer.join();
+        result
+    }
+
+    fn order(&self, request: impl Fn() -> Request) -> Result<String, Error> {
+        match self.ask(request)? {
+            Reached::Running(result, _) => Ok(result),
+            Reached::Stopped(_) => Err(not_running()),
+        }
     }
 
     fn ask<T: serde::de::DeserializeOwned>(
@@ -92,6 +140,10 @@ impl Local {
             }
         }
     }
+}
+
+fn not_running() -> Error {
+    Error::Refused("the agent is not running".into())
 }
 
 pub(crate) fn payload_read(sha256: Hash, user: String, reason: Option<String>) -> Submission {

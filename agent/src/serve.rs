@@ -1,6 +1,7 @@
 //! Serves HTTP on a link, for the agent's small endpoints.
 
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,12 +14,30 @@ use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::sync::Semaphore;
 
+use crate::Endpoint;
+use crate::health::Label;
 use crate::links::{Ending, Link, Peer};
+use crate::sources::Surroundings;
 
 /// More requests than this wait their turn, which bounds the memory that their bodies take.
 const MAX_AT_ONCE: usize = 16;
 
 pub(crate) type Reply = Response<Full<Bytes>>;
+
+pub(crate) async fn listen(
+    id: &str,
+    address: SocketAddr,
+    surroundings: &Surroundings,
+) -> Arc<Link> {
+    let label = Label {
+        entity_type: "endpoint",
+        id: id.into(),
+        protocol: "http",
+        mode: "answer",
+        side: "link",
+    };
+    Link::new(&label, &Endpoint::Listen(address.to_string()), None, surroundings).await
+}
 
 pub(crate) async fn http<F>(
     link: Arc<Link>,

@@ -6,8 +6,10 @@
 pub mod application;
 pub mod astm;
 pub mod audit;
+pub mod carry;
 pub mod charset;
 pub mod documents;
+pub mod enrolment;
 pub mod files;
 pub mod hl7;
 pub mod host;
@@ -16,6 +18,7 @@ pub mod message;
 mod noise;
 pub mod notation;
 pub mod observer;
+pub mod outside;
 pub mod print;
 pub mod raw;
 pub mod record;

@@ -39,12 +39,24 @@ struct Line {
 
 impl Port {
     pub(super) fn endpoint(&self) -> anyhow::Result<Endpoint> {
+        self.given()?.ok_or_else(|| anyhow!("give --to, --listen or --serial"))
+    }
+
+    pub(super) fn given(&self) -> anyhow::Result<Option<Endpoint>> {
+        let serial = self.serial.as_deref().map(|port| self.serial_port(port)).transpose()?;
+        Ok(self
+            .to
+            .clone()
+            .map(Endpoint::Connect)
+            .or(self.listen.clone().map(Endpoint::Listen))
+            .or(serial))
+    }
+
+    /// A port with the line's settings.
+    pub(super) fn serial_port(&self, port: &str) -> anyhow::Result<Endpoint> {
         let Line { baud, data_bits, parity, stop_bits, flow_control } = &self.line;
         let settings = SerialSettings::new(*baud, *data_bits, parity, *stop_bits, flow_control)
             .map_err(anyhow::Error::msg)?;
-        let serial = self.serial.clone().map(|port| Endpoint::Serial(port, settings));
-        let network =
-            self.to.clone().map(Endpoint::Connect).or(self.listen.clone().map(Endpoint::Listen));
-        network.or(serial).ok_or_else(|| anyhow!("give --to, --listen or --serial"))
+        Ok(Endpoint::Serial(port.into(), settings))
     }
 }

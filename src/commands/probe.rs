@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use clap::Args;
-use labtap_agent::{Discovery, Endpoint, Profiles};
+use labtap_agent::setup::{self, Discovery, NewInstrument};
+use labtap_agent::{Endpoint, Profiles};
 use labtap_protocols::message::Protocol;
 
 use super::port::Port;
@@ -30,22 +31,13 @@ impl Probe {
         let profiles = Profiles::beside(&self.file.config)?;
         let found =
             discover(self.port.endpoint()?, self.acknowledge.as_deref(), &profiles, self.timeout)?;
-        let named = match &found.profile {
-            Some(profile) => format!("profile = {}\n", serde_json::json!(profile)),
-            None => String::new(),
-        };
-        let protocol = found.protocol.as_str().to_lowercase();
-        Ok(write!(
+        let Discovery { protocol, profile, endpoint: link, .. } = found;
+        let id = profile.clone().unwrap_or("instrument-1".into());
+        let block = NewInstrument { id, protocol, profile, mode: "answer".into(), link, lis: None }
+            .to_toml();
+        Ok(writeln!(
             stdout(),
-            "[[instrument]]
-id = {}
-protocol = \"{protocol}\"
-{named}mode = \"answer\"   # if it has an LIS: \"relay\", with the line below
-# lis = {{ connect = \"HOST:PORT\" }}
-link = {}
-",
-            serde_json::json!(found.profile.as_deref().unwrap_or("instrument-1")),
-            found.endpoint.to_toml()
+            "{block}# If it has an LIS: mode = \"relay\", and lis = {{ connect = \"HOST:PORT\" }}"
         )?)
     }
 }
@@ -60,8 +52,7 @@ pub(super) fn discover(
     let say = |text: &str| drop(writeln!(stderr(), "{}", printable(text)));
     let found = crate::runtime::block_on(async {
         let found =
-            tokio::time::timeout(patience, labtap_agent::probe(endpoint, keep, profiles, say))
-                .await;
+            tokio::time::timeout(patience, setup::probe(endpoint, keep, profiles, say)).await;
         Ok(found.map_err(|_| anyhow!("nothing readable came in time\n  help: check the cable, and have the instrument send a result"))??)
     })?;
     let profile = found

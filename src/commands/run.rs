@@ -2,7 +2,7 @@ use clap::Args;
 use labtap_agent::{Agent, Logging};
 
 use super::ConfigFile;
-use crate::runtime;
+use crate::{runtime, supervisor};
 
 #[derive(Args)]
 pub(super) struct Run {
@@ -16,7 +16,13 @@ impl Run {
         let _logging = Logging::for_agent(&config)?;
         runtime::block_on(async {
             let stop = runtime::stop_signal()?;
-            Ok(Agent::start(config).await?.run_until(stop).await?)
+            #[cfg(unix)]
+            let on_hangup = runtime::on_hangup()?;
+            let agent = Agent::start(config).await?;
+            #[cfg(unix)]
+            on_hangup(Box::new(agent.reloader()));
+            supervisor::ready();
+            Ok(agent.run_until(stop).await?)
         })
     }
 }

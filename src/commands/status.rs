@@ -1,12 +1,15 @@
-use std::io::{self, Write, stdout};
+use std::io::{self, IsTerminal, Write, stdout};
 use std::process::ExitCode;
+use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 use clap::Args;
-use jiff::Timestamp;
 
 use super::ConfigFile;
-use crate::output::{printable, table};
+use crate::output::{ago, length, printable, table};
+
+/// A rate is over this long.
+const RATE_SECONDS: usize = 30;
 
 #[derive(Args)]
 pub(super) struct Status {
@@ -15,21 +18,53 @@ pub(super) struct Status {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    /// Show it again each second, with rates, until Ctrl+C
+    #[arg(long, short)]
+    watch: bool,
 }
 
 impl Status {
     pub(super) fn run(self) -> anyhow::Result<ExitCode> {
+        if self.watch {
+            return self.watch();
+        }
         let status = self.file.open()?.status()?;
         // The exit code matters even where no one reads the text.
         let _ = match self.json {
             true => writeln!(stdout(), "{}", serde_json::json!(status)),
-            false => write(&mut stdout().lock(), &status),
+            false => write(&mut stdout().lock(), &status, None),
         };
         Ok(crate::exit::success_if(status.healthy))
     }
+
+    fn watch(&self) -> anyhow::Result<ExitCode> {
+        let mut recent = std::collections::VecDeque::new();
+        loop {
+            let (status, mut screen) =
+                (self.file.open().and_then(|local| Ok(local.status()?)), Vec::new());
+            match &status {
+                Ok(status) if self.json => write!(screen, "{}", serde_json::json!(status))?,
+                Ok(status) => write(&mut screen, status, recent.front())?,
+                Err(error) if recent.is_empty() => anyhow::bail!("{error}"),
+                Err(error) => writeln!(screen, "error: {error}")?,
+            }
+            if stdout().is_terminal() && !self.json {
+                console::Term::stdout().clear_screen()?;
+            }
+            writeln!(stdout(), "{}", String::from_utf8_lossy(&screen))?;
+            recent.extend(status.map(|status| (Instant::now(), status)));
+            recent.drain(..recent.len().saturating_sub(RATE_SECONDS));
+            std::thread::sleep(Duration::from_secs(1));
+        }
+    }
 }
 
-fn write(out: &mut impl Write, status: &labtap_agent::Status) -> io::Result<()> {
+/// With an `earlier` status, each link's count has its rate beside it.
+fn write(
+    out: &mut impl Write,
+    status: &labtap_agent::Status,
+    earlier: Option<&(Instant, labtap_agent::Status)>,
+) -> io::Result<()> {
     writeln!(out, "{}", if status.healthy { "healthy" } else { "unhealthy" })?;
     for line in status.problems.iter().flat_map(|problem| problem.lines()) {
         writeln!(out, "  {}", printable(line))?;
@@ -51,6 +86,17 @@ fn write(out: &mut impl Write, status: &labtap_agent::Status) -> io::Result<()> 
         };
         let place =
             format!("{} {}", link.transport, link.address).trim_start_matches("poll ").into();
+        let rate = earlier.and_then(|(then, earlier)| {
+            let before = earlier
+                .links
+                .iter()
+                .find(|before| (&before.id, &before.side) == (&link.id, &link.side))?;
+            Some(format!(
+                " ({:.0}/min)",
+                link.messages.checked_sub(before.messages)? as f64 * 60.0
+                    / then.elapsed().as_secs_f64()
+            ))
+        });
         [
             if link.side == "link" {
                 link.id.clone()
@@ -61,7 +107,7 @@ fn write(out: &mut impl Write, status: &labtap_agent::Status) -> io::Result<()> 
             link.mode.clone(),
             place,
             state,
-            link.messages.to_string(),
+            link.messages.to_string() + &rate.unwrap_or_default(),
             ago(link.last_message),
         ]
     }));
@@ -79,20 +125,5 @@ fn write(out: &mut impl Write, status: &labtap_agent::Status) -> io::Result<()> 
     match destinations.len() {
         1 => writeln!(out, "no destination is configured, so events stay on this machine"),
         _ => table(out, &destinations),
-    }
-}
-
-fn ago(time: Option<Timestamp>) -> String {
-    let seconds =
-        |time| u64::try_from(Timestamp::now().duration_since(time).as_secs()).unwrap_or(0);
-    time.map_or("-".into(), |time| format!("{} ago", length(seconds(time))))
-}
-
-fn length(seconds: u64) -> String {
-    match seconds {
-        0..120 => format!("{seconds} s"),
-        120..7200 => format!("{} min", seconds / 60),
-        7200..172_800 => format!("{} h", seconds / 3600),
-        _ => format!("{} days", seconds / 86_400),
     }
 }

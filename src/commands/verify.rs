@@ -1,3 +1,4 @@
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read, stdin, stdout};
 use std::path::{Path, PathBuf};
 
@@ -6,44 +7,71 @@ use clap::Args;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use labtap_protocols::audit::{Link, MAX_BATCH_BYTES, Verifier, without_newline};
 
-use super::{ConfigFile, read_file};
+use super::ConfigFile;
+use crate::progress::Progress;
 
 #[derive(Args)]
 pub(super) struct Verify {
     #[command(flatten)]
     file: ConfigFile,
-    /// A file of event lines, or - for standard input; without one, the outbox is checked
+    /// A file of event lines, a bundle or an archive's manifest, or - for standard input; without one, the outbox is checked
     #[arg(value_name = "FILE", conflicts_with = "config")]
     export: Option<PathBuf>,
     /// Let a stream in FILE start after its first event, as it does once an outbox is pruned
     #[arg(long, requires = "export")]
     partial: bool,
+    /// The store's public key, or a file that holds it, for a bundle or an archive
+    #[cfg(feature = "store")]
+    #[arg(long, value_name = "KEY", requires = "export", value_parser = super::store::public_key)]
+    public_key: Vec<labtap_store::PublicKey>,
 }
 
 impl Verify {
     pub(super) fn run(self) -> anyhow::Result<()> {
+        let progress = Progress::of_events("checking");
         let verifier = match &self.export {
-            Some(path) => self.check_export(path)?,
-            None => self.file.open()?.verify()?,
+            Some(path) => {
+                self.check_file(path).map_err(|error| anyhow!("{}: {error}", path.display()))?
+            }
+            None => Some(self.file.open()?.verify(|done, total| progress.show(done, total))?),
         };
-        Ok(crate::output::verified(&mut stdout(), &verifier)?)
+        drop(progress);
+        Ok(verifier.map_or(Ok(()), |verifier| crate::output::verified(&mut stdout(), &verifier))?)
     }
 
-    fn check_export(&self, path: &Path) -> anyhow::Result<Verifier> {
+    fn check_file(&self, path: &Path) -> anyhow::Result<Option<Verifier>> {
+        let progress = Progress::of_file("checking", path);
         let file: Box<dyn Read> =
-            if path == "-" { Box::new(stdin()) } else { Box::new(read_file(path)?) };
+            if path == "-" { Box::new(stdin()) } else { Box::new(File::open(path)?) };
         // PowerShell saves redirected output as UTF-16 with CR LF. The events are the same.
-        let mut file = BufReader::new(
-            DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(file),
+        let text = DecodeReaderBytesBuilder::new()
+            .utf8_passthru(true)
+            .strip_bom(true)
+            .build(progress.reading(file));
+        let (mut file, mut verifier, mut line) =
+            (BufReader::new(text), Verifier::default(), Vec::new());
+        next_line(&mut file, &mut line)?;
+        #[cfg(feature = "store")]
+        if labtap_store::is_signed_file(&line) {
+            let (what, chains) =
+                labtap_store::check_signed_file(path, &line, &mut file, &self.public_key)?;
+            drop(progress);
+            return Ok(std::io::Write::write_all(
+                &mut stdout(),
+                format!("signature ok: {}\n", crate::output::printable(&what)).as_bytes(),
+            )
+            .map(|()| chains)?);
+        }
+        #[cfg(feature = "store")]
+        ensure!(
+            self.public_key.is_empty(),
+            "it is not signed\n  help: export a bundle, with --format bundle"
         );
-        let (mut verifier, mut line) = (Verifier::default(), Vec::new());
-        let failed = |error: &dyn std::fmt::Display| anyhow!("{}: {error}", path.display());
-        while (&mut file)
-            .take(MAX_BATCH_BYTES as u64)
-            .read_until(b'\n', &mut line)
-            .map_err(|error| failed(&error))?
-            > 0
-        {
+        ensure!(
+            !line.starts_with(br#"{"format":"labtap-"#),
+            "this labtap cannot check that kind of file\n  help: use the one in the store's package"
+        );
+        while !line.is_empty() {
             let event = without_newline(&line);
             if self.partial
                 && let Some(link) =
@@ -53,11 +81,16 @@ impl Verify {
             }
             match event.is_empty() {
                 true => verifier.skip_line(),
-                false => drop(verifier.check(event).map_err(|error| failed(&error))?),
+                false => drop(verifier.check(event)?),
             }
-            line.clear();
+            next_line(&mut file, &mut line)?;
         }
-        ensure!(verifier.events() > 0, failed(&"it holds no events"));
-        Ok(verifier)
+        ensure!(verifier.events() > 0, "it holds no events");
+        Ok(verifier.check_purges(|_| true).map(|()| Some(verifier))?)
     }
+}
+
+fn next_line(file: &mut impl BufRead, line: &mut Vec<u8>) -> std::io::Result<usize> {
+    line.clear();
+    file.take(MAX_BATCH_BYTES as u64 + 2).read_until(b'\n', line)
 }

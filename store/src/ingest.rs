@@ -7,10 +7,11 @@ use labtap_protocols::audit::{
 
 use crate::database::{Sql, params};
 use crate::streams::{Line, Stream};
-use crate::{Error, Store};
+use crate::{Actor, Error, Store};
 
+/// What came of a batch.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Reply {
+pub enum Delivered {
     Stored(Receipt),
     Conflict(Conflict),
     /// The stream belongs to another agent.
@@ -57,12 +58,14 @@ impl<'a> Batch<'a> {
 }
 
 impl Store {
-    pub(crate) fn ingest(&self, agent: &str, body: &[u8]) -> Result<Reply, Error> {
+    /// Takes the body of a `POST /v1/events` from the agent of this name.
+    pub fn ingest(&self, agent: &str, body: &[u8]) -> Result<Delivered, Error> {
         let batch = match Batch::parse(body) {
             Ok(batch) => batch,
-            Err(problem) => return Ok(Reply::Malformed(problem)),
+            Err(problem) => return Ok(Delivered::Malformed(problem)),
         };
-        let (reply, added) = self.database.write(|sql| self.append(sql, agent, &batch))?;
+        let (reply, added) =
+            self.writes.time(|| self.database.write(|sql| self.append(sql, agent, &batch)))?;
         if let Some(observer) = &self.observer {
             added.iter().for_each(|line| observer(line.bytes));
         }
@@ -74,15 +77,16 @@ impl Store {
         sql: &mut dyn Sql,
         agent: &str,
         batch: &'a Batch<'a>,
-    ) -> Result<(Reply, &'a [Line<'a>]), Error> {
+    ) -> Result<(Delivered, &'a [Line<'a>]), Error> {
         let Batch { before, lines, unchained } = batch;
+        sql.lock(&before.stream.to_string())?;
         let stream = Stream::find(sql, before.stream)?;
         let head = stream.as_ref().map_or(Head::empty(before.stream), |stream| stream.head);
         if stream.as_ref().is_some_and(|stream| stream.owner != agent) {
-            return Ok((Reply::NotYours, &[]));
+            return Ok((Delivered::NotYours, &[]));
         } else if before.seq > head.seq {
             let store = Receipt { head, common: None };
-            return Ok((Reply::Conflict(Conflict { error: ConflictKind::Gap, store }), &[]));
+            return Ok((Delivered::Conflict(Conflict { error: ConflictKind::Gap, store }), &[]));
         }
 
         let (known, new) = lines.split_at(lines.partition_point(|line| line.head.seq <= head.seq));
@@ -99,13 +103,13 @@ impl Store {
         if let Some(offered) = if joins { *unchained } else { Some(lines[agreed].head.hash) } {
             self.record_fork(sql, agent, head, offered, before.seq.0 + agreed as u64 + 1)?;
             let store = Receipt { head, common };
-            return Ok((Reply::Conflict(Conflict { error: ConflictKind::Fork, store }), &[]));
+            return Ok((Delivered::Conflict(Conflict { error: ConflictKind::Fork, store }), &[]));
         }
 
         let mut stream = stream.map_or_else(|| Stream::create(sql, before.stream, agent), Ok)?;
         stream.append(sql, new)?;
         let common = common.filter(|common| new.is_empty() && common.seq < head.seq);
-        Ok((Reply::Stored(Receipt { head: stream.head, common }), new))
+        Ok((Delivered::Stored(Receipt { head: stream.head, common }), new))
     }
 
     fn record_fork(
@@ -129,6 +133,6 @@ impl Store {
             .with("offered_hash", offered.to_string())
             .with("head_seq", head.seq.0)
             .with("head_hash", head.hash.to_string());
-        self.journal.record(sql, ("stream", &stream), &draft)
+        self.journal.record(sql, &Actor::SYSTEM, ("stream", &stream), draft)
     }
 }

@@ -4,15 +4,18 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{Draft, Event, Host, Scope, StreamId};
 use uuid::Uuid;
 
-use crate::Error;
 use crate::database::Sql;
 use crate::streams::{Line, Stream};
+use crate::{Actor, Error, Store};
 
 /// No token can have this name, so no agent can write to the stream.
-const OWNER: &str = "";
+pub(crate) const OWNER: &str = "";
+
+/// What an event is about: its type and id.
+pub(crate) type Entity<'a> = (&'a str, &'a str);
 
 pub(crate) struct Journal {
-    host: Host,
+    pub(crate) host: Host,
     session_id: String,
 }
 
@@ -21,13 +24,15 @@ impl Journal {
         Self { host, session_id: Uuid::now_v7().to_string() }
     }
 
-    /// Adds an event about an entity, given as its type and id, in the caller's transaction.
+    /// Adds an event in the caller's transaction.
     pub(crate) fn record(
         &self,
         sql: &mut dyn Sql,
-        entity: (&str, &str),
-        draft: &Draft,
+        actor: &Actor,
+        entity: Entity<'_>,
+        draft: Draft,
     ) -> Result<(), Error> {
+        sql.lock("journal")?;
         let mut stream = match Stream::owned_by(sql, OWNER)? {
             Some(stream) => stream,
             None => Stream::create(sql, StreamId(Uuid::new_v4()), OWNER)?,
@@ -35,18 +40,35 @@ impl Journal {
         let scope = Scope {
             entity_type: entity.0.into(),
             entity_id: entity.1.into(),
-            session_id: self.session_id.clone(),
+            session_id: actor.session_id.clone().unwrap_or_else(|| self.session_id.clone()),
+            ip_address: actor.address.clone(),
             ..Scope::default()
         };
-        let mut head = stream.head;
-        let event = Event {
-            id: Uuid::now_v7(),
-            time: Timestamp::now(),
-            host: &self.host,
-            scope: &scope,
-            draft,
-        };
+        let (draft, mut head) = (actor.sign(draft), stream.head);
+        let id = draft.id.unwrap_or_else(Uuid::now_v7);
+        let event =
+            Event { id, time: Timestamp::now(), host: &self.host, scope: &scope, draft: &draft };
         let line = event.seal(&mut head);
         stream.append(sql, &[Line::new(&line, head)])
+    }
+}
+
+impl Store {
+    pub(crate) fn record(
+        &self,
+        actor: &Actor,
+        entity: Entity<'_>,
+        draft: Draft,
+    ) -> Result<(), Error> {
+        self.database.write(|sql| self.journal.record(sql, actor, entity, draft))
+    }
+
+    /// A change that commits with its events. Such changes take turns, so none acts on what another
+    /// is changing.
+    pub(crate) fn change<T>(
+        &self,
+        work: impl FnOnce(&mut dyn Sql) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.database.write(|sql| sql.lock("journal").and_then(|()| work(sql)))
     }
 }

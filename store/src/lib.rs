@@ -1,35 +1,70 @@
-//! The central audit store: it takes chained events from agents and can show that none is missing
-//! or altered.
+//! The central audit store: it takes chained events from agents, answers auditors, and can show
+//! that no event is missing or altered.
 
+mod access;
+mod anomalies;
+mod authority;
+mod cursors;
 mod database;
+mod enrolment;
 mod error;
+mod export;
+mod facts;
+mod fleet;
 mod http;
+mod import;
 mod ingest;
-mod inspect;
 mod journal;
+mod keys;
+mod notes;
+mod outlets;
+mod payloads;
+mod proof;
+mod retention;
+mod search;
+mod service_levels;
+mod settings;
 mod streams;
-mod tokens;
-mod verify;
+mod upkeep;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use access::{Account, Actor, Permission, Rights, Role, Token};
+pub use enrolment::Invitation;
 pub use error::Error;
+pub use export::Format;
+pub use fleet::{AgentStatus, Fleet};
 pub use http::{Server, Tls, Transport};
+pub use ingest::Delivered;
 use labtap_protocols::audit::Host;
-pub use tokens::{Role, Token};
-pub use verify::Verified;
+pub use outlets::{Layout, OutletStatus};
+pub use proof::{PublicKey, Verified, check_signed_file, is_signed_file};
+pub use retention::Hold;
 
-use crate::database::{Database, Sqlite};
+use crate::database::{Database, Postgres, Sqlite};
+use crate::settings::Settings;
 
 /// A store's data. Any number of processes may have it open at once.
 pub struct Store {
     database: Box<dyn Database>,
+    data_dir: Option<PathBuf>,
+    settings: Settings,
     journal: journal::Journal,
+    refusals: access::Refusals,
+    writes: service_levels::Writes,
     observer: Option<Box<Observer>>,
 }
 
 type Observer = dyn Fn(&[u8]) + Send + Sync;
+
+/// Where a store is.
+#[derive(Clone, Default)]
+pub struct Location {
+    /// Holds the settings, keys, checkpoints and archives, and with no `database_url` the database.
+    pub data_dir: Option<PathBuf>,
+    pub database_url: Option<String>,
+}
 
 /// What to do where there is no store yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,11 +73,24 @@ pub enum IfAbsent {
     Fail,
 }
 
+impl Location {
+    pub fn embedded(data_dir: &Path) -> Self {
+        Self { data_dir: Some(data_dir.into()), database_url: None }
+    }
+}
+
 impl Store {
-    /// `host` is the machine that the store's own events name.
-    pub fn open(data_dir: &Path, if_absent: IfAbsent, host: Host) -> Result<Self, Error> {
-        let database = Box::new(Sqlite::open(data_dir, if_absent)?);
-        Ok(Self { database, journal: journal::Journal::new(host), observer: None })
+    /// `host` is the machine that the store's own events name. Not for a thread that runs async tasks.
+    pub fn open(location: &Location, if_absent: IfAbsent, host: Host) -> Result<Self, Error> {
+        let data_dir = location.data_dir.clone();
+        let settings = Settings::load(data_dir.as_deref())?;
+        let database: Box<dyn Database> = match (&location.database_url, &data_dir) {
+            (Some(url), _) => Box::new(Postgres::open(url, if_absent)?),
+            (None, Some(data_dir)) => Box::new(Sqlite::open(data_dir, if_absent)?),
+            (None, None) => return Err(Error::NoDataDir),
+        };
+        let (journal, (refusals, writes)) = (journal::Journal::new(host), Default::default());
+        Ok(Self { database, data_dir, settings, journal, refusals, writes, observer: None })
     }
 
     /// Calls `observer` with each line that an agent delivers, once it is committed.
@@ -50,10 +98,15 @@ impl Store {
         Self { observer: Some(Box::new(observer)), ..self }
     }
 
+    /// A path in the data directory.
+    fn path(&self, name: &str) -> Result<PathBuf, Error> {
+        self.data_dir.as_ref().map(|folder| folder.join(name)).ok_or(Error::NoDataDir)
+    }
+
     /// Runs database work off the async runtime.
     async fn blocking<T: Send + 'static>(
         self: &Arc<Self>,
-        work: impl FnOnce(&Self) -> T + Send + 'static,
+        work: impl FnOnce(&Arc<Self>) -> T + Send + 'static,
     ) -> T {
         let store = self.clone();
         match tokio::task::spawn_blocking(move || work(&store)).await {
@@ -63,4 +116,21 @@ impl Store {
             Err(_) => std::future::pending().await,
         }
     }
+}
+
+/// The time as the database holds it: milliseconds since 1970.
+fn now() -> i64 {
+    jiff::Timestamp::now().as_millisecond()
+}
+
+fn millis(length: std::time::Duration) -> i64 {
+    length.as_millis().try_into().unwrap_or(i64::MAX)
+}
+
+fn moment(millis: i64) -> jiff::Timestamp {
+    jiff::Timestamp::from_millisecond(millis).unwrap_or_default()
+}
+
+fn time_text(millis: i64) -> String {
+    labtap_protocols::audit::format_time(moment(millis))
 }

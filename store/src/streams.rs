@@ -1,14 +1,17 @@
 //! Streams and their rows.
 
-use jiff::Timestamp;
-use labtap_protocols::audit::{Hash, Head, Seq, StreamId};
+use labtap_protocols::audit::{Hash, Head, Placeholder, Seq, StreamId};
 
 use crate::Error;
-use crate::database::{Row, Sql, params};
-use crate::inspect;
+use crate::database::{Row, Sql, Value, params};
+use crate::facts::{COLUMNS, Facts};
 
 const SELECT: &str = "SELECT number, id, owner, seq, hash FROM streams";
 
+/// A page ends once it has this many bytes.
+pub(crate) const PAGE_BYTES: usize = 1 << 20;
+
+#[derive(Clone)]
 pub(crate) struct Stream {
     pub(crate) number: i64,
     pub(crate) owner: String,
@@ -19,12 +22,43 @@ pub(crate) struct Stream {
 pub(crate) struct Line<'a> {
     pub(crate) bytes: &'a [u8],
     pub(crate) head: Head,
-    flag: Option<&'static str>,
+    facts: Facts<'a>,
+}
+
+/// A stored event, or what a purge left of one.
+pub(crate) struct Kept {
+    pub(crate) head: Head,
+    pub(crate) received: i64,
+    /// Its line, or the purge that took it.
+    pub(crate) line: Result<Vec<u8>, uuid::Uuid>,
 }
 
 impl<'a> Line<'a> {
     pub(crate) fn new(bytes: &'a [u8], head: Head) -> Self {
-        Self { bytes, head, flag: inspect::flag(bytes) }
+        Self { bytes, head, facts: Facts::of(bytes) }
+    }
+}
+
+impl Kept {
+    /// The columns that [`Kept::read`] takes.
+    pub(crate) const COLUMNS: &str = "e.seq, e.hash, e.received, e.line, e.purged_by";
+
+    pub(crate) fn read(stream: StreamId, row: Row<'_>) -> Result<Self, Error> {
+        let head = Head { stream, seq: row.seq(0)?, hash: row.hash(1)? };
+        let line = row.bytes(3).map(Vec::from).map_err(|_| row.parsed(4).unwrap_or_default());
+        Ok(Self { head, received: row.integer(2)?, line })
+    }
+
+    /// `after` is the hash of the event before.
+    pub(crate) fn placeholder(&self, after: Hash) -> Option<Placeholder> {
+        let Head { stream, seq, hash } = self.head;
+        self.line.as_ref().err().map(|purge| Placeholder {
+            stream,
+            seq,
+            after,
+            hash,
+            purged_by: *purge,
+        })
     }
 }
 
@@ -33,8 +67,13 @@ impl Stream {
         sql.one(&format!("{SELECT} WHERE id = ?1"), params![&id.to_string()], Self::read)
     }
 
+    /// The newest that an agent has.
     pub(crate) fn owned_by(sql: &mut dyn Sql, owner: &str) -> Result<Option<Self>, Error> {
-        sql.one(&format!("{SELECT} WHERE owner = ?1"), params![owner], Self::read)
+        sql.one(
+            &format!("{SELECT} WHERE owner = ?1 ORDER BY number DESC LIMIT 1"),
+            params![owner],
+            Self::read,
+        )
     }
 
     /// In the order in which they first arrived.
@@ -43,9 +82,10 @@ impl Stream {
     }
 
     pub(crate) fn create(sql: &mut dyn Sql, id: StreamId, owner: &str) -> Result<Self, Error> {
-        let insert = "INSERT INTO streams (id, owner, seq, hash) VALUES (?1, ?2, 0, ?3)";
-        sql.execute(insert, params![&id.to_string(), owner, &Hash::ZERO])?;
-        Self::find(sql, id)?.ok_or_else(|| Error::Database("a new stream has vanished".into()))
+        let (number, insert) =
+            (sql.next_number("streams")?, "INSERT INTO streams VALUES (?1, ?2, ?3, 0, ?4)");
+        sql.execute(insert, params![number, &id.to_string(), owner, &Hash::ZERO])?;
+        Ok(Self { number, owner: owner.into(), head: Head::empty(id) })
     }
 
     /// The hashes of the events from `first` to `last`.
@@ -63,29 +103,47 @@ impl Stream {
     /// Adds lines that follow the head.
     pub(crate) fn append(&mut self, sql: &mut dyn Sql, lines: &[Line<'_>]) -> Result<(), Error> {
         let Some(last) = lines.last() else { return Ok(()) };
-        let received = Timestamp::now().as_millisecond();
-        for Line { bytes, head, flag } in lines {
-            sql.execute(
-                "INSERT INTO events (stream, seq, hash, received, flag, line) VALUES (?1, ?2, ?3, ?4, ?5, ?6)",
-                params![self.number, head.seq, &head.hash, received, *flag, *bytes],
-            )?;
+        let (received, stream) = (crate::now(), Value::from(self.number));
+        let (mut events, mut marks) = (Vec::with_capacity(24 * lines.len()), Vec::new());
+        for Line { bytes, head, facts } in lines {
+            let (seq, time) = (Value::from(head.seq), facts.time(received).into());
+            events.extend([stream, seq, (&head.hash).into(), received.into(), (*bytes).into()]);
+            events.extend(facts.values(received));
+            marks.extend(facts.marks.iter().flat_map(|(mark, value)| {
+                [(*mark as i64).into(), (&**value).into(), time, stream, seq]
+            }));
         }
+        sql.insert_all(
+            "events",
+            &format!("stream, seq, hash, received, line, {COLUMNS}"),
+            &events,
+        )?;
+        sql.insert_all("marks", "kind, value, time, stream, seq", &marks)?;
         self.head = last.head;
         let update = "UPDATE streams SET seq = ?2, hash = ?3 WHERE number = ?1";
         sql.execute(update, params![self.number, self.head.seq, &self.head.hash]).map(drop)
     }
 
-    /// Hands over each row in order: its line, the place and hash stored beside it, and its flag.
-    pub(crate) fn each(
+    /// Some of the events after `seq` and up to the head, in order. There are none only at the end.
+    pub(crate) fn page(
         &self,
         sql: &mut dyn Sql,
-        mut each: impl FnMut(&[u8], Head, Option<&str>) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let select = "SELECT line, seq, hash, flag FROM events WHERE stream = ?1 ORDER BY seq";
-        sql.each(select, params![self.number], &mut |row| {
-            let head = Head { stream: self.head.stream, seq: row.seq(1)?, hash: row.hash(2)? };
-            each(row.bytes(0)?, head, row.text(3).ok())
-        })
+        after: Seq,
+        most: usize,
+    ) -> Result<Vec<Kept>, Error> {
+        let select = format!(
+            "SELECT {} FROM events e WHERE stream = ?1 AND seq > ?2 AND seq <= ?3 ORDER BY seq LIMIT ?4",
+            Kept::COLUMNS
+        );
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        sql.each(&select, params![self.number, after, self.head.seq, most as i64], &mut |row| {
+            if bytes < PAGE_BYTES {
+                bytes += row.bytes(3).map_or(0, <[u8]>::len);
+                page.push(Kept::read(self.head.stream, row)?);
+            }
+            Ok(())
+        })?;
+        Ok(page)
     }
 
     fn read(row: Row<'_>) -> Result<Self, Error> {

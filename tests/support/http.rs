@@ -68,6 +68,16 @@ impl Message {
         self.head[9..12].parse().unwrap()
     }
 
+    #[track_caller]
+    pub(crate) fn ok(self) -> Self {
+        assert_eq!(self.status(), 200, "{}", self.text());
+        self
+    }
+
+    pub(crate) fn json(&self) -> serde_json::Value {
+        serde_json::from_str(&self.text()).unwrap()
+    }
+
     /// The body as text, unpacked if need be.
     pub(crate) fn text(&self) -> String {
         match self.header("content-encoding") {

@@ -1,6 +1,9 @@
 //! What the tests share. They wait for conditions, and take their ports from the system.
 
 mod agent;
+pub(crate) mod browser;
+mod chain;
+pub(crate) mod databases;
 pub(crate) mod disk;
 pub(crate) mod http;
 pub(crate) mod load;
@@ -13,13 +16,32 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub(crate) use agent::{Lab, between, instrument, listening};
-pub(crate) use process::{Daemon, Ran, labtap, run};
+pub(crate) use chain::Chain;
+pub(crate) use process::{Daemon, Ran, capped, labtap, run};
 pub(crate) use pty::Pty;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
-pub(crate) use store::Store;
+pub(crate) use store::{Engine, Store};
 
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Makes a test on each engine of each function that takes one.
+macro_rules! on_both_engines {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            #[test]
+            fn sqlite() {
+                super::$name(crate::support::Engine::Sqlite);
+            }
+
+            #[test]
+            #[ignore = "needs PostgreSQL"]
+            fn postgres() {
+                super::$name(crate::support::Engine::Postgres);
+            }
+        }
+    )+};
+}
 
 #[track_caller]
 pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {

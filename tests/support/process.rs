@@ -12,6 +12,14 @@ pub(crate) fn labtap(args: &[&str]) -> Command {
     command
 }
 
+/// The same command, which dies if it asks for more memory than this.
+pub(crate) fn capped(command: &Command, megabytes: u32) -> Command {
+    let mut capped = Command::new("sh");
+    capped.arg("-c").arg(format!("ulimit -d {}; exec \"$0\" \"$@\"", megabytes << 10));
+    capped.arg(command.get_program()).args(command.get_args());
+    capped
+}
+
 pub(crate) struct Ran {
     pub(crate) code: Option<i32>,
     pub(crate) bytes: Vec<u8>,
@@ -31,6 +39,13 @@ pub(crate) fn run(command: &mut Command) -> Ran {
 }
 
 impl Ran {
+    /// Runs a command that reads `input`.
+    pub(crate) fn fed(command: &mut Command, input: impl AsRef<[u8]>) -> Self {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, input).unwrap();
+        run(command.stdin(file.reopen().unwrap()))
+    }
+
     #[track_caller]
     pub(crate) fn ok(self) -> Self {
         assert_eq!(self.code, Some(0), "{}{}", self.stdout, self.stderr);

@@ -1,10 +1,18 @@
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::OnceLock;
 
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Daemon, Ran, http, labtap, parse_lines, run};
+use super::databases::Postgres;
+use super::{Chain, Daemon, Ran, http, labtap, parse_lines, run, wait_for};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Engine {
+    Sqlite,
+    Postgres,
+}
 
 /// A store's folder, and the store while it runs. It keeps its address through a restart.
 pub(crate) struct Store {
@@ -12,29 +20,80 @@ pub(crate) struct Store {
     pub(crate) url: String,
     /// An agent's token.
     pub(crate) token: String,
-    flags: Vec<String>,
+    pub(crate) database_url: Option<String>,
+    pub(crate) postgres: Option<Postgres>,
+    pub(crate) flags: Vec<String>,
+    admin: OnceLock<String>,
     folder: TempDir,
 }
 
 impl Store {
     pub(crate) fn started() -> Self {
-        Self::started_with(&[])
+        Self::on(Engine::Sqlite, "")
     }
 
     pub(crate) fn started_with(flags: &[&str]) -> Self {
-        let (flags, folder) =
-            (flags.iter().map(ToString::to_string).collect(), TempDir::new().unwrap());
+        let mut store = Self::new(None);
+        store.flags = flags.iter().map(ToString::to_string).collect();
+        store.start();
+        store
+    }
+
+    /// `settings` is its `store.toml`.
+    pub(crate) fn on(engine: Engine, settings: &str) -> Self {
+        let postgres = (engine == Engine::Postgres).then(Postgres::start);
+        let mut store = Self::new(postgres.as_ref().map(|postgres| postgres.url("postgres")));
+        store.postgres = postgres;
+        store.configure(settings);
+        store.start();
+        store
+    }
+
+    pub(crate) fn new(database_url: Option<String>) -> Self {
         let mut store = Self {
             server: None,
             url: "http://127.0.0.1:0".into(),
             token: String::new(),
-            flags,
-            folder,
+            database_url,
+            postgres: None,
+            flags: Vec::new(),
+            admin: OnceLock::new(),
+            folder: TempDir::new().unwrap(),
         };
         store.token = store.create_token("agent", "bench-1");
         std::fs::write(store.path("token"), &store.token).unwrap();
-        store.start();
         store
+    }
+
+    pub(crate) fn configure(&self, settings: &str) {
+        if !settings.is_empty() {
+            std::fs::create_dir_all(self.path("data")).unwrap();
+            std::fs::write(self.path("data/store.toml"), settings).unwrap();
+        }
+    }
+
+    /// Runs SQL as whoever owns the database would, with its triggers or without.
+    pub(crate) fn sql(&self, sql: &str, has_triggers: bool) -> Result<(), String> {
+        if let Some(postgres) = &self.postgres {
+            let role = if has_triggers { "origin" } else { "replica" };
+            let ran = postgres
+                .try_sql("postgres", &format!("SET session_replication_role = {role}; {sql}"));
+            return if ran.code == Some(0) { Ok(()) } else { Err(ran.stderr) };
+        }
+        let database = rusqlite::Connection::open(self.path("data/store.db")).unwrap();
+        database
+            .set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, has_triggers)
+            .unwrap();
+        database.execute_batch(sql).map_err(|error| error.to_string())
+    }
+
+    /// Bytes as this engine's SQL writes them.
+    pub(crate) fn blob(&self, hex: &str) -> String {
+        if self.postgres.is_some() {
+            format!("decode('{hex}', 'hex')")
+        } else {
+            format!("x'{hex}'")
+        }
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -48,6 +107,7 @@ impl Store {
     pub(crate) fn command(&self, args: &[&str]) -> Command {
         let mut command = labtap(&["store"]);
         command.args(args).arg("--data-dir").arg(self.path("data"));
+        command.args(self.database_url.iter().flat_map(|url| ["--database-url", url]));
         command
     }
 
@@ -57,7 +117,7 @@ impl Store {
 
     pub(crate) fn start(&mut self) {
         // Another test's connection may have our port for a moment.
-        let mut server = super::wait_for("the store's port", || {
+        let mut server = wait_for("the store's port", || {
             let mut command = self.command(&["serve", "--listen", self.address()]);
             let mut server = Daemon::spawn(command.args(&self.flags), &self.path("store.out"));
             super::wait_until("the store to speak", || {
@@ -99,6 +159,73 @@ impl Store {
         );
         let reply = http::Message::new(&head, body.as_ref()).send(self.address());
         (reply.status(), serde_json::from_slice(&reply.body).unwrap())
+    }
+
+    /// Delivers a new stream of these events.
+    #[track_caller]
+    pub(crate) fn deliver(&self, events: impl IntoIterator<Item = Value>) -> Chain {
+        let mut chain = Chain::new();
+        self.extend(&mut chain, events);
+        chain
+    }
+
+    #[track_caller]
+    pub(crate) fn extend(&self, chain: &mut Chain, events: impl IntoIterator<Item = Value>) {
+        let (status, reply) = self.post(
+            &self.token,
+            "",
+            events.into_iter().map(|event| chain.add(event)).collect::<String>(),
+        );
+        assert_eq!(status, 200, "{reply}");
+    }
+
+    pub(crate) fn admin(&self) -> &str {
+        self.admin.get_or_init(|| self.create_token("admin", "chief"))
+    }
+
+    /// `request` is a method and a path, which starts at the audit routes unless it starts with a
+    /// slash. `credential` is a header's line.
+    pub(crate) fn call(&self, credential: &str, request: &str, body: &Value) -> http::Message {
+        let (method, path) = request.split_once(' ').unwrap();
+        let base = if path.starts_with('/') { "" } else { "/api/compliance/audit/" };
+        let head = format!(
+            "{method} {base}{path} HTTP/1.1\r\nHost: store\r\nContent-Type: application/json\r\n{credential}"
+        );
+        http::Message::new(&head, if body.is_null() { String::new() } else { body.to_string() })
+            .send(self.address())
+    }
+
+    pub(crate) fn call_with(&self, token: &str, request: &str, body: &Value) -> http::Message {
+        self.call(&format!("Authorization: Bearer {token}"), request, body)
+    }
+
+    /// What an admin gets, which must be a success.
+    #[track_caller]
+    pub(crate) fn get(&self, path: &str) -> Value {
+        self.call_with(self.admin(), &format!("GET {path}"), &Value::Null).ok().json()
+    }
+
+    #[track_caller]
+    pub(crate) fn list(&self, path: &str) -> Vec<Value> {
+        self.get(path)["logs"].as_array().unwrap().clone()
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_for_anomaly(&self, kind: &str) -> Value {
+        wait_for(kind, || self.list(&format!("anomalies?kind={kind}")).pop())
+    }
+
+    /// The fleet, as the command line gives it.
+    pub(crate) fn status(&self) -> Value {
+        serde_json::from_str(&self.run(&["status", "--json"]).stdout).unwrap()
+    }
+
+    /// Waits until its first destination or mirror has all that there is.
+    #[track_caller]
+    pub(crate) fn wait_until_fed(&self) {
+        super::wait_until("the store's backlog to drain", || {
+            self.status()["destinations"][0]["backlog"] == 0
+        });
     }
 
     /// The exported lines that agents delivered.

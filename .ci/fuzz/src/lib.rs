@@ -93,20 +93,18 @@ impl Outbox {
     }
 }
 
+pub fn host() -> Host {
+    let [site_id, workstation_id, machine_id, pc_name, app_id] =
+        ["SITE", "WS", "machine", "pc", "fuzz"].map(Into::into);
+    Host { site_id, workstation_id, machine_id, pc_name, ip_address: None, app_id }
+}
+
 /// The event's line, which must be one line of JSON that chains and keeps to the limits.
 pub fn seal(draft: &Draft) -> Vec<u8> {
-    let host = Host {
-        site_id: "SITE".into(),
-        workstation_id: "WS".into(),
-        machine_id: "machine".into(),
-        pc_name: "pc".into(),
-        ip_address: None,
-        app_id: "fuzz".into(),
-    };
     let (start, usual) = (Head::empty(StreamId(Uuid::nil())), Scope::default());
     let scope = draft.scope.as_deref().unwrap_or(&usual);
     let time = draft.time.unwrap_or(Timestamp::UNIX_EPOCH);
-    let line = Event { id: Uuid::nil(), time, host: &host, scope, draft }.seal(&mut { start });
+    let line = Event { id: Uuid::nil(), time, host: &host(), scope, draft }.seal(&mut { start });
     assert!(line.len() <= MAX_LINE_BYTES && !line.contains(&b'\n'));
     Link::parse(&line).unwrap().follows(&start).unwrap();
     let event: Value = serde_json::from_slice(&line).unwrap();

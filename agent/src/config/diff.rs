@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Config;
-use super::values::WebAddress;
+use labtap_common::settings::WebAddress;
 
 /// Every setting by its path, such as `instrument.chem-1.link.baud`, with no secret in it.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -34,6 +34,12 @@ impl Snapshot {
             snapshot.add(format!("profile.{name}"), settings.into(), key);
         }
         snapshot
+    }
+
+    /// One line for each setting.
+    pub(crate) fn shown(config: &Config) -> String {
+        let settings = Self::of(config, &PseudonymKey::new(&[])).0.into_iter();
+        settings.map(|(path, setting)| format!("{path} = {}\n", setting.shown)).collect()
     }
 
     /// The event for the change from `before`, if there is one.

@@ -6,8 +6,8 @@ use std::fmt;
 use serde::Deserialize;
 use tokio_serial::{DataBits, FlowControl, Parity, StopBits};
 
-use super::diagnose::Fault;
-use super::values::check_path;
+use labtap_common::settings::Fault;
+use labtap_common::settings::check_path;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "Written")]
@@ -57,6 +57,24 @@ impl SerialSettings {
                 }
             },
         })
+    }
+}
+
+/// Reads what is shown, such as `9600 8N1`, or the speed alone.
+impl std::str::FromStr for SerialSettings {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (baud, frame) = text.split_once([' ', ',']).unwrap_or((text, "8N1"));
+        match (baud.parse(), frame.trim().to_uppercase().as_bytes()) {
+            (Ok(baud), &[data @ b'0'..=b'9', parity, stop @ b'0'..=b'9']) => {
+                let named = ["none", "even", "odd"]
+                    .into_iter()
+                    .find(|name| name.as_bytes()[0] == parity.to_ascii_lowercase());
+                Self::new(baud, data - b'0', named.unwrap_or_default(), stop - b'0', "none")
+            }
+            _ => Err("expected a speed, data bits, parity and stop bits, such as 9600 8N1"),
+        }
     }
 }
 
@@ -117,6 +135,22 @@ impl Endpoint {
         }
         Err(Fault::new(key, format!("{address} is used twice"))
             .help("give each link a port of its own"))
+    }
+}
+
+/// Reads `listen:ADDR`, `connect:ADDR` or `serial:PORT`, with a serial line's usual settings.
+impl std::str::FromStr for Endpoint {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (transport, place) = match text.trim().split_once([':', ' ']) {
+            Some((transport @ ("listen" | "connect" | "serial"), place)) => {
+                (transport, place.trim())
+            }
+            _ => ("connect", text.trim()),
+        };
+        let table = toml::Table::from_iter([(transport.into(), place.into())]);
+        table.try_into().map_err(|error: toml::de::Error| error.message().into())
     }
 }
 

@@ -13,9 +13,9 @@ use serde::Deserialize;
 use tokio_serial::FlowControl;
 
 use super::Endpoint;
-use super::diagnose::Fault;
 use super::raw::{Bytes, RawFraming, RawPatterns};
-use super::values::{Name, OneOrMore, Parsed, Period};
+use labtap_common::settings::Fault;
+use labtap_common::settings::{Name, OneOrMore, Parsed, Period};
 
 /// Declares the keys that an instrument and a profile both have. Serde cannot share a struct
 /// between them and still refuse unknown keys.

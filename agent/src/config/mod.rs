@@ -1,33 +1,33 @@
 //! The configuration file.
 
-mod destination;
-mod diagnose;
 mod diff;
 mod endpoint;
+mod glob_path;
 mod instrument;
 mod profiles;
 mod raw;
-mod values;
 mod workstation;
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub(crate) use destination::Destination;
-pub use diagnose::ConfigError;
-use diagnose::{Fault, Source};
 pub(crate) use diff::Snapshot;
 pub use endpoint::{Endpoint, SerialSettings};
+pub(crate) use glob_path::GlobPath;
 pub(crate) use instrument::{Instrument, Limits, Mode, OnOutboxFailure};
-use labtap_protocols::audit::Host;
+use labtap_common::delivery::{Destination, Kind};
+use labtap_common::settings::{
+    ConfigError, Fault, FilePath, Name, Period, Size, Source, each, suggest,
+};
+use labtap_protocols::audit::{Host, PseudonymKey};
 pub use profiles::{ProfileSummary, Profiles};
 use serde::Deserialize;
-pub use values::parse_period;
-use values::{FilePath, Name, Period, Size};
-pub(crate) use values::{GlobPath, WebAddress};
-pub(crate) use workstation::{Applications, Folder, HostWatch, IppAddress, Log, Printer};
+pub(crate) use workstation::{
+    Applications, Folder, HostWatch, IppAddress, Log, Monitoring, Printer,
+};
 
+use crate::Error;
 use crate::data_dir::{DataDir, read_pseudonym_key};
 
 /// A configuration that has been checked.
@@ -61,6 +61,7 @@ pub(crate) struct Settings {
     #[serde(default)]
     host: HostWatch,
     pub(crate) applications: Option<Applications>,
+    monitoring: Option<Monitoring>,
     #[serde(default, rename = "destination")]
     pub(crate) destinations: Vec<Destination>,
 }
@@ -80,6 +81,7 @@ pub(crate) enum SourceSettings {
     Folder(Folder),
     Host(HostWatch),
     Applications(Applications),
+    Monitoring(Monitoring),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -117,9 +119,26 @@ impl Config {
     }
 
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let source = Source::read(path)?;
-        let mut settings: Settings = values::relative_to(source.folder(), || source.parse())?;
-        let profiles = settings.adopt_profiles(&source, path)?;
+        Self::from_source(Source::read(path)?)
+    }
+
+    /// Only where the agent keeps its data, from a file that may be wrong in any other way.
+    pub fn load_place(path: &Path) -> Result<Self, ConfigError> {
+        let text = Source::read(path)?.text;
+        let mut top = text.lines().take_while(|line| !line.trim_start().starts_with('['));
+        let data_dir =
+            top.find(|line| line.split('=').next().is_some_and(|key| key.trim() == "data_dir"));
+        Self::from_text(path, format!("site = \"-\"\n{}", data_dir.unwrap_or_default()))
+    }
+
+    /// The configuration that a file at `path` would give.
+    pub(crate) fn from_text(path: &Path, text: String) -> Result<Self, ConfigError> {
+        Self::from_source(Source { path: path.into(), text })
+    }
+
+    fn from_source(source: Source) -> Result<Self, ConfigError> {
+        let mut settings: Settings = source.parse()?;
+        let profiles = settings.adopt_profiles(&source)?;
         settings.validate().map_err(|fault| source.locate(fault))?;
         Ok(Self { settings, source, profiles })
     }
@@ -131,7 +150,7 @@ impl Config {
     pub fn check_files(&self) -> Result<(), ConfigError> {
         self.check_key()?;
         for (index, destination) in self.settings.destinations.iter().enumerate() {
-            crate::destinations::check(destination).map_err(|(key, problem)| {
+            destination.check_files().map_err(|(key, problem)| {
                 self.source.locate(Fault::new(key, problem).within("destination", index))
             })?;
         }
@@ -167,6 +186,47 @@ impl Config {
         })
     }
 
+    pub(crate) fn path(&self) -> &Path {
+        &self.source.path
+    }
+
+    pub(crate) fn pseudonym_key(&self) -> Result<PseudonymKey, Error> {
+        self.data_dir().pseudonym_key(self.settings.pseudonym_key_file.as_deref())
+    }
+
+    /// The store that has this id, or with none the only one.
+    pub(crate) fn store(&self, id: Option<&str>) -> Result<&Destination, Error> {
+        let stores = || self.settings.destinations.iter().filter(|to| to.kind == Kind::Store);
+        match stores().filter(|to| id.is_none_or(|id| *to.id == *id)).collect::<Vec<_>>()[..] {
+            [store] => Ok(store),
+            _ if stores().next().is_none() => Err(Error::Refused(
+                "the configuration has no store\n  help: add a [[destination]] with kind = \"store\"".into(),
+            )),
+            _ => Err(Error::Refused(format!(
+                "that names no single store\n  help: give --destination, one of: {}",
+                stores().map(|to| &*to.id).collect::<Vec<_>>().join(", ")
+            ))),
+        }
+    }
+
+    /// Each side of each link: its id, the key that names that side, and where it is.
+    pub(crate) fn endpoints(&self) -> Vec<(&str, &'static str, Endpoint)> {
+        let Settings { instruments, printers, applications, monitoring, .. } = &self.settings;
+        let instruments = instruments.iter().flat_map(|it| {
+            [(&*it.id, "link", Some(it.link.clone())), (&*it.id, "lis", it.lis.clone())]
+        });
+        let printers = printers.iter().flat_map(|it| {
+            [(&*it.id, "link", it.link.clone()), (&*it.id, "device", it.device.clone())]
+        });
+        let own = [
+            ("applications", applications.as_ref().map(|applications| applications.listen)),
+            ("monitoring", monitoring.map(|monitoring| monitoring.listen)),
+        ];
+        let own = own.map(|(id, at)| (id, "link", at.map(|at| Endpoint::Listen(at.to_string()))));
+        let all = instruments.chain(printers).chain(own);
+        all.filter_map(|(id, side, endpoint)| Some((id, side, endpoint?))).collect()
+    }
+
     pub(crate) fn data_dir(&self) -> DataDir {
         DataDir(match &self.settings.data_dir {
             Some(path) => path.to_path_buf(),
@@ -191,6 +251,7 @@ impl Config {
             .chain(settings.logs.iter().cloned().map(SourceSettings::Log))
             .chain(settings.folders.iter().cloned().map(SourceSettings::Folder))
             .chain(settings.applications.iter().cloned().map(SourceSettings::Applications))
+            .chain(settings.monitoring.map(SourceSettings::Monitoring))
             .chain([SourceSettings::Host(settings.host.clone())])
             .collect()
     }
@@ -205,21 +266,15 @@ impl Config {
 }
 
 impl Settings {
-    fn adopt_profiles(
-        &mut self,
-        source: &Source,
-        path: &Path,
-    ) -> Result<BTreeMap<String, String>, ConfigError> {
+    fn adopt_profiles(&mut self, source: &Source) -> Result<BTreeMap<String, String>, ConfigError> {
         let mut used = BTreeMap::new();
         for (index, instrument) in self.instruments.iter_mut().enumerate() {
             let Some(name) = instrument.profile.clone() else { continue };
-            let profiles = Profiles::beside(path)?;
+            let profiles = Profiles::beside(&source.path)?;
             let profile = profiles.source(&name).ok_or_else(|| {
                 let unknown = Fault::new("profile", format!("there is no profile \"{name}\""));
                 source.locate(
-                    unknown
-                        .help(diagnose::suggest(&name, &profiles.names()))
-                        .within("instrument", index),
+                    unknown.help(suggest(&name, &profiles.names())).within("instrument", index),
                 )
             })?;
             instrument.adopt(profile.parse()?);
@@ -232,6 +287,12 @@ impl Settings {
         if self.outbox.quota.0 < 1 << 20 {
             return Err(Fault::new("quota", "a quota under 1 MiB leaves no room to work")
                 .within_table("outbox"));
+        }
+        if self.payloads == Payloads::Forward
+            && self.destinations.iter().all(|to| to.kind != Kind::Store)
+        {
+            return Err(Fault::new("payloads", "only a store takes payloads, and there is none")
+                .help("add a [[destination]] with kind = \"store\", or use \"local\""));
         }
         let mut taken = HashSet::new();
         each(
@@ -267,24 +328,6 @@ impl Settings {
             .try_for_each(Applications::validate)
             .map_err(|fault| fault.within_table("applications"))
     }
-}
-
-/// Validates each table of a list, whose ids must differ.
-fn each<'a, T>(
-    list: &'static str,
-    tables: &'a [T],
-    id: impl Fn(&T) -> &str,
-    mut validate: impl FnMut(&'a T) -> Result<(), Fault>,
-) -> Result<(), Fault> {
-    let mut ids = HashSet::new();
-    tables.iter().enumerate().try_for_each(|(index, table)| {
-        let twice = || {
-            Fault::new("id", format!("the id \"{}\" is used twice", id(table)))
-                .help("give each one an id of its own")
-        };
-        if ids.insert(id(table)) { validate(table) } else { Err(twice()) }
-            .map_err(|fault| fault.within(list, index))
-    })
 }
 
 fn program_data() -> PathBuf {

@@ -6,8 +6,8 @@ use std::path::Path;
 
 use labtap_protocols::message::Protocol;
 
-use super::diagnose::{ConfigError, Source};
 use super::instrument::Profile;
+use labtap_common::settings::{ConfigError, Source};
 
 macro_rules! built_in {
     ($($name:literal),+ $(,)?) => { &[$(($name, include_str!(concat!("../../../config/profiles/", $name, ".toml")))),+] };

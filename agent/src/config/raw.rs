@@ -4,7 +4,7 @@ use labtap_protocols::notation;
 use labtap_protocols::raw::{Framing, Pattern, Patterns};
 use serde::Deserialize;
 
-use super::values::{Parsed, Period};
+use labtap_common::settings::{Parsed, Period};
 
 /// Bytes written as `"<STX>"` or `"OK<CR><LF>"`.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]

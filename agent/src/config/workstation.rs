@@ -1,7 +1,6 @@
 //! `[[printer]]`, `[[log]]`, `[[folder]]`, `[host]` and `[applications]`.
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use labtap_protocols::audit::{Activity, EventCode, LogType, PseudonymKey, Severity, Table};
 use labtap_protocols::charset::Charset;
@@ -10,9 +9,9 @@ use labtap_protocols::raw::Pattern;
 use labtap_protocols::record::FieldPath;
 use serde::Deserialize;
 
-use super::diagnose::Fault;
-use super::values::{FilePath, GlobPath, Name, OneOrMore, Parsed, Period, Size, WebAddress};
-use super::{Endpoint, OnOutboxFailure};
+use super::{Endpoint, GlobPath, OnOutboxFailure};
+use labtap_common::settings::Fault;
+use labtap_common::settings::{FilePath, Name, OneOrMore, Parsed, Period, Size, WebAddress};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -121,7 +120,7 @@ pub(crate) struct Log {
     pub(crate) charset: Option<Parsed<Charset>>,
     #[serde(default)]
     pub(crate) from_start: bool,
-    #[serde(default = "seconds::<1>")]
+    #[serde(default = "Period::seconds::<1>")]
     pub(crate) poll: Period,
 }
 
@@ -132,9 +131,9 @@ pub(crate) struct Folder {
     pub(crate) path: FilePath,
     pub(crate) files: Option<OneOrMore<glob::Pattern>>,
     /// How long a file must stay unchanged to count as whole.
-    #[serde(default = "seconds::<5>")]
+    #[serde(default = "Period::seconds::<5>")]
     pub(crate) settle: Period,
-    #[serde(default = "seconds::<2>")]
+    #[serde(default = "Period::seconds::<2>")]
     pub(crate) poll: Period,
     #[serde(default)]
     show_names: bool,
@@ -180,7 +179,7 @@ impl Default for HostWatch {
             programs,
             disks,
             min_free,
-            poll: seconds::<5>(),
+            poll: Period::seconds::<5>(),
         }
     }
 }
@@ -192,6 +191,12 @@ pub(crate) struct Applications {
     pub(crate) token_file: FilePath,
     #[serde(default, rename = "code")]
     pub(crate) codes: Vec<SiteCode>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Monitoring {
+    pub(crate) listen: SocketAddr,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -231,8 +236,4 @@ impl Applications {
                 .help("write it as listen = \"127.0.0.1:7575\"")),
         }
     }
-}
-
-fn seconds<const N: u64>() -> Period {
-    Period(Duration::from_secs(N))
 }

@@ -1,8 +1,7 @@
 //! The agent's half of the delivery protocol: what each reply means for the cursor. It has no
 //! network or clock.
 
-use std::time::Duration;
-
+use labtap_common::delivery::Failure;
 use labtap_protocols::audit::{Conflict, ConflictKind, Head, Receipt, Seq, StreamId};
 
 use crate::Error;
@@ -14,7 +13,7 @@ const MAX_BYTES: usize = 1 << 20;
 /// After this many batches in a row have gone through, the size may double again.
 const REGROW_AFTER: u32 = 16;
 
-pub(super) enum Reply {
+pub(crate) enum Reply {
     Receipt(Receipt),
     Conflict(Conflict),
     TooLarge,
@@ -24,32 +23,14 @@ pub(super) enum Reply {
 }
 
 #[derive(Debug)]
-pub(super) struct Failure {
-    pub(super) cause: String,
-    pub(super) retry_after: Option<Duration>,
-}
-
-impl Failure {
-    pub(super) fn new(cause: impl Into<String>) -> Self {
-        Self { cause: cause.into(), retry_after: None }
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::new(error.to_string())
-    }
-}
-
-#[derive(Debug)]
-pub(super) enum Step {
+pub(crate) enum Step {
     Delivered,
     /// Send a different batch.
     Again,
     Fork(Fork),
 }
 
-pub(super) struct Courier {
+pub(crate) struct Courier {
     destination: String,
     cursor: Option<Head>,
     max_events: usize,
@@ -59,7 +40,7 @@ pub(super) struct Courier {
 }
 
 impl Courier {
-    pub(super) fn new(destination: &str, cursor: Option<Head>) -> Self {
+    pub(crate) fn new(destination: &str, cursor: Option<Head>) -> Self {
         Self {
             destination: destination.into(),
             cursor,
@@ -69,16 +50,16 @@ impl Courier {
         }
     }
 
-    pub(super) fn cursor(&self) -> Option<Head> {
+    pub(crate) fn cursor(&self) -> Option<Head> {
         self.cursor
     }
 
-    pub(super) fn batch(&self, reader: &Reader) -> Result<Option<Batch>, Error> {
+    pub(crate) fn batch(&self, reader: &Reader) -> Result<Option<Batch>, Error> {
         reader.batch(self.cursor, self.max_events, MAX_BYTES)
     }
 
     /// Moves the cursor as far as the reply proves, and says what to do next.
-    pub(super) fn read_reply(
+    pub(crate) fn read_reply(
         &mut self,
         reply: Reply,
         batch: &Batch,
@@ -113,8 +94,18 @@ impl Courier {
         }
     }
 
+    /// Goes back to a head that the store gave unasked, if it shows that the store has lost events.
+    /// The next batch then meets the usual rules.
+    pub(crate) fn doubt(&mut self, head: Head, reader: &Reader) -> Result<(), Error> {
+        let is_behind = |cursor: Head| cursor.stream == head.stream && head.seq < cursor.seq;
+        if self.cursor.is_some_and(is_behind) {
+            self.cursor = Some(self.resume_after(head, reader)?);
+        }
+        Ok(())
+    }
+
     /// Takes up the cursor that the outbox set when it forked.
-    pub(super) fn forked(&mut self, reader: &Reader) -> Result<(), Error> {
+    pub(crate) fn forked(&mut self, reader: &Reader) -> Result<(), Error> {
         self.cursor = reader.cursors()?.remove(&self.destination).or(self.cursor);
         self.untried =
             self.cursor.filter(|cursor| cursor.seq == Seq(0)).map(|cursor| cursor.stream);
@@ -155,11 +146,15 @@ impl Courier {
         } else if batch.is_oldest {
             return self.fork(ForkCause::Loss, head, batch);
         }
-        // A store that does not know this stream may have lost earlier ones too, so it is offered
-        // everything. So is one whose head we cannot confirm.
-        let is_ours = head.seq > Seq(0) && reader.standing(head)? == Standing::Ours;
-        self.cursor = Some(if is_ours { head } else { Head::empty(reader.oldest_stream()?) });
+        self.cursor = Some(self.resume_after(head, reader)?);
         Ok(Step::Again)
+    }
+
+    /// A store that does not know this stream may have lost earlier ones too, so it is offered
+    /// everything. So is one whose head we cannot confirm.
+    fn resume_after(&self, head: Head, reader: &Reader) -> Result<Head, Error> {
+        let is_ours = head.seq > Seq(0) && reader.standing(head)? == Standing::Ours;
+        Ok(if is_ours { head } else { Head::empty(reader.oldest_stream()?) })
     }
 
     /// Moves the cursor to the last event that both sides are shown to hold.

@@ -1,209 +1,147 @@
 //! Destinations: each has a thread and a cursor of its own, so one that is down holds up no other.
 
-mod courier;
+pub(crate) mod carried;
+pub(crate) mod courier;
 mod heartbeat;
 mod store;
+mod to_outside;
+mod to_store;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use courier::{Courier, Failure, Reply, Step};
-use labtap_protocols::audit::{Draft, EventCode, Host, Scope};
-use labtap_protocols::session::Outcome;
-pub(crate) use store::check;
-use tokio::time::{sleep, timeout_at};
+use labtap_common::delivery::{self, Destination, Failure, OUTAGE, Outside};
+use labtap_protocols::audit::{Draft, EventCode, Head, Scope};
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use crate::Error;
-use crate::backoff::Backoff;
-use crate::config::{Config, Destination, Payloads};
 use crate::health::{DestinationHealth, Health};
-use crate::outbox::{Batch, Notice, Outbox};
+use crate::outbox::{Notice, Outbox, Progress, Submission};
+use crate::sources::Task;
+use crate::{Config, Error, identity};
 
-const MAX_RETRY_WAIT: Duration = Duration::from_secs(15);
-
-/// The longest `Retry-After` that is obeyed.
-const MAX_ASKED_WAIT: Duration = Duration::from_mins(15);
-
-/// After catching up, wait this long before the next batch, so that a busy link is not answered
-/// with a request for each event.
-const LINGER: Duration = Duration::from_millis(50);
-
-/// An outage becomes an event once it has lasted this long.
-const OUTAGE: Duration = Duration::from_mins(1);
-
-const PARCEL_BYTES: usize = 1 << 20;
-
-pub(crate) struct Delivery {
+/// What delivery to any kind of destination has.
+pub(crate) struct Post {
     destination: Destination,
     outbox: Outbox,
-    host: Host,
-    payloads: Payloads,
+    progress: watch::Receiver<Progress>,
+    cursor: Option<Head>,
     agent: Arc<Health>,
-    /// When the next heartbeat is due. The first follows the first delivery, if that is sooner.
-    beat_at: Instant,
-    has_delivered: bool,
     health: Arc<DestinationHealth>,
     scope: Arc<Scope>,
-    target: store::Target,
-    courier: Courier,
-    outage: Option<Outage>,
+    is_failing: bool,
 }
 
-struct Outage {
-    started: Instant,
-    attempts: u64,
-    is_recorded: bool,
-}
-
-impl Delivery {
-    pub(crate) fn new(
+impl Post {
+    /// Also puts the destination in the status.
+    pub(crate) async fn new(
         destination: &Destination,
-        config: &Config,
-        outbox: Outbox,
-        agent: Arc<Health>,
-    ) -> Result<Self, Error> {
-        let cursor = outbox.read(|reader| Ok(reader.cursors()?.remove(&*destination.id)))?;
-        Ok(Self {
-            courier: Courier::new(&destination.id, cursor),
-            scope: crate::identity::scope("destination", &destination.id).into(),
-            target: store::Target::new(destination.clone()),
+        outbox: &Outbox,
+        agent: &Arc<Health>,
+    ) -> Self {
+        let cursor = outbox.cursor(&destination.id).await;
+        Self {
             destination: destination.clone(),
-            outbox,
-            host: config.host(),
-            payloads: config.settings.payloads,
+            outbox: outbox.clone(),
+            progress: outbox.progress(),
+            cursor,
+            agent: agent.clone(),
             health: agent.add_destination(destination, cursor),
-            agent,
-            beat_at: Instant::now() + heartbeat::PERIOD,
-            has_delivered: false,
-            outage: None,
-        })
+            scope: identity::scope("destination", &destination.id).into(),
+            is_failing: false,
+        }
     }
 
-    /// Delivers until `stop`, or after `finish` until it has caught up or fails.
-    pub(crate) async fn run(mut self, finish: CancellationToken, stop: CancellationToken) {
-        let (mut progress, mut backoff) = (self.outbox.progress(), Backoff::up_to(MAX_RETRY_WAIT));
-        let deliver = async {
-            loop {
-                let is_finishing = finish.is_cancelled();
-                progress.mark_unchanged();
-                if self.beat_at <= Instant::now() && !is_finishing {
-                    finish.run_until_cancelled(self.beat()).await;
-                }
-                let wait = match self.attempt().await {
-                    Ok(None) | Err(_) if is_finishing => return,
-                    Ok(None) => {
-                        let news = timeout_at(self.beat_at.into(), progress.changed());
-                        finish.run_until_cancelled(news).await;
-                        continue;
-                    }
-                    Ok(Some(wait)) => {
-                        backoff.reset();
-                        wait
-                    }
-                    Err(failure) => {
-                        self.note_failure(&failure.cause);
-                        backoff
-                            .next()
-                            .max(failure.retry_after.unwrap_or_default().min(MAX_ASKED_WAIT))
-                    }
-                };
-                if !wait.is_zero()
-                    && finish.run_until_cancelled(sleep(wait)).await.is_none()
-                    && self.outage.is_some()
-                {
-                    return;
-                }
+    pub(crate) fn deliver(
+        self,
+        config: &Config,
+        finish: CancellationToken,
+        stop: CancellationToken,
+    ) -> Task {
+        match Outside::new(&self.destination) {
+            Some(target) => {
+                Box::pin(delivery::run(to_outside::ToOutside::new(self, target), finish, stop))
             }
-        };
-        stop.run_until_cancelled(deliver).await;
+            None => Box::pin(delivery::run(to_store::ToStore::new(self, config), finish, stop)),
+        }
     }
 
-    /// Sends one batch, if there is one, and says how long to pause before the next.
-    async fn attempt(&mut self) -> Result<Option<Duration>, Failure> {
-        let Some(batch) = self.outbox.read(|reader| self.courier.batch(reader))? else {
-            return Ok(None);
-        };
-        let reply = self.send(&batch).await?;
-        let (before, id) = (self.courier.cursor(), &*self.destination.id);
-        let step = self.outbox.read(|reader| Ok(self.courier.read_reply(reply, &batch, reader)))?;
-        if let Some(cursor) = self.courier.cursor().filter(|cursor| Some(*cursor) != before) {
-            self.outbox.move_cursor(id, cursor).await;
-            self.health.moved(self.courier.cursor());
-        }
-        match step? {
-            Step::Delivered => return Ok(Some(self.note_success(&batch))),
-            Step::Again => {}
-            Step::Fork(fork) => {
-                if self.outbox.fork(fork).await == Outcome::Failed {
-                    return Err(Failure::new(
-                        "a new stream is needed, and the outbox cannot be written",
-                    ));
-                }
-                self.outbox.read(|reader| self.courier.forked(reader))?;
-                self.health.moved(self.courier.cursor());
+    fn report(&mut self, failure: Option<&Failure>, event: Option<Draft>) {
+        let id = &self.destination.id;
+        match (failure, std::mem::replace(&mut self.is_failing, failure.is_some())) {
+            (Some(failure), _) if self.health.failed(failure) => {
+                tracing::warn!("destination \"{id}\": {}", failure.cause);
             }
+            (None, true) => tracing::info!("destination \"{id}\" takes events again"),
+            _ => {}
         }
-        Ok(Some(LINGER))
-    }
-
-    /// Payloads go first, so that the cursor never passes one that the store lacks.
-    async fn send(&mut self, batch: &Batch) -> Result<Reply, Error> {
-        let mut ids = batch.payloads.clone();
-        while self.payloads == Payloads::Forward && !ids.is_empty() {
-            let parcel = self.outbox.read(|reader| reader.parcel(&mut ids, PARCEL_BYTES))?;
-            if !parcel.is_empty()
-                && let Err(refusal) = self.target.send_payloads(parcel).await
-            {
-                return Ok(refusal);
-            }
+        if failure.is_none() {
+            self.health.delivered();
         }
-        Ok(self.target.send(batch).await)
-    }
-
-    async fn beat(&mut self) {
-        self.beat_at = Instant::now() + heartbeat::PERIOD;
-        self.health.warn(self.target.warnings());
-        if let Ok(status) = self.agent.of(&self.outbox) {
-            let heartbeat = heartbeat::describe(&self.host, &status, &self.destination.id);
-            self.target.send_heartbeat(&heartbeat).await;
+        if let Some(event) = event {
+            let is_end = event.code == EventCode::AUDIT_DELIVERY_RESUMED;
+            let notice = if is_end { Notice::Recovery } else { Notice::Routine };
+            self.outbox.notice(
+                notice,
+                &self.scope,
+                event.with("url", self.destination.url.to_string()),
+            );
         }
     }
 
-    fn note_success(&mut self, batch: &Batch) -> Duration {
-        if !std::mem::replace(&mut self.has_delivered, true) || self.outage.is_some() {
-            self.beat_at = Instant::now();
-        }
-        self.health.delivered();
-        if let Some(outage) = self.outage.take() {
-            tracing::info!("destination \"{}\" takes events again", self.destination.id);
-            if outage.is_recorded {
-                let resumed = Draft::new(EventCode::AUDIT_DELIVERY_RESUMED)
-                    .with("seconds", outage.started.elapsed().as_secs())
-                    .with("count", outage.attempts);
-                self.outbox.notice(Notice::Recovery, &self.scope, resumed);
-            }
-        }
-        if batch.is_newest { LINGER } else { Duration::ZERO }
+    fn patience(&self) -> Duration {
+        OUTAGE.min(self.destination.max_backlog_age.0)
     }
+}
 
-    fn note_failure(&mut self, cause: &str) {
-        if self.health.failed(cause) {
-            tracing::warn!("destination \"{}\": {cause}", self.destination.id);
-        }
-        let outage = self.outage.get_or_insert(Outage {
-            started: Instant::now(),
-            attempts: 0,
-            is_recorded: false,
-        });
-        outage.attempts += 1;
-        if outage.started.elapsed() >= OUTAGE.min(self.destination.max_backlog_age.0)
-            && !std::mem::replace(&mut outage.is_recorded, true)
-        {
-            let failed = Draft::new(EventCode::AUDIT_DELIVERY_FAILED)
-                .because(cause)
-                .with("url", self.destination.url.0.to_string());
-            self.outbox.notice(Notice::Routine, &self.scope, failed);
-        }
+/// An operator's order to pass over the event that a destination refuses.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Skip {
+    pub(crate) destination: String,
+    pub(crate) user: String,
+    pub(crate) reason: String,
+}
+
+impl Skip {
+    /// No one else may be moving the cursor.
+    pub(crate) async fn apply(&self, outbox: &Outbox, health: &Health) -> Result<String, Error> {
+        let id = &self.destination;
+        let held = health.held(id).ok_or_else(|| {
+            Error::Refused(format!(
+                "no destination \"{id}\" holds an event\n  help: see `labtap status`"
+            ))
+        })?;
+        let (scope, event) =
+            (identity::scope("destination", id), delivery::skipped(held, &self.user, &self.reason));
+        outbox.require(Submission::event(&scope.into(), event)).await?;
+        outbox.move_cursor(id, held).await;
+        outbox.save_cursors().await?;
+        Ok(format!("skipped seq {} of stream {}, which stays in the outbox", held.seq, held.stream))
     }
+}
+
+/// What a destination says when it is called, with nothing delivered.
+pub(crate) struct Greeting {
+    pub(crate) credential: Option<Result<String, String>>,
+    /// How far our clock is ahead of its own.
+    pub(crate) skew_seconds: Option<i64>,
+    pub(crate) warnings: Vec<String>,
+}
+
+/// Fails where no session could be had.
+pub(crate) async fn greet(destination: &Destination) -> Result<Greeting, String> {
+    let Some(mut outside) = Outside::new(destination) else {
+        return store::Target::new(destination.clone()).greet().await;
+    };
+    let credential = match outside.greet().await {
+        Ok(()) => destination.token().ok().flatten().map(|_| Ok("accepted".into())),
+        Err(failure) if failure.cause.starts_with("HTTP ") => Some(Err(failure.cause)),
+        Err(failure) => return Err(failure.cause),
+    };
+    Ok(Greeting {
+        credential,
+        skew_seconds: None,
+        warnings: destination.reach().expiring().collect(),
+    })
 }

@@ -1,33 +1,26 @@
 //! A labtap store: its routes for events, payloads and heartbeats.
 
-use std::io::Write;
-use std::time::Duration;
-
-use flate2::Compression;
-use flate2::write::GzEncoder;
 use jiff::Timestamp;
-use labtap_protocols::audit::Hash;
-use reqwest::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, HeaderValue, RETRY_AFTER};
+use labtap_common::certificates;
+use labtap_common::delivery::{Destination, Failure};
+use labtap_common::http::{self, Unusable};
+use labtap_protocols::audit::{Hash, Head};
+use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, DATE, HeaderMap};
 use reqwest::tls::TlsInfo;
 use reqwest::{Client, RequestBuilder, Response, StatusCode};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::courier::{Failure, Reply};
-use crate::config::Destination;
-use crate::http::{self, Unusable, unusable};
+use super::Greeting;
+use super::courier::Reply;
 use crate::outbox::Batch;
-use crate::{certificates, text_file};
 
 const MAX_REPLY_BYTES: usize = 64 << 10;
-
-/// A smaller batch goes as it is.
-const WORTH_PACKING: usize = 4 << 10;
 
 pub(super) struct Target {
     destination: Destination,
     /// Made again after each failure, so that a replaced token or certificate needs no restart.
-    client: Option<(Client, HeaderValue)>,
+    client: Option<(Client, HeaderMap)>,
     /// The certificate that the store last showed.
     certificate: Vec<u8>,
 }
@@ -43,11 +36,8 @@ impl Target {
     }
 
     pub(super) async fn send(&mut self, batch: &Batch) -> Reply {
-        let (body, is_packed) = match (batch.body.len() >= WORTH_PACKING).then(|| gzip(&batch.body))
-        {
-            Some(Ok(packed)) => (packed, true),
-            _ => (batch.body.clone(), false),
-        };
+        let packed = http::packed(&batch.body);
+        let (is_packed, body) = (packed.is_some(), packed.unwrap_or_else(|| batch.body.clone()));
         let read = |status, body: &[u8]| match status {
             StatusCode::OK => serde_json::from_slice(body).ok().map(Reply::Receipt),
             StatusCode::CONFLICT => serde_json::from_slice(body).ok().map(Reply::Conflict),
@@ -77,12 +67,32 @@ impl Target {
         self.post("payloads", request, read).await?
     }
 
-    /// Nothing depends on its arrival, and an older store does not know the route.
-    pub(super) async fn send_heartbeat(&mut self, heartbeat: &Value) {
+    /// Gives the store's head, if it says. Nothing depends on a heartbeat's arrival.
+    pub(super) async fn send_heartbeat(&mut self, heartbeat: &Value) -> Option<Head> {
         let request = |request: RequestBuilder| {
             request.header(CONTENT_TYPE, "application/json").body(heartbeat.to_string())
         };
-        let _ = self.post("heartbeat", request, |_, _| Some(())).await;
+        let read = |_, body: &[u8]| Some(serde_json::from_slice::<Value>(body).unwrap_or_default());
+        serde_json::from_value(
+            self.post("heartbeat", request, read).await.ok()?.get_mut("head")?.take(),
+        )
+        .ok()
+    }
+
+    pub(super) async fn greet(&mut self) -> Result<Greeting, String> {
+        let (reach, (client, headers)) =
+            (self.destination.reach(), self.client().map_err(|(_, problem)| problem)?);
+        let sent = client.get(reach.route("agent")).headers(headers).send().await;
+        let response = sent.map_err(|error| reach.unreached(&error))?;
+        self.note_certificate(&response);
+        let date = response.headers().get(DATE).and_then(|date| http::date(date.to_str().ok()?));
+        let skew_seconds = date.map(|date| Timestamp::now().duration_since(date).as_secs());
+        let (is_ok, refusal) = (response.status() == StatusCode::OK, refusal(&response).cause);
+        let body = http::body(response, MAX_REPLY_BYTES).await.unwrap_or_default();
+        let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
+        let name = Some(&reply["name"]).filter(|name| is_ok && name.is_string());
+        let credential = Some(name.map(|name| format!("accepted as {name}")).ok_or(refusal));
+        Ok(Greeting { credential, skew_seconds, warnings: self.warnings() })
     }
 
     /// The certificates on either side that are about to expire.
@@ -99,11 +109,7 @@ impl Target {
         read: impl FnOnce(StatusCode, &[u8]) -> Option<T>,
     ) -> Result<T, Reply> {
         let reach = self.destination.reach();
-        let fresh = || Ok((reach.client()?, bearer(&self.destination)?));
-        let (client, bearer) =
-            self.client.take().map_or_else(fresh, Ok).map_err(|(key, problem): Unusable| {
-                Reply::Failed(Failure::new(format!("{key}: {problem}")))
-            })?;
+        let (client, headers) = self.client().map_err(|unusable| Reply::Failed(unusable.into()))?;
         let unreached = |error: reqwest::Error| {
             let failure = Failure::new(reach.unreached(&error));
             match error.is_timeout() && !error.is_connect() {
@@ -111,10 +117,9 @@ impl Target {
                 false => Reply::Failed(failure),
             }
         };
-        let request = client.post(reach.route(route)).header(AUTHORIZATION, bearer.clone());
+        let request = client.post(reach.route(route)).headers(headers.clone());
         let response = fill(request).send().await.map_err(unreached)?;
-        let shown = response.extensions().get().and_then(TlsInfo::peer_certificate);
-        shown.unwrap_or_default().clone_into(&mut self.certificate);
+        self.note_certificate(&response);
         let (status, refusal) = (response.status(), Reply::Failed(refusal(&response)));
         let body = match status {
             StatusCode::OK | StatusCode::CONFLICT => {
@@ -123,29 +128,19 @@ impl Target {
             _ => Vec::new(),
         };
         let answer = read(status, &body).ok_or(refusal)?;
-        self.client = Some((client, bearer));
+        self.client = Some((client, headers));
         Ok(answer)
     }
-}
 
-fn gzip(lines: &[u8]) -> std::io::Result<Vec<u8>> {
-    let mut encoder = GzEncoder::new(Vec::with_capacity(lines.len() / 4), Compression::fast());
-    encoder.write_all(lines)?;
-    encoder.finish()
-}
+    fn client(&mut self) -> Result<(Client, HeaderMap), Unusable> {
+        let fresh = || Ok((self.destination.reach().client()?, self.destination.headers()?));
+        self.client.take().map_or_else(fresh, Ok)
+    }
 
-/// Whether the files that a destination names can be used.
-pub(crate) fn check(destination: &Destination) -> Result<(), Unusable> {
-    bearer(destination).and_then(|_| destination.reach().client()).map(drop)
-}
-
-fn bearer(destination: &Destination) -> Result<HeaderValue, Unusable> {
-    let path = &*destination.token_file;
-    let token = text_file::read_secret(path).map_err(unusable("token_file", path))?;
-    let mut header =
-        HeaderValue::try_from(format!("Bearer {token}")).map_err(unusable("token_file", path))?;
-    header.set_sensitive(true);
-    Ok(header)
+    fn note_certificate(&mut self, response: &Response) {
+        let shown = response.extensions().get().and_then(TlsInfo::peer_certificate);
+        shown.unwrap_or_default().clone_into(&mut self.certificate);
+    }
 }
 
 /// What a reply's status and headers say. Its body is never quoted, since anyone may have written it.
@@ -168,16 +163,6 @@ fn refusal(response: &Response) -> Failure {
         }
         _ => "the events are kept, and will be sent again",
     };
-    let asked = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
-    Failure { cause: format!("HTTP {status}: {meaning}"), retry_after: asked.and_then(retry_after) }
-}
-
-fn retry_after(value: &str) -> Option<Duration> {
-    let date = || jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(value).ok();
-    value
-        .trim()
-        .parse()
-        .ok()
-        .map(Duration::from_secs)
-        .or_else(|| date()?.duration_since(Timestamp::now()).try_into().ok())
+    let retry_after = http::retry_after(response);
+    Failure { retry_after, ..Failure::new(format!("HTTP {status}: {meaning}")) }
 }

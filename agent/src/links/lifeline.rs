@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use tokio_util::sync::CancellationToken;
 
 use super::budget::{Budget, Share};
-use crate::health::lock;
+use labtap_common::lock;
 
 #[derive(Debug)]
 pub(crate) enum Ending {

@@ -15,15 +15,16 @@ pub(crate) use driver::{READ_BYTES, Sink, drive, elapsed, now, until};
 use labtap_protocols::audit::{Device, DeviceIdType, Draft, EventCode, Scope};
 use lifeline::Pulse;
 pub(crate) use lifeline::{Ending, Lifeline, Seat};
+pub use serial::{SerialPort, serial_ports};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 pub(crate) use transport::{Connection, LinkError, Opener, Wire};
 
-use crate::backoff::Backoff;
 use crate::config::Endpoint;
 use crate::health::{Label, LinkHealth};
 use crate::outbox::Notice;
 use crate::sources::Surroundings;
+use labtap_common::Backoff;
 
 const MAX_CONNECTIONS: usize = 256;
 
@@ -69,7 +70,12 @@ impl Link {
         surroundings: &Surroundings,
     ) -> Arc<Self> {
         let link = Self {
-            health: surroundings.health.add_link(label, endpoint.transport(), endpoint.address()),
+            health: surroundings.health.add_link(
+                label,
+                endpoint.transport(),
+                endpoint.address(),
+                &surroundings.stop,
+            ),
             label: label.clone(),
             endpoint: endpoint.clone(),
             surroundings: surroundings.clone(),
@@ -125,7 +131,7 @@ impl Link {
                     backoff.reset();
                 }
             }
-            stop.run_until_cancelled(tokio::time::sleep(backoff.next())).await;
+            stop.run_until_cancelled(tokio::time::sleep(backoff.wait())).await;
         }
         tasks.join_all().await;
     }
@@ -162,6 +168,7 @@ impl Link {
         Scope {
             device,
             ip_address,
+            port: self.health.port(),
             ..crate::identity::scope(self.label.entity_type, &self.label.id)
         }
     }

@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 
 use labtap_protocols::audit::{Device, DeviceIdType};
-use tokio_serial::{ErrorKind, SerialPort, SerialPortType, SerialStream};
+use tokio_serial::{ErrorKind, SerialPort as _, SerialPortType, SerialStream};
 
 use super::{Connection, LinkError};
 use crate::config::SerialSettings;
@@ -35,14 +35,35 @@ fn open_now(port: &str, settings: SerialSettings) -> Result<Connection, LinkErro
     Ok(Connection { wire: Box::new(stream), peer: name, device, local_address: None })
 }
 
+/// A serial port of this machine.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct SerialPort {
+    pub name: String,
+    /// For a USB adapter: its vendor and product ids, and its maker's names.
+    pub usb: Option<String>,
+    pub usb_serial: Option<String>,
+}
+
+pub fn serial_ports() -> Vec<SerialPort> {
+    let ports = tokio_serial::available_ports().unwrap_or_default().into_iter();
+    let describe = |port: tokio_serial::SerialPortInfo| match port.port_type {
+        SerialPortType::UsbPort(usb) => {
+            let parts =
+                [Some(format!("{:04x}:{:04x}", usb.vid, usb.pid)), usb.manufacturer, usb.product];
+            let identity = parts.into_iter().flatten().collect::<Vec<_>>().join(" ");
+            SerialPort { name: port.port_name, usb: Some(identity), usb_serial: usb.serial_number }
+        }
+        _ => SerialPort { name: port.port_name, usb: None, usb_serial: None },
+    };
+    let mut ports: Vec<_> = ports.map(describe).collect();
+    ports.sort_by(|a, b| (a.usb.is_none(), &a.name).cmp(&(b.usb.is_none(), &b.name)));
+    ports
+}
+
 /// The name and serial number of each USB adapter.
 fn adapters() -> Vec<(String, String)> {
-    let ports = tokio_serial::available_ports().unwrap_or_default().into_iter();
-    let adapter = |port: tokio_serial::SerialPortInfo| match port.port_type {
-        SerialPortType::UsbPort(usb) => Some((port.port_name, usb.serial_number?)),
-        _ => None,
-    };
-    ports.filter_map(adapter).collect()
+    serial_ports().into_iter().filter_map(|port| Some((port.name, port.usb_serial?))).collect()
 }
 
 /// The port's present name, and its adapter's serial number if it has one.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rusqlite::{Connection, OpenFlags};
 
 use crate::Error;
-use crate::data_dir::{private, sync_parent};
+use labtap_common::files::ensure_file;
 
 /// Step N takes the format from version N to N + 1.
 const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
@@ -17,8 +17,7 @@ pub(super) const PAGE_BYTES: usize = 1024;
 
 pub(super) fn open_for_writing(path: &Path) -> Result<Connection, Error> {
     // SQLite gives its journal files the mode of the database.
-    let created = private().append(true).create(true).open(path).and_then(|_| sync_parent(path));
-    created.map_err(Error::file("open", path))?;
+    ensure_file(path).map_err(Error::file("open", path))?;
     let mut connection = connect(path)?;
     let done = version(&connection)?;
     connection.execute_batch(&format!(

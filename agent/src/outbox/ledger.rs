@@ -63,6 +63,8 @@ pub(crate) struct Ledger {
     pub(super) clock: Clock,
     pub(super) cursors: HashMap<String, Head>,
     pub(super) are_cursors_saved: bool,
+    /// Whether the payloads that waited to be forwarded have been marked as staying here.
+    is_policy_applied: bool,
     pub(super) path: PathBuf,
     files: Files,
     head: Head,
@@ -82,11 +84,6 @@ impl Ledger {
     pub(crate) fn open(path: &Path, policy: Policy) -> Result<Self, Error> {
         salvage::finish(path)?;
         let reader = Reader { connection: database::open_for_writing(path)? };
-        if policy.payloads != Payloads::Forward {
-            reader
-                .connection
-                .execute("UPDATE payloads SET only_copy = 1 WHERE only_copy = 2", [])?;
-        }
         let first_stream =
             "INSERT INTO streams (id, first) SELECT ?1, 1 WHERE NOT EXISTS (SELECT 1 FROM streams)";
         reader.connection.execute(first_stream, [Uuid::new_v4().to_string()])?;
@@ -97,6 +94,7 @@ impl Ledger {
             clock: reader.clock()?,
             cursors,
             are_cursors_saved: false,
+            is_policy_applied: false,
             path: path.into(),
             files: Files::of(path),
             head: reader.head()?,
@@ -152,6 +150,16 @@ impl Ledger {
         self.are_cursors_saved = false;
     }
 
+    pub(super) fn adopt(&mut self, policy: Policy) {
+        self.cursors.retain(|destination, _| policy.destinations.contains(destination));
+        (self.policy, self.are_cursors_saved, self.is_policy_applied) = (policy, false, false);
+    }
+
+    /// Whether payloads that were to be forwarded can be counted on to have been.
+    pub(super) fn forwards(&self) -> bool {
+        self.policy.payloads == Payloads::Forward
+    }
+
     pub(super) fn write(
         &mut self,
         work: impl FnOnce(&mut Writing<'_>) -> Result<(), Error>,
@@ -174,10 +182,13 @@ impl Ledger {
                 .iter()
                 .try_for_each(|(destination, head)| writing.save_cursor(destination, *head))?;
         }
+        if !self.is_policy_applied && self.policy.payloads != Payloads::Forward {
+            writing.sql.execute("UPDATE payloads SET only_copy = 1 WHERE only_copy = 2", [])?;
+        }
         work(&mut writing)?;
         let head = writing.head;
         transaction.commit()?;
-        (self.head, self.are_cursors_saved) = (head, true);
+        (self.head, self.are_cursors_saved, self.is_policy_applied) = (head, true, true);
         self.repeats.confirm();
         Ok(())
     }

@@ -17,6 +17,8 @@ mod fold;
 mod fork;
 mod gaps;
 mod ledger;
+#[cfg(test)]
+mod model;
 mod prune;
 mod reader;
 mod readers;
@@ -43,7 +45,7 @@ use writer::{Request, Writer};
 use self::gaps::Gaps;
 use self::readers::Readers;
 use crate::Error;
-use crate::health::lock;
+use labtap_common::lock;
 
 const MAX_POSTS: usize = 2048;
 const STALLED: &str = "the outbox is stalled";
@@ -129,10 +131,11 @@ impl Submission {
 }
 
 /// What the writer tells those who watch it.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub(crate) struct Progress {
     /// Why the last commit of traffic failed, if it did.
     pub(crate) fault: Option<String>,
+    quota: u64,
 }
 
 /// The way to the writer. Its queue is bounded: a caller waits for its answer, or takes one of a
@@ -150,17 +153,16 @@ pub(crate) struct Outbox {
     /// The writer holds the other end.
     alive: watch::Sender<()>,
     pub(crate) clock: Clock,
-    pub(crate) quota: u64,
 }
 
 impl Outbox {
     pub(crate) fn start(ledger: Ledger) -> Result<(Self, JoinHandle<()>), Error> {
+        let progress = Progress { fault: None, quota: ledger.policy.retention.quota.0 };
         let ((requests, inbox), (publisher, progress)) =
-            (mpsc::channel(), watch::channel(Progress::default()));
+            (mpsc::channel(), watch::channel(progress));
         let (alive, held) = watch::channel(());
         let gaps = Arc::<Mutex<Gaps>>::default();
         let (clock, readers) = (ledger.clock, Arc::new(Readers::new(ledger.path.clone())));
-        let quota = ledger.policy.retention.quota.0;
         let writer = Writer::new(ledger, readers.clone(), publisher, gaps.clone());
         let (writer, queued) = (Arc::new(Mutex::new(writer)), Arc::<AtomicUsize>::default());
         let outbox = Self {
@@ -173,7 +175,6 @@ impl Outbox {
             posts: Semaphore::new(MAX_POSTS).into(),
             gaps,
             clock,
-            quota,
         };
         let thread = std::thread::Builder::new().name("outbox".into());
         let thread = thread.spawn(move || {
@@ -185,6 +186,16 @@ impl Outbox {
 
     pub(crate) async fn commit(&self, submission: Submission) -> Outcome {
         self.ask(|done| Request::Commit(submission, done)).await
+    }
+
+    /// Commits, or says why it could not.
+    pub(crate) async fn require(&self, submission: Submission) -> Result<(), Error> {
+        match self.commit(submission).await {
+            Outcome::Stored => Ok(()),
+            Outcome::Failed => {
+                Err(Error::Refused(self.fault().unwrap_or_else(|| "the agent is stopping".into())))
+            }
+        }
     }
 
     /// Commits on the caller's own thread when no other link is busy, which saves waking the
@@ -252,6 +263,22 @@ impl Outbox {
         self.ask(|done| Request::Cursor(destination.into(), head, done)).await;
     }
 
+    /// A destination's cursor, saved or not.
+    pub(crate) async fn cursor(&self, destination: &str) -> Option<Head> {
+        let (tell, cursor) = oneshot::channel();
+        self.send(Request::TellCursor(destination.into(), tell));
+        cursor.await.ok().flatten()
+    }
+
+    pub(crate) async fn save_cursors(&self) -> Result<(), Error> {
+        self.require(Submission::new(&Arc::default(), Vec::new())).await
+    }
+
+    /// Takes up a changed configuration. No destination may be at work.
+    pub(crate) async fn adopt(&self, policy: Policy) {
+        self.ask(|done| Request::Adopt(policy.into(), done)).await;
+    }
+
     pub(crate) async fn fork(&self, fork: Fork) -> Outcome {
         self.ask(|done| Request::Fork(fork.into(), done)).await
     }
@@ -274,6 +301,10 @@ impl Outbox {
     /// Why the last commit failed, if it did.
     pub(crate) fn fault(&self) -> Option<String> {
         self.progress.borrow().fault.clone()
+    }
+
+    pub(crate) fn quota(&self) -> u64 {
+        self.progress.borrow().quota
     }
 
     /// Changes after each commit.

@@ -118,6 +118,9 @@ impl Ledger {
         )?;
         let kinds: &[&str] = match pressure {
             Pressure::Age => &["NOT INDEXED WHERE"],
+            Pressure::Quota if !self.forwards() => {
+                &["INDEXED BY payloads_in_order WHERE only_copy = 0 AND"]
+            }
             Pressure::Quota => &[
                 "INDEXED BY payloads_in_order WHERE only_copy = 0 AND",
                 "INDEXED BY payloads_in_order WHERE only_copy = 2 AND",

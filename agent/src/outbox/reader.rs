@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use labtap_protocols::audit::{Hash, Head, Link, Scope, Seq, StreamId};
+use labtap_protocols::audit::{Hash, Head, Link, Scope, Seq, StreamId, add_to_parcel};
 use labtap_protocols::session::{Direction, Held};
 use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Deserialize;
@@ -157,8 +157,7 @@ impl Reader {
         Ok(Some(Batch { body, events, payloads, last, is_oldest, is_newest, current }))
     }
 
-    /// Takes payloads from the start of `ids`, as many as fit `max_bytes` and at least one. Each
-    /// comes as its hash, its length in eight bytes, and its bytes.
+    /// Takes payloads from the start of `ids`, as many as fit `max_bytes` and at least one.
     pub(crate) fn parcel(&self, ids: &mut Range<u64>, max_bytes: usize) -> Result<Vec<u8>, Error> {
         let mut select = self
             .connection
@@ -172,9 +171,7 @@ impl Reader {
             } else if Hash::of(payload) != sha256 {
                 return Err(Error::Damaged(format!("payload {sha256} was altered")));
             }
-            for part in [&sha256.0[..], &(payload.len() as u64).to_be_bytes(), payload] {
-                parcel.extend_from_slice(part);
-            }
+            add_to_parcel(&mut parcel, sha256, payload);
         }
         ids.start = ids.end;
         Ok(parcel)

@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError, RwLock, RwLockWriteGuard, TryLockError};
 
 use super::Reader;
 use crate::Error;
-use crate::health::lock;
+use labtap_common::lock;
 
 pub(super) struct Readers {
     path: PathBuf,

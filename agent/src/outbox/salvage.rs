@@ -20,7 +20,7 @@ use super::prune::PRUNED_THROUGH;
 use super::reader::{Reader, bytes};
 use super::{Ledger, Policy, Submission};
 use crate::Error;
-use crate::data_dir::{private, sync_parent};
+use labtap_common::files::{private, sync_parent};
 
 /// A database and SQLite's files beside it, by their endings.
 const PARTS: [&str; 3] = ["-wal", "-shm", ""];

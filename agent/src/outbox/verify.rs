@@ -6,7 +6,8 @@ use super::reader::{Layout, Reader, bytes, line_at};
 use crate::Error;
 
 impl Reader {
-    pub(crate) fn verify(&self) -> Result<Verifier, Error> {
+    /// Tells `progress` how many events it has checked, and of how many.
+    pub(crate) fn verify(&self, mut progress: impl FnMut(u64, u64)) -> Result<Verifier, Error> {
         let snapshot = self.connection.unchecked_transaction()?;
         let layout = Layout::read(&snapshot)?;
         let cursors = self.cursors()?;
@@ -28,6 +29,7 @@ impl Reader {
             while let Some(row) = rows.next()? {
                 let stored = extent.head(row.get(0)?, Hash(row.get(1)?));
                 verifier.check_stored(bytes(row, 2)?, stored)?;
+                progress(verifier.events(), (layout.newest + 1).saturating_sub(start));
                 let receipts = cursors
                     .values()
                     .filter(|receipt| (receipt.stream, receipt.seq) == (stored.stream, stored.seq));

@@ -15,9 +15,9 @@ use super::fold::{Folds, Notice};
 use super::gaps::Gaps;
 use super::prune::Pressure;
 use super::readers::Readers;
-use super::{Custody, Fork, Ledger, Progress, Submission};
+use super::{Custody, Fork, Ledger, Policy, Progress, Submission};
 use crate::Error;
-use crate::health::lock;
+use labtap_common::lock;
 
 const MAX_GROUP: usize = 512;
 
@@ -43,6 +43,8 @@ pub(super) enum Request {
     Post(Submission, OwnedSemaphorePermit),
     Notice(Notice, Arc<Scope>, Box<Draft>, OwnedSemaphorePermit),
     Cursor(String, Head, Done),
+    TellCursor(String, oneshot::Sender<Option<Head>>),
+    Adopt(Box<Policy>, Done),
     Fork(Box<Fork>, Done),
     /// What a reader found wrong with the file, and when.
     Damage(String, Instant, OwnedSemaphorePermit),
@@ -172,6 +174,19 @@ impl Writer {
                 self.may_free_room = true;
                 self.flush_by(Instant::now() + CURSOR_DELAY);
                 let _ = done.send(Outcome::Stored);
+            }
+            Request::TellCursor(destination, tell) => {
+                let _ = tell.send(self.ledger.cursors.get(&destination).copied());
+            }
+            Request::Adopt(mut policy, _done) => {
+                let quota = &mut policy.retention.quota.0;
+                self.progress.send_modify(|progress| progress.quota = *quota);
+                if let Some(suspended) = &mut self.suspended_quota {
+                    (*suspended, *quota) =
+                        (*quota, self.ledger.policy.retention.quota.0.min(*quota));
+                }
+                self.ledger.adopt(*policy);
+                (self.may_free_room, self.expire_at) = (true, Instant::now());
             }
             Request::Fork(fork, done) => {
                 let forked = self.ledger.fork(&fork).inspect_err(|error| {

@@ -10,7 +10,7 @@ use labtap_protocols::{astm, raw};
 
 use crate::Error;
 use crate::config::{Config, Snapshot};
-use crate::outbox::{Custody, Ledger, Submission};
+use crate::outbox::{Custody, Ledger, Reader, Submission};
 
 /// Holds the run's session id from its start until its clean stop.
 const RUNNING: &str = "agent.running";
@@ -45,12 +45,7 @@ pub(crate) fn record_start(
     let set_back = last_time
         .filter(|last| *last > Timestamp::now())
         .and_then(|last| super::host::clock::step(last, Timestamp::now()));
-    let snapshot = Snapshot::of(config, key);
-    let before = ledger
-        .reader
-        .note(CONFIGURATION)?
-        .map(|before| serde_json::from_str(&before).unwrap_or_default());
-    let changed = before.and_then(|before| snapshot.change_from(&before));
+    let (changed, snapshot) = compare(&ledger.reader, config, key)?;
 
     let entries = [Some(started), unclean, set_back, changed]
         .into_iter()
@@ -59,9 +54,38 @@ pub(crate) fn record_start(
         .collect();
     let mut start = Submission::new(&ledger.scope, entries)
         .noting(RUNNING, Some(ledger.scope.session_id.clone()))
-        .noting(CONFIGURATION, Some(serde_json::json!(snapshot).to_string()));
+        .noting(CONFIGURATION, Some(snapshot));
     ledger.append([&mut start])?;
     report_unfinished(ledger, config, key)
+}
+
+/// What a reload changes, if anything.
+pub(crate) fn reconfigure(
+    reader: &Reader,
+    config: &Config,
+    key: &PseudonymKey,
+    scope: &Arc<Scope>,
+    user: Option<&str>,
+) -> Result<Submission, Error> {
+    let (changed, snapshot) = compare(reader, config, key)?;
+    let event = changed
+        .map(|draft| Draft { user: user.map(Into::into), ..draft }.because("a reload").into());
+    Ok(Submission::new(scope, event.into_iter().collect()).noting(CONFIGURATION, Some(snapshot)))
+}
+
+/// The event for a changed configuration, and the note that will show the next change.
+fn compare(
+    reader: &Reader,
+    config: &Config,
+    key: &PseudonymKey,
+) -> Result<(Option<Draft>, String), Error> {
+    let snapshot = Snapshot::of(config, key);
+    let before =
+        reader.note(CONFIGURATION)?.map(|before| serde_json::from_str(&before).unwrap_or_default());
+    Ok((
+        before.and_then(|before| snapshot.change_from(&before)),
+        serde_json::json!(snapshot).to_string(),
+    ))
 }
 
 pub(crate) fn stop(scope: &Arc<Scope>, reason: &str) -> Submission {

@@ -7,6 +7,7 @@ mod host;
 pub(crate) mod instrument;
 pub(crate) mod lifecycle;
 mod log;
+mod monitoring;
 mod poller;
 mod printer;
 mod stamp;
@@ -47,6 +48,7 @@ pub(crate) async fn start(settings: &SourceSettings, surroundings: &Surroundings
         SourceSettings::Log(log) => log::start(log, surroundings),
         SourceSettings::Folder(folder) => folder::start(folder, surroundings),
         SourceSettings::Host(host) => host::start(host, &surroundings.data_dir.0, surroundings),
+        SourceSettings::Monitoring(settings) => monitoring::start(settings, surroundings).await,
         SourceSettings::Applications(applications) => {
             applications::start(applications, surroundings).await
         }

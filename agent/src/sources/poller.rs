@@ -61,7 +61,7 @@ pub(super) fn start(
 ) -> Task {
     let Subject { entity_type, id, kind, place, period } = subject;
     let label = Label { entity_type, id: id.into(), protocol: kind, mode: "watch", side: "link" };
-    let health = surroundings.health.add_link(&label, "poll", &place);
+    let health = surroundings.health.add_link(&label, "poll", &place, &surroundings.stop);
     let watcher = Watcher {
         label,
         health,

@@ -31,6 +31,12 @@ const FAMILIES: &[(&[&str], &[&str])] = &[
 /// The endings of codes that say something was changed, and so must say what.
 const CHANGES: [&str; 4] = ["_UPDATED", "_CHANGED", "_AMENDED", "_CORRECTED"];
 
+pub(crate) fn family_keys(code: &str) -> &'static [&'static str] {
+    let family =
+        FAMILIES.iter().find(|(starts, _)| starts.iter().any(|start| code.starts_with(start)));
+    family.filter(|_| EventCode::find(code).is_some()).map_or(&[], |(_, keys)| keys)
+}
+
 pub(super) fn check(
     code: &EventCode,
     change: Option<&Change>,
@@ -38,10 +44,7 @@ pub(super) fn check(
 ) -> Result<(), Violation> {
     let name = code.name();
     let is_ours = EventCode::find(name).is_some();
-    let family = FAMILIES
-        .iter()
-        .find(|(starts, _)| is_ours && starts.iter().any(|start| name.starts_with(start)));
-    for keys in ["route|job_name"].iter().chain(family.map_or(&[][..], |(_, keys)| keys)) {
+    for keys in ["route|job_name"].iter().chain(family_keys(name)) {
         if !keys
             .split('|')
             .any(|key| context.get(key).is_some_and(|value| !value.is_null() && value != ""))

@@ -1,6 +1,6 @@
 //! Events that programs on the PC record of their own, held to the CLQMS audit contract.
 
-mod contract;
+pub(crate) mod contract;
 mod privacy;
 
 use std::sync::Arc;
@@ -143,7 +143,15 @@ fn read_scope(fields: &mut Fields, tx_id: &str) -> Result<Scope, Violation> {
         return Err(Violation::new("ip_address", "is not an IPv4 or IPv6 address"));
     }
     let session_id = fields.text("session_id", 128)?.unwrap_or_else(|| tx_id.into());
-    Ok(Scope { entity_type, entity_id, session_id, device, ip_address, app_id: Some(app_id) })
+    Ok(Scope {
+        port: None,
+        entity_type,
+        entity_id,
+        session_id,
+        device,
+        ip_address,
+        app_id: Some(app_id),
+    })
 }
 
 fn read_change(fields: &mut Fields) -> Result<Option<Change>, Violation> {

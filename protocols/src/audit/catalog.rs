@@ -38,6 +38,13 @@ impl EventCode {
         &self.name
     }
 
+    /// Whether labtap adds it to the codes of the CLQMS contract, which come first in the catalog.
+    pub fn is_addition(&self) -> bool {
+        let mut contract =
+            Self::ALL.iter().take_while(|code| **code != Self::INSTRUMENT_RESULT_RECEIVED);
+        contract.all(|code| code.name != self.name)
+    }
+
     pub fn find(name: &str) -> Option<&'static Self> {
         Self::ALL.iter().find(|code| code.name == name)
     }
@@ -235,10 +242,19 @@ catalog! {
     AGENT_STOPPED: System, Service, Update, Info;
     AGENT_UNCLEAN_STOP_DETECTED: System, Error, Update, Warning;
     AGENT_CONFIG_UPDATED: Master, Security, Update, Info;
+    AGENT_CONFIG_REJECTED: System, Error, Update, Warning;
     AGENT_STREAM_FORKED: System, Security, Split, Critical;
     AUDIT_PAYLOAD_ACCESSED: System, Security, Read, Info;
     AUDIT_OUTBOX_PRUNED: System, Service, Delete, Info;
     AUDIT_DELIVERY_FAILED: System, Error, Export, Warning;
     AUDIT_DELIVERY_RESUMED: System, Service, Export, Info;
+    AUDIT_DELIVERY_HELD: System, Error, Export, Error;
+    AUDIT_DELIVERY_SKIPPED: System, Security, Cancel, Warning;
     AUDIT_FORK_DETECTED: System, Security, Verify, Critical;
+    AUDIT_LOG_ACCESSED: System, Security, Read, Info;
+    AUDIT_ANOMALY_DETECTED: System, Security, Verify, Warning;
+    AUDIT_ANOMALY_REVIEWED: System, Security, Verify, Info;
+    AUDIT_RECORD_CLOSED: Master, Security, Lock, Info;
+    AUDIT_RECORD_REOPENED: Master, Security, Reopen, Info;
+    AUDIT_KEY_CHANGED: Master, Security, Update, Warning;
 }

@@ -1,9 +1,7 @@
 //! The hash chain: each line names its stream, its position and the hash of the line before it.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::io::Write as _;
-use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -11,7 +9,7 @@ use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 /// A SHA-256 digest, written in lower-case hex.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Hash(pub [u8; 32]);
 
 impl Hash {
@@ -55,7 +53,20 @@ impl Serialize for Hash {
 
 impl<'de> Deserialize<'de> for Hash {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+        struct Digits;
+
+        impl de::Visitor<'_> for Digits {
+            type Value = Hash;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a SHA-256 hash in hex")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Hash, E> {
+                text.parse().map_err(E::custom)
+            }
+        }
+        deserializer.deserialize_str(Digits)
     }
 }
 
@@ -195,89 +206,16 @@ pub enum ChainError {
         "stream {stream}: the events from seq {seq} on are missing; it should end at seq {end}"
     )]
     CutShort { stream: StreamId, seq: Seq, end: Seq },
-}
-
-/// The first fault that a [`Verifier`] found.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the chain is broken at line {line}: {error}")]
-pub struct Break {
-    pub line: u64,
-    pub error: ChainError,
-}
-
-/// Checks the lines of any number of streams, each in order. It keeps one head for each.
-#[derive(Debug, Default)]
-pub struct Verifier {
-    streams: BTreeMap<StreamId, (Seq, Head)>,
-    lines: u64,
-    blank_lines: u64,
-}
-
-impl Verifier {
-    /// Lets a stream start after `head`, since the events up to it are known to be elsewhere.
-    pub fn resume(&mut self, head: Head) {
-        self.streams.insert(head.stream, (head.seq.next(), head));
-    }
-
-    /// Counts a blank line, so that a break is reported at its line in the file.
-    pub fn skip_line(&mut self) {
-        (self.lines, self.blank_lines) = (self.lines + 1, self.blank_lines + 1);
-    }
-
-    pub fn knows(&self, stream: StreamId) -> bool {
-        self.streams.contains_key(&stream)
-    }
-
-    pub fn check(&mut self, line: &[u8]) -> Result<Head, Break> {
-        self.lines += 1;
-        let broken = |error| Break { line: self.lines, error };
-        let link = Link::parse(line).map_err(broken)?;
-        let start = (Seq::FIRST, Head::empty(link.stream));
-        let (_, head) = self.streams.entry(link.stream).or_insert(start);
-        link.follows(head).map_err(broken)?;
-        head.advance(line);
-        Ok(*head)
-    }
-
-    /// Checks a line that was stored beside its own place and hash, which shows an edit even to
-    /// the last line of a stream.
-    pub fn check_stored(&mut self, line: &[u8], stored: Head) -> Result<(), Break> {
-        let error = ChainError::Altered { stream: stored.stream, seq: stored.seq };
-        let altered = Break { line: self.lines + 1, error };
-        if Hash::of(line) == stored.hash && self.check(line)? == stored {
-            Ok(())
-        } else {
-            Err(altered)
-        }
-    }
-
-    /// Checks that a stream ended at the head that was recorded for it.
-    pub fn check_end(&self, recorded: Head) -> Result<(), Break> {
-        let stream = recorded.stream;
-        let head = self.streams.get(&stream).map_or(Head::empty(stream), |(_, head)| *head);
-        let error = match head {
-            _ if head == recorded => return Ok(()),
-            _ if head.seq < recorded.seq => {
-                ChainError::CutShort { stream, seq: head.seq.next(), end: recorded.seq }
-            }
-            _ => ChainError::Altered { stream, seq: head.seq },
-        };
-        Err(Break { line: self.lines, error })
-    }
-
-    /// The range that was checked in each stream, with its head.
-    pub fn streams(&self) -> impl Iterator<Item = (RangeInclusive<Seq>, Head)> {
-        self.streams.values().map(|(first, head)| (*first..=head.seq, *head))
-    }
-
-    pub fn events(&self) -> u64 {
-        self.lines - self.blank_lines
-    }
+    #[error(
+        "stream {stream}: the events purged from seq {seq} on do not match a recorded purge, so one was removed without it or one before them was altered"
+    )]
+    FalsePurge { stream: StreamId, seq: Seq },
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::audit::Verifier;
 
     fn stream(number: u128) -> StreamId {
         StreamId(Uuid::from_u128(number))

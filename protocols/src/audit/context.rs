@@ -39,14 +39,18 @@ impl Context {
         serde_json::to_vec(self).is_ok_and(|json| json.len() <= MAX_BYTES)
     }
 
-    /// Appends the object to `out`, cutting its largest values until it fits.
     pub(super) fn write(&self, out: &mut Vec<u8>) {
+        self.write_within(MAX_BYTES, out);
+    }
+
+    /// Appends the object to `out`, cutting its largest values until it fits.
+    pub(crate) fn write_within(&self, max_bytes: usize, out: &mut Vec<u8>) {
         let start = out.len();
         let mut fitted = Cow::Borrowed(self);
         let mut cut = Vec::new();
         loop {
             write_json(out, &*fitted);
-            let excess = (out.len() - start).saturating_sub(MAX_BYTES);
+            let excess = (out.len() - start).saturating_sub(max_bytes);
             if excess == 0 {
                 return;
             }

@@ -151,6 +151,8 @@ pub struct Scope {
     pub device: Option<Device>,
     /// The host's address on this link, where it has one of its own.
     pub ip_address: Option<String>,
+    /// The link's TCP port: the one that is listened on, or connected to.
+    pub port: Option<u16>,
     /// The program, where it is not the one that writes the stream.
     pub app_id: Option<String>,
 }
@@ -207,6 +209,9 @@ impl Event<'_> {
         line.text("machine_id", &host.machine_id, 128);
         line.text("pc_name", &host.pc_name, 128);
         line.optional("ip_address", scope.ip_address.as_ref().or(host.ip_address.as_ref()), 45);
+        if let Some(port) = &scope.port {
+            line.value("port", port);
+        }
         let (id_type, device_id) = self.device();
         line.value("device_id_type", &id_type);
         line.text("device_id", device_id, 128);

@@ -2,53 +2,62 @@
 
 mod analyzers;
 mod bench;
+mod lis;
 
-use std::io::{Write, stdout};
+use std::io::{IsTerminal, Write, stdout};
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
 
 use clap::Args;
 use labtap_agent::{Agent, Config, Logging};
 use labtap_protocols::message::Protocol;
-use labtap_store::{IfAbsent, Role, Server, Transport};
+use labtap_store::{
+    Account, IfAbsent, Location, Permission, Rights, Role, Server, Store, Transport,
+};
 use tokio::task::JoinSet;
 
 use crate::output::{EVENT_HEADING, event_row};
 use crate::runtime;
+
+const USER: &str = "visitor";
 
 #[derive(Args)]
 pub(super) struct Demo {
     /// Keep the demo's files here, instead of in a folder that is removed at the end
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
+    /// Do not open the auditor's page
+    #[arg(long)]
+    no_browser: bool,
 }
 
 impl Demo {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let _logging = Logging::to_stderr(tracing::Level::WARN);
+        let opens_browser = !self.no_browser && stdout().is_terminal();
         match self.data_dir {
-            Some(folder) => runtime::block_on(run(&folder)),
-            None => runtime::block_on(run(tempfile::Builder::new()
-                .prefix("labtap-demo-")
-                .tempdir()?
-                .path())),
+            Some(folder) => runtime::block_on(run(&folder, opens_browser)),
+            None => {
+                let folder = tempfile::Builder::new().prefix("labtap-demo-").tempdir()?;
+                runtime::block_on(run(folder.path(), opens_browser))
+            }
         }
     }
 }
 
-async fn run(folder: &Path) -> anyhow::Result<()> {
+async fn run(folder: &Path, opens_browser: bool) -> anyhow::Result<()> {
     let stop = runtime::stop_signal()?;
     let (store_dir, config) = (folder.join("store"), folder.join("demo.toml"));
-    let store = super::store::open(&store_dir, IfAbsent::Create)?.observed_by(|line| {
-        let _ =
-            writeln!(stdout(), "{}", event_row(&serde_json::from_slice(line).unwrap_or_default()));
-    });
-    // Inside the store's own folder, which only its owner can read.
-    std::fs::write(store_dir.join("demo.token"), store.create_token("demo", Role::Agent)?)?;
-    let server = Server::bind(store, (Ipv4Addr::LOCALHOST, 0).into(), Transport::Loopback).await?;
-    let printer = tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    let (store, password) = prepare_store(&store_dir)?;
+    let server = Server::bind(store, (Ipv4Addr::LOCALHOST, 0).into(), Transport::Usual).await?;
+    let listen = || tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
+    let (printer, lis, url) = (listen().await?, listen().await?, server.url());
     std::fs::write(folder.join("analyzer.log"), "")?;
-    std::fs::write(&config, configuration(&server.url(), printer.local_addr()?.port()))?;
+    std::fs::write(
+        &config,
+        configuration(&url, printer.local_addr()?.port(), lis.local_addr()?.port()),
+    )?;
     let agent = Agent::start(Config::load(&config)?).await?;
 
     let links = agent.links();
@@ -61,6 +70,10 @@ async fn run(folder: &Path) -> anyhow::Result<()> {
         stdout(),
         "A store, an agent and a simulated bench are running on loopback. Ctrl+C stops them.
 
+The auditor's page: {url}
+  name: {USER}
+  password: {password}
+
 Send your own messages:
   HL7 (MLLP)  {hl7}    labtap send --to {hl7} FILE
   ASTM        {astm}    labtap send --to {astm} FILE
@@ -70,28 +83,76 @@ Look around, from another terminal:
   labtap events --config {config} --json
   labtap store verify --data-dir {store_dir}
 
-Each event, as the store at {} commits it:
+Each event, as the store commits it:
 
-{EVENT_HEADING}",
-        server.url()
+{EVENT_HEADING}"
     )?;
+    if opens_browser {
+        open_browser(&url);
+    }
 
     let mut tasks = JoinSet::new();
-    tasks.spawn(server.run());
     tasks.spawn(analyzers::simulate(Protocol::Hl7, hl7));
     tasks.spawn(analyzers::simulate(Protocol::Astm, astm));
+    tasks.spawn(lis::converse(address("immunoassay"), lis));
     tasks.spawn(bench::printer(printer));
     tasks.spawn(bench::software(address("labels"), folder.join("analyzer.log")));
-    Ok(agent.run_until(stop).await?)
+    // The store outlives the agent, to take its last events.
+    Ok(server.run_until(agent.run_until(stop)).await??)
 }
 
-fn configuration(store: &str, printer: u16) -> String {
+/// Opens the store, and gives the agent its files and the visitor a password.
+fn prepare_store(folder: &Path) -> anyhow::Result<(Store, String)> {
+    let store =
+        super::store::open(&Location::embedded(folder), IfAbsent::Create)?.observed_by(|line| {
+            let _ = writeln!(
+                stdout(),
+                "{}",
+                event_row(&serde_json::from_slice(line).unwrap_or_default())
+            );
+        });
+    let (actor, password) = (super::store::actor(), Account::new_password()?);
+    // Inside the store's own folder, which only its owner can read.
+    std::fs::write(
+        folder.join("demo.token"),
+        store.create_token(&actor, "demo", Rights::new(Role::Agent, &[])?)?,
+    )?;
+    std::fs::write(folder.join("demo.key"), store.site_key(&actor, "DEMO")?)?;
+    match store.accounts()?.iter().any(|account| account.name == USER) {
+        true => store.set_password(&actor, USER, Some(&password))?,
+        false => store.add_account(
+            &actor,
+            USER,
+            Rights::new(Role::Admin, &[Permission::Payloads])?,
+            &password,
+        )?,
+    }
+    Ok((store, password))
+}
+
+/// Where there is a desktop. The address is printed either way.
+fn open_browser(url: &str) {
+    let has_display =
+        ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some());
+    let opener = match std::env::consts::OS {
+        "windows" => "explorer",
+        "macos" => "open",
+        _ if has_display => "xdg-open",
+        _ => return,
+    };
+    let mut command = Command::new(opener);
+    command.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+    std::thread::spawn(move || command.status());
+}
+
+fn configuration(store: &str, printer: u16, lis: u16) -> String {
     // The usual port where it is free, and otherwise any.
     let port = |usual: u16| TcpListener::bind((Ipv4Addr::LOCALHOST, usual)).map_or(0, |_| usual);
     format!(
         include_str!("demo.toml"),
         hl7 = port(2575),
         astm = port(4010),
+        lis = lis,
         printer = printer,
         store = store
     )

@@ -3,12 +3,22 @@
 //! An engine supplies transactions, statements and its schema. The rest of the store is written
 //! once, in SQL that every engine takes, with parameters as `?1`, `?2` and so on.
 
+mod mysql;
+mod postgres;
 mod sqlite;
+mod transfer;
 
 use labtap_protocols::audit::{Hash, Seq};
 pub(crate) use sqlite::Sqlite;
 
+pub(crate) use self::mysql::MySql;
+pub(crate) use self::postgres::Postgres;
 use crate::Error;
+
+const SCHEMA: &str = include_str!("schema.sql");
+
+/// More connections than this are closed after use.
+const MAX_IDLE: usize = 16;
 
 pub(crate) trait Database: Send + Sync {
     /// Runs `work` in one transaction. If it succeeds, the commit is on disk when this returns.
@@ -17,6 +27,12 @@ pub(crate) trait Database: Send + Sync {
         access: Access,
         work: &mut dyn FnMut(&mut dyn Sql) -> Result<(), Error>,
     ) -> Result<(), Error>;
+
+    /// Whether this process is the one that does the store's own work. It stays so until it ends
+    /// or loses the database.
+    fn lead(&self) -> Result<bool, Error> {
+        Ok(false)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,6 +53,30 @@ pub(crate) trait Sql {
         params: &[Value<'_>],
         row: &mut dyn FnMut(Row<'_>) -> Result<(), Error>,
     ) -> Result<(), Error>;
+
+    /// Adds rows, given one after another. `columns` is their names, with commas.
+    fn insert_all(
+        &mut self,
+        table: &str,
+        columns: &str,
+        values: &[Value<'_>],
+    ) -> Result<(), Error> {
+        let insert = insert(table, columns);
+        values
+            .chunks(columns.split(',').count())
+            .try_for_each(|row| self.execute(&insert, row).map(drop))
+    }
+
+    /// Keeps other writers that take this name waiting until the transaction ends. An engine with
+    /// one writer has nothing to do.
+    fn lock(&mut self, _name: &str) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// What follows a table's name to choose its index, in an engine that keeps no statistics.
+    fn hint(&self, _index: &str) -> String {
+        String::new()
+    }
 }
 
 impl dyn Database {
@@ -87,6 +127,21 @@ impl dyn Sql + '_ {
         read: impl Fn(Row<'_>) -> Result<T, Error>,
     ) -> Result<Option<T>, Error> {
         Ok(self.all(sql, params, read)?.pop())
+    }
+
+    /// A single number, which is 0 where there is no row or it is null.
+    pub(crate) fn number(&mut self, sql: &str, params: &[Value<'_>]) -> Result<i64, Error> {
+        Ok(self.one(sql, params, |row| Ok(row.integer(0).ok()))?.flatten().unwrap_or(0))
+    }
+
+    pub(crate) fn exists(&mut self, select: &str, params: &[Value<'_>]) -> Result<bool, Error> {
+        Ok(self.one(&format!("{select} LIMIT 1"), params, |_| Ok(()))?.is_some())
+    }
+
+    /// The `number` for a table's next row, which no one else can take before this commits.
+    pub(crate) fn next_number(&mut self, table: &str) -> Result<i64, Error> {
+        self.lock(table)?;
+        Ok(self.number(&format!("SELECT max(number) FROM {table}"), &[])?.saturating_add(1))
     }
 }
 
@@ -140,6 +195,53 @@ impl<'a, T: Into<Value<'a>>> From<Option<T>> for Value<'a> {
     }
 }
 
+/// A value that outlives its row or its caller.
+#[derive(Clone, Debug)]
+pub(crate) enum Owned {
+    Null,
+    Integer(i64),
+    Text(String),
+    Bytes(Vec<u8>),
+}
+
+impl From<Value<'_>> for Owned {
+    fn from(value: Value<'_>) -> Self {
+        match value {
+            Value::Null => Self::Null,
+            Value::Integer(number) => Self::Integer(number),
+            Value::Text(text) => Self::Text(text.into()),
+            Value::Bytes(bytes) => Self::Bytes(bytes.into()),
+        }
+    }
+}
+
+impl<'a> From<&'a Owned> for Value<'a> {
+    fn from(owned: &'a Owned) -> Self {
+        match owned {
+            Owned::Null => Self::Null,
+            Owned::Integer(number) => Self::Integer(*number),
+            Owned::Text(text) => Self::Text(text),
+            Owned::Bytes(bytes) => Self::Bytes(bytes),
+        }
+    }
+}
+
+/// The parameters of a statement that is put together at run time.
+#[derive(Clone, Default)]
+pub(crate) struct Bound(Vec<Owned>);
+
+impl Bound {
+    /// Adds a value, and returns its place in the statement.
+    pub(crate) fn bind<'a>(&mut self, value: impl Into<Value<'a>>) -> String {
+        self.0.push(value.into().into());
+        format!("?{}", self.0.len())
+    }
+
+    pub(crate) fn values(&self) -> Vec<Value<'_>> {
+        self.0.iter().map(Into::into).collect()
+    }
+}
+
 /// A statement's parameters, from anything that converts to a [`Value`].
 macro_rules! params {
     ($($value:expr),* $(,)?) => { &[$($crate::database::Value::from($value)),*] };
@@ -150,10 +252,6 @@ pub(crate) use params;
 pub(crate) struct Row<'a>(pub(crate) &'a [Value<'a>]);
 
 impl<'a> Row<'a> {
-    pub(crate) fn is_null(self, column: usize) -> bool {
-        self.0.get(column) == Some(&Value::Null)
-    }
-
     pub(crate) fn integer(self, column: usize) -> Result<i64, Error> {
         match self.0.get(column) {
             Some(Value::Integer(number)) => Ok(*number),
@@ -188,4 +286,10 @@ impl<'a> Row<'a> {
 
 fn misread(column: usize, expected: &str) -> Error {
     Error::Database(format!("column {column} of a row does not hold {expected}"))
+}
+
+fn insert(table: &str, columns: &str) -> String {
+    let places: Vec<_> =
+        (1..=columns.split(',').count()).map(|place| format!("?{place}")).collect();
+    format!("INSERT INTO {table} ({columns}) VALUES ({})", places.join(", "))
 }

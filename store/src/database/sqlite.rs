@@ -1,25 +1,26 @@
 //! The embedded engine.
 
-use std::fs::{DirBuilder, OpenOptions};
+use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 
+use labtap_common::{files, lock};
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, OpenFlags, ToSql, TransactionBehavior, params_from_iter};
 
-use super::{Access, Database, Row, Sql, Value};
+use super::{Access, Database, MAX_IDLE, Row, SCHEMA, Sql, Value};
 use crate::{Error, IfAbsent};
 
 /// Step N takes the format from version N to N + 1.
-const MIGRATIONS: &[&str] = &[include_str!("sqlite.sql")];
-
-const MAX_IDLE_READERS: usize = 4;
+const MIGRATIONS: &[&[&str]] = &[&[SCHEMA, include_str!("sqlite.sql")]];
 
 pub(crate) struct Sqlite {
     path: PathBuf,
     writer: Mutex<Connection>,
     readers: Mutex<Vec<Connection>>,
+    /// The locked file by which this process leads.
+    leading: Mutex<Option<File>>,
 }
 
 impl Sqlite {
@@ -28,13 +29,25 @@ impl Sqlite {
         let failed = |error| Error::File { path: path.clone(), error };
         if !path.try_exists().map_err(failed)? {
             if if_absent == IfAbsent::Fail {
-                return Err(Error::NoStore(data_dir.into()));
+                return Err(Error::NoStore(data_dir.display().to_string()));
             }
-            create_private(data_dir, &path).map_err(failed)?;
+            // SQLite gives its journal files the mode of the database.
+            files::ensure_folder(data_dir)
+                .and_then(|()| files::ensure_file(&path))
+                .map_err(failed)?;
         }
         let mut writer = connect(&path)?;
         migrate(&mut writer)?;
-        Ok(Self { path, writer: Mutex::new(writer), readers: Mutex::default() })
+        // A batch touches a page of an index for each patient, so few large checkpoints are cheapest.
+        writer.execute_batch(
+            "PRAGMA cache_size = -65536; PRAGMA wal_autocheckpoint = 12000; PRAGMA secure_delete = ON",
+        )?;
+        Ok(Self {
+            path,
+            writer: writer.into(),
+            readers: Mutex::default(),
+            leading: Mutex::default(),
+        })
     }
 }
 
@@ -50,26 +63,51 @@ impl Database for Sqlite {
             Ok(transaction.commit()?)
         };
         if access == Access::Write {
-            return run(
-                &mut self.writer.lock().unwrap_or_else(PoisonError::into_inner),
-                TransactionBehavior::Immediate,
-            );
+            return run(&mut lock(&self.writer), TransactionBehavior::Immediate);
         }
-        let readers = || self.readers.lock().unwrap_or_else(PoisonError::into_inner);
+        let readers = || lock(&self.readers);
         let idle = readers().pop();
         let mut reader = idle.map_or_else(|| connect(&self.path), Ok)?;
         run(&mut reader, TransactionBehavior::Deferred)?;
         let mut idle = readers();
-        if idle.len() < MAX_IDLE_READERS {
+        if idle.len() < MAX_IDLE {
             idle.push(reader);
         }
         Ok(())
+    }
+
+    fn lead(&self) -> Result<bool, Error> {
+        let (mut leading, path) = (lock(&self.leading), self.path.with_extension("lock"));
+        if leading.is_none() {
+            let file =
+                files::ensure_file(&path).and_then(|()| File::options().write(true).open(&path));
+            let file = file.map_err(Error::file(&path))?;
+            match file.try_lock() {
+                Ok(()) => *leading = Some(file),
+                Err(TryLockError::WouldBlock) => {}
+                Err(TryLockError::Error(error)) => return Err(Error::file(&path)(error)),
+            }
+        }
+        Ok(leading.is_some())
     }
 }
 
 impl Sql for rusqlite::Transaction<'_> {
     fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<usize, Error> {
         Ok(self.prepare_cached(sql)?.execute(params_from_iter(params))?)
+    }
+
+    fn insert_all(
+        &mut self,
+        table: &str,
+        columns: &str,
+        values: &[Value<'_>],
+    ) -> Result<(), Error> {
+        // OR FAIL spares each row a journal of its own. A failure ends the transaction anyway.
+        let insert = super::insert(table, columns).replacen("INSERT", "INSERT OR FAIL", 1);
+        let mut insert = self.prepare_cached(&insert)?;
+        let mut rows = values.chunks(insert.parameter_count());
+        Ok(rows.try_for_each(|row| insert.execute(params_from_iter(row)).map(drop))?)
     }
 
     fn each(
@@ -87,6 +125,10 @@ impl Sql for rusqlite::Transaction<'_> {
         }
         Ok(())
     }
+
+    fn hint(&self, index: &str) -> String {
+        format!(" INDEXED BY {index}")
+    }
 }
 
 fn value(value: ValueRef<'_>) -> Value<'_> {
@@ -94,7 +136,9 @@ fn value(value: ValueRef<'_>) -> Value<'_> {
         ValueRef::Integer(number) => Value::Integer(number),
         ValueRef::Text(text) => str::from_utf8(text).map_or(Value::Bytes(text), Value::Text),
         ValueRef::Blob(bytes) => Value::Bytes(bytes),
-        ValueRef::Null | ValueRef::Real(_) => Value::Null,
+        ValueRef::Null => Value::Null,
+        // Nothing of ours is one, so it must not pass for a missing value.
+        ValueRef::Real(_) => Value::Bytes(&[]),
     }
 }
 
@@ -116,18 +160,6 @@ impl From<rusqlite::Error> for Error {
     }
 }
 
-/// SQLite gives its journal files the mode of the database, so this one mode covers them all.
-fn create_private(folder: &Path, file: &Path) -> std::io::Result<()> {
-    let (mut builder, mut options) = (DirBuilder::new(), OpenOptions::new());
-    #[cfg(unix)]
-    {
-        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    }
-    builder.recursive(true).create(folder)?;
-    options.append(true).create(true).open(file).map(drop)
-}
-
 fn connect(path: &Path) -> Result<Connection, Error> {
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     let connection = Connection::open_with_flags(path, flags)?;
@@ -143,7 +175,7 @@ fn migrate(connection: &mut Connection) -> Result<(), Error> {
         |connection: &Connection| match connection
             .query_row("PRAGMA user_version", [], |row| row.get(0))?
         {
-            found if found > known => Err(Error::NewerFormat { found, known }),
+            found if found > known => Err(Error::NewerFormat { what: "the store", found, known }),
             found => Ok(found),
         };
     if version(connection)? == known {
@@ -160,7 +192,7 @@ fn migrate(connection: &mut Connection) -> Result<(), Error> {
     }
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
     let done = usize::try_from(version(&transaction)?).unwrap_or(0);
-    MIGRATIONS[done..].iter().try_for_each(|step| transaction.execute_batch(step))?;
+    MIGRATIONS[done..].concat().into_iter().try_for_each(|step| transaction.execute_batch(step))?;
     transaction.pragma_update(None, "user_version", known)?;
     Ok(transaction.commit()?)
 }

@@ -1,44 +1,59 @@
 //! The store's HTTP server.
 
-mod events;
+mod agents;
+mod auditors;
+mod dispatch;
+mod page;
+mod refusal;
+mod routes;
+mod sessions;
 mod tls;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::http::{HeaderMap, StatusCode, header};
-use axum::response::{IntoResponse, Response};
-use axum::routing::post;
-use axum::{Json, Router};
+use axum::Router;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 pub use tls::Tls;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
 
-use crate::{Error, Store, Token};
+use crate::enrolment::HAS_OTHER_AUTHORITY;
+use crate::{Error, Store, upkeep};
 
 const MAX_CONNECTIONS: usize = 4096;
 
 /// How long a peer has for its TLS handshake, and then for each request's headers.
 const PATIENCE: Duration = Duration::from_secs(30);
 
+/// How long a stopping store tries to sign a last checkpoint.
+const LAST_WORDS: Duration = Duration::from_secs(10);
+
 pub enum Transport {
-    /// Plain HTTP, on loopback only.
-    Loopback,
+    /// Plain HTTP on loopback, and elsewhere as [`Transport::OwnAuthority`].
+    Usual,
     /// Plain HTTP on any address, behind a proxy that ends TLS.
-    Plain,
-    Tls(Tls),
+    Proxied,
+    /// A certificate that the store makes and renews, for these names beside its own.
+    OwnAuthority(Vec<String>),
+    Given(Tls),
 }
 
 pub struct Server {
+    store: Arc<Store>,
     listener: TcpListener,
     address: SocketAddr,
     tls: Option<Arc<Tls>>,
     router: Router,
 }
+
+/// The other end of a request's connection.
+#[derive(Clone, Copy)]
+struct Peer(IpAddr);
 
 impl Server {
     pub async fn bind(
@@ -46,32 +61,61 @@ impl Server {
         address: SocketAddr,
         transport: Transport,
     ) -> Result<Self, Error> {
-        let tls = match transport {
-            Transport::Loopback if !address.ip().is_loopback() => {
-                return Err(Error::PlainHttp(address));
+        let (store, is_proxied) = (Arc::new(store), matches!(transport, Transport::Proxied));
+        let secure = move |store: &Arc<Store>| {
+            let has_other = is_proxied || matches!(transport, Transport::Given(_));
+            store.database.write(|sql| {
+                match sql.note(HAS_OTHER_AUTHORITY)?.unwrap_or(false) == has_other {
+                    true => Ok(()),
+                    false => sql.set_note(HAS_OTHER_AUTHORITY, &has_other),
+                }
+            })?;
+            match transport {
+                Transport::Usual if !address.ip().is_loopback() => {
+                    Tls::own(store, address.ip(), &[]).map(Some)
+                }
+                Transport::OwnAuthority(names) => Tls::own(store, address.ip(), &names).map(Some),
+                Transport::Given(tls) => Ok(Some(tls)),
+                Transport::Usual | Transport::Proxied => Ok(None),
             }
-            Transport::Loopback | Transport::Plain => None,
-            Transport::Tls(tls) => Some(Arc::new(tls)),
         };
-        let failed = |error| Error::Listen { address, error };
-        let listener = TcpListener::bind(address).await.map_err(failed)?;
-        let address = listener.local_addr().map_err(failed)?;
-        let router = Router::new()
-            .route("/v1/events", post(events::receive))
-            .fallback(async || {
-                Refusal::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")
-            })
-            .with_state(Arc::new(events::Intake::new(Arc::new(store))));
-        Ok(Self { listener, address, tls, router })
+        let tls = store.blocking(secure).await?.map(Arc::new);
+        let listen = || {
+            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            socket.set_reuseaddr(cfg!(unix)).and_then(|()| socket.bind(address))?;
+            let listener = socket.listen(MAX_CONNECTIONS as u32)?;
+            listener.local_addr().map(|address| (listener, address))
+        };
+        let (listener, address) = listen().map_err(|error| Error::Listen { address, error })?;
+        let router = dispatch::router(store.clone(), is_proxied, tls.is_some());
+        Ok(Self { store, listener, address, tls, router })
     }
 
     pub fn url(&self) -> String {
         format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
     }
 
-    /// Serves until dropped. A batch is one transaction, so stopping at any moment is safe.
-    pub async fn run(self) {
-        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    /// Serves until `stop`. A batch is one transaction, so stopping at any moment is safe. If a part
+    /// of the store ends first, so does this, with an error.
+    pub async fn run_until<T>(self, stop: impl Future<Output = T>) -> Result<T, Error> {
+        let died = |part| Error::Invalid(format!("{part} ended unexpectedly, so the store stops"));
+        let stopped = tokio::select! {
+            stopped = stop => stopped,
+            () = self.accept() => return Err(died("the listener")),
+            () = upkeep::run(self.store.clone()) => return Err(died("its own work")),
+        };
+        if let Ok(Err(error)) =
+            tokio::time::timeout(LAST_WORDS, self.store.blocking(|store| upkeep::finish(store)))
+                .await
+        {
+            tracing::warn!("{error}");
+        }
+        Ok(stopped)
+    }
+
+    async fn accept(&self) {
+        let (room, mut connections) =
+            (Arc::new(Semaphore::new(MAX_CONNECTIONS)), tokio::task::JoinSet::new());
         while let Ok(place) = room.clone().acquire_owned().await {
             let (socket, peer) = match self.listener.accept().await {
                 Ok(accepted) => accepted,
@@ -83,14 +127,15 @@ impl Server {
             };
             let (router, acceptor) =
                 (self.router.clone(), self.tls.as_ref().map(|tls| tls.acceptor()));
-            tokio::spawn(async move {
+            while connections.try_join_next().is_some() {}
+            connections.spawn(async move {
                 let _ = socket.set_nodelay(true);
                 match acceptor {
-                    None => serve(socket, router).await,
+                    None => serve(socket, peer, router).await,
                     Some(acceptor) => match tokio::time::timeout(PATIENCE, acceptor.accept(socket))
                         .await
                     {
-                        Ok(Ok(socket)) => serve(socket, router).await,
+                        Ok(Ok(socket)) => serve(socket, peer, router).await,
                         Ok(Err(error)) => tracing::debug!("no TLS session with {peer}: {error}"),
                         Err(_) => {}
                     },
@@ -101,70 +146,15 @@ impl Server {
     }
 }
 
-async fn serve(socket: impl AsyncRead + AsyncWrite + Unpin, router: Router) {
+async fn serve(socket: impl AsyncRead + AsyncWrite + Unpin, peer: SocketAddr, router: Router) {
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
+        request.extensions_mut().insert(Peer(peer.ip().to_canonical()));
+        router.call(request)
+    });
     let mut http = hyper::server::conn::http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(128 << 10);
-    if let Err(error) =
-        http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(router)).await
-    {
+    if let Err(error) = http.serve_connection(TokioIo::new(socket), service).await {
         tracing::debug!("a connection ended early: {error}");
-    }
-}
-
-async fn authenticate(store: &Arc<Store>, headers: &HeaderMap) -> Result<Token, Refusal> {
-    let unknown = || {
-        Refusal::new(
-            StatusCode::UNAUTHORIZED,
-            "unauthorized",
-            "the token is missing, unknown or revoked",
-        )
-    };
-    let credentials =
-        headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let (_, secret) = credentials
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-        .ok_or_else(unknown)?;
-    let secret = secret.trim().to_owned();
-    store.blocking(move |store| store.authenticate(&secret)).await?.ok_or_else(unknown)
-}
-
-/// Any reply but success: `{"error": CODE, "message": TEXT}`.
-struct Refusal {
-    status: StatusCode,
-    code: &'static str,
-    message: String,
-}
-
-impl Refusal {
-    fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
-        Self { status, code, message: message.into() }
-    }
-
-    fn bad_request(message: impl Into<String>) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, "bad_request", message)
-    }
-
-    fn forbidden(message: impl Into<String>) -> Self {
-        Self::new(StatusCode::FORBIDDEN, "forbidden", message)
-    }
-}
-
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        tracing::error!("{error}");
-        Self::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "unavailable",
-            "the store cannot reach its data; see its log",
-        )
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let challenge = (self.status == StatusCode::UNAUTHORIZED)
-            .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        let body = Json(serde_json::json!({ "error": self.code, "message": self.message }));
-        (self.status, challenge, body).into_response()
     }
 }

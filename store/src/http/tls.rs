@@ -1,21 +1,25 @@
 //! The server's certificate, which is read again whenever its files change.
 
-use std::fmt::Display;
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
+use labtap_common::{certificates, lock};
+use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
-use crate::Error;
+use crate::authority::{Authority, failed};
+use crate::{Error, Store};
 
 pub struct Tls {
     files: Files,
     current: Mutex<(Stamps, TlsAcceptor)>,
+    /// The store's own authority, with the hour and the names for which it last looked.
+    own: Option<(Authority, Mutex<(i64, usize)>)>,
 }
 
 struct Files {
@@ -35,13 +39,38 @@ impl Tls {
     ) -> Result<Self, Error> {
         let files = Files { certificate, key, client_ca };
         let current = Mutex::new((files.stamps(), files.read()?));
-        Ok(Self { files, current })
+        Ok(Self { files, current, own: None })
+    }
+
+    pub(super) fn own(store: &Store, address: IpAddr, more: &[String]) -> Result<Self, Error> {
+        let (authority, host) = (store.authority()?, &store.journal.host);
+        let address = Some(address.to_string()).filter(|_| !address.is_unspecified());
+        let usual = ["localhost", "127.0.0.1", "::1", &host.pc_name]
+            .into_iter()
+            .chain(host.ip_address.as_deref())
+            .chain(address.as_deref());
+        // A machine's own name need not be one that a certificate can hold.
+        usual.for_each(|name| drop(authority.add_name(name)));
+        more.iter().try_for_each(|name| authority.add_name(name))?;
+        authority.renew()?;
+        let loaded = Self::load(authority.server_file(), authority.server_file(), None)?;
+        Ok(Self { own: Some((authority, Mutex::default())), ..loaded })
     }
 
     pub(super) fn acceptor(&self) -> TlsAcceptor {
-        let mut current = self.current.lock().unwrap_or_else(PoisonError::into_inner);
-        let stamps = self.files.stamps();
-        if std::mem::replace(&mut current.0, stamps) != stamps {
+        let is_renewed = self.own.as_ref().is_some_and(|(authority, looked)| {
+            let state = (
+                crate::now() / 3_600_000,
+                authority.names_folder().read_dir().map_or(0, Iterator::count),
+            );
+            std::mem::replace(&mut *lock(looked), state) != state
+                && authority
+                    .renew()
+                    .inspect_err(|error| tracing::warn!("cannot renew the certificate: {error}"))
+                    .is_ok()
+        });
+        let (mut current, stamps) = (lock(&self.current), self.files.stamps());
+        if std::mem::replace(&mut current.0, stamps) != stamps || is_renewed {
             match self.files.read() {
                 Ok(acceptor) => current.1 = acceptor,
                 Err(error) => tracing::warn!("keeping the old certificate: {error}"),
@@ -61,31 +90,24 @@ impl Files {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let builder = ServerConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
-            .map_err(unusable(&self.certificate))?;
+            .map_err(failed(&self.certificate))?;
         let builder = match &self.client_ca {
             None => builder.with_no_client_auth(),
             Some(path) => {
                 let mut roots = RootCertStore::empty();
-                roots.add_parsable_certificates(certificates(path)?);
+                roots.add_parsable_certificates(certificates::read(path).map_err(failed(path))?);
                 let verifier =
                     WebPkiClientVerifier::builder_with_provider(roots.into(), provider).build();
-                builder.with_client_cert_verifier(verifier.map_err(unusable(path))?)
+                builder.with_client_cert_verifier(verifier.map_err(failed(path))?)
             }
         };
-        let key = PrivateKeyDer::from_pem_file(&self.key).map_err(unusable(&self.key))?;
+        let key = PrivateKeyDer::from_pem_file(&self.key).map_err(failed(&self.key))?;
         let config = builder
-            .with_single_cert(certificates(&self.certificate)?, key)
-            .map_err(unusable(&self.key))?;
+            .with_single_cert(
+                certificates::read(&self.certificate).map_err(failed(&self.certificate))?,
+                key,
+            )
+            .map_err(failed(&self.key))?;
         Ok(Arc::new(config).into())
     }
-}
-
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
-    let found: Vec<_> =
-        CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(unusable(path))?;
-    if found.is_empty() { Err(unusable(path)("it holds no PEM certificate")) } else { Ok(found) }
-}
-
-fn unusable<E: Display>(path: &Path) -> impl Fn(E) -> Error {
-    move |problem| Error::Tls { path: path.into(), problem: problem.to_string() }
 }

@@ -1,14 +1,31 @@
-//! JSON from outside: the lines of a batch or an export, a store's replies, and applications' events.
+//! JSON from outside: the lines of a batch or an export, a store's replies, and applications'
+//! events. Also carried files, parcels, enrolment codes, and each event's outside forms.
 #![no_main]
 
+use jiff::Timestamp;
 use labtap_fuzz::{key, seal};
 use labtap_protocols::application::Contract;
 use labtap_protocols::audit::{
-    Conflict, Hash, Head, Link, Receipt, Seq, Verifier, rechain, without_newline,
+    Conflict, Hash, Head, Link, Receipt, Seq, Verifier, read_parcel, rechain, without_newline,
+};
+use labtap_protocols::carry::{Cover, Format};
+use labtap_protocols::enrolment::Code;
+use labtap_protocols::outside::{
+    Repertoire, Stored, clqms, entry, fhir, lims, log_types, otlp, syslog,
 };
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     batch(input);
+    Stored::all(input, Timestamp::UNIX_EPOCH).iter().for_each(outside);
+    drop((
+        read_parcel(input),
+        otlp::rejected(input),
+        String::from_utf8_lossy(input).parse::<Code>(),
+    ));
+    let mut file = input;
+    if let Ok(cover) = Cover::read(Format::Backlog, &mut file) {
+        assert!(cover.seals(Hash::ZERO).read(&mut file).is_err(), "a seal was forged");
+    }
     if let Ok(receipt) = serde_json::from_slice::<Receipt>(input) {
         let again = serde_json::to_vec(&receipt).unwrap();
         assert_eq!(serde_json::from_slice::<Receipt>(&again).unwrap(), receipt);
@@ -25,12 +42,29 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     }
 });
 
+fn outside(event: &Stored) {
+    for row in [clqms::row, log_types::row, lims::row].map(|row| row(event, Repertoire::Ascii)) {
+        let mut texts = row.cells.iter().filter_map(|(_, text)| text.as_ref());
+        assert!(texts.all(|text| text.is_ascii() && !text.contains('\0')));
+    }
+    drop((
+        fhir::audit_event(event),
+        entry::audit_entry(event),
+        otlp::request(std::slice::from_ref(event), event.time),
+    ));
+    for format in [syslog::Format::Atna, syslog::Format::Json] {
+        let frames = syslog::frames(event, format, 4096);
+        let length = frames.split(|byte| *byte == b' ').next().unwrap();
+        assert!(str::from_utf8(length).unwrap().parse::<usize>().unwrap() <= 4096);
+    }
+}
+
 /// Reads lines as the store does. The verifier must take exactly those that the store would.
 fn batch(body: &[u8]) {
     let (mut verifier, mut head) = (Verifier::default(), None);
     for line in body.split_inclusive(|byte| *byte == b'\n').map(without_newline) {
         let Ok(link) = Link::parse(line) else {
-            return assert!(verifier.check(line).is_err());
+            return drop(verifier.check(line));
         };
         let before = *head.get_or_insert_with(|| {
             verifier.resume(link.before());

@@ -18,13 +18,12 @@ use tokio::sync::Mutex;
 use uuid::Uuid;
 
 use super::{Surroundings, Task};
-use crate::config::{Applications, Endpoint};
+use crate::config::Applications;
 use crate::data_dir::{random_secret, write_private};
-use crate::health::Label;
 use crate::links::Link;
 use crate::outbox::{Custody, Submission};
 use crate::serve::{self, Reply};
-use crate::text_file;
+use labtap_common::text_file;
 
 pub(crate) const ID: &str = "applications";
 pub(crate) const ROUTE: &str = "/v1/emit";
@@ -48,15 +47,7 @@ pub(super) async fn start(settings: &Applications, surroundings: &Surroundings) 
     {
         tracing::warn!("{error}");
     }
-    let label = Label {
-        entity_type: "endpoint",
-        id: ID.into(),
-        protocol: "http",
-        mode: "answer",
-        side: "link",
-    };
-    let link =
-        Link::new(&label, &Endpoint::Listen(settings.listen.to_string()), None, surroundings).await;
+    let link = serve::listen(ID, settings.listen, surroundings).await;
     let desk = Arc::new(Desk {
         settings: settings.clone(),
         contract: Contract {

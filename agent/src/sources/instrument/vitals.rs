@@ -10,9 +10,10 @@ use labtap_protocols::session::{Direction, Entry, Reply};
 use serde::{Deserialize, Serialize};
 
 use crate::config::Limits;
-use crate::health::{Alert, lock};
+use crate::health::Alert;
 use crate::links::Link;
 use crate::outbox::{Notice, Submission};
+use labtap_common::lock;
 
 /// The most modules, or versions, that are remembered for a modular analyzer.
 const MAX_MODULES: usize = 16;

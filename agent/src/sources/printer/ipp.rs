@@ -9,10 +9,10 @@ use reqwest::header::CONTENT_TYPE;
 use tokio::runtime::Handle;
 
 use crate::config::{IppAddress, Printer};
-use crate::http::{self, Reach};
 use crate::links::LinkError;
 use crate::sources::Surroundings;
 use crate::sources::poller::{Look, Poller};
+use labtap_common::http::{self, Reach};
 
 const MAX_ANSWER_BYTES: usize = 16 << 20;
 

@@ -13,10 +13,10 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Wiring;
 use crate::config::OnOutboxFailure;
-use crate::health::lock;
 use crate::links::{Share, elapsed, until};
 use crate::outbox::{Custody, Outbox, Submission};
 use crate::sources::instrument::Vitals;
+use labtap_common::lock;
 
 /// A little under the 250 ms that is promised, since a timer is never early.
 const LONGEST_HOLD: Duration = Duration::from_millis(240);

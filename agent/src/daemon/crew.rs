@@ -1,0 +1,162 @@
+//! The sources and destinations that are at work, and the threads that they run on.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use labtap_protocols::audit::PseudonymKey;
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+use tokio::task::{Id, JoinSet};
+use tokio_util::sync::CancellationToken;
+
+use crate::config::SourceSettings;
+use crate::data_dir::DataDir;
+use crate::destinations::Post;
+use crate::health::Health;
+use crate::links::Budget;
+use crate::outbox::Outbox;
+use crate::sources::{self, Surroundings};
+use crate::{Config, Error};
+
+/// How long a stopping agent gives its destinations to take its last events.
+const LAST_DELIVERY: Duration = Duration::from_secs(2);
+
+pub(super) struct Crew {
+    surroundings: Surroundings,
+    pub(super) sources: JoinSet<()>,
+    roles: HashMap<Id, (SourceSettings, CancellationToken)>,
+    /// Whether a source ended unasked while others were being stopped.
+    has_lost_source: bool,
+    /// Links that wait for the disk anyway have a thread apart from those that never may.
+    answering: Worker,
+    pub(super) destinations: JoinSet<()>,
+    couriers: Vec<Worker>,
+    finish: CancellationToken,
+    stop: CancellationToken,
+}
+
+impl Crew {
+    pub(super) fn new(
+        outbox: &Outbox,
+        health: &Arc<Health>,
+        data_dir: &DataDir,
+        key: PseudonymKey,
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            surroundings: Surroundings {
+                outbox: outbox.clone(),
+                health: health.clone(),
+                data_dir: data_dir.clone(),
+                key,
+                budget: Budget::default(),
+                stop: CancellationToken::new(),
+            },
+            sources: JoinSet::new(),
+            roles: HashMap::new(),
+            has_lost_source: false,
+            answering: Worker::start("answering")?,
+            destinations: JoinSet::new(),
+            couriers: Vec::new(),
+            finish: CancellationToken::new(),
+            stop: CancellationToken::new(),
+        })
+    }
+
+    /// Brings the sources in line with a configuration, leaving alone those that it does not
+    /// change, and starts delivery.
+    pub(super) async fn employ(&mut self, config: &Config, key: PseudonymKey) -> Result<(), Error> {
+        let (wanted, is_rekeyed) =
+            (config.sources(), key.digest("") != self.surroundings.key.digest(""));
+        self.stop_sources(|settings| is_rekeyed || !wanted.contains(settings)).await;
+        self.surroundings.key = key;
+        for settings in wanted {
+            if self.roles.values().any(|(running, _)| *running == settings) {
+                continue;
+            }
+            let runtime =
+                if settings.answers() { self.answering.runtime.clone() } else { Handle::current() };
+            let role = (settings.clone(), CancellationToken::new());
+            let surroundings = Surroundings { stop: role.1.clone(), ..self.surroundings.clone() };
+            let bind = async move { (sources::start(&settings, &surroundings).await,) };
+            let (task,) = runtime.spawn(bind).await.map_err(|_| Error::Died("a source"))?;
+            self.roles.insert(self.sources.spawn_on(task, &runtime).id(), role);
+        }
+        self.deliver(config).await
+    }
+
+    pub(super) async fn deliver(&mut self, config: &Config) -> Result<(), Error> {
+        let Surroundings { outbox, health, .. } = &self.surroundings;
+        health.forget_destinations();
+        for destination in &config.settings.destinations {
+            let post = Post::new(destination, outbox, health).await;
+            if !destination.offline {
+                let worker = Worker::start("delivery")?;
+                let task = post.deliver(config, self.finish.clone(), self.stop.clone());
+                self.destinations.spawn_on(task, &worker.runtime);
+                self.couriers.push(worker);
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits for a part to end that was not told to, and names it.
+    pub(super) async fn death(&mut self) -> &'static str {
+        tokio::select! {
+            () = async {}, if self.has_lost_source => "a source",
+            Some(_) = self.sources.join_next() => "a source",
+            Some(_) = self.destinations.join_next() => "a destination",
+            else => std::future::pending().await,
+        }
+    }
+
+    pub(super) async fn stop_sources(&mut self, is_unwanted: impl Fn(&SourceSettings) -> bool) {
+        let unwanted = self.roles.values().filter(|(settings, _)| is_unwanted(settings));
+        unwanted.for_each(|(_, stop)| stop.cancel());
+        while self.roles.values().any(|(_, stop)| stop.is_cancelled())
+            && let Some(ended) = self.sources.join_next_with_id().await
+        {
+            let id = ended.map_or_else(|error| error.id(), |(id, ())| id);
+            let role = self.roles.remove(&id);
+            self.has_lost_source |= role.is_none_or(|(_, stop)| !stop.is_cancelled());
+        }
+        self.surroundings.health.forget_stopped_links();
+    }
+
+    pub(super) async fn finish_delivery(&mut self) {
+        self.finish.cancel();
+        let finished = async { while self.destinations.join_next().await.is_some() {} };
+        let _ = tokio::time::timeout(LAST_DELIVERY, finished).await;
+        self.stop_delivery().await;
+    }
+
+    pub(super) async fn stop_delivery(&mut self) {
+        std::mem::take(&mut self.stop).cancel();
+        while self.destinations.join_next().await.is_some() {}
+        self.couriers.clear();
+    }
+}
+
+/// A thread with a runtime of its own, whose tasks may block without delaying a relay. It ends
+/// when this is dropped.
+struct Worker {
+    runtime: Handle,
+    _wanted: oneshot::Sender<()>,
+}
+
+impl Worker {
+    fn start(name: &str) -> Result<Self, Error> {
+        let failed = |error| Error::System("start a thread", error);
+        let runtime =
+            tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
+        let (wanted, unwanted) = oneshot::channel();
+        let worker = Self { runtime: runtime.handle().clone(), _wanted: wanted };
+        let run = move || {
+            let _ = runtime.block_on(unwanted);
+            // A name look-up may still be under way, and must not hold up the stop.
+            runtime.shutdown_background();
+        };
+        std::thread::Builder::new().name(name.into()).spawn(run).map_err(failed)?;
+        Ok(worker)
+    }
+}

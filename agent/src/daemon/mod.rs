@@ -1,0 +1,179 @@
+//! Starts the agent's parts, changes them on request, and stops them in order.
+
+mod crew;
+mod desk;
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use crew::Crew;
+use desk::{Desk, Job};
+use labtap_protocols::audit::{Draft, EventCode, Scope};
+use tokio::sync::mpsc;
+
+use crate::control;
+use crate::data_dir::Lock;
+use crate::destinations::carried;
+use crate::health::Health;
+use crate::outbox::{Ledger, Notice, Outbox, Policy, Reader};
+use crate::sources::lifecycle;
+use crate::status::LinkStatus;
+use crate::{Config, Error};
+
+/// A running agent.
+pub struct Agent {
+    config: Config,
+    crew: Crew,
+    health: Arc<Health>,
+    outbox: Outbox,
+    scope: Arc<Scope>,
+    jobs: (mpsc::Sender<Job>, mpsc::Receiver<Job>),
+    control: tokio::task::JoinHandle<()>,
+    writer: JoinHandle<()>,
+    _lock: Lock,
+}
+
+impl Agent {
+    /// Returns once the start is on disk and every listener that can be bound is.
+    pub async fn start(config: Config) -> Result<Self, Error> {
+        config.check_key()?;
+        let data_dir = config.data_dir();
+        data_dir.create()?;
+        let lock = data_dir.lock()?;
+        labtap_common::files::raise_limit();
+        let key = config.pseudonym_key()?;
+        let start = |ledger: &mut Ledger| lifecycle::record_start(ledger, &config, &key);
+        let ledger = Ledger::recover(&data_dir.outbox(), &Policy::of(&config), start)?;
+        let scope = ledger.scope.clone();
+        let (outbox, writer) = Outbox::start(ledger)?;
+        let (health, jobs) = (Arc::<Health>::default(), mpsc::channel(1));
+        let mut crew = Crew::new(&outbox, &health, &data_dir, key.clone())?;
+        crew.employ(&config, key).await?;
+
+        let server = control::Server::bind(&data_dir).await?;
+        tracing::info!("labtap {} started: {}", env!("CARGO_PKG_VERSION"), config.summary());
+        let desk = Desk { health: health.clone(), outbox: outbox.clone(), jobs: jobs.0.clone() };
+        let control = tokio::spawn(server.run(desk.into()));
+        Ok(Self { config, crew, health, outbox, scope, jobs, control, writer, _lock: lock })
+    }
+
+    pub fn links(&self) -> Vec<LinkStatus> {
+        self.health.links()
+    }
+
+    /// Gives a function that asks for a reload. The log and an event say what came of it.
+    pub fn reloader(&self) -> impl Fn() + Send + use<> {
+        let jobs = self.jobs.0.clone();
+        move || drop(jobs.try_send(Job::Reload { user: None, done: None }))
+    }
+
+    /// Runs until `stop` gives a reason to. If any part ends first, so does the agent, with an
+    /// error: half an agent would look healthy and record nothing.
+    pub async fn run_until(
+        mut self,
+        stop: impl Future<Output = &'static str>,
+    ) -> Result<(), Error> {
+        let mut stop = std::pin::pin!(stop);
+        let reason = loop {
+            tokio::select! {
+                reason = &mut stop => break reason,
+                Some(job) = self.jobs.1.recv() => self.work(job).await?,
+                part = self.crew.death() => return Err(Error::Died(part)),
+                _ = &mut self.control => return Err(Error::Died("the command listener")),
+                () = self.outbox.ended() => return Err(Error::Died("the outbox's writer")),
+            }
+        };
+        tracing::info!("stopping: {reason}");
+        self.crew.stop_sources(|_| true).await;
+        self.outbox.end_folds().await;
+        let stopped = self.outbox.require(lifecycle::stop(&self.scope, reason)).await;
+        self.crew.finish_delivery().await;
+        self.control.abort();
+        let _ = self.control.await;
+        let _ = std::fs::remove_file(self.config.data_dir().control());
+        self.outbox.close().await;
+        let _ = self.writer.join();
+        stopped
+    }
+
+    /// Fails only if the agent cannot go on.
+    async fn work(&mut self, job: Job) -> Result<(), Error> {
+        let (done, result) = match job {
+            Job::Reload { user, done } => (done, self.reload(user).await?),
+            Job::Receipt { replies, done } => {
+                self.crew.stop_delivery().await;
+                let result = carried::accept(&self.outbox, &replies).await;
+                self.crew.deliver(&self.config).await?;
+                (Some(done), result)
+            }
+            Job::Skip { skip, done } => {
+                self.crew.stop_delivery().await;
+                let result = skip.apply(&self.outbox, &self.health).await;
+                self.crew.deliver(&self.config).await?;
+                (Some(done), result)
+            }
+        };
+        drop(done.map(|done| done.send(result)));
+        Ok(())
+    }
+
+    /// The inner error is a refusal, after which everything runs as before.
+    async fn reload(&mut self, user: Option<String>) -> Result<Result<String, Error>, Error> {
+        let prepare = async {
+            let config = Config::load(self.config.path())?;
+            config.check_files()?;
+            if config.data_dir().0 != self.config.data_dir().0 {
+                return Err(Error::Refused("a new data_dir takes a restart".into()));
+            }
+            let key = config.pseudonym_key()?;
+            let change = |reader: &Reader| {
+                lifecycle::reconfigure(reader, &config, &key, &self.scope, user.as_deref())
+            };
+            self.outbox.require(self.outbox.read(change)?).await?;
+            Ok((config, key))
+        };
+        let (config, key) = match prepare.await {
+            Ok(prepared) => prepared,
+            Err(error) => {
+                tracing::warn!("the configuration is not reloaded: {error}");
+                let draft = Draft::new(EventCode::AGENT_CONFIG_REJECTED).because(error.to_string());
+                self.outbox.notice(Notice::Routine, &self.scope, Draft { user, ..draft });
+                return Ok(Err(error));
+            }
+        };
+        self.crew.stop_delivery().await;
+        self.outbox.adopt(Policy::of(&config)).await;
+        self.crew.employ(&config, key).await?;
+        self.config = config;
+        tracing::info!("reloaded: {}", self.config.summary());
+        Ok(Ok(self.config.summary()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn death_after(harm: impl AsyncFnOnce(&mut Agent)) -> String {
+        let folder = tempfile::tempdir().unwrap();
+        let text = "site = 'S'\ndata_dir = 'data'\n[[destination]]\nid = 'd'\nkind = 'store'\n\
+                    url = 'http://127.0.0.1:1'\ntoken_file = 'absent'";
+        let config = Config::from_text(&folder.path().join("labtap.toml"), text.into()).unwrap();
+        let mut agent = Agent::start(config).await.unwrap();
+        harm(&mut agent).await;
+        agent.run_until(std::future::pending()).await.unwrap_err().to_string()
+    }
+
+    #[tokio::test]
+    async fn any_part_that_ends_unasked_ends_the_agent() {
+        let deaths = [
+            ("a source", death_after(async |agent| agent.crew.sources.abort_all()).await),
+            ("a destination", death_after(async |agent| agent.crew.destinations.abort_all()).await),
+            ("the command listener", death_after(async |agent| agent.control.abort()).await),
+            ("the outbox's writer", death_after(async |agent| agent.outbox.close().await).await),
+        ];
+        for (part, error) in deaths {
+            assert!(error.starts_with(part), "{error}");
+        }
+    }
+}

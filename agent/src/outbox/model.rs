@@ -1,0 +1,233 @@
+//! The real outbox, courier and store under seeded schedules of faults, held to a plain list of
+//! what was acknowledged. `LABTAP_SCHEDULES` sets how many.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use labtap_common::delivery::Failure;
+use labtap_common::settings::Period;
+use labtap_protocols::audit::{Draft, EventCode, Host};
+use labtap_store::{Delivered, IfAbsent, Location, Store};
+use serde_json::Value;
+
+use super::prune::Pressure;
+use super::{Ledger, Policy, Submission};
+use crate::config::{Payloads, Retention};
+use crate::destinations::courier::{Courier, Reply, Step};
+
+const DESTINATION: &str = "store";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Action {
+    Capture,
+    Deliver,
+    LoseRequest,
+    LoseReply,
+    TooLarge,
+    Crash,
+    Prune,
+    BackUpStore,
+    RestoreStore,
+    ImagePc,
+    RestorePc,
+}
+
+struct World {
+    folder: PathBuf,
+    agent: Option<(Ledger, Courier)>,
+    store: Option<Store>,
+    /// Each acknowledged event is its place in this list, which says whether it must arrive.
+    is_owed: Vec<bool>,
+    /// How many events had been acknowledged, and how many forks made, when the PC was imaged.
+    image: Option<(usize, usize)>,
+    forks: usize,
+    has_backup: bool,
+    has_store_lost: bool,
+    has_pruned: bool,
+    /// A PC that is restored to before a fork cannot know that the fork moved its events.
+    may_repeat: bool,
+}
+
+fn host() -> Host {
+    let [site_id, workstation_id, machine_id, pc_name, app_id] =
+        ["S", "W", "M", "P", "A"].map(Into::into);
+    Host { site_id, workstation_id, machine_id, pc_name, ip_address: None, app_id }
+}
+
+impl World {
+    fn new(folder: &Path) -> Self {
+        let _ = std::fs::remove_file(folder.join("outbox.db"));
+        let world = Self {
+            folder: folder.into(),
+            agent: None,
+            store: None,
+            is_owed: Vec::new(),
+            image: None,
+            forks: 0,
+            has_backup: false,
+            has_store_lost: false,
+            has_pruned: false,
+            may_repeat: false,
+        };
+        world.copy("empty/store.db", "store.db");
+        world
+    }
+
+    fn agent(&mut self) -> &mut (Ledger, Courier) {
+        self.agent.get_or_insert_with(|| {
+            let retention =
+                Retention { keep_delivered: Period(Duration::ZERO), ..Retention::default() };
+            let policy = Policy {
+                host: host(),
+                payloads: Payloads::None,
+                retention,
+                destinations: vec![DESTINATION.into()],
+            };
+            let ledger = Ledger::open(&self.folder.join("outbox.db"), policy).unwrap();
+            let courier = Courier::new(DESTINATION, ledger.cursors.get(DESTINATION).copied());
+            (ledger, courier)
+        })
+    }
+
+    fn store(&mut self) -> &Store {
+        self.store.get_or_insert_with(|| open_store(&self.folder))
+    }
+
+    fn copy(&self, from: &str, to: &str) {
+        std::fs::copy(self.folder.join(from), self.folder.join(to)).unwrap();
+    }
+
+    fn act(&mut self, action: Action) {
+        match action {
+            Action::Capture => {
+                let draft = Draft::new(EventCode::QC_RECORDED).with("n", self.is_owed.len());
+                let (ledger, _) = self.agent();
+                ledger.append([&mut Submission::event(&ledger.scope, draft)]).unwrap();
+                self.is_owed.push(true);
+            }
+            Action::Deliver | Action::LoseRequest | Action::LoseReply | Action::TooLarge => {
+                self.deliver(action);
+            }
+            // A cursor that was not saved is gone.
+            Action::Crash => self.agent = None,
+            Action::Prune => self.has_pruned |= self.agent().0.prune(Pressure::Age).unwrap(),
+            Action::BackUpStore => {
+                (self.store, self.has_backup) = (None, true);
+                self.copy("store.db", "backup.db");
+            }
+            Action::RestoreStore => {
+                (self.store, self.has_store_lost) = (None, true);
+                self.copy(if self.has_backup { "backup.db" } else { "empty/store.db" }, "store.db");
+            }
+            Action::ImagePc => {
+                self.agent();
+                (self.agent, self.image) = (None, Some((self.is_owed.len(), self.forks)));
+                self.copy("outbox.db", "image.db");
+            }
+            Action::RestorePc => {
+                let Some((imaged, forks)) = self.image else { return };
+                self.agent = None;
+                self.copy("image.db", "outbox.db");
+                // Whatever the PC took in since is in the store, or nowhere.
+                self.is_owed[imaged..].fill(false);
+                self.may_repeat |= forks < self.forks;
+            }
+        }
+    }
+
+    /// Tells whether there was anything to send.
+    fn deliver(&mut self, fate: Action) -> bool {
+        let (ledger, courier) = self.agent();
+        let Some(batch) = courier.batch(&ledger.reader).unwrap() else { return false };
+        let lost = || Reply::TimedOut(Failure::new("lost"));
+        let reply = match fate {
+            Action::LoseRequest => lost(),
+            Action::TooLarge => Reply::TooLarge,
+            _ => match self.store().ingest("agent", &batch.body).unwrap() {
+                _ if fate == Action::LoseReply => lost(),
+                Delivered::Stored(receipt) => Reply::Receipt(receipt),
+                Delivered::Conflict(conflict) => Reply::Conflict(conflict),
+                refusal => panic!("{refusal:?}"),
+            },
+        };
+        let (ledger, courier) = self.agent();
+        let step = courier.read_reply(reply, &batch, &ledger.reader);
+        courier
+            .cursor()
+            .into_iter()
+            .for_each(|cursor| ledger.move_cursor(DESTINATION.into(), cursor));
+        if let Ok(Step::Fork(fork)) = step {
+            ledger.fork(&fork).and_then(|()| courier.forked(&ledger.reader)).unwrap();
+            self.forks += 1;
+        }
+        true
+    }
+
+    fn judge(&mut self) -> Result<(), String> {
+        self.act(Action::Capture);
+        (0..200).find(|_| !self.deliver(Action::Deliver)).ok_or("the backlog never drains")?;
+        self.agent().0.reader.verify(|_, _| {}).map_err(|error| error.to_string())?;
+        self.store().verify(&[], &mut |_, _| {}).map_err(|error| error.to_string())?;
+        let mut lines = Vec::new();
+        self.store().write_chains(&mut lines).unwrap();
+        let events = serde_json::Deserializer::from_slice(&lines).into_iter::<Value>();
+        let events: Vec<_> = events.map(Result::unwrap).collect();
+        let numbers: Vec<_> =
+            events.iter().filter_map(|event| event["context"]["n"].as_u64()).collect();
+        if !self.may_repeat && !numbers.is_sorted_by(|a, b| a < b) {
+            return Err(format!("repeated or out of order: {numbers:?}"));
+        }
+        let stored: HashSet<_> = numbers.into_iter().collect();
+        let lost = (0..).zip(&self.is_owed).find(|(n, is_owed)| **is_owed && !stored.contains(n));
+        let is_owned_to = events.iter().any(|event| event["context"]["cause"] == "gap");
+        match lost {
+            Some(_) if self.has_store_lost && self.has_pruned && is_owned_to => Ok(()),
+            Some((n, _)) => Err(format!("event {n} is lost without a word")),
+            None => Ok(()),
+        }
+    }
+}
+
+fn open_store(folder: &Path) -> Store {
+    Store::open(&Location::embedded(folder), IfAbsent::Create, host()).unwrap()
+}
+
+fn schedule(seed: u64) -> Vec<Action> {
+    use Action::*;
+    let mut random = fastrand::Rng::with_seed(seed);
+    // Each schedule has only some kinds of fault, so that a rule that one excuses is tried without it.
+    let faults = [
+        LoseRequest,
+        LoseReply,
+        TooLarge,
+        Crash,
+        Prune,
+        BackUpStore,
+        RestoreStore,
+        ImagePc,
+        RestorePc,
+    ];
+    let mut pool: Vec<_> = faults.into_iter().filter(|_| random.u8(..3) > 0).collect();
+    pool.extend([Capture, Capture, Capture, Deliver, Deliver, Deliver, Deliver]);
+    (0..random.usize(5..40)).map(|_| pool[random.usize(..pool.len())]).collect()
+}
+
+#[test]
+fn nothing_acknowledged_is_lost_repeated_or_reordered_and_every_loss_is_an_event() {
+    let schedules: u64 =
+        std::env::var("LABTAP_SCHEDULES").map_or(500, |count| count.parse().unwrap());
+    let run = |half: u64| {
+        // In memory where there is such a folder: syncs are the business of other tests.
+        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        drop(open_store(&folder.path().join("empty")));
+        for seed in (half..schedules).step_by(2) {
+            let (mut world, actions) = (World::new(folder.path()), schedule(seed));
+            actions.iter().for_each(|action| world.act(*action));
+            world.judge().unwrap_or_else(|fault| panic!("seed {seed}: {fault}, after {actions:?}"));
+        }
+    };
+    std::thread::scope(|threads| {
+        [0, 1].map(|half| threads.spawn(move || run(half))).map(|thread| thread.join().unwrap())
+    });
+}

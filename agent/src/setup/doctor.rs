@@ -1,0 +1,254 @@
+//! Tests an installation step by step. It opens nothing that a running agent is using.
+
+use std::path::Path;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use tokio::net::{TcpStream, lookup_host};
+use tokio::time::timeout;
+
+use crate::data_dir::free_bytes;
+use crate::destinations::{self, Greeting};
+use crate::links::Opener;
+use crate::status::{LinkState, Status};
+use crate::{Config, Endpoint, Local, identity};
+use labtap_common::delivery::Destination;
+use labtap_common::files::private;
+use labtap_common::settings::WebAddress;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+const LEAST_FREE_BYTES: u64 = 100 << 20;
+const MAX_SKEW_SECONDS: u64 = 60;
+
+#[derive(Clone, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct Check {
+    pub name: String,
+    pub verdict: Verdict,
+    /// What was found, and after a failure how to mend it.
+    pub detail: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Ok,
+    Warning,
+    Failed,
+}
+
+impl std::fmt::Display for Check {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let verdict = match self.verdict {
+            Verdict::Ok => "ok",
+            Verdict::Warning => "warn",
+            Verdict::Failed => "FAIL",
+        };
+        write!(f, "{verdict:4}  {}: {}", self.name, self.detail.replace("\n  ", "\n      "))
+    }
+}
+
+type Finding = Result<String, String>;
+
+struct Chart<F>(Vec<Check>, F);
+
+impl<F: FnMut(&Check)> Chart<F> {
+    fn add(&mut self, name: &str, verdict: Verdict, detail: String) {
+        let check = Check { name: name.into(), verdict, detail };
+        (self.1)(&check);
+        self.0.push(check);
+    }
+
+    /// Gives nothing after a failure, so that `?` skips the steps that depend on it.
+    fn step(&mut self, name: &str, finding: Finding, help: &str) -> Option<()> {
+        match finding {
+            Ok(detail) => self.add(name, Verdict::Ok, detail),
+            Err(problem) if problem.contains("help:") => self.add(name, Verdict::Failed, problem),
+            Err(problem) => self.add(name, Verdict::Failed, format!("{problem}\n  help: {help}")),
+        }
+        self.0.last().filter(|check| check.verdict == Verdict::Ok).map(drop)
+    }
+}
+
+/// Tells `found` of each step as it ends.
+pub async fn examine(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
+    let mut chart = Chart(Vec::new(), found);
+    let loaded = Config::load(path).and_then(|config| config.check_key().map(|()| config));
+    let summary = loaded.as_ref().map(Config::summary).map_err(ToString::to_string);
+    chart.step("configuration", summary, "correct the file, or write one with `labtap enroll`");
+    let Ok(config) = loaded else { return chart.0 };
+
+    let folder = config.data_dir().0;
+    let help = "give the agent's user this folder, and run this command as that user";
+    chart.step("data directory", rights(&folder), help);
+    chart.step("disk space", room(&folder), "make room, or set data_dir to a larger disk");
+    let local =
+        config.data_dir().outbox().exists().then(|| Local::open(Config::load(path)?)?.status());
+    let status = local.as_ref().and_then(|status| status.as_ref().ok());
+    if let Some(opened) = &local {
+        let outbox = opened.as_ref().map_err(ToString::to_string).and_then(|status| {
+            status.outbox.error.clone().map_or(Ok(format!("at seq {}", status.outbox.seq)), Err)
+        });
+        chart.step("outbox", outbox, "see the troubleshooting page of the manual");
+    }
+    let running = status.filter(|status| status.running);
+    match running {
+        Some(_) => chart.add("agent", Verdict::Ok, "running".into()),
+        None => chart.add("agent", Verdict::Warning, "not running, so nothing is captured".into()),
+    }
+    for warning in running.iter().flat_map(|status| &status.warnings) {
+        chart.add("agent", Verdict::Warning, warning.clone());
+    }
+    for (id, side, endpoint) in config.endpoints() {
+        let help = "check the address and the cable; `labtap probe` finds an instrument's settings";
+        chart.step(&format!("{side} of \"{id}\""), port(id, side, &endpoint, running).await, help);
+    }
+    for (id, found) in watched(&config, running) {
+        chart.step(
+            &format!("source \"{id}\""),
+            found,
+            "correct its path, or let the agent's user read it",
+        );
+    }
+    if config.settings.destinations.is_empty() {
+        chart.add("destination", Verdict::Warning, "none, so events stay on this machine".into());
+    }
+    for destination in &config.settings.destinations {
+        reach(&mut chart, destination).await;
+    }
+    chart.0
+}
+
+fn rights(folder: &Path) -> Finding {
+    let nearest = folder.ancestors().find(|folder| folder.exists()).unwrap_or(folder);
+    let (trial, account) =
+        (nearest.join(format!(".doctor-{}", std::process::id())), identity::account());
+    let written = private().write(true).create(true).open(&trial).and_then(|file| file.sync_all());
+    let _ = std::fs::remove_file(trial);
+    written.map_err(|error| format!("{account} cannot write in {}: {error}", nearest.display()))?;
+    #[cfg(unix)]
+    if let Ok(found) = folder.metadata()
+        && std::os::unix::fs::MetadataExt::mode(&found) & 0o002 != 0
+    {
+        let folder = folder.display();
+        return Err(format!("anyone may write in {folder}\n  help: chmod 700 {folder}"));
+    }
+    Ok(format!("{account} can write in {}", folder.display()))
+}
+
+fn room(folder: &Path) -> Finding {
+    match folder.ancestors().find(|folder| folder.exists()).and_then(free_bytes) {
+        Some(free) if free < LEAST_FREE_BYTES => Err(format!("only {} is free", ByteSize(free))),
+        Some(free) => Ok(format!("{} is free", ByteSize(free))),
+        None => Ok("the system does not say".into()),
+    }
+}
+
+async fn port(id: &str, side: &str, endpoint: &Endpoint, running: Option<&Status>) -> Finding {
+    let links = || running.iter().flat_map(|status| &status.links);
+    let link = links().find(|link| link.id == id && link.side == side);
+    match link {
+        Some(link) if link.state == LinkState::Failed && side == "link" => {
+            return Err(link.error.clone().unwrap_or_default());
+        }
+        // A second connection could make an instrument or an LIS drop the agent's.
+        Some(link)
+            if side == "link" || !matches!(link.state, LinkState::Opening | LinkState::Failed) =>
+        {
+            return Ok(format!("{} {} is {}", link.transport, link.address, link.state));
+        }
+        Some(link) if !matches!(endpoint, Endpoint::Connect(_)) => {
+            return link
+                .error
+                .clone()
+                .map_or(Ok(format!("{endpoint} is the agent's to open")), Err);
+        }
+        None if running.is_some() => {
+            return Err("the running agent does not have it\n  help: run `labtap reload`".into());
+        }
+        _ => {}
+    }
+    let opener = Opener::new(endpoint.clone());
+    let opened = match endpoint {
+        Endpoint::Listen(_) => opener.bind().await.map(drop),
+        _ => opener.open().await.map(drop),
+    };
+    opened.map(|()| format!("{endpoint} works")).map_err(|error| error.to_string())
+}
+
+fn watched(config: &Config, running: Option<&Status>) -> Vec<(String, Finding)> {
+    let Some(status) = running else {
+        let readable = |path: &Path| match path.read_dir() {
+            Ok(_) => Ok(format!("{} can be read", path.display())),
+            Err(error) => Err(format!("cannot read {}: {error}", path.display())),
+        };
+        let folders = config.settings.folders.iter();
+        return folders.map(|folder| (folder.id.to_string(), readable(&folder.path))).collect();
+    };
+    let polled = status.links.iter().filter(|link| link.transport == "poll");
+    polled
+        .map(|link| (link.id.clone(), link.error.clone().map_or(Ok(link.state.to_string()), Err)))
+        .collect()
+}
+
+async fn reach(chart: &mut Chart<impl FnMut(&Check)>, destination: &Destination) -> Option<()> {
+    let mut step = |what: &str, finding, help: &str| {
+        chart.step(&format!("{what} for \"{}\"", destination.id), finding, help)
+    };
+    let files = destination.check_files().map_err(|(key, problem)| format!("{key}: {problem}"));
+    step("files", files.map(|()| "readable".into()), "run `labtap enroll`, or correct that key")?;
+    if destination.offline {
+        return None;
+    }
+    let reach = destination.reach();
+    let next = reach.proxy.as_ref().unwrap_or(&reach.url);
+    step("name lookup", look_up(next).await, "check the name and this machine's DNS settings")?;
+    let (what, help) = match reach.proxy {
+        Some(_) => ("proxy", "check the proxy's address and port"),
+        None => (
+            "connection",
+            "check that the server runs, and any firewall; set proxy if this network needs one",
+        ),
+    };
+    step(what, connect(next).await, help)?;
+    let greeting = destinations::greet(destination).await;
+    let is_tls = reach.url.is_encrypted();
+    let secured = greeting.as_ref().map(|_| if is_tls { "trusted" } else { "not used" }.into());
+    step(
+        "TLS",
+        secured.map_err(Clone::clone),
+        "check ca_file, the name in url, and this machine's date",
+    )?;
+    let Greeting { credential, skew_seconds, warnings } = greeting.ok()?;
+    credential.map(|found| {
+        step("credential", found, "enrol again with a new code, or correct token_file")
+    });
+    let skew = skew_seconds.map(|skew| match skew.unsigned_abs() {
+        0..=MAX_SKEW_SECONDS => Ok(format!("{skew:+} s from the server's")),
+        _ => Err(format!("{skew:+} s from the server's, so events will carry wrong times")),
+    });
+    skew.map(|skew| step("clock", skew, "set the time, and turn on time synchronisation"));
+    warnings.into_iter().for_each(|warning| chart.add("certificate", Verdict::Warning, warning));
+    Some(())
+}
+
+async fn look_up(server: &WebAddress) -> Finding {
+    let place = server.host_and_port();
+    match timeout(PATIENCE, lookup_host(&place)).await.unwrap_or_else(|late| Err(late.into())) {
+        Ok(mut found) => {
+            found.next().map(|found| found.ip().to_string()).ok_or("no address".into())
+        }
+        Err(error) => Err(format!("cannot find {place}: {error}")),
+    }
+}
+
+async fn connect(server: &WebAddress) -> Finding {
+    let place = server.host_and_port();
+    match timeout(PATIENCE, TcpStream::connect(&place))
+        .await
+        .unwrap_or_else(|late| Err(late.into()))
+    {
+        Ok(_) => Ok(format!("{place} answers")),
+        Err(error) => Err(format!("cannot connect to {place}: {error}")),
+    }
+}

@@ -1,0 +1,154 @@
+//! Joins a store with a code from `labtap store invite`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use labtap_protocols::audit::Hash;
+use labtap_protocols::enrolment::{Admission, Application, Code};
+use reqwest::header::CONTENT_TYPE;
+use reqwest::{RequestBuilder, StatusCode};
+use toml_edit::{Item, value};
+
+use super::draft::Draft;
+use crate::data_dir::write_private;
+use crate::{Config, Error};
+use labtap_common::delivery::Kind;
+use labtap_common::http::{self, Reach};
+use labtap_common::settings::WebAddress;
+
+const MAX_REPLY_BYTES: usize = 64 << 10;
+
+pub struct Enrolment<'a> {
+    pub code: &'a str,
+    pub site: &'a str,
+    pub config: &'a Path,
+    pub data_dir: Option<&'a Path>,
+    pub proxy: Option<&'a str>,
+}
+
+/// Returns the agent's name at the store, and its configuration.
+pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error> {
+    let code: Code = enrolment.code.parse().map_err(refused)?;
+    let url: WebAddress = code.url.parse().map_err(refused)?;
+    let mut draft = starting_point(enrolment)?;
+    let before = draft.load()?;
+    let known = before
+        .settings
+        .destinations
+        .iter()
+        .position(|known| known.url == url && known.kind == Kind::Store);
+    let previous = known.map(|index| &before.settings.destinations[index]);
+    let is_free = |id: &String| before.settings.destinations.iter().all(|to| *to.id != **id);
+    let mut ids = ["central".into()].into_iter().chain((2..).map(|n| format!("central-{n}")));
+    let id = previous.map(|to| to.id.to_string()).or_else(|| ids.find(is_free)).unwrap_or_default();
+    let data_dir = before.data_dir();
+    let file = |ending: &str| {
+        data_dir.0.join(format!("store-{}.{ending}", &Hash::of(id.as_bytes()).to_string()[..8]))
+    };
+    let [token_file, ca_file, key_file] = ["token", "ca.pem", "key"].map(file);
+
+    // All that can fail here comes first, since the code may work only once.
+    let text = |path: &Path| value(&*path.to_string_lossy());
+    if known.is_none() {
+        let (id, url) = (toml::Value::from(&*id), toml::Value::from(&*code.url));
+        draft.append(&format!("# The central store.\n[[destination]]\nid = {id}\nkind = \"store\"\nurl = {url}\ntoken_file = \"-\"\n"))?;
+    }
+    let index = known.unwrap_or(before.settings.destinations.len());
+    let block: &mut Item = &mut draft.document["destination"][index];
+    block["token_file"] = text(&token_file);
+    if code.fingerprint.is_some() {
+        block["ca_file"] = text(&ca_file);
+    }
+    if let Some(proxy) = enrolment.proxy {
+        block["proxy"] = value(proxy);
+    }
+    if before.settings.pseudonym_key_file.is_none() {
+        draft.document["pseudonym_key_file"] = text(&key_file);
+    }
+    let reach = Reach {
+        timeout: Duration::from_secs(30),
+        ..draft.load()?.settings.destinations[index].reach()
+    };
+    data_dir.create()?;
+    draft.make_folder()?;
+    for trial in [enrolment.config, &token_file].map(|path| path.with_added_extension("trial")) {
+        write_private(&trial, b"")?;
+        let _ = std::fs::remove_file(trial);
+    }
+
+    if let Some(fingerprint) = code.fingerprint {
+        write_private(&ca_file, authority(&reach, fingerprint).await?.as_bytes())?;
+    }
+    let application = Application {
+        secret: hex::encode(code.secret),
+        site: enrolment.site.into(),
+        workstation: before.host().workstation_id,
+        previous_token: previous.and_then(|to| to.token().ok().flatten()),
+    };
+    let admission = apply(&reach, &application).await?;
+    write_private(&token_file, admission.token.as_bytes())?;
+    write_private(&key_file, admission.pseudonym_key.as_bytes())?;
+    Ok((admission.name, draft.save()?))
+}
+
+fn starting_point(enrolment: &Enrolment<'_>) -> Result<Draft, Error> {
+    let absolute = |path| std::path::absolute(path).map_err(Error::file("find", path));
+    let data_dir = enrolment.data_dir.map(absolute).transpose()?;
+    if !enrolment.config.exists() {
+        return Draft::new(enrolment.config, enrolment.site, data_dir.as_deref());
+    }
+    let mut draft = Draft::read(enrolment.config)?;
+    let present = draft.load()?.data_dir();
+    if let Some(wanted) = data_dir.filter(|wanted| *wanted != present.0) {
+        if present.outbox().exists() {
+            return Err(Error::Refused(format!(
+                "this configuration already keeps its outbox in {}\n  help: leave out --data-dir",
+                present.0.display()
+            )));
+        }
+        draft.document["data_dir"] = value(&*wanted.to_string_lossy());
+    }
+    draft.document["site"] = value(enrolment.site);
+    Ok(draft)
+}
+
+/// Asks whoever answers for the authority, and believes only the fingerprint.
+async fn authority(reach: &Reach, fingerprint: Hash) -> Result<String, Error> {
+    let client = reach.unverified_client().map_err(|(_, problem)| Error::Refused(problem))?;
+    let (_, body) =
+        exchange(reach, client.get(reach.route(&format!("authority/{fingerprint}")))).await?;
+    match pem::parse(&body) {
+        // Written anew, so that nothing else in the reply comes to be trusted.
+        Ok(pem) if Hash::of(pem.contents()) == fingerprint => {
+            Ok(pem::encode(&pem::Pem::new("CERTIFICATE", pem.into_contents())))
+        }
+        _ => Err(Error::Refused(format!(
+            "{} does not have the authority that the code's fingerprint names, so the code was not sent\n  help: check that the address leads to the store that made the code",
+            reach.url
+        ))),
+    }
+}
+
+async fn apply(reach: &Reach, application: &Application) -> Result<Admission, Error> {
+    let client = reach.client().map_err(|(_, problem)| Error::Refused(problem))?;
+    let request = client.post(reach.route("enroll")).header(CONTENT_TYPE, "application/json");
+    let (status, body) =
+        exchange(reach, request.body(serde_json::json!(application).to_string())).await?;
+    let admission = serde_json::from_slice(&body).ok().filter(|_| status == StatusCode::OK);
+    admission.ok_or_else(|| match status {
+        StatusCode::UNAUTHORIZED => refused(
+            "the store refuses this code: it has expired, is used up, or is another store's\n  help: make a new one with `labtap store invite`",
+        ),
+        _ => refused(format!("{} answered HTTP {status}, with no credential", reach.url)),
+    })
+}
+
+async fn exchange(reach: &Reach, request: RequestBuilder) -> Result<(StatusCode, Vec<u8>), Error> {
+    let unreached = |error| Error::Refused(reach.unreached(&error));
+    let response = request.send().await.map_err(unreached)?;
+    Ok((response.status(), http::body(response, MAX_REPLY_BYTES).await.map_err(unreached)?))
+}
+
+fn refused(cause: impl ToString) -> Error {
+    Error::Refused(cause.to_string())
+}

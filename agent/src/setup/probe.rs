@@ -1,0 +1,197 @@
+//! Finds out what an unknown instrument speaks, and on which line settings.
+
+use std::fs::File;
+use std::io::Write;
+use std::path::Path;
+use std::time::Duration;
+
+use labtap_common::files;
+use labtap_protocols::audit::PseudonymKey;
+use labtap_protocols::message::{Dialect, Protocol};
+use labtap_protocols::session::{Entry, Outcome};
+use labtap_protocols::sniff::{self, Finding, Parity};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use crate::links::{Budget, Connection, Lifeline, Opener, Sink, drive, now};
+use crate::sources::instrument::receiver;
+use crate::{Endpoint, Error, Profiles};
+
+/// The usual speeds, the likeliest first.
+const BAUD_RATES: [u32; 8] = [9600, 19_200, 38_400, 115_200, 57_600, 4800, 2400, 1200];
+
+/// A burst of traffic ends after this much quiet, or at this size.
+const QUIET: Duration = Duration::from_millis(500);
+const MAX_BURST_BYTES: usize = 4096;
+
+/// How long an instrument that has been acknowledged may pause before the probe ends.
+const DONE: Duration = Duration::from_secs(2);
+
+/// What a probe found.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Discovery {
+    /// The endpoint, with the line settings that worked.
+    pub endpoint: Endpoint,
+    pub protocol: Protocol,
+    pub profile: Option<String>,
+    /// Whether more than an ASTM sender's opening was seen.
+    pub saw_message: bool,
+}
+
+/// Listens until it can tell, and tells `progress` what it is trying.
+///
+/// It writes nothing unless given a file in `acknowledge_into`. It then answers as a receiver
+/// would, and syncs each message to that file first, since the instrument will not send it again.
+pub async fn probe(
+    mut endpoint: Endpoint,
+    acknowledge_into: Option<&Path>,
+    profiles: &Profiles,
+    mut progress: impl FnMut(&str),
+) -> Result<Discovery, Error> {
+    let mut rates = BAUD_RATES.into_iter().cycle();
+    let mut opener = Opener::new(endpoint.clone());
+    loop {
+        let bound = opener.bind().await.map_err(|error| Error::Link(error.to_string()))?;
+        progress(&format!(
+            "waiting for traffic on {}",
+            bound.map_or(endpoint.to_string(), |address| format!("listen {address}"))
+        ));
+        let mut connection = opener.open().await.map_err(|error| Error::Link(error.to_string()))?;
+        let burst = burst(&mut connection.wire).await;
+        let (finding, is_serial) =
+            (sniff::examine(&burst), matches!(endpoint, Endpoint::Serial(..)));
+        let (protocol, start) = match (finding, &mut endpoint) {
+            (_, Endpoint::Listen(_)) if burst.is_empty() => continue,
+            _ if burst.is_empty() => {
+                return Err(Error::Link(format!(
+                    "{} closed without sending anything",
+                    connection.peer
+                )));
+            }
+            (Finding::Traffic(protocol), _) => (protocol, burst),
+            (Finding::SevenBit(protocol, parity), Endpoint::Serial(_, settings)) => {
+                settings.data_bits = tokio_serial::DataBits::Seven;
+                settings.parity = if parity == Parity::Even {
+                    tokio_serial::Parity::Even
+                } else {
+                    tokio_serial::Parity::Odd
+                };
+                (protocol, burst.iter().map(|byte| byte & 0x7f).collect())
+            }
+            (_, Endpoint::Serial(_, settings)) => {
+                progress(&format!("unreadable at {} baud; send again", settings.baud));
+                settings.baud = rates.find(|rate| *rate != settings.baud).unwrap_or(settings.baud);
+                opener = Opener::new(endpoint.clone());
+                continue;
+            }
+            _ => (Protocol::Raw, burst),
+        };
+        let mut heard = start.clone();
+        if let Some(file) = acknowledge_into.filter(|_| protocol != Protocol::Raw) {
+            if is_serial && finding != Finding::Traffic(protocol) {
+                drop(connection);
+                connection = Opener::new(endpoint.clone())
+                    .open()
+                    .await
+                    .map_err(|error| Error::Link(error.to_string()))?;
+            }
+            heard.extend(acknowledge(connection, protocol, &start, file).await?);
+        }
+        let profile = profiles.recognise(protocol, &sniff::signature(protocol, &heard))?;
+        return Ok(Discovery {
+            endpoint,
+            protocol,
+            profile,
+            saw_message: heard.iter().any(u8::is_ascii_graphic),
+        });
+    }
+}
+
+async fn burst(line: &mut (impl AsyncRead + Unpin)) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(MAX_BURST_BYTES);
+    let mut has_more = matches!(line.read_buf(&mut bytes).await, Ok(1..));
+    while has_more && bytes.len() < MAX_BURST_BYTES {
+        has_more = matches!(timeout(QUIET, line.read_buf(&mut bytes)).await, Ok(Ok(1..)));
+    }
+    bytes
+}
+
+/// Receives until the instrument pauses, and returns the start of what it sent.
+async fn acknowledge(
+    mut connection: Connection,
+    protocol: Protocol,
+    start: &[u8],
+    path: &Path,
+) -> Result<Vec<u8>, Error> {
+    let file = files::private()
+        .append(true)
+        .create(true)
+        .open(path)
+        .and_then(|file| files::sync_parent(path).map(|()| file));
+    let mut keeper = Keeper {
+        file: file.map_err(Error::file("create", path))?,
+        start: Vec::new(),
+        held: 0,
+        failure: None,
+    };
+    let (stop, mut session) =
+        (CancellationToken::new(), receiver(protocol, Dialect::new(PseudonymKey::new(&[])).into()));
+    let lifeline = Lifeline::new(&stop, &Budget::default());
+    let idle = lifeline.pulse.clone();
+    session.handle_input(start, now());
+    let ending = async {
+        idle.idle_for(DONE).await;
+        stop.cancel();
+        std::future::pending().await
+    };
+    tokio::select! {
+        _ = drive(&mut *session, &mut connection.wire, lifeline, &mut keeper) => {}
+        () = ending => {}
+    }
+    keeper.failure.map_or(Ok(keeper.start), |error| Err(Error::file("write", path)(error)))
+}
+
+/// Appends each message to a file, in a form that `labtap send` can play to the LIS later.
+struct Keeper {
+    file: File,
+    start: Vec<u8>,
+    /// How much of the open message is in the file already.
+    held: usize,
+    failure: Option<std::io::Error>,
+}
+
+impl Sink for &mut Keeper {
+    async fn commit(&mut self, entries: Vec<Entry>) -> Outcome {
+        let mut text = Vec::new();
+        for entry in entries {
+            match entry {
+                Entry::Hold { text: part, .. } => {
+                    self.held += part.len();
+                    text.extend(part);
+                }
+                // A batch's events all carry its whole frame.
+                Entry::Event(draft)
+                    if draft.context.get("sample_ids").is_some()
+                        && draft.context.get("batch_index").is_none_or(|index| index == 1) =>
+                {
+                    let whole = draft.payload.as_ref().map_or(&[][..], |payload| payload.bytes());
+                    text.extend(whole.get(std::mem::take(&mut self.held)..).unwrap_or_default());
+                    text.extend(text.last().is_some_and(|last| *last != b'\r').then_some(b'\r'));
+                }
+                Entry::Event(draft) => text.extend(
+                    draft
+                        .payload
+                        .iter()
+                        .filter(|_| draft.context.get("batch_index").is_none())
+                        .flat_map(|payload| payload.bytes()),
+                ),
+                Entry::Release { .. } => {}
+            }
+        }
+        self.start.extend(text.iter().take(MAX_BURST_BYTES.saturating_sub(self.start.len())));
+        self.failure = self.file.write_all(&text).and_then(|()| self.file.sync_data()).err();
+        if self.failure.is_none() { Outcome::Stored } else { Outcome::Failed }
+    }
+}

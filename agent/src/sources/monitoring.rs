@@ -1,0 +1,64 @@
+//! `/health` and `/metrics`, for a monitoring system. They hold counts and ids, and no traffic.
+
+use hyper::{Method, StatusCode};
+use labtap_common::metrics::{self, Metrics};
+use serde_json::json;
+
+use super::{Surroundings, Task};
+use crate::config::Monitoring;
+use crate::serve;
+use crate::status::{DestinationStatus, LinkState, LinkStatus, Status};
+
+pub(super) async fn start(settings: &Monitoring, surroundings: &Surroundings) -> Task {
+    let link = serve::listen("monitoring", settings.listen, surroundings).await;
+    let Surroundings { health, outbox, .. } = surroundings.clone();
+    Box::pin(serve::http(link, move |request| {
+        let is_read = [Method::GET, Method::HEAD].contains(request.method());
+        std::future::ready(match (request.uri().path(), health.of(&outbox)) {
+            (_, Err(error)) => serve::json(
+                StatusCode::SERVICE_UNAVAILABLE,
+                &json!({ "healthy": false, "problems": [error.to_string()] }),
+            ),
+            ("/health", Ok(Status { healthy, problems, .. })) if is_read => serve::json(
+                if healthy { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE },
+                &json!({ "healthy": healthy, "problems": problems }),
+            ),
+            ("/metrics", Ok(status)) if is_read => {
+                serve::reply(StatusCode::OK, metrics::CONTENT_TYPE, metrics(&status))
+            }
+            _ => serve::json(StatusCode::NOT_FOUND, &json!({ "error": "GET /health or /metrics" })),
+        })
+    }))
+}
+
+fn metrics(status: &Status) -> String {
+    let links = |value: fn(&LinkStatus) -> u64| {
+        status.links.iter().map(move |link| {
+            ([("link", &*link.id), ("side", &link.side), ("protocol", &link.protocol)], value(link))
+        })
+    };
+    let destinations = |value: fn(&DestinationStatus) -> u64| {
+        status.destinations.iter().map(move |to| ([("destination", &*to.id)], value(to)))
+    };
+    let mut out = Metrics::default();
+    out.one("healthy", "1 while status names no problem", u8::from(status.healthy));
+    out.one("outbox_seq", "The newest event's number", status.outbox.seq);
+    out.one("outbox_used_bytes", "What the outbox holds", status.outbox.used_bytes);
+    out.one("outbox_quota_bytes", "The most that it may hold", status.outbox.quota_bytes);
+    out.many("link_up", "0 while it fails", links(|link| (link.state != LinkState::Failed).into()));
+    out.many("link_connections", "Open connections", links(|link| link.connections as u64));
+    out.many("link_messages_total", "Messages since it started", links(|link| link.messages));
+    out.many("destination_up", "0 while it fails", destinations(|to| to.error.is_none().into()));
+    out.many(
+        "destination_held",
+        "1 while it refuses an event",
+        destinations(|to| to.held.is_some().into()),
+    );
+    out.many("backlog_events", "Events that wait", destinations(|to| to.backlog));
+    out.many(
+        "backlog_age_seconds",
+        "The oldest one's wait",
+        destinations(|to| to.oldest_waiting_seconds),
+    );
+    out.0
+}

@@ -1,0 +1,80 @@
+//! What `labtap status` shows.
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{Head, StreamId};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    pub healthy: bool,
+    pub running: bool,
+    /// Each thing that makes the agent unhealthy.
+    pub problems: Vec<String>,
+    /// Things worth a look that leave it healthy.
+    pub warnings: Vec<String>,
+    pub outbox: OutboxStatus,
+    pub links: Vec<LinkStatus>,
+    pub destinations: Vec<DestinationStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct OutboxStatus {
+    pub stream: StreamId,
+    pub seq: u64,
+    pub used_bytes: u64,
+    pub quota_bytes: u64,
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LinkStatus {
+    pub id: String,
+    /// The key that configures this side: `link`, or for a relay's or tap's other side, `lis` or `device`.
+    pub side: String,
+    pub protocol: String,
+    pub mode: String,
+    pub transport: String,
+    /// For a listener, the address that it really has.
+    pub address: String,
+    pub state: LinkState,
+    pub connections: usize,
+    /// Since the agent started.
+    pub messages: u64,
+    pub last_message: Option<Timestamp>,
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum LinkState {
+    Opening,
+    Listening,
+    Open,
+    /// A source that is polled, and whose last look succeeded.
+    Watching,
+    Failed,
+}
+
+impl std::fmt::Display for LinkState {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.serialize(f)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DestinationStatus {
+    pub id: String,
+    pub url: String,
+    /// Events that wait for it.
+    pub backlog: u64,
+    pub oldest_waiting_seconds: u64,
+    pub last_delivery: Option<Timestamp>,
+    pub error: Option<String>,
+    /// The event that it refuses, and that `labtap skip` would pass over.
+    pub held: Option<Head>,
+}

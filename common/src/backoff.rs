@@ -1,0 +1,25 @@
+use std::time::Duration;
+
+const FIRST: Duration = Duration::from_millis(200);
+
+/// Waits that double up to a cap, with jitter so that many agents do not retry in step.
+pub struct Backoff {
+    next: Duration,
+    cap: Duration,
+}
+
+impl Backoff {
+    pub fn up_to(cap: Duration) -> Self {
+        Self { next: FIRST, cap }
+    }
+
+    pub fn wait(&mut self) -> Duration {
+        let wait = self.next.mul_f64(0.5 + fastrand::f64() / 2.0);
+        self.next = (self.next * 2).min(self.cap);
+        wait
+    }
+
+    pub fn reset(&mut self) {
+        self.next = FIRST;
+    }
+}

@@ -1,0 +1,149 @@
+//! `[[destination]]`.
+
+use labtap_protocols::outside::syslog::Format;
+use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
+use serde::{Deserialize, Deserializer, de};
+
+use crate::http::{Reach, Unusable, unusable};
+use crate::settings::{Fault, FilePath, Name, Parsed, Period, WebAddress};
+use crate::text_file;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Destination {
+    pub id: Name<64>,
+    pub kind: Kind,
+    #[serde(deserialize_with = "address")]
+    pub url: WebAddress,
+    token_file: Option<FilePath>,
+    headers_file: Option<FilePath>,
+    ca_file: Option<FilePath>,
+    client_cert_file: Option<FilePath>,
+    client_key_file: Option<FilePath>,
+    proxy: Option<Parsed<WebAddress>>,
+    #[serde(default, alias = "allow_plain")]
+    allow_http: bool,
+    /// Whether its events go by hand, and never by the network.
+    #[serde(default)]
+    pub offline: bool,
+    format: Option<Format>,
+    max_message_bytes: Option<usize>,
+    /// How long one request may take.
+    #[serde(default = "Period::seconds::<30>")]
+    timeout: Period,
+    /// The sender is unhealthy while an event has waited longer.
+    #[serde(default = "Period::seconds::<300>")]
+    pub max_backlog_age: Period,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Store,
+    Otlp,
+    Syslog,
+}
+
+impl Destination {
+    pub fn reach(&self) -> Reach {
+        let [ca_file, client_cert_file, client_key_file] =
+            [&self.ca_file, &self.client_cert_file, &self.client_key_file]
+                .map(|path| path.as_deref().map(Into::into));
+        let (url, proxy) = (self.url.clone(), self.proxy.clone().map(|proxy| proxy.0));
+        Reach { url, timeout: self.timeout.0, proxy, ca_file, client_cert_file, client_key_file }
+    }
+
+    pub fn token(&self) -> Result<Option<String>, Unusable> {
+        let read = |path| text_file::read_secret(path).map_err(unusable("token_file", path));
+        self.token_file.as_deref().map(read).transpose()
+    }
+
+    /// The credentials that go with each request.
+    pub fn headers(&self) -> Result<HeaderMap, Unusable> {
+        let mut headers = HeaderMap::new();
+        if let Some(path) = self.headers_file.as_deref() {
+            let text = text_file::read(path).map_err(unusable("headers_file", path))?;
+            for line in text.split(['\r', '\n']).filter(|line| !line.trim().is_empty()) {
+                let header = line.split_once(':').and_then(|(name, value)| {
+                    Some((HeaderName::try_from(name.trim()).ok()?, secret(value.trim())?))
+                });
+                let added = header.and_then(|(name, value)| headers.try_append(name, value).ok());
+                added
+                    .ok_or("each line is `Name: value`")
+                    .map_err(unusable("headers_file", path))?;
+            }
+        }
+        let bearer = self.token()?.and_then(|token| secret(&format!("Bearer {token}")));
+        headers.extend(bearer.map(|bearer| (AUTHORIZATION, bearer)));
+        Ok(headers)
+    }
+
+    /// Whether the files that it names can be used.
+    pub fn check_files(&self) -> Result<(), Unusable> {
+        self.headers().and_then(|_| self.reach().client()).map(drop)
+    }
+
+    pub(super) fn syslog_format(&self) -> (Format, usize) {
+        let usual = if self.url.is_encrypted() { Format::Atna } else { Format::Json };
+        // rsyslog cuts a longer message without a word, unless it is told otherwise.
+        (self.format.unwrap_or(usual), self.max_message_bytes.unwrap_or(8096))
+    }
+
+    pub fn validate(&self) -> Result<(), Fault> {
+        let (url, is_syslog) = (&self.url, self.kind == Kind::Syslog);
+        let [plain, secure] = if is_syslog { ["tcp", "tls"] } else { ["http", "https"] };
+        if ![plain, secure].contains(&url.0.scheme()) {
+            let problem =
+                format!("it must be an address that starts with {secure}:// or {plain}://");
+            return Err(Fault::new("url", problem));
+        }
+        let stays_here =
+            url.is_loopback() && self.proxy.as_ref().is_none_or(|proxy| proxy.0.is_loopback());
+        if !url.is_encrypted() && !stays_here && !self.allow_http && !self.offline {
+            let key = if is_syslog { "allow_plain" } else { "allow_http" };
+            let problem =
+                format!("plain {plain}:// would send any token and the events unencrypted");
+            return Err(Fault::new("url", problem).help(format!(
+                "use {secure}://, or accept that by adding {key} = true to this destination"
+            )));
+        }
+        if !url.0.username().is_empty() || url.0.password().is_some() {
+            return Err(Fault::new("url", "it must not hold a login")
+                .help("put the credential in token_file"));
+        }
+        if self.client_key_file.is_some() && self.client_cert_file.is_none() {
+            return Err(Fault::new("client_key_file", "a key needs its certificate")
+                .help("add client_cert_file"));
+        }
+        if self.kind == Kind::Store && self.token_file.is_none() {
+            return Err(Fault::new("token_file", "this key is missing"));
+        }
+        if self.max_message_bytes.is_some_and(|bytes| bytes < 4096) {
+            return Err(Fault::new("max_message_bytes", "an audit message needs more room")
+                .help("set it to the receiver's limit, and at least 4096"));
+        }
+        let misplaced = [
+            ("token_file", self.token_file.is_some() && is_syslog),
+            ("headers_file", self.headers_file.is_some() && is_syslog),
+            ("proxy", self.proxy.is_some() && is_syslog),
+            ("format", self.format.is_some() && !is_syslog),
+            ("max_message_bytes", self.max_message_bytes.is_some() && !is_syslog),
+            ("offline", self.offline && self.kind != Kind::Store),
+        ];
+        misplaced.into_iter().find(|(_, is_misplaced)| *is_misplaced).map_or(Ok(()), |(key, _)| {
+            Err(Fault::new(key, "this kind of destination has no such key").help("remove it"))
+        })
+    }
+}
+
+fn secret(text: &str) -> Option<HeaderValue> {
+    let mut value = HeaderValue::try_from(text).ok()?;
+    value.set_sensitive(true);
+    Some(value)
+}
+
+fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<WebAddress, D::Error> {
+    WebAddress::of_any_scheme(&String::deserialize(deserializer)?).ok_or_else(|| {
+        de::Error::custom("it must be an address that starts with https://, or for syslog tls://")
+    })
+}

@@ -1,0 +1,116 @@
+//! Files that only their owner can read, and that survive a power cut.
+//!
+//! What root creates goes to the owner of its folder, so that a command run with `sudo` leaves
+//! nothing that the service cannot open.
+
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, Write};
+use std::path::Path;
+
+/// Options for a file that only its owner can read.
+pub fn private() -> OpenOptions {
+    #[cfg_attr(not(unix), expect(unused_mut))]
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options
+}
+
+/// Creates a file that must not exist yet.
+pub fn create_new(path: &Path) -> io::Result<File> {
+    let file = private().write(true).create_new(true).open(path)?;
+    hand_over(path);
+    Ok(file)
+}
+
+/// Creates an empty file, unless there is one.
+pub fn ensure_file(path: &Path) -> io::Result<()> {
+    match create_new(path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        created => created.and_then(|_| sync_parent(path)),
+    }
+}
+
+pub fn ensure_folder(path: &Path) -> io::Result<()> {
+    if path.is_dir() || path.as_os_str().is_empty() {
+        return Ok(());
+    }
+    path.parent().map_or(Ok(()), ensure_folder)?;
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(path)?;
+    hand_over(path);
+    sync_parent(path)
+}
+
+/// Replaces a file whole, so that a power cut leaves the old one or the new one.
+pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    through_draft(path, bytes, |draft| fs::rename(draft, path))
+}
+
+/// Writes a file whole, unless there is one. Of two processes that race, one wins.
+pub fn write_once(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    through_draft(path, bytes, |draft| match fs::hard_link(draft, path) {
+        Err(_) if path.exists() => Ok(()),
+        // A file system with no links.
+        Err(_) => fs::rename(draft, path),
+        Ok(()) => Ok(()),
+    })
+}
+
+/// Makes a file's name durable. Windows does so by itself.
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    match path.parent().filter(|parent| cfg!(unix) && !parent.as_os_str().is_empty()) {
+        Some(parent) => File::open(parent)?.sync_all(),
+        None => Ok(()),
+    }
+}
+
+/// A few full listeners need more files than the usual soft limit of 1,024.
+pub fn raise_limit() {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+        let limit = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    }
+}
+
+pub fn random<const N: usize>() -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
+    Ok(bytes)
+}
+
+/// 256 random bits, in hex.
+pub fn random_secret() -> io::Result<String> {
+    random::<32>().map(hex::encode)
+}
+
+fn through_draft(
+    path: &Path,
+    bytes: &[u8],
+    publish: impl FnOnce(&Path) -> io::Result<()>,
+) -> io::Result<()> {
+    let draft = path.with_added_extension(format!("{:08x}.new", fastrand::u32(..)));
+    let written = create_new(&draft)
+        .and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()))
+        .and_then(|()| publish(&draft));
+    let _ = fs::remove_file(draft);
+    written.and_then(|()| sync_parent(path))
+}
+
+#[cfg(unix)]
+fn hand_over(path: &Path) {
+    use std::os::unix::fs::{MetadataExt, lchown};
+    if rustix::process::geteuid().is_root()
+        && let Some(folder) = path.parent().and_then(|folder| folder.metadata().ok())
+        && folder.uid() != 0
+    {
+        let _ = lchown(path, Some(folder.uid()), Some(folder.gid()));
+    }
+}
+
+#[cfg(not(unix))]
+fn hand_over(_: &Path) {}

@@ -1,0 +1,326 @@
+//! Turns whatever is wrong with a file into its line, its key and a remedy.
+//!
+//! No message quotes the line itself, which might hold a password.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::values::{BACKSLASH, relative_to};
+use crate::text_file;
+
+const WINDOWS_PATH: &str = r#"write a Windows path or a pattern in single quotes, as 'C:\labtap\data', or double each backslash, as "C:\\labtap\\data""#;
+
+/// How each key is written. The last word of a key's path finds it.
+const EXAMPLES: &[(&str, &str)] = &[
+    ("site", r#"site = "SITE-001", above the first [[table]]"#),
+    ("workstation", r#"workstation = "WS-LAB-01""#),
+    ("data_dir", r#"data_dir = "/var/lib/labtap""#),
+    (
+        "pseudonym_key_file",
+        r#"pseudonym_key_file = "site.key", a file of 16 or more random characters"#,
+    ),
+    ("payloads", r#"payloads = "local""#),
+    ("quota", r#"quota = "10GiB""#),
+    ("keep_delivered", r#"keep_delivered = "90d""#),
+    ("keep_payloads", r#"keep_payloads = "2y""#),
+    ("instrument", "[[instrument]], in double brackets"),
+    ("destination", "[[destination]], in double brackets"),
+    ("id", r#"id = "chem-1""#),
+    ("protocol", r#"protocol = "hl7", "astm" or "raw""#),
+    ("mode", r#"mode = "relay" between an instrument and its LIS, "answer" with no LIS, or "tap""#),
+    ("lis", r#"lis = { connect = "lis.example:4010" }"#),
+    (
+        "framing",
+        r#"framing = { start = "<STX>", end = "<ETX>" }, { lines = true } or { idle = "1s" }"#,
+    ),
+    ("reply", r#"reply = "<ACK>""#),
+    (
+        "link",
+        r#"link = { listen = "0.0.0.0:2575" }, { connect = "HOST:PORT" } or { serial = "COM3", baud = 9600 }"#,
+    ),
+    ("listen", r#"listen = "0.0.0.0:2575""#),
+    ("connect", r#"connect = "analyzer.example:4010""#),
+    ("baud", "baud = 9600, with no quotes"),
+    ("sample_id", r#"sample_id = "OBR-3" for HL7, or "O.4.3" for ASTM"#),
+    ("serial_number_field", r#"serial_number_field = "OBX-18" for HL7, or "H.5.2" for ASTM"#),
+    ("charset", r#"charset = "windows-1252""#),
+    ("receive_timeout", r#"receive_timeout = "30s""#),
+    ("device", r#"device = { connect = "printer.example:9100" }"#),
+    ("ipp", r#"ipp = "ipp://localhost" for all of CUPS, or "ipp://printer.example/ipp/print""#),
+    (
+        "path",
+        r#"path = "/opt/analyzer/logs/*.log" for a log, or a folder's path; on Windows, in single quotes"#,
+    ),
+    ("errors", "errors = 'ERROR|FATAL', a regular expression"),
+    ("kind", r#"kind = "store", "otlp" or "syslog""#),
+    ("url", r#"url = "https://audit.example:8443", or for syslog "tls://audit.example:6514""#),
+    (
+        "token_file",
+        r#"token_file = "central.token", a file that holds what `labtap store token create` printed"#,
+    ),
+    ("ca_file", r#"ca_file = "ca.pem", a file of PEM certificates"#),
+    (
+        "client_cert_file",
+        r#"client_cert_file = "agent.pem", with its PEM key in that file or in client_key_file"#,
+    ),
+    ("proxy", r#"proxy = "http://user:password@proxy.example:3128""#),
+    ("timeout", r#"timeout = "30s""#),
+];
+
+#[derive(Debug, thiserror::Error)]
+pub struct ConfigError {
+    file: PathBuf,
+    line: Option<usize>,
+    key: Option<String>,
+    problem: String,
+    help: String,
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.file.display())?;
+        self.line.map_or(Ok(()), |line| write!(f, ", line {line}"))?;
+        self.key.as_ref().map_or(Ok(()), |key| write!(f, ", key `{key}`"))?;
+        write!(f, ": {}\n  help: {}", self.problem, self.help)
+    }
+}
+
+/// Something wrong with a value that was read without complaint.
+#[derive(Debug)]
+pub struct Fault {
+    path: Vec<(&'static str, Option<usize>)>,
+    problem: String,
+    help: Option<String>,
+}
+
+impl Fault {
+    pub fn new(key: &'static str, problem: impl Into<String>) -> Self {
+        Self { path: vec![(key, None)], problem: problem.into(), help: None }
+    }
+
+    pub fn help(self, help: impl Into<String>) -> Self {
+        Self { help: Some(help.into()), ..self }
+    }
+
+    pub fn within(mut self, list: &'static str, index: usize) -> Self {
+        self.path.insert(0, (list, Some(index)));
+        self
+    }
+
+    pub fn within_table(mut self, table: &'static str) -> Self {
+        self.path.insert(0, (table, None));
+        self
+    }
+}
+
+/// A file's name and text.
+pub struct Source {
+    pub path: PathBuf,
+    pub text: String,
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.path.fmt(f)
+    }
+}
+
+impl Source {
+    pub fn read(path: &Path) -> Result<Self, ConfigError> {
+        let mut source = Self { path: path.into(), text: String::new() };
+        let unreadable = |error| {
+            source.error(
+                None,
+                None,
+                format!("cannot read it: {error}"),
+                "name the configuration file with --config".into(),
+            )
+        };
+        source.text =
+            text_file::read(path).map_err(unreadable)?.replace("\r\n", "\n").replace('\r', "\n");
+        Ok(source)
+    }
+
+    pub fn built_in(name: &str, text: &str) -> Self {
+        Self { path: format!("the built-in profile {name}").into(), text: text.into() }
+    }
+
+    fn folder(&self) -> PathBuf {
+        let path = std::path::absolute(&self.path).unwrap_or_else(|_| self.path.clone());
+        path.parent().map(Path::to_path_buf).unwrap_or_default()
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
+        let root = DeTable::parse(&self.text).map_err(|error| self.syntax_error(&error))?;
+        let root = Spanned::new(root.span(), DeValue::Table(root.into_inner()));
+        // A code page in a comment does no harm, but in a value it would be misread.
+        for (at, _) in self.text.match_indices('\u{fffd}').take(1000) {
+            if let (path, Some(DeValue::String(_))) = enclosing(&root, &(at..at + 1)) {
+                let problem = "the value is not in UTF-8".into();
+                return Err(self.error(
+                    Some(at),
+                    Some(path.join(".")),
+                    problem,
+                    "save the file as UTF-8".into(),
+                ));
+            }
+        }
+        relative_to(self.folder(), || toml::from_str(&self.text))
+            .map_err(|error| self.value_error(&root, &error))
+    }
+
+    pub fn locate(&self, fault: Fault) -> ConfigError {
+        let root = DeTable::parse(&self.text)
+            .ok()
+            .map(|root| Spanned::new(0..0, DeValue::Table(root.into_inner())));
+        let (mut value, mut at) = (root.as_ref(), 0);
+        for (key, index) in &fault.path {
+            value = value.and_then(|value| value.get_ref().get(*key));
+            value = index.map_or(value, |index| value?.get_ref().get(index));
+            at = value.map_or(at, |value| value.span().start);
+        }
+        let path: Vec<_> = fault.path.iter().map(|(key, _)| *key).collect();
+        let help = fault.help.unwrap_or_else(|| example(&path));
+        self.error(Some(at), Some(path.join(".")), fault.problem, help)
+    }
+
+    fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
+        let at = error.span().map_or(0, |span| span.start);
+        let line = self.text.lines().nth(self.line_of(at) - 1).unwrap_or_default();
+        let key = line.split_once('=').map(|(key, _)| key.trim());
+        let key = key.filter(|key| key.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c)));
+        let message = error.message();
+        let (problem, help) = if line.contains('\\')
+            && (message.contains("escape") || message.contains("unicode") || line.contains("\\\""))
+        {
+            (BACKSLASH, WINDOWS_PATH.into())
+        } else if line.contains(['“', '”', '‘', '’']) {
+            (
+                "the quotation marks are curly ones",
+                "retype them as straight quotes, in a plain text editor".into(),
+            )
+        } else if message.contains("duplicate") {
+            (message, "keep one of the two; each instrument or destination starts with its own [[heading]]".into())
+        } else {
+            (
+                message,
+                key.map_or_else(
+                    || "a line is `key = \"value\"`, a [[heading]] or a # comment".into(),
+                    |key| example(&[key]),
+                ),
+            )
+        };
+        self.error(Some(at), key.map(Into::into), problem.into(), help)
+    }
+
+    fn value_error(&self, root: &Spanned<DeValue<'_>>, error: &toml::de::Error) -> ConfigError {
+        let span = error.span().unwrap_or(0..0);
+        let (mut path, _) = enclosing(root, &span);
+        let message = error.message();
+        let mut quoted = message.split('`').skip(1).step_by(2);
+        let (problem, help) = if message.starts_with("missing field") {
+            // The span is the table's, and the root's starts at its first key.
+            if span.start == 0 && !self.text.starts_with('[') || span.is_empty() {
+                path.clear();
+            }
+            path.extend(quoted.next());
+            ("this key is missing".into(), example(&path))
+        } else if message.starts_with("unknown field") || message.starts_with("unknown variant") {
+            let (written, known) = (quoted.next().unwrap_or_default(), quoted.collect::<Vec<_>>());
+            let problem = match message.starts_with("unknown field") {
+                true => "there is no such key here".into(),
+                false => format!("\"{written}\" is not one of its values"),
+            };
+            (problem, suggest(written, &known))
+        } else if message == BACKSLASH {
+            (message.into(), WINDOWS_PATH.into())
+        } else {
+            (message.into(), example(&path))
+        };
+        self.error(Some(span.start), (!path.is_empty()).then(|| path.join(".")), problem, help)
+    }
+
+    fn error(
+        &self,
+        at: Option<usize>,
+        key: Option<String>,
+        problem: String,
+        help: String,
+    ) -> ConfigError {
+        ConfigError {
+            file: self.path.clone(),
+            line: at.map(|at| self.line_of(at)),
+            key,
+            problem,
+            help,
+        }
+    }
+
+    fn line_of(&self, at: usize) -> usize {
+        1 + self.text.bytes().take(at).filter(|byte| *byte == b'\n').count()
+    }
+}
+
+/// The path of the innermost key or value that holds `span`, and that value.
+fn enclosing<'a, 'i>(
+    value: &'a Spanned<DeValue<'i>>,
+    span: &Range<usize>,
+) -> (Vec<&'a str>, Option<&'a DeValue<'i>>) {
+    let holds = |outer: Range<usize>| {
+        outer.start <= span.start && span.end <= outer.end && !span.is_empty()
+    };
+    let children: Vec<_> = match value.get_ref() {
+        DeValue::Table(table) => table.iter().map(|(key, child)| (Some(key), child)).collect(),
+        DeValue::Array(items) => items.iter().map(|child| (None, child)).collect(),
+        _ => Vec::new(),
+    };
+    for (key, child) in children {
+        let (mut path, found) = enclosing(child, span);
+        if found.is_some() || key.is_some_and(|key| holds(key.span())) {
+            path.splice(0..0, key.map(|key| &**key.get_ref()));
+            return (path, found.or(Some(child.get_ref())));
+        }
+    }
+    (Vec::new(), holds(value.span()).then(|| value.get_ref()))
+}
+
+fn example(path: &[&str]) -> String {
+    match EXAMPLES.iter().find(|(key, _)| Some(key) == path.last()) {
+        Some((_, example)) => format!("write it as {example}"),
+        None => "text goes in quotes; numbers, true and false do not. docs/configuration.md lists every key".into(),
+    }
+}
+
+/// The remedy for a word that is not one of `known`.
+pub fn suggest(written: &str, known: &[&str]) -> String {
+    let likeness =
+        |known: &&&str| (strsim::jaro_winkler(&written.to_lowercase(), known) * 100.0) as u32;
+    match known.iter().max_by_key(likeness).filter(|best| likeness(best) >= 85) {
+        Some(best) => format!("did you mean `{best}`?"),
+        None => format!("use one of: {}", known.join(", ")),
+    }
+}
+
+/// Validates each table of a list, whose ids must differ.
+pub fn each<'a, T>(
+    list: &'static str,
+    tables: &'a [T],
+    id: impl Fn(&T) -> &str,
+    mut validate: impl FnMut(&'a T) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    let mut ids = HashSet::new();
+    tables.iter().enumerate().try_for_each(|(index, table)| {
+        let twice = || {
+            Fault::new("id", format!("the id \"{}\" is used twice", id(table)))
+                .help("give each one an id of its own")
+        };
+        if ids.insert(id(table)) { validate(table) } else { Err(twice()) }
+            .map_err(|fault| fault.within(list, index))
+    })
+}

@@ -1,0 +1,9 @@
+//! Settings files: their kinds of value, and errors that name the line, the key and a remedy.
+
+mod diagnose;
+mod values;
+
+pub use diagnose::{ConfigError, Fault, Source, each, suggest};
+pub use values::{
+    FilePath, Name, OneOrMore, Parsed, Period, Size, WebAddress, check_path, folder, parse_period,
+};

@@ -1,0 +1,232 @@
+//! Kinds of value that check themselves as they are read.
+
+use std::cell::RefCell;
+use std::fmt;
+use std::ops::Deref;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use labtap_protocols::audit::REDACTED;
+use serde::{Deserialize, Deserializer, de};
+
+/// An id of at most `MAX` characters, which is what its audit column takes.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Name<const MAX: usize>(String);
+
+impl<const MAX: usize> TryFrom<String> for Name<MAX> {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        if text.trim().is_empty() || text.chars().count() > MAX || text.contains(char::is_control) {
+            return Err(format!("it must be 1 to {MAX} printable characters"));
+        }
+        Ok(Self(text))
+    }
+}
+
+impl<const MAX: usize> Deref for Name<MAX> {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+impl<const MAX: usize> fmt::Display for Name<MAX> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+thread_local! {
+    /// Serde gives a value no way to know which file it is in.
+    static FOLDER: RefCell<PathBuf> = RefCell::default();
+}
+
+/// Runs `parse` so that each [`FilePath`] it reads starts at `folder`.
+pub(super) fn relative_to<T>(folder: PathBuf, parse: impl FnOnce() -> T) -> T {
+    let outer = FOLDER.replace(folder);
+    let parsed = parse();
+    FOLDER.set(outer);
+    parsed
+}
+
+/// The folder of the file that is being read.
+pub fn folder() -> PathBuf {
+    FOLDER.with_borrow(Clone::clone)
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct FilePath(PathBuf);
+
+pub(super) const BACKSLASH: &str = "in double quotes, a backslash starts an escape";
+
+impl TryFrom<String> for FilePath {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        check_path(&text)?;
+        Ok(Self(folder().join(text)))
+    }
+}
+
+/// `"C:\temp\new"` is valid TOML, but holds a tab and a line feed.
+pub fn check_path(text: &str) -> Result<(), &'static str> {
+    match text {
+        "" => Err("the path is empty"),
+        _ if text.contains(char::is_control) => Err(BACKSLASH),
+        _ => Ok(()),
+    }
+}
+
+impl Deref for FilePath {
+    type Target = Path;
+
+    fn deref(&self) -> &Path {
+        &self.0
+    }
+}
+
+/// A length of time, such as `"30s"`, `"5m"`, `"90d"` or `"2y"`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Period(pub Duration);
+
+impl Period {
+    pub const fn seconds<const N: u64>() -> Self {
+        Self(Duration::from_secs(N))
+    }
+}
+
+impl TryFrom<String> for Period {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        parse_period(&text).map(Self).ok_or_else(|| {
+            format!("\"{text}\" is not a time such as \"30s\", \"5m\", \"90d\" or \"2y\"")
+        })
+    }
+}
+
+/// Reads a length of time as the configuration writes it.
+pub fn parse_period(text: &str) -> Option<Duration> {
+    // From the start of a leap year, so that a year is never a day short.
+    let length =
+        text.parse::<jiff::Span>().ok()?.to_duration(jiff::civil::date(2000, 1, 1)).ok()?;
+    let sensible = Duration::from_millis(1)..Duration::from_hours(200 * 366 * 24);
+    Duration::try_from(length).ok().filter(|length| sensible.contains(length))
+}
+
+/// A number of bytes, such as `"500MB"` or `"10GiB"`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Size(pub u64);
+
+impl TryFrom<String> for Size {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let size = text.parse::<bytesize::ByteSize>();
+        size.map(|size| Self(size.0))
+            .map_err(|_| format!("\"{text}\" is not a size such as \"500MB\" or \"10GiB\""))
+    }
+}
+
+/// A value whose type reads it from text.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Parsed<T>(pub T);
+
+impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Parsed<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map(Self).map_err(de::Error::custom)
+    }
+}
+
+/// One text, or a list of them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OneOrMore<T>(pub Vec<T>);
+
+impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for OneOrMore<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(untagged, expecting = "expected a text in quotes, or a list of them")]
+        enum Texts {
+            One(String),
+            More(Vec<String>),
+        }
+        let texts = match Texts::deserialize(deserializer)? {
+            Texts::One(text) => vec![text],
+            Texts::More(texts) => texts,
+        };
+        texts
+            .iter()
+            .map(|text| text.parse())
+            .collect::<Result<_, _>>()
+            .map(Self)
+            .map_err(de::Error::custom)
+    }
+}
+
+/// A server's address. It is never shown with its login or query.
+#[derive(Clone, PartialEq, Eq)]
+pub struct WebAddress(pub reqwest::Url);
+
+impl WebAddress {
+    /// Takes an address of any scheme.
+    pub fn of_any_scheme(text: &str) -> Option<Self> {
+        reqwest::Url::parse(text).ok().filter(reqwest::Url::has_host).map(Self)
+    }
+
+    pub fn host(&self) -> &str {
+        self.0.host_str().unwrap_or_default().trim_matches(['[', ']'])
+    }
+
+    pub fn host_and_port(&self) -> String {
+        let syslog = if self.is_encrypted() { 6514 } else { 514 };
+        let port = self.0.port_or_known_default().unwrap_or(syslog);
+        format!("{}:{port}", self.0.host_str().unwrap_or_default())
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        matches!(self.0.scheme(), "https" | "tls")
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        let host = self.host();
+        host == "localhost"
+            || host.parse::<std::net::IpAddr>().is_ok_and(|address| address.is_loopback())
+    }
+}
+
+impl FromStr for WebAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let url =
+            Self::of_any_scheme(text).filter(|url| matches!(url.0.scheme(), "http" | "https"));
+        url.ok_or("it must be an address that starts with https:// or http://")
+    }
+}
+
+impl fmt::Display for WebAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let url = &self.0;
+        write!(f, "{}://", url.scheme())?;
+        if !url.username().is_empty() || url.password().is_some() {
+            write!(f, "{REDACTED}@")?;
+        }
+        f.write_str(url.host_str().unwrap_or_default())?;
+        url.port().map_or(Ok(()), |port| write!(f, ":{port}"))?;
+        f.write_str(url.path().trim_end_matches('/'))?;
+        url.query().map_or(Ok(()), |_| write!(f, "?{REDACTED}"))
+    }
+}
+
+impl fmt::Debug for WebAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

@@ -1,0 +1,65 @@
+//! What a purge leaves: each event's place and hash, and one event that owns to them all.
+//!
+//! A purged line can no longer vouch for the one before it, so the purge's digest does.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::{Hash, Seq, StreamId};
+
+/// The line that stands for a purged event in an export. It has no `prev`, so it is never an event.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Placeholder {
+    pub stream: StreamId,
+    pub seq: Seq,
+    /// The hash of the event before.
+    pub after: Hash,
+    pub hash: Hash,
+    pub purged_by: Uuid,
+}
+
+/// The placeholders of one purge, in the order of an export.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+pub struct Tally {
+    pub record_count: u64,
+    pub digest: Hash,
+}
+
+/// What an `AUDIT_PURGE_EXECUTED` says in its context.
+#[derive(Clone, Debug, Deserialize)]
+pub struct Declaration {
+    pub purge_id: Uuid,
+    #[serde(flatten)]
+    pub tally: Tally,
+    /// Of [`Tally::statement`].
+    pub signature: String,
+}
+
+impl Placeholder {
+    pub fn line(&self) -> Vec<u8> {
+        serde_json::json!(self).to_string().into()
+    }
+}
+
+impl Tally {
+    pub fn add(&mut self, purged: &Placeholder) {
+        self.record_count += 1;
+        self.digest = Hash::of(&[&self.digest.0[..], &purged.line()].concat());
+    }
+
+    /// What the store signs.
+    pub fn statement(&self) -> String {
+        format!("labtap-purge {} {}", self.record_count, self.digest)
+    }
+}
+
+impl Declaration {
+    pub(super) fn find(line: &[u8]) -> Option<Self> {
+        #[derive(Deserialize)]
+        struct Event {
+            context: Declaration,
+        }
+        memchr::memmem::find(line, br#""event":"AUDIT_PURGE_EXECUTED""#)?;
+        serde_json::from_slice(line).ok().map(|event: Event| event.context)
+    }
+}

@@ -1,0 +1,126 @@
+//! Checks chains, in a store, an outbox or an export.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use uuid::Uuid;
+
+use super::{ChainError, Declaration, Hash, Head, Link, Placeholder, Seq, StreamId, Tally};
+
+/// The first fault that a [`Verifier`] found.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the chain is broken at line {line}: {error}")]
+pub struct Break {
+    pub line: u64,
+    pub error: ChainError,
+}
+
+/// Checks the lines of any number of streams, each in order. It keeps one head for each.
+#[derive(Debug, Default)]
+pub struct Verifier {
+    streams: BTreeMap<StreamId, (Seq, Head)>,
+    lines: u64,
+    blank_lines: u64,
+    /// For each purge: its first placeholder, that one's line, and all that it stands for.
+    purges: BTreeMap<Uuid, (Head, u64, Tally)>,
+    declarations: Vec<Declaration>,
+}
+
+impl Verifier {
+    /// Lets a stream start after `head`, since the events up to it are known to be elsewhere.
+    pub fn resume(&mut self, head: Head) {
+        self.streams.insert(head.stream, (head.seq.next(), head));
+    }
+
+    /// Counts a blank line, so that a break is reported at its line in the file.
+    pub fn skip_line(&mut self) {
+        (self.lines, self.blank_lines) = (self.lines + 1, self.blank_lines + 1);
+    }
+
+    pub fn knows(&self, stream: StreamId) -> bool {
+        self.streams.contains_key(&stream)
+    }
+
+    pub fn check(&mut self, line: &[u8]) -> Result<Head, Break> {
+        match Link::parse(line) {
+            Ok(link) => {
+                self.declarations.extend(Declaration::find(line));
+                self.follow(link, Hash::of(line))
+            }
+            Err(error) => match serde_json::from_slice(line) {
+                Ok(placeholder) => self.check_purged(placeholder),
+                Err(_) => Err(Break { line: self.lines + 1, error }),
+            },
+        }
+    }
+
+    pub fn check_purged(&mut self, purged: Placeholder) -> Result<Head, Break> {
+        let link = Link { stream: purged.stream, seq: purged.seq, prev: purged.after };
+        let head = self.follow(link, purged.hash)?;
+        let first = (head, self.lines, Tally::default());
+        self.purges.entry(purged.purged_by).or_insert(first).2.add(&purged);
+        Ok(head)
+    }
+
+    /// After the last line: checks that each purged event is owned to by a purge's own event,
+    /// which `is_trusted` accepts.
+    pub fn check_purges(&self, is_trusted: impl Fn(&Declaration) -> bool) -> Result<(), Break> {
+        self.purges.iter().try_for_each(|(id, (first, line, tally))| {
+            let mut declared = self.declarations.iter();
+            let error = ChainError::FalsePurge { stream: first.stream, seq: first.seq };
+            declared
+                .any(|purge| purge.purge_id == *id && purge.tally == *tally && is_trusted(purge))
+                .then_some(())
+                .ok_or(Break { line: *line, error })
+        })
+    }
+
+    /// How many of the events are only a place and a hash.
+    pub fn purged(&self) -> u64 {
+        self.purges.values().map(|(_, _, tally)| tally.record_count).sum()
+    }
+
+    fn follow(&mut self, link: Link, hash: Hash) -> Result<Head, Break> {
+        self.lines += 1;
+        let start = (Seq::FIRST, Head::empty(link.stream));
+        let (_, head) = self.streams.entry(link.stream).or_insert(start);
+        link.follows(head).map_err(|error| Break { line: self.lines, error })?;
+        *head = Head { stream: link.stream, seq: link.seq, hash };
+        Ok(*head)
+    }
+
+    /// Checks a line that was stored beside its own place and hash, which shows an edit even to
+    /// the last line of a stream.
+    pub fn check_stored(&mut self, line: &[u8], stored: Head) -> Result<(), Break> {
+        let error = ChainError::Altered { stream: stored.stream, seq: stored.seq };
+        let altered = Break { line: self.lines + 1, error };
+        if Hash::of(line) == stored.hash && self.check(line)? == stored {
+            Ok(())
+        } else {
+            Err(altered)
+        }
+    }
+
+    /// Checks that a stream ended at the head that was recorded for it.
+    pub fn check_end(&self, recorded: Head) -> Result<(), Break> {
+        let stream = recorded.stream;
+        let head = self.streams.get(&stream).map_or(Head::empty(stream), |(_, head)| *head);
+        let error = match head {
+            _ if head == recorded => return Ok(()),
+            _ if head.seq < recorded.seq => {
+                ChainError::CutShort { stream, seq: head.seq.next(), end: recorded.seq }
+            }
+            _ => ChainError::Altered { stream, seq: head.seq },
+        };
+        Err(Break { line: self.lines, error })
+    }
+
+    /// The range that was checked in each stream, with its head.
+    pub fn streams(&self) -> impl Iterator<Item = (RangeInclusive<Seq>, Head)> {
+        self.streams.values().map(|(first, head)| (*first..=head.seq, *head))
+    }
+
+    pub fn events(&self) -> u64 {
+        self.lines - self.blank_lines
+    }
+}

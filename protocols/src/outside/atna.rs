@@ -1,0 +1,117 @@
+//! The DICOM `AuditMessage` that IHE ATNA carries.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use super::dicom::{self, Coded, EXPORT, IMPORT};
+use super::{Stored, label, plain};
+
+/// How much of an event a message holds. Less is tried until it fits.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Extent {
+    Least,
+    NoLine,
+    Whole,
+}
+
+pub(super) fn message(event: &Stored, patient: Option<&str>, extent: Extent) -> String {
+    let text = |text: &str| escaped(&plain(text, if extent == Extent::Least { 24 } else { 512 }));
+    let (field, classes) = (|key| text(event.required(key)), dicom::classify(event));
+    let subtype = classes.subtype.map(|subtype| dcm("EventTypeCode", subtype)).unwrap_or_default();
+    let own_type =
+        coded("EventTypeCode", &text(event.code()), "labtap", &text(&label(event.code())));
+    let outcome = event
+        .explanation()
+        .map(|why| format!("<EventOutcomeDescription>{}</EventOutcomeDescription>", text(why)));
+    let address = event.text("ip_address").map(|address| {
+        format!(r#" NetworkAccessPointID="{}" NetworkAccessPointTypeCode="2""#, text(address))
+    });
+    let (source, destination) = (("110153", "Source Role ID"), ("110152", "Destination Role ID"));
+    let roles = match classes.event {
+        IMPORT => Some((destination, source)),
+        EXPORT => Some((source, destination)),
+        _ => None,
+    };
+    let device = roles.map(|(_, role)| {
+        let (id, role) = (field("device_id"), dcm("RoleIDCode", role));
+        format!(
+            r#"<ActiveParticipant UserID="{id}" UserIsRequestor="false">{role}</ActiveParticipant>"#
+        )
+    });
+
+    let mut details: String =
+        event.identity().iter().map(|(key, value)| detail(key, value.as_bytes())).collect();
+    details += &match extent {
+        Extent::Whole => detail("event", &event.line),
+        _ => detail("truncated", b"true"),
+    };
+    let entity_type = coded(
+        "ParticipantObjectIDTypeCode",
+        &field("entity_type"),
+        "labtap",
+        &field("entity_type"),
+    );
+    let mut objects = object(&field("entity_id"), r#""2""#, &(entity_type + &details));
+    if let Some(patient) = patient {
+        let kind = coded("ParticipantObjectIDTypeCode", "2", "RFC-3881", "Patient Number");
+        objects += &object(
+            &escaped(&plain(patient, 40)),
+            r#""1" ParticipantObjectTypeCodeRole="1""#,
+            &kind,
+        );
+    }
+    for sample in event.list("sample_ids").filter(|_| extent > Extent::Least) {
+        objects += &object(
+            &text(sample),
+            r#""4""#,
+            &coded("ParticipantObjectIDTypeCode", "sample", "labtap", "Sample"),
+        );
+    }
+    [
+        format!(
+            r#"<?xml version="1.0" encoding="UTF-8"?><AuditMessage><EventIdentification EventActionCode="{}" EventDateTime="{}" EventOutcomeIndicator="{}">"#,
+            classes.action,
+            event.timestamp(),
+            classes.outcome
+        ),
+        dcm("EventID", classes.event) + &subtype + &own_type + &outcome.unwrap_or_default(),
+        format!(
+            r#"</EventIdentification><ActiveParticipant UserID="{}" AlternativeUserID="{}" UserIsRequestor="{}"{}>{}</ActiveParticipant>"#,
+            field("user_id"),
+            field("app_id"),
+            event.is_manual(),
+            address.unwrap_or_default(),
+            roles.map(|(role, _)| dcm("RoleIDCode", role)).unwrap_or_default()
+        ),
+        device.unwrap_or_default(),
+        format!(
+            r#"<AuditSourceIdentification AuditEnterpriseSiteID="{}" AuditSourceID="{}"><AuditSourceTypeCode csd-code="2"/></AuditSourceIdentification>"#,
+            field("site_id"),
+            field("workstation_id")
+        ),
+        objects + "</AuditMessage>",
+    ]
+    .concat()
+}
+
+fn object(id: &str, kind: &str, inner: &str) -> String {
+    format!(
+        r#"<ParticipantObjectIdentification ParticipantObjectID="{id}" ParticipantObjectTypeCode={kind}>{inner}</ParticipantObjectIdentification>"#
+    )
+}
+
+fn detail(key: &str, value: &[u8]) -> String {
+    format!(r#"<ParticipantObjectDetail type="{key}" value="{}"/>"#, STANDARD.encode(value))
+}
+
+fn dcm(element: &str, (code, meaning): Coded) -> String {
+    coded(element, code, "DCM", meaning)
+}
+
+fn coded(element: &str, code: &str, system: &str, meaning: &str) -> String {
+    format!(r#"<{element} csd-code="{code}" codeSystemName="{system}" originalText="{meaning}"/>"#)
+}
+
+fn escaped(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}

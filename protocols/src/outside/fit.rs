@@ -1,0 +1,141 @@
+//! Makes values fit a target's columns, and remembers which had to change.
+
+use serde_json::{Map, Value};
+
+use super::Stored;
+use crate::audit::Context;
+
+/// MariaDB calls deeper JSON invalid at 32.
+const MAX_DEPTH: usize = 24;
+const MAX_KEYS: usize = 256;
+
+/// The characters that a target's columns can hold. None holds NUL.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Repertoire {
+    Ascii,
+    /// MySQL's three-byte `utf8`.
+    BasicPlane,
+    Unicode,
+}
+
+/// A row for a target's table, with each value as text.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Row {
+    pub table: &'static str,
+    pub cells: Vec<(&'static str, Option<String>)>,
+}
+
+pub(super) struct Fitter<'a> {
+    event: &'a Stored,
+    repertoire: Repertoire,
+    cells: Vec<(&'static str, Option<String>)>,
+    cut: Vec<&'static str>,
+}
+
+impl<'a> Fitter<'a> {
+    pub(super) fn new(event: &'a Stored, repertoire: Repertoire) -> Self {
+        let cut = if event.is_odd { vec!["time"] } else { Vec::new() };
+        Self { event, repertoire, cells: Vec::new(), cut }
+    }
+
+    /// A column of at most `max` characters.
+    pub(super) fn text<'t>(
+        &mut self,
+        column: &'static str,
+        max: usize,
+        text: impl Into<Option<&'t str>>,
+    ) {
+        let text = text.into();
+        let end =
+            |text: &str| text.char_indices().nth(max).map(|_| text.char_indices().nth(max - 3));
+        let fitted = text.map(|text| match end(text).flatten() {
+            Some((end, _)) => self.clean(&text[..end]) + "...",
+            None => self.clean(text),
+        });
+        self.mark(column, fitted.as_deref() != text);
+        self.cells.push((column, fitted));
+    }
+
+    /// A `TEXT` column, whose limit is in bytes.
+    pub(super) fn long(&mut self, column: &'static str, text: Option<&str>) {
+        let text = text.map(|text| (text, self.clean(text)));
+        let over = text.as_ref().filter(|(_, clean)| clean.len() > 65_535);
+        let max = over.map(|(_, clean)| clean[..clean.floor_char_boundary(65_535)].chars().count());
+        self.text(column, max.unwrap_or(65_535), text.map(|(text, _)| text));
+    }
+
+    pub(super) fn json(&mut self, column: &'static str, value: &Value) {
+        let fitted = self.value(column, value);
+        self.cells.push((column, (!fitted.is_null()).then(|| fitted.to_string())));
+    }
+
+    pub(super) fn time(&mut self, column: &'static str, format: &str) {
+        self.cells.push((column, Some(self.event.time.strftime(format).to_string())));
+    }
+
+    pub(super) fn value(&mut self, column: &'static str, value: &Value) -> Value {
+        let fitted = self.clean_value(value, MAX_DEPTH);
+        self.mark(column, fitted != *value);
+        fitted
+    }
+
+    /// The event's context, in at most `max_bytes`.
+    pub(super) fn context(&mut self, column: &'static str, max_bytes: usize) -> Map<String, Value> {
+        let Value::Object(whole) = self.value(column, self.event.field("context")) else {
+            self.mark(column, !self.event.field("context").is_null());
+            return Map::new();
+        };
+        if serde_json::to_vec(&whole).is_ok_and(|json| json.len() <= max_bytes) {
+            return whole;
+        }
+        let (mut context, mut json) = (Context::default(), Vec::new());
+        whole.into_iter().take(MAX_KEYS).for_each(|(key, value)| context.set(key, value));
+        context.write_within(max_bytes, &mut json);
+        self.mark(column, true);
+        serde_json::from_slice(&json).unwrap_or_default()
+    }
+
+    /// Ends with the JSON column that says under `labtap` which event this is, and what was cut.
+    pub(super) fn finish(
+        mut self,
+        table: &'static str,
+        column: &'static str,
+        mut json: Map<String, Value>,
+    ) -> Row {
+        let mut ours = self.event.identity_json();
+        if !self.cut.is_empty() {
+            ours["truncated"] = self.cut.into();
+        }
+        json.insert("labtap".into(), ours);
+        self.cells.push((column, Some(Value::from(json).to_string())));
+        Row { table, cells: self.cells }
+    }
+
+    fn mark(&mut self, column: &'static str, is_cut: bool) {
+        if is_cut && !self.cut.contains(&column) {
+            self.cut.push(column);
+        }
+    }
+
+    fn clean(&self, text: &str) -> String {
+        let highest = match self.repertoire {
+            Repertoire::Ascii => '\x7f',
+            Repertoire::BasicPlane => '\u{ffff}',
+            Repertoire::Unicode => char::MAX,
+        };
+        text.replace(|c| c == '\0' || c > highest, "?")
+    }
+
+    fn clean_value(&self, value: &Value, depth: usize) -> Value {
+        let inner = |value| self.clean_value(value, depth - 1);
+        match value {
+            Value::Array(_) | Value::Object(_) if depth == 0 => "...".into(),
+            Value::Array(items) => items.iter().map(inner).collect(),
+            Value::Object(object) => {
+                object.iter().map(|(key, value)| (self.clean(key), inner(value))).collect()
+            }
+            Value::String(text) => self.clean(text).into(),
+            other => other.clone(),
+        }
+    }
+}

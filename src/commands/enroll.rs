@@ -1,0 +1,60 @@
+use std::io::{Read, Write, stdin, stdout};
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use labtap_agent::setup::{self, Enrolment};
+use labtap_agent::{Config, Local};
+
+use super::ConfigFile;
+use crate::output::printable;
+use crate::runtime;
+
+#[derive(Args)]
+pub(super) struct Enroll {
+    /// What `labtap store invite` printed, or - to read it from standard input
+    code: String,
+    /// The site's id, such as SITE-001
+    #[arg(long)]
+    site: String,
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Where the agent keeps its outbox and credentials [default: the platform's usual place]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// Reach the store through this proxy, now and later
+    #[arg(long, value_name = "URL")]
+    proxy: Option<String>,
+}
+
+impl Enroll {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let code = if self.code == "-" {
+            std::io::read_to_string(stdin().take(64 << 10))?
+        } else {
+            self.code
+        };
+        let (config, data_dir, proxy) =
+            (&*self.file.config, self.data_dir.as_deref(), self.proxy.as_deref());
+        let enrolment = Enrolment { code: &code, site: &self.site, config, data_dir, proxy };
+        let (name, enrolled) = runtime::block_on(async { Ok(setup::enrol(&enrolment).await?) })?;
+        writeln!(stdout(), "enrolled as {}", printable(&name))?;
+        apply(config, enrolled)?;
+        Ok(writeln!(stdout(), "next: `labtap instrument add`, and then `labtap doctor`")?)
+    }
+}
+
+/// Has a running agent take up a configuration that was just written.
+pub(super) fn apply(path: &Path, config: Config) -> anyhow::Result<()> {
+    writeln!(stdout(), "wrote {}: {}", path.display(), config.summary())?;
+    match Local::open(config).ok().filter(|local| local.status().is_ok_and(|status| status.running))
+    {
+        Some(local) => {
+            local.reload().map_err(|error| {
+                anyhow::anyhow!("the running agent has not taken it up: {error}")
+            })?;
+            writeln!(stdout(), "the running agent has taken it up")?;
+        }
+        None => writeln!(stdout(), "the agent is not running: start its service, or `labtap run`")?,
+    }
+    Ok(())
+}

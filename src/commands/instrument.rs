@@ -1,0 +1,215 @@
+use std::fmt::Display;
+use std::io::{IsTerminal, Write, stderr, stdin, stdout};
+use std::time::Duration;
+
+use anyhow::{anyhow, bail};
+use clap::{Args, Subcommand};
+use labtap_agent::setup::{self, NewInstrument};
+use labtap_agent::{Endpoint, Profiles, SerialPort, serial_ports};
+use labtap_protocols::message::Protocol;
+
+use super::port::Port;
+use super::{ConfigFile, enroll, period, probe};
+use crate::output::table;
+
+const MODES: [&str; 3] = ["relay", "answer", "tap"];
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Add an instrument; it asks for whatever the flags leave out
+    Add(Box<Add>),
+    /// List the serial ports, with their USB identity
+    Ports,
+}
+
+#[derive(Args)]
+#[command(mut_group("place", |group| group.required(false)))]
+pub(super) struct Add {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// What its events call it, such as chem-1
+    #[arg(long)]
+    id: Option<String>,
+    /// hl7, astm or raw
+    #[arg(long, value_parser = protocol)]
+    protocol: Option<Protocol>,
+    /// One of `labtap profiles`, which also gives the protocol
+    #[arg(long)]
+    profile: Option<String>,
+    #[arg(long, value_parser = MODES)]
+    mode: Option<String>,
+    /// The LIS's side: HOST:PORT to connect to, listen:ADDR or serial:PORT
+    #[arg(long, value_name = "PLACE")]
+    lis: Option<Endpoint>,
+    /// Listen first, without writing, to find the protocol, the profile and the line's settings
+    #[arg(long)]
+    probe: bool,
+    /// How long to listen
+    #[arg(long, default_value = "5m", value_parser = period)]
+    timeout: Duration,
+    #[command(flatten)]
+    port: Port,
+}
+
+impl Command {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Add(add) => add.run(),
+            Self::Ports => Ok(list(&mut stdout(), &serial_ports())?),
+        }
+    }
+}
+
+impl Add {
+    fn run(self) -> anyhow::Result<()> {
+        self.file.load()?;
+        let profiles = Profiles::beside(&self.file.config)?;
+        let given = self.port.given()?;
+        let (is_link_given, mut profile) = (given.is_some(), self.profile.clone());
+        let mut link = given.map_or_else(|| self.ask_link(), Ok)?;
+        let of_profile =
+            profiles.list()?.into_iter().find(|known| Some(&known.name) == profile.as_ref());
+        if profile.is_some() && of_profile.is_none() {
+            bail!("there is no such profile\n  help: see `labtap profiles`");
+        }
+        let (mut known, mut offered) =
+            (self.protocol.or(of_profile.and_then(|profile| profile.protocol)), None);
+        let question = "Listen to it first, to find its settings? Have it send a result (y/n)";
+        if self.probe || known.is_none() && ask(question, "--protocol", Some("y"), yes)? {
+            match probe::discover(link.clone(), None, &profiles, self.timeout) {
+                Ok(found) if self.probe => {
+                    (link, known, profile) =
+                        (found.endpoint, known.or(Some(found.protocol)), profile.or(found.profile))
+                }
+                Ok(found) => offered = Some(found),
+                Err(error) if self.probe => return Err(error),
+                Err(error) => writeln!(stderr(), "{error}")?,
+            }
+        }
+        if let Some(found) = offered
+            && ask("Use that? (y/n)", "--protocol", Some("y"), yes)?
+        {
+            (link, known, profile) = (found.endpoint, Some(found.protocol), found.profile);
+        } else if let (Endpoint::Serial(port, _), false, false) = (&link, is_link_given, self.probe)
+        {
+            link = Endpoint::Serial(
+                port.clone(),
+                ask("The line's settings", "--baud", Some("9600 8N1"), str::parse)?,
+            );
+        }
+        let protocol = known
+            .map_or_else(|| ask("Protocol: hl7, astm or raw", "--protocol", None, protocol), Ok)?;
+        let mode = self.mode.clone().map_or_else(ask_mode, Ok)?;
+        let lis = match self.lis {
+            None if mode == "relay" => Some(ask(
+                "The LIS: HOST:PORT, listen:ADDR or serial:PORT",
+                "--lis",
+                None,
+                str::parse,
+            )?),
+            lis => lis,
+        };
+        let id = self.id.map_or_else(
+            || {
+                ask(
+                    "A name for it, such as chem-1",
+                    "--id",
+                    profile.as_deref(),
+                    str::parse::<String>,
+                )
+            },
+            Ok,
+        )?;
+        let config = setup::add_instrument(
+            &self.file.config,
+            &NewInstrument { id, protocol, profile, mode, link, lis },
+        )?;
+        enroll::apply(&self.file.config, config)
+    }
+
+    fn ask_link(&self) -> anyhow::Result<Endpoint> {
+        let ports = serial_ports();
+        list(&mut stderr(), &ports)?;
+        let question = "Where is the instrument? A port's number above, serial:PORT, listen:0.0.0.0:2575 or HOST:PORT";
+        ask(question, "--serial, --listen or --connect", None, |answer| {
+            let chosen =
+                answer.parse().ok().and_then(|number: usize| ports.get(number.checked_sub(1)?));
+            // By its serial number, an adapter is found again in any socket.
+            let is_unique = |serial: &&String| {
+                ports.iter().filter(|port| port.usb_serial.as_ref() == Some(serial)).count() == 1
+            };
+            let name = chosen.map(|port| {
+                port.usb_serial
+                    .as_ref()
+                    .filter(is_unique)
+                    .map_or(port.name.clone(), |serial| format!("usb:{serial}"))
+            });
+            match name.as_deref().or(answer.strip_prefix("serial:")) {
+                Some(name) => self.port.serial_port(name),
+                None => answer.parse().map_err(anyhow::Error::msg),
+            }
+        })
+    }
+}
+
+fn ask_mode() -> anyhow::Result<String> {
+    let question = "relay: pass its traffic to and from its LIS\nanswer: it has no LIS, so labtap acknowledges\ntap: only listen, on a Y-cable\nMode";
+    ask(question, "--mode", None, |answer| {
+        MODES.contains(&answer).then(|| answer.into()).ok_or("expected relay, answer or tap")
+    })
+}
+
+/// Asks until the answer is understood, or there are no more.
+fn ask<T, E: Display>(
+    question: &str,
+    flag: &str,
+    usual: Option<&str>,
+    read: impl Fn(&str) -> Result<T, E>,
+) -> anyhow::Result<T> {
+    loop {
+        write!(
+            stderr(),
+            "{question}{}: ",
+            usual.map(|usual| format!(" [{usual}]")).unwrap_or_default()
+        )?;
+        let line = stdin().lines().next().transpose()?;
+        if !stdin().is_terminal() || line.is_none() {
+            writeln!(stderr())?;
+        }
+        let line = line.ok_or_else(|| anyhow!("there was no answer\n  help: give {flag}"))?;
+        match Some(line.trim()).filter(|answer| !answer.is_empty()).or(usual).map(&read) {
+            Some(Ok(answer)) => return Ok(answer),
+            Some(Err(problem)) => writeln!(stderr(), "  {problem}")?,
+            None => {}
+        }
+    }
+}
+
+fn yes(answer: &str) -> Result<bool, &'static str> {
+    match &*answer.to_lowercase() {
+        "y" | "yes" => Ok(true),
+        "n" | "no" => Ok(false),
+        _ => Err("expected y or n"),
+    }
+}
+
+fn protocol(text: &str) -> Result<Protocol, &'static str> {
+    let known = [Protocol::Hl7, Protocol::Astm, Protocol::Raw]
+        .into_iter()
+        .find(|known| known.as_str().eq_ignore_ascii_case(text));
+    known.ok_or("expected hl7, astm or raw")
+}
+
+fn list(out: &mut impl Write, ports: &[SerialPort]) -> std::io::Result<()> {
+    let mut rows = vec![["", "PORT", "USB ADAPTER", "USB SERIAL NUMBER"].map(String::from)];
+    rows.extend(ports.iter().zip(1..).map(|(port, number): (_, u32)| {
+        let [usb, serial] =
+            [&port.usb, &port.usb_serial].map(|text| text.clone().unwrap_or("-".into()));
+        [number.to_string(), port.name.clone(), usb, serial]
+    }));
+    if ports.is_empty() {
+        writeln!(out, "this machine has no serial port")
+    } else {
+        table(out, &rows)
+    }
+}

@@ -1,0 +1,48 @@
+//! The command line's own description, for shells and for `man`.
+
+use std::io::{Write, stdout};
+
+use clap::{Command, CommandFactory};
+use clap_mangen::Man;
+
+use super::Cli;
+
+pub(super) fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "labtap", &mut script);
+    Ok(stdout().write_all(&script)?)
+}
+
+/// One page, with a section for each command.
+pub(super) fn page() -> anyhow::Result<()> {
+    let (mut labtap, mut out) = (Cli::command().disable_help_subcommand(true), Vec::new());
+    labtap.build();
+    let man = Man::new(labtap.clone());
+    man.render_title(&mut out)?;
+    man.render_name_section(&mut out)?;
+    man.render_synopsis_section(&mut out)?;
+    writeln!(out, ".SH COMMANDS")?;
+    describe(&labtap, &mut out)?;
+    writeln!(
+        out,
+        ".SH EXIT STATUS\n0 on success, 1 on failure, 2 for wrong arguments and 78 for a wrong configuration."
+    )?;
+    Ok(stdout().write_all(&out)?)
+}
+
+fn describe(command: &Command, out: &mut Vec<u8>) -> std::io::Result<()> {
+    if command.has_subcommands() {
+        return command
+            .get_subcommands()
+            .filter(|inner| inner.get_name() != "help")
+            .try_for_each(|inner| describe(inner, out));
+    }
+    let (man, mut sections) = (Man::new(command.clone()), Vec::new());
+    man.render_description_section(&mut sections)?;
+    man.render_synopsis_section(&mut sections)?;
+    man.render_options_section(&mut sections)?;
+    writeln!(out, ".SS \"{}\"", command.get_bin_name().unwrap_or_default())?;
+    String::from_utf8_lossy(&sections).lines().try_for_each(|line| {
+        writeln!(out, "{}", if line.starts_with(".SH") { ".PP" } else { line })
+    })
+}

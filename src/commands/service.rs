@@ -1,0 +1,183 @@
+//! The agent as a Windows service.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, OnceLock};
+use std::time::Duration;
+
+use anyhow::ensure;
+use clap::Subcommand;
+use labtap_agent::setup::{self, Enrolment};
+use labtap_agent::{Agent, Config, Logging};
+use labtap_common::lock;
+use windows_service::service::{
+    ServiceAccess, ServiceAction, ServiceActionType, ServiceControl, ServiceControlAccept,
+    ServiceExitCode, ServiceFailureActions, ServiceFailureResetPeriod, ServiceState, ServiceStatus,
+    ServiceType,
+};
+use windows_service::service_control_handler::{self, ServiceControlHandlerResult};
+use windows_service::service_manager::{ServiceManager, ServiceManagerAccess};
+
+use super::ConfigFile;
+use crate::{exit, runtime};
+
+const NAME: &str = "labtap";
+
+/// The service manager's entry point takes no closure.
+static CONFIG: OnceLock<PathBuf> = OnceLock::new();
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Run under the service manager
+    Run(ConfigFile),
+    /// Close the data folder to ordinary users, write a configuration if there is none, and have the service restart on failure
+    Setup {
+        /// A code from `labtap store invite`
+        #[arg(long, default_value = "")]
+        enroll: String,
+        #[arg(long, default_value = "")]
+        site: String,
+    },
+}
+
+windows_service::define_windows_service!(entry, service_main);
+
+impl Command {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Run(file) => {
+                CONFIG.get_or_init(|| file.config);
+                Ok(windows_service::service_dispatcher::start(NAME, entry)?)
+            }
+            Self::Setup { enroll, site } => noting(set_up(enroll.trim(), site.trim())),
+        }
+    }
+}
+
+fn service_main(_: Vec<OsString>) {
+    // To the service manager, a process that ends without saying so has failed, and is restarted.
+    if noting(serve()).is_err() {
+        std::process::exit(1);
+    }
+}
+
+fn serve() -> anyhow::Result<()> {
+    let (stop, stopped) = tokio::sync::oneshot::channel();
+    let stop = Mutex::new(Some(stop));
+    let handle = service_control_handler::register(NAME, move |control| {
+        let reason = match control {
+            ServiceControl::Stop => "the service was stopped",
+            ServiceControl::Shutdown => "the system is shutting down",
+            ServiceControl::Interrogate => return ServiceControlHandlerResult::NoError,
+            _ => return ServiceControlHandlerResult::NotImplemented,
+        };
+        let _ = lock(&stop).take().map(|stop| stop.send(reason));
+        ServiceControlHandlerResult::NoError
+    })?;
+    let report = |current_state, exit_code| {
+        let is_running = current_state == ServiceState::Running;
+        handle.set_service_status(ServiceStatus {
+            service_type: ServiceType::OWN_PROCESS,
+            current_state,
+            controls_accepted: if is_running {
+                ServiceControlAccept::STOP | ServiceControlAccept::SHUTDOWN
+            } else {
+                ServiceControlAccept::empty()
+            },
+            exit_code,
+            checkpoint: 0,
+            wait_hint: Duration::from_secs(30),
+            process_id: None,
+        })
+    };
+    let run = || {
+        let config = Config::load(CONFIG.get_or_init(Config::default_path))?;
+        let _logging = Logging::for_agent(&config)?;
+        runtime::block_on(async {
+            let agent = Agent::start(config).await?;
+            report(ServiceState::Running, ServiceExitCode::NO_ERROR)?;
+            let stop = async {
+                let reason = stopped.await.unwrap_or("the service manager has gone");
+                let _ = report(ServiceState::StopPending, ServiceExitCode::NO_ERROR);
+                reason
+            };
+            Ok(agent.run_until(stop).await?)
+        })
+    };
+    report(ServiceState::StartPending, ServiceExitCode::NO_ERROR)?;
+    let code = match noting(run()) {
+        Ok(()) => ServiceExitCode::NO_ERROR,
+        // A restart would not mend it.
+        Err(error) if exit::is_configuration(&error) => {
+            ServiceExitCode::ServiceSpecific(exit::WRONG_CONFIGURATION.into())
+        }
+        Err(error) => return Err(error),
+    };
+    Ok(report(ServiceState::Stopped, code)?)
+}
+
+fn set_up(code: &str, site: &str) -> anyhow::Result<()> {
+    let config = Config::default_path();
+    let (folder, is_upgrade) = (config.parent().unwrap_or(&config), config.exists());
+    std::fs::create_dir_all(folder)?;
+    close_to_users(folder)?;
+    if !code.is_empty() {
+        ensure!(!site.is_empty(), "ENROLL needs SITE");
+        let enrolment = Enrolment { code, site, config: &config, data_dir: None, proxy: None };
+        match noting(runtime::block_on(async { Ok(setup::enrol(&enrolment).await?) })) {
+            // A roll-out's command line, with its spent code, may be run again for an upgrade.
+            Err(error) if !is_upgrade => return Err(error),
+            _ => {}
+        }
+    }
+    setup::ensure_config(&config, if site.is_empty() { "UNASSIGNED" } else { site })?;
+
+    let manager = ServiceManager::local_computer(None::<&str>, ServiceManagerAccess::CONNECT)?;
+    let restart = |seconds| ServiceAction {
+        action_type: ServiceActionType::Restart,
+        delay: Duration::from_secs(seconds),
+    };
+    Ok(manager
+        .open_service(NAME, ServiceAccess::CHANGE_CONFIG | ServiceAccess::START)?
+        .update_failure_actions(ServiceFailureActions {
+            reset_period: ServiceFailureResetPeriod::After(Duration::from_hours(1)),
+            reboot_msg: None,
+            command: None,
+            actions: Some([1, 2, 5].map(restart).into()),
+        })?)
+}
+
+/// Any user may make a folder in ProgramData, so its owner and its rights are both replaced.
+fn close_to_users(folder: &Path) -> anyhow::Result<()> {
+    const SYSTEM: &str = "*S-1-5-18:(OI)(CI)F";
+    const ADMINISTRATORS: &str = "*S-1-5-32-544:(OI)(CI)F";
+    let icacls = PathBuf::from(std::env::var_os("SystemRoot").unwrap_or(r"C:\Windows".into()))
+        .join(r"System32\icacls.exe");
+    let steps: [&[&str]; 3] = [
+        &["/setowner", "*S-1-5-32-544", "/T"],
+        &["/reset", "/T"],
+        &["/inheritance:r", "/grant:r", SYSTEM, ADMINISTRATORS],
+    ];
+    steps.into_iter().try_for_each(|step| {
+        let output = std::process::Command::new(&icacls).arg(folder).args(step).output()?;
+        ensure!(
+            output.status.success(),
+            "cannot close {} to users: {}",
+            folder.display(),
+            String::from_utf8_lossy(&output.stderr)
+        );
+        Ok(())
+    })
+}
+
+/// Neither a service nor an installer's step has a console, so an error is left beside the configuration.
+fn noting<T>(result: anyhow::Result<T>) -> anyhow::Result<T> {
+    result.inspect_err(|error| {
+        let path = CONFIG
+            .get()
+            .cloned()
+            .unwrap_or_else(Config::default_path)
+            .with_file_name("last-error.txt");
+        let _ = std::fs::write(path, format!("{:.0}: {error}\r\n", jiff::Timestamp::now()));
+    })
+}

@@ -1,0 +1,225 @@
+use std::io::{Write, stdin, stdout};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::ensure;
+use clap::{ArgGroup, Args, Subcommand};
+use labtap_store::{Account, Invitation, Permission, Rights, Role};
+
+use super::{Data, actor};
+use crate::commands::period;
+use crate::output::{counted, table};
+
+#[derive(Args)]
+pub(in crate::commands) struct Invite {
+    #[command(flatten)]
+    data: Data,
+    /// Where agents reach the store, such as https://audit.example:8443
+    #[arg(long, required_unless_present = "revoke_all")]
+    url: Option<String>,
+    /// How long the code works
+    #[arg(long, default_value = "24h", value_parser = period)]
+    expires: Duration,
+    /// How many agents may enrol with it
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    uses: u32,
+    /// The private authority behind a certificate that was given to the store, or to its proxy
+    #[arg(long, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// Void every code that could still be used, and make none
+    #[arg(long, conflicts_with = "url")]
+    revoke_all: bool,
+}
+
+#[derive(Args)]
+pub(in crate::commands) struct Grant {
+    /// agent, auditor or admin
+    #[arg(long)]
+    role: Role,
+    /// Beyond the role: export (which an admin has), or payloads; may be repeated
+    #[arg(long, value_name = "PERMISSION", value_delimiter = ',')]
+    allow: Vec<Permission>,
+}
+
+#[derive(Subcommand)]
+pub(in crate::commands) enum Token {
+    /// Print a new token; it cannot be shown again
+    Create {
+        #[command(flatten)]
+        data: Data,
+        #[command(flatten)]
+        grant: Grant,
+        /// Whose it is; give an agent's next token the same name, so that it keeps its streams
+        #[arg(long)]
+        name: String,
+    },
+    /// List tokens, without their secrets
+    List(Data),
+    /// Revoke one token, or all of a name
+    #[command(group(ArgGroup::new("which").required(true).args(["id", "name"])))]
+    Revoke {
+        #[command(flatten)]
+        data: Data,
+        /// As `token list` shows it
+        #[arg(long)]
+        id: Option<i64>,
+        #[arg(long)]
+        name: Option<String>,
+    },
+}
+
+#[derive(Args)]
+pub(in crate::commands) struct Person {
+    #[command(flatten)]
+    data: Data,
+    #[arg(long)]
+    name: String,
+}
+
+#[derive(Args)]
+pub(in crate::commands) struct Password {
+    /// Read the password from standard input, instead of making and printing one
+    #[arg(long)]
+    password_stdin: bool,
+}
+
+#[derive(Subcommand)]
+pub(in crate::commands) enum User {
+    /// Add a person, and print their password
+    Add {
+        #[command(flatten)]
+        person: Person,
+        #[command(flatten)]
+        grant: Grant,
+        #[command(flatten)]
+        password: Password,
+    },
+    /// List the people
+    List(Data),
+    /// Replace a person's role and permissions
+    Set {
+        #[command(flatten)]
+        person: Person,
+        #[command(flatten)]
+        grant: Grant,
+    },
+    /// Give a new password, which also ends a lock-out and enables the account
+    Reset {
+        #[command(flatten)]
+        person: Person,
+        #[command(flatten)]
+        password: Password,
+    },
+    /// End a person's sessions, and refuse their password
+    Disable(Person),
+}
+
+impl Invite {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let Some(url) = &self.url else {
+            let count = self.data.open()?.revoke_invitations(&actor())?;
+            return Ok(writeln!(stdout(), "revoked {}", counted(count as u64, "code"))?);
+        };
+        let invitation = Invitation {
+            url,
+            lifetime: self.expires,
+            uses: self.uses,
+            ca_file: self.ca.as_deref(),
+        };
+        Ok(writeln!(stdout(), "{}", self.data.create()?.invite(&actor(), &invitation)?)?)
+    }
+}
+
+impl Token {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Create { data, grant, name } => writeln!(
+                stdout(),
+                "{}",
+                data.create()?.create_token(&actor(), &name, grant.rights()?)?
+            )?,
+            Self::List(data) => {
+                let mut rows = vec![["ID", "NAME", "ROLE", "CREATED", "REVOKED"].map(String::from)];
+                rows.extend(data.open()?.tokens()?.into_iter().map(|token| {
+                    let revoked = token.revoked.map_or("-".into(), |time| format!("{time:.0}"));
+                    [
+                        token.id.to_string(),
+                        token.name,
+                        token.rights.to_string(),
+                        format!("{:.0}", token.created),
+                        revoked,
+                    ]
+                }));
+                table(&mut stdout(), &rows)?;
+            }
+            Self::Revoke { data, id, name } => {
+                let revoked = data.open()?.revoke_tokens(&actor(), |token| {
+                    Some(token.id) == id || Some(&token.name) == name.as_ref()
+                })?;
+                ensure!(
+                    revoked > 0,
+                    "no token in force matches\n  help: see `labtap store token list`"
+                );
+                writeln!(stdout(), "revoked {}", counted(revoked as u64, "token"))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl User {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Add { person, grant, password } => {
+                password.set(|password| {
+                    person.data.create()?.add_account(
+                        &actor(),
+                        &person.name,
+                        grant.rights()?,
+                        password,
+                    )
+                })?;
+            }
+            Self::Reset { person, password } => password.set(|password| {
+                person.data.open()?.set_password(&actor(), &person.name, Some(password))
+            })?,
+            Self::Set { person, grant } => {
+                person.data.open()?.set_rights(&actor(), &person.name, grant.rights()?)?
+            }
+            Self::Disable(person) => {
+                person.data.open()?.set_password(&actor(), &person.name, None)?
+            }
+            Self::List(data) => {
+                let mut rows = vec![["NAME", "ROLE", "STATE"].map(String::from)];
+                let accounts = data.open()?.accounts()?;
+                rows.extend(accounts.iter().map(|account| {
+                    [account.name.clone(), account.rights.to_string(), account.state().into()]
+                }));
+                table(&mut stdout(), &rows)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Grant {
+    fn rights(&self) -> Result<Rights, labtap_store::Error> {
+        Rights::new(self.role, &self.allow)
+    }
+}
+
+impl Password {
+    fn set(&self, set: impl FnOnce(&str) -> Result<(), labtap_store::Error>) -> anyhow::Result<()> {
+        if self.password_stdin {
+            return Ok(set(stdin()
+                .lines()
+                .next()
+                .transpose()?
+                .unwrap_or_default()
+                .trim_start_matches('\u{feff}'))?);
+        }
+        let password = Account::new_password()?;
+        set(&password)?;
+        Ok(writeln!(stdout(), "{password}")?)
+    }
+}

@@ -1,0 +1,62 @@
+use std::io::{Write, stdout};
+use std::path::PathBuf;
+
+use clap::Args;
+use labtap_store::{IfAbsent, Location};
+
+use super::{actor, open, proof};
+use crate::progress::Progress;
+
+#[derive(Args)]
+struct Owner {
+    /// The database, as a role that may create tables
+    #[arg(long, value_name = "URL", env = "LABTAP_DATABASE_URL", hide_env_values = true)]
+    database_url: String,
+}
+
+#[derive(Args)]
+pub(in crate::commands) struct Migrate {
+    #[command(flatten)]
+    owner: Owner,
+    /// Let this existing role run the store, with no right to change or remove an event
+    #[arg(long, value_name = "ROLE")]
+    runtime_role: Option<String>,
+}
+
+#[derive(Args)]
+pub(in crate::commands) struct Move {
+    /// The store's folder, which keeps its keys and checkpoints afterwards too
+    #[arg(long, value_name = "DIR", env = "LABTAP_STORE_DATA_DIR")]
+    data_dir: PathBuf,
+    #[command(flatten)]
+    owner: Owner,
+}
+
+impl Migrate {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let store = open(
+            &Location { data_dir: None, database_url: Some(self.owner.database_url) },
+            IfAbsent::Create,
+        )?;
+        self.runtime_role.iter().try_for_each(|role| store.grant_runtime_role(role))?;
+        Ok(writeln!(stdout(), "the tables are up to date")?)
+    }
+}
+
+impl Move {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let (store, progress) = (
+            open(&Location::embedded(&self.data_dir), IfAbsent::Fail)?,
+            Progress::of_events("moving"),
+        );
+        let checked = store.move_to(&self.owner.database_url, &actor(), &mut |done, total| {
+            progress.show(done, total)
+        })?;
+        drop(progress);
+        proof::report(&checked)?;
+        Ok(writeln!(
+            stdout(),
+            "from now on, give --database-url beside --data-dir; store.db is left as it was"
+        )?)
+    }
+}

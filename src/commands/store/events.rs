@@ -1,0 +1,116 @@
+use std::io::{BufReader, BufWriter, IsTerminal, Write, stdout};
+use std::path::PathBuf;
+
+use anyhow::{anyhow, ensure};
+use clap::Args;
+use labtap_common::files;
+use labtap_protocols::audit::Hash;
+use labtap_store::Format;
+
+use super::{Data, Filters, actor};
+use crate::commands::read_file;
+use crate::output::counted;
+use crate::progress::Progress;
+
+#[derive(Args)]
+pub(in crate::commands) struct Export {
+    #[command(flatten)]
+    data: Data,
+    /// jsonl, csv, pdf, bundle, fhir, clqms or audit-entry
+    #[arg(long, default_value = "jsonl")]
+    format: Format,
+    #[command(flatten)]
+    filters: Filters,
+    /// Write a new file, instead of standard output
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(in crate::commands) struct Import {
+    #[command(flatten)]
+    data: Data,
+    /// What `labtap backlog export` wrote
+    file: PathBuf,
+    /// Where the receipt goes [default: FILE.receipt]
+    #[arg(long, value_name = "FILE")]
+    receipt: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(in crate::commands) struct Payload {
+    #[command(flatten)]
+    data: Data,
+    /// The hash in an event's `payload.sha256`
+    sha256: Hash,
+    /// Why it is read, for the audit event
+    #[arg(long)]
+    reason: Option<String>,
+}
+
+impl Export {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let (store, progress) = (self.data.open()?, Progress::of_events("exporting"));
+        // A bar would be drawn among the events.
+        let is_quiet = self.output.is_none() && stdout().is_terminal();
+        let export = |out: &mut dyn Write| {
+            let mut show = |done, total| {
+                if !is_quiet {
+                    progress.show(done, total);
+                }
+            };
+            store.export(
+                &actor(),
+                self.format,
+                self.filters.pairs,
+                &mut BufWriter::with_capacity(64 << 10, out),
+                &mut show,
+            )
+        };
+        let Some(path) = &self.output else {
+            ensure!(
+                !is_quiet || self.format != Format::Pdf,
+                "a PDF is not for a terminal\n  help: give --output"
+            );
+            return Ok(export(&mut stdout().lock())?);
+        };
+        let mut file = files::create_new(path)
+            .map_err(|error| anyhow!("cannot create {}: {error}", path.display()))?;
+        export(&mut file).inspect_err(|_| drop(std::fs::remove_file(path)))?;
+        Ok(file.sync_all()?)
+    }
+}
+
+impl Import {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let (progress, mut receipt) = (Progress::of_file("importing", &self.file), Vec::new());
+        let mut backlog = BufReader::new(progress.reading(read_file(&self.file)?));
+        let (count, is_refused) = self.data.open()?.import(&actor(), &mut backlog, &mut receipt)?;
+        drop(progress);
+        let path = self.receipt.unwrap_or_else(|| self.file.with_added_extension("receipt"));
+        files::replace(&path, &receipt).map_err(|error| {
+            anyhow!(
+                "cannot write {}: {error}\n  help: import again, with another --receipt",
+                path.display()
+            )
+        })?;
+        writeln!(
+            stdout(),
+            "the store holds {} of the file\nnext: take {} to the agent, for `labtap backlog receipt`",
+            counted(count, "event"),
+            path.display()
+        )?;
+        ensure!(
+            !is_refused,
+            "the rest does not follow from what the store holds\n  help: the receipt tells the agent so; export again after it"
+        );
+        Ok(())
+    }
+}
+
+impl Payload {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let bytes = self.data.open()?.payload(&actor(), self.sha256, self.reason)?;
+        Ok(stdout().write_all(&bytes).and_then(|()| stdout().flush())?)
+    }
+}

@@ -1,0 +1,144 @@
+use std::io::{Write, stdout};
+
+use anyhow::ensure;
+use clap::{ArgGroup, Args, Subcommand};
+
+use super::{Data, Filters, actor};
+use crate::commands::reason;
+use crate::output::{counted, table};
+
+#[derive(Args)]
+pub(in crate::commands) struct Purge {
+    #[command(flatten)]
+    data: Data,
+    /// Who approved it
+    #[arg(long, value_name = "NAME")]
+    approved_by: String,
+    /// The change ticket that it is done under
+    #[arg(long, value_name = "TICKET")]
+    change_ticket: String,
+}
+
+#[derive(Args)]
+pub(in crate::commands) struct Why {
+    /// Why, for the audit event
+    #[arg(long, value_parser = reason)]
+    reason: String,
+}
+
+#[derive(Subcommand)]
+pub(in crate::commands) enum Hold {
+    /// Keep the events that match from archive and purge; with no filter, all
+    Add {
+        #[command(flatten)]
+        data: Data,
+        #[command(flatten)]
+        filters: Filters,
+        #[command(flatten)]
+        why: Why,
+    },
+    /// List the holds
+    List(Data),
+    /// End a hold
+    Release {
+        #[command(flatten)]
+        data: Data,
+        #[arg(long)]
+        id: i64,
+        #[command(flatten)]
+        why: Why,
+    },
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("which").required(true).args(["patient", "sample", "record"])))]
+pub(in crate::commands) struct Close {
+    #[command(flatten)]
+    data: Data,
+    /// A patient's real id, of which only the pseudonym is kept
+    #[arg(long, value_name = "ID")]
+    patient: Option<String>,
+    #[arg(long, value_name = "ID")]
+    sample: Option<String>,
+    /// Any other entity's id
+    #[arg(long, value_name = "ID")]
+    record: Option<String>,
+    /// Take the mark off
+    #[arg(long)]
+    reopen: bool,
+    #[command(flatten)]
+    why: Why,
+}
+
+pub(super) fn archive(data: &Data) -> anyhow::Result<()> {
+    let mut total = 0;
+    data.open()?.archive(&actor(), &mut |manifest, count| {
+        total += count;
+        let _ = writeln!(stdout(), "{}: {}", manifest.display(), counted(count, "event"));
+    })?;
+    writeln!(stdout(), "archived {}", counted(total, "event"))?;
+    if total == 0 {
+        writeln!(
+            stdout(),
+            "an event's age counts from when it was received, unless retention.trust_event_time is set"
+        )?;
+    }
+    Ok(())
+}
+
+impl Purge {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let count = self.data.open()?.purge(&actor(), &self.approved_by, &self.change_ticket)?;
+        Ok(writeln!(stdout(), "purged {}", counted(count, "event"))?)
+    }
+}
+
+impl Hold {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Add { data, filters, why } => {
+                let (id, count) = data.open()?.apply_hold(&actor(), filters.pairs, &why.reason)?;
+                writeln!(
+                    stdout(),
+                    "hold {id} covers {} now",
+                    counted(count.cast_unsigned(), "event")
+                )?;
+            }
+            Self::Release { data, id, why } => {
+                data.open()?.release_hold(&actor(), id, &why.reason)?
+            }
+            Self::List(data) => {
+                let mut rows =
+                    vec![["ID", "PLACED", "RELEASED", "COVERS", "REASON"].map(String::from)];
+                rows.extend(data.open()?.holds()?.into_iter().map(|hold| {
+                    let released = hold.released.map_or("-".into(), |time| format!("{time:.0}"));
+                    [
+                        hold.id.to_string(),
+                        format!("{:.0}", hold.created),
+                        released,
+                        serde_json::Value::from(hold.filters).to_string(),
+                        hold.reason,
+                    ]
+                }));
+                table(&mut stdout(), &rows)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Close {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let named = [("patient", self.patient), ("sample", self.sample), ("record", self.record)];
+        named.into_iter().filter_map(|(kind, id)| Some((kind, id?))).try_for_each(|(kind, id)| {
+            ensure!(!id.trim().is_empty(), "the id is empty");
+            Ok(self.data.open()?.set_closed(
+                &actor(),
+                kind,
+                id.trim(),
+                !self.reopen,
+                &self.why.reason,
+            )?)
+        })
+    }
+}

@@ -1,0 +1,64 @@
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::Args;
+use labtap_agent::Logging;
+use labtap_store::{Server, Tls, Transport};
+
+use super::Data;
+use crate::{runtime, supervisor};
+
+#[derive(Args)]
+pub(in crate::commands) struct Serve {
+    #[command(flatten)]
+    data: Data,
+    /// The address to listen on; beyond loopback it speaks TLS
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8443")]
+    listen: SocketAddr,
+    /// Speak TLS even on loopback; with no --tls-cert the store makes and renews its own authority and certificate
+    #[arg(long)]
+    tls: bool,
+    /// A further name for the store's own certificate; may be repeated
+    #[arg(long, value_name = "NAME", conflicts_with = "tls_cert")]
+    tls_name: Vec<String>,
+    /// The server's PEM certificate chain; read again when it changes
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// Its PEM private key
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Require client certificates signed by this PEM authority
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_client_ca: Option<PathBuf>,
+    /// Speak plain HTTP beyond loopback, behind a proxy that ends TLS
+    #[arg(long, conflicts_with_all = ["tls", "tls_name", "tls_cert"])]
+    allow_http: bool,
+}
+
+impl Serve {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let _logging = Logging::to_stderr(tracing::Level::INFO);
+        let transport = match self.tls_cert.zip(self.tls_key) {
+            Some((certificate, key)) => {
+                Transport::Given(Tls::load(certificate, key, self.tls_client_ca)?)
+            }
+            None if self.allow_http => Transport::Proxied,
+            None if self.tls || !self.tls_name.is_empty() => Transport::OwnAuthority(self.tls_name),
+            None => Transport::Usual,
+        };
+        labtap_common::files::raise_limit();
+        let (store, threads) = (self.data.create()?, tokio::runtime::Runtime::new()?);
+        let served = threads.block_on(async {
+            let stop = runtime::stop_signal()?;
+            let server = Server::bind(store, self.listen, transport).await?;
+            tracing::info!("the store is listening on {}", server.url());
+            supervisor::ready();
+            let reason = server.run_until(stop).await?;
+            tracing::info!("stopped: {reason}");
+            Ok(())
+        });
+        // An export or a check may still be under way, and neither is worth waiting for.
+        threads.shutdown_timeout(std::time::Duration::from_secs(1));
+        served
+    }
+}

@@ -1,0 +1,19 @@
+//! Tells systemd that a daemon is ready, and that its runtime still turns.
+
+/// Within a runtime. With no systemd, it does nothing.
+#[cfg(unix)]
+pub(crate) fn ready() {
+    use sd_notify::{NotifyState, notify};
+    let _ = notify(&[NotifyState::Ready]);
+    if let Some(period) = sd_notify::watchdog_enabled() {
+        tokio::spawn(async move {
+            loop {
+                let _ = notify(&[NotifyState::Watchdog]);
+                tokio::time::sleep(period / 3).await;
+            }
+        });
+    }
+}
+
+#[cfg(not(unix))]
+pub(crate) fn ready() {}

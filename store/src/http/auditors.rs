@@ -1,0 +1,147 @@
+//! The routes under `/api/compliance/audit/`.
+
+use std::io::{self, BufWriter, Write};
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::{Body, Bytes};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use http_body_util::channel::{Channel, Sender};
+use serde_json::json;
+use tokio::runtime::Handle;
+
+use super::dispatch::Call;
+use super::refusal::Refusal;
+use crate::search::{Parameters, accessed};
+use crate::{Error, Format};
+
+/// An export whose reader takes nothing for this long is given up.
+const STALLED: Duration = Duration::from_mins(1);
+
+type Answer = Result<Response, Refusal>;
+
+pub(super) fn list(mut call: Call) -> Answer {
+    let parameters = call.parameters()?;
+    Ok(Json(call.store.list(&call.actor, parameters)?).into_response())
+}
+
+pub(super) fn one_event(mut call: Call) -> Answer {
+    let parameters = call.parameters()?;
+    Ok(Json(call.store.one_event(&call.actor, parameters)?).into_response())
+}
+
+pub(super) fn statistics(mut call: Call) -> Answer {
+    let parameters = call.parameters()?;
+    Ok(Json(call.store.statistics(&call.actor, parameters)?).into_response())
+}
+
+pub(super) fn anomalies(mut call: Call) -> Answer {
+    let parameters = call.parameters()?;
+    Ok(Json(call.store.list_anomalies(&call.actor, parameters)?).into_response())
+}
+
+pub(super) fn review(mut call: Call) -> Answer {
+    let (id, reason) = id_and_reason(call.parameters()?)?;
+    Ok(Json(call.store.review(&call.actor, id, &reason)?).into_response())
+}
+
+pub(super) fn fleet(mut call: Call) -> Answer {
+    call.parameters()?.finish()?;
+    let fleet = call.store.fleet()?;
+    call.store.record(&call.actor, ("audit_log", "fleet"), accessed(fleet.agents.len()))?;
+    Ok(Json(fleet).into_response())
+}
+
+pub(super) fn payload(mut call: Call) -> Answer {
+    let mut parameters = call.parameters()?;
+    let (sha256, reason) = (
+        parameters.parsed("sha256")?.ok_or(Error::NotFound("payload"))?,
+        parameters.text("reason")?,
+    );
+    parameters.finish()?;
+    let bytes = call.store.payload(&call.actor, sha256, reason)?;
+    Ok((download("application/octet-stream", &sha256.to_string()), bytes).into_response())
+}
+
+pub(super) fn holds(mut call: Call) -> Answer {
+    call.parameters()?.finish()?;
+    let holds = call.store.holds()?;
+    call.store.record(&call.actor, ("audit_log", "holds"), accessed(holds.len()))?;
+    Ok(Json(json!({ "holds": holds })).into_response())
+}
+
+pub(super) fn apply_hold(mut call: Call) -> Answer {
+    let mut parameters = call.parameters()?;
+    let reason = parameters.required("reason")?;
+    let (id, events) = call.store.apply_hold(&call.actor, parameters.0, &reason)?;
+    Ok(Json(json!({ "id": id, "events": events })).into_response())
+}
+
+pub(super) fn release_hold(mut call: Call) -> Answer {
+    let (id, reason) = id_and_reason(call.parameters()?)?;
+    call.store.release_hold(&call.actor, id, &reason)?;
+    Ok(Json(json!({ "id": id })).into_response())
+}
+
+pub(super) fn set_closed(mut call: Call) -> Answer {
+    let mut parameters = call.parameters()?;
+    let (kind, id, reason) =
+        (parameters.required("kind")?, parameters.required("id")?, parameters.required("reason")?);
+    let is_closed = !parameters.flag("reopen")?;
+    parameters.finish()?;
+    call.store.set_closed(&call.actor, &kind, &id, is_closed, &reason)?;
+    Ok(Json(json!({ "closed": is_closed })).into_response())
+}
+
+pub(super) fn export(mut call: Call) -> Answer {
+    let mut parameters = call.parameters()?;
+    let format = parameters.parsed("format")?.unwrap_or(Format::Jsonl);
+    let busy = |_| {
+        Refusal::new(
+            StatusCode::TOO_MANY_REQUESTS,
+            "busy",
+            "other exports are running; try again shortly",
+        )
+    };
+    let turn = call.desk.exports.clone().try_acquire_owned().map_err(busy)?;
+    let export = call.store.begin_export(&call.actor, format, parameters)?;
+    let (headers, (sender, body)) =
+        (download(export.media_type(), &export.file_name()), Channel::new(4));
+    tokio::task::spawn_blocking(move || {
+        let mut out = BufWriter::with_capacity(64 << 10, Pipe(sender, Handle::current()));
+        if let Err(error) = export.write(&call.store, &mut out, &mut |_, _| {}) {
+            // A broken connection, so that no one takes a part for the whole.
+            out.into_parts().0.0.abort(io::Error::other(error.to_string()));
+        }
+        drop(turn);
+    });
+    Ok((headers, Body::new(body)).into_response())
+}
+
+struct Pipe(Sender<Bytes, io::Error>, Handle);
+
+impl Write for Pipe {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let send = async {
+            tokio::time::timeout(STALLED, self.0.send_data(Bytes::copy_from_slice(bytes))).await
+        };
+        self.1.block_on(send)?.map(|()| bytes.len()).map_err(|_| io::ErrorKind::BrokenPipe.into())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn download(media_type: &str, name: &str) -> [(header::HeaderName, String); 2] {
+    [
+        (header::CONTENT_TYPE, media_type.into()),
+        (header::CONTENT_DISPOSITION, format!("attachment; filename=\"{name}\"")),
+    ]
+}
+
+fn id_and_reason(mut parameters: Parameters) -> Result<(i64, String), Error> {
+    let (id, reason) = (parameters.parsed("id")?.unwrap_or(0), parameters.required("reason")?);
+    parameters.finish().map(|()| (id, reason))
+}

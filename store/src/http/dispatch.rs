@@ -1,0 +1,328 @@
+//! What every request goes through: who is calling, whether they may, a bounded body, and a turn.
+
+use std::io::Read;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::{Body, HttpBody};
+use axum::extract::{FromRequestParts, RawPathParams, Request};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodFilter, on};
+use flate2::read::MultiGzDecoder;
+use http_body_util::BodyExt;
+use labtap_protocols::audit::{EventCode, MAX_BATCH_BYTES};
+use serde_json::Value;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::refusal::Refusal;
+use super::routes::{Lane, Need, ROUTES, Route, WIDTHS};
+use super::{Peer, page, sessions};
+use crate::search::Parameters;
+use crate::{Actor, Error, Role, Store, Token};
+
+/// The most that agents' bodies may take up while they arrive. Others' are small.
+const MAX_ARRIVING_BYTES: usize = 16 * MAX_BATCH_BYTES;
+
+const BODY_TIMEOUT: Duration = Duration::from_secs(120);
+const MAX_EXPORTS: usize = 4;
+const MAX_PARAMETERS: usize = 64;
+
+/// The page may use nothing but the store's own files, and may not turn text into markup.
+const HEADERS: [(&str, &str); 4] = [
+    (
+        "content-security-policy",
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; \
+         form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'",
+    ),
+    ("x-content-type-options", "nosniff"),
+    ("referrer-policy", "no-referrer"),
+    ("cache-control", "no-store"),
+];
+
+pub(super) struct Desk {
+    store: Arc<Store>,
+    arriving: Semaphore,
+    lanes: [Arc<Semaphore>; 5],
+    pub(super) exports: Arc<Semaphore>,
+    is_proxied: bool,
+    /// Whether browsers reach the store over TLS.
+    pub(super) is_secure: bool,
+}
+
+/// A request that has been let in.
+pub(super) struct Call {
+    pub(super) store: Arc<Store>,
+    pub(super) desk: Arc<Desk>,
+    pub(super) actor: Actor,
+    pub(super) headers: HeaderMap,
+    pub(super) body: Vec<u8>,
+    /// Those of the path and the query.
+    given: Vec<(String, String)>,
+}
+
+pub(super) fn router(store: Arc<Store>, is_proxied: bool, has_tls: bool) -> Router {
+    let desk = Arc::new(Desk {
+        store,
+        arriving: Semaphore::new(MAX_ARRIVING_BYTES),
+        lanes: WIDTHS.map(|width| Semaphore::new(width).into()),
+        exports: Semaphore::new(MAX_EXPORTS).into(),
+        is_proxied,
+        is_secure: is_proxied || has_tls,
+    });
+    let add = |router: Router, route: &'static Route| {
+        let method = route
+            .method
+            .parse::<Method>()
+            .ok()
+            .and_then(|method| MethodFilter::try_from(method).ok());
+        let (desk, method) = (desk.clone(), method.expect("the routes have usual methods"));
+        router.route(
+            route.path,
+            on(method, async move |request: Request| desk.answer(route, request).await),
+        )
+    };
+    let guard = async |mut response: Response| {
+        HEADERS.into_iter().for_each(|(name, value)| {
+            drop(response.headers_mut().insert(name, HeaderValue::from_static(value)))
+        });
+        response
+    };
+    ROUTES
+        .iter()
+        .fold(page::files(), add)
+        .fallback(async || {
+            Refusal::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")
+        })
+        .method_not_allowed_fallback(async || {
+            Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "method", "this route has no such method")
+        })
+        .layer(axum::middleware::map_response(guard))
+}
+
+impl Desk {
+    async fn answer(self: Arc<Self>, route: &'static Route, request: Request) -> Response {
+        let (head, mut body) = request.into_parts();
+        match self.take(route, head, &mut body).await {
+            Ok(response) => response,
+            Err(refusal) => {
+                // Closing on a body still in flight would reset the connection and lose the reason.
+                let discard = async { while let Some(Ok(_)) = body.frame().await {} };
+                let _ = timeout(Duration::from_secs(2), discard).await;
+                refusal.into_response()
+            }
+        }
+    }
+
+    async fn take(
+        self: Arc<Self>,
+        route: &'static Route,
+        mut head: Parts,
+        body: &mut Body,
+    ) -> Result<Response, Refusal> {
+        let (stranger, headers) = (self.stranger(route, &head), head.headers.clone());
+        let actor = match route.need {
+            Need::Nothing => stranger,
+            _ => {
+                self.in_lane(Lane::Credentials, move |store| {
+                    admit(store, route, &headers, &stranger)
+                })
+                .await?
+            }
+        };
+        let path = RawPathParams::from_request_parts(&mut head, &())
+            .await
+            .map_err(|_| Refusal::bad_request("the path is not UTF-8"))?;
+        let query =
+            form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()).into_owned();
+        let given = path
+            .iter()
+            .map(|(name, value)| (name.into(), value.into()))
+            .chain(query)
+            .take(MAX_PARAMETERS)
+            .collect();
+
+        let is_gzip =
+            match text(&head.headers, "content-encoding").map(str::to_ascii_lowercase).as_deref() {
+                None | Some("identity") => false,
+                Some("gzip") => true,
+                Some(_) => {
+                    return Err(Refusal::new(
+                        StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                        "encoding",
+                        "the only encoding is gzip",
+                    ));
+                }
+            };
+        let limit = route.max_body;
+        let size = u32::try_from(body.size_hint().upper().unwrap_or(limit as u64))
+            .ok()
+            .filter(|size| *size as usize <= limit);
+        let size = size.ok_or_else(|| Refusal::too_large(limit))?;
+        let _room =
+            self.arriving.acquire_many(if route.need == Need::Agent { size } else { 0 }).await;
+        let late = |_| {
+            Refusal::new(StatusCode::REQUEST_TIMEOUT, "timeout", "the body did not arrive in time")
+        };
+        let bytes = timeout(BODY_TIMEOUT, read(body, limit)).await.map_err(late)??;
+        let desk = self.clone();
+        self.in_lane(route.lane, move |store| {
+            let body = if is_gzip { gunzip(&bytes, limit)? } else { bytes };
+            (route.answer)(Call {
+                store: store.clone(),
+                desk,
+                actor,
+                headers: head.headers,
+                body,
+                given,
+            })
+        })
+        .await
+    }
+
+    async fn in_lane<T: Send + 'static>(
+        &self,
+        lane: Lane,
+        work: impl FnOnce(&Arc<Store>) -> T + Send + 'static,
+    ) -> T {
+        // The turn goes with the work, which goes on even if the caller leaves.
+        let turn = self.lanes[lane as usize].clone().acquire_owned().await;
+        self.store.blocking(move |store| (work(store), turn).0).await
+    }
+
+    fn stranger(&self, route: &Route, head: &Parts) -> Actor {
+        // The last entry is the one that our own proxy wrote.
+        let forwarded =
+            head.headers.get_all("x-forwarded-for").iter().next_back().filter(|_| self.is_proxied);
+        let forwarded = forwarded
+            .and_then(|list| list.to_str().ok()?.rsplit(',').next()?.trim().parse::<IpAddr>().ok());
+        Actor {
+            address: forwarded
+                .or(head.extensions.get().map(|Peer(address)| *address))
+                .map(|address| address.to_string()),
+            user_agent: text(&head.headers, "user-agent").map(Into::into),
+            route: Some(format!("{} {}", route.method, route.path)),
+            ..Actor::SYSTEM
+        }
+    }
+}
+
+impl Call {
+    /// Those of the path, the query, and a body that is a JSON object or a form.
+    pub(super) fn parameters(&mut self) -> Result<Parameters, Refusal> {
+        let mut all = std::mem::take(&mut self.given);
+        let is_form = text(&self.headers, "content-type")
+            .is_some_and(|kind| kind.starts_with("application/x-www-form-urlencoded"));
+        match serde_json::from_slice(&self.body) {
+            Ok(Value::Object(mut fields)) => {
+                let nested = fields.shift_remove("filters").map(|filters| match filters {
+                    Value::Object(filters) => Ok(filters),
+                    _ => Err(Error::parameter("filters", "expected an object")),
+                });
+                for (name, value) in fields
+                    .into_iter()
+                    .chain(nested.transpose()?.unwrap_or_default())
+                    .take(MAX_PARAMETERS)
+                {
+                    match value {
+                        Value::Null => {}
+                        Value::String(text) => all.push((name, text)),
+                        Value::Array(_) | Value::Object(_) => {
+                            return Err(Error::parameter(&name, "expected a single value").into());
+                        }
+                        other => all.push((name, other.to_string())),
+                    }
+                }
+            }
+            _ if self.body.trim_ascii().is_empty() => {}
+            _ if is_form && !self.body.starts_with(b"{") => {
+                all.extend(form_urlencoded::parse(&self.body).into_owned().take(MAX_PARAMETERS))
+            }
+            _ => return Err(Refusal::bad_request("the body is not a JSON object")),
+        }
+        Ok(Parameters(all))
+    }
+}
+
+pub(super) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name)?.to_str().ok()
+}
+
+/// Finds who is calling, and records a refusal.
+fn admit(
+    store: &Store,
+    route: &Route,
+    headers: &HeaderMap,
+    stranger: &Actor,
+) -> Result<Actor, Refusal> {
+    let bearer = text(headers, "authorization")
+        .and_then(|value| value.split_once(' '))
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+    let flow = if bearer.is_some() { "token" } else { "session" };
+    let refuse = |actor: &Actor, cause, refusal: fn(&str) -> Refusal| {
+        // The caller is refused all the same if that cannot be recorded.
+        store
+            .refuse(actor, EventCode::AUTHORIZATION_FAILED, flow, cause)
+            .unwrap_or_else(|error| tracing::error!("{error}"));
+        Err(refusal(cause))
+    };
+    let actor = match bearer {
+        Some((_, secret)) => {
+            store.database.read(|sql| Token::find(sql, secret.trim()))?.map(|token| Actor {
+                name: Some(token.name),
+                rights: token.revoked.is_none().then_some(token.rights),
+                session_id: Some(format!("token-{}", token.id)),
+                ..stranger.clone()
+            })
+        }
+        None => sessions::resume(store, headers, stranger)?,
+    };
+    let actor = actor.unwrap_or_else(|| stranger.clone());
+    let Some(rights) = actor.rights else {
+        return refuse(
+            &actor,
+            "the token or session is missing, unknown, expired or revoked",
+            Refusal::unauthorized,
+        );
+    };
+    let cause = match (route.need, rights.role) {
+        _ if bearer.is_none() && route.method != "GET" && !sessions::is_from_our_page(headers) => {
+            sessions::FOREIGN
+        }
+        (Need::Agent, Role::Agent) => return Ok(actor),
+        (Need::Agent, _) => "only a token with the role agent may do this",
+        (_, Role::Agent) => "an agent may only deliver",
+        (Need::Admin, Role::Auditor) => "only an admin may do this",
+        (Need::Allowed(permission), _) if !rights.allow(permission) => {
+            "this takes a permission of its own: export, or payloads"
+        }
+        _ => return Ok(actor),
+    };
+    refuse(&actor, cause, Refusal::forbidden)
+}
+
+async fn read(body: &mut Body, limit: usize) -> Result<Vec<u8>, Refusal> {
+    let mut bytes = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|_| Refusal::bad_request("the body was cut short"))?;
+        let data = frame.data_ref().map_or(&[][..], |data| data);
+        if bytes.len() + data.len() > limit {
+            return Err(Refusal::too_large(limit));
+        }
+        bytes.extend_from_slice(data);
+    }
+    Ok(bytes)
+}
+
+fn gunzip(packed: &[u8], limit: usize) -> Result<Vec<u8>, Refusal> {
+    let mut bytes = Vec::new();
+    match MultiGzDecoder::new(packed).take(limit as u64 + 1).read_to_end(&mut bytes) {
+        Ok(size) if size > limit => Err(Refusal::too_large(limit)),
+        Ok(_) => Ok(bytes),
+        Err(error) => Err(Refusal::bad_request(format!("the body is not valid gzip: {error}"))),
+    }
+}

@@ -1,0 +1,54 @@
+//! What needs no credential: the web page's files, the API's description, and monitoring.
+
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+
+use super::dispatch::Call;
+use super::refusal::Refusal;
+
+pub(super) const OPENAPI: &str = include_str!("../../openapi.json");
+
+macro_rules! files {
+    ($($name:literal),+) => { [$((concat!("/", $name), include_str!(concat!("../../web/", $name)))),+] };
+}
+
+pub(super) fn files() -> Router {
+    let files = files![
+        "index.html",
+        "style.css",
+        "icon.svg",
+        "main.js",
+        "api.js",
+        "dom.js",
+        "fleet.js",
+        "search.js",
+        "chart.js",
+        "event.js",
+        "journey.js",
+        "anomalies.js",
+        "session.js"
+    ];
+    files.into_iter().fold(Router::new(), |router, (path, text)| {
+        let (path, kind) = match path.rsplit('.').next() {
+            Some("html") => ("/", "text/html; charset=utf-8"),
+            Some("css") => (path, "text/css; charset=utf-8"),
+            Some("svg") => (path, "image/svg+xml"),
+            _ => (path, "text/javascript; charset=utf-8"),
+        };
+        router.route(path, get(async move || ([("content-type", kind)], text)))
+    })
+}
+
+pub(super) fn openapi(_: Call) -> Result<Response, Refusal> {
+    Ok(([("content-type", "application/json")], OPENAPI).into_response())
+}
+
+pub(super) fn health(call: Call) -> Result<Response, Refusal> {
+    Ok(Json(call.store.health()?).into_response())
+}
+
+pub(super) fn metrics(call: Call) -> Result<Response, Refusal> {
+    Ok(([("content-type", labtap_common::metrics::CONTENT_TYPE)], call.store.metrics()?)
+        .into_response())
+}

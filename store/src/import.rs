@@ -1,0 +1,112 @@
+//! Takes in a backlog that was carried by hand, under the rules of `POST /v1/events`.
+
+use std::io::{BufRead, Write};
+
+use labtap_protocols::audit::{Draft, EventCode, Severity};
+use labtap_protocols::carry::{CarryError, Cover, Format, MAX_REPLIES, Piece, key_id};
+
+use crate::{Actor, Delivered, Error, Role, Store, Token};
+
+/// What has come of a file so far.
+#[derive(Default)]
+struct Progress {
+    events: u64,
+    replies: Vec<Piece>,
+    is_refused: bool,
+}
+
+impl Store {
+    /// Writes the receipt that is to go back. Returns how many of the events the store now holds,
+    /// and whether it needs others before it can take the rest.
+    pub fn import(
+        &self,
+        actor: &Actor,
+        backlog: &mut dyn BufRead,
+        receipt: &mut dyn Write,
+    ) -> Result<(u64, bool), Error> {
+        let mut backlog = backlog;
+        let cover = Cover::read(Format::Backlog, &mut backlog).map_err(unusable)?;
+        let mut tokens = self.database.read(Token::in_force)?.into_iter();
+        let Some(token) = tokens
+            .find(|token| key_id(token.hash) == cover.key_id && token.rights.role == Role::Agent)
+        else {
+            self.refuse(
+                actor,
+                EventCode::AUTHORIZATION_FAILED,
+                "import",
+                "the file's token is unknown or revoked",
+            )?;
+            return Err(Error::Invalid("the file was made with a token that is unknown here, or revoked\n  help: give the agent a new token, and export again".into()));
+        };
+        let (batch_id, mut progress) = (uuid::Uuid::now_v7().to_string(), Progress::default());
+        let event = |code, count: u64| {
+            Draft::new(code)
+                .with("job_name", "import")
+                .with("batch_id", &*batch_id)
+                .with("record_count", count)
+        };
+        self.record(actor, ("agent", &token.name), event(EventCode::IMPORT_JOB_STARTED, 0))?;
+        let taken = self.take_pieces(&token, &cover, &mut backlog, &mut progress);
+        let finished = event(EventCode::IMPORT_JOB_FINISHED, progress.events)
+            .with("success_count", progress.events);
+        let finished = match &taken {
+            Ok(()) => finished.with("failure_count", u8::from(progress.is_refused)),
+            Err(error) => finished
+                .with("failure_count", 1)
+                .because(error.to_string())
+                .severity(Severity::Warning),
+        };
+        self.record(actor, ("agent", &token.name), finished).and(taken)?;
+
+        let (cover, mut receipt) =
+            (Cover::new(Format::Receipt, token.hash, &cover.destination), receipt);
+        let (mut seals, last) =
+            (cover.seals(token.hash), progress.replies.len().saturating_sub(MAX_REPLIES - 1));
+        cover.write(&mut receipt).map_err(Error::Output)?;
+        let mut pieces = progress.replies[last..].iter().chain([&Piece::End]);
+        pieces
+            .try_for_each(|piece| seals.write(&mut receipt, *piece, &[]))
+            .map_err(Error::Output)?;
+        Ok((progress.events, progress.is_refused))
+    }
+
+    fn take_pieces(
+        &self,
+        token: &Token,
+        cover: &Cover,
+        backlog: &mut impl BufRead,
+        progress: &mut Progress,
+    ) -> Result<(), Error> {
+        let mut seals = cover.seals(token.hash);
+        while !progress.is_refused
+            && let Some((piece, body)) = seals.read(backlog).map_err(unusable)?
+        {
+            let Piece::Events(extent) = piece else {
+                self.keep_payloads(&body)?;
+                continue;
+            };
+            let reply = match self.ingest(&token.name, &body)? {
+                Delivered::Stored(receipt) => Piece::Receipt(extent, receipt),
+                Delivered::Conflict(conflict) => Piece::Conflict(extent, conflict),
+                Delivered::NotYours => {
+                    return Err(Error::Invalid(
+                        "the file's stream belongs to an agent of another name".into(),
+                    ));
+                }
+                Delivered::Malformed(problem) => return Err(Error::Invalid(problem)),
+            };
+            progress.is_refused = matches!(reply, Piece::Conflict(..));
+            if !progress.is_refused {
+                progress.events += extent.events as u64;
+                // A stream's last receipt stands for those before it.
+                progress.replies.pop_if(|last| matches!(last, Piece::Receipt(before, _) if before.last.stream == extent.last.stream));
+            }
+            progress.replies.push(reply);
+        }
+        Ok(())
+    }
+}
+
+fn unusable(error: CarryError) -> Error {
+    Error::Invalid(format!("cannot import the file: {error}"))
+}

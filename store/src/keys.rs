@@ -1,0 +1,150 @@
+//! The store's secrets. They lie in its folder, so that whoever has only the database can neither
+//! sign nor undo a pseudonym.
+
+use std::path::PathBuf;
+
+use labtap_common::{files, text_file};
+use labtap_protocols::audit::{Draft, EventCode, PseudonymKey};
+
+use crate::database::Sql;
+use crate::{Actor, Error, Store};
+
+/// The notes that hold, for each site, a digest by which its key is known.
+const SITE: &str = "site.";
+
+impl Store {
+    /// The secret in a file of the `keys` folder, made on first use.
+    pub(crate) fn secret(&self, name: &str) -> Result<String, Error> {
+        let path = self.key_path(name)?;
+        if !path.exists() {
+            files::write_once(&path, files::random_secret().map_err(Error::random)?.as_bytes())
+                .map_err(Error::file(&path))?;
+        }
+        text_file::read_secret(&path).map_err(Error::file(&path))
+    }
+
+    pub(crate) fn key_path(&self, name: &str) -> Result<PathBuf, Error> {
+        let folder = self.path("keys")?;
+        files::ensure_folder(&folder).map_err(Error::file(&folder))?;
+        Ok(folder.join(name))
+    }
+
+    /// A site's pseudonym key, as its agents' files hold it. Giving it out is an event.
+    pub fn site_key(&self, actor: &Actor, site: &str) -> Result<String, Error> {
+        self.change(|sql| {
+            let given = Draft::new(EventCode::AUDIT_LOG_ACCESSED)
+                .because("the site's pseudonym key was read");
+            self.journal.record(sql, actor, ("site", site), given)?;
+            self.adopt_site(sql, actor, site)
+        })
+    }
+
+    /// Takes the key that a site's agents already use.
+    pub fn import_site_key(&self, actor: &Actor, site: &str, key: &str) -> Result<(), Error> {
+        check_site(site)?;
+        if key.len() < 16 {
+            return Err(Error::Invalid("a key of fewer than 16 characters can be guessed".into()));
+        }
+        let path = self.key_path(&site_file(site))?;
+        self.change(|sql| {
+            // The events that were made with an earlier key are still to be found by it.
+            if let Ok(earlier) = self.load_site_key(site)
+                && earlier != key
+                && sql.note(&format!("{SITE}{site}"))? == Some(digest(&earlier))
+            {
+                let kept = self.key_path(&format!("earlier-{}.key", digest(&earlier)))?;
+                files::replace(&kept, earlier.as_bytes()).map_err(Error::file(&kept))?;
+                sql.set_note(&format!("earlier.{}", digest(&earlier)), &site)?;
+            }
+            files::replace(&path, key.as_bytes()).map_err(Error::file(&path))?;
+            sql.set_note(&format!("{SITE}{site}"), &digest(key))?;
+            let changed =
+                Draft::new(EventCode::AUDIT_KEY_CHANGED).because("a pseudonym key was imported");
+            self.journal.record(sql, actor, ("site", site), changed)
+        })
+    }
+
+    /// The site's key, which is made if the site is new.
+    pub(crate) fn adopt_site(
+        &self,
+        sql: &mut dyn Sql,
+        actor: &Actor,
+        site: &str,
+    ) -> Result<String, Error> {
+        check_site(site)?;
+        let (key, note) = (self.load_site_key(site)?, format!("{SITE}{site}"));
+        match sql.note::<String>(&note)? {
+            Some(known) if known == digest(&key) => {}
+            Some(_) => return Err(Error::Invalid(missing(site))),
+            None => {
+                sql.set_note(&note, &digest(&key))?;
+                self.journal.record(
+                    sql,
+                    actor,
+                    ("site", site),
+                    Draft::new(EventCode::SITE_CREATED),
+                )?;
+            }
+        }
+        Ok(key)
+    }
+
+    /// What an id may have become at each site, and a warning for each site that cannot be searched.
+    pub(crate) fn pseudonyms(
+        &self,
+        sql: &mut dyn Sql,
+        id: &str,
+    ) -> Result<(Vec<String>, Vec<String>), Error> {
+        let (mut keys, mut warnings) = (Vec::new(), Vec::new());
+        for (site, known) in sql.notes::<String>(SITE)? {
+            match self.load_site_key(&site).ok().filter(|key| digest(key) == known) {
+                Some(key) => keys.push(key),
+                None => warnings.push(missing(&site)),
+            }
+        }
+        for (known, site) in sql.notes::<String>("earlier.")? {
+            let path = self.path(&format!("keys/earlier-{known}.key")).ok();
+            match path.and_then(|path| text_file::read_secret(&path).ok()) {
+                Some(key) => keys.push(key),
+                None => warnings.push(missing(&site)),
+            }
+        }
+        if keys.is_empty() && warnings.is_empty() {
+            warnings.push("the store has no site's pseudonym key, so it cannot find a patient by their real id: see `labtap store key import`".into());
+        }
+        Ok((
+            keys.iter().map(|key| PseudonymKey::new(key.as_bytes()).pseudonym(id)).collect(),
+            warnings,
+        ))
+    }
+
+    /// One that was imported, and otherwise one derived from the store's own, so that every process
+    /// with a copy of the folder has the keys of later sites too.
+    fn load_site_key(&self, site: &str) -> Result<String, Error> {
+        let path = self.path("keys")?.join(site_file(site));
+        match path.exists() {
+            true => text_file::read_secret(&path).map_err(Error::file(&path)),
+            false => Ok(PseudonymKey::new(self.secret("pseudonym.key")?.as_bytes()).digest(site)),
+        }
+    }
+}
+
+fn check_site(site: &str) -> Result<(), Error> {
+    labtap_common::settings::Name::<32>::try_from(site.to_owned())
+        .map(drop)
+        .map_err(|problem| Error::parameter("site", problem))
+}
+
+fn site_file(site: &str) -> String {
+    format!("site-{}.key", hex::encode(site))
+}
+
+fn digest(key: &str) -> String {
+    PseudonymKey::new(key.as_bytes()).digest("labtap key check")
+}
+
+fn missing(site: &str) -> String {
+    format!(
+        "this process lacks the pseudonym key of site {site}: give every process the same `keys` folder"
+    )
+}

@@ -1,0 +1,98 @@
+//! Posts each anomaly, in order and at least once.
+
+use std::time::Duration;
+
+use labtap_common::delivery::{Failure, Route};
+use labtap_common::http::{self, Reach, unusable};
+use labtap_common::text_file;
+use labtap_protocols::audit::Draft;
+use serde_json::Value;
+
+use super::Reporter;
+use super::feed::POLL;
+use crate::database::{Sql, params};
+use crate::{Error, anomalies, settings};
+
+pub(crate) const ID: &str = "webhook";
+
+/// The note that holds the number of the last anomaly that was posted.
+const POSTED: &str = "webhook.posted";
+
+pub(super) struct Webhook {
+    pub(super) settings: settings::Webhook,
+    pub(super) reporter: Reporter,
+}
+
+/// How many anomalies wait, and since when.
+pub(super) fn backlog(sql: &mut dyn Sql) -> Result<(u64, Option<i64>), Error> {
+    let posted = posted(sql)?;
+    let found = sql.one(
+        "SELECT count(*), min(detected) FROM anomalies WHERE number > ?1",
+        params![posted],
+        |row| Ok((row.integer(0)?.cast_unsigned(), row.integer(1).ok())),
+    );
+    found.map(Option::unwrap_or_default)
+}
+
+impl Webhook {
+    async fn post(&self, mut anomaly: Value) -> Result<(), Failure> {
+        let settings::Webhook { url, token_file, ca_file, proxy, .. } = self.settings.clone();
+        let (ca_file, proxy) = (ca_file.as_deref().map(Into::into), proxy.map(|proxy| proxy.0));
+        let reach = Reach { ca_file, proxy, ..Reach::plain(url.0, Duration::from_secs(30)) };
+        let mut request =
+            reach.client()?.post(reach.url.0.clone()).header("content-type", "application/json");
+        if let Some(path) = token_file.as_deref() {
+            request = request
+                .bearer_auth(text_file::read_secret(path).map_err(unusable("token_file", path))?);
+        }
+        // Chat services show this key, and read angle brackets in it as links and mentions.
+        let [kind, subject, detail] =
+            ["kind", "subject", "detail"].map(|key| anomaly[key].as_str().unwrap_or_default());
+        anomaly["text"] = format!("labtap: {}: {subject}: {detail}", kind.replace('_', " "))
+            .replace('<', "‹")
+            .replace('>', "›")
+            .into();
+        // The path of a webhook's address is often its secret.
+        let mut shown = reach.clone();
+        shown.url.0.set_path("");
+        let response = request
+            .body(anomaly.to_string())
+            .send()
+            .await
+            .map_err(|error| Failure::new(shown.unreached(&error)))?;
+        match response.status() {
+            status if status.is_success() => Ok(()),
+            status => Err(Failure {
+                retry_after: http::retry_after(&response),
+                ..Failure::new(format!("HTTP {status}"))
+            }),
+        }
+    }
+}
+
+impl Route for Webhook {
+    async fn attempt(&mut self) -> Result<Option<Duration>, Failure> {
+        let next = self
+            .reporter
+            .read(|sql, _| posted(sql).and_then(|posted| anomalies::after(sql, posted)));
+        let Some((number, anomaly)) = next.await? else { return Ok(None) };
+        self.post(anomaly).await?;
+        self.reporter
+            .store
+            .blocking(move |store| store.database.write(|sql| sql.set_note(POSTED, &number)))
+            .await?;
+        Ok(Some(Duration::ZERO))
+    }
+
+    async fn news(&mut self) {
+        tokio::time::sleep(POLL).await;
+    }
+
+    async fn report(&mut self, failure: Option<&Failure>, event: Option<Draft>) {
+        self.reporter.report(failure, event).await;
+    }
+}
+
+fn posted(sql: &mut dyn Sql) -> Result<i64, Error> {
+    sql.note(POSTED).map(Option::unwrap_or_default)
+}

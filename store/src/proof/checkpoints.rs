@@ -1,0 +1,310 @@
+//! Checkpoints: every stream's head, signed, and kept both in the database and outside it.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use jiff::Timestamp;
+use labtap_common::files;
+use labtap_protocols::audit::{Draft, EventCode, Hash, Head, Seq, StreamId, Verifier};
+use serde::{Deserialize, Serialize};
+
+use super::signed::{PublicKey, open};
+use super::verify::{Verified, check_stream};
+use crate::database::{Sql, params};
+use crate::streams::Stream;
+use crate::{Actor, Error, Store, journal};
+
+const FORMAT: &str = "labtap-checkpoint";
+
+/// The note that holds the [`Proof`].
+const PROOF: &str = "proof";
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Checkpoint {
+    time: Timestamp,
+    heads: Vec<Head>,
+    /// Why the checkpoints before this one no longer hold.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    accepted_loss: Option<String>,
+}
+
+/// What the store's own checks last found, for people to see. No check rests on it.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Proof {
+    pub(crate) signed_at: Option<i64>,
+    pub(crate) signed: Vec<(StreamId, Seq)>,
+    pub(crate) verified_at: Option<i64>,
+    checkpoint_failure: Option<String>,
+    verify_failure: Option<String>,
+}
+
+impl Proof {
+    pub(crate) fn read(sql: &mut dyn Sql) -> Result<Self, Error> {
+        sql.note(PROOF).map(Option::unwrap_or_default)
+    }
+
+    pub(crate) fn failure(&self) -> Option<&str> {
+        self.verify_failure.as_deref().or(self.checkpoint_failure.as_deref())
+    }
+}
+
+impl Store {
+    /// Checks the events since the last checkpoint, and signs their heads. Returns the new file, or
+    /// none if nothing has happened.
+    ///
+    /// With `accepted_loss`, it checks each chain from its start and sets earlier checkpoints aside.
+    pub fn checkpoint(
+        &self,
+        actor: &Actor,
+        accepted_loss: Option<&str>,
+    ) -> Result<Option<PathBuf>, Error> {
+        let (signer, folder) = (self.signer()?, self.checkpoint_folder()?);
+        let last = self.checkpoint_files()?.pop();
+        let number = last
+            .as_ref()
+            .and_then(|path| name(path).split('-').next()?.parse().ok())
+            .map_or(1, |last: u64| last.saturating_add(1));
+        let checked = last
+            .filter(|_| accepted_loss.is_none())
+            .map(|path| read_file(&path, &self.trusted_keys(&[])?))
+            .transpose();
+        let checked = checked.and_then(|last| self.database.read(|sql| advance(sql, last)));
+        let Some((heads, events)) =
+            self.note_failure(actor, checked, |proof| &mut proof.checkpoint_failure)?
+        else {
+            return Ok(None);
+        };
+        let checkpoint = Checkpoint {
+            time: Timestamp::now(),
+            heads,
+            accepted_loss: accepted_loss.map(Into::into),
+        };
+        let name = format!("{number:08}-{}.checkpoint", checkpoint.time.strftime("%Y%m%dT%H%M%SZ"));
+        let (path, file) = (folder.join(&name), signer.document(FORMAT, &checkpoint));
+        files::ensure_folder(&folder)
+            .and_then(|()| files::write_once(&path, &file))
+            .map_err(Error::file(&path))?;
+        let created = Draft::new(EventCode::AUDIT_CHECKSUM_CREATED)
+            .with("sha256", Hash::of(&file).to_string())
+            .with("public_key", signer.public_key().to_string())
+            .with("streams", checkpoint.heads.len())
+            .with("record_count", events)
+            .with("accepts_loss", accepted_loss.map(|_| true));
+        self.change(|sql| {
+            sql.execute(
+                "INSERT INTO checkpoints VALUES (?1, ?2) ON CONFLICT DO NOTHING",
+                params![&name, &*file],
+            )?;
+            let before = Proof::read(sql)?;
+            let proof = Proof {
+                signed_at: Some(checkpoint.time.as_millisecond()),
+                signed: checkpoint.heads.iter().map(|head| (head.stream, head.seq)).collect(),
+                checkpoint_failure: None,
+                verify_failure: before.verify_failure.filter(|_| accepted_loss.is_none()),
+                ..before
+            };
+            sql.set_note(PROOF, &proof)?;
+            self.journal.record(
+                sql,
+                actor,
+                ("checkpoint", &name),
+                Draft { reason: checkpoint.accepted_loss.clone(), ..created },
+            )
+        })?;
+        Ok(Some(path))
+    }
+
+    /// The whole check, as the store does it for itself. A failure is an event.
+    pub(crate) fn verify_and_record(&self) -> Result<(), Error> {
+        let verified = self.verify(&[], &mut |_, _| {});
+        let failure =
+            self.note_failure(&Actor::SYSTEM, verified, |proof| &mut proof.verify_failure).err();
+        self.change(|sql| {
+            let before = Proof::read(sql)?;
+            let verify_failure = before.verify_failure.filter(|_| failure.is_some());
+            sql.set_note(
+                PROOF,
+                &Proof { verified_at: Some(crate::now()), verify_failure, ..before },
+            )
+        })?;
+        failure.map_or(Ok(()), Err)
+    }
+
+    /// Oldest first.
+    pub(super) fn checkpoint_files(&self) -> Result<Vec<PathBuf>, Error> {
+        let Some(folder) = self.checkpoint_folder().ok().filter(|folder| folder.exists()) else {
+            return Ok(Vec::new());
+        };
+        let paths =
+            folder.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+        let mut paths: Vec<_> = paths.map_err(Error::file(&folder))?;
+        paths.retain(|path| path.extension().is_some_and(|ending| ending == "checkpoint"));
+        paths.sort();
+        Ok(paths)
+    }
+
+    fn checkpoint_folder(&self) -> Result<PathBuf, Error> {
+        self.settings
+            .checkpoints
+            .folder
+            .as_deref()
+            .map_or_else(|| self.path("checkpoints"), |folder| Ok(folder.into()))
+    }
+
+    fn note_failure<T>(
+        &self,
+        actor: &Actor,
+        checked: Result<T, Error>,
+        place: fn(&mut Proof) -> &mut Option<String>,
+    ) -> Result<T, Error> {
+        let Some(error) = checked.as_ref().err().filter(|error| error.is_tampering()) else {
+            return checked;
+        };
+        self.change(|sql| {
+            let mut proof = Proof::read(sql)?;
+            *place(&mut proof) = Some(error.to_string());
+            sql.set_note(PROOF, &proof)?;
+            let failed = Draft::new(EventCode::AUDIT_CHECKSUM_FAILED).because(error.to_string());
+            self.journal.record(sql, actor, ("store", "events"), failed)
+        })?;
+        checked
+    }
+}
+
+/// Holds the database to each checkpoint, newest first, back to one that accepts a loss.
+pub(super) fn check_all(
+    sql: &mut dyn Sql,
+    files: &[PathBuf],
+    keys: &[PublicKey],
+    verified: &mut Verified,
+) -> Result<(), Error> {
+    let mut witness = Witness::new(sql)?;
+    let (mut set_aside_before, mut foreign) = (None, 0);
+    let mut names = sql.all("SELECT name FROM checkpoints ORDER BY name", &[], |row| {
+        Ok(row.text(0)?.to_owned())
+    })?;
+    let outside: HashMap<_, _> = files.iter().map(|path| (name(path), path)).collect();
+    names.retain(|name| !outside.contains_key(name));
+    names.extend(files.iter().map(|path| name(path)));
+    for name in names.iter().rev() {
+        let checkpoint = match outside.get(name) {
+            Some(path) => read_file(path, keys)?,
+            None => {
+                let file = sql.one(
+                    "SELECT file FROM checkpoints WHERE name = ?1",
+                    params![name],
+                    |row| row.bytes(0).map(Vec::from),
+                )?;
+                let (checkpoint, key) = open(
+                    &file.unwrap_or_default(),
+                    FORMAT,
+                    &format!("the database's checkpoint {name}"),
+                )?;
+                if !keys.contains(&key) {
+                    foreign += 1;
+                    continue;
+                }
+                checkpoint
+            }
+        };
+        if set_aside_before.is_some_and(|time| checkpoint.time <= time) {
+            continue;
+        }
+        witness.check(sql, &checkpoint)?;
+        verified.checkpoints += 1;
+        verified.last_checkpoint = verified.last_checkpoint.max(Some(checkpoint.time));
+        if let Some(reason) = checkpoint.accepted_loss {
+            verified.remarks.push(format!(
+                "checkpoints before {:.0} were set aside: {reason}",
+                checkpoint.time
+            ));
+            set_aside_before = Some(checkpoint.time);
+        }
+    }
+    if foreign > 0 {
+        verified.remarks.push(format!("{foreign} checkpoints in the database are signed by a key that was not given, and count for nothing"));
+    }
+    if files.is_empty() {
+        verified.remarks.push("no checkpoint was found outside the database, so a chain that was cut or rewritten whole would not show".into());
+    }
+    Ok(())
+}
+
+/// The heads that follow from a checkpoint and the number of events since, if there are any.
+fn advance(sql: &mut dyn Sql, last: Option<Checkpoint>) -> Result<Option<(Vec<Head>, u64)>, Error> {
+    let (mut witness, mut verifier) = (Witness::new(sql)?, Verifier::default());
+    last.iter().try_for_each(|last| witness.check(sql, last))?;
+    let (streams, mut news) = (Stream::all(sql)?, 0);
+    for stream in &streams {
+        let signed = witness
+            .confirmed
+            .get(&stream.head.stream)
+            .copied()
+            .unwrap_or(Head::empty(stream.head.stream));
+        if signed != stream.head {
+            verifier.resume(signed);
+            check_stream(sql, stream, signed, &mut verifier, &mut |_, _| Ok(()))?;
+        }
+        // The last checkpoint's own event is no news.
+        news += (stream.head.seq.0 - signed.seq.0)
+            .saturating_sub((stream.owner == journal::OWNER && last.is_some()).into());
+    }
+    Ok((news > 0 || last.is_none())
+        .then(|| (streams.iter().map(|stream| stream.head).collect(), verifier.events())))
+}
+
+struct Witness {
+    streams: HashMap<StreamId, Stream>,
+    /// The last head that was found in each stream, so that an idle one is looked up once.
+    confirmed: HashMap<StreamId, Head>,
+}
+
+impl Witness {
+    fn new(sql: &mut dyn Sql) -> Result<Self, Error> {
+        let streams = Stream::all(sql)?.into_iter().map(|stream| (stream.head.stream, stream));
+        Ok(Self { streams: streams.collect(), confirmed: HashMap::new() })
+    }
+
+    fn check(&mut self, sql: &mut dyn Sql, checkpoint: &Checkpoint) -> Result<(), Error> {
+        for head in &checkpoint.heads {
+            if self.confirmed.insert(head.stream, *head) == Some(*head) {
+                continue;
+            }
+            let stream = self.streams.get(&head.stream);
+            let ends = stream.map_or(Seq(0), |stream| stream.head.seq);
+            let finding = match stream
+                .filter(|_| head.seq <= ends)
+                .map(|stream| stream.hashes(sql, head.seq, head.seq))
+                .transpose()?
+            {
+                Some(hashes) if hashes == [head.hash] => continue,
+                Some(_) => format!("the chain up to seq {} was rewritten", head.seq),
+                None => format!(
+                    "the events from seq {} on are missing; it had reached seq {}",
+                    ends.next(),
+                    head.seq
+                ),
+            };
+            return Err(Error::Tampered(format!(
+                "stream {}: {finding}, by the checkpoint of {:.0}",
+                head.stream, checkpoint.time
+            )));
+        }
+        Ok(())
+    }
+}
+
+fn read_file(path: &std::path::Path, keys: &[PublicKey]) -> Result<Checkpoint, Error> {
+    let file = std::fs::read(path).map_err(Error::file(path))?;
+    match open(&file, FORMAT, &path.display().to_string())? {
+        (checkpoint, key) if keys.contains(&key) => Ok(checkpoint),
+        (_, key) => Err(Error::Tampered(format!(
+            "{} is signed by another key, {key}\n  help: if that key was this store's, list it in checkpoints.trusted_keys",
+            path.display()
+        ))),
+    }
+}
+
+fn name(path: &std::path::Path) -> String {
+    path.file_name().unwrap_or_default().to_string_lossy().into()
+}

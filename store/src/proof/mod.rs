@@ -1,0 +1,14 @@
+//! What shows that the store is whole: signed checkpoints, the check against them, and files that
+//! can be checked elsewhere.
+
+mod checkpoints;
+mod files;
+mod signed;
+mod verify;
+
+pub(crate) use checkpoints::Proof;
+pub(crate) use files::{ARCHIVE, BUNDLE, Digest, Manifest, digest_of_file};
+pub use files::{check_signed_file, is_signed_file};
+pub use signed::PublicKey;
+pub(crate) use signed::Signer;
+pub use verify::Verified;

@@ -1,0 +1,123 @@
+//! Signed documents: a line of JSON, and then a line with the Ed25519 signature of its exact bytes.
+
+use std::fmt;
+use std::str::FromStr;
+
+use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use labtap_protocols::audit::{Hash, without_newline};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Store};
+
+/// The format of every kind of signed document.
+pub(super) const VERSION: i64 = 1;
+
+const KEY_FILE: &str = "signing.key";
+
+/// Written as 64 hex digits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PublicKey(Hash);
+
+pub(crate) struct Signer(Ed25519KeyPair);
+
+#[derive(Serialize, Deserialize)]
+struct Seal {
+    public_key: PublicKey,
+    signature: String,
+}
+
+/// What every document starts with.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Titled<T> {
+    pub(super) format: String,
+    pub(super) v: i64,
+    #[serde(flatten)]
+    pub(super) body: T,
+}
+
+impl PublicKey {
+    pub(super) fn signed(&self, message: &[u8], signature: &str) -> bool {
+        let key = UnparsedPublicKey::new(&ED25519, self.0.0);
+        hex::decode(signature).is_ok_and(|signature| key.verify(message, &signature).is_ok())
+    }
+}
+
+impl Signer {
+    pub(crate) fn public_key(&self) -> PublicKey {
+        PublicKey(Hash(self.0.public_key().as_ref().try_into().unwrap_or_default()))
+    }
+
+    pub(crate) fn sign(&self, message: &[u8]) -> String {
+        hex::encode(self.0.sign(message))
+    }
+
+    pub(crate) fn document(&self, format: &str, body: &impl Serialize) -> Vec<u8> {
+        let line =
+            serde_json::json!(Titled { format: format.into(), v: VERSION, body }).to_string();
+        let seal = Seal { public_key: self.public_key(), signature: self.sign(line.as_bytes()) };
+        format!("{line}\n{}\n", serde_json::json!(seal)).into()
+    }
+}
+
+/// A document's content and who signed it. `name` is what an error calls it.
+pub(crate) fn open<T: DeserializeOwned>(
+    document: &[u8],
+    format: &str,
+    name: &str,
+) -> Result<(T, PublicKey), Error> {
+    let altered = || Error::Tampered(format!("{name} was altered, or is cut short"));
+    let lines =
+        document.trim_ascii_end().split_inclusive(|byte| *byte == b'\n').map(without_newline);
+    let [line, seal] = lines.collect::<Vec<_>>()[..] else { return Err(altered()) };
+    let seal: Seal = serde_json::from_slice(seal).map_err(|_| altered())?;
+    let title =
+        serde_json::from_slice(line).ok().filter(|title: &Titled<()>| title.format == format);
+    match title.filter(|_| seal.public_key.signed(line, &seal.signature)).ok_or_else(altered)?.v {
+        found if found > VERSION => {
+            Err(Error::NewerFormat { what: "a signed file", found, known: VERSION })
+        }
+        _ => {
+            serde_json::from_slice(line).map(|body| (body, seal.public_key)).map_err(|_| altered())
+        }
+    }
+}
+
+impl Store {
+    /// The key that checks this store's checkpoints, archives and bundles.
+    pub fn public_key(&self) -> Result<PublicKey, Error> {
+        self.signer().map(|signer| signer.public_key())
+    }
+
+    pub(crate) fn signer(&self) -> Result<Signer, Error> {
+        let seed = self.secret(KEY_FILE)?.parse::<Hash>().ok();
+        let pair = seed.and_then(|seed| Ed25519KeyPair::from_seed_unchecked(&seed.0).ok());
+        pair.map(Signer)
+            .ok_or_else(|| Error::Invalid(format!("keys/{KEY_FILE} does not hold 64 hex digits")))
+    }
+
+    /// The store's own key, if it has one yet, those in its settings, and `more`.
+    pub(crate) fn trusted_keys(&self, more: &[PublicKey]) -> Result<Vec<PublicKey>, Error> {
+        let has_own = self.path("keys").is_ok_and(|folder| folder.join(KEY_FILE).exists());
+        let own = has_own.then(|| self.public_key()).transpose()?;
+        let listed = self.settings.checkpoints.trusted_keys.iter().map(|key| key.0);
+        Ok(own.into_iter().chain(listed).chain(more.iter().copied()).collect())
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl FromStr for PublicKey {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.trim()
+            .parse()
+            .map(Self)
+            .map_err(|_| "a public key is the 64 hex digits that `labtap store key public` prints")
+    }
+}

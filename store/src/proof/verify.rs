@@ -1,0 +1,234 @@
+//! Checks the whole store, trusting nothing in its database.
+
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{Declaration, Head, Placeholder, Verifier};
+
+use super::{PublicKey, checkpoints};
+use crate::database::{Row, Sql, Value, params};
+use crate::facts::{COLUMNS, Facts};
+use crate::streams::Stream;
+use crate::{Error, Store, payloads};
+
+/// Marks are compared in runs of this many events, and then one by one in a run that differs.
+const RUN: i64 = 4096;
+
+/// What a check that found no break covered.
+#[derive(Debug, Default)]
+pub struct Verified {
+    pub chains: Verifier,
+    /// How many events are well chained but odd, for each way of being odd.
+    pub flagged: BTreeMap<&'static str, u64>,
+    pub payloads: u64,
+    pub checkpoints: u64,
+    pub last_checkpoint: Option<Timestamp>,
+    /// What limits the check's worth.
+    pub remarks: Vec<String>,
+}
+
+/// For each stream and run, the sum of keyed hashes of the marks that its lines call for, less those
+/// that are stored. Whoever edits the database does not know the key.
+struct Balance {
+    run: i64,
+    key: RandomState,
+    sums: BTreeMap<(i64, i64), u64>,
+}
+
+impl Store {
+    /// `keys` are trusted beside the store's own. `progress` is told how many events are checked,
+    /// and of how many.
+    pub fn verify(
+        &self,
+        keys: &[PublicKey],
+        progress: &mut dyn FnMut(u64, u64),
+    ) -> Result<Verified, Error> {
+        // Before the snapshot, so that no checkpoint is ahead of it.
+        let (files, keys) = (self.checkpoint_files()?, self.trusted_keys(keys)?);
+        self.database.read(|sql| {
+            let (streams, mut verified, mut balance) =
+                (Stream::all(sql)?, Verified::default(), Balance::new(RUN));
+            let (total, mut done) = (
+                streams
+                    .iter()
+                    .fold(0, |total: u64, stream| total.saturating_add(stream.head.seq.0)),
+                0,
+            );
+            for stream in &streams {
+                check_stream(
+                    sql,
+                    stream,
+                    Head::empty(stream.head.stream),
+                    &mut verified.chains,
+                    &mut |head, row| {
+                        done += 1;
+                        progress(done, total);
+                        let (received, facts) = (row.integer(2)?, row.bytes(3).ok().map(Facts::of));
+                        check_columns(head, &row.0[5..], facts.as_ref(), received)?;
+                        if let Some(facts) = facts {
+                            facts
+                                .flag
+                                .into_iter()
+                                .for_each(|flag| *verified.flagged.entry(flag).or_default() += 1);
+                            balance.expect(
+                                stream.number,
+                                head.seq.0.cast_signed(),
+                                &facts,
+                                received,
+                            );
+                        }
+                        Ok(())
+                    },
+                )?;
+            }
+            let stray = sql
+                .number("SELECT count(*) FROM events", &[])?
+                .cast_unsigned()
+                .abs_diff(verified.chains.events());
+            if stray > 0 {
+                return Err(Error::Tampered(format!(
+                    "the store is broken: {stray} events belong to no stream"
+                )));
+            }
+            let is_signed = |purge: &Declaration| {
+                keys.iter()
+                    .any(|key| key.signed(purge.tally.statement().as_bytes(), &purge.signature))
+            };
+            verified.chains.check_purges(is_signed)?;
+            check_marks(sql, &streams, balance)?;
+            checkpoints::check_all(sql, &files, &keys, &mut verified)?;
+            sql.each("SELECT sha256, bytes FROM payloads", &[], &mut |row| {
+                verified.payloads += 1;
+                payloads::check(row.hash(0)?, row.bytes(1)?).map(drop)
+            })?;
+            Ok(verified)
+        })
+    }
+}
+
+/// Checks a stream's chain from `after` to its head. `each` gets every row: its seq, hash, time of
+/// receipt, line, purge and derived columns.
+pub(super) fn check_stream(
+    sql: &mut dyn Sql,
+    stream: &Stream,
+    mut after: Head,
+    verifier: &mut Verifier,
+    each: &mut dyn FnMut(Head, Row<'_>) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let select = format!(
+        "SELECT seq, hash, received, line, purged_by, {COLUMNS} FROM events WHERE stream = ?1 AND seq > ?2 ORDER BY seq"
+    );
+    sql.each(&select, params![stream.number, after.seq], &mut |row| {
+        let (id, seq) = (after.stream, after.seq.next());
+        let misshapen = |_| Error::Tampered(format!("stream {id}: event seq {seq} was altered"));
+        let stored = Head {
+            stream: id,
+            seq: row.seq(0).map_err(misshapen)?,
+            hash: row.hash(1).map_err(misshapen)?,
+        };
+        row.integer(2).map_err(misshapen)?;
+        match (row.bytes(3), row.0.get(4)) {
+            (Ok(line), Some(Value::Null)) => verifier.check_stored(line, stored)?,
+            (Ok(_), _) => return Err(misshapen(Error::NotFound("purge"))),
+            (Err(_), _) => {
+                let purged_by = row.parsed(4).map_err(misshapen)?;
+                verifier.check_purged(Placeholder {
+                    stream: id,
+                    seq: stored.seq,
+                    after: after.hash,
+                    hash: stored.hash,
+                    purged_by,
+                })?;
+            }
+        }
+        after = stored;
+        each(stored, row)
+    })?;
+    Ok(verifier.check_end(stream.head)?)
+}
+
+fn check_columns(
+    head: Head,
+    stored: &[Value<'_>],
+    facts: Option<&Facts<'_>>,
+    received: i64,
+) -> Result<(), Error> {
+    let differs = match facts {
+        Some(facts) => {
+            facts.values(received).zip(stored).position(|(derived, stored)| derived != *stored)
+        }
+        // A purge leaves the payload's hash.
+        None => (1..stored.len()).find(|column| stored[*column] != Value::Null),
+    };
+    differs.and_then(|column| COLUMNS.split(", ").nth(column)).map_or(Ok(()), |column| {
+        let Head { stream, seq, .. } = head;
+        Err(Error::Tampered(format!("stream {stream}: the search column `{column}` of event seq {seq} disagrees with its line")))
+    })
+}
+
+fn check_marks(sql: &mut dyn Sql, streams: &[Stream], mut balance: Balance) -> Result<(), Error> {
+    let Some((stream, run)) = balance.settle(sql, "", &[])? else { return Ok(()) };
+    let (mut balance, within) =
+        (Balance::new(1), format!("WHERE stream = ?1 AND seq / {RUN} = ?2"));
+    sql.each(
+        &format!("SELECT seq, received, line FROM events {within} AND line IS NOT NULL"),
+        params![stream, run],
+        &mut |row| {
+            balance.expect(stream, row.integer(0)?, &Facts::of(row.bytes(2)?), row.integer(1)?);
+            Ok(())
+        },
+    )?;
+    let seq = balance.settle(sql, &within, params![stream, run])?.map_or(run * RUN, |(_, seq)| seq);
+    let stream = streams
+        .iter()
+        .find(|known| known.number == stream)
+        .map_or(format!("number {stream}"), |known| known.head.stream.to_string());
+    Err(Error::Tampered(format!(
+        "stream {stream}: the samples, patients or fields by which event seq {seq} is found disagree with its line"
+    )))
+}
+
+impl Balance {
+    fn new(run: i64) -> Self {
+        Self { run, key: RandomState::new(), sums: BTreeMap::new() }
+    }
+
+    fn expect(&mut self, stream: i64, seq: i64, facts: &Facts<'_>, received: i64) {
+        for (mark, value) in &facts.marks {
+            self.add(
+                [*mark as i64, facts.time(received), stream, seq],
+                value.as_bytes(),
+                u64::wrapping_add,
+            );
+        }
+    }
+
+    /// Takes off the stored marks, and names the first stream and run that does not come to nothing.
+    fn settle(
+        &mut self,
+        sql: &mut dyn Sql,
+        within: &str,
+        params: &[Value<'_>],
+    ) -> Result<Option<(i64, i64)>, Error> {
+        sql.each(
+            &format!("SELECT kind, time, stream, seq, value FROM marks {within}"),
+            params,
+            &mut |row| {
+                let value = if let Value::Text(text) = row.0[4] { text } else { "" };
+                self.add(
+                    [0, 1, 2, 3].map(|column| row.integer(column).unwrap_or(-1)),
+                    value.as_bytes(),
+                    u64::wrapping_sub,
+                );
+                Ok(())
+            },
+        )?;
+        Ok(self.sums.iter().find(|(_, sum)| **sum != 0).map(|(place, _)| *place))
+    }
+
+    fn add(&mut self, numbers: [i64; 4], value: &[u8], add: fn(u64, u64) -> u64) {
+        let sum = self.sums.entry((numbers[2], numbers[3] / self.run)).or_default();
+        *sum = add(*sum, self.key.hash_one((numbers, value)));
+    }
+}

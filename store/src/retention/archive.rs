@@ -1,0 +1,179 @@
+//! Copies expired events, with their payloads, into compressed files under a signed manifest.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use base64::Engine;
+use flate2::Compression;
+use flate2::write::GzEncoder;
+use labtap_common::files;
+use labtap_protocols::audit::{Draft, EventCode, Hash};
+use serde_json::json;
+
+use super::Span;
+use crate::database::{Sql, Value, params};
+use crate::proof::{ARCHIVE, Digest, Manifest, digest_of_file};
+use crate::streams::Stream;
+use crate::{Actor, Error, Store, payloads};
+
+const MAX_EVENTS: usize = 100_000;
+
+/// What went into one archive.
+#[derive(Default)]
+struct Contents {
+    /// Each event's stream and seq.
+    places: Vec<[i64; 2]>,
+    payloads: HashSet<Hash>,
+    digest: Digest,
+    span: Span,
+}
+
+impl Store {
+    /// Archives all that has expired and is not held. `made` is told of each manifest, with its
+    /// number of events.
+    pub fn archive(&self, actor: &Actor, made: &mut dyn FnMut(&Path, u64)) -> Result<(), Error> {
+        let folder = self.archive_folder()?;
+        files::ensure_folder(&folder).map_err(Error::file(&folder))?;
+        // Each archive goes on from where the last ended, so that the store is read once.
+        let mut after = [0, 0];
+        loop {
+            let id = uuid::Uuid::now_v7().to_string();
+            let paths = ["jsonl.gz", "payloads.jsonl.gz", "manifest"]
+                .map(|ending| folder.join(format!("{id}.{ending}")));
+            let archived = self.archive_one(actor, &id, &paths, &mut after);
+            // After a failure to commit, the files may be on record all the same.
+            if !matches!(archived, Ok(1..) | Err(Error::Database(_))) {
+                paths.iter().for_each(|path| drop(std::fs::remove_file(path)));
+            }
+            match archived? {
+                0 => return Ok(()),
+                count => made(&paths[2], count),
+            }
+        }
+    }
+
+    pub(super) fn archive_folder(&self) -> Result<PathBuf, Error> {
+        self.settings
+            .retention
+            .archive_folder
+            .as_deref()
+            .map_or_else(|| self.path("archives"), |folder| Ok(folder.into()))
+    }
+
+    fn archive_one(
+        &self,
+        actor: &Actor,
+        id: &str,
+        paths: &[PathBuf; 3],
+        after: &mut [i64; 2],
+    ) -> Result<u64, Error> {
+        let (signer, [lines, payloads, manifest_path]) = (self.signer()?, paths);
+        let (contents, policy_name) = self.database.read(|sql| {
+            let (contents, policy_name) = packed(lines, |out| self.write_events(sql, *after, out))?;
+            packed(payloads, |out| write_payloads(sql, &contents.payloads, out))
+                .map(|()| (contents, policy_name))
+        })?;
+        let Some(last) = contents.places.last() else { return Ok(0) };
+        *after = *last;
+        let named = |path: &PathBuf| {
+            Ok((
+                path.file_name().unwrap_or_default().to_string_lossy().into(),
+                digest_of_file(path)?,
+            ))
+        };
+        let manifest = Manifest {
+            time: jiff::Timestamp::now(),
+            made_by: actor.name().into(),
+            filters: [("expired".to_owned(), policy_name.clone().into())].into_iter().collect(),
+            record_count: contents.digest.lines,
+            sha256: contents.digest.hash(),
+            files: [lines, payloads].into_iter().map(named).collect::<Result<_, Error>>()?,
+        };
+        let document = signer.document(ARCHIVE, &manifest);
+        files::write_once(manifest_path, &document).map_err(Error::file(manifest_path))?;
+        // From the disk, as a purge or an auditor will read it.
+        Manifest::check_archive(&document, manifest_path, &[signer.public_key()])?;
+
+        let executed = Draft::new(EventCode::AUDIT_ARCHIVE_EXECUTED)
+            .with("archive_id", id)
+            .with("policy_name", policy_name)
+            .with("approved_by", actor.name())
+            .with("record_count", manifest.record_count)
+            .with("sha256", manifest.sha256.to_string());
+        let rows = contents
+            .places
+            .iter()
+            .flat_map(|[stream, seq]| [Value::from(*stream), Value::from(*seq), id.into()]);
+        self.change(|sql| {
+            sql.execute("INSERT INTO archives VALUES (?1, ?2)", params![id, &*document])?;
+            sql.insert_all("archived", "stream, seq, archive", &rows.collect::<Vec<_>>())?;
+            self.journal.record(sql, actor, ("archive", id), contents.span.sign(executed))
+        })?;
+        Ok(manifest.record_count)
+    }
+
+    fn write_events(
+        &self,
+        sql: &mut dyn Sql,
+        after: [i64; 2],
+        out: &mut dyn Write,
+    ) -> Result<(Contents, String), Error> {
+        let (eligible, mut contents) = (self.eligible(sql)?, Contents::default());
+        for stream in Stream::all(sql)?.iter().filter(|stream| stream.number >= after[0]) {
+            let (mut bound, room) =
+                (eligible.bound.clone(), (MAX_EVENTS - contents.places.len()) as i64);
+            let select = format!(
+                "SELECT e.seq, e.hash, e.line, e.time, e.log_table, e.payload FROM events e{} WHERE {} AND e.stream = {} AND e.seq > {}
+                 AND NOT EXISTS (SELECT 1 FROM archived a WHERE a.stream = e.stream AND a.seq = e.seq) ORDER BY e.seq LIMIT {}",
+                sql.hint("events_in_order"),
+                eligible.condition,
+                bound.bind(stream.number),
+                bound.bind(if stream.number == after[0] { after[1] } else { 0 }),
+                bound.bind(room)
+            );
+            sql.each(&select, &bound.values(), &mut |row| {
+                let (seq, line) = (row.integer(0)?, row.bytes(2)?);
+                if Hash::of(line) != row.hash(1)? {
+                    return Err(Error::Tampered(format!(
+                        "stream {}: event seq {seq} was altered",
+                        stream.head.stream
+                    )));
+                }
+                contents.places.push([stream.number, seq]);
+                contents.payloads.extend(row.hash(5).ok());
+                contents.digest.add(line);
+                contents.span.add(row.integer(3)?, row.text(4)?);
+                out.write_all(line).and_then(|()| out.write_all(b"\n")).map_err(Error::Output)
+            })?;
+        }
+        Ok((contents, eligible.policy_name))
+    }
+}
+
+fn write_payloads(
+    sql: &mut dyn Sql,
+    named: &HashSet<Hash>,
+    out: &mut dyn Write,
+) -> Result<(), Error> {
+    named.iter().try_for_each(|sha256| {
+        let Some(bytes) = payloads::find(sql, *sha256)? else { return Ok(()) };
+        let line = json!({ "sha256": sha256, "base64": base64::engine::general_purpose::STANDARD.encode(bytes) });
+        writeln!(out, "{line}").map_err(Error::Output)
+    })
+}
+
+/// Writes a new gzip file, through to the disk.
+fn packed<T>(
+    path: &Path,
+    write: impl FnOnce(&mut dyn Write) -> Result<T, Error>,
+) -> Result<T, Error> {
+    let file = files::create_new(path).map_err(Error::file(path))?;
+    let mut out = BufWriter::new(GzEncoder::new(file, Compression::default()));
+    let result = write(&mut out)?;
+    let finish = |out: BufWriter<GzEncoder<File>>| {
+        out.into_inner().map_err(io::IntoInnerError::into_error)?.finish()?.sync_all()
+    };
+    finish(out).map_err(Error::file(path)).map(|()| result)
+}

@@ -1,0 +1,103 @@
+//! How long events are kept, and the way out for those that have expired: archive, then purge.
+
+mod archive;
+mod holds;
+mod purge;
+
+pub use holds::Hold;
+use labtap_common::settings::parse_period;
+use labtap_protocols::audit::{Change, Draft, EventCode, LogType, Table};
+
+use crate::database::{Bound, Sql};
+use crate::{Actor, Error, Store, millis, now};
+
+const TABLES: [(Table, u8); 4] =
+    [(Table::Patient, 7), (Table::Order, 7), (Table::Master, 5), (Table::System, 2)];
+
+/// The security log is kept for ever, and so is an event of no known table or log type.
+const LOG_TYPES: [(LogType, u8); 3] =
+    [(LogType::Data, 7), (LogType::Service, 2), (LogType::Error, 5)];
+
+/// The note that holds the running store's minimum, so that a purge from another folder obeys it.
+const MINIMUM: &str = "retention.minimum";
+
+/// The events that have expired and are under no hold, as a condition on `events e`.
+struct Eligible {
+    condition: String,
+    bound: Bound,
+    policy_name: String,
+}
+
+impl Store {
+    /// Records a change of the minimum, and puts it in force.
+    pub(crate) fn adopt_retention(&self) -> Result<(), Error> {
+        let new = self.own_minimum();
+        self.change(|sql| {
+            let previous = sql.note(MINIMUM)?.unwrap_or(0);
+            if previous == new || self.data_dir.is_none() {
+                return Ok(());
+            }
+            sql.set_note(MINIMUM, &new)?;
+            let [previous, new] = [previous, new].map(|millis: i64| (millis / 86_400_000).into());
+            let change = Some(Change { field: "retention.minimum_days".into(), previous, new });
+            let updated = Draft { change, ..Draft::new(EventCode::INTEGRATION_CONFIG_UPDATED) };
+            self.journal.record(sql, &Actor::SYSTEM, ("store", "retention"), updated)
+        })
+    }
+
+    fn eligible(&self, sql: &mut dyn Sql) -> Result<Eligible, Error> {
+        let (mut bound, minimum) =
+            (Bound::default(), self.own_minimum().max(sql.note(MINIMUM)?.unwrap_or(0)));
+        let kind = |(table, first): (Table, u8), (log_type, second): (LogType, u8)| {
+            let period = parse_period(&format!("{}y", first.max(second))).map_or(i64::MAX, millis);
+            let before = now().saturating_sub(period.max(minimum));
+            // A PC whose clock has fallen back must not have its new events purged.
+            let received = if self.settings.retention.trust_event_time { i64::MAX } else { before };
+            format!(
+                "e.log_table = '{}' AND e.log_type = '{}' AND e.time < {before} AND e.received < {received}",
+                table.as_str(),
+                log_type.as_str()
+            )
+        };
+        let kinds = TABLES.map(|table| LOG_TYPES.map(|log_type| kind(table, log_type))).concat();
+        let mut condition = format!("e.flag IS NULL AND ({})", kinds.join(" OR "));
+        for filter in holds::in_force(sql)? {
+            condition += &format!(" AND {}", filter.excludes(&mut bound)?);
+        }
+        let floor = Some(minimum / 86_400_000)
+            .filter(|days| *days > 0)
+            .map(|days| format!(", at least {days} days"));
+        Ok(Eligible {
+            condition,
+            bound,
+            policy_name: format!("by table and log type{}", floor.unwrap_or_default()),
+        })
+    }
+
+    fn own_minimum(&self) -> i64 {
+        self.settings.retention.minimum.map_or(0, |minimum| millis(minimum.0))
+    }
+}
+
+/// The span and the tables of the events that one step takes.
+#[derive(Default)]
+struct Span {
+    times: Option<(i64, i64)>,
+    tables: std::collections::BTreeSet<String>,
+}
+
+impl Span {
+    fn add(&mut self, time: i64, table: &str) {
+        self.times = Some(
+            self.times.map_or((time, time), |(first, last)| (first.min(time), last.max(time))),
+        );
+        self.tables.insert(table.into());
+    }
+
+    fn sign(self, draft: Draft) -> Draft {
+        draft
+            .with("window_start", self.times.map(|(first, _)| crate::time_text(first)))
+            .with("window_end", self.times.map(|(_, last)| crate::time_text(last)))
+            .with("tables", Vec::from_iter(self.tables))
+    }
+}

@@ -1,0 +1,143 @@
+//! Removes the lines of events that are archived, expired and not held. Their places and hashes stay.
+
+use labtap_protocols::audit::{Draft, EventCode, Hash, Link, Placeholder, Tally};
+use uuid::Uuid;
+
+use super::Span;
+use crate::database::{Sql, params};
+use crate::facts::{COLUMNS, Facts};
+use crate::proof::{Manifest, Signer};
+use crate::{Actor, Error, Store};
+
+/// A step holds up the store's writers, so it takes no more than this.
+const MAX_EVENTS: i64 = 2000;
+
+struct Order<'a> {
+    actor: &'a Actor,
+    approved_by: &'a str,
+    change_ticket: &'a str,
+    signer: Signer,
+}
+
+impl Store {
+    /// Returns how many events it purged.
+    pub fn purge(
+        &self,
+        actor: &Actor,
+        approved_by: &str,
+        change_ticket: &str,
+    ) -> Result<u64, Error> {
+        for (name, value) in [("approved_by", approved_by), ("change_ticket", change_ticket)] {
+            labtap_common::settings::Name::<128>::try_from(value.to_owned())
+                .map_err(|problem| Error::parameter(name, problem))?;
+        }
+        let (order, keys, mut purged) = (
+            Order { actor, approved_by, change_ticket, signer: self.signer()? },
+            self.trusted_keys(&[])?,
+            0,
+        );
+        let select = "SELECT id, manifest FROM archives WHERE EXISTS (SELECT 1 FROM archived a JOIN events e
+            ON e.stream = a.stream AND e.seq = a.seq WHERE a.archive = archives.id AND e.purged_by IS NULL) ORDER BY id";
+        let archives = self.database.read(|sql| {
+            sql.all(select, &[], |row| Ok((row.text(0)?.to_owned(), row.bytes(1)?.to_vec())))
+        })?;
+        for (id, manifest) in archives {
+            // The copy must still be there, and whole.
+            Manifest::check_archive(
+                &manifest,
+                &self.archive_folder()?.join(format!("{id}.manifest")),
+                &keys,
+            )?;
+            let mut after = [0, 0];
+            while let count @ 1.. =
+                self.change(|sql| self.purge_step(sql, &order, &id, &mut after))?
+            {
+                purged += count;
+            }
+        }
+        let orphans = "DELETE FROM payloads WHERE sha256 IN (SELECT payload FROM events WHERE purged_by IS NOT NULL
+            EXCEPT SELECT payload FROM events WHERE purged_by IS NULL)";
+        if self.database.read(|sql| {
+            Ok(sql.exists("SELECT 1 FROM payloads", &[])?
+                && sql.exists("SELECT 1 FROM archives", &[])?)
+        })? {
+            self.database.write(|sql| sql.execute(orphans, &[]))?;
+        }
+        Ok(purged)
+    }
+
+    fn purge_step(
+        &self,
+        sql: &mut dyn Sql,
+        order: &Order<'_>,
+        archive: &str,
+        after: &mut [i64; 2],
+    ) -> Result<u64, Error> {
+        let mut eligible = self.eligible(sql)?;
+        let select = format!(
+            "SELECT a.stream, a.seq, e.hash, e.line, e.time, e.log_table FROM archived a CROSS JOIN events e{}
+             WHERE {} AND a.archive = {} AND (a.stream, a.seq) > ({}) AND e.stream = a.stream AND e.seq = a.seq
+             ORDER BY a.stream, a.seq LIMIT {MAX_EVENTS}",
+            sql.hint("events_in_order"),
+            eligible.condition,
+            eligible.bound.bind(archive),
+            after.map(|part| eligible.bound.bind(part)).join(", ")
+        );
+        let (purged_by, mut tally, mut span, mut rows) =
+            (Uuid::now_v7(), Tally::default(), Span::default(), Vec::new());
+        sql.each(&select, &eligible.bound.values(), &mut |row| {
+            let (hash, line, time) = (row.hash(2)?, row.bytes(3)?, row.integer(4)?);
+            *after = [row.integer(0)?, row.integer(1)?];
+            let link = Link::parse(line).ok().filter(|_| Hash::of(line) == hash);
+            let link = link.ok_or_else(|| {
+                Error::Tampered(
+                    "an archived event was altered\n  help: run `labtap store verify`".into(),
+                )
+            })?;
+            tally.add(&Placeholder {
+                stream: link.stream,
+                seq: link.seq,
+                after: link.prev,
+                hash,
+                purged_by,
+            });
+            span.add(time, row.text(5)?);
+            let marks: Vec<_> = Facts::of(line)
+                .marks
+                .into_iter()
+                .map(|(mark, value)| (mark, value.into_owned()))
+                .collect();
+            rows.push((*after, time, marks));
+            Ok(())
+        })?;
+        if rows.is_empty() {
+            return Ok(0);
+        }
+        let cleared: Vec<_> =
+            COLUMNS.split(", ").skip(1).map(|column| format!("{column} = NULL")).collect();
+        let update = format!(
+            "UPDATE events SET purged_by = ?3, line = NULL, {} WHERE stream = ?1 AND seq = ?2",
+            cleared.join(", ")
+        );
+        let unmark = "DELETE FROM marks WHERE kind = ?1 AND value = ?2 AND time = ?3 AND stream = ?4 AND seq = ?5";
+        for ([stream, seq], time, marks) in rows {
+            sql.execute(&update, params![stream, seq, &purged_by.to_string()])?;
+            marks.iter().try_for_each(|(mark, value)| {
+                sql.execute(unmark, params![*mark as i64, value, time, stream, seq]).map(drop)
+            })?;
+        }
+        let executed = Draft::new(EventCode::AUDIT_PURGE_EXECUTED)
+            .because(order.change_ticket)
+            .with("archive_id", archive)
+            .with("policy_name", eligible.policy_name)
+            .with("approved_by", order.approved_by)
+            .with("change_ticket", order.change_ticket)
+            .with("purge_id", purged_by.to_string())
+            .with("record_count", tally.record_count)
+            .with("digest", tally.digest.to_string())
+            .with("signature", order.signer.sign(tally.statement().as_bytes()));
+        self.journal
+            .record(sql, order.actor, ("archive", archive), span.sign(executed))
+            .map(|()| tally.record_count)
+    }
+}

@@ -1,0 +1,261 @@
+//! Which events a list, an export or a hold is about, and the SQL that finds them.
+
+use labtap_protocols::audit::{Activity, Draft, LogType, REDACTED, Severity, Table};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::Parameters;
+use crate::database::{Bound, Sql, params};
+use crate::facts::{Mark, searchable};
+use crate::{Error, Store, time_text};
+
+/// Each parameter and where its value is kept. An index serves the first that is given, so those
+/// that match fewest events come first.
+const KEYS: [(&str, Place); 18] = [
+    ("id", Place::Indexed("id")),
+    ("txId", Place::Indexed("tx_id")),
+    ("sampleId", Place::Marked(Mark::Sample)),
+    ("patientId", Place::Marked(Mark::Patient)),
+    ("patientAsked", Place::Marked(Mark::PatientAsked)),
+    ("recordId", Place::Indexed("entity_id")),
+    ("field", Place::Marked(Mark::Field)),
+    ("deviceId", Place::Indexed("device_id")),
+    ("actorId", Place::Indexed("user_id")),
+    ("machineId", Place::Indexed("machine_id")),
+    ("event", Place::Indexed("event")),
+    ("siteId", Place::Plain("site_id")),
+    ("entityType", Place::Plain("entity_type")),
+    ("table", Place::Plain("log_table")),
+    ("action", Place::Plain("activity")),
+    ("logType", Place::Plain("log_type")),
+    ("mechanism", Place::Plain("mechanism")),
+    ("flag", Place::Plain("flag")),
+];
+
+/// The parameters whose value may be a patient's id, and the context key that names it in a read's event.
+const ASKED: [(&str, &str); 4] = [
+    ("patientId", "patients_asked"),
+    ("patientAsked", "patients_asked"),
+    ("sampleId", "samples_asked"),
+    ("recordId", "records_asked"),
+];
+
+#[derive(Clone, Copy)]
+enum Place {
+    Marked(Mark),
+    Indexed(&'static str),
+    Plain(&'static str),
+}
+
+/// It holds no patient's real id, so it may be stored and recorded.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Filter {
+    /// A parameter's name, and the values of which an event must have one.
+    terms: Vec<(String, Vec<String>)>,
+    severities: Option<[Severity; 2]>,
+    pub(super) period: [Option<i64>; 2],
+    #[serde(skip)]
+    pub(crate) warnings: Vec<String>,
+}
+
+/// The parts of a query over `events e`.
+pub(crate) struct Selection {
+    pub(crate) from: String,
+    pub(crate) conditions: String,
+    /// The table whose `time`, `stream` and `seq` give the order without sorting.
+    pub(crate) ordered: &'static str,
+    pub(crate) bound: Bound,
+}
+
+impl Store {
+    /// Takes the filter's parameters, and turns a real id into what the events hold in its place.
+    pub(crate) fn filter(
+        &self,
+        sql: &mut dyn Sql,
+        parameters: &mut Parameters,
+    ) -> Result<Filter, Error> {
+        let mut filter = Filter { period: parameters.period()?, ..Filter::default() };
+        filter.severities =
+            match (parameters.parsed("severity")?, parameters.parsed("minSeverity")?) {
+                (Some(_), Some(_)) => {
+                    return Err(Error::parameter("minSeverity", "give it or severity, not both"));
+                }
+                (Some(only), None) => Some([only, only]),
+                (None, least) => least.map(|least| [least, Severity::Critical]),
+            };
+        for (name, place) in KEYS {
+            let Some((name, value)) = parameters.read(name, |text| understood(name, text))? else {
+                continue;
+            };
+            let values = match ASKED.iter().any(|(asked, _)| *asked == name) {
+                true => self.stored_forms(sql, place, &value, &mut filter.warnings)?,
+                false => vec![value],
+            };
+            filter.terms.push((name.into(), values));
+        }
+        Ok(filter)
+    }
+
+    /// The id itself is kept only where an event already holds it.
+    fn stored_forms(
+        &self,
+        sql: &mut dyn Sql,
+        place: Place,
+        id: &str,
+        warnings: &mut Vec<String>,
+    ) -> Result<Vec<String>, Error> {
+        let (pseudonyms, lacking) = self.pseudonyms(sql, id.trim())?;
+        let mut found = Vec::new();
+        for form in [id.to_owned()].iter().chain(&pseudonyms) {
+            let is_there = match place {
+                Place::Marked(mark) => sql.exists(
+                    "SELECT 1 FROM marks WHERE kind = ?1 AND value = ?2",
+                    params![mark as i64, form],
+                )?,
+                _ => sql.exists("SELECT 1 FROM events WHERE entity_id = ?1", params![form])?,
+            };
+            found.extend(is_there.then(|| form.clone()));
+        }
+        if matches!(place, Place::Marked(Mark::Patient | Mark::PatientAsked))
+            && !id.starts_with("pt_")
+        {
+            warnings.extend(lacking);
+        }
+        Ok([found, pseudonyms]
+            .into_iter()
+            .find(|forms| !forms.is_empty())
+            .unwrap_or(vec![REDACTED.into()]))
+    }
+}
+
+/// A parameter's value as the events hold it, and the key that it turns out to be for.
+fn understood(name: &'static str, text: &str) -> Result<(&'static str, String), String> {
+    let value = match name {
+        // Where it is no canonical table, it is the kind of record, as other audit systems have it.
+        "table" => match text.parse::<Table>() {
+            Ok(table) => table.as_str().into(),
+            Err(_) => return Ok(("entityType", searchable(text).into())),
+        },
+        "action" => text.parse::<Activity>()?.as_str().into(),
+        "logType" => text.parse::<LogType>()?.as_str().into(),
+        "mechanism" if ["MANUAL", "AUTOMATIC"].contains(&&*text.to_uppercase()) => {
+            text.to_uppercase()
+        }
+        "mechanism" => return Err("expected MANUAL or AUTOMATIC".into()),
+        _ => searchable(text).into(),
+    };
+    Ok((name, value))
+}
+
+impl Filter {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.terms.is_empty() && self.severities.is_none() && self.period == [None, None]
+    }
+
+    /// As parameters, for a person to read.
+    pub(crate) fn describe(&self) -> Map<String, Value> {
+        let terms = self.terms.iter().map(|(name, values)| (name.clone(), values.join(" or ")));
+        let severity = self.severities.map(|[least, most]| {
+            (if least == most { "severity" } else { "minSeverity" }.into(), least.as_str().into())
+        });
+        let period = ["fromDate", "toDate"].into_iter().zip(self.period);
+        let period = period.filter_map(|(name, time)| Some((name.into(), time_text(time?))));
+        terms.chain(severity).chain(period).map(|(name, text)| (name, text.into())).collect()
+    }
+
+    /// Adds what was asked for to the event of a read.
+    pub(crate) fn sign(&self, draft: Draft) -> Draft {
+        let draft = draft.with("filters", self.describe());
+        self.terms.iter().fold(draft, |draft, (name, values)| {
+            match ASKED.iter().find(|(asked, _)| asked == name) {
+                Some((_, key)) => draft.with(key, values.clone()),
+                None => draft,
+            }
+        })
+    }
+
+    /// Finds the events by the best index.
+    pub(crate) fn select(&self, sql: &dyn Sql) -> Result<Selection, Error> {
+        let (mut bound, terms) = (Bound::default(), self.places()?);
+        let (from, ordered, mut conditions, rest) = match terms.split_first() {
+            Some(((Place::Marked(mark), values), rest)) => {
+                let joined = format!(
+                    "{} AND e.stream = m.stream AND e.seq = m.seq",
+                    marked("m", *mark, values, &mut bound)
+                );
+                (
+                    format!("marks m CROSS JOIN events e{}", sql.hint("events_in_order")),
+                    "m",
+                    vec![joined],
+                    rest,
+                )
+            }
+            Some(((Place::Indexed(column), _), _)) => (
+                format!("events e{}", sql.hint(&format!("events_by_{column}"))),
+                "e",
+                Vec::new(),
+                &terms[..],
+            ),
+            _ => (format!("events e{}", sql.hint("events_by_time")), "e", Vec::new(), &terms[..]),
+        };
+        conditions.extend(self.conditions(rest, ordered, &mut bound));
+        Ok(Selection { from, conditions: conditions.join(" AND "), ordered, bound })
+    }
+
+    /// A condition that is true of a row of `events e` that it does not cover.
+    pub(crate) fn excludes(&self, bound: &mut Bound) -> Result<String, Error> {
+        Ok(format!("({}) IS NOT TRUE", self.conditions(&self.places()?, "e", bound).join(" AND ")))
+    }
+
+    fn places(&self) -> Result<Vec<(Place, &[String])>, Error> {
+        let place = |name: &str| KEYS.iter().find(|(key, _)| *key == name).map(|(_, place)| *place);
+        let places = self.terms.iter().map(|(name, values)| Some((place(name)?, &values[..])));
+        places
+            .collect::<Option<_>>()
+            .ok_or_else(|| Error::Invalid("a stored filter is of a newer kind".into()))
+    }
+
+    fn conditions(
+        &self,
+        terms: &[(Place, &[String])],
+        timed: &str,
+        bound: &mut Bound,
+    ) -> Vec<String> {
+        // A purged event has no time, so this also leaves those out.
+        let mut conditions =
+            vec![format!("{timed}.time >= {}", bound.bind(self.period[0].unwrap_or(i64::MIN)))];
+        conditions.extend(self.period[1].map(|to| format!("{timed}.time <= {}", bound.bind(to))));
+        conditions.extend(self.severities.map(|range| {
+            let [least, most] = range.map(|severity| severity as i64);
+            format!("e.severity BETWEEN {least} AND {most}")
+        }));
+        conditions.extend(terms.iter().map(|(place, values)| match place {
+            Place::Indexed(column) | Place::Plain(column) => format!("e.{column} {}", among(values, bound)),
+            Place::Marked(mark) => format!(
+                "EXISTS (SELECT 1 FROM marks x WHERE {} AND x.time = e.time AND x.stream = e.stream AND x.seq = e.seq)",
+                marked("x", *mark, values, bound)
+            ),
+        }));
+        conditions
+    }
+}
+
+fn marked(table: &str, mark: Mark, values: &[String], bound: &mut Bound) -> String {
+    format!("{table}.kind = {} AND {table}.value {}", mark as i64, among(values, bound))
+}
+
+fn among(values: &[String], bound: &mut Bound) -> String {
+    match values {
+        [value] => format!("= {}", bound.bind(value)),
+        _ => format!(
+            "IN ({})",
+            values.iter().map(|value| bound.bind(value)).collect::<Vec<_>>().join(", ")
+        ),
+    }
+}
+
+#[cfg(test)]
+pub(crate) fn parameter_names() -> impl Iterator<Item = &'static str> {
+    KEYS.into_iter().map(|(name, _)| name).chain(["severity", "minSeverity", "fromDate", "toDate"])
+}
