@@ -20,6 +20,8 @@ const MAX_LISTED: usize = 200;
 #[serde(default)]
 struct Heartbeat {
     stream: Option<StreamId>,
+    /// Its newest event.
+    seq: Option<Seq>,
     time: Option<Timestamp>,
     site_id: String,
     workstation_id: String,
@@ -176,6 +178,9 @@ impl Store {
                     .map(|(heard, ago)| moment(heard - 1000 * i64::from(ago)));
                 LinkStatus { id: link.id, state: link.state, last_heard, messages: link.messages }
             };
+            // What has arrived since the heartbeat waits no longer.
+            let unsent = beat.seq.zip(stream).map(|(newest, (_, _, held, ..))| newest.0.saturating_sub(held.0));
+            let backlog = beat.backlog.min(unsent.unwrap_or(u64::MAX));
             AgentStatus {
                 state: match heard {
                     _ if !enrolled.contains(&name) => "retired",
@@ -210,8 +215,8 @@ impl Store {
                 workstation_id: beat.workstation_id,
                 machine_id: beat.machine_id,
                 version: beat.version,
-                backlog: beat.backlog,
-                oldest_waiting_seconds: beat.oldest_waiting_seconds,
+                backlog,
+                oldest_waiting_seconds: if backlog > 0 { beat.oldest_waiting_seconds } else { 0 },
                 problems: beat.problems,
                 stream: beat.stream,
             }

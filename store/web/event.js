@@ -40,7 +40,7 @@ const QUESTIONS = {
     device_id: "Device",
     machine_id: "Machine",
   },
-  How: { mechanism: "Mechanism", tx_id: "Exchange", device_id_type: "Device id" },
+  How: { mechanism: "Mechanism", tx_id: "Exchange", device_id_type: "Device known by" },
   Why: { reason: "Reason", flag: "Flagged" },
 };
 

@@ -45,7 +45,8 @@ async function show() {
   main.replaceChildren(...parts);
   main.ariaBusy = null;
   const first = main.querySelector("[autofocus]");
-  (first instanceof HTMLElement ? first : main).focus();
+  (first instanceof HTMLElement ? first : main).focus({ preventScroll: true });
+  scrollTo(0, 0);
 }
 
 addEventListener("hashchange", show);

@@ -28,6 +28,7 @@ pub(super) fn describe(host: &Host, status: &Status, destination: &str) -> Value
     json!({
         "v": 1,
         "stream": status.outbox.stream,
+        "seq": status.outbox.seq,
         "time": format_time(now),
         "site_id": host.site_id,
         "workstation_id": host.workstation_id,
