@@ -17,7 +17,7 @@ pub async fn emit(
     idempotency_key: Option<&str>,
 ) -> Result<Value, Error> {
     let absent = || {
-        Error::Refused("the configuration has no [applications]\n  help: add it, with listen and token_file, and restart the agent".into())
+        Error::Refused("the configuration has no [applications]\n  help: add it, with listen and token_file, and run `labtap reload`".into())
     };
     let settings = config.settings.applications.clone().ok_or_else(absent)?;
     let token = text_file::read_secret(&settings.token_file)

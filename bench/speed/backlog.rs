@@ -35,7 +35,7 @@ pub(crate) fn run() -> Result<()> {
     println!(
         "outbox bytes for each message of {} bytes: {}",
         load::result(0).len(),
-        disk_bytes(&folder.join("agent"))? / (10 * STEP as u64)
+        rig::disk_bytes(&folder.join("agent"))? / (10 * STEP as u64)
     );
 
     drop(agent);
@@ -105,8 +105,4 @@ fn backlog(folder: &Path) -> Result<usize> {
         .and_then(|(_, rest)| rest.split(',').next())
         .context("the status has no backlog")?
         .parse()?)
-}
-
-fn disk_bytes(folder: &Path) -> Result<u64> {
-    folder.read_dir()?.map(|entry| Ok(entry?.metadata()?.len())).sum()
 }

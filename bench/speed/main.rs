@@ -5,9 +5,12 @@
 
 mod backlog;
 mod capture;
+mod client;
+mod fleet;
 mod load;
 mod relay;
 mod rig;
+mod search;
 
 use anyhow::{Result, ensure};
 
@@ -18,6 +21,8 @@ const PARTS: &[Part] = &[
     ("backlog", backlog::run),
     ("idle", backlog::idle),
     ("relay", relay::run),
+    ("search", search::run),
+    ("fleet", fleet::run),
 ];
 
 fn main() -> Result<()> {
@@ -30,6 +35,13 @@ fn main() -> Result<()> {
         names.join(", ")
     );
     let mut build = std::process::Command::new(env!("CARGO"));
+    // Build scripts watch these, and would run again because this is another package's process.
+    let ours = std::env::vars_os().map(|(name, _)| name).filter(|name| {
+        ["CARGO_PKG_", "CARGO_MANIFEST_"]
+            .iter()
+            .any(|start| name.to_string_lossy().starts_with(start))
+    });
+    ours.for_each(|name| _ = build.env_remove(name));
     ensure!(
         build.args(["build", "--release"]).current_dir(rig::checkout()).status()?.success(),
         "the build failed"

@@ -27,6 +27,17 @@ pub(crate) fn labtap(folder: &Path, args: &[&str]) -> Command {
     command
 }
 
+/// A new token of the store in `folder`.
+pub(crate) fn token(folder: &Path, role: &str) -> Result<String> {
+    let create =
+        ["store", "token", "create", "--data-dir", "store", "--role", role, "--name", role];
+    Ok(String::from_utf8(labtap(folder, &create).output()?.stdout)?.trim().into())
+}
+
+pub(crate) fn disk_bytes(folder: &Path) -> Result<u64> {
+    folder.read_dir()?.map(|entry| Ok(entry?.metadata()?.len())).sum()
+}
+
 pub(crate) fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     values.get(values.len() / 2).copied().unwrap_or(f64::NAN)
@@ -69,18 +80,7 @@ impl Server {
     /// An agent in `answer` mode, whose store is on `store_port` if one is running there.
     pub(crate) fn answering(folder: &Path, store_port: u16) -> Result<Self> {
         if !folder.join("token").exists() {
-            let create = [
-                "store",
-                "token",
-                "create",
-                "--data-dir",
-                "store",
-                "--role",
-                "agent",
-                "--name",
-                "bench",
-            ];
-            std::fs::write(folder.join("token"), labtap(folder, &create).output()?.stdout)?;
+            std::fs::write(folder.join("token"), token(folder, "agent")?)?;
         }
         let store = format!(
             "id = \"store\"\nkind = \"store\"\nurl = \"http://127.0.0.1:{store_port}\"\ntoken_file = \"token\""

@@ -47,11 +47,16 @@ impl<'a> Record<'a> {
     /// A field as it was sent.
     pub(crate) fn raw(&self, number: usize) -> &'a str {
         let Some(index) = (number + 1).checked_sub(self.first_field) else { return "" };
-        // By bytes, which is several times quicker for fields this short. Delimiters are ASCII.
-        let delimiter = self.delimiters.field as u8;
-        let mut fields = self.text.as_bytes().split(|byte| *byte == delimiter);
-        let start = fields.by_ref().take(index).map(|field| field.len() + 1).sum::<usize>();
-        fields.next().map_or("", |field| &self.text[start..start + field.len()])
+        // By bytes, and with no branch on each, which is several times quicker for fields this
+        // short. Delimiters are ASCII.
+        let (delimiter, bytes) = (self.delimiters.field as u8, self.text.as_bytes());
+        let (mut start, mut passed) = (0, 0);
+        while passed < index && start < bytes.len() {
+            passed += usize::from(bytes[start] == delimiter);
+            start += 1;
+        }
+        let length = bytes[start..].iter().take_while(|byte| **byte != delimiter).count();
+        &self.text[start..start + length]
     }
 
     pub(crate) fn repeats(&self, number: usize) -> impl Iterator<Item = Parts<'a>> + use<'a> {

@@ -8,7 +8,9 @@ const fhir = new Fhir();
 const lines = require("node:fs").readFileSync(0, "utf8").split("\n").filter(Boolean);
 for (const line of lines) {
   const errors = fhir.validate(JSON.parse(line), { errorOnUnexpected: true }).messages;
-  const problems = errors.filter(({ severity }) => severity === "error").map(({ location, message }) => `fhir: ${location}: ${message}`);
+  const problems = errors
+    .filter(({ severity }) => severity === "error")
+    .map(({ location, message }) => `fhir: ${location}: ${message}`);
   try {
     validateResource(JSON.parse(line));
   } catch (error) {

@@ -1,0 +1,70 @@
+//! A thousand agents at once, each with its own connection, sending as fast as it is answered.
+
+use std::time::Instant;
+
+use anyhow::{Result, anyhow};
+use jiff::Timestamp;
+
+use crate::client::{Bench, Client};
+use crate::load::Run;
+use crate::rig::{self, Server};
+
+const AGENTS: usize = 1000;
+const BATCHES: u64 = 10;
+const EVENTS: u64 = 10;
+
+pub(crate) fn run() -> Result<()> {
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    rustix::process::setrlimit(
+        rustix::process::Resource::Nofile,
+        rustix::process::Rlimit { current: limit.maximum, ..limit },
+    )?;
+    let (folder, port) = (rig::folder()?, rig::free_port()?);
+    let (token, admin) = (rig::token(folder.path(), "agent")?, rig::token(folder.path(), "admin")?);
+    let store = Server::store(folder.path(), port)?;
+    let clients = (0..AGENTS).map(|_| Client::connect(port, &token)).collect::<Result<Vec<_>>>()?;
+    let agent = |number: usize, mut client: Client| {
+        let mut bench = Bench::new(number);
+        client.call("POST /v1/heartbeat", bench.heartbeat().as_bytes())?;
+        let batch = |batch| {
+            let (mut body, started) = (Vec::new(), Instant::now());
+            (0..EVENTS).for_each(|event| {
+                bench.add(
+                    (number as u64 * BATCHES + batch) * EVENTS + event,
+                    Timestamp::now(),
+                    &mut body,
+                )
+            });
+            client.call("POST /v1/events", &body).map(|_| started.elapsed().as_secs_f64() * 1e3)
+        };
+        (0..BATCHES).map(batch).collect::<Result<Vec<_>>>()
+    };
+    let started = Instant::now();
+    let waits = std::thread::scope(|threads| {
+        let agents: Vec<_> = clients
+            .into_iter()
+            .enumerate()
+            .map(|(number, client)| threads.spawn(move || agent(number, client)))
+            .collect();
+        agents
+            .into_iter()
+            .map(|agent| agent.join().map_err(|_| anyhow!("an agent panicked"))?)
+            .collect::<Result<Vec<_>>>()
+    });
+    let mut run = Run { waits: waits?.concat(), seconds: started.elapsed().as_secs_f64() };
+    run.waits.sort_by(f64::total_cmp);
+    println!(
+        "{AGENTS} agents, none refused: {:.0} batches of {EVENTS} a second; wait for a receipt: median {:.0} ms, 99th percentile {:.0} ms",
+        run.rate(),
+        run.percentile(50),
+        run.percentile(99)
+    );
+    let started = Instant::now();
+    Client::connect(port, &admin)?.call("GET /api/compliance/audit/fleet", b"")?;
+    println!(
+        "the fleet's page: {} ms; the store's peak memory: {:.0} MB",
+        started.elapsed().as_millis(),
+        store.memory("VmHWM")?
+    );
+    Ok(())
+}
