@@ -178,7 +178,7 @@ fn real_agents_heartbeat_puts_it_and_its_instruments_in_the_fleet() {
     lab.connect("hl7").send_hl7("1");
     store.start();
     let agent = wait_for("a heartbeat", || {
-        Some(store.get("fleet")["agents"][0].take()).filter(|agent| agent["state"] == "healthy")
+        store.get("fleet")["agents"].get(0).cloned().filter(|agent| agent["state"] == "healthy")
     });
     assert_eq!(
         [&agent["siteId"], &agent["chain"], &agent["instruments"][0]["id"]],

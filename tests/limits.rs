@@ -107,10 +107,9 @@ fn deep_json_is_refused_by_the_applications_endpoint() {
     let head = format!(
         "POST /v1/emit HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Type: application/json\r\nAuthorization: Bearer {token}"
     );
-    assert_eq!(
-        Message::new(&head, "[".repeat(500_000)).send(&lab.address("applications")).status(),
-        400
-    );
+    let refusal = Message::new(&head, "[".repeat(500_000)).send(&lab.address("applications"));
+    assert_eq!(refusal.status(), 422);
+    assert_eq!(refusal.json()["field"], "body");
     lab.connect("other").send_hl7("after");
     assert_eq!(messages(&lab.events()).len(), 1);
 }

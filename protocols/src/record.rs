@@ -47,10 +47,17 @@ impl<'a> Record<'a> {
     /// A field as it was sent.
     pub(crate) fn raw(&self, number: usize) -> &'a str {
         let Some(index) = (number + 1).checked_sub(self.first_field) else { return "" };
-        // By bytes, and with no branch on each, which is several times quicker for fields this
-        // short. Delimiters are ASCII.
+        // By bytes, eight at a time, which is several times quicker for fields this short.
+        // Delimiters are ASCII.
         let (delimiter, bytes) = (self.delimiters.field as u8, self.text.as_bytes());
         let (mut start, mut passed) = (0, 0);
+        for chunk in bytes.as_chunks::<8>().0 {
+            let count = chunk.iter().fold(0, |count, byte| count + u8::from(*byte == delimiter));
+            if passed + usize::from(count) >= index {
+                break;
+            }
+            (start, passed) = (start + 8, passed + usize::from(count));
+        }
         while passed < index && start < bytes.len() {
             passed += usize::from(bytes[start] == delimiter);
             start += 1;

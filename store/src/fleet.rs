@@ -179,7 +179,10 @@ impl Store {
                 LinkStatus { id: link.id, state: link.state, last_heard, messages: link.messages }
             };
             // What has arrived since the heartbeat waits no longer.
-            let unsent = beat.seq.zip(stream).map(|(newest, (_, _, held, ..))| newest.0.saturating_sub(held.0));
+            let unsent = beat
+                .seq
+                .zip(stream)
+                .map(|(newest, (_, _, held, ..))| newest.0.saturating_sub(held.0));
             let backlog = beat.backlog.min(unsent.unwrap_or(u64::MAX));
             AgentStatus {
                 state: match heard {

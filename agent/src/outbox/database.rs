@@ -59,6 +59,29 @@ fn version(connection: &Connection) -> Result<usize, Error> {
     usize::try_from(found).ok().filter(|found| *found <= MIGRATIONS.len()).ok_or(newer)
 }
 
+/// Like rusqlite's, but that parses its two statements anew each time. It rolls back when dropped.
+pub(super) struct Transaction<'a>(&'a Connection);
+
+impl<'a> Transaction<'a> {
+    pub(super) fn begin(connection: &'a Connection) -> Result<Self, Error> {
+        connection.prepare_cached("BEGIN IMMEDIATE")?.execute([])?;
+        Ok(Self(connection))
+    }
+
+    pub(super) fn commit(self) -> Result<(), Error> {
+        self.0.prepare_cached("COMMIT")?.execute([])?;
+        Ok(())
+    }
+}
+
+impl Drop for Transaction<'_> {
+    fn drop(&mut self) {
+        if !self.0.is_autocommit() {
+            let _ = self.0.execute_batch("ROLLBACK");
+        }
+    }
+}
+
 /// The files that the writer has open. Writes to a deleted file succeed and are lost, so each
 /// commit first checks that their names still lead to them.
 pub(super) struct Files([(PathBuf, Option<Identity>); 2]);
@@ -88,6 +111,14 @@ impl Files {
 #[cfg(unix)]
 fn identity(path: &Path) -> io::Result<Identity> {
     use std::os::unix::fs::MetadataExt;
+    // Once Linux has told a file's times, the next write updates them, and its sync takes a third longer.
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
+        if let Ok(file) = statx(CWD, path, AtFlags::empty(), StatxFlags::INO) {
+            return Ok((makedev(file.stx_dev_major, file.stx_dev_minor), file.stx_ino));
+        }
+    }
     path.metadata().map(|file| (file.dev(), file.ino()))
 }
 

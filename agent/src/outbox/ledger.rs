@@ -7,11 +7,11 @@ use std::time::Instant;
 
 use labtap_protocols::audit::{Draft, Event, Head, Host, Payload, Scope};
 use labtap_protocols::session::{Direction, Entry};
-use rusqlite::{Connection, Transaction, TransactionBehavior, params};
+use rusqlite::{Connection, params};
 use uuid::Uuid;
 
 use super::ballast::Ballast;
-use super::database::{self, Files};
+use super::database::{self, Files, Transaction};
 use super::reader::Reader;
 use super::repeats::Repeats;
 use super::{Custody, Submission, salvage};
@@ -166,11 +166,10 @@ impl Ledger {
     ) -> Result<(), Error> {
         self.files.check()?;
         self.repeats.undo();
-        let transaction =
-            Transaction::new(&mut self.reader.connection, TransactionBehavior::Immediate)?;
+        let transaction = Transaction::begin(&self.reader.connection)?;
         let (head, tick) = (self.head, self.clock.tick());
         let mut writing = Writing {
-            sql: &transaction,
+            sql: &self.reader.connection,
             head,
             tick,
             policy: &self.policy,

@@ -52,6 +52,8 @@ impl fmt::Debug for PseudonymKey {
 pub(crate) struct Guard {
     secrets: HashMap<Vec<u8>, Reach>,
     lengths: BTreeSet<usize>,
+    /// A bit for each byte that a secret starts with, modulo 128. It spares most look-ups.
+    starts: u128,
 }
 
 /// Where a match counts. Short text turns up by chance, so it counts in fewer places.
@@ -152,6 +154,7 @@ impl Guard {
         secret.truncate(MAX_SECRET_BYTES);
         if reach > Reach::WholeSampleId {
             self.lengths.insert(secret.len());
+            self.starts |= secret.first().map_or(0, bit);
         }
         let known = self.secrets.entry(secret).or_insert(reach);
         *known = reach.max(*known);
@@ -160,13 +163,19 @@ impl Guard {
     // One look-up for each place and length, so the cost does not grow with the number of patients.
     fn is_found_in(&self, text: &[u8]) -> bool {
         self.lengths.range(..=text.len()).any(|&length| {
-            text.windows(length).enumerate().any(|(start, window)| match self.secrets.get(window) {
+            let windows = text.windows(length).enumerate();
+            let mut windows = windows.filter(|(_, window)| self.starts & bit(&window[0]) != 0);
+            windows.any(|(start, window)| match self.secrets.get(window) {
                 Some(Reach::Anywhere) => true,
                 Some(Reach::Word) => is_word(text, start, start + length),
                 _ => false,
             })
         })
     }
+}
+
+fn bit(byte: &u8) -> u128 {
+    1 << (byte % 128)
 }
 
 /// Only the letters and digits.
