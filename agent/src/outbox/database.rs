@@ -12,8 +12,8 @@ use labtap_common::files::ensure_file;
 /// Step N takes the format from version N to N + 1.
 const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
 
-/// A commit rewrites each page that it touches, whole, so small pages make a quick sync.
-pub(super) const PAGE_BYTES: usize = 1024;
+/// Smaller pages sync no sooner, and each costs two system calls.
+pub(super) const PAGE_BYTES: usize = 4096;
 
 pub(super) fn open_for_writing(path: &Path) -> Result<Connection, Error> {
     // SQLite gives its journal files the mode of the database.
@@ -22,7 +22,7 @@ pub(super) fn open_for_writing(path: &Path) -> Result<Connection, Error> {
     let done = version(&connection)?;
     connection.execute_batch(&format!(
         "PRAGMA page_size = {PAGE_BYTES}; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
-         PRAGMA wal_autocheckpoint = 2000; PRAGMA journal_size_limit = 8388608; PRAGMA cache_size = -1024"
+         PRAGMA wal_autocheckpoint = 1000; PRAGMA journal_size_limit = 8388608; PRAGMA cache_size = -1024"
     ))?;
     if done < MIGRATIONS.len() {
         let transaction = connection.transaction()?;

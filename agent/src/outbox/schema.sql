@@ -1,5 +1,3 @@
--- These two come first, so that damage to the file's first disk block spares the events.
-
 -- The acknowledged text of messages that have not ended.
 CREATE TABLE held (
     id       INTEGER PRIMARY KEY,
