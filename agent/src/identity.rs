@@ -1,7 +1,7 @@
 //! Which machine and which person.
 
 use labtap_protocols::audit::{Host, PseudonymKey, Scope};
-use sysinfo::{Networks, ProcessRefreshKind, ProcessesToUpdate, System, UpdateKind, Users};
+use sysinfo::{Networks, System};
 use uuid::Uuid;
 
 /// This machine, as events name it. The workstation defaults to the host name.
@@ -46,18 +46,11 @@ pub(crate) fn scope(entity_type: &str, entity_id: &str) -> Scope {
 
 /// The account that runs this process.
 pub(crate) fn account() -> String {
-    let account = || {
-        let (pid, mut system) = (sysinfo::get_current_pid().ok()?, System::new().ok()?);
-        let user_only = ProcessRefreshKind::nothing().with_user(UpdateKind::Always);
-        let _ =
-            system.refresh_processes_specifics(ProcessesToUpdate::Some(&[pid]), false, user_only);
-        let id = system.process(pid)?.user_id()?;
-        let name = Users::new_with_refreshed_list()
-            .ok()
-            .and_then(|users| Some(users.get_user_by_id(id)?.name().into()));
-        Some(name.unwrap_or_else(|| id.to_string()))
-    };
-    account().unwrap_or_else(|| "UNKNOWN".into())
+    #[cfg(unix)]
+    let unnamed = |_| rustix::process::geteuid().as_raw().to_string();
+    #[cfg(not(unix))]
+    let unnamed = |_| "UNKNOWN".into();
+    whoami::username().unwrap_or_else(unnamed)
 }
 
 /// That account, and the person behind it where `sudo` names one.

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use clap::Subcommand;
@@ -38,6 +38,8 @@ pub(super) enum Command {
         #[arg(long, default_value = "")]
         site: String,
     },
+    /// Stop the service, and wait for it
+    Stop,
 }
 
 windows_service::define_windows_service!(entry, service_main);
@@ -50,6 +52,7 @@ impl Command {
                 Ok(windows_service::service_dispatcher::start(NAME, entry)?)
             }
             Self::Setup { enroll, site } => noting(set_up(enroll.trim(), site.trim())),
+            Self::Stop => stop(),
         }
     }
 }
@@ -114,6 +117,20 @@ fn serve() -> anyhow::Result<()> {
         Err(error) => return Err(error),
     };
     Ok(report(ServiceState::Stopped, code)?)
+}
+
+/// The installer's own step may go on while the program is still in use, and then cannot remove it.
+fn stop() -> anyhow::Result<()> {
+    let manager = ServiceManager::local_computer(None::<&str>, ServiceManagerAccess::CONNECT)?;
+    let service = manager.open_service(NAME, ServiceAccess::STOP | ServiceAccess::QUERY_STATUS)?;
+    let (asked, deadline) = (service.stop(), Instant::now() + Duration::from_mins(1));
+    while service.query_status()?.current_state != ServiceState::Stopped {
+        ensure!(Instant::now() < deadline, "the service has not stopped: {asked:?}");
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    // A service says that it has stopped a moment before it ends.
+    std::thread::sleep(Duration::from_millis(500));
+    Ok(())
 }
 
 fn set_up(code: &str, site: &str) -> anyhow::Result<()> {

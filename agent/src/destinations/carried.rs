@@ -38,9 +38,10 @@ pub(crate) fn export(
         (BufWriter::new(file), Cover::new(Format::Backlog, key, &destination.id));
     cover.write(&mut file).map_err(&failed)?;
     let (mut seals, mut count) = (cover.seals(key), 0);
-    let mut cursor = reader.cursors()?.remove(&*destination.id);
+    let cursor = reader.cursors()?.remove(&*destination.id);
     let (waiting, _) = reader.backlog(cursor, reader.clock()?)?;
-    while let Some(mut batch) = Courier::new(&destination.id, cursor).batch(reader)? {
+    let mut courier = Courier::new(&destination.id, cursor);
+    while let Some(mut batch) = courier.batch(reader)? {
         while config.settings.payloads == Payloads::Forward && !batch.payloads.is_empty() {
             let parcel = reader.parcel(&mut batch.payloads, PARCEL_BYTES)?;
             if !parcel.is_empty() {
@@ -50,8 +51,9 @@ pub(crate) fn export(
         let Batch { events, last, is_oldest, current, .. } = batch;
         let piece = Piece::Events(Extent { events, last, is_oldest, current });
         seals.write(&mut file, piece, &batch.body).map_err(&failed)?;
-        (cursor, count) = (Some(last), count + events as u64);
-        progress(count, waiting);
+        courier.pass(&batch);
+        count += events as u64;
+        progress(count, waiting.max(count));
         if batch.is_newest {
             break;
         }

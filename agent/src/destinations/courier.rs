@@ -37,6 +37,8 @@ pub(crate) struct Courier {
     successes: u32,
     /// A stream that this courier has just opened, and for which it has no receipt yet.
     untried: Option<StreamId>,
+    /// Whether the store answered the last request, and so cannot have been restored since.
+    is_in_touch: bool,
 }
 
 impl Courier {
@@ -47,6 +49,7 @@ impl Courier {
             max_events: MAX_EVENTS,
             successes: 0,
             untried: None,
+            is_in_touch: false,
         }
     }
 
@@ -54,8 +57,17 @@ impl Courier {
         self.cursor
     }
 
-    pub(crate) fn batch(&self, reader: &Reader) -> Result<Option<Batch>, Error> {
+    pub(crate) fn batch(&mut self, reader: &Reader) -> Result<Option<Batch>, Error> {
+        // A store takes the start of a stream whatever it has lost of the one before.
+        if !self.is_in_touch {
+            self.cursor = reader.before_stream_end(self.cursor)?.or(self.cursor);
+        }
         reader.batch(self.cursor, self.max_events, MAX_BYTES)
+    }
+
+    /// Goes on past a batch whose reply will come later.
+    pub(crate) fn pass(&mut self, batch: &Batch) {
+        (self.cursor, self.is_in_touch) = (Some(batch.last), true);
     }
 
     /// Moves the cursor as far as the reply proves, and says what to do next.
@@ -65,6 +77,7 @@ impl Courier {
         batch: &Batch,
         reader: &Reader,
     ) -> Result<Step, Failure> {
+        self.is_in_touch = matches!(reply, Reply::Receipt(_) | Reply::Conflict(_));
         match reply {
             Reply::Receipt(store) | Reply::Conflict(Conflict { store, .. })
                 if store.head.stream != batch.last.stream =>

@@ -3,7 +3,8 @@
 //! Its invariants:
 //!
 //! 1. A submission is stored whole or not at all, and is on disk before its caller hears so.
-//! 2. Positions have no gaps. Only pruning removes events, only from the start, and never the last.
+//! 2. Positions have no gaps. Only pruning removes events, only from the start, and never the last
+//!    that was delivered.
 //! 3. Each stream is a run of positions, and each line holds the hash of the one before it.
 //! 4. A line's bytes never change, but for its place in the chain when a fork moves it.
 //! 5. Pruning never passes a destination's cursor, and the quota never takes an only copy.

@@ -119,6 +119,10 @@ impl World {
             Action::RestoreStore => {
                 (self.store, self.has_store_lost) = (None, true);
                 self.copy(if self.has_backup { "backup.db" } else { "empty/store.db" }, "store.db");
+                // No restore fits between two requests of an agent that has something to send.
+                if self.agent.is_some() {
+                    self.deliver(Action::LoseRequest);
+                }
             }
             Action::ImagePc => {
                 self.agent();

@@ -110,12 +110,8 @@ impl Ledger {
             }
         };
         let events = "SELECT tick, 0, position, length(line) FROM events WHERE position < ?1";
-        let mut rows = oldest(
-            sql,
-            events,
-            (delivered + 1).min(layout.newest),
-            expired(retention.keep_delivered.0),
-        )?;
+        // The last delivered event stays, since a fork may yet end the stream there.
+        let mut rows = oldest(sql, events, delivered, expired(retention.keep_delivered.0))?;
         let kinds: &[&str] = match pressure {
             Pressure::Age => &["NOT INDEXED WHERE"],
             Pressure::Quota if !self.forwards() => {
@@ -143,6 +139,13 @@ impl Ledger {
             room = room.saturating_sub(row.bytes);
             fits
         });
+        // If what is kept began with a stream's first event, a store that had lost everything would
+        // take it, and no one would learn that the earlier streams were gone.
+        while let Some(last) = rows.iter().rposition(|row| !row.is_payload)
+            && layout.streams.iter().any(|extent| extent.last == rows[last].id)
+        {
+            rows.remove(last);
+        }
         Ok(rows)
     }
 }

@@ -157,6 +157,25 @@ impl Reader {
         Ok(Some(Batch { body, events, payloads, last, is_oldest, is_newest, current }))
     }
 
+    /// Where `cursor` stands between two streams, the place before the first one's last event, if
+    /// that is still kept.
+    pub(crate) fn before_stream_end(&self, cursor: Option<Head>) -> Result<Option<Head>, Error> {
+        let snapshot = self.connection.unchecked_transaction()?;
+        let layout = Layout::read(&snapshot)?;
+        let last = layout.delivered(cursor);
+        let ends_there = |extent: &Extent| extent.last == last;
+        if !(layout.oldest..layout.newest).contains(&last) || !layout.streams.iter().any(ends_there)
+        {
+            return Ok(None);
+        }
+        let before = |link: Link| Head {
+            stream: link.stream,
+            seq: Seq(link.seq.0.saturating_sub(1)),
+            hash: link.prev,
+        };
+        Ok(Link::parse(&line_at(&snapshot, last)?).ok().map(before))
+    }
+
     /// Takes payloads from the start of `ids`, as many as fit `max_bytes` and at least one.
     pub(crate) fn parcel(&self, ids: &mut Range<u64>, max_bytes: usize) -> Result<Vec<u8>, Error> {
         let mut select = self
