@@ -248,6 +248,25 @@ fn quota_refuses_traffic_sooner_than_lose_any_and_takes_delivered_events_first()
 }
 
 #[test]
+fn quota_takes_the_oldest_payloads_once_they_are_forwarded() {
+    let store = Store::started();
+    let settings = both() + &store.destination() + "[outbox]\nquota = \"1MiB\"";
+    let lab = Lab::started(&format!("payloads = \"forward\"\n{settings}"));
+    let message =
+        |id: usize| hl7_result(&id.to_string()) + &format!("NTE|1||{}\r", "x".repeat(8000));
+    let mut link = lab.connect("hl7");
+    for id in 0..300 {
+        wait_until("room", || {
+            link.put(mllp(message(id)));
+            link.ack().starts_with("AA")
+        });
+    }
+    lab.run(&["payload", &sha256(message(0))]).fails(1, "holds no payload");
+    assert_eq!(lab.run(&["payload", &sha256(message(299))]).ok().stdout, message(299));
+    lab.run(&["verify"]).ok();
+}
+
+#[test]
 fn verify_names_the_first_bad_event_or_payload() {
     let store = Store::started();
     for (change, finding) in [

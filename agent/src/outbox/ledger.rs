@@ -18,6 +18,9 @@ use super::{Custody, Submission, salvage};
 use crate::config::{Config, Payloads, Retention};
 use crate::{Error, identity};
 
+/// Payloads are listed in runs of this many.
+const MAX_UNLISTED: i64 = 64;
+
 /// Milliseconds that only go forward, and at the pace of real time.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Clock {
@@ -182,7 +185,10 @@ impl Ledger {
                 .try_for_each(|(destination, head)| writing.save_cursor(destination, *head))?;
         }
         if !self.is_policy_applied && self.policy.payloads != Payloads::Forward {
-            writing.sql.execute("UPDATE payloads SET only_copy = 1 WHERE only_copy = 2", [])?;
+            writing.sql.execute_batch(
+                "UPDATE payloads SET only_copy = 1 WHERE id IN (SELECT id FROM payloads_in_order WHERE only_copy = 2);
+                 UPDATE listed_payloads SET only_copy = 1 WHERE only_copy = 2",
+            )?;
         }
         work(&mut writing)?;
         let head = writing.head;
@@ -191,6 +197,12 @@ impl Ledger {
         self.repeats.confirm();
         Ok(())
     }
+}
+
+pub(super) fn list_payloads(sql: &Connection) -> Result<(), Error> {
+    sql.prepare_cached("INSERT INTO listed_payloads SELECT * FROM unlisted_payloads")?
+        .execute([])?;
+    Ok(())
 }
 
 impl Writing<'_> {
@@ -289,11 +301,11 @@ impl Writing<'_> {
             (Custody::OnlyCopy, _) => 1,
             _ => 0,
         };
-        Ok(Some(insert.insert(params![
-            self.tick,
-            only_copy,
-            payload.sha256().0,
-            payload.bytes()
-        ])?))
+        let id =
+            insert.insert(params![self.tick, only_copy, payload.sha256().0, payload.bytes()])?;
+        if id % MAX_UNLISTED == 0 {
+            list_payloads(self.sql)?;
+        }
+        Ok(Some(id))
     }
 }

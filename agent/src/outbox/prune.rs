@@ -75,8 +75,11 @@ impl Ledger {
         // Expired patient data is overwritten, not just unlinked.
         self.reader.connection.pragma_update(None, "secure_delete", !payloads.is_empty())?;
         let pruned = self.write(|writing| {
-            let mut delete = writing.sql.prepare("DELETE FROM payloads WHERE id = ?1")?;
-            payloads.iter().try_for_each(|row| delete.execute([row.id]).map(drop))?;
+            for table in ["payloads", "listed_payloads"] {
+                let mut delete =
+                    writing.sql.prepare(&format!("DELETE FROM {table} WHERE id = ?1"))?;
+                payloads.iter().try_for_each(|row| delete.execute([row.id]).map(drop))?;
+            }
             if let Some(through) = through {
                 writing.sql.execute("DELETE FROM events WHERE position <= ?1", [through])?;
                 writing.note(PRUNED_THROUGH, Some(&through.to_string()))?;
@@ -112,19 +115,18 @@ impl Ledger {
         let events = "SELECT tick, 0, position, length(line) FROM events WHERE position < ?1";
         // The last delivered event stays, since a fork may yet end the stream there.
         let mut rows = oldest(sql, events, delivered, expired(retention.keep_delivered.0))?;
-        let kinds: &[&str] = match pressure {
-            Pressure::Age => &["NOT INDEXED WHERE"],
-            Pressure::Quota if !self.forwards() => {
-                &["INDEXED BY payloads_in_order WHERE only_copy = 0 AND"]
-            }
-            Pressure::Quota => &[
-                "INDEXED BY payloads_in_order WHERE only_copy = 0 AND",
-                "INDEXED BY payloads_in_order WHERE only_copy = 2 AND",
-            ],
+        let of_custody = |only_copy: u8| {
+            format!(
+                "id IN (SELECT id FROM payloads_in_order WHERE only_copy = {only_copy} AND id < ?1 LIMIT {MAX_ROWS})"
+            )
+        };
+        let kinds = match pressure {
+            Pressure::Age => vec!["id < ?1".into()],
+            Pressure::Quota if self.forwards() => vec![of_custody(0), of_custody(2)],
+            Pressure::Quota => vec![of_custody(0)],
         };
         for kind in kinds {
-            let payloads =
-                format!("SELECT tick, 1, id, length(bytes) FROM payloads {kind} id < ?1");
+            let payloads = format!("SELECT tick, 1, id, length(bytes) FROM payloads WHERE {kind}");
             rows.extend(oldest(sql, &payloads, first_needed, expired(retention.keep_payloads.0))?);
         }
         rows.sort_unstable();

@@ -310,8 +310,7 @@ impl Reader {
     }
 
     pub(crate) fn payload(&self, sha256: Hash) -> Result<Vec<u8>, Error> {
-        let select =
-            "SELECT bytes FROM payloads INDEXED BY payloads_in_order WHERE sha256 = ?1 LIMIT 1";
+        let select = "SELECT bytes FROM payloads WHERE id = (SELECT id FROM payloads_in_order WHERE sha256 = ?1 LIMIT 1)";
         let found = self
             .connection
             .query_row(select, [sha256.0], |row| Ok(bytes(row, 0)?.to_vec()))

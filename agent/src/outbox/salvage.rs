@@ -162,6 +162,7 @@ fn copy(
         let is_whole = bytes(row, 4).is_ok_and(|bytes| row.get(3) == Ok(Hash::of(bytes).0));
         if is_whole { insert(new, "payloads", row) } else { Ok(()) }
     })?;
+    super::ledger::list_payloads(new)?;
     // Older ones may have been pruned.
     let lost =
         "SELECT count(DISTINCT payload) FROM events WHERE payload NOT IN (SELECT id FROM payloads)

@@ -46,9 +46,20 @@ CREATE TABLE payloads (
     bytes     BLOB NOT NULL
 );
 
--- It grows only at its ends, unlike an index that starts with the hash, so a commit touches the
--- same few pages however large the outbox is. Finding a hash scans this narrow index instead.
-CREATE INDEX payloads_in_order ON payloads (only_copy, id, sha256);
+-- A narrow copy of that table, which a search scans. An index would cost each commit another page,
+-- so this is brought up to date only now and then.
+CREATE TABLE listed_payloads (
+    id        INTEGER PRIMARY KEY,
+    only_copy INTEGER NOT NULL,
+    sha256    BLOB NOT NULL
+);
+
+CREATE INDEX listed_payloads_by_custody ON listed_payloads (only_copy);
+
+CREATE VIEW unlisted_payloads AS SELECT id, only_copy, sha256 FROM payloads
+WHERE id > (SELECT coalesce(max(id), 0) FROM listed_payloads);
+
+CREATE VIEW payloads_in_order AS SELECT * FROM listed_payloads UNION ALL SELECT * FROM unlisted_payloads;
 
 -- What the agent and its sources remember between runs, committed with their events.
 CREATE TABLE notes (
