@@ -65,6 +65,15 @@ impl Courier {
         reader.batch(self.cursor, self.max_events, MAX_BYTES)
     }
 
+    /// The batch that follows this one, should it be delivered.
+    pub(crate) fn batch_after(
+        &self,
+        batch: &Batch,
+        reader: &Reader,
+    ) -> Result<Option<Batch>, Error> {
+        reader.batch(Some(batch.last), self.max_events, MAX_BYTES)
+    }
+
     /// Goes on past a batch whose reply will come later.
     pub(crate) fn pass(&mut self, batch: &Batch) {
         (self.cursor, self.is_in_touch) = (Some(batch.last), true);

@@ -35,8 +35,8 @@ impl Target {
         Self { destination, client: None, certificate: Vec::new() }
     }
 
-    pub(super) async fn send(&mut self, batch: &Batch) -> Reply {
-        let packed = http::packed(&batch.body);
+    /// `packed` is the body in gzip, where that is worth it.
+    pub(super) async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> Reply {
         let (is_packed, body) = (packed.is_some(), packed.unwrap_or_else(|| batch.body.clone()));
         let read = |status, body: &[u8]| match status {
             StatusCode::OK => serde_json::from_slice(body).ok().map(Reply::Receipt),

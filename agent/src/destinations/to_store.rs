@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use labtap_common::delivery::{Failure, LINGER, Route};
-use labtap_protocols::audit::{Draft, Host};
+use labtap_common::http;
+use labtap_protocols::audit::{Draft, Head, Host};
 use labtap_protocols::session::Outcome;
 
 use super::courier::{Courier, Reply, Step};
@@ -24,6 +25,16 @@ pub(super) struct ToStore {
     /// When the next heartbeat is due. The first follows the first delivery, if that is sooner.
     beat_at: Instant,
     has_delivered: bool,
+    /// The batch after a cursor, made ready while the store was taking the one before.
+    ahead: Option<(Head, Ready)>,
+}
+
+/// A batch, and its body in gzip.
+type Ready = (Batch, Option<Vec<u8>>);
+
+fn pack(batch: Batch) -> Ready {
+    let packed = http::packed(&batch.body);
+    (batch, packed)
 }
 
 impl ToStore {
@@ -35,12 +46,20 @@ impl ToStore {
             payloads: config.settings.payloads,
             beat_at: Instant::now() + heartbeat::PERIOD,
             has_delivered: false,
+            ahead: None,
             post,
         }
     }
 
+    fn next(&mut self) -> Result<Option<Ready>, Error> {
+        match self.ahead.take() {
+            Some((after, ready)) if Some(after) == self.courier.cursor() => Ok(Some(ready)),
+            _ => Ok(self.post.outbox.read(|reader| self.courier.batch(reader))?.map(pack)),
+        }
+    }
+
     /// Payloads go first, so that the cursor never passes one that the store lacks.
-    async fn send(&mut self, batch: &Batch) -> Result<Reply, Error> {
+    async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> Result<Reply, Error> {
         let mut ids = batch.payloads.clone();
         while self.payloads == Payloads::Forward && !ids.is_empty() {
             let parcel = self.post.outbox.read(|reader| reader.parcel(&mut ids, PARCEL_BYTES))?;
@@ -50,7 +69,18 @@ impl ToStore {
                 return Ok(refusal);
             }
         }
-        Ok(self.target.send(batch).await)
+        let prepare = async {
+            if batch.is_newest {
+                return None;
+            }
+            // The request leaves first.
+            tokio::time::sleep(Duration::from_millis(1)).await;
+            let next = self.post.outbox.read(|reader| self.courier.batch_after(batch, reader));
+            Some((batch.last, pack(next.ok()??)))
+        };
+        let (reply, ahead) = tokio::join!(self.target.send(batch, packed), prepare);
+        self.ahead = ahead.filter(|_| matches!(reply, Reply::Receipt(_)));
+        Ok(reply)
     }
 
     /// The answer shows a store that has lost events, even to an agent with nothing new to send.
@@ -79,8 +109,8 @@ impl Route for ToStore {
         if self.beat_at <= Instant::now() {
             self.beat().await?;
         }
-        while let Some(batch) = self.post.outbox.read(|reader| self.courier.batch(reader))? {
-            let reply = self.send(&batch).await?;
+        while let Some((batch, packed)) = self.next()? {
+            let reply = self.send(&batch, packed).await?;
             let Post { outbox, destination, health, is_failing, .. } = &self.post;
             let step = settle(outbox, &destination.id, &mut self.courier, reply, &batch).await;
             health.moved(self.courier.cursor());

@@ -140,6 +140,14 @@ impl Guard {
         } else if self.lengths.first().is_none_or(|shortest| text.len() < *shortest) {
             return false;
         }
+        // Most texts are short codes, which need no allocation.
+        if let Some(code) = [0; 32].get_mut(..text.len())
+            && text.bytes().all(|byte| byte.is_ascii_alphanumeric())
+        {
+            code.copy_from_slice(text.as_bytes());
+            code.make_ascii_lowercase();
+            return self.is_found_in(code);
+        }
         let text = shorten(text, MAX_TEXT_CHARS + MAX_SECRET_BYTES).to_lowercase();
         self.is_found_in(text.as_bytes())
             || matches!(squeezed(&text), Cow::Owned(text) if self.is_found_in(text.as_bytes()))
