@@ -168,12 +168,7 @@ impl Reader {
         {
             return Ok(None);
         }
-        let before = |link: Link| Head {
-            stream: link.stream,
-            seq: Seq(link.seq.0.saturating_sub(1)),
-            hash: link.prev,
-        };
-        Ok(Link::parse(&line_at(&snapshot, last)?).ok().map(before))
+        Ok(Link::parse(&line_at(&snapshot, last)?).ok().map(|link| link.before()))
     }
 
     /// Takes payloads from the start of `ids`, as many as fit `max_bytes` and at least one.
