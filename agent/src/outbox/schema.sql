@@ -47,7 +47,8 @@ CREATE TABLE payloads (
 );
 
 -- A narrow copy of that table, which a search scans. An index would cost each commit another page,
--- so this is brought up to date only now and then.
+-- so this is brought up to date only now and then. Nothing is keyed by hash, which would make
+-- commits dearer as the outbox grows.
 CREATE TABLE listed_payloads (
     id        INTEGER PRIMARY KEY,
     only_copy INTEGER NOT NULL,
