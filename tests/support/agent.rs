@@ -1,12 +1,13 @@
 use std::net::TcpStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{
-    Daemon, Ran, labtap, messages, parse_lines, run, wait_for, wait_until, wire, with_code,
+    Daemon, Ran, built, labtap_at, messages, parse_lines, run, wait_for, wait_until, wire,
+    with_code,
 };
 
 /// An `answer` instrument whose id is its protocol. More keys may follow it.
@@ -29,12 +30,17 @@ pub(crate) fn between(mode: &str, protocol: &str, link: &str, lis: &str) -> Stri
 /// An agent's folder, and the agent while it runs.
 pub(crate) struct Lab {
     pub(crate) agent: Option<Daemon>,
+    binary: PathBuf,
     folder: TempDir,
 }
 
 impl Lab {
     pub(crate) fn new(settings: &str) -> Self {
-        let lab = Self { agent: None, folder: TempDir::new().unwrap() };
+        Self::of(built(), settings)
+    }
+
+    pub(crate) fn of(binary: &Path, settings: &str) -> Self {
+        let lab = Self { agent: None, binary: binary.into(), folder: TempDir::new().unwrap() };
         lab.configure(settings);
         lab
     }
@@ -58,7 +64,7 @@ impl Lab {
     }
 
     pub(crate) fn command(&self, args: &[&str]) -> Command {
-        let mut command = labtap(args);
+        let mut command = labtap_at(&self.binary, args);
         command.arg("--config").arg(self.path("labtap.toml"));
         command
     }

@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use agent::{Lab, between, instrument, listening};
 pub(crate) use chain::Chain;
-pub(crate) use process::{Daemon, Ran, capped, labtap, run};
+pub(crate) use process::{Daemon, Ran, built, capped, labtap, labtap_at, run};
 pub(crate) use pty::Pty;
 use serde_json::Value;
 use sha2::{Digest, Sha256};

@@ -6,8 +6,17 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::wait_for;
 
+/// The binary that cargo has built for these tests.
+pub(crate) fn built() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_labtap"))
+}
+
 pub(crate) fn labtap(args: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_labtap"));
+    labtap_at(built(), args)
+}
+
+pub(crate) fn labtap_at(binary: &Path, args: &[&str]) -> Command {
+    let mut command = Command::new(binary);
     command.args(args).stdin(Stdio::null());
     command
 }

@@ -1,4 +1,4 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::OnceLock;
 
@@ -6,7 +6,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::databases::Postgres;
-use super::{Chain, Daemon, Ran, http, labtap, parse_lines, run, wait_for};
+use super::{Chain, Daemon, Ran, built, http, labtap_at, parse_lines, run, wait_for};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Engine {
@@ -24,6 +24,7 @@ pub(crate) struct Store {
     pub(crate) postgres: Option<Postgres>,
     pub(crate) flags: Vec<String>,
     admin: OnceLock<String>,
+    binary: PathBuf,
     folder: TempDir,
 }
 
@@ -50,6 +51,10 @@ impl Store {
     }
 
     pub(crate) fn new(database_url: Option<String>) -> Self {
+        Self::of(built(), database_url)
+    }
+
+    pub(crate) fn of(binary: &Path, database_url: Option<String>) -> Self {
         let mut store = Self {
             server: None,
             url: "http://127.0.0.1:0".into(),
@@ -58,6 +63,7 @@ impl Store {
             postgres: None,
             flags: Vec::new(),
             admin: OnceLock::new(),
+            binary: binary.into(),
             folder: TempDir::new().unwrap(),
         };
         store.token = store.create_token("agent", "bench-1");
@@ -105,7 +111,7 @@ impl Store {
     }
 
     pub(crate) fn command(&self, args: &[&str]) -> Command {
-        let mut command = labtap(&["store"]);
+        let mut command = labtap_at(&self.binary, &["store"]);
         command.args(args).arg("--data-dir").arg(self.path("data"));
         command.args(self.database_url.iter().flat_map(|url| ["--database-url", url]));
         command
