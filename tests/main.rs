@@ -37,6 +37,7 @@ mod probe;
 mod proof;
 mod raw;
 mod relay;
+mod release;
 mod reload;
 mod retention;
 mod search;
