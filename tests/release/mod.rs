@@ -5,12 +5,20 @@
 //! the formats can move on.
 
 mod files;
+mod offered;
 mod outbox;
 mod restored;
+mod settings;
 mod store;
 
 use std::path::{Path, PathBuf};
 
 fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/release/fixtures").join(name)
+}
+
+/// The first release's binary.
+fn released() -> PathBuf {
+    let path = std::env::var_os("LABTAP_RELEASED");
+    path.expect("the first release is needed: set LABTAP_RELEASED=$(.ci/build-release)").into()
 }
