@@ -5,6 +5,7 @@
 //! the formats can move on.
 
 mod files;
+mod mixed;
 mod offered;
 mod outbox;
 mod restored;
