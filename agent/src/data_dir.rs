@@ -5,10 +5,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use labtap_common::{files, text_file};
 use labtap_protocols::audit::PseudonymKey;
 
 use crate::Error;
-use labtap_common::{files, text_file};
 
 #[derive(Clone, Debug)]
 pub(crate) struct DataDir(pub(crate) PathBuf);

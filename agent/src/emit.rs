@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use labtap_common::http::{self, Reach};
+use labtap_common::text_file;
 use reqwest::header::CONTENT_TYPE;
 use serde_json::Value;
 
 use crate::sources::applications::{ID, ROUTE};
 use crate::{Config, Error, Local};
-use labtap_common::http::{self, Reach};
-use labtap_common::text_file;
 
 /// Sends a request to the agent that `config` describes, and returns its receipt once it is on disk.
 pub async fn emit(

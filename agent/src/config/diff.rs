@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use labtap_common::settings::WebAddress;
 use labtap_protocols::audit::{Change, Draft, EventCode, PseudonymKey, REDACTED};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Config;
-use labtap_common::settings::WebAddress;
 
 /// Every setting by its path, such as `instrument.chem-1.link.baud`, with no secret in it.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -3,11 +3,9 @@
 use std::collections::HashSet;
 use std::fmt;
 
+use labtap_common::settings::{Fault, check_path};
 use serde::Deserialize;
 use tokio_serial::{DataBits, FlowControl, Parity, StopBits};
-
-use labtap_common::settings::Fault;
-use labtap_common::settings::check_path;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "Written")]

@@ -3,6 +3,7 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
+use labtap_common::settings::{Fault, Name, OneOrMore, Parsed, Period};
 use labtap_protocols::audit::PseudonymKey;
 use labtap_protocols::charset::Charset;
 use labtap_protocols::hl7::{AckStyle, MllpRelease};
@@ -14,8 +15,6 @@ use tokio_serial::FlowControl;
 
 use super::Endpoint;
 use super::raw::{Bytes, RawFraming, RawPatterns};
-use labtap_common::settings::Fault;
-use labtap_common::settings::{Name, OneOrMore, Parsed, Period};
 
 /// Declares the keys that an instrument and a profile both have. Serde cannot share a struct
 /// between them and still refuse unknown keys.

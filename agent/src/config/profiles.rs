@@ -4,10 +4,10 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use labtap_common::settings::{ConfigError, Source};
 use labtap_protocols::message::Protocol;
 
 use super::instrument::Profile;
-use labtap_common::settings::{ConfigError, Source};
 
 macro_rules! built_in {
     ($($name:literal),+ $(,)?) => { &[$(($name, include_str!(concat!("../../../config/profiles/", $name, ".toml")))),+] };

@@ -1,10 +1,9 @@
 //! The settings of a `raw` instrument.
 
+use labtap_common::settings::{Parsed, Period};
 use labtap_protocols::notation;
 use labtap_protocols::raw::{Framing, Pattern, Patterns};
 use serde::Deserialize;
-
-use labtap_common::settings::{Parsed, Period};
 
 /// Bytes written as `"<STX>"` or `"OK<CR><LF>"`.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use labtap_common::settings::{Fault, FilePath, Name, OneOrMore, Parsed, Period, Size, WebAddress};
 use labtap_protocols::audit::{Activity, EventCode, LogType, PseudonymKey, Severity, Table};
 use labtap_protocols::charset::Charset;
 use labtap_protocols::documents::Disclosure;
@@ -10,8 +11,6 @@ use labtap_protocols::record::FieldPath;
 use serde::Deserialize;
 
 use super::{Endpoint, GlobPath, OnOutboxFailure};
-use labtap_common::settings::Fault;
-use labtap_common::settings::{FilePath, Name, OneOrMore, Parsed, Period, Size, WebAddress};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -11,14 +11,13 @@ use desk::{Desk, Job};
 use labtap_protocols::audit::{Draft, EventCode, Scope};
 use tokio::sync::mpsc;
 
-use crate::control;
 use crate::data_dir::Lock;
 use crate::destinations::carried;
 use crate::health::Health;
 use crate::outbox::{Ledger, Notice, Outbox, Policy, Reader};
 use crate::sources::lifecycle;
 use crate::status::LinkStatus;
-use crate::{Config, Error};
+use crate::{Config, Error, control};
 
 /// A running agent.
 pub struct Agent {

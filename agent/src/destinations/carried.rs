@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io::{BufReader, BufWriter};
 use std::path::Path;
 
+use labtap_common::delivery::Destination;
+use labtap_common::files::private;
 use labtap_protocols::audit::Hash;
 use labtap_protocols::carry::{Cover, Extent, Format, MAX_REPLIES, Piece};
 use serde::{Deserialize, Serialize};
@@ -13,8 +15,6 @@ use super::to_store::{PARCEL_BYTES, settle};
 use crate::config::Payloads;
 use crate::outbox::{Batch, Outbox, Reader, Standing};
 use crate::{Config, Error};
-use labtap_common::delivery::Destination;
-use labtap_common::files::private;
 
 /// The replies of a receipt file whose seals held.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -4,10 +4,10 @@ use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use labtap_common::lock;
 use tokio_util::sync::CancellationToken;
 
 use super::budget::{Budget, Share};
-use labtap_common::lock;
 
 #[derive(Debug)]
 pub(crate) enum Ending {

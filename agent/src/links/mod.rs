@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use budget::{Budget, Share};
 pub(crate) use driver::{READ_BYTES, Sink, drive, elapsed, now, until};
+use labtap_common::Backoff;
 use labtap_protocols::audit::{Device, DeviceIdType, Draft, EventCode, Scope};
 use lifeline::Pulse;
 pub(crate) use lifeline::{Ending, Lifeline, Seat};
@@ -24,7 +25,6 @@ use crate::config::Endpoint;
 use crate::health::{Label, LinkHealth};
 use crate::outbox::Notice;
 use crate::sources::Surroundings;
-use labtap_common::Backoff;
 
 const MAX_CONNECTIONS: usize = 256;
 

@@ -4,8 +4,9 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use crate::data_dir::free_bytes;
 use labtap_common::files::private;
+
+use crate::data_dir::free_bytes;
 
 /// Enough to fold the journal into the database, and for one step of pruning.
 const MOST: u64 = 12 << 20;

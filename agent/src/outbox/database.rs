@@ -4,10 +4,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use labtap_common::files::ensure_file;
 use rusqlite::{Connection, OpenFlags};
 
 use crate::Error;
-use labtap_common::files::ensure_file;
 
 /// Step N takes the format from version N to N + 1.
 const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];

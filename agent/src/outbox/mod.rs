@@ -36,6 +36,7 @@ use std::time::Instant;
 pub(crate) use fold::Notice;
 pub(crate) use fork::{Fork, ForkCause};
 use jiff::Timestamp;
+use labtap_common::lock;
 use labtap_protocols::audit::{Draft, Head, Scope};
 use labtap_protocols::session::{Entry, Outcome};
 pub(crate) use ledger::{Clock, Ledger, Policy};
@@ -46,7 +47,6 @@ use writer::{Request, Writer};
 use self::gaps::Gaps;
 use self::readers::Readers;
 use crate::Error;
-use labtap_common::lock;
 
 const MAX_POSTS: usize = 2048;
 const STALLED: &str = "the outbox is stalled";

@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError, RwLock, RwLockWriteGuard, TryLockError};
 
+use labtap_common::lock;
+
 use super::Reader;
 use crate::Error;
-use labtap_common::lock;
 
 pub(super) struct Readers {
     path: PathBuf,

@@ -10,17 +10,16 @@ use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
+use labtap_common::files::{private, sync_parent};
 use labtap_protocols::audit::{Draft, EventCode, Hash, Head, Link, Seq, StreamId, rechain};
 use rusqlite::types::Value;
 use rusqlite::{Connection, OpenFlags, Row, params, params_from_iter};
 use uuid::Uuid;
 
-use super::database;
 use super::prune::PRUNED_THROUGH;
 use super::reader::{Reader, bytes};
-use super::{Ledger, Policy, Submission};
+use super::{Ledger, Policy, Submission, database};
 use crate::Error;
-use labtap_common::files::{private, sync_parent};
 
 /// A database and SQLite's files beside it, by their endings.
 const PARTS: [&str; 3] = ["-wal", "-shm", ""];

@@ -5,6 +5,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use labtap_common::lock;
 use labtap_protocols::audit::{Draft, Head, Scope};
 use labtap_protocols::message::MAX_MESSAGE_BYTES;
 use labtap_protocols::session::Outcome;
@@ -17,7 +18,6 @@ use super::prune::Pressure;
 use super::readers::Readers;
 use super::{Custody, Fork, Ledger, Policy, Progress, Submission};
 use crate::Error;
-use labtap_common::lock;
 
 const MAX_GROUP: usize = 512;
 

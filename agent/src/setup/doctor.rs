@@ -4,6 +4,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use labtap_common::delivery::Destination;
+use labtap_common::files::private;
+use labtap_common::settings::WebAddress;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 
@@ -12,9 +15,6 @@ use crate::destinations::{self, Greeting};
 use crate::links::Opener;
 use crate::status::{LinkState, Status};
 use crate::{Config, Endpoint, Local, identity};
-use labtap_common::delivery::Destination;
-use labtap_common::files::private;
-use labtap_common::settings::WebAddress;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const LEAST_FREE_BYTES: u64 = 100 << 20;

@@ -2,12 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
+use labtap_common::text_file;
 use labtap_protocols::message::Protocol;
 use toml_edit::DocumentMut;
 
 use crate::data_dir::write_private;
 use crate::{Config, Endpoint, Error};
-use labtap_common::text_file;
 
 /// An `[[instrument]]` block.
 #[derive(Debug)]

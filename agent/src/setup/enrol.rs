@@ -3,6 +3,9 @@
 use std::path::Path;
 use std::time::Duration;
 
+use labtap_common::delivery::Kind;
+use labtap_common::http::{self, Reach};
+use labtap_common::settings::WebAddress;
 use labtap_protocols::audit::Hash;
 use labtap_protocols::enrolment::{Admission, Application, Code};
 use reqwest::header::CONTENT_TYPE;
@@ -12,9 +15,6 @@ use toml_edit::{Item, value};
 use super::draft::Draft;
 use crate::data_dir::write_private;
 use crate::{Config, Error};
-use labtap_common::delivery::Kind;
-use labtap_common::http::{self, Reach};
-use labtap_common::settings::WebAddress;
 
 const MAX_REPLY_BYTES: usize = 64 << 10;
 

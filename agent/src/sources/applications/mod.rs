@@ -9,6 +9,7 @@ use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use hyper::header::{self, HeaderMap};
 use hyper::{Method, Request, StatusCode};
+use labtap_common::text_file;
 use labtap_protocols::application::{Contract, Violation};
 use labtap_protocols::audit::{Hash, Scope};
 use labtap_protocols::session::Outcome;
@@ -23,7 +24,6 @@ use crate::data_dir::{random_secret, write_private};
 use crate::links::Link;
 use crate::outbox::{Custody, Submission};
 use crate::serve::{self, Reply};
-use labtap_common::text_file;
 
 pub(crate) const ID: &str = "applications";
 pub(crate) const ROUTE: &str = "/v1/emit";

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use jiff::tz::{Offset, TimeZone};
+use labtap_common::lock;
 use labtap_protocols::audit::{Change, Draft, EventCode, Reported, Scope};
 use labtap_protocols::session::{Direction, Entry, Reply};
 use serde::{Deserialize, Serialize};
@@ -13,7 +14,6 @@ use crate::config::Limits;
 use crate::health::Alert;
 use crate::links::Link;
 use crate::outbox::{Notice, Submission};
-use labtap_common::lock;
 
 /// The most modules, or versions, that are remembered for a modular analyzer.
 const MAX_MODULES: usize = 16;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use labtap_common::http::{self, Reach};
 use labtap_protocols::documents::Disclosure;
 use labtap_protocols::print::ipp::{Answers, Question, Seen};
 use reqwest::Client;
@@ -12,7 +13,6 @@ use crate::config::{IppAddress, Printer};
 use crate::links::LinkError;
 use crate::sources::Surroundings;
 use crate::sources::poller::{Look, Poller};
-use labtap_common::http::{self, Reach};
 
 const MAX_ANSWER_BYTES: usize = 16 << 20;
 

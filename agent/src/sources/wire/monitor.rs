@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use jiff::Timestamp;
+use labtap_common::lock;
 use labtap_protocols::audit::Scope;
 use labtap_protocols::observer::{Observed, Observer};
 use labtap_protocols::session::{Direction, Entry, Outcome};
@@ -16,7 +17,6 @@ use crate::config::OnOutboxFailure;
 use crate::links::{Share, elapsed, until};
 use crate::outbox::{Custody, Outbox, Submission};
 use crate::sources::instrument::Vitals;
-use labtap_common::lock;
 
 /// A little under the 250 ms that is promised, since a timer is never early.
 const LONGEST_HOLD: Duration = Duration::from_millis(240);

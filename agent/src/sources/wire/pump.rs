@@ -2,12 +2,12 @@
 //!
 //! Reading goes on while a reply is held, so that each piece waits its own time and no one else's.
 
+use labtap_protocols::session::Direction;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
 use super::monitor::{Gate, Monitor};
 use crate::links::{Ending, Lifeline, READ_BYTES};
-use labtap_protocols::session::Direction;
 
 /// With this many pieces waiting, reading stops, and the sender feels the receiver's slowness.
 const PIECES: usize = 8;
