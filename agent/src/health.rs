@@ -8,9 +8,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 use labtap_common::delivery::{Destination, Failure};
 use labtap_common::lock;
-use labtap_protocols::audit::{Head, Scope};
+use labtap_protocols::audit::{Direction, Head, Scope};
 use labtap_protocols::message::Protocol;
-use labtap_protocols::session::Direction;
 use tokio_util::sync::CancellationToken;
 
 use crate::Error;

@@ -4,9 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use labtap_protocols::audit::Scope;
+use labtap_protocols::audit::{Direction, Scope};
 use labtap_protocols::message::Protocol;
-use labtap_protocols::session::Direction;
 use labtap_protocols::trace::Tracer;
 use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;

@@ -2,7 +2,7 @@
 //! their keyed hash unless the site says otherwise.
 
 use crate::audit::{Draft, PseudonymKey, shorten, without_secrets};
-use crate::raw::Pattern;
+use crate::pattern::Pattern;
 
 #[derive(Clone, Debug)]
 pub struct Disclosure {

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use crate::audit::{Draft, Payload};
+use crate::audit::{Direction, Draft, Payload};
 use crate::message::{Dialect, Protocol};
 use crate::observer::Observer;
-use crate::session::{Direction, Entry};
+use crate::session::Entry;
 
 /// A file with more than this many messages gives events for the first of them.
 pub const MAX_MESSAGES: usize = 10_000;

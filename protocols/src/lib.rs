@@ -19,6 +19,7 @@ mod noise;
 pub mod notation;
 pub mod observer;
 pub mod outside;
+pub mod pattern;
 pub mod print;
 pub mod raw;
 pub mod record;

@@ -3,9 +3,8 @@
 
 use std::time::Duration;
 
-use crate::audit::{Draft, EventCode, Payload};
+use crate::audit::{Direction, Draft, EventCode, Payload};
 use crate::message::{Protocol, unread};
-use crate::session::Direction;
 
 /// A first burst is reported after this much quiet.
 const QUIET: Duration = Duration::from_secs(1);

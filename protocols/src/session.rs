@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::audit::Draft;
+use crate::audit::{Direction, Draft};
 
 /// One end of one connection.
 ///
@@ -92,34 +92,6 @@ impl From<Draft> for Entry {
 pub struct Held {
     pub direction: Direction,
     pub number: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Direction {
-    /// From the instrument.
-    Inbound,
-    /// To the instrument.
-    Outbound,
-}
-
-impl Direction {
-    pub const BOTH: [Self; 2] = [Self::Inbound, Self::Outbound];
-
-    /// Its place in [`BOTH`](Self::BOTH).
-    pub fn index(self) -> usize {
-        self as usize
-    }
-
-    pub fn opposite(self) -> Self {
-        Self::BOTH[1 - self.index()]
-    }
-
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Inbound => "INBOUND",
-            Self::Outbound => "OUTBOUND",
-        }
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -9,8 +9,8 @@ use labtap_protocols::audit::{
     Draft, Event, Head, Host, Link, MAX_LINE_BYTES, PseudonymKey, Scope, StreamId,
 };
 use labtap_protocols::documents::Disclosure;
-use labtap_protocols::message::{Dialect, Protocol};
-use labtap_protocols::raw::{Framing, Pattern};
+use labtap_protocols::message::{Dialect, Framing, Protocol};
+use labtap_protocols::pattern::Pattern;
 use labtap_protocols::session::{Entry, Held};
 use serde_json::Value;
 use uuid::Uuid;

@@ -6,7 +6,7 @@ use labtap_common::settings::{Fault, FilePath, Name, OneOrMore, Parsed, Period, 
 use labtap_protocols::audit::{Activity, EventCode, LogType, PseudonymKey, Severity, Table};
 use labtap_protocols::charset::Charset;
 use labtap_protocols::documents::Disclosure;
-use labtap_protocols::raw::Pattern;
+use labtap_protocols::pattern::Pattern;
 use labtap_protocols::record::FieldPath;
 use serde::Deserialize;
 

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use labtap_protocols::audit::{Draft, Event, Head, Host, Payload, Scope};
-use labtap_protocols::session::{Direction, Entry};
+use labtap_protocols::audit::{Direction, Draft, Event, Head, Host, Payload, Scope};
+use labtap_protocols::session::Entry;
 use rusqlite::{Connection, params};
 use uuid::Uuid;
 

@@ -6,8 +6,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use labtap_protocols::audit::{Hash, Head, Link, Scope, Seq, StreamId, add_to_parcel};
-use labtap_protocols::session::{Direction, Held};
+use labtap_protocols::audit::{Direction, Hash, Head, Link, Scope, Seq, StreamId, add_to_parcel};
+use labtap_protocols::session::Held;
 use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Deserialize;
 

@@ -8,10 +8,10 @@ use super::frame::Frame;
 use super::intake::{Intake, Phase, Reception};
 use super::lexer::{Lexer, Token};
 use super::message::is_header;
-use crate::audit::EventCode;
+use crate::audit::{Direction, EventCode};
 use crate::message::{Cut, Dialect};
 use crate::observer::{Answer, Exchanges, Expect, Follower, Key};
-use crate::session::{Direction, Entry, Reply, SKEW, earliest};
+use crate::session::{Entry, Reply, SKEW, earliest};
 
 /// The most ENQs and frames, or replies, that wait for their other half.
 const MAX_UNPAIRED: usize = 4096;

@@ -3,10 +3,9 @@
 use std::borrow::Cow;
 
 use super::message::{Message, is_header, is_record};
-use crate::audit::{Draft, EventCode, Payload};
+use crate::audit::{Direction, Draft, EventCode, Payload};
 use crate::message::{Cut, Dialect, Facts, Kind, Protocol, unread};
 use crate::record::{Parts, Record};
-use crate::session::Direction;
 
 /// The event for a run of records, which `cut` says did not reach an L record.
 pub fn describe(

@@ -6,10 +6,10 @@ use std::time::Duration;
 use super::assembler::{Assembler, Finished};
 use super::describe::describe;
 use super::frame::Frame;
-use crate::audit::{Draft, EventCode, Payload};
+use crate::audit::{Direction, Draft, EventCode, Payload};
 use crate::message::{Cut, Dialect, Protocol, unread};
 use crate::noise::Noise;
-use crate::session::{Direction, Entry, Held, earliest};
+use crate::session::{Entry, Held, earliest};
 
 /// The most of a run of refused frames that waits in memory for a good resend.
 const MAX_REFUSED_BYTES: usize = 256 << 10;

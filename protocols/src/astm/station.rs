@@ -9,10 +9,10 @@ use super::intake::{Intake, Phase, Reception};
 use super::lexer::{Lexer, Token};
 use super::message::{Message, is_header};
 use super::transmitter::Transmitter;
-use crate::audit::{Draft, EventCode};
+use crate::audit::{Direction, Draft, EventCode};
 use crate::message::{Cut, Dialect, Protocol};
 use crate::record::with_cr_line_ends;
-use crate::session::{Direction, Entry, Now, Outcome, Output, Reply, Session, Verdict, earliest};
+use crate::session::{Entry, Now, Outcome, Output, Reply, Session, Verdict, earliest};
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 

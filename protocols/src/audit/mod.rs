@@ -3,6 +3,7 @@
 mod catalog;
 mod chain;
 mod context;
+mod direction;
 mod event;
 mod mask;
 mod purge;
@@ -13,6 +14,7 @@ mod verifier;
 pub use catalog::{Activity, EventCode, LogType, Severity, Table};
 pub use chain::{ChainError, Hash, Head, Link, Seq, StreamId, rechain, without_newline};
 pub use context::{Context, shorten};
+pub use direction::Direction;
 pub use event::{
     Change, Device, DeviceIdType, Draft, EVENT_VERSION, Event, Host, MAX_LINE_BYTES, Payload,
     Reported, Scope, format_time,

@@ -9,10 +9,10 @@ use super::message::{Batch, Message};
 use super::mllp::{self, Deframer, Item};
 use super::reply::{Reply as Owed, owed};
 use super::sender::verdict;
-use crate::audit::{Draft, EventCode, Payload};
+use crate::audit::{Direction, Draft, EventCode, Payload};
 use crate::message::{Cut, Dialect, Protocol, is_code, unread};
 use crate::observer::{Answer, Exchanges, Expect, Follower, Key};
-use crate::session::{Direction, Outcome, Reply, SKEW, Verdict, earliest};
+use crate::session::{Outcome, Reply, SKEW, Verdict, earliest};
 
 const MAX_EARLY: usize = 64;
 

@@ -3,10 +3,9 @@
 use std::borrow::Cow;
 
 use super::message::{Batch, MAX_BATCH_MESSAGES, Message};
-use crate::audit::{Draft, EventCode, Hash, Payload};
+use crate::audit::{Direction, Draft, EventCode, Hash, Payload};
 use crate::message::{Cut, Dialect, Facts, Kind, Protocol, first_filled, is_code, unread};
 use crate::record::{FieldPath, Record};
-use crate::session::Direction;
 
 const SAMPLE_ID: &[FieldPath] = &[
     FieldPath::new("SPM", 2),

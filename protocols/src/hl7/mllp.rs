@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::audit::Draft;
+use crate::audit::{Direction, Draft};
 use crate::message::{Cut, Dialect, Protocol};
 use crate::noise::{Noise, is_garbled};
-use crate::session::{Direction, earliest};
+use crate::session::earliest;
 
 const START: u8 = 0x0b;
 const END: u8 = 0x1c;

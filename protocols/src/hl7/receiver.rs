@@ -7,10 +7,10 @@ use std::time::Duration;
 use super::describe::{describe, describe_cut};
 use super::message::{Batch, MAX_BATCH_MESSAGES, Message};
 use super::mllp::{self, Deframer, Item};
-use super::{MllpRelease, reply};
-use crate::audit::{EventCode, Payload};
-use crate::message::{Cut, Dialect};
-use crate::session::{Direction, Entry, Now, Outcome, Output, Session};
+use super::reply;
+use crate::audit::{Direction, EventCode, Payload};
+use crate::message::{Cut, Dialect, MllpRelease};
+use crate::session::{Entry, Now, Outcome, Output, Session};
 
 pub struct Receiver {
     dialect: Arc<Dialect>,
@@ -130,7 +130,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::hl7::AckStyle;
+    use crate::message::AckStyle;
     use crate::testing::{Bench, dialect, seeded, traffic};
 
     fn bench_with(dialect: Dialect) -> Bench {

@@ -2,8 +2,8 @@
 
 use jiff::Timestamp;
 
-use super::AckStyle;
 use super::message::Message;
+use crate::message::AckStyle;
 use crate::session::Outcome;
 
 /// What a message is owed.

@@ -3,12 +3,12 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::AckStyle;
 use super::message::{Batch, Message};
 use super::mllp::{self, Deframer, Item};
 use super::reply::owed;
-use crate::message::{Cut, Dialect};
-use crate::session::{Direction, Now, Outcome, Output, Session, Verdict};
+use crate::audit::Direction;
+use crate::message::{AckStyle, Cut, Dialect};
+use crate::session::{Now, Outcome, Output, Session, Verdict};
 
 pub struct Sender {
     frames: VecDeque<Vec<u8>>,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::audit::{Draft, EventCode, PseudonymKey, Severity, scrub, shorten};
-use crate::raw::Pattern;
+use crate::pattern::Pattern;
 
 const MAX_MESSAGE_CHARS: usize = 2000;
 

@@ -6,8 +6,8 @@ use std::time::Duration;
 use uuid::Uuid;
 
 use super::Observed;
-use crate::audit::{Context, Draft, EventCode};
-use crate::session::{Direction, Entry, Reply};
+use crate::audit::{Context, Direction, Draft, EventCode};
+use crate::session::{Entry, Reply};
 
 /// With more messages than this unanswered, the oldest is given up.
 const MAX_OPEN: usize = 1024;

@@ -8,8 +8,9 @@ use std::time::Duration;
 pub(crate) use exchanges::{Answer, Exchanges, Expect, Key};
 use uuid::Uuid;
 
+use crate::audit::Direction;
 use crate::message::{Cut, Dialect, Protocol};
-use crate::session::{Direction, Entry, Reply, earliest};
+use crate::session::{Entry, Reply, earliest};
 
 /// Both directions of one link. It has no way to write.
 ///

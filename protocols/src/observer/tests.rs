@@ -5,7 +5,7 @@ use super::*;
 use crate::astm::frame::{ACK, ENQ, EOT, ETX, NAK, encode, encode_all};
 use crate::audit::Draft;
 use crate::hl7::mllp;
-use crate::raw::{Format, Framing};
+use crate::message::{Format, Framing};
 use crate::testing::{context, dialect, seeded, traffic};
 
 const IN: Direction = Direction::Inbound;

@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use super::format::{Format, is_status_query};
-use crate::audit::{Draft, EventCode, Payload, shorten};
+use crate::audit::{Direction, Draft, EventCode, Payload, shorten};
 use crate::documents::Disclosure;
 use crate::message::{Cut, MAX_MESSAGE_BYTES};
 use crate::observer::{Exchanges, Follower};
-use crate::session::Direction;
 
 /// On a connection that stays open, a job that could be over is over after this much quiet.
 const QUIET: Duration = Duration::from_secs(1);

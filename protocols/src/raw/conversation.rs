@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::splitter::Splitter;
 use crate::astm::frame::{ACK, NAK};
+use crate::audit::Direction;
 use crate::message::{Cut, Dialect};
 use crate::observer::{Answer, Exchanges, Expect, Follower, Key};
-use crate::session::{Direction, Entry, Reply, earliest};
+use crate::session::{Entry, Reply, earliest};
 
 pub(crate) struct Conversation {
     splitters: [Splitter; 2],

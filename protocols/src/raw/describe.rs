@@ -2,11 +2,10 @@
 
 use std::borrow::Cow;
 
-use super::{Pattern, Patterns};
-use crate::audit::{Draft, Payload};
+use crate::audit::{Direction, Draft, Payload};
 use crate::charset::Charset;
-use crate::message::{Cut, Dialect, Facts, Kind, Protocol, is_code};
-use crate::session::Direction;
+use crate::message::{Cut, Dialect, Facts, Kind, Patterns, Protocol, is_code};
+use crate::pattern::Pattern;
 
 pub fn describe(
     message: &Payload,

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::splitter::Splitter;
+use crate::audit::Direction;
 use crate::message::{Cut, Dialect};
-use crate::session::{Direction, Entry, Now, Outcome, Output, Session};
+use crate::session::{Entry, Now, Outcome, Output, Session};
 
 pub struct Receiver {
     splitter: Splitter,
@@ -67,7 +68,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::raw::{Format, Framing, Patterns};
+    use crate::message::{Format, Framing, Patterns};
     use crate::testing::{Bench, context, dialect, seeded, traffic};
 
     fn bench(framing: Framing, patterns: Patterns) -> Bench {

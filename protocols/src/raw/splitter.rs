@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Framing, describe};
-use crate::audit::Payload;
-use crate::message::{Cut, Dialect, Protocol};
+use super::describe;
+use crate::audit::{Direction, Payload};
+use crate::message::{Cut, Dialect, Framing, Protocol};
 use crate::noise::Noise;
-use crate::session::{Direction, Entry, Held, earliest};
+use crate::session::{Entry, Held, earliest};
 
 pub(super) struct Splitter {
     dialect: Arc<Dialect>,

@@ -4,8 +4,8 @@
 use std::time::Duration;
 
 use labtap_fuzz::{MAX_BUFFERED, Outbox, dialect, pieces, protocol};
+use labtap_protocols::audit::Direction;
 use labtap_protocols::observer::Observer;
-use labtap_protocols::session::Direction;
 use labtap_protocols::sniff;
 use labtap_protocols::trace::Tracer;
 use uuid::Uuid;

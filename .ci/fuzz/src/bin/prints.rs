@@ -4,9 +4,9 @@
 use std::time::Duration;
 
 use labtap_fuzz::{Outbox, disclosure, pieces, seal};
+use labtap_protocols::audit::Direction;
 use labtap_protocols::observer::Observer;
 use labtap_protocols::print::ipp::{Answers, Seen};
-use labtap_protocols::session::Direction;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [choice, input @ ..] = input else { return };

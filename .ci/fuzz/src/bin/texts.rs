@@ -8,7 +8,7 @@ use labtap_fuzz::{dialect, disclosure, key, pattern, seal};
 use labtap_protocols::audit::{Draft, Payload};
 use labtap_protocols::host::{unix, windows};
 use labtap_protocols::log::{Matcher, Rules, TextFormat};
-use labtap_protocols::raw::Pattern;
+use labtap_protocols::pattern::Pattern;
 use labtap_protocols::{files, notation};
 
 static PATTERNS: LazyLock<[Pattern; 3]> =

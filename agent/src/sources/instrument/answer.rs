@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use labtap_protocols::audit::Scope;
+use labtap_protocols::audit::{Direction, Scope};
 use labtap_protocols::message::{Dialect, Protocol};
-use labtap_protocols::session::{Direction, Entry, Outcome, Reply, Session};
+use labtap_protocols::session::{Entry, Outcome, Reply, Session};
 use labtap_protocols::{astm, hl7, raw};
 use uuid::Uuid;
 

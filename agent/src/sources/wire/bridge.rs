@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use labtap_protocols::session::Direction;
+use labtap_protocols::audit::Direction;
 use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
 

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use labtap_protocols::session::Direction;
+use labtap_protocols::audit::Direction;
 use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf, split};
 use tokio::time::{sleep, timeout};
 

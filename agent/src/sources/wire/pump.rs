@@ -2,7 +2,7 @@
 //!
 //! Reading goes on while a reply is held, so that each piece waits its own time and no one else's.
 
-use labtap_protocols::session::Direction;
+use labtap_protocols::audit::Direction;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 

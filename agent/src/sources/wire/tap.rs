@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use labtap_protocols::audit::Scope;
-use labtap_protocols::session::Direction;
+use labtap_protocols::audit::{Direction, Scope};
 use tokio::io::AsyncRead;
 
 use super::Wiring;

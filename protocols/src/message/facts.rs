@@ -1,152 +1,18 @@
-//! An instrument message as an event: the settings that steer it, and the allow-list of its facts.
+//! The allow-list of what an event may say about an instrument's message.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
-use std::time::Duration;
 
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::audit::{Draft, EventCode, Guard, Payload, PseudonymKey, Reported};
-use crate::charset::Charset;
+use super::{Dialect, Protocol, unread};
+use crate::audit::{Direction, Draft, EventCode, Guard, Payload, Reported};
 use crate::record::{FieldPath, Record};
-use crate::session::Direction;
-
-pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
 
 /// More items than this cannot fit an event's context, so no more are gathered.
 const MAX_LIST_ITEMS: usize = 4096;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Protocol {
-    Hl7,
-    Astm,
-    Raw,
-}
-
-impl Protocol {
-    /// The protocol that some traffic, or a file of it, starts in.
-    pub fn detect(bytes: &[u8]) -> Option<Self> {
-        match crate::charset::without_bom(bytes).trim_ascii_start() {
-            [0x0b, ..] | [b'M', b'S', b'H', ..] | [b'F' | b'B', b'H', b'S', ..] => Some(Self::Hl7),
-            [0x05, ..] | [0x02, b'0'..=b'7', ..] => Some(Self::Astm),
-            [b'H', field, repeat, ..]
-                if field.is_ascii_punctuation() && repeat.is_ascii_punctuation() =>
-            {
-                Some(Self::Astm)
-            }
-            _ => None,
-        }
-    }
-
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Hl7 => "HL7",
-            Self::Astm => "ASTM",
-            Self::Raw => "RAW",
-        }
-    }
-}
-
-/// How one instrument's traffic is read and answered.
-#[derive(Clone, Debug)]
-pub struct Dialect {
-    pub key: PseudonymKey,
-    pub charset: Option<Charset>,
-    /// Where the sample id is: the first of these that is filled. Empty for the protocol's rule.
-    pub sample_id: Vec<FieldPath>,
-    pub mask_sample_ids: bool,
-    pub serial_number: Option<FieldPath>,
-    pub software: Option<FieldPath>,
-    pub raw: crate::raw::Format,
-    pub ack: crate::hl7::AckStyle,
-    pub mllp_release: crate::hl7::MllpRelease,
-    /// How long an unfinished message may stay silent.
-    pub receive_timeout: Duration,
-    /// How long a bystander waits for a reply before it calls a message unanswered.
-    pub reply_timeout: Duration,
-    pub max_message_bytes: usize,
-}
-
-impl Dialect {
-    pub fn new(key: PseudonymKey) -> Self {
-        Self {
-            key,
-            charset: None,
-            sample_id: Vec::new(),
-            mask_sample_ids: false,
-            serial_number: None,
-            software: None,
-            raw: Default::default(),
-            ack: Default::default(),
-            mllp_release: Default::default(),
-            receive_timeout: Duration::from_secs(30),
-            reply_timeout: Duration::from_secs(30),
-            max_message_bytes: MAX_MESSAGE_BYTES,
-        }
-    }
-
-    /// Whether the site says that this field holds the sample id, and so not a patient's.
-    pub(crate) fn holds_sample_id(&self, record: &Record<'_>, field: usize) -> bool {
-        self.sample_id.iter().any(|path| path.record == record.name && path.field == field)
-    }
-}
-
-/// Why a message did not reach its end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cut {
-    Closed,
-    Silence,
-    Restarted,
-    Ended,
-    TooLarge,
-    NoHeader,
-    AgentStopped,
-}
-
-impl Cut {
-    fn describe(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Closed => ("closed", "the link closed before the message ended"),
-            Self::Silence => ("silence", "the sender went silent before the message ended"),
-            Self::Restarted => ("restarted", "the sender started again before the message ended"),
-            Self::Ended => {
-                ("ended", "the sender ended its transmission before the message's last record")
-            }
-            Self::TooLarge => {
-                ("too_large", "the message is over the size limit; only its start is kept")
-            }
-            Self::NoHeader => ("no_header", "the start of the message was not seen"),
-            Self::AgentStopped => {
-                ("agent_stopped", "the agent stopped, or could not write, before the message ended")
-            }
-        }
-    }
-
-    /// Turns a message's event into that of an incomplete one.
-    pub fn apply(self, mut draft: Draft) -> Draft {
-        let (cause, reason) = self.describe();
-        draft.code = EventCode::INSTRUMENT_MESSAGE_INCOMPLETE;
-        draft.fingerprint = None;
-        draft.with("cause", cause).because(reason)
-    }
-}
-
-/// The event for bytes of which nothing is known but the link they came by.
-pub fn unread(
-    code: EventCode,
-    protocol: Protocol,
-    direction: Direction,
-    payload: Payload,
-) -> Draft {
-    Draft::new(code)
-        .with("protocol", protocol.as_str())
-        .with("direction", direction.as_str())
-        .carrying(payload)
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Kind {
