@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use labtap_protocols::audit::PseudonymKey;
+use labtap_protocols::machines;
 use labtap_protocols::message::{Dialect, Protocol};
-use labtap_protocols::session::{Entry, Outcome, Session, Verdict};
-use labtap_protocols::{astm, hl7, raw};
+use labtap_protocols::session::{Entry, Outcome, Verdict};
 use tokio_util::sync::CancellationToken;
 
 use crate::links::{Budget, Lifeline, Opener, Sink, Wire, drive};
@@ -42,11 +42,7 @@ impl Player {
     ) {
         // No event is kept, so no pseudonym is ever seen.
         let dialect = Arc::new(Dialect::new(PseudonymKey::new(&[])));
-        let mut session: Box<dyn Session> = match protocol {
-            Protocol::Hl7 => Box::new(hl7::Sender::from_file(file, &dialect, self.patience)),
-            Protocol::Astm => Box::new(astm::Station::instrument(file, dialect, self.patience)),
-            Protocol::Raw => Box::new(raw::Sender::new(file)),
-        };
+        let mut session = machines::sender(protocol, file, dialect, self.patience);
         let lifeline = Lifeline::new(&CancellationToken::new(), &Budget::default());
         drive(&mut *session, &mut self.wire, lifeline, Reporter(report)).await;
     }

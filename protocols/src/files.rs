@@ -6,8 +6,8 @@ use std::time::Duration;
 use uuid::Uuid;
 
 use crate::audit::{Direction, Draft, Payload};
+use crate::machines;
 use crate::message::{Dialect, Protocol};
-use crate::observer::Observer;
 use crate::session::Entry;
 
 /// A file with more than this many messages gives events for the first of them.
@@ -24,7 +24,7 @@ pub fn messages(file: &Payload, dialect: &Arc<Dialect>) -> Vec<Draft> {
         None => return Vec::new(),
     };
     let (mut observer, mut events) =
-        (Observer::new(protocol, dialect.clone(), Uuid::nil()), Vec::new());
+        (machines::observer(protocol, dialect.clone(), Uuid::nil()), Vec::new());
     observer.set_two_sided(false);
     for piece in bytes.chunks(8 << 10).map(Some).chain([None]) {
         match piece {

@@ -14,10 +14,13 @@ pub mod files;
 pub mod hl7;
 pub mod host;
 pub mod log;
+pub mod machines;
 pub mod message;
 mod noise;
 pub mod notation;
 pub mod observer;
+#[cfg(test)]
+mod observer_tests;
 pub mod outside;
 pub mod pattern;
 pub mod print;

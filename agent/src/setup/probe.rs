@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use labtap_common::files;
 use labtap_protocols::audit::PseudonymKey;
+use labtap_protocols::machines;
 use labtap_protocols::message::{Dialect, Protocol};
 use labtap_protocols::session::{Entry, Outcome};
 use labtap_protocols::sniff::{self, Finding, Parity};
@@ -15,7 +16,6 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::links::{Budget, Connection, Lifeline, Opener, Sink, drive, now};
-use crate::sources::instrument::receiver;
 use crate::{Endpoint, Error, Profiles};
 
 /// The usual speeds, the likeliest first.
@@ -136,8 +136,9 @@ async fn acknowledge(
         held: 0,
         failure: None,
     };
-    let (stop, mut session) =
-        (CancellationToken::new(), receiver(protocol, Dialect::new(PseudonymKey::new(&[])).into()));
+    let dialect = Dialect::new(PseudonymKey::new(&[]));
+    let mut session = machines::receiver(protocol, dialect.into(), fastrand::u64(..));
+    let stop = CancellationToken::new();
     let lifeline = Lifeline::new(&stop, &Budget::default());
     let idle = lifeline.pulse.clone();
     session.handle_input(start, now());

@@ -2,14 +2,13 @@
 
 mod exchanges;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use exchanges::{Answer, Exchanges, Expect, Key};
 use uuid::Uuid;
 
 use crate::audit::Direction;
-use crate::message::{Cut, Dialect, Protocol};
+use crate::message::Cut;
 use crate::session::{Entry, Reply, earliest};
 
 /// Both directions of one link. It has no way to write.
@@ -54,22 +53,12 @@ pub struct Observed {
 
 impl Observer {
     /// The ids of exchanges count up from `first_id`.
-    pub fn new(protocol: Protocol, dialect: Arc<Dialect>, first_id: Uuid) -> Self {
-        let exchanges = Exchanges::new(first_id, dialect.reply_timeout);
-        let follower: Box<dyn Follower> = match protocol {
-            Protocol::Hl7 => Box::new(crate::hl7::Conversation::new(dialect)),
-            Protocol::Astm => Box::new(crate::astm::Conversation::new(dialect)),
-            Protocol::Raw => Box::new(crate::raw::Conversation::new(dialect)),
-        };
-        Self { follower, exchanges }
-    }
-
-    /// Follows print jobs, which are inbound.
-    pub fn of_printer(disclosure: crate::documents::Disclosure) -> Self {
-        Self {
-            follower: Box::new(crate::print::Spool::new(disclosure)),
-            exchanges: Exchanges::new(Uuid::nil(), Duration::ZERO),
-        }
+    pub(crate) fn new(
+        follower: Box<dyn Follower>,
+        first_id: Uuid,
+        reply_timeout: Duration,
+    ) -> Self {
+        Self { follower, exchanges: Exchanges::new(first_id, reply_timeout) }
     }
 
     /// Says where inbound bytes now come from.
@@ -129,6 +118,3 @@ impl Observer {
         self.follower.buffered()
     }
 }
-
-#[cfg(test)]
-mod tests;

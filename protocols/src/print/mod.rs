@@ -4,4 +4,4 @@ mod format;
 pub mod ipp;
 mod spool;
 
-pub(crate) use spool::Spool;
+pub use spool::observer;

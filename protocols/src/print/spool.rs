@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use uuid::Uuid;
+
 use super::format::{Format, is_status_query};
 use crate::audit::{Direction, Draft, EventCode, Payload, shorten};
 use crate::documents::Disclosure;
 use crate::message::{Cut, MAX_MESSAGE_BYTES};
-use crate::observer::{Exchanges, Follower};
+use crate::observer::{Exchanges, Follower, Observer};
 
 /// On a connection that stays open, a job that could be over is over after this much quiet.
 const QUIET: Duration = Duration::from_secs(1);
@@ -16,7 +18,12 @@ const PATIENCE: Duration = Duration::from_mins(10);
 
 const TAIL_BYTES: usize = 128;
 
-pub(crate) struct Spool {
+/// Reads the jobs that pass a printer's relay. They count as inbound traffic.
+pub fn observer(disclosure: Disclosure) -> Observer {
+    Observer::new(Box::new(Spool::new(disclosure)), Uuid::nil(), Duration::ZERO)
+}
+
+struct Spool {
     disclosure: Disclosure,
     sender: Option<String>,
     job: Option<Job>,
@@ -33,7 +40,7 @@ struct Job {
 }
 
 impl Spool {
-    pub(crate) fn new(disclosure: Disclosure) -> Self {
+    fn new(disclosure: Disclosure) -> Self {
         Self { disclosure, sender: None, job: None }
     }
 

@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use labtap_fuzz::{MAX_BUFFERED, Outbox, dialect, pieces, protocol};
 use labtap_protocols::audit::Direction;
-use labtap_protocols::observer::Observer;
-use labtap_protocols::sniff;
 use labtap_protocols::trace::Tracer;
+use labtap_protocols::{machines, sniff};
 use uuid::Uuid;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -16,7 +15,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     sniff::examine(input);
     sniff::signature(protocol, input);
 
-    let mut observer = Observer::new(protocol, dialect(*settings), Uuid::nil());
+    let mut observer = machines::observer(protocol, dialect(*settings), Uuid::nil());
     observer.set_two_sided(settings & 64 == 0);
     let mut tracer = Tracer::new(protocol, settings & 4 == 0);
     let (mut outbox, mut now) = (Outbox::default(), Duration::ZERO);

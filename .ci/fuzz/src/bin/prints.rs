@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use labtap_fuzz::{Outbox, disclosure, pieces, seal};
 use labtap_protocols::audit::Direction;
-use labtap_protocols::observer::Observer;
+use labtap_protocols::print;
 use labtap_protocols::print::ipp::{Answers, Seen};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -14,7 +14,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 });
 
 fn spool(input: &[u8], shows_text: bool) {
-    let mut observer = Observer::of_printer(disclosure(shows_text));
+    let mut observer = print::observer(disclosure(shows_text));
     let mut now = Duration::ZERO;
     for piece in pieces(input) {
         now += piece.pause;

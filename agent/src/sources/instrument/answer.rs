@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use labtap_protocols::audit::{Direction, Scope};
+use labtap_protocols::machines;
 use labtap_protocols::message::{Dialect, Protocol};
-use labtap_protocols::session::{Entry, Outcome, Reply, Session};
-use labtap_protocols::{astm, hl7, raw};
+use labtap_protocols::session::{Entry, Outcome, Reply};
 use uuid::Uuid;
 
 use super::Vitals;
@@ -20,19 +20,11 @@ pub(super) async fn run(
 ) {
     let outbox = link.surroundings.outbox.clone();
     link.run(move |Peer { mut wire, scope, lifeline }| {
-        let mut session = receiver(protocol, dialect.clone());
+        let mut session = machines::receiver(protocol, dialect.clone(), fastrand::u64(..));
         let recorder = Recorder { outbox: outbox.clone(), scope, vitals: vitals.clone() };
         async move { drive(&mut *session, &mut wire, lifeline, recorder).await }
     })
     .await;
-}
-
-pub(crate) fn receiver(protocol: Protocol, dialect: Arc<Dialect>) -> Box<dyn Session> {
-    match protocol {
-        Protocol::Hl7 => Box::new(hl7::Receiver::new(dialect, fastrand::u64(..))),
-        Protocol::Astm => Box::new(astm::Station::host(dialect)),
-        Protocol::Raw => Box::new(raw::Receiver::new(dialect)),
-    }
 }
 
 struct Recorder {

@@ -5,8 +5,7 @@ mod vitals;
 
 use std::sync::Arc;
 
-pub(crate) use answer::receiver;
-use labtap_protocols::observer::Observer;
+use labtap_protocols::machines;
 use uuid::Uuid;
 pub(super) use vitals::Vitals;
 
@@ -40,7 +39,7 @@ pub(crate) async fn start(instrument: &Instrument, surroundings: &Surroundings) 
     let vitals = Arc::new(Vitals::new(link.clone(), instrument.limits()));
     let observer = {
         let dialect = dialect.clone();
-        move || Observer::new(protocol, dialect.clone(), Uuid::now_v7())
+        move || machines::observer(protocol, dialect.clone(), Uuid::now_v7())
     };
     let wiring = Wiring {
         observer: Box::new(observer),

@@ -8,7 +8,7 @@ use std::time::Duration;
 use labtap_protocols::host::Wanted;
 use labtap_protocols::host::windows::{PRINT_FAILED, PRINTED};
 use labtap_protocols::message::Protocol;
-use labtap_protocols::observer::Observer;
+use labtap_protocols::print;
 
 use super::instrument::Vitals;
 use super::poller::{self, Subject};
@@ -50,7 +50,7 @@ pub(super) async fn start(printer: &Printer, surroundings: &Surroundings) -> Tas
             .await;
             link.health.trace_as(Protocol::Raw, false);
             let wiring = Wiring {
-                observer: Box::new(move || Observer::of_printer(disclosure.clone())),
+                observer: Box::new(move || print::observer(disclosure.clone())),
                 vitals: Arc::new(Vitals::new(link.clone(), Limits::default())),
                 on_failure: printer.on_outbox_failure.unwrap_or_default(),
                 printer: Some(device.clone()),

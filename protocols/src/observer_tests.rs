@@ -1,11 +1,18 @@
+//! Tests of the observer with each protocol.
+
+use std::time::Duration;
+
 use proptest::prelude::*;
 use serde_json::Value;
+use uuid::Uuid;
 
-use super::*;
 use crate::astm::frame::{ACK, ENQ, EOT, ETX, NAK, encode, encode_all};
-use crate::audit::Draft;
+use crate::audit::{Direction, Draft};
 use crate::hl7::mllp;
-use crate::message::{Format, Framing};
+use crate::machines;
+use crate::message::{Dialect, Format, Framing, Protocol};
+use crate::observer::Observer;
+use crate::session::Entry;
 use crate::testing::{context, dialect, seeded, traffic};
 
 const IN: Direction = Direction::Inbound;
@@ -26,7 +33,7 @@ impl Wire {
 
     fn with(protocol: Protocol, dialect: Dialect) -> Self {
         Self {
-            observer: Observer::new(protocol, dialect.into(), Uuid::nil()),
+            observer: machines::observer(protocol, dialect.into(), Uuid::nil()),
             now: Duration::ZERO,
             events: Vec::new(),
             held: Vec::new(),
