@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use labtap_common::delivery::{Destination, Failure};
 use labtap_common::lock;
 use labtap_protocols::audit::{Direction, Head, Scope};
-use labtap_protocols::message::Protocol;
+use labtap_protocols::instrument::message::Protocol;
 use tokio_util::sync::CancellationToken;
 
 use crate::Error;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use labtap_protocols::audit::PseudonymKey;
-use labtap_protocols::machines;
-use labtap_protocols::message::{Dialect, Protocol};
-use labtap_protocols::session::{Entry, Outcome, Verdict};
+use labtap_protocols::instrument::machines;
+use labtap_protocols::instrument::message::{Dialect, Protocol};
+use labtap_protocols::instrument::session::{Entry, Outcome, Verdict};
 use tokio_util::sync::CancellationToken;
 
 use crate::links::{Budget, Lifeline, Opener, Sink, Wire, drive};

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{Direction, Scope};
-use labtap_protocols::message::Protocol;
-use labtap_protocols::trace::Tracer;
+use labtap_protocols::instrument::message::Protocol;
+use labtap_protocols::instrument::trace::Tracer;
 use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 

@@ -6,7 +6,7 @@ use anyhow::{anyhow, bail};
 use clap::{Args, Subcommand};
 use labtap_agent::setup::{self, NewInstrument};
 use labtap_agent::{Endpoint, Profiles, SerialPort, serial_ports};
-use labtap_protocols::message::Protocol;
+use labtap_protocols::instrument::message::Protocol;
 
 use super::port::Port;
 use super::{ConfigFile, enroll, period, probe};

@@ -6,7 +6,7 @@ use anyhow::anyhow;
 use clap::Args;
 use labtap_agent::setup::{self, Discovery, NewInstrument};
 use labtap_agent::{Endpoint, Profiles};
-use labtap_protocols::message::Protocol;
+use labtap_protocols::instrument::message::Protocol;
 
 use super::port::Port;
 use super::{ConfigFile, period};

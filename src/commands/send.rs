@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::{anyhow, ensure};
 use clap::Args;
 use labtap_agent::{Player, Report};
-use labtap_protocols::message::Protocol;
-use labtap_protocols::session::Verdict;
+use labtap_protocols::instrument::message::Protocol;
+use labtap_protocols::instrument::session::Verdict;
 
 use super::port::Port;
 use super::{period, read_file};

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{anyhow, ensure};
 use clap::Args;
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use labtap_protocols::audit::{Link, MAX_BATCH_BYTES, Verifier, without_newline};
+use labtap_protocols::audit::{Link, Verifier, without_newline};
+use labtap_protocols::delivery::receipt::MAX_BATCH_BYTES;
 
 use super::ConfigFile;
 use crate::progress::Progress;

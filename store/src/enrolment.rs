@@ -6,7 +6,7 @@ use std::time::Duration;
 use labtap_common::settings::WebAddress;
 use labtap_common::{certificates, files};
 use labtap_protocols::audit::{Draft, EventCode, Hash, shorten};
-use labtap_protocols::enrolment::{Admission, Application, Code};
+use labtap_protocols::delivery::enrolment::{Admission, Application, Code};
 
 use crate::database::{Sql, params};
 use crate::{Actor, Error, Rights, Role, Store, Token, authority, millis, now, time_text};

@@ -3,7 +3,9 @@
 use std::io::{BufRead, Write};
 
 use labtap_protocols::audit::{Draft, EventCode, Severity};
-use labtap_protocols::carry::{CarryError, Cover, Format, MAX_REPLIES, Piece, key_id};
+use labtap_protocols::delivery::backlog_file::{
+    CarryError, Cover, Format, MAX_REPLIES, Piece, key_id,
+};
 
 use crate::{Actor, Delivered, Error, Role, Store, Token};
 

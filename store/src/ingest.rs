@@ -1,9 +1,7 @@
 //! Takes a batch whole or not at all.
 
-use labtap_protocols::audit::{
-    ChainError, Conflict, ConflictKind, Draft, EventCode, Hash, Head, Link, Position, Receipt,
-    without_newline,
-};
+use labtap_protocols::audit::{ChainError, Draft, EventCode, Hash, Head, Link, without_newline};
+use labtap_protocols::delivery::receipt::{Conflict, ConflictKind, Position, Receipt};
 
 use crate::database::{Sql, params};
 use crate::streams::{Line, Stream};

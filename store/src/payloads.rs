@@ -1,6 +1,7 @@
 //! The original messages that agents forward. They hold patient data.
 
-use labtap_protocols::audit::{Draft, EventCode, Hash, read_parcel};
+use labtap_protocols::audit::{Draft, EventCode, Hash};
+use labtap_protocols::delivery::receipt::read_parcel;
 
 use crate::database::{Sql, params};
 use crate::{Actor, Error, Store};

@@ -8,10 +8,10 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{
     Draft, Event, Head, Host, Link, MAX_LINE_BYTES, PseudonymKey, Scope, StreamId,
 };
-use labtap_protocols::documents::Disclosure;
-use labtap_protocols::message::{Dialect, Framing, Protocol};
-use labtap_protocols::pattern::Pattern;
-use labtap_protocols::session::{Entry, Held};
+use labtap_protocols::instrument::message::{Dialect, Framing, Protocol};
+use labtap_protocols::instrument::session::{Entry, Held};
+use labtap_protocols::text::pattern::Pattern;
+use labtap_protocols::workstation::documents::Disclosure;
 use serde_json::Value;
 use uuid::Uuid;
 

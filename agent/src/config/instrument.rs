@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use labtap_common::settings::{Fault, Name, OneOrMore, Parsed, Period};
 use labtap_protocols::audit::PseudonymKey;
-use labtap_protocols::charset::Charset;
-use labtap_protocols::message::{AckStyle, Dialect, Format, MllpRelease, Protocol};
-use labtap_protocols::pattern::Pattern;
-use labtap_protocols::record::FieldPath;
+use labtap_protocols::instrument::message::record::FieldPath;
+use labtap_protocols::instrument::message::{AckStyle, Dialect, Format, MllpRelease, Protocol};
+use labtap_protocols::text::charset::Charset;
+use labtap_protocols::text::pattern::Pattern;
 use serde::Deserialize;
 use tokio_serial::FlowControl;
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use labtap_common::settings::{ConfigError, Source};
-use labtap_protocols::message::Protocol;
+use labtap_protocols::instrument::message::Protocol;
 
 use super::instrument::Profile;
 

@@ -1,9 +1,9 @@
 //! The settings of a `raw` instrument.
 
 use labtap_common::settings::{Parsed, Period};
-use labtap_protocols::message::{Framing, Patterns};
-use labtap_protocols::notation;
-use labtap_protocols::pattern::Pattern;
+use labtap_protocols::instrument::message::{Framing, Patterns};
+use labtap_protocols::text::notation;
+use labtap_protocols::text::pattern::Pattern;
 use serde::Deserialize;
 
 /// Bytes written as `"<STX>"` or `"OK<CR><LF>"`.

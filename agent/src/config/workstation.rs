@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 
 use labtap_common::settings::{Fault, FilePath, Name, OneOrMore, Parsed, Period, Size, WebAddress};
 use labtap_protocols::audit::{Activity, EventCode, LogType, PseudonymKey, Severity, Table};
-use labtap_protocols::charset::Charset;
-use labtap_protocols::documents::Disclosure;
-use labtap_protocols::pattern::Pattern;
-use labtap_protocols::record::FieldPath;
+use labtap_protocols::instrument::message::record::FieldPath;
+use labtap_protocols::text::charset::Charset;
+use labtap_protocols::text::pattern::Pattern;
+use labtap_protocols::workstation::documents::Disclosure;
 use serde::Deserialize;
 
 use super::{Endpoint, GlobPath, OnOutboxFailure};

@@ -7,7 +7,7 @@ use std::path::Path;
 use labtap_common::delivery::Destination;
 use labtap_common::files::private;
 use labtap_protocols::audit::Hash;
-use labtap_protocols::carry::{Cover, Extent, Format, MAX_REPLIES, Piece};
+use labtap_protocols::delivery::backlog_file::{Cover, Extent, Format, MAX_REPLIES, Piece};
 use serde::{Deserialize, Serialize};
 
 use super::courier::{Courier, Reply, Step};

@@ -2,7 +2,8 @@
 //! network or clock.
 
 use labtap_common::delivery::Failure;
-use labtap_protocols::audit::{Conflict, ConflictKind, Head, Receipt, Seq, StreamId};
+use labtap_protocols::audit::{Head, Seq, StreamId};
+use labtap_protocols::delivery::receipt::{Conflict, ConflictKind, Receipt};
 
 use crate::Error;
 use crate::outbox::{Batch, Fork, ForkCause, Reader, Standing};

@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use labtap_common::delivery::{Failure, LINGER, Outside, Portion, Route};
 use labtap_protocols::audit::Draft;
-use labtap_protocols::outside::Stored;
+use labtap_protocols::formats::Stored;
 
 use super::Post;
 

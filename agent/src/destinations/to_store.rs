@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use labtap_common::delivery::{Failure, LINGER, Route};
 use labtap_common::http;
 use labtap_protocols::audit::{Draft, Head, Host};
-use labtap_protocols::session::Outcome;
+use labtap_protocols::instrument::session::Outcome;
 
 use super::courier::{Courier, Reply, Step};
 use super::store::Target;

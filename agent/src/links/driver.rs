@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use labtap_protocols::audit::Direction;
-use labtap_protocols::session::{Entry, Now, Outcome, Output, Reply, Session, Verdict};
+use labtap_protocols::instrument::session::{Entry, Now, Outcome, Output, Reply, Session, Verdict};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{Ending, Lifeline, Wire};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use labtap_protocols::audit::{Direction, Draft, Event, Head, Host, Payload, Scope};
-use labtap_protocols::session::Entry;
+use labtap_protocols::instrument::session::Entry;
 use rusqlite::{Connection, params};
 use uuid::Uuid;
 

@@ -38,7 +38,7 @@ pub(crate) use fork::{Fork, ForkCause};
 use jiff::Timestamp;
 use labtap_common::lock;
 use labtap_protocols::audit::{Draft, Head, Scope};
-use labtap_protocols::session::{Entry, Outcome};
+use labtap_protocols::instrument::session::{Entry, Outcome};
 pub(crate) use ledger::{Clock, Ledger, Policy};
 pub(crate) use reader::{Batch, Reader, Standing};
 use tokio::sync::{Semaphore, oneshot, watch};

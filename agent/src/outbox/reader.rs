@@ -6,8 +6,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use labtap_protocols::audit::{Direction, Hash, Head, Link, Scope, Seq, StreamId, add_to_parcel};
-use labtap_protocols::session::Held;
+use labtap_protocols::audit::{Direction, Hash, Head, Link, Scope, Seq, StreamId};
+use labtap_protocols::delivery::receipt::add_to_parcel;
+use labtap_protocols::instrument::session::Held;
 use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Deserialize;
 

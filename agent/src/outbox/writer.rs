@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use labtap_common::lock;
 use labtap_protocols::audit::{Draft, Head, Scope};
-use labtap_protocols::message::MAX_MESSAGE_BYTES;
-use labtap_protocols::session::Outcome;
+use labtap_protocols::instrument::message::MAX_MESSAGE_BYTES;
+use labtap_protocols::instrument::session::Outcome;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
 use super::ballast::Ballast;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use labtap_common::text_file;
-use labtap_protocols::message::Protocol;
+use labtap_protocols::instrument::message::Protocol;
 use toml_edit::DocumentMut;
 
 use crate::data_dir::write_private;

@@ -7,7 +7,7 @@ use labtap_common::delivery::Kind;
 use labtap_common::http::{self, Reach};
 use labtap_common::settings::WebAddress;
 use labtap_protocols::audit::Hash;
-use labtap_protocols::enrolment::{Admission, Application, Code};
+use labtap_protocols::delivery::enrolment::{Admission, Application, Code};
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{RequestBuilder, StatusCode};
 use toml_edit::{Item, value};

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use labtap_common::files;
 use labtap_protocols::audit::PseudonymKey;
-use labtap_protocols::machines;
-use labtap_protocols::message::{Dialect, Protocol};
-use labtap_protocols::session::{Entry, Outcome};
-use labtap_protocols::sniff::{self, Finding, Parity};
+use labtap_protocols::instrument::message::{Dialect, Protocol};
+use labtap_protocols::instrument::session::{Entry, Outcome};
+use labtap_protocols::instrument::sniff::{Finding, Parity};
+use labtap_protocols::instrument::{machines, sniff};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;

@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{Change, Draft, EventCode, Hash, Payload, format_time};
-use labtap_protocols::documents::Disclosure;
-use labtap_protocols::files;
-use labtap_protocols::message::{Dialect, MAX_MESSAGE_BYTES};
+use labtap_protocols::instrument::exported_file;
+use labtap_protocols::instrument::message::{Dialect, MAX_MESSAGE_BYTES};
+use labtap_protocols::workstation::documents::Disclosure;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -268,7 +268,7 @@ impl Watcher {
                 };
                 let messages = content
                     .iter()
-                    .flat_map(|content| files::messages(content, &self.dialect))
+                    .flat_map(|content| exported_file::messages(content, &self.dialect))
                     .collect::<Vec<_>>();
                 let tx_id = Some(uuid::Uuid::now_v7().to_string());
                 let draft = Draft { change, payload: content, ..event(code, now) };

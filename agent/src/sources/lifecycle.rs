@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{Draft, EventCode, Payload, PseudonymKey, Scope};
-use labtap_protocols::message::{Cut, Dialect, Protocol};
-use labtap_protocols::session::Entry;
-use labtap_protocols::{astm, raw};
+use labtap_protocols::instrument::message::{Cut, Dialect, Protocol};
+use labtap_protocols::instrument::session::Entry;
+use labtap_protocols::instrument::{astm, raw};
 
 use crate::Error;
 use crate::config::{Config, Snapshot};

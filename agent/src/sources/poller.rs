@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use labtap_protocols::audit::{Draft, EventCode, Scope};
-use labtap_protocols::session::Outcome;
+use labtap_protocols::instrument::session::Outcome;
 use serde::Serialize;
 use tokio::time::sleep;
 

@@ -1,6 +1,6 @@
 //! `[[destination]]`.
 
-use labtap_protocols::outside::syslog::Format;
+use labtap_protocols::formats::syslog::Format;
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use serde::{Deserialize, Deserializer, de};
 

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 pub use destination::{Destination, Kind};
 use labtap_protocols::audit::{Draft, EventCode, Head};
-use labtap_protocols::outside::Stored;
+use labtap_protocols::formats::Stored;
 pub use portion::Portion;
 use tokio_util::sync::CancellationToken;
 

@@ -1,6 +1,6 @@
 //! An OpenTelemetry collector, over OTLP/HTTP with JSON.
 
-use labtap_protocols::outside::{Stored, otlp};
+use labtap_protocols::formats::{Stored, otlp};
 use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderMap};
 use reqwest::{Client, StatusCode};
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use labtap_protocols::outside::Stored;
+use labtap_protocols::formats::Stored;
 
 use super::{Blame, Failure};
 

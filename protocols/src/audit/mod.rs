@@ -1,4 +1,4 @@
-//! The audit event, its catalog, masking, the hash chain and the store's replies.
+//! The audit event, its catalog, masking and the hash chain.
 
 mod catalog;
 mod chain;
@@ -7,7 +7,6 @@ mod direction;
 mod event;
 mod mask;
 mod purge;
-mod receipt;
 mod redact;
 mod verifier;
 
@@ -22,9 +21,5 @@ pub use event::{
 pub(crate) use mask::Guard;
 pub use mask::{PseudonymKey, REDACTED};
 pub use purge::{Declaration, Placeholder, Tally};
-pub use receipt::{
-    Conflict, ConflictKind, MAX_BATCH_BYTES, MAX_PARCEL_BYTES, Position, Receipt, add_to_parcel,
-    read_parcel,
-};
 pub(crate) use redact::{is_secret_key, scrub, without_secrets};
 pub use verifier::{Break, Verifier};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use labtap_agent::{Endpoint, Player};
-use labtap_protocols::message::Protocol;
+use labtap_protocols::instrument::message::Protocol;
 
 pub(super) const PACE: Duration = Duration::from_secs(3);
 

@@ -11,7 +11,7 @@ use std::process::{Command, Stdio};
 
 use clap::Args;
 use labtap_agent::{Agent, Config, Logging};
-use labtap_protocols::message::Protocol;
+use labtap_protocols::instrument::message::Protocol;
 use labtap_store::{
     Account, IfAbsent, Location, Permission, Rights, Role, Server, Store, Transport,
 };

@@ -2,7 +2,7 @@ use std::io::{Write, stdout};
 
 use anyhow::ensure;
 use clap::{Args, Subcommand};
-use labtap_protocols::outside::clqms;
+use labtap_protocols::formats::clqms;
 use labtap_store::{Fleet, Layout};
 
 use super::{Data, actor};

@@ -1,7 +1,7 @@
 //! Records that are marked closed, so that a person's touching one is an anomaly.
 
 use labtap_protocols::audit::{Draft, EventCode};
-use labtap_protocols::outside::Stored;
+use labtap_protocols::formats::Stored;
 
 use crate::database::{Sql, params};
 use crate::facts::searchable;

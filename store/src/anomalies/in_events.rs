@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use labtap_protocols::audit::{Head, Seq, Severity};
-use labtap_protocols::outside::Stored;
+use labtap_protocols::formats::Stored;
 
 use super::{Anomaly, Repeat, closed};
 use crate::cursors::{self, Cursor, Waiting};

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use csv::{QuoteStyle, Terminator, Writer, WriterBuilder};
 use labtap_protocols::audit::shorten;
-use labtap_protocols::outside::Stored;
+use labtap_protocols::formats::Stored;
 
 use super::shown;
 

@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{Draft, EventCode, Hash, Seq, Severity};
-use labtap_protocols::outside::{Stored, clqms, entry, fhir};
+use labtap_protocols::formats::{Stored, audit_entry, clqms, fhir};
 use serde_json::Value;
 use uuid::Uuid;
 
@@ -190,7 +190,7 @@ impl Export {
         let shape: fn(&Stored) -> Value = match (self.format, &self.signer) {
             (Format::Fhir, _) => fhir::audit_event,
             (Format::Clqms, _) => clqms::json,
-            (Format::AuditEntry, _) => entry::audit_entry,
+            (Format::AuditEntry, _) => audit_entry::audit_entry,
             (Format::Csv, _) => {
                 let mut sheet = csv::Sheet::new(out).map_err(Error::Output)?;
                 each(&mut |item| item.with_event(|event| sheet.add(event)))?;

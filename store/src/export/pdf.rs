@@ -4,7 +4,7 @@
 use std::io::{self, Write};
 
 use labtap_protocols::audit::shorten;
-use labtap_protocols::outside::Stored;
+use labtap_protocols::formats::Stored;
 use pdf_writer::{Chunk, Content, Name, Rect, Ref, Str};
 use serde_json::{Map, Value};
 

@@ -1,7 +1,7 @@
 //! Every route, who may call it, and how much it may send.
 
 use axum::response::Response;
-use labtap_protocols::audit::{MAX_BATCH_BYTES, MAX_PARCEL_BYTES};
+use labtap_protocols::delivery::receipt::{MAX_BATCH_BYTES, MAX_PARCEL_BYTES};
 
 use super::dispatch::Call;
 use super::refusal::Refusal;

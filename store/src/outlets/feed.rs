@@ -6,7 +6,7 @@ use std::time::Duration;
 use labtap_common::delivery::{Failure, LINGER, Outside, Portion, Route};
 use labtap_common::lock;
 use labtap_protocols::audit::{Draft, Head};
-use labtap_protocols::outside::Stored;
+use labtap_protocols::formats::Stored;
 use tokio::time::sleep;
 
 use super::mirror::Mirror;

@@ -9,7 +9,7 @@ use std::str::FromStr;
 
 use labtap_common::text_file;
 use labtap_protocols::audit::{Head, StreamId};
-use labtap_protocols::outside::{Repertoire, Row, Stored, clqms, lims, log_types};
+use labtap_protocols::formats::{Repertoire, Row, Stored, clqms, lims, log_types};
 
 use crate::cursors::Cursor;
 use crate::database::{Database, MySql, Postgres, Sql, Value, params};

@@ -6,7 +6,8 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::Path;
 
 use jiff::Timestamp;
-use labtap_protocols::audit::{Hash, Head, Link, MAX_BATCH_BYTES, Verifier, without_newline};
+use labtap_protocols::audit::{Hash, Head, Link, Verifier, without_newline};
+use labtap_protocols::delivery::receipt::MAX_BATCH_BYTES;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sha2::{Digest as _, Sha256};

@@ -9,7 +9,7 @@ use std::str::FromStr;
 
 pub(crate) use filter::Filter;
 use labtap_protocols::audit::{Draft, EventCode, Head, StreamId};
-use labtap_protocols::outside::Stored;
+use labtap_protocols::formats::Stored;
 pub(crate) use parameters::Parameters;
 use serde_json::{Value, json};
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use labtap_fuzz::{MAX_BUFFERED, Outbox, dialect, pieces, protocol};
 use labtap_protocols::audit::Direction;
-use labtap_protocols::trace::Tracer;
-use labtap_protocols::{machines, sniff};
+use labtap_protocols::instrument::trace::Tracer;
+use labtap_protocols::instrument::{machines, sniff};
 use uuid::Uuid;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

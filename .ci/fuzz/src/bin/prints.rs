@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use labtap_fuzz::{Outbox, disclosure, pieces, seal};
 use labtap_protocols::audit::Direction;
-use labtap_protocols::print;
-use labtap_protocols::print::ipp::{Answers, Seen};
+use labtap_protocols::workstation::print;
+use labtap_protocols::workstation::print::ipp::{Answers, Seen};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [choice, input @ ..] = input else { return };

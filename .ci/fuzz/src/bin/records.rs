@@ -4,15 +4,14 @@
 
 use jiff::Timestamp;
 use labtap_fuzz::{key, seal};
-use labtap_protocols::application::Contract;
-use labtap_protocols::audit::{
-    Conflict, Hash, Head, Link, Receipt, Seq, Verifier, read_parcel, rechain, without_newline,
+use labtap_protocols::audit::{Hash, Head, Link, Seq, Verifier, rechain, without_newline};
+use labtap_protocols::delivery::backlog_file::{Cover, Format};
+use labtap_protocols::delivery::enrolment::Code;
+use labtap_protocols::delivery::receipt::{Conflict, Receipt, read_parcel};
+use labtap_protocols::formats::{
+    Repertoire, Stored, audit_entry, clqms, fhir, lims, log_types, otlp, syslog,
 };
-use labtap_protocols::carry::{Cover, Format};
-use labtap_protocols::enrolment::Code;
-use labtap_protocols::outside::{
-    Repertoire, Stored, clqms, entry, fhir, lims, log_types, otlp, syslog,
-};
+use labtap_protocols::workstation::application::Contract;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     batch(input);
@@ -49,7 +48,7 @@ fn outside(event: &Stored) {
     }
     drop((
         fhir::audit_event(event),
-        entry::audit_entry(event),
+        audit_entry::audit_entry(event),
         otlp::request(std::slice::from_ref(event), event.time),
     ));
     for format in [syslog::Format::Atna, syslog::Format::Json] {

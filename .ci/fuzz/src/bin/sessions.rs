@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use labtap_fuzz::{MAX_BUFFERED, Outbox, dialect, pieces, protocol};
-use labtap_protocols::message::Protocol;
-use labtap_protocols::session::{Now, Outcome, Output, Session};
-use labtap_protocols::{astm, hl7, raw};
+use labtap_protocols::instrument::message::Protocol;
+use labtap_protocols::instrument::session::{Now, Outcome, Output, Session};
+use labtap_protocols::instrument::{astm, hl7, raw};
 
 const PATIENCE: Duration = Duration::from_secs(15);
 

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use labtap_fuzz::{dialect, disclosure, key, pattern, seal};
 use labtap_protocols::audit::{Draft, Payload};
-use labtap_protocols::host::{unix, windows};
-use labtap_protocols::log::{Matcher, Rules, TextFormat};
-use labtap_protocols::pattern::Pattern;
-use labtap_protocols::{files, notation};
+use labtap_protocols::instrument::exported_file;
+use labtap_protocols::text::notation;
+use labtap_protocols::text::pattern::Pattern;
+use labtap_protocols::workstation::host::{unix, windows};
+use labtap_protocols::workstation::log::{Matcher, Rules, TextFormat};
 
 static PATTERNS: LazyLock<[Pattern; 3]> =
     LazyLock::new(|| ["ERROR", "WARN", "MRN([0-9]+)"].map(pattern));
@@ -26,7 +27,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             let records = text.split('\0').filter_map(windows::Record::parse);
             records.filter_map(|record| interpreter.event(&record, &disclosure)).collect()
         }
-        4 => files::messages(&Payload::new(input.to_vec()), &dialect(*choice)),
+        4 => exported_file::messages(&Payload::new(input.to_vec()), &dialect(*choice)),
         _ => {
             assert!(notation::parse(&text).len() <= text.len());
             Vec::new()

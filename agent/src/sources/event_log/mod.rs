@@ -6,9 +6,9 @@ mod system;
 use std::io;
 
 use jiff::Timestamp;
-use labtap_protocols::documents::Disclosure;
-use labtap_protocols::host::Wanted;
-use labtap_protocols::host::windows::{Channel, Interpreter, Record};
+use labtap_protocols::workstation::documents::Disclosure;
+use labtap_protocols::workstation::host::Wanted;
+use labtap_protocols::workstation::host::windows::{Channel, Interpreter, Record};
 use serde::{Deserialize, Serialize};
 
 use super::Surroundings;
@@ -210,7 +210,7 @@ mod tests {
     use std::sync::{Arc, Mutex};
 
     use labtap_protocols::audit::PseudonymKey;
-    use labtap_protocols::host::windows::APPLICATION;
+    use labtap_protocols::workstation::host::windows::APPLICATION;
 
     use super::*;
 

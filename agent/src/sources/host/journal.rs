@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use labtap_protocols::audit::{Draft, EventCode};
-use labtap_protocols::host::{Wanted, unix};
+use labtap_protocols::workstation::host::{Wanted, unix};
 use serde_json::Value;
 
 use crate::links::LinkError;

@@ -6,8 +6,8 @@ mod resources;
 
 use std::path::{Path, PathBuf};
 
-use labtap_protocols::documents::Disclosure;
-use labtap_protocols::host::{Wanted, unix, windows};
+use labtap_protocols::workstation::documents::Disclosure;
+use labtap_protocols::workstation::host::{Wanted, unix, windows};
 use tokio::task::JoinSet;
 
 use super::log::{Follower, Layout};

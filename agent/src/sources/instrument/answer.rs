@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use labtap_protocols::audit::{Direction, Scope};
-use labtap_protocols::machines;
-use labtap_protocols::message::{Dialect, Protocol};
-use labtap_protocols::session::{Entry, Outcome, Reply};
+use labtap_protocols::instrument::machines;
+use labtap_protocols::instrument::message::{Dialect, Protocol};
+use labtap_protocols::instrument::session::{Entry, Outcome, Reply};
 use uuid::Uuid;
 
 use super::Vitals;

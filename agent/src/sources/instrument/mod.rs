@@ -5,7 +5,7 @@ mod vitals;
 
 use std::sync::Arc;
 
-use labtap_protocols::machines;
+use labtap_protocols::instrument::machines;
 use uuid::Uuid;
 pub(super) use vitals::Vitals;
 

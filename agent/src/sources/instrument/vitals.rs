@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use jiff::tz::{Offset, TimeZone};
 use labtap_common::lock;
 use labtap_protocols::audit::{Change, Direction, Draft, EventCode, Reported, Scope};
-use labtap_protocols::session::{Entry, Reply};
+use labtap_protocols::instrument::session::{Entry, Reply};
 use serde::{Deserialize, Serialize};
 
 use crate::config::Limits;

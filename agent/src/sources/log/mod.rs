@@ -7,7 +7,7 @@ mod reading;
 use std::time::Instant;
 
 pub(super) use follower::Follower;
-use labtap_protocols::log::{Matcher, Rules};
+use labtap_protocols::workstation::log::{Matcher, Rules};
 pub(super) use listing::unreadable;
 pub(super) use reading::Layout;
 

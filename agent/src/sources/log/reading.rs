@@ -7,9 +7,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use labtap_protocols::audit::{Hash, shorten};
-use labtap_protocols::charset::Charset;
-use labtap_protocols::log::TextFormat;
-use labtap_protocols::pattern::Pattern;
+use labtap_protocols::text::charset::Charset;
+use labtap_protocols::text::pattern::Pattern;
+use labtap_protocols::workstation::log::TextFormat;
 use serde::{Deserialize, Serialize};
 
 /// The most that is read at once, and so the most of a line that is looked at.

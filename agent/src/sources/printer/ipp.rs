@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use labtap_common::http::{self, Reach};
-use labtap_protocols::documents::Disclosure;
-use labtap_protocols::print::ipp::{Answers, Question, Seen};
+use labtap_protocols::workstation::documents::Disclosure;
+use labtap_protocols::workstation::print::ipp::{Answers, Question, Seen};
 use reqwest::Client;
 use reqwest::header::CONTENT_TYPE;
 use tokio::runtime::Handle;

@@ -5,10 +5,10 @@ mod ipp;
 use std::sync::Arc;
 use std::time::Duration;
 
-use labtap_protocols::host::Wanted;
-use labtap_protocols::host::windows::{PRINT_FAILED, PRINTED};
-use labtap_protocols::message::Protocol;
-use labtap_protocols::print;
+use labtap_protocols::instrument::message::Protocol;
+use labtap_protocols::workstation::host::Wanted;
+use labtap_protocols::workstation::host::windows::{PRINT_FAILED, PRINTED};
+use labtap_protocols::workstation::print;
 
 use super::instrument::Vitals;
 use super::poller::{self, Subject};

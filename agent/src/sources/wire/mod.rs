@@ -9,7 +9,7 @@ mod tap;
 
 use std::sync::Arc;
 
-use labtap_protocols::observer::Observer;
+use labtap_protocols::instrument::observer::Observer;
 pub(super) use tap::tap;
 
 use super::Task;

@@ -7,8 +7,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 use labtap_common::lock;
 use labtap_protocols::audit::{Direction, Scope};
-use labtap_protocols::observer::{Observed, Observer};
-use labtap_protocols::session::{Entry, Outcome};
+use labtap_protocols::instrument::observer::{Observed, Observer};
+use labtap_protocols::instrument::session::{Entry, Outcome};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout_at};
 

@@ -1,0 +1,176 @@
+//! Delivery by hand: the file that takes a backlog to a store, and the one that brings its
+//! replies back.
+//!
+//! Both are sealed with the hash of the agent's token, which each side has. So the token never
+//! travels, and whoever carries the files can forge neither.
+
+use std::io::{self, BufRead, Read, Write};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::receipt::{Conflict, MAX_PARCEL_BYTES, Receipt};
+use crate::audit::{Hash, Head, PseudonymKey, StreamId};
+
+/// A receipt file holds no more replies.
+pub const MAX_REPLIES: usize = 64;
+
+const VERSION: u64 = 1;
+const MAX_LABEL_BYTES: u64 = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Format {
+    #[serde(rename = "labtap-backlog")]
+    Backlog,
+    #[serde(rename = "labtap-receipt")]
+    Receipt,
+}
+
+/// A file's first line.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Cover {
+    pub format: Format,
+    v: u64,
+    /// Tells the store whose key to take, and nothing of that key.
+    pub key_id: Hash,
+    pub destination: String,
+}
+
+/// What a piece of a file is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Piece {
+    /// The body of a `POST /v1/payloads`. Those of a batch come before it.
+    Payloads,
+    /// The body of a `POST /v1/events`.
+    Events(Extent),
+    Receipt(Extent, Receipt),
+    Conflict(Extent, Conflict),
+    End,
+}
+
+/// What the agent needs to remember of a batch, to read the reply to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    pub events: usize,
+    pub last: Head,
+    pub is_oldest: bool,
+    pub current: StreamId,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum CarryError {
+    #[error("it is not a labtap {0} file")]
+    Foreign(&'static str),
+    #[error(
+        "it has format {0}, and this labtap reads up to {VERSION}\n  help: install a newer labtap"
+    )]
+    Newer(u64),
+    #[error("it is cut short, altered, or sealed for another token\n  help: make the file again")]
+    Damaged,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// The line before each piece's bytes.
+#[derive(Serialize, Deserialize)]
+struct Label {
+    piece: Piece,
+    bytes: u64,
+    seal: String,
+}
+
+/// Writes or reads the pieces of one file. Each seal covers the one before, so none can be left out.
+pub struct Seals {
+    key: PseudonymKey,
+    last: String,
+}
+
+pub fn key_id(token_hash: Hash) -> Hash {
+    Hash::of(&token_hash.0)
+}
+
+impl Cover {
+    pub fn new(format: Format, token_hash: Hash, destination: &str) -> Self {
+        Self { format, v: VERSION, key_id: key_id(token_hash), destination: destination.into() }
+    }
+
+    pub fn read(format: Format, file: &mut impl BufRead) -> Result<Self, CarryError> {
+        let name = if format == Format::Backlog { "backlog" } else { "receipt" };
+        match line::<Self>(file)?.filter(|cover| cover.format == format) {
+            Some(cover) if cover.v > VERSION => Err(CarryError::Newer(cover.v)),
+            cover => cover.ok_or(CarryError::Foreign(name)),
+        }
+    }
+
+    pub fn write(&self, file: &mut impl Write) -> io::Result<()> {
+        writeln!(file, "{}", serde_json::json!(self))
+    }
+
+    pub fn seals(&self, token_hash: Hash) -> Seals {
+        Seals { key: PseudonymKey::new(&token_hash.0), last: serde_json::json!(self).to_string() }
+    }
+}
+
+impl Seals {
+    pub fn write(&mut self, file: &mut impl Write, piece: Piece, body: &[u8]) -> io::Result<()> {
+        let label = Label { piece, bytes: body.len() as u64, seal: self.next(piece, body) };
+        writeln!(file, "{}", serde_json::json!(label))?;
+        file.write_all(body)
+    }
+
+    /// The next piece, or none after the last.
+    pub fn read(
+        &mut self,
+        file: &mut impl BufRead,
+    ) -> Result<Option<(Piece, Vec<u8>)>, CarryError> {
+        let (label, mut body) = (line::<Label>(file)?.ok_or(CarryError::Damaged)?, Vec::new());
+        file.take(label.bytes.min(MAX_PARCEL_BYTES as u64)).read_to_end(&mut body)?;
+        let seals =
+            [self.next(label.piece, &body), label.seal].map(|seal| Hash::of(seal.as_bytes()));
+        if seals[0] != seals[1] || body.len() as u64 != label.bytes {
+            return Err(CarryError::Damaged);
+        }
+        Ok((label.piece != Piece::End).then_some((label.piece, body)))
+    }
+
+    fn next(&mut self, piece: Piece, body: &[u8]) -> String {
+        let sealed = format!("{}\n{}\n{}", self.last, serde_json::json!(piece), Hash::of(body));
+        self.last = self.key.digest(&sealed);
+        self.last.clone()
+    }
+}
+
+fn line<T: DeserializeOwned>(file: &mut impl BufRead) -> io::Result<Option<T>> {
+    let mut line = Vec::new();
+    file.take(MAX_LABEL_BYTES).read_until(b'\n', &mut line)?;
+    Ok(serde_json::from_slice(&line).ok())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn bodies(mut file: &[u8], key: Hash) -> Result<Vec<Vec<u8>>, CarryError> {
+        let mut seals = Cover::read(Format::Backlog, &mut file)?.seals(key);
+        std::iter::from_fn(|| seals.read(&mut file).transpose()).map(|piece| Ok(piece?.1)).collect()
+    }
+
+    #[test]
+    fn any_cut_any_changed_bit_and_another_key_are_refused() {
+        let (key, mut file) = (Hash::of(b"token"), Vec::new());
+        let cover = Cover::new(Format::Backlog, key, "central");
+        let mut seals = cover.seals(key);
+        cover.write(&mut file).unwrap();
+        seals.write(&mut file, Piece::Payloads, b"one\n").unwrap();
+        seals.write(&mut file, Piece::End, b"").unwrap();
+        assert_eq!(bodies(&file, key).unwrap(), [b"one\n"]);
+        assert!(bodies(&file, Hash::ZERO).is_err());
+        for at in 0..file.len() - 1 {
+            assert!(bodies(&file[..at], key).is_err(), "cut at {at}");
+            let mut changed = file.clone();
+            changed[at] ^= 2;
+            assert!(bodies(&changed, key).is_err(), "change at {at}");
+        }
+    }
+}

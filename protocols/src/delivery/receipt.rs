@@ -1,0 +1,75 @@
+//! What the store answers to a batch, and the parcels in which payloads reach it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::audit::{Hash, Head, Seq};
+
+/// The most that a store takes in one batch, after decompression.
+pub const MAX_BATCH_BYTES: usize = 16 << 20;
+
+/// Room for the largest message.
+pub const MAX_PARCEL_BYTES: usize = 20 << 20;
+
+/// Appends a payload: its hash, its length in eight bytes, and its bytes.
+pub fn add_to_parcel(parcel: &mut Vec<u8>, sha256: Hash, payload: &[u8]) {
+    for part in [&sha256.0[..], &(payload.len() as u64).to_be_bytes(), payload] {
+        parcel.extend_from_slice(part);
+    }
+}
+
+/// A parcel's payloads, each checked against its hash.
+pub fn read_parcel(mut parcel: &[u8]) -> Result<Vec<(Hash, &[u8])>, &'static str> {
+    let mut payloads = Vec::new();
+    while !parcel.is_empty() {
+        let mut next = || {
+            let (sha256, rest) = parcel.split_first_chunk()?;
+            let (length, rest) = rest.split_first_chunk()?;
+            let payload;
+            (payload, parcel) =
+                rest.split_at_checked(u64::from_be_bytes(*length).try_into().ok()?)?;
+            Some((Hash(*sha256), payload))
+        };
+        let (sha256, payload) = next().ok_or("a payload is cut short")?;
+        if Hash::of(payload) != sha256 {
+            return Err("a payload does not match its hash");
+        }
+        payloads.push((sha256, payload));
+    }
+    Ok(payloads)
+}
+
+/// The body of a 200: the store's head, after a durable commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Receipt {
+    #[serde(flatten)]
+    pub head: Head,
+    /// The batch's last line that the store already held, where the head lies beyond it.
+    ///
+    /// A restored or cloned agent cannot match the head. This tells it which of its events did
+    /// arrive, so that it does not chain them a second time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub common: Option<Position>,
+}
+
+/// The body of a 409.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Conflict {
+    pub error: ConflictKind,
+    #[serde(flatten)]
+    pub store: Receipt,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ConflictKind {
+    /// The batch starts past the store's head.
+    Gap,
+    /// The batch disagrees with what the store holds.
+    Fork,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    pub seq: Seq,
+    pub hash: Hash,
+}

@@ -1,0 +1,335 @@
+//! One direction of a link, as its receiver follows it: frames and text in, entries to store out.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::assembler::{Assembler, Finished};
+use super::describe::describe;
+use super::frame::Frame;
+use crate::audit::{Direction, Draft, EventCode, Payload};
+use crate::instrument::message::noise::Noise;
+use crate::instrument::message::{Cut, Dialect, Protocol, unread};
+use crate::instrument::session::{Entry, Held, earliest};
+
+/// The most of a run of refused frames that waits in memory for a good resend.
+const MAX_REFUSED_BYTES: usize = 256 << 10;
+
+pub(super) struct Intake {
+    direction: Direction,
+    dialect: Arc<Dialect>,
+    phase: Phase,
+    assembler: Assembler,
+    progress: Progress,
+    /// The progress before a frame whose commit is under way.
+    before: Option<Progress>,
+    /// Frames that were refused or cut since the last good one. A good resend replaces them.
+    refused: Vec<u8>,
+    noise: Noise,
+    entries: Vec<Entry>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Phase {
+    Idle,
+    Framed,
+    /// In a message whose records come with no frames.
+    Bare,
+    /// In the rest of a transmission whose message was too large.
+    Overflowed,
+}
+
+#[derive(Clone, Default)]
+struct Progress {
+    last_frame: Option<Frame>,
+    /// Names the open message's stored text.
+    message: u64,
+    /// How much of it is stored.
+    held: usize,
+    frames_refused: u32,
+    numbers_reused: u32,
+}
+
+/// What the receiver makes of a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reception {
+    /// Its entries wait to be stored. Call `confirm` or `undo` when that is settled.
+    Taken,
+    /// It came before and is stored already.
+    Resent,
+    Refused,
+    /// It is part of no transmission.
+    Ignored,
+}
+
+impl Intake {
+    pub(super) fn new(direction: Direction, dialect: Arc<Dialect>) -> Self {
+        Self {
+            direction,
+            dialect,
+            phase: Phase::Idle,
+            assembler: Assembler::default(),
+            progress: Progress::default(),
+            before: None,
+            refused: Vec::new(),
+            noise: Noise::new(Protocol::Astm, direction),
+            entries: Vec::new(),
+        }
+    }
+
+    pub(super) fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    /// What the calls since the last one gave to store.
+    pub(super) fn take_entries(&mut self) -> Vec<Entry> {
+        std::mem::take(&mut self.entries)
+    }
+
+    /// An ENQ.
+    pub(super) fn begin(&mut self) {
+        self.end(Cut::Restarted);
+        self.phase = Phase::Framed;
+    }
+
+    /// The transmission is over, and `cut` is what befell a message still open.
+    pub(super) fn end(&mut self, cut: Cut) {
+        let open = self.assembler.take();
+        self.report_refused(open.is_some() || self.progress.last_frame.is_some(), cut);
+        self.finish(open.into_iter().collect(), cut);
+        self.progress = Progress { message: self.progress.message, ..Progress::default() };
+        self.phase = Phase::Idle;
+    }
+
+    pub(super) fn frame(&mut self, frame: Frame, now: Duration) -> Reception {
+        let number = frame.number().filter(|_| frame.is_intact());
+        // Some analyzers on a network skip the ENQ.
+        if self.phase == Phase::Idle
+            && number == Some(1)
+            && crate::instrument::astm::message::is_header(frame.text())
+        {
+            self.begin();
+        }
+        let last_number = self.progress.last_frame.as_ref().and_then(Frame::number);
+        match self.phase {
+            Phase::Idle | Phase::Bare => {
+                self.add_noise(&frame.raw, now);
+                Reception::Ignored
+            }
+            Phase::Overflowed => Reception::Refused,
+            Phase::Framed if number == Some((last_number.unwrap_or(0) + 1) % 8) => self.take(frame),
+            Phase::Framed if number.is_none() || number != last_number => {
+                self.refuse(&frame, now);
+                Reception::Refused
+            }
+            Phase::Framed if !self.is_new(&frame) => {
+                self.refused.clear();
+                Reception::Resent
+            }
+            Phase::Framed => {
+                self.progress.numbers_reused = self.progress.numbers_reused.saturating_add(1);
+                self.take(frame)
+            }
+        }
+    }
+
+    /// Takes a frame as a bystander must: whatever its number or checksum, since the receiver
+    /// decides, and even with no ENQ before it, since we may have come in late.
+    pub(super) fn follow(&mut self, frame: Frame, now: Duration) -> Reception {
+        if self.phase == Phase::Idle && frame.is_intact() {
+            self.begin();
+        }
+        if self.phase != Phase::Framed || !self.is_new(&frame) {
+            return self.frame(frame, now);
+        }
+        let reception = self.take(frame);
+        self.confirm();
+        reception
+    }
+
+    /// Whether a frame is other than the last one again.
+    pub(super) fn is_new(&self, frame: &Frame) -> bool {
+        self.progress
+            .last_frame
+            .as_ref()
+            .is_none_or(|last| (last.number(), last.text()) != (frame.number(), frame.text()))
+    }
+
+    pub(super) fn refuse(&mut self, frame: &Frame, now: Duration) {
+        self.fragment(&frame.raw, now);
+        self.progress.frames_refused = self.progress.frames_refused.saturating_add(1);
+    }
+
+    /// Stores what would otherwise wait in memory, since the receiver has acknowledged it.
+    pub(super) fn secure(&mut self) {
+        self.hold();
+        self.entries.extend(self.noise.take().map(Entry::from));
+    }
+
+    pub(super) fn confirm(&mut self) {
+        self.before = None;
+        self.assembler.confirm();
+    }
+
+    pub(super) fn undo(&mut self) {
+        if let Some(before) = self.before.take() {
+            self.progress = before;
+            self.assembler.undo();
+        }
+    }
+
+    pub(super) fn fragment(&mut self, bytes: &[u8], now: Duration) {
+        match self.phase {
+            Phase::Framed => {
+                self.refused.extend_from_slice(bytes);
+                if self.refused.len() > MAX_REFUSED_BYTES {
+                    self.report_refused(false, Cut::TooLarge);
+                }
+            }
+            Phase::Overflowed => {}
+            Phase::Idle | Phase::Bare => self.add_noise(bytes, now),
+        }
+    }
+
+    pub(super) fn bare_header(&mut self, text: &[u8], now: Duration) {
+        if self.phase != Phase::Framed || self.assembler.len() == 0 {
+            self.end(Cut::Restarted);
+            self.phase = Phase::Bare;
+        }
+        self.text(text, now);
+    }
+
+    /// Bare records are not held as they come, since nothing acknowledges them.
+    pub(super) fn text(&mut self, text: &[u8], now: Duration) {
+        match self.phase {
+            Phase::Bare => {
+                let room = self.dialect.max_message_bytes.saturating_sub(self.assembler.len());
+                let finished = self.assembler.push(&text[..text.len().min(room)], false);
+                self.assembler.confirm();
+                self.finish(finished, Cut::Restarted);
+                if text.len() > room {
+                    self.overflow();
+                } else if self.assembler.len() == 0 {
+                    self.phase = Phase::Idle;
+                }
+            }
+            Phase::Overflowed => {}
+            Phase::Idle | Phase::Framed => self.add_noise(text, now),
+        }
+    }
+
+    pub(super) fn poll_timeout(&self, last_heard: Duration) -> Option<Duration> {
+        earliest([self.silence_deadline(last_heard), self.noise.deadline()])
+    }
+
+    pub(super) fn handle_timeout(&mut self, last_heard: Duration, now: Duration) {
+        if self.is_silent(last_heard, now) {
+            self.end(Cut::Silence);
+        }
+        self.entries.extend(self.noise.take_if_due(now).map(Entry::from));
+    }
+
+    pub(super) fn is_silent(&self, last_heard: Duration, now: Duration) -> bool {
+        self.silence_deadline(last_heard).is_some_and(|deadline| deadline <= now)
+    }
+
+    /// Ends the transmission, and where the link or the memory is gone, reports any noise too.
+    pub(super) fn give_up(&mut self, cut: Cut) {
+        match cut {
+            Cut::TooLarge if self.phase != Phase::Idle => self.overflow(),
+            _ => self.end(cut),
+        }
+        if matches!(cut, Cut::Closed | Cut::TooLarge) {
+            self.entries.extend(self.noise.take().map(Entry::from));
+        }
+    }
+
+    pub(super) fn buffered(&self) -> usize {
+        self.assembler.len() + self.refused.len() + self.noise.len()
+    }
+
+    fn silence_deadline(&self, last_heard: Duration) -> Option<Duration> {
+        match self.phase {
+            Phase::Idle => None,
+            // Not every sender of bare records ends the last one.
+            Phase::Bare if self.assembler.is_in_terminator() => {
+                Some(last_heard + Duration::from_secs(1))
+            }
+            _ => Some(last_heard + self.dialect.receive_timeout),
+        }
+    }
+
+    fn take(&mut self, frame: Frame) -> Reception {
+        if self.assembler.len() + frame.text().len() > self.dialect.max_message_bytes {
+            self.overflow();
+            return Reception::Refused;
+        }
+        self.refused.clear();
+        self.entries.extend(self.noise.take().map(Entry::from));
+        self.before = Some(self.progress.clone());
+        let finished = self.assembler.push(frame.text(), frame.is_final());
+        self.finish(finished, Cut::Restarted);
+        self.hold();
+        self.progress.last_frame = Some(frame);
+        Reception::Taken
+    }
+
+    fn hold(&mut self) {
+        let text = self.assembler.text()[self.progress.held..].to_vec();
+        if !text.is_empty() {
+            self.progress.held += text.len();
+            self.entries.push(Entry::Hold { message: self.held(), text });
+        }
+    }
+
+    fn overflow(&mut self) {
+        self.end(Cut::TooLarge);
+        self.phase = Phase::Overflowed;
+    }
+
+    fn finish(&mut self, finished: Vec<Finished>, cut: Cut) {
+        for Finished { text, is_terminated } in finished {
+            let cut = (!is_terminated).then_some(cut);
+            let count = |count: &mut u32| Some(std::mem::take(count)).filter(|count| *count > 0);
+            let draft = describe(&Payload::new(text), cut, self.direction, &self.dialect)
+                .with("frames_refused", count(&mut self.progress.frames_refused))
+                .with("frame_numbers_reused", count(&mut self.progress.numbers_reused));
+            self.entries.push(draft.into());
+            // A new name for the next message, so that text which a failed commit leaves stored is
+            // never released on another message's behalf.
+            if std::mem::take(&mut self.progress.held) > 0 {
+                self.entries.push(Entry::Release { message: self.held() });
+                self.progress.message += 1;
+            }
+        }
+    }
+
+    /// Keeps refused frames that no good resend replaced. They are a message's only trace unless
+    /// `has_own_event` says otherwise.
+    fn report_refused(&mut self, has_own_event: bool, cut: Cut) {
+        if self.refused.is_empty() {
+            return;
+        }
+        let payload = Payload::new(std::mem::take(&mut self.refused));
+        let draft = |code| unread(code, Protocol::Astm, self.direction, payload);
+        let draft: Draft = match (has_own_event, self.progress.frames_refused) {
+            (true, _) => draft(EventCode::LINK_NOISE_SKIPPED)
+                .with("cause", "refused_frames")
+                .because("frames that were cut or refused, and not sent again"),
+            (false, 0) => cut.apply(draft(EventCode::INSTRUMENT_MESSAGE_INCOMPLETE)),
+            (false, _) => draft(EventCode::INSTRUMENT_MESSAGE_INVALID)
+                .with("cause", "refused_frames")
+                .because(
+                    "every frame had a wrong checksum or number; check the data bits and parity",
+                ),
+        };
+        self.entries.push(draft.into());
+    }
+
+    fn add_noise(&mut self, bytes: &[u8], now: Duration) {
+        self.entries.extend(self.noise.push(bytes, now).map(Entry::from));
+    }
+
+    fn held(&self) -> Held {
+        Held { direction: self.direction, number: self.progress.message }
+    }
+}

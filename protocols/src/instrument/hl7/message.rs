@@ -1,0 +1,198 @@
+//! The content of a frame: its messages and their segments.
+
+use std::borrow::Cow;
+
+use crate::instrument::message::record::{ABSENT, Delimiters, Record};
+use crate::text::charset::{Charset, without_bom};
+
+/// A frame with more messages than this is refused, since each becomes an event held in memory.
+pub(super) const MAX_BATCH_MESSAGES: usize = 10_000;
+
+/// A frame's content, cut into messages but not yet decoded: each may have its own character set.
+pub(super) struct Batch<'a> {
+    /// Each from its MSH to the next MSH or trailer. At most one more than the limit.
+    pub(super) messages: Vec<&'a [u8]>,
+    /// Whether an FHS or BHS came first.
+    pub(super) has_envelope: bool,
+}
+
+impl<'a> Batch<'a> {
+    pub(super) fn split(content: &'a [u8]) -> Self {
+        let mut batch = Self { messages: Vec::new(), has_envelope: false };
+        let mut open = None;
+        let first = content.iter().position(|byte| *byte > b' ').unwrap_or(content.len());
+        let content = &content[first..];
+        let starts = memchr::memchr2_iter(b'\r', b'\n', content).map(|end| end + 1);
+        for start in [0].into_iter().chain(starts) {
+            let line = without_bom(&content[start..]);
+            let is_header = is_header(line);
+            let is_envelope = matches!(line, [b'F' | b'B', b'H' | b'T', b'S', rest @ ..]
+                if rest.first().is_none_or(|byte| !byte.is_ascii_alphanumeric() && *byte != b' '));
+            if is_header || is_envelope {
+                batch.messages.extend(open.take().map(|open| &content[open..start]));
+                batch.has_envelope |= is_envelope && batch.messages.is_empty();
+                open = is_header.then_some(content.len() - line.len());
+            }
+            if batch.messages.len() > MAX_BATCH_MESSAGES {
+                return batch;
+            }
+        }
+        batch.messages.extend(open.map(|open| &content[open..]));
+        batch
+    }
+}
+
+fn is_header(line: &[u8]) -> bool {
+    matches!(line, [b'M', b'S', b'H', field, component, ..]
+        if field.is_ascii_punctuation() && component.is_ascii_punctuation() && field != component)
+}
+
+/// One decoded message.
+pub(super) struct Message<'a> {
+    text: Cow<'a, str>,
+    header_end: usize,
+    pub(super) delimiters: Delimiters,
+    pub(super) charset: Charset,
+}
+
+impl<'a> Message<'a> {
+    /// Takes one of [`Batch::messages`].
+    pub(super) fn decode(bytes: &'a [u8], configured: Option<Charset>) -> Self {
+        let delimiters = delimiters(bytes);
+        let charset = Charset::choose(bytes, configured, || {
+            let end = memchr::memchr2(b'\r', b'\n', bytes).unwrap_or(bytes.len());
+            let header = String::from_utf8_lossy(&bytes[..end]);
+            // With several sets declared, the first is the base and the last is the one that matters.
+            Record::new(&header, delimiters, 2)
+                .repeats(18)
+                .filter_map(|name| name.component(1)?.parse().ok())
+                .last()
+        });
+        let text = charset.decode(bytes);
+        let header_end = Lines::new(&text, delimiters.field).next().map_or(0, str::len);
+        Self { text, header_end, delimiters, charset }
+    }
+
+    pub(super) fn header(&self) -> Record<'_> {
+        Record::new(&self.text[..self.header_end], self.delimiters, 2)
+    }
+
+    pub(super) fn segments(&self) -> impl Iterator<Item = Record<'_>> + Clone {
+        let rest = Lines::new(&self.text, self.delimiters.field).skip(1);
+        [self.header()].into_iter().chain(rest.map(|line| Record::new(line, self.delimiters, 1)))
+    }
+
+    pub(super) fn find(&self, name: &str) -> Option<Record<'_>> {
+        self.segments().find(|segment| segment.name == name)
+    }
+
+    /// MSH-9's message code and trigger event.
+    pub(super) fn kind(&self) -> (Cow<'_, str>, Cow<'_, str>) {
+        let mut parts = self
+            .header()
+            .raw(9)
+            .split(self.delimiters.component)
+            .map(|part| Cow::from(part.trim()));
+        (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
+    }
+}
+
+fn delimiters(bytes: &[u8]) -> Delimiters {
+    let field = bytes.get(3).copied().unwrap_or(b'|');
+    let declared =
+        bytes.iter().skip(4).take_while(|byte| **byte != field && byte.is_ascii_punctuation());
+    let declared: Vec<char> = declared.take(5).map(|byte| char::from(*byte)).collect();
+    let (component, repeat, escape, subcomponent) = match declared[..] {
+        // A backslash was lost on the way, or was doubled.
+        [component, repeat, '&'] => (component, repeat, ABSENT, '&'),
+        [component, repeat, '\\', '\\', subcomponent] => (component, repeat, '\\', subcomponent),
+        [component, repeat, escape, subcomponent, ..] => (component, repeat, escape, subcomponent),
+        [component, repeat, escape] => (component, repeat, escape, ABSENT),
+        [component, repeat] => (component, repeat, ABSENT, ABSENT),
+        _ => (declared.first().copied().unwrap_or('^'), ABSENT, ABSENT, ABSENT),
+    };
+    Delimiters { field: field.into(), repeat, component, subcomponent, escape }
+}
+
+/// A message's segments. An LF ends one only where the message has no CR or a segment follows,
+/// since a text field may hold it too.
+#[derive(Clone)]
+struct Lines<'a> {
+    rest: &'a str,
+    field: char,
+    has_cr: bool,
+}
+
+impl<'a> Lines<'a> {
+    fn new(text: &'a str, field: char) -> Self {
+        Self { rest: text, field, has_cr: text.contains('\r') }
+    }
+
+    fn starts_segment(&self, text: &[u8]) -> bool {
+        let is_name = |name: &[u8]| {
+            name.iter().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit())
+        };
+        // Past blank lines, though not so many that each LF would cost a long search.
+        let text = &text[text.iter().take(8).take_while(|byte| **byte == b'\n').count()..];
+        match text.split_at_checked(3) {
+            Some((name, rest)) => {
+                name[0].is_ascii_uppercase()
+                    && is_name(name)
+                    && rest.first().is_none_or(|next| char::from(*next) == self.field)
+            }
+            None => text.is_empty(),
+        }
+    }
+}
+
+impl<'a> Iterator for Lines<'a> {
+    type Item = &'a str;
+
+    fn next(&mut self) -> Option<&'a str> {
+        let text = self.rest.trim_ascii_start();
+        let bytes = text.as_bytes();
+        let ends = |&at: &usize| {
+            bytes[at] == b'\r' || !self.has_cr || self.starts_segment(&bytes[at + 1..])
+        };
+        let end = memchr::memchr2_iter(b'\r', b'\n', bytes).find(ends).unwrap_or(bytes.len());
+        self.rest = &text[end..];
+        (end > 0).then(|| &text[..end])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn names(text: &str) -> Vec<String> {
+        let batch = Batch::split(text.as_bytes());
+        Message::decode(batch.messages[0], None)
+            .segments()
+            .map(|segment| segment.name.into())
+            .collect()
+    }
+
+    #[test]
+    fn segments_end_at_cr_lf_or_both() {
+        for end in ["\r", "\n", "\r\n", "\n\n", "\r\r"] {
+            assert_eq!(
+                names(&["\u{feff}MSH|^~\\&|A", "PV1", "OBX|1", ""].join(end)),
+                ["MSH", "PV1", "OBX"]
+            );
+        }
+    }
+
+    #[test]
+    fn lf_inside_a_text_field_does_not_end_its_segment() {
+        assert_eq!(names("MSH|^~\\&|A\rOBX|1|TX|||one\ntwo|\nOBX|2\r"), ["MSH", "OBX", "OBX"]);
+        assert_eq!(Message::decode(b"MSH|^~\\&|A\n\nOBX|1\r", None).header().raw(3), "A");
+    }
+
+    #[test]
+    fn batch_gives_each_message_without_the_envelope() {
+        let batch =
+            Batch::split(b"FHS|^~\\&\rBHS|^~\\&\rMSH|^~\\&|1\rPID\rMSH|^~\\&|2\rBTS|2\rFTS");
+        assert_eq!(batch.messages, [&b"MSH|^~\\&|1\rPID\r"[..], b"MSH|^~\\&|2\r"]);
+        assert!(batch.has_envelope);
+    }
+}

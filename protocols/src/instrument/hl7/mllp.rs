@@ -1,0 +1,182 @@
+//! MLLP framing: `0B message 1C 0D`.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::audit::{Direction, Draft};
+use crate::instrument::message::noise::{Noise, is_garbled};
+use crate::instrument::message::{Cut, Dialect, Protocol};
+use crate::instrument::session::earliest;
+
+const START: u8 = 0x0b;
+const END: u8 = 0x1c;
+
+/// The whole content of release 2's two commit acknowledgements.
+pub(super) const COMMIT_ACK: &[u8] = &[0x06];
+pub(super) const COMMIT_NAK: &[u8] = &[0x15];
+
+pub fn frame(content: &[u8]) -> Vec<u8> {
+    [&[START], content, &[END, b'\r']].concat()
+}
+
+pub(super) enum Item {
+    Frame(Vec<u8>),
+    Cut(Vec<u8>, Cut),
+    Noise(Box<Draft>),
+}
+
+/// Finds the frames in a byte stream. A frame ends at its 1C, so a late or missing 0D costs nothing.
+pub(super) struct Deframer {
+    state: State,
+    noise: Noise,
+    items: VecDeque<Item>,
+    /// Whether the last frame had no content.
+    was_empty: bool,
+    max_bytes: usize,
+    timeout: Duration,
+}
+
+enum State {
+    Between,
+    Inside {
+        content: Vec<u8>,
+        deadline: Duration,
+    },
+    /// In the rest of a frame that was too large.
+    Skipping,
+}
+
+impl Deframer {
+    pub(super) fn new(direction: Direction, dialect: &Dialect) -> Self {
+        Self {
+            state: State::Between,
+            noise: Noise::new(Protocol::Hl7, direction),
+            items: VecDeque::new(),
+            was_empty: false,
+            max_bytes: dialect.max_message_bytes,
+            timeout: dialect.receive_timeout,
+        }
+    }
+
+    pub(super) fn handle_input(&mut self, mut bytes: &[u8], now: Duration) {
+        while !bytes.is_empty() {
+            let marker = match self.state {
+                State::Between => memchr::memchr(START, bytes),
+                _ => memchr::memchr2(START, END, bytes),
+            };
+            let (text, rest) = bytes.split_at(marker.unwrap_or(bytes.len()));
+            self.add(text, now);
+            match rest.first() {
+                Some(&marker) if self.is_babble(marker) => {
+                    if let State::Inside { content, .. } =
+                        std::mem::replace(&mut self.state, State::Between)
+                    {
+                        self.add(
+                            &[&[START][..], &content[..], &[END][..usize::from(marker == END)]]
+                                .concat(),
+                            now,
+                        );
+                    }
+                    if marker == START {
+                        self.state =
+                            State::Inside { content: Vec::new(), deadline: now + self.timeout };
+                    }
+                }
+                Some(&START) => {
+                    self.cut(Cut::Restarted);
+                    self.state =
+                        State::Inside { content: Vec::new(), deadline: now + self.timeout };
+                }
+                Some(_) => {
+                    if let State::Inside { content, .. } =
+                        std::mem::replace(&mut self.state, State::Between)
+                    {
+                        self.flush_noise();
+                        self.was_empty = content.is_empty();
+                        self.items.push_back(Item::Frame(content));
+                    }
+                }
+                None => {}
+            }
+            bytes = rest.get(1..).unwrap_or_default();
+        }
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Duration) {
+        if matches!(self.state, State::Inside { deadline, .. } if deadline <= now) {
+            self.cut(Cut::Silence);
+        }
+        self.items.extend(self.noise.take_if_due(now).map(|noise| Item::Noise(noise.into())));
+    }
+
+    /// Gives up whatever is unfinished.
+    pub(super) fn give_up(&mut self, cut: Cut) {
+        let was_between = matches!(self.state, State::Between);
+        self.cut(cut);
+        if cut == Cut::TooLarge && !was_between {
+            self.state = State::Skipping;
+        }
+        self.flush_noise();
+    }
+
+    pub(super) fn poll(&mut self) -> Option<Item> {
+        self.items.pop_front()
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Duration> {
+        let frame = match self.state {
+            State::Inside { deadline, .. } => Some(deadline),
+            _ => None,
+        };
+        earliest([frame, self.noise.deadline()])
+    }
+
+    pub(super) fn buffered(&self) -> usize {
+        match &self.state {
+            State::Inside { content, .. } => content.len() + self.noise.len(),
+            _ => self.noise.len(),
+        }
+    }
+
+    /// Whether the frame that `marker` ends is one of many that say nothing: the chance markers of
+    /// a wrong baud rate, or empty frames sent as a keep-alive.
+    fn is_babble(&self, marker: u8) -> bool {
+        match &self.state {
+            State::Inside { content, .. } if content.is_empty() => marker == END && self.was_empty,
+            State::Inside { content, .. } => {
+                is_garbled(content) && memchr::memmem::find(content, b"MSH").is_none()
+            }
+            _ => false,
+        }
+    }
+
+    fn add(&mut self, text: &[u8], now: Duration) {
+        match &mut self.state {
+            State::Between => {
+                self.items.extend(self.noise.push(text, now).map(|noise| Item::Noise(noise.into())))
+            }
+            State::Inside { content, deadline } => {
+                let room = self.max_bytes - content.len();
+                content.extend_from_slice(&text[..text.len().min(room)]);
+                *deadline = now + self.timeout;
+                if text.len() > room {
+                    self.give_up(Cut::TooLarge);
+                }
+            }
+            State::Skipping => {}
+        }
+    }
+
+    fn cut(&mut self, cut: Cut) {
+        if let State::Inside { content, .. } = std::mem::replace(&mut self.state, State::Between)
+            && !content.is_empty()
+        {
+            self.flush_noise();
+            self.items.push_back(Item::Cut(content, cut));
+        }
+    }
+
+    pub(super) fn flush_noise(&mut self) {
+        self.items.extend(self.noise.take().map(|noise| Item::Noise(noise.into())));
+    }
+}

@@ -1,0 +1,150 @@
+//! Acknowledgements, and "no orders" answers to queries.
+
+use jiff::Timestamp;
+
+use super::message::Message;
+use crate::instrument::message::AckStyle;
+use crate::instrument::session::Outcome;
+
+/// What a message is owed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reply {
+    /// With its MSA-1 code.
+    Ack(&'static str),
+    NoOrders,
+}
+
+/// The replies that a message is owed, in order.
+pub(super) fn owed(message: &Message<'_>, outcome: Outcome, style: AckStyle) -> Vec<Reply> {
+    let header = message.header();
+    let (code, _) = message.kind();
+    let condition = |field| {
+        Some(header.raw(field).trim()).filter(|code| ["AL", "NE", "ER", "SU"].contains(code))
+    };
+    let applies = |condition| {
+        matches!(
+            (condition, outcome),
+            ("AL", _) | ("SU", Outcome::Stored) | ("ER", Outcome::Failed)
+        )
+    };
+    let (accept, application) = match (condition(15), condition(16)) {
+        _ if style == AckStyle::SingleAa => (false, true),
+        // Having declined only the accept acknowledgement, the sender may be waiting for the other.
+        (None | Some("NE"), None) => (false, true),
+        (accept, application) => (accept.is_some_and(applies), application.is_some_and(applies)),
+    };
+    let application = application && code != "ACK";
+    let is_query = matches!(&*code, "QBP" | "QRY");
+    let replies = match outcome {
+        Outcome::Failed if accept => [Some(Reply::Ack("CE")), None],
+        Outcome::Failed => [(application || is_query).then_some(Reply::Ack("AR")), None],
+        Outcome::Stored => {
+            let answer = if is_query {
+                Some(Reply::NoOrders)
+            } else {
+                application.then_some(Reply::Ack("AA"))
+            };
+            [accept.then_some(Reply::Ack("CA")), answer]
+        }
+    };
+    replies.into_iter().flatten().collect()
+}
+
+/// Writes replies in each sender's own delimiters, version and character set.
+pub(super) struct Writer {
+    next_id: u64,
+}
+
+impl Writer {
+    /// `seed` starts the control ids, so that those of two connections differ.
+    pub(super) fn new(seed: u64) -> Self {
+        Self { next_id: seed }
+    }
+
+    pub(super) fn write(&mut self, message: &Message<'_>, reply: Reply, now: Timestamp) -> Vec<u8> {
+        let header = message.header();
+        let (code, trigger) = message.kind();
+        let version = header.component(12, 1).unwrap_or_default();
+        let id = header.raw(10);
+        let field =
+            |segment: &str, number| message.find(segment).map_or("", |segment| segment.raw(number));
+        let echo = |name| message.find(name).map(|segment| vec![segment.text]);
+        let accepted = vec!["MSA", "AA", id];
+        let (kind, body) = match reply {
+            Reply::Ack(code @ ("AR" | "CE")) => {
+                (["ACK", &*trigger, "ACK"], vec![vec!["MSA", code, id, "Message not stored"]])
+            }
+            Reply::Ack(code) => (["ACK", &*trigger, "ACK"], vec![vec!["MSA", code, id]]),
+            Reply::NoOrders if code == "QBP" => {
+                let status = vec!["QAK", field("QPD", 2), "NF", field("QPD", 1)];
+                (
+                    ["RSP", "K11", "RSP_K11"],
+                    [accepted, status].into_iter().chain(echo("QPD")).collect(),
+                )
+            }
+            Reply::NoOrders if trigger == "Q02" => {
+                // The form in which Mindray's chemistry analyzers expect it.
+                let accepted = vec!["MSA", "AA", id, "Message accepted", "", "", "0"];
+                (
+                    ["QCK", "Q02", "QCK_Q02"],
+                    vec![accepted, vec!["ERR", "0"], vec!["QAK", "SR", "NF"]],
+                )
+            }
+            Reply::NoOrders => {
+                let kind = if trigger == "R02" {
+                    ["ORF", "R04", "ORF_R04"]
+                } else {
+                    ["DSR", "Q01", "DSR_Q01"]
+                };
+                let status = vec!["QAK", field("QRD", 4), "NF"];
+                (kind, [accepted, status].into_iter().chain(echo("QRD")).collect())
+            }
+        };
+        let has_structure = !["2.1", "2.2", "2.3", "2.3.0", "2.3.1"].contains(&&*version);
+        let parts = if kind[1].is_empty() { 1 } else { 2 + usize::from(has_structure) };
+        let kind = kind[..parts].join(&message.delimiters.component.to_string());
+        let (time, new_id) = (hl7_time(now), self.next_id());
+        // Mindray marks the kind of result in MSH-16 and wants it back.
+        let mark =
+            Some(header.raw(16)).filter(|mark| mark.bytes().all(|byte| byte.is_ascii_digit()));
+        let raw = |number| header.raw(number);
+        #[rustfmt::skip]
+        let msh = vec![
+            "MSH", raw(2), raw(5), raw(6), raw(3), raw(4), &time, "", &kind, &new_id, raw(11), raw(12),
+            "", "", "", mark.unwrap_or_default(), "", raw(18),
+        ];
+        segments(message, [msh].into_iter().chain(body))
+    }
+
+    /// Wraps the replies to a batch, whose first message is `first`, in a batch of their own.
+    pub(super) fn envelope(first: &Message<'_>, replies: &[Vec<u8>], now: Timestamp) -> Vec<u8> {
+        let raw = |number| first.header().raw(number);
+        let (time, count) = (hl7_time(now), replies.len().to_string());
+        let header = segments(first, [vec!["BHS", raw(2), raw(5), raw(6), raw(3), raw(4), &time]]);
+        [header, replies.concat(), segments(first, [vec!["BTS", &count]])].concat()
+    }
+
+    fn next_id(&mut self) -> String {
+        self.next_id = self.next_id.wrapping_add(1);
+        format!("{:016X}", self.next_id)
+    }
+}
+
+fn hl7_time(now: Timestamp) -> String {
+    now.strftime("%Y%m%d%H%M%S+0000").to_string()
+}
+
+fn segments<'a>(like: &Message<'_>, segments: impl IntoIterator<Item = Vec<&'a str>>) -> Vec<u8> {
+    let separator = like.delimiters.field;
+    let mut text = String::with_capacity(160);
+    for fields in segments {
+        let filled = fields.iter().rposition(|field| !field.is_empty()).unwrap_or(0);
+        // An MSA keeps its second field even where the message had no control id.
+        let last = if fields[0] == "MSA" { filled.max(2) } else { filled };
+        for (index, field) in fields[..=last].iter().enumerate() {
+            text.push_str(field);
+            text.push(if index == last { '\r' } else { separator });
+        }
+    }
+    like.charset.encode(&text).into_owned()
+}

@@ -1,0 +1,149 @@
+//! The instrument's end: sends messages one at a time, waiting for the replies that each asks for.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::message::{Batch, Message};
+use super::mllp::{self, Deframer, Item};
+use super::reply::owed;
+use crate::audit::Direction;
+use crate::instrument::message::{AckStyle, Cut, Dialect};
+use crate::instrument::session::{Now, Outcome, Output, Session, Verdict};
+
+pub struct Sender {
+    frames: VecDeque<Vec<u8>>,
+    deframer: Deframer,
+    timeout: Duration,
+    waiting: Option<Waiting>,
+    verdicts: VecDeque<Verdict>,
+}
+
+struct Waiting {
+    replies_owed: usize,
+    /// The last positive reply so far.
+    verdict: Verdict,
+    deadline: Duration,
+}
+
+impl Sender {
+    /// Takes a file of MLLP frames, or of HL7 text. Text goes with CR line ends, a frame for each
+    /// message, but a batch in an envelope goes as one.
+    pub fn from_file(file: &[u8], dialect: &Dialect, timeout: Duration) -> Self {
+        let mut frames = VecDeque::new();
+        if file.contains(&0x0b) {
+            let mut deframer = Deframer::new(Direction::Inbound, dialect);
+            deframer.handle_input(file, Duration::ZERO);
+            deframer.give_up(Cut::Closed);
+            while let Some(item) = deframer.poll() {
+                if let Item::Frame(content) | Item::Cut(content, _) = item {
+                    frames.push_back(content);
+                }
+            }
+        } else {
+            let batch = Batch::split(file);
+            let texts = if batch.has_envelope || batch.messages.is_empty() {
+                vec![file]
+            } else {
+                batch.messages
+            };
+            frames.extend(
+                texts.into_iter().map(crate::instrument::message::record::with_cr_line_ends),
+            );
+        }
+        let deframer = Deframer::new(Direction::Outbound, dialect);
+        Self { frames, deframer, timeout, waiting: None, verdicts: VecDeque::new() }
+    }
+
+    fn read_reply(&mut self, content: &[u8]) {
+        for bytes in Batch::split(content).messages {
+            let message = Message::decode(bytes, None);
+            let (Some(waiting), Some(verdict)) = (&mut self.waiting, verdict(&message)) else {
+                continue;
+            };
+            waiting.replies_owed -= 1;
+            let is_last = waiting.replies_owed == 0 || matches!(verdict, Verdict::Rejected(_));
+            waiting.verdict = verdict;
+            if is_last {
+                self.stop_waiting();
+            }
+        }
+    }
+
+    fn stop_waiting(&mut self) {
+        self.verdicts.extend(self.waiting.take().map(|waiting| waiting.verdict));
+    }
+}
+
+/// What a message's MSA segment says of the message that it answers.
+pub(super) fn verdict(reply: &Message<'_>) -> Option<Verdict> {
+    let code = reply
+        .find("MSA")?
+        .first(1)
+        .filter(|code| code.len() == 2 && code.is_ascii())
+        .unwrap_or("??".into());
+    Some(match &*code {
+        "AA" | "CA" => Verdict::Accepted(code.into()),
+        _ => Verdict::Rejected(code.into()),
+    })
+}
+
+impl Session for Sender {
+    fn handle_input(&mut self, bytes: &[u8], now: Now) {
+        self.deframer.handle_input(bytes, now.elapsed);
+        while let Some(item) = self.deframer.poll() {
+            if let Item::Frame(content) = item {
+                self.read_reply(&content);
+            }
+        }
+    }
+
+    fn handle_timeout(&mut self, _: Now) {
+        self.stop_waiting();
+    }
+
+    fn handle_close(&mut self) {
+        self.stop_waiting();
+        self.verdicts.extend(self.frames.drain(..).map(|_| Verdict::Unanswered));
+    }
+
+    fn handle_commit(&mut self, _: Outcome, _: Now) {}
+
+    fn poll_output(&mut self, now: Now) -> Option<Output> {
+        if let Some(verdict) = self.verdicts.pop_front() {
+            return Some(Output::Sent(verdict));
+        } else if self.waiting.is_some() {
+            return None;
+        }
+        let content = self.frames.pop_front()?;
+        let owed = |bytes| {
+            owed(&Message::decode(bytes, None), Outcome::Stored, AckStyle::AsDeclared).len()
+        };
+        match Batch::split(&content)
+            .messages
+            .into_iter()
+            .map(owed)
+            .reduce(|a, b| a + b)
+            .unwrap_or(1)
+        {
+            0 => self.verdicts.push_back(Verdict::NoneAsked),
+            replies_owed => {
+                let deadline = now.elapsed + self.timeout;
+                self.waiting =
+                    Some(Waiting { replies_owed, verdict: Verdict::Unanswered, deadline });
+            }
+        }
+        Some(Output::Write(mllp::frame(&content)))
+    }
+
+    fn poll_timeout(&self) -> Option<Duration> {
+        self.waiting.as_ref().map(|waiting| waiting.deadline)
+    }
+
+    fn buffered(&self) -> usize {
+        self.deframer.buffered()
+    }
+
+    fn is_finished(&self) -> bool {
+        self.frames.is_empty() && self.waiting.is_none()
+    }
+}

@@ -1,0 +1,124 @@
+//! One instrument's settings for reading and answering its traffic.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::MAX_MESSAGE_BYTES;
+use super::record::{FieldPath, Record};
+use crate::audit::PseudonymKey;
+use crate::text::charset::Charset;
+use crate::text::pattern::Pattern;
+
+/// How one instrument's traffic is read and answered.
+#[derive(Clone, Debug)]
+pub struct Dialect {
+    pub key: PseudonymKey,
+    pub charset: Option<Charset>,
+    /// Where the sample id is: the first of these that is filled. Empty for the protocol's rule.
+    pub sample_id: Vec<FieldPath>,
+    pub mask_sample_ids: bool,
+    pub serial_number: Option<FieldPath>,
+    pub software: Option<FieldPath>,
+    pub raw: Format,
+    pub ack: AckStyle,
+    pub mllp_release: MllpRelease,
+    /// How long an unfinished message may stay silent.
+    pub receive_timeout: Duration,
+    /// How long a bystander waits for a reply before it calls a message unanswered.
+    pub reply_timeout: Duration,
+    pub max_message_bytes: usize,
+}
+
+impl Dialect {
+    pub fn new(key: PseudonymKey) -> Self {
+        Self {
+            key,
+            charset: None,
+            sample_id: Vec::new(),
+            mask_sample_ids: false,
+            serial_number: None,
+            software: None,
+            raw: Default::default(),
+            ack: Default::default(),
+            mllp_release: Default::default(),
+            receive_timeout: Duration::from_secs(30),
+            reply_timeout: Duration::from_secs(30),
+            max_message_bytes: MAX_MESSAGE_BYTES,
+        }
+    }
+
+    /// Whether the site says that this field holds the sample id, and so not a patient's.
+    pub(crate) fn holds_sample_id(&self, record: &Record<'_>, field: usize) -> bool {
+        self.sample_id.iter().any(|path| path.record == record.name && path.field == field)
+    }
+}
+
+/// Which acknowledgements an instrument gets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum AckStyle {
+    /// Those that MSH-15 and MSH-16 ask for.
+    #[default]
+    AsDeclared,
+    /// One AA, for senders that declare one thing and expect another.
+    SingleAa,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "u8")]
+pub enum MllpRelease {
+    #[default]
+    One,
+    /// Adds a commit acknowledgement for each frame.
+    Two,
+}
+
+impl TryFrom<u8> for MllpRelease {
+    type Error = &'static str;
+
+    fn try_from(number: u8) -> Result<Self, Self::Error> {
+        match number {
+            1 => Ok(Self::One),
+            2 => Ok(Self::Two),
+            _ => Err("the MLLP release is 1 or 2"),
+        }
+    }
+}
+
+/// How a raw instrument's messages are found and read.
+#[derive(Clone, Debug, Default)]
+pub struct Format {
+    pub framing: Framing,
+    /// Sent after each message in `answer` mode. In a relay or tap, it is what accepts one.
+    pub reply: Option<Vec<u8>>,
+    pub patterns: Patterns,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Framing {
+    /// A message ends after this much silence.
+    Idle(Duration),
+    /// A message is a line.
+    Lines,
+    /// A message runs from `start`, which may be empty, to `end`. `trailer` more bytes, such as a
+    /// checksum, belong to the framing.
+    Marks { start: Vec<u8>, end: Vec<u8>, trailer: usize },
+}
+
+impl Default for Framing {
+    fn default() -> Self {
+        Self::Idle(Duration::from_secs(1))
+    }
+}
+
+/// Each is tried on every line, and picks out its first group, or with no group its whole match.
+#[derive(Clone, Debug, Default)]
+pub struct Patterns {
+    pub sample_id: Option<Pattern>,
+    pub operator: Option<Pattern>,
+    /// A line that matches is an error. Only a first group, as its code, reaches the event.
+    pub error: Option<Pattern>,
+    pub patient_id: Option<Pattern>,
+    pub patient_name: Option<Pattern>,
+}

@@ -1,0 +1,260 @@
+//! Ties each message to its reply, and gives the verdict.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use uuid::Uuid;
+
+use super::Observed;
+use crate::audit::{Context, Direction, Draft, EventCode};
+use crate::instrument::session::{Entry, Reply};
+
+/// With more messages than this unanswered, the oldest is given up.
+const MAX_OPEN: usize = 1024;
+
+/// What a verdict repeats of its message, so that it can be found by the same search.
+const REPEATED: [&str; 5] = ["protocol", "direction", "message_type", "control_id", "sample_ids"];
+
+/// What a reply names a message by.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Key {
+    ControlId(String),
+    /// The number that its last frame has in the conversation.
+    Frame(u64),
+    /// Nothing: a reply answers the oldest message.
+    Oldest,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Expect {
+    /// No reply is a fault.
+    Reply,
+    /// A first reply, and then the one that counts.
+    TwoReplies,
+    /// No reply is owed, but one that comes is a verdict.
+    Nothing,
+}
+
+pub(crate) struct Answer {
+    /// `INSTRUMENT_MESSAGE_ACCEPTED` or `INSTRUMENT_MESSAGE_REJECTED`, with whatever the reply adds.
+    pub(crate) verdict: Draft,
+    /// Whether a later reply may replace it: a commit acknowledgement, or a NAK that invites a resend.
+    pub(crate) is_provisional: bool,
+    pub(crate) at: Duration,
+}
+
+impl Answer {
+    pub(crate) fn new(is_positive: bool, code: &str, at: Duration) -> Self {
+        let verdict = match is_positive {
+            true => Draft::new(EventCode::INSTRUMENT_MESSAGE_ACCEPTED),
+            false => Draft::new(EventCode::INSTRUMENT_MESSAGE_REJECTED)
+                .because(format!("the receiver replied {code}")),
+        };
+        Self { verdict: verdict.with("reply_code", code), is_provisional: false, at }
+    }
+
+    fn is_positive(&self) -> bool {
+        self.verdict.code == EventCode::INSTRUMENT_MESSAGE_ACCEPTED
+    }
+}
+
+pub(crate) struct Exchanges {
+    pub(super) observed: Observed,
+    open: VecDeque<Exchange>,
+    last_id: u128,
+    reply_timeout: Duration,
+    is_two_sided: bool,
+}
+
+struct Exchange {
+    direction: Direction,
+    key: Key,
+    expect: Expect,
+    tx_id: String,
+    summary: Context,
+    serial: Option<String>,
+    sent_at: Duration,
+    /// None once it has been given up. It stays, in case the reply is only late.
+    deadline: Option<Duration>,
+    provisional: Option<Answer>,
+}
+
+impl Exchanges {
+    pub(super) fn new(first_id: Uuid, reply_timeout: Duration) -> Self {
+        Self {
+            observed: Observed::default(),
+            open: VecDeque::new(),
+            last_id: first_id.as_u128(),
+            reply_timeout,
+            is_two_sided: true,
+        }
+    }
+
+    pub(super) fn set_two_sided(&mut self, is_two_sided: bool) {
+        self.is_two_sided = is_two_sided;
+    }
+
+    pub(crate) fn is_two_sided(&self) -> bool {
+        self.is_two_sided
+    }
+
+    pub(crate) fn record(&mut self, entry: impl Into<Entry>) {
+        self.observed.entries.push(entry.into());
+    }
+
+    pub(crate) fn note(&mut self, reply: Reply) {
+        self.observed.replies.push(reply);
+    }
+
+    /// Records a message and waits for its reply. It keeps any `tx_id` that it has.
+    pub(crate) fn begin(
+        &mut self,
+        mut message: Draft,
+        direction: Direction,
+        key: Key,
+        expect: Expect,
+        now: Duration,
+    ) {
+        self.last_id = self.last_id.wrapping_add(1);
+        let tx_id =
+            message.tx_id.get_or_insert_with(|| Uuid::from_u128(self.last_id).to_string()).clone();
+        let mut summary = Context::default();
+        REPEATED.into_iter().for_each(|key| summary.set(key, message.context.get(key).cloned()));
+        let serial = message.reported.serial.clone();
+        self.record(message);
+        if !self.is_two_sided {
+            return;
+        }
+        if self.open.len() >= MAX_OPEN {
+            self.expire(0);
+            self.open.pop_front();
+        }
+        let deadline = Some(now + self.reply_timeout);
+        self.open.push_back(Exchange {
+            direction,
+            key,
+            expect,
+            tx_id,
+            summary,
+            serial,
+            sent_at: now,
+            deadline,
+            provisional: None,
+        });
+    }
+
+    /// The `tx_id` of the message that a reply would answer.
+    pub(crate) fn tx_id(&self, direction: Direction, key: &Key) -> Option<String> {
+        self.find(direction, key).map(|index| self.open[index].tx_id.clone())
+    }
+
+    /// Applies a reply to the message in `direction` that it names, and tells whether there is one.
+    pub(crate) fn answer(&mut self, direction: Direction, key: &Key, answer: Answer) -> bool {
+        self.find(direction, key).map(|index| self.apply(index, answer)).is_some()
+    }
+
+    /// Applies a reply to every message that it names, since one frame may end several.
+    pub(crate) fn answer_all(
+        &mut self,
+        direction: Direction,
+        key: &Key,
+        answer: impl Fn() -> Answer,
+    ) {
+        let mut index = 0;
+        while let Some(exchange) = self.open.get(index) {
+            let before = self.open.len();
+            if exchange.direction == direction && exchange.key == *key {
+                self.apply(index, answer());
+            }
+            index += usize::from(self.open.len() == before);
+        }
+    }
+
+    fn apply(&mut self, index: usize, answer: Answer) {
+        let exchange = &mut self.open[index];
+        let awaits_more = answer.is_provisional
+            && (exchange.expect == Expect::TwoReplies || !answer.is_positive());
+        if awaits_more && exchange.deadline.is_some() {
+            exchange.provisional = Some(answer);
+        } else if let Some(exchange) = self.open.remove(index) {
+            let late = exchange.deadline.is_none() && exchange.expect != Expect::Nothing;
+            self.record(exchange.verdict(answer).with("late", late.then_some(true)));
+        }
+    }
+
+    /// Brings forward the deadline of every message in `direction`, whose sender has stopped waiting.
+    pub(crate) fn hurry(&mut self, direction: Direction, deadline: Duration) {
+        for exchange in self.open.iter_mut().filter(|exchange| exchange.direction == direction) {
+            exchange.deadline = exchange.deadline.map(|own| own.min(deadline));
+        }
+    }
+
+    pub(super) fn give_up(&mut self, direction: Direction) {
+        (0..self.open.len()).for_each(|index| {
+            if self.open[index].direction == direction {
+                self.expire(index);
+            }
+        });
+        self.forget(direction);
+    }
+
+    pub(super) fn forget(&mut self, direction: Direction) {
+        self.open.retain(|exchange| exchange.direction != direction);
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Duration) {
+        for index in
+            (0..self.open.len()).filter(|index| self.open[*index].is_due(now)).collect::<Vec<_>>()
+        {
+            self.expire(index);
+        }
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Duration> {
+        self.open.iter().filter_map(|exchange| exchange.deadline).min()
+    }
+
+    /// The oldest message with this key that still waits, else the latest that was given up.
+    fn find(&self, direction: Direction, key: &Key) -> Option<usize> {
+        let is_named = |exchange: &Exchange| {
+            exchange.direction == direction && (*key == Key::Oldest || exchange.key == *key)
+        };
+        let is_owed =
+            |exchange: &Exchange| exchange.deadline.is_some() && exchange.expect != Expect::Nothing;
+        let waiting = self.open.iter().position(|exchange| is_named(exchange) && is_owed(exchange));
+        waiting.or_else(|| self.open.iter().rposition(is_named))
+    }
+
+    fn expire(&mut self, index: usize) {
+        let exchange = &mut self.open[index];
+        if exchange.deadline.take().is_none() {
+            return;
+        }
+        let verdict = match exchange.provisional.take() {
+            Some(answer) => exchange.verdict(answer),
+            None if exchange.expect == Expect::Nothing => return,
+            None => exchange.about(
+                Draft::new(EventCode::INSTRUMENT_MESSAGE_UNANSWERED).because("no reply came"),
+            ),
+        };
+        self.record(verdict);
+    }
+}
+
+impl Exchange {
+    fn is_due(&self, now: Duration) -> bool {
+        self.deadline.is_some_and(|deadline| deadline <= now)
+    }
+
+    fn verdict(&self, answer: Answer) -> Draft {
+        let micros = answer.at.saturating_sub(self.sent_at).as_micros();
+        self.about(answer.verdict).with("reply_ms", micros as f64 / 1000.0)
+    }
+
+    fn about(&self, mut verdict: Draft) -> Draft {
+        verdict.context = self.summary.clone().merged(verdict.context);
+        verdict.tx_id = Some(self.tx_id.clone());
+        verdict.reported.serial.clone_from(&self.serial);
+        verdict
+    }
+}

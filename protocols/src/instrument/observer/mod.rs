@@ -1,0 +1,120 @@
+//! Follows a conversation between an instrument and its LIS without taking part in it.
+
+mod exchanges;
+
+use std::time::Duration;
+
+pub(crate) use exchanges::{Answer, Exchanges, Expect, Key};
+use uuid::Uuid;
+
+use super::message::Cut;
+use super::session::{Entry, Reply, earliest};
+use crate::audit::Direction;
+
+/// Both directions of one link. It has no way to write.
+///
+/// When a reply is given to it, the entries that cover whatever that reply answers have come out
+/// by the next [`take`](Self::take), however unusual the message was.
+pub struct Observer {
+    follower: Box<dyn Follower>,
+    exchanges: Exchanges,
+}
+
+/// One protocol's reading of both directions.
+pub(crate) trait Follower: Send {
+    fn handle_input(
+        &mut self,
+        from: Direction,
+        bytes: &[u8],
+        now: Duration,
+        exchanges: &mut Exchanges,
+    );
+
+    fn handle_timeout(&mut self, now: Duration, exchanges: &mut Exchanges);
+
+    /// Gives up whatever is unfinished in one direction.
+    fn cut(&mut self, from: Direction, cut: Cut, now: Duration, exchanges: &mut Exchanges);
+
+    fn handle_sender(&mut self, _: &str) {}
+
+    fn handle_undelivered(&mut self, _: Direction) {}
+
+    fn poll_timeout(&self) -> Option<Duration>;
+
+    fn buffered(&self) -> usize;
+}
+
+/// What an observer has made of the traffic since it was last asked.
+#[derive(Debug, Default, PartialEq)]
+pub struct Observed {
+    pub entries: Vec<Entry>,
+    pub replies: Vec<Reply>,
+}
+
+impl Observer {
+    /// The ids of exchanges count up from `first_id`.
+    pub(crate) fn new(
+        follower: Box<dyn Follower>,
+        first_id: Uuid,
+        reply_timeout: Duration,
+    ) -> Self {
+        Self { follower, exchanges: Exchanges::new(first_id, reply_timeout) }
+    }
+
+    /// Says where inbound bytes now come from.
+    pub fn handle_sender(&mut self, address: &str) {
+        self.follower.handle_sender(address);
+    }
+
+    /// Some bytes could not be passed on.
+    pub fn handle_undelivered(&mut self, from: Direction) {
+        self.follower.handle_undelivered(from);
+    }
+
+    /// Says whether both directions can be heard. With one alone, silence proves nothing, so there
+    /// are no verdicts.
+    pub fn set_two_sided(&mut self, is_two_sided: bool) {
+        self.exchanges.set_two_sided(is_two_sided);
+    }
+
+    pub fn handle_input(&mut self, from: Direction, bytes: &[u8], now: Duration) {
+        self.follower.handle_input(from, bytes, now, &mut self.exchanges);
+    }
+
+    pub fn handle_timeout(&mut self, now: Duration) {
+        self.follower.handle_timeout(now, &mut self.exchanges);
+        self.exchanges.handle_timeout(now);
+    }
+
+    /// One side has gone. Its unfinished message is cut, and it will answer nothing more.
+    pub fn handle_close(&mut self, from: Direction, now: Duration) {
+        self.follower.cut(from, Cut::Closed, now, &mut self.exchanges);
+        self.exchanges.give_up(from.opposite());
+    }
+
+    /// One side can no longer be heard, so no reply from it will be missed. Replies from the other
+    /// side that are still on their way count as before.
+    pub fn handle_deafness(&mut self, side: Direction) {
+        self.exchanges.set_two_sided(false);
+        self.exchanges.forget(side.opposite());
+    }
+
+    /// Frees the memory that unfinished messages hold, since the traffic cannot be made to wait.
+    pub fn shed(&mut self, now: Duration) {
+        for from in Direction::BOTH {
+            self.follower.cut(from, Cut::TooLarge, now, &mut self.exchanges);
+        }
+    }
+
+    pub fn take(&mut self) -> Observed {
+        std::mem::take(&mut self.exchanges.observed)
+    }
+
+    pub fn poll_timeout(&self) -> Option<Duration> {
+        earliest([self.follower.poll_timeout(), self.exchanges.poll_timeout()])
+    }
+
+    pub fn buffered(&self) -> usize {
+        self.follower.buffered()
+    }
+}

@@ -1,0 +1,155 @@
+//! The end that stores each raw message, and then sends the fixed reply if there is one.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::splitter::Splitter;
+use crate::audit::Direction;
+use crate::instrument::message::{Cut, Dialect};
+use crate::instrument::session::{Entry, Now, Outcome, Output, Session};
+
+pub struct Receiver {
+    splitter: Splitter,
+    reply: Vec<u8>,
+    /// The whole messages in the commit that is under way.
+    committing: usize,
+    owed: usize,
+}
+
+impl Receiver {
+    pub fn new(dialect: Arc<Dialect>) -> Self {
+        let reply = dialect.raw.reply.clone().unwrap_or_default();
+        Self { splitter: Splitter::new(Direction::Inbound, dialect), reply, committing: 0, owed: 0 }
+    }
+}
+
+impl Session for Receiver {
+    fn handle_input(&mut self, bytes: &[u8], now: Now) {
+        self.splitter.handle_input(bytes, now.elapsed);
+    }
+
+    fn handle_timeout(&mut self, now: Now) {
+        self.splitter.handle_timeout(now.elapsed);
+    }
+
+    fn handle_close(&mut self) {
+        self.splitter.give_up(Cut::Closed);
+    }
+
+    fn handle_commit(&mut self, outcome: Outcome, _: Now) {
+        self.owed =
+            if outcome == Outcome::Stored && !self.reply.is_empty() { self.committing } else { 0 };
+    }
+
+    fn poll_output(&mut self, _: Now) -> Option<Output> {
+        if self.owed > 0 {
+            return Some(Output::Write(self.reply.repeat(std::mem::take(&mut self.owed))));
+        }
+        let entries = self.splitter.take_entries();
+        self.committing = entries
+            .iter()
+            .filter(|entry| matches!(entry, Entry::Event(draft) if draft.fingerprint.is_some()))
+            .count();
+        (!entries.is_empty()).then_some(Output::Commit(entries))
+    }
+
+    fn poll_timeout(&self) -> Option<Duration> {
+        self.splitter.poll_timeout()
+    }
+
+    fn buffered(&self) -> usize {
+        self.splitter.buffered()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+    use crate::instrument::message::{Format, Framing, Patterns};
+    use crate::instrument::testing::{Bench, context, dialect, seeded, traffic};
+
+    fn bench(framing: Framing, patterns: Patterns) -> Bench {
+        let raw = Format { framing, reply: Some(b"OK".into()), patterns };
+        Bench::new(Receiver::new(Dialect { raw, max_message_bytes: 100, ..dialect() }.into()))
+    }
+
+    fn marks() -> Framing {
+        Framing::Marks { start: b"<<".into(), end: b">>".into(), trailer: 1 }
+    }
+
+    #[test]
+    fn each_framing_finds_its_messages_and_replies_only_once_they_are_stored() {
+        let mut lines = bench(Framing::Lines, Patterns::default());
+        assert_eq!(lines.send(b"1.5 g\r\n\r\n2.5 g\n3."), b"OKOK");
+        lines.outcome = Outcome::Failed;
+        assert_eq!(lines.send(b"5 g\r"), b"");
+        assert_eq!(lines.payloads(), [b"1.5 g", b"2.5 g"]);
+
+        let mut marked = bench(marks(), Patterns::default());
+        assert_eq!((marked.send(b"x<<a>b\r>>"), marked.send(b"7\r\n<<c")), (vec![], b"OK".into()));
+        assert_eq!(marked.wait(30), b"");
+        assert_eq!(marked.payloads(), [&b"x"[..], b"a>b\r", b"c"]);
+        assert_eq!(
+            marked.codes(),
+            [
+                "INSTRUMENT_MESSAGE_INVALID",
+                "INSTRUMENT_MESSAGE_RECEIVED",
+                "INSTRUMENT_MESSAGE_INCOMPLETE"
+            ]
+        );
+
+        let mut idle = bench(Framing::default(), Patterns::default());
+        assert_eq!(
+            (idle.send(b"a\r\n"), idle.send(b"b\r\n"), idle.wait(1)),
+            (vec![], vec![], b"OK".into())
+        );
+        assert_eq!(idle.payloads(), [b"a\r\nb\r\n"]);
+    }
+
+    #[test]
+    fn patterns_pick_facts_and_nothing_else_leaves_the_message() {
+        let pattern = |text: &str| text.parse().ok();
+        let patterns = Patterns {
+            sample_id: pattern(r"^Tube (\S+)"),
+            operator: pattern(r"^By (.*)"),
+            error: pattern(r"^Fault (\w+)"),
+            patient_id: pattern(r"^MRN (\d+)"),
+            patient_name: pattern(r"^Name (.*)"),
+        };
+        let mut bench = bench(Framing::default(), patterns);
+        bench.send(b"Tube T7\r\nTube 5512\r\nBy Okafor\r\nMRN 5512\r\nName Okafor\r\nFault E4 for Okafor\r\n290 mOsm\r\n");
+        bench.close();
+        let masked = |text| dialect().key.pseudonym(text);
+        let expected = json!({
+            "protocol": "RAW", "direction": "INBOUND", "sample_ids": ["T7", masked("5512")], "test_codes": [], "test_count": 0,
+            "patient_refs": [masked("5512")], "operator": masked("Okafor"), "error_codes": ["E4"], "error_lines": 1,
+        });
+        assert_eq!(
+            (bench.codes(), context(&bench.events[0])),
+            (vec!["INSTRUMENT_ERROR_REPORTED"], expected)
+        );
+    }
+
+    #[test]
+    fn oversized_message_is_cut_and_the_next_is_whole() {
+        let mut bench = bench(Framing::Lines, Patterns::default());
+        assert_eq!(bench.send(&[&[b'x'; 5000][..], b"\nnext\n"].concat()), b"OK");
+        assert_eq!(bench.codes(), ["INSTRUMENT_MESSAGE_INCOMPLETE", "INSTRUMENT_MESSAGE_RECEIVED"]);
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn any_split_gives_the_same_events(
+            (whole, pieces) in traffic(&[b"<", b"<<", b">", b">>", b"\r\n", b"\n", b"12.5 g", &[b'x'; 60]]),
+            framing in prop::sample::select(vec![marks(), Framing::Lines, Framing::default()]),
+        ) {
+            let run = |pieces: &[Vec<u8>]| bench(framing.clone(), Patterns::default()).play(pieces);
+            prop_assert_eq!(run(&[whole]), run(&pieces));
+        }
+    }
+}

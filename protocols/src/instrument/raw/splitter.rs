@@ -1,0 +1,187 @@
+//! Cuts one direction of a raw link into messages.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::describe;
+use crate::audit::{Direction, Payload};
+use crate::instrument::message::noise::Noise;
+use crate::instrument::message::{Cut, Dialect, Framing, Protocol};
+use crate::instrument::session::{Entry, Held, earliest};
+
+pub(super) struct Splitter {
+    dialect: Arc<Dialect>,
+    state: State,
+    text: Vec<u8>,
+    /// How much of the text is stored already, and under what name.
+    held: (usize, Held),
+    last_heard: Duration,
+    noise: Noise,
+    entries: Vec<Entry>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    /// `text` holds what may be the beginning of a start mark.
+    Between,
+    Inside,
+    Trailer {
+        missing: usize,
+    },
+    /// In the rest of a message that was too large. `text` holds its last few bytes.
+    Skipping,
+}
+
+impl Splitter {
+    pub(super) fn new(direction: Direction, dialect: Arc<Dialect>) -> Self {
+        Self {
+            dialect,
+            state: State::Between,
+            text: Vec::new(),
+            held: (0, Held { direction, number: 0 }),
+            last_heard: Duration::ZERO,
+            noise: Noise::new(Protocol::Raw, direction),
+            entries: Vec::new(),
+        }
+    }
+
+    pub(super) fn is_between_messages(&self) -> bool {
+        self.state == State::Between
+    }
+
+    pub(super) fn handle_input(&mut self, bytes: &[u8], now: Duration) {
+        self.last_heard = now;
+        let dialect = self.dialect.clone();
+        bytes.iter().for_each(|byte| self.step(*byte, &dialect.raw.framing));
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Duration) {
+        if self.silence_deadline().is_some_and(|deadline| deadline <= now) {
+            self.end(Cut::Silence);
+        }
+        self.entries.extend(self.noise.take_if_due(now).map(Entry::from));
+    }
+
+    /// Gives up whatever is unfinished.
+    pub(super) fn give_up(&mut self, cut: Cut) {
+        let was_inside = self.state == State::Inside;
+        self.end(cut);
+        if cut == Cut::TooLarge && was_inside {
+            self.state = State::Skipping;
+        }
+        self.entries.extend(self.noise.take().map(Entry::from));
+    }
+
+    /// The other end has spoken, perhaps to acknowledge, so all that came so far must be stored.
+    pub(super) fn secure(&mut self) {
+        match (self.state, &self.dialect.raw.framing) {
+            (State::Inside, Framing::Lines | Framing::Marks { .. })
+                if self.held.0 < self.text.len() =>
+            {
+                self.entries.push(Entry::Hold {
+                    message: self.held.1,
+                    text: self.text[self.held.0..].to_vec(),
+                });
+                self.held.0 = self.text.len();
+            }
+            (State::Inside, Framing::Idle(_)) | (State::Trailer { .. }, _) => {
+                self.end(Cut::Silence)
+            }
+            _ => self.entries.extend(self.noise.take().map(Entry::from)),
+        }
+    }
+
+    pub(super) fn take_entries(&mut self) -> Vec<Entry> {
+        std::mem::take(&mut self.entries)
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Duration> {
+        earliest([self.silence_deadline(), self.noise.deadline()])
+    }
+
+    pub(super) fn buffered(&self) -> usize {
+        self.text.len() + self.noise.len()
+    }
+
+    fn silence_deadline(&self) -> Option<Duration> {
+        let wait = match self.dialect.raw.framing {
+            Framing::Idle(gap) => gap,
+            _ => self.dialect.receive_timeout,
+        };
+        (self.state != State::Between || !self.text.is_empty()).then(|| self.last_heard + wait)
+    }
+
+    fn step(&mut self, byte: u8, framing: &Framing) {
+        let (start, end, trailer): (&[u8], &[u8], _) = match framing {
+            Framing::Marks { start, end, trailer } => (start, end, *trailer),
+            Framing::Lines if matches!(byte, b'\r' | b'\n') => (&[], &[byte], 0),
+            Framing::Lines | Framing::Idle(_) => (&[], &[], 0),
+        };
+        if let State::Trailer { missing } = self.state {
+            return self.skip_trailer(missing - 1);
+        }
+        self.text.push(byte);
+        if self.state == State::Between && !start.is_empty() {
+            let matched = (0..self.text.len())
+                .find(|at| start.starts_with(&self.text[*at..]))
+                .unwrap_or(self.text.len());
+            self.entries.extend(
+                self.noise
+                    .push(self.text.drain(..matched).as_slice(), self.last_heard)
+                    .map(Entry::from),
+            );
+            if self.text == start {
+                (self.state, self.text) = (State::Inside, Vec::new());
+            }
+            return;
+        } else if self.state == State::Between {
+            self.state = State::Inside;
+        }
+        if !end.is_empty() && self.text.ends_with(end) {
+            self.text.truncate(if self.state == State::Skipping {
+                0
+            } else {
+                self.text.len() - end.len()
+            });
+            self.skip_trailer(trailer);
+        } else if self.state == State::Skipping {
+            self.text.drain(..self.text.len().saturating_sub(end.len()));
+        } else if self.text.len() > self.dialect.max_message_bytes {
+            self.give_up(Cut::TooLarge);
+        }
+    }
+
+    fn skip_trailer(&mut self, missing: usize) {
+        self.state = State::Trailer { missing };
+        if missing == 0 {
+            self.end(Cut::Silence);
+        }
+    }
+
+    /// Ends the message here. `cut` is what befell it, unless this is where it should end.
+    fn end(&mut self, cut: Cut) {
+        let (state, text) =
+            (std::mem::replace(&mut self.state, State::Between), std::mem::take(&mut self.text));
+        let cut = match (state, &self.dialect.raw.framing) {
+            (State::Skipping, _) => return,
+            (State::Between, _) => {
+                return self
+                    .entries
+                    .extend(self.noise.push(&text, self.last_heard).map(Entry::from));
+            }
+            (State::Trailer { .. }, _) => None,
+            (State::Inside, Framing::Idle(_)) if cut != Cut::TooLarge => None,
+            (State::Inside, _) => Some(cut),
+        };
+        if !text.trim_ascii().is_empty() {
+            self.entries.extend(self.noise.take().map(Entry::from));
+            self.entries.push(
+                describe(&Payload::new(text), cut, self.held.1.direction, &self.dialect).into(),
+            );
+        }
+        if std::mem::take(&mut self.held.0) > 0 {
+            self.entries.push(Entry::Release { message: self.held.1 });
+            self.held.1.number += 1;
+        }
+    }
+}

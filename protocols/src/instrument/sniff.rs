@@ -1,0 +1,98 @@
+//! Tells what a burst of unknown traffic is.
+
+use super::astm::frame::{ENQ, EOT, STX};
+use super::message::Protocol;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Finding {
+    /// Readable as it came.
+    Traffic(Protocol),
+    /// Seven-bit text that was read with its parity bit as an eighth.
+    SevenBit(Protocol, Parity),
+    /// What a wrong baud rate makes of anything.
+    Unreadable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Parity {
+    Even,
+    Odd,
+}
+
+pub fn examine(bytes: &[u8]) -> Finding {
+    let has_parity =
+        |ones: u32| !bytes.is_ascii() && bytes.iter().all(|byte| byte.count_ones() % 2 == ones);
+    let stripped: Vec<u8> = bytes.iter().map(|byte| byte & 0x7f).collect();
+    // A few bytes have one parity by chance, unless they are also a protocol's opening.
+    let seven_bit =
+        readable(&stripped).filter(|protocol| bytes.len() >= 12 || *protocol == Protocol::Astm);
+    match (seven_bit, readable(bytes)) {
+        (Some(protocol), _) if has_parity(0) => Finding::SevenBit(protocol, Parity::Even),
+        (Some(protocol), _) if has_parity(1) => Finding::SevenBit(protocol, Parity::Odd),
+        (_, Some(protocol)) => Finding::Traffic(protocol),
+        _ => Finding::Unreadable,
+    }
+}
+
+/// The fields of a header that name the sender and its version; for raw text, its first lines.
+/// They are for matching against profiles, and may hold anything.
+pub fn signature(protocol: Protocol, bytes: &[u8]) -> String {
+    let text = String::from_utf8_lossy(&bytes[..bytes.len().min(4096)]);
+    let start = match protocol {
+        Protocol::Hl7 => text.find("MSH"),
+        Protocol::Astm => text.find('H'),
+        Protocol::Raw => None,
+    };
+    text[start.unwrap_or(0)..].into()
+}
+
+fn readable(bytes: &[u8]) -> Option<Protocol> {
+    let holds = |text: &[u8]| memchr::memmem::find(bytes, text).is_some();
+    let has_frame = bytes.windows(3).any(|window| {
+        matches!(window, [STX, b'0'..=b'7', b'H' | b'P' | b'O' | b'R' | b'Q' | b'C' | b'L'])
+    });
+    let is_text = |byte: &&u8| {
+        byte.is_ascii_graphic() || byte.is_ascii_whitespace() || matches!(**byte, 1..=6 | 0x1b)
+    };
+    if holds(b"MSH|") {
+        Some(Protocol::Hl7)
+    } else if bytes.contains(&ENQ) && bytes.iter().all(|byte| matches!(*byte, ENQ | EOT))
+        || holds(b"H|\\^")
+        || has_frame && holds(b"|")
+    {
+        Some(Protocol::Astm)
+    } else {
+        let is_readable = bytes.iter().filter(is_text).count() * 10 >= bytes.len() * 9
+            || str::from_utf8(bytes).is_ok() && !holds(b"\0");
+        (bytes.len() >= 4 && is_readable)
+            .then(|| Protocol::detect(bytes).filter(|_| holds(b"|")).unwrap_or(Protocol::Raw))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_parity(text: &[u8], ones: u32) -> Vec<u8> {
+        text.iter()
+            .map(|byte| if byte.count_ones() % 2 == ones { *byte } else { byte | 0x80 })
+            .collect()
+    }
+
+    #[test]
+    fn protocol_and_line_settings_are_told_from_one_burst() {
+        assert_eq!(examine(b"\x05"), Finding::Traffic(Protocol::Astm));
+        assert_eq!(examine(b"|F\r\x03A1\r\n\x024R|1|^^^K"), Finding::Traffic(Protocol::Astm));
+        assert_eq!(examine(b"\x0bMSH|^~\\&|caf\xe9"), Finding::Traffic(Protocol::Hl7));
+        assert_eq!(examine(b"ST,+0012.50  g\r\n"), Finding::Traffic(Protocol::Raw));
+        assert_eq!(
+            examine(&with_parity(b"ST,+0012.50  g\r\n", 0)),
+            Finding::SevenBit(Protocol::Raw, Parity::Even)
+        );
+        assert_eq!(
+            examine(&with_parity(b"\x05", 1)),
+            Finding::SevenBit(Protocol::Astm, Parity::Odd)
+        );
+        assert_eq!(examine(b"\xf8\x80\xfe\x05\x00\x98\xe6x"), Finding::Unreadable);
+    }
+}

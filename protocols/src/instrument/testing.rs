@@ -1,0 +1,139 @@
+//! Runs a session in memory, on a virtual clock.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use serde_json::Value;
+
+use super::message::Dialect;
+use super::session::{Entry, Held, Now, Outcome, Output, Session, Verdict};
+use crate::audit::{Draft, PseudonymKey};
+
+pub(crate) fn dialect() -> Dialect {
+    Dialect::new(PseudonymKey::new(b"a key for tests"))
+}
+
+pub(crate) fn context(draft: &Draft) -> Value {
+    serde_json::to_value(&draft.context).unwrap()
+}
+
+pub(crate) fn seeded() -> ProptestConfig {
+    ProptestConfig {
+        cases: 2000,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}
+
+/// A stream of `words` and a few random bytes, whole and cut into pieces.
+pub(crate) fn traffic(words: &[&[u8]]) -> impl Strategy<Value = (Vec<u8>, Vec<Vec<u8>>)> + use<> {
+    let words: Vec<Vec<u8>> = words.iter().map(|word| word.to_vec()).collect();
+    let word = prop_oneof![8 => prop::sample::select(words), 1 => prop::collection::vec(any::<u8>(), 1..6)];
+    (prop::collection::vec(word, 0..40), prop::collection::vec(1..30usize, 1..8)).prop_map(
+        |(words, sizes)| {
+            let whole = words.concat();
+            let (mut pieces, mut rest) = (Vec::new(), &whole[..]);
+            while !rest.is_empty() {
+                let size = sizes[pieces.len() % sizes.len()].min(rest.len());
+                pieces.push(rest[..size].to_vec());
+                rest = &rest[size..];
+            }
+            (whole, pieces)
+        },
+    )
+}
+
+pub(crate) struct Bench {
+    pub(crate) session: Box<dyn Session>,
+    /// How each commit ends.
+    pub(crate) outcome: Outcome,
+    pub(crate) events: Vec<Draft>,
+    pub(crate) held: HashMap<Held, Vec<u8>>,
+    pub(crate) verdicts: Vec<Verdict>,
+    now: Now,
+}
+
+impl Bench {
+    pub(crate) fn new(session: impl Session + 'static) -> Self {
+        Self {
+            session: Box::new(session),
+            outcome: Outcome::Stored,
+            events: Vec::new(),
+            held: HashMap::new(),
+            verdicts: Vec::new(),
+            now: Now { elapsed: Duration::ZERO, wall: Timestamp::UNIX_EPOCH },
+        }
+    }
+
+    /// Gives the session some bytes, and returns what it writes.
+    pub(crate) fn send(&mut self, bytes: &[u8]) -> Vec<u8> {
+        self.session.handle_input(bytes, self.now);
+        self.drain()
+    }
+
+    pub(crate) fn wait(&mut self, seconds: u64) -> Vec<u8> {
+        let (end, mut written) = (self.now.elapsed + Duration::from_secs(seconds), Vec::new());
+        while let Some(deadline) = self.session.poll_timeout().filter(|deadline| *deadline <= end) {
+            self.now.elapsed = self.now.elapsed.max(deadline);
+            self.session.handle_timeout(self.now);
+            written.extend(self.drain());
+            assert!(
+                self.session.poll_timeout().is_none_or(|next| next > deadline),
+                "a deadline that never passes"
+            );
+        }
+        self.now.elapsed = end;
+        written
+    }
+
+    pub(crate) fn close(&mut self) -> Vec<u8> {
+        self.session.handle_close();
+        self.drain()
+    }
+
+    /// Sends the pieces and closes. Returns the events and the replies.
+    pub(crate) fn play(mut self, pieces: &[Vec<u8>]) -> (Vec<Draft>, Vec<u8>) {
+        let mut written: Vec<u8> = pieces.iter().flat_map(|piece| self.send(piece)).collect();
+        written.extend(self.close());
+        assert!(self.held.is_empty() && self.session.buffered() == 0, "bytes were left behind");
+        (self.events, written)
+    }
+
+    pub(crate) fn codes(&self) -> Vec<&str> {
+        self.events.iter().map(|event| event.code.name()).collect()
+    }
+
+    pub(crate) fn payloads(&self) -> Vec<&[u8]> {
+        self.events.iter().filter_map(|event| Some(event.payload.as_ref()?.bytes())).collect()
+    }
+
+    fn drain(&mut self) -> Vec<u8> {
+        let mut written = Vec::new();
+        while let Some(output) = self.session.poll_output(self.now) {
+            match output {
+                Output::Write(bytes) => written.extend(bytes),
+                Output::Replied(_) => {}
+                Output::Sent(verdict) => self.verdicts.push(verdict),
+                Output::Commit(entries) => {
+                    if self.outcome == Outcome::Stored {
+                        entries.into_iter().for_each(|entry| self.store(entry));
+                    }
+                    self.session.handle_commit(self.outcome, self.now);
+                }
+            }
+        }
+        written
+    }
+
+    fn store(&mut self, entry: Entry) {
+        match entry {
+            Entry::Event(draft) => self.events.push(*draft),
+            Entry::Hold { message, text } => self.held.entry(message).or_default().extend(text),
+            Entry::Release { message } => drop(self.held.remove(&message)),
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! Character sets, regular expressions and the notation for control characters.
+
+pub mod charset;
+pub mod notation;
+pub mod pattern;

@@ -1,0 +1,104 @@
+use serde_json::json;
+
+use super::*;
+use crate::instrument::testing::{context, dialect};
+
+fn read(request: Value) -> Result<Vec<Draft>, Violation> {
+    Contract { codes: Vec::new(), key: dialect().key }.read(request, "fresh")
+}
+
+/// A valid event, with `changes` laid over it. Null removes a key.
+fn event(changes: Value) -> Value {
+    let mut event = json!({
+        "event": "ANALYZER_CONFIG_UPDATED", "entity_type": "analyzer", "entity_id": "chem-1", "app_id": "setup",
+        "user_id": "kim", "reason": "new lot", "field": "lot", "previous_value": "A", "new_value": "B", "context": { "route": "PUT /lot" },
+    });
+    for (key, value) in changes.as_object().unwrap() {
+        event[key] = value.clone();
+    }
+    event.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+    event
+}
+
+#[test]
+fn each_violation_names_its_field() {
+    let no_change = |context: Value| json!({ "field": null, "previous_value": null, "new_value": null, "context": context });
+    for (changes, field) in [
+        (json!({ "event": "MADE_UP" }), "event"),
+        (json!({ "activity": "PRINT" }), "activity"),
+        (json!({ "entity_id": "x".repeat(65) }), "entity_id"),
+        (json!({ "app_id": null }), "app_id"),
+        (json!({ "app_id": "labtap/0.1.0" }), "app_id"),
+        (json!({ "reason": null }), "reason"),
+        (json!({ "mechanism": "MANUAL", "user_id": null }), "user_id"),
+        (json!({ "mechanism": "AUTOMATIC" }), "user_id"),
+        (json!({ "ip_address": "here" }), "ip_address"),
+        (json!({ "site_id": "ELSEWHERE" }), "site_id"),
+        (json!({ "new_value": null }), "new_value"),
+        (json!({ "new_value": "x".repeat(65_536) }), "new_value"),
+        (json!({ "field": null }), "field"),
+        (json!({ "context": {} }), "context.route"),
+        (json!({ "context": { "route": "r", "notes": "x".repeat(16_000) } }), "context"),
+        (
+            json!({ "context": { "route": "r", "diff": [{ "field": "a" }, { "field": "b" }] } }),
+            "field",
+        ),
+        (
+            json!({ "event": "ORDER_CREATED", "context": { "job_name": "j", "order_id": 1, "source": "s" } }),
+            "context.priority",
+        ),
+        (no_change(json!({ "route": "r" })), "field"),
+        (
+            no_change(json!({ "route": "r", "diff": [{ "field": "a" }, 7] })),
+            "context.diff[1].field",
+        ),
+    ] {
+        assert_eq!(read(event(changes.clone())).unwrap_err().field, field);
+        assert_eq!(
+            read(json!({ "events": [event(json!({})), event(changes)] })).unwrap_err().field,
+            format!("events[1].{field}")
+        );
+    }
+}
+
+#[test]
+fn several_events_share_one_tx_id() {
+    let events = [event(json!({})), event(json!({ "user_id": null, "reason": null }))];
+    let told = |request| {
+        read(request)
+            .unwrap()
+            .into_iter()
+            .map(|draft| json!([draft.tx_id, draft.user]))
+            .collect::<Value>()
+    };
+    assert_eq!(told(json!({ "events": events })), json!([["fresh", "kim"], ["fresh", null]]));
+    assert_eq!(told(json!({ "events": events, "tx_id": "own" }))[1][0], "own");
+}
+
+#[test]
+fn patient_data_and_secrets_are_masked_wherever_they_are_repeated() {
+    let diff = json!([
+        { "field": "NameLast", "previous_value": "Okafor", "new_value": { "text": "Eze" } },
+        { "field": "status", "previous_value": "draft", "new_value": "final" },
+    ]);
+    let draft = read(event(json!({
+        "event": "PATIENT_DEMOGRAPHICS_UPDATED", "entity_type": "patient", "entity_id": "MRN5512", "reason": "Mrs OKAFOR married",
+        "field": null, "previous_value": null, "new_value": null,
+        "context": { "route": "PATCH /patient/MRN5512?token=t0p", "entity_version": 7, "diff": diff, "client": { "api_key": "k3y", "DOB": 19840229 } },
+    })))
+    .unwrap()
+    .remove(0);
+    let (context, patient) = (context(&draft), dialect().key.pseudonym("MRN5512"));
+    let shown = format!("{context} {:?} {:?}", draft.reason, draft.scope).to_lowercase();
+    assert!(
+        !["okafor", "eze", "mrn5512", "t0p", "k3y", "19840229"]
+            .iter()
+            .any(|secret| shown.contains(secret)),
+        "{shown}"
+    );
+    assert_eq!(
+        (&draft.scope.unwrap().entity_id, &context["patient_refs"]),
+        (&patient, &json!([patient]))
+    );
+    assert_eq!((&context["diff"][1], &context["entity_version"]), (&diff[1], &json!(7)));
+}

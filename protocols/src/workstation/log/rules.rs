@@ -1,0 +1,180 @@
+//! Which records of a log become events, and how a flood of them folds.
+
+use std::time::Duration;
+
+use crate::audit::{Draft, EventCode, PseudonymKey, Severity, scrub, shorten};
+use crate::text::pattern::Pattern;
+
+const MAX_MESSAGE_CHARS: usize = 2000;
+
+/// How many events may come in a burst, and how many more each second after that.
+const BURST: f64 = 1000.0;
+const PER_SECOND: f64 = 5.0;
+
+/// Of the records in a flood, this many kinds are told apart.
+const MAX_KINDS: usize = 10;
+
+/// The same text more often than this in one reading is counted instead.
+const MAX_IDENTICAL: usize = 10;
+
+#[derive(Clone, Debug)]
+pub struct Rules {
+    pub errors: Pattern,
+    pub warnings: Option<Pattern>,
+    /// What the site knows to be patient data in this log.
+    pub mask: Vec<Pattern>,
+    pub key: PseudonymKey,
+}
+
+/// Turns records into events, at a bounded rate.
+pub struct Matcher {
+    rules: Rules,
+    allowance: f64,
+    refilled: Duration,
+}
+
+struct Found<'a> {
+    record: &'a str,
+    severity: Severity,
+    count: usize,
+}
+
+impl Matcher {
+    pub fn new(rules: Rules) -> Self {
+        Self { rules, allowance: BURST, refilled: Duration::ZERO }
+    }
+
+    /// The events for one reading of a file. Every matching record is in exactly one event's count.
+    pub fn events(&mut self, records: &[String], now: Duration) -> Vec<Draft> {
+        let waited = now.saturating_sub(std::mem::replace(&mut self.refilled, now));
+        self.allowance = BURST.min(self.allowance + waited.as_secs_f64() * PER_SECOND);
+        let mut found: Vec<_> = records
+            .iter()
+            .filter_map(|record| Some(Found { record, severity: self.severity(record)?, count: 1 }))
+            .collect();
+        if found.len() as f64 > self.allowance {
+            // Records that differ only in their numbers are taken for one fault.
+            let kind = |record: &str| {
+                record.chars().filter(|c| !c.is_ascii_digit()).take(200).collect::<String>()
+            };
+            found = fold(found, kind, MAX_KINDS);
+            self.allowance = 0.0;
+        } else {
+            found = found.chunk_by(|a, b| a.record == b.record).flat_map(fold_run).collect();
+            self.allowance -= found.len() as f64;
+        }
+        found.iter().map(|found| self.describe(found)).collect()
+    }
+
+    fn severity(&self, record: &str) -> Option<Severity> {
+        let is_warning =
+            || self.rules.warnings.as_ref().is_some_and(|pattern| pattern.0.is_match(record));
+        self.rules
+            .errors
+            .0
+            .is_match(record)
+            .then_some(Severity::Error)
+            .or_else(|| is_warning().then_some(Severity::Warning))
+    }
+
+    fn describe(&self, found: &Found<'_>) -> Draft {
+        let Rules { errors, warnings, mask, key } = &self.rules;
+        let pattern =
+            warnings.as_ref().filter(|_| found.severity == Severity::Warning).unwrap_or(errors);
+        // Masked before it is cut, since half a secret matches no pattern.
+        let masked = scrub(found.record, mask.iter().map(|pattern| &pattern.0), key);
+        let groups = pattern.0.captures(found.record);
+        let group = |name| {
+            let text = groups.as_ref()?.name(name)?.as_str().trim();
+            // Text that masking took out of the message must not come back as a field.
+            (!text.is_empty()).then(|| {
+                if masked.contains(text) {
+                    shorten(text, 64).into_owned()
+                } else {
+                    key.pseudonym(text)
+                }
+            })
+        };
+        let message = shorten(&masked, MAX_MESSAGE_CHARS);
+        let draft = Draft::new(EventCode::LOG_ERROR_REPORTED)
+            .severity(found.severity)
+            .with("error_message", &*message)
+            .with("error_code", group("code"))
+            .with("source_time", group("time"))
+            .with("count", (found.count > 1).then_some(found.count))
+            .with(
+                "truncated",
+                (message.len() != masked.len() || found.record.ends_with('…'))
+                    .then(|| vec!["error_message"]),
+            );
+        Draft { user: group("user"), ..draft }
+    }
+}
+
+fn fold_run<'a>(run: &[Found<'a>]) -> Vec<Found<'a>> {
+    let (repeats, count) = if run.len() > MAX_IDENTICAL { (1, run.len()) } else { (run.len(), 1) };
+    run[..repeats].iter().map(|found| Found { count, ..*found }).collect()
+}
+
+/// One of each kind, with its count. Kinds beyond `most` are counted with the last of their severity.
+fn fold<'a>(found: Vec<Found<'a>>, kind: impl Fn(&str) -> String, most: usize) -> Vec<Found<'a>> {
+    let mut kinds: Vec<(String, Found<'a>)> = Vec::new();
+    for found in found {
+        let (kind, is_full) = (kind(found.record), kinds.len() >= most);
+        let same = kinds.iter().position(|(known, _)| *known == kind);
+        match same.or_else(|| {
+            kinds.iter().rposition(|(_, known)| is_full && known.severity == found.severity)
+        }) {
+            Some(index) => kinds[index].1.count += 1,
+            None => kinds.push((kind, found)),
+        }
+    }
+    kinds.into_iter().map(|(_, found)| found).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::instrument::testing::{context, dialect};
+
+    fn matcher() -> Matcher {
+        let errors = r"^(?<time>\S+) ERROR (?<code>\w+)(?: by (?<user>\w+))?".parse().unwrap();
+        Matcher::new(Rules {
+            errors,
+            warnings: "WARN".parse().ok(),
+            mask: vec!["Okafor".parse().unwrap()],
+            key: dialect().key,
+        })
+    }
+
+    fn counts(events: &[Draft]) -> Vec<u64> {
+        events.iter().map(|event| context(event)["count"].as_u64().unwrap_or(1)).collect()
+    }
+
+    #[test]
+    fn named_groups_become_fields_but_never_bring_back_masked_text() {
+        let records =
+            ["9:00 INFO fine", "9:01 ERROR E7 by kim password=x1", "9:02 ERROR Okafor", "WARN low"]
+                .map(String::from);
+        let events = matcher().events(&records, Duration::ZERO);
+        let expected = serde_json::json!({ "error_message": "9:01 ERROR E7 by kim password=[REDACTED]", "error_code": "E7", "source_time": "9:01" });
+        assert_eq!((context(&events[0]), events[0].user.as_deref()), (expected, Some("kim")));
+        assert!(!context(&events[1]).to_string().contains("Okafor"));
+        assert_eq!((events.len(), events[2].code.severity), (3, Severity::Warning));
+    }
+
+    #[test]
+    fn floods_fold_into_counts_and_the_allowance_comes_back() {
+        let numbered = |count| {
+            (0..count).map(|number| format!("{number} ERROR E{number} jam")).collect::<Vec<_>>()
+        };
+        let (mut matcher, second) = (matcher(), Duration::from_secs(1));
+        assert_eq!(counts(&matcher.events(&vec!["WARN same".into(); 50], Duration::ZERO)), [50]);
+        assert_eq!(
+            counts(&matcher.events(&[numbered(5000), vec!["WARN other".into()]].concat(), second)),
+            [5000, 1]
+        );
+        assert_eq!(counts(&matcher.events(&numbered(20), 2 * second)), [20]);
+        assert_eq!(counts(&matcher.events(&numbered(20), 60 * second)), [1; 20]);
+    }
+}

@@ -1,0 +1,129 @@
+//! Gathers the bytes that go to a printer into jobs.
+
+use std::time::Duration;
+
+use uuid::Uuid;
+
+use super::format::{Format, is_status_query};
+use crate::audit::{Direction, Draft, EventCode, Payload, shorten};
+use crate::instrument::message::{Cut, MAX_MESSAGE_BYTES};
+use crate::instrument::observer::{Exchanges, Follower, Observer};
+use crate::workstation::documents::Disclosure;
+
+/// On a connection that stays open, a job that could be over is over after this much quiet.
+const QUIET: Duration = Duration::from_secs(1);
+
+/// One that could not be is given this long: its printer may be waiting for paper.
+const PATIENCE: Duration = Duration::from_mins(10);
+
+const TAIL_BYTES: usize = 128;
+
+/// Reads the jobs that pass a printer's relay. They count as inbound traffic.
+pub fn observer(disclosure: Disclosure) -> Observer {
+    Observer::new(Box::new(Spool::new(disclosure)), Uuid::nil(), Duration::ZERO)
+}
+
+struct Spool {
+    disclosure: Disclosure,
+    sender: Option<String>,
+    job: Option<Job>,
+}
+
+struct Job {
+    /// Its start, or all of it.
+    kept: Vec<u8>,
+    tail: Vec<u8>,
+    bytes: usize,
+    sender: Option<String>,
+    deadline: Duration,
+    is_undelivered: bool,
+}
+
+impl Spool {
+    fn new(disclosure: Disclosure) -> Self {
+        Self { disclosure, sender: None, job: None }
+    }
+
+    fn finish(&mut self, exchanges: &mut Exchanges) {
+        let Some(job) = self.job.take().filter(|job| !is_status_query(&job.kept)) else { return };
+        let format = Format::of(&job.kept);
+        let facts = format.read(&job.kept);
+        let draft = match job.is_undelivered {
+            true => Draft::new(EventCode::PRINT_JOB_FAILED)
+                .because("the printer could not be reached, or went away"),
+            false => Draft::new(EventCode::PRINT_JOB_SENT),
+        };
+        let draft = draft
+            .with("format", format.as_str())
+            .with("bytes", job.bytes)
+            .with("label_count", facts.labels)
+            .with("sending_host", job.sender)
+            .with("payload_is_cut", (job.kept.len() < job.bytes).then_some(true));
+        let mut draft = self.disclosure.describe(draft, facts.name.as_deref(), &facts.texts);
+        let payload = Payload::new(job.kept);
+        (draft.fingerprint, draft.user) =
+            (Some(payload.sha256()), facts.user.map(|user| shorten(&user, 64).into()));
+        exchanges.record(draft.carrying(payload));
+    }
+}
+
+impl Follower for Spool {
+    fn handle_input(&mut self, from: Direction, bytes: &[u8], now: Duration, _: &mut Exchanges) {
+        if from == Direction::Outbound {
+            return;
+        }
+        let new = || Job {
+            kept: Vec::new(),
+            tail: Vec::new(),
+            bytes: 0,
+            sender: self.sender.clone(),
+            deadline: now,
+            is_undelivered: false,
+        };
+        let job = self.job.get_or_insert_with(new);
+        if job.kept.len() == job.bytes {
+            job.kept.extend_from_slice(&bytes[..bytes.len().min(MAX_MESSAGE_BYTES - job.bytes)]);
+        }
+        job.bytes += bytes.len();
+        job.tail.extend_from_slice(&bytes[bytes.len().saturating_sub(TAIL_BYTES)..]);
+        job.tail.drain(..job.tail.len().saturating_sub(TAIL_BYTES));
+        job.deadline = now
+            + if Format::of(&job.kept).can_end(&job.tail) || is_status_query(&job.kept) {
+                QUIET
+            } else {
+                PATIENCE
+            };
+    }
+
+    fn handle_timeout(&mut self, now: Duration, exchanges: &mut Exchanges) {
+        if self.poll_timeout().is_some_and(|deadline| deadline <= now) {
+            self.finish(exchanges);
+        }
+    }
+
+    fn cut(&mut self, from: Direction, cut: Cut, _: Duration, exchanges: &mut Exchanges) {
+        match (from, cut, &mut self.job) {
+            (Direction::Inbound, Cut::TooLarge, Some(job)) => {
+                job.kept = job.kept[..job.kept.len().min(16 << 10)].into()
+            }
+            (Direction::Inbound, ..) => self.finish(exchanges),
+            (Direction::Outbound, ..) => {}
+        }
+    }
+
+    fn handle_sender(&mut self, address: &str) {
+        self.sender = Some(address.into());
+    }
+
+    fn handle_undelivered(&mut self, from: Direction) {
+        self.job.iter_mut().for_each(|job| job.is_undelivered |= from == Direction::Inbound);
+    }
+
+    fn poll_timeout(&self) -> Option<Duration> {
+        self.job.as_ref().map(|job| job.deadline)
+    }
+
+    fn buffered(&self) -> usize {
+        self.job.as_ref().map_or(0, |job| job.kept.len())
+    }
+}
