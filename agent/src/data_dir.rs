@@ -5,7 +5,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use labtap_common::{files, text_file};
+use labtap_common::files;
+use labtap_common::files::text_file;
 use labtap_protocols::audit::PseudonymKey;
 
 use crate::Error;

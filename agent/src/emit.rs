@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use labtap_common::http::{self, Reach};
-use labtap_common::text_file;
+use labtap_common::files::text_file;
+use labtap_common::net::http;
+use labtap_common::net::http::Reach;
 use reqwest::header::CONTENT_TYPE;
 use serde_json::Value;
 

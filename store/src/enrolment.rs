@@ -3,8 +3,9 @@
 use std::path::Path;
 use std::time::Duration;
 
+use labtap_common::files;
+use labtap_common::net::certificates;
 use labtap_common::settings::WebAddress;
-use labtap_common::{certificates, files};
 use labtap_protocols::audit::{Draft, EventCode, Hash, shorten};
 use labtap_protocols::delivery::enrolment::{Admission, Application, Code};
 

@@ -3,7 +3,8 @@
 
 use std::path::PathBuf;
 
-use labtap_common::{files, text_file};
+use labtap_common::files;
+use labtap_common::files::text_file;
 use labtap_protocols::audit::{Draft, EventCode, PseudonymKey};
 
 use crate::database::Sql;

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use labtap_common::lock;
-use labtap_common::metrics::Metrics;
+use labtap_common::net::metrics::Metrics;
 use serde_json::{Value, json};
 
 use crate::database::params;

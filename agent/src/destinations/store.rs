@@ -1,9 +1,9 @@
 //! A labtap store: its routes for events, payloads and heartbeats.
 
 use jiff::Timestamp;
-use labtap_common::certificates;
 use labtap_common::delivery::{Destination, Failure};
-use labtap_common::http::{self, Unusable};
+use labtap_common::net::http::Unusable;
+use labtap_common::net::{certificates, http};
 use labtap_protocols::audit::{Hash, Head};
 use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, DATE, HeaderMap};
 use reqwest::tls::TlsInfo;

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use labtap_common::delivery::{Failure, LINGER, Route};
-use labtap_common::http;
+use labtap_common::net::http;
 use labtap_protocols::audit::{Draft, Head, Host};
 use labtap_protocols::instrument::session::Outcome;
 

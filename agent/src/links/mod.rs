@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use budget::{Budget, Share};
 pub(crate) use driver::{READ_BYTES, Sink, drive, elapsed, now, until};
-use labtap_common::Backoff;
+use labtap_common::net::Backoff;
 use labtap_protocols::audit::{Device, DeviceIdType, Draft, EventCode, Scope};
 use lifeline::Pulse;
 pub(crate) use lifeline::{Ending, Lifeline, Seat};

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use labtap_common::text_file;
+use labtap_common::files::text_file;
 use labtap_protocols::instrument::message::Protocol;
 use toml_edit::DocumentMut;
 

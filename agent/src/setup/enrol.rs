@@ -4,7 +4,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use labtap_common::delivery::Kind;
-use labtap_common::http::{self, Reach};
+use labtap_common::net::http;
+use labtap_common::net::http::Reach;
 use labtap_common::settings::WebAddress;
 use labtap_protocols::audit::Hash;
 use labtap_protocols::delivery::enrolment::{Admission, Application, Code};

@@ -1,7 +1,8 @@
 //! `/health` and `/metrics`, for a monitoring system. They hold counts and ids, and no traffic.
 
 use hyper::{Method, StatusCode};
-use labtap_common::metrics::{self, Metrics};
+use labtap_common::net::metrics;
+use labtap_common::net::metrics::Metrics;
 use serde_json::json;
 
 use super::{Surroundings, Task};

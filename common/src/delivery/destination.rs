@@ -4,9 +4,9 @@ use labtap_protocols::formats::syslog::Format;
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use serde::{Deserialize, Deserializer, de};
 
-use crate::http::{Reach, Unusable, unusable};
+use crate::files::text_file;
+use crate::net::http::{Reach, Unusable, unusable};
 use crate::settings::{Fault, FilePath, Name, Parsed, Period, WebAddress};
-use crate::text_file;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]

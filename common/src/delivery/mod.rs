@@ -14,8 +14,8 @@ use labtap_protocols::formats::Stored;
 pub use portion::Portion;
 use tokio_util::sync::CancellationToken;
 
-use crate::Backoff;
-use crate::http::Unusable;
+use crate::net::Backoff;
+use crate::net::http::Unusable;
 
 const MAX_RETRY_WAIT: Duration = Duration::from_secs(15);
 

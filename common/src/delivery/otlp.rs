@@ -5,7 +5,7 @@ use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderMap};
 use reqwest::{Client, StatusCode};
 
 use super::{Blame, Destination, Failure};
-use crate::http;
+use crate::net::http;
 
 const MAX_REPLY_BYTES: usize = 64 << 10;
 

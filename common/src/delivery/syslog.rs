@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::{Destination, Failure};
-use crate::http::Reach;
+use crate::net::http::Reach;
 
 const WINDOW_BYTES: usize = 4 << 20;
 

@@ -12,7 +12,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::values::{BACKSLASH, relative_to};
-use crate::text_file;
+use crate::files::text_file;
 
 const WINDOWS_PATH: &str = r#"write a Windows path or a pattern in single quotes, as 'C:\labtap\data', or double each backslash, as "C:\\labtap\\data""#;
 

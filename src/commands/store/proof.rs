@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use anyhow::anyhow;
 use clap::{Args, Subcommand};
-use labtap_common::text_file;
+use labtap_common::files::text_file;
 use labtap_store::{PublicKey, Verified};
 
 use super::{Data, actor};

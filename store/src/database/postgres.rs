@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use labtap_common::http::Reach;
 use labtap_common::lock;
+use labtap_common::net::http::Reach;
 use labtap_common::settings::WebAddress;
 use postgres::binary_copy::BinaryCopyInWriter;
 use postgres::config::{Host, SslMode};

@@ -49,6 +49,6 @@ pub(super) fn health(call: Call) -> Result<Response, Refusal> {
 }
 
 pub(super) fn metrics(call: Call) -> Result<Response, Refusal> {
-    Ok(([("content-type", labtap_common::metrics::CONTENT_TYPE)], call.store.metrics()?)
+    Ok(([("content-type", labtap_common::net::metrics::CONTENT_TYPE)], call.store.metrics()?)
         .into_response())
 }

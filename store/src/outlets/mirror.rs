@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::fmt;
 use std::str::FromStr;
 
-use labtap_common::text_file;
+use labtap_common::files::text_file;
 use labtap_protocols::audit::{Head, StreamId};
 use labtap_protocols::formats::{Repertoire, Row, Stored, clqms, lims, log_types};
 

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use labtap_common::delivery::{Failure, Route};
-use labtap_common::http::{self, Reach, unusable};
-use labtap_common::text_file;
+use labtap_common::files::text_file;
+use labtap_common::net::http;
+use labtap_common::net::http::{Reach, unusable};
 use labtap_protocols::audit::Draft;
 use serde_json::Value;
 

@@ -9,7 +9,7 @@ use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use hyper::header::{self, HeaderMap};
 use hyper::{Method, Request, StatusCode};
-use labtap_common::text_file;
+use labtap_common::files::text_file;
 use labtap_protocols::audit::{Hash, Scope};
 use labtap_protocols::instrument::session::Outcome;
 use labtap_protocols::workstation::application::{Contract, Violation};

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use labtap_common::http::{self, Reach};
+use labtap_common::net::http;
+use labtap_common::net::http::Reach;
 use labtap_protocols::workstation::documents::Disclosure;
 use labtap_protocols::workstation::print::ipp::{Answers, Question, Seen};
 use reqwest::Client;

@@ -10,7 +10,7 @@ const NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);
 
 /// The certificates in a file, of which there is at least one.
 pub fn read(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    let text = crate::text_file::read(path).map_err(|error| error.to_string())?;
+    let text = crate::files::text_file::read(path).map_err(|error| error.to_string())?;
     let found = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
     found.ok().filter(|found| !found.is_empty()).ok_or_else(|| "it holds no PEM certificate".into())
 }

@@ -3,6 +3,8 @@
 //! What root creates goes to the owner of its folder, so that a command run with `sudo` leaves
 //! nothing that the service cannot open.
 
+pub mod text_file;
+
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
 use std::path::Path;

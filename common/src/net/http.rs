@@ -11,9 +11,9 @@ use reqwest::header::RETRY_AFTER;
 use reqwest::{Client, Proxy, Response, redirect};
 use rustls::ClientConfig;
 
-use crate::certificates::file_warning;
+use super::certificates::file_warning;
+use super::tls;
 use crate::settings::WebAddress;
-use crate::tls;
 
 /// The setting at fault, and what is wrong with it.
 pub type Unusable = (&'static str, String);

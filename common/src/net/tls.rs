@@ -9,8 +9,9 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-use crate::http::{Reach, Unusable, unusable};
-use crate::{certificates, text_file};
+use super::certificates;
+use super::http::{Reach, Unusable, unusable};
+use crate::files::text_file;
 
 pub(crate) fn verified(reach: &Reach) -> Result<ClientConfig, Unusable> {
     let is_plain = reach.proxy.iter().chain([&reach.url]).all(|url| !url.is_encrypted());
