@@ -71,7 +71,7 @@ fn every_operation_answers_as_the_document_says() {
             .next()
             .unwrap()
     );
-    let code: labtap_protocols::delivery::enrolment::Code =
+    let code: labtap_protocols::delivery::enrolment::EnrolmentCode =
         store.run(&["invite", "--url", "https://audit.example"]).ok().stdout.parse().unwrap();
 
     let document = store.call("", "GET /api/openapi.json", &Value::Null).ok().json();

@@ -2,7 +2,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use labtap_common::settings::ConfigError;
-use labtap_protocols::audit::{Break, Hash};
+use labtap_protocols::audit::{ChainBreak, Hash};
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -49,7 +49,7 @@ pub enum Error {
 
     // Evidence of damage or tampering.
     #[error(transparent)]
-    Broken(#[from] Break),
+    Broken(#[from] ChainBreak),
     #[error("the outbox is damaged: {0}")]
     Damaged(String),
 }

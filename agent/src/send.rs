@@ -6,7 +6,7 @@ use std::time::Duration;
 use labtap_protocols::audit::PseudonymKey;
 use labtap_protocols::instrument::machines;
 use labtap_protocols::instrument::message::{Dialect, Protocol};
-use labtap_protocols::instrument::session::{Entry, Outcome, Verdict};
+use labtap_protocols::instrument::session::{CommitOutcome, Entry, Verdict};
 use tokio_util::sync::CancellationToken;
 
 use crate::links::{Budget, Lifeline, Opener, Sink, Wire, drive};
@@ -51,7 +51,7 @@ impl Player {
 struct Reporter<F>(F);
 
 impl<F: FnMut(Report) + Send> Sink for Reporter<F> {
-    async fn commit(&mut self, entries: Vec<Entry>) -> Outcome {
+    async fn commit(&mut self, entries: Vec<Entry>) -> CommitOutcome {
         for entry in entries {
             if let Entry::Event(draft) = entry
                 && let Some(payload) = draft.payload
@@ -59,7 +59,7 @@ impl<F: FnMut(Report) + Send> Sink for Reporter<F> {
                 (self.0)(Report::Received(payload.bytes().to_vec()));
             }
         }
-        Outcome::Stored
+        CommitOutcome::Stored
     }
 
     fn sent(&mut self, verdict: Verdict) {

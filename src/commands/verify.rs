@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{anyhow, ensure};
 use clap::Args;
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use labtap_protocols::audit::{Link, Verifier, without_newline};
+use labtap_protocols::audit::{ChainLink, Verifier, without_newline};
 use labtap_protocols::delivery::receipt::MAX_BATCH_BYTES;
 
 use super::ConfigFile;
@@ -76,7 +76,7 @@ impl Verify {
             let event = without_newline(&line);
             if self.partial
                 && let Some(link) =
-                    Link::parse(event).ok().filter(|link| !verifier.knows(link.stream))
+                    ChainLink::parse(event).ok().filter(|link| !verifier.knows(link.stream))
             {
                 verifier.resume(link.before());
             }

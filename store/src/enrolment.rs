@@ -7,7 +7,7 @@ use labtap_common::files;
 use labtap_common::net::certificates;
 use labtap_common::settings::WebAddress;
 use labtap_protocols::audit::{Draft, EventCode, Hash, shorten};
-use labtap_protocols::delivery::enrolment::{Admission, Application, Code};
+use labtap_protocols::delivery::enrolment::{EnrolmentCode, EnrolmentRequest, EnrolmentResponse};
 
 use crate::database::{Sql, params};
 use crate::{Actor, Error, Rights, Role, Store, Token, authority, millis, now, time_text};
@@ -28,7 +28,11 @@ pub struct Invitation<'a> {
 }
 
 impl Store {
-    pub fn invite(&self, actor: &Actor, invitation: &Invitation<'_>) -> Result<Code, Error> {
+    pub fn invite(
+        &self,
+        actor: &Actor,
+        invitation: &Invitation<'_>,
+    ) -> Result<EnrolmentCode, Error> {
         let url: WebAddress =
             invitation.url.parse().map_err(|problem| Error::parameter("url", problem))?;
         if !url.is_encrypted() && !url.is_loopback()
@@ -74,7 +78,7 @@ impl Store {
             let issued = issued.with("uses", invitation.uses).with("expires", time_text(expires));
             self.journal.record(sql, actor, ("invitation", &name(hash)), issued)
         })?;
-        Ok(Code { url: url.to_string(), fingerprint, secret })
+        Ok(EnrolmentCode { url: url.to_string(), fingerprint, secret })
     }
 
     /// Voids every invitation that could still be used, and counts them.
@@ -103,8 +107,8 @@ impl Store {
     pub(crate) fn admit(
         &self,
         stranger: &Actor,
-        application: &Application,
-    ) -> Result<Option<Admission>, Error> {
+        application: &EnrolmentRequest,
+    ) -> Result<Option<EnrolmentResponse>, Error> {
         let hash = Hash::of(application.secret.as_bytes());
         let actor = Actor { name: Some(format!("invitation {}", name(hash))), ..stranger.clone() };
         let admission = self.change(|sql| {
@@ -120,7 +124,7 @@ impl Store {
                 None => free_name(sql, application)?,
             };
             let token = self.issue_token(sql, &actor, &name, Rights::new(Role::Agent, &[])?)?;
-            Ok(Some(Admission { name, token, pseudonym_key }))
+            Ok(Some(EnrolmentResponse { name, token, pseudonym_key }))
         })?;
         if admission.is_none() {
             self.refuse(
@@ -135,7 +139,7 @@ impl Store {
 }
 
 /// A name that no token has had, since whoever has a name has its streams.
-fn free_name(sql: &mut dyn Sql, application: &Application) -> Result<String, Error> {
+fn free_name(sql: &mut dyn Sql, application: &EnrolmentRequest) -> Result<String, Error> {
     let usual =
         format!("{}/{}", application.site, application.workstation).replace(char::is_control, "?");
     let usual = shorten(usual.trim(), 56).into_owned();

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use labtap_common::delivery::{Blame, Failure};
 use labtap_common::settings::ConfigError;
-use labtap_protocols::audit::Break;
+use labtap_protocols::audit::ChainBreak;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -48,7 +48,7 @@ pub enum Error {
 
     // Evidence of tampering.
     #[error(transparent)]
-    Broken(#[from] Break),
+    Broken(#[from] ChainBreak),
     #[error("{0}")]
     Tampered(String),
 }

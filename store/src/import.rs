@@ -4,7 +4,7 @@ use std::io::{BufRead, Write};
 
 use labtap_protocols::audit::{Draft, EventCode, Severity};
 use labtap_protocols::delivery::backlog_file::{
-    CarryError, Cover, Format, MAX_REPLIES, Piece, key_id,
+    BacklogFileError, FileHeader, FileKind, MAX_REPLIES, Section, key_id,
 };
 
 use crate::{Actor, Delivered, Error, Role, Store, Token};
@@ -13,7 +13,7 @@ use crate::{Actor, Delivered, Error, Role, Store, Token};
 #[derive(Default)]
 struct Progress {
     events: u64,
-    replies: Vec<Piece>,
+    replies: Vec<Section>,
     is_refused: bool,
 }
 
@@ -27,7 +27,7 @@ impl Store {
         receipt: &mut dyn Write,
     ) -> Result<(u64, bool), Error> {
         let mut backlog = backlog;
-        let cover = Cover::read(Format::Backlog, &mut backlog).map_err(unusable)?;
+        let cover = FileHeader::read(FileKind::Backlog, &mut backlog).map_err(unusable)?;
         let mut tokens = self.database.read(Token::in_force)?.into_iter();
         let Some(token) = tokens
             .find(|token| key_id(token.hash) == cover.key_id && token.rights.role == Role::Agent)
@@ -61,11 +61,11 @@ impl Store {
         self.record(actor, ("agent", &token.name), finished).and(taken)?;
 
         let (cover, mut receipt) =
-            (Cover::new(Format::Receipt, token.hash, &cover.destination), receipt);
+            (FileHeader::new(FileKind::Receipt, token.hash, &cover.destination), receipt);
         let (mut seals, last) =
-            (cover.seals(token.hash), progress.replies.len().saturating_sub(MAX_REPLIES - 1));
+            (cover.codec(token.hash), progress.replies.len().saturating_sub(MAX_REPLIES - 1));
         cover.write(&mut receipt).map_err(Error::Output)?;
-        let mut pieces = progress.replies[last..].iter().chain([&Piece::End]);
+        let mut pieces = progress.replies[last..].iter().chain([&Section::End]);
         pieces
             .try_for_each(|piece| seals.write(&mut receipt, *piece, &[]))
             .map_err(Error::Output)?;
@@ -75,21 +75,21 @@ impl Store {
     fn take_pieces(
         &self,
         token: &Token,
-        cover: &Cover,
+        cover: &FileHeader,
         backlog: &mut impl BufRead,
         progress: &mut Progress,
     ) -> Result<(), Error> {
-        let mut seals = cover.seals(token.hash);
+        let mut seals = cover.codec(token.hash);
         while !progress.is_refused
             && let Some((piece, body)) = seals.read(backlog).map_err(unusable)?
         {
-            let Piece::Events(extent) = piece else {
+            let Section::Events(extent) = piece else {
                 self.keep_payloads(&body)?;
                 continue;
             };
             let reply = match self.ingest(&token.name, &body)? {
-                Delivered::Stored(receipt) => Piece::Receipt(extent, receipt),
-                Delivered::Conflict(conflict) => Piece::Conflict(extent, conflict),
+                Delivered::Stored(receipt) => Section::Receipt(extent, receipt),
+                Delivered::Conflict(conflict) => Section::Conflict(extent, conflict),
                 Delivered::NotYours => {
                     return Err(Error::Invalid(
                         "the file's stream belongs to an agent of another name".into(),
@@ -97,11 +97,11 @@ impl Store {
                 }
                 Delivered::Malformed(problem) => return Err(Error::Invalid(problem)),
             };
-            progress.is_refused = matches!(reply, Piece::Conflict(..));
+            progress.is_refused = matches!(reply, Section::Conflict(..));
             if !progress.is_refused {
                 progress.events += extent.events as u64;
                 // A stream's last receipt stands for those before it.
-                progress.replies.pop_if(|last| matches!(last, Piece::Receipt(before, _) if before.last.stream == extent.last.stream));
+                progress.replies.pop_if(|last| matches!(last, Section::Receipt(before, _) if before.last.stream == extent.last.stream));
             }
             progress.replies.push(reply);
         }
@@ -109,6 +109,6 @@ impl Store {
     }
 }
 
-fn unusable(error: CarryError) -> Error {
+fn unusable(error: BacklogFileError) -> Error {
     Error::Invalid(format!("cannot import the file: {error}"))
 }

@@ -1,7 +1,9 @@
 //! Takes a batch whole or not at all.
 
-use labtap_protocols::audit::{ChainError, Draft, EventCode, Hash, Head, Link, without_newline};
-use labtap_protocols::delivery::receipt::{Conflict, ConflictKind, Position, Receipt};
+use labtap_protocols::audit::{
+    ChainError, ChainLink, Draft, EventCode, Hash, Head, without_newline,
+};
+use labtap_protocols::delivery::receipt::{CommonEvent, Conflict, ConflictKind, Receipt};
 
 use crate::database::{Sql, params};
 use crate::streams::{Line, Stream};
@@ -33,7 +35,7 @@ impl<'a> Batch<'a> {
         let lines = body.split_inclusive(|byte| *byte == b'\n').map(without_newline);
         for (bytes, number) in lines.zip(1u64..).filter(|(line, _)| !line.is_empty()) {
             let malformed = |error: ChainError| format!("line {number}: {error}");
-            let link = Link::parse(bytes).map_err(malformed)?;
+            let link = ChainLink::parse(bytes).map_err(malformed)?;
             let batch = batch.get_or_insert(Self {
                 before: link.before(),
                 lines: Vec::new(),
@@ -96,7 +98,7 @@ impl Store {
             known.iter().zip(&stored).take_while(|(line, hash)| line.head.hash == **hash).count();
         let common = known[..agreed]
             .last()
-            .map(|line| Position { seq: line.head.seq, hash: line.head.hash });
+            .map(|line| CommonEvent { seq: line.head.seq, hash: line.head.hash });
         let joins = if known.is_empty() { *before == head } else { agreed == known.len() };
         if let Some(offered) = if joins { *unchained } else { Some(lines[agreed].head.hash) } {
             self.record_fork(sql, agent, head, offered, before.seq.0 + agreed as u64 + 1)?;

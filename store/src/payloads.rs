@@ -1,7 +1,7 @@
 //! The original messages that agents forward. They hold patient data.
 
 use labtap_protocols::audit::{Draft, EventCode, Hash};
-use labtap_protocols::delivery::receipt::read_parcel;
+use labtap_protocols::delivery::receipt::read_payload_batch;
 
 use crate::database::{Sql, params};
 use crate::{Actor, Error, Store};
@@ -9,7 +9,8 @@ use crate::{Actor, Error, Store};
 impl Store {
     /// Stores a parcel whole or not at all, and counts its payloads.
     pub(crate) fn keep_payloads(&self, parcel: &[u8]) -> Result<usize, Error> {
-        let mut payloads = read_parcel(parcel).map_err(|problem| Error::Invalid(problem.into()))?;
+        let mut payloads =
+            read_payload_batch(parcel).map_err(|problem| Error::Invalid(problem.into()))?;
         // In one order, so that two parcels with the same payloads cannot wait for each other.
         payloads.sort_unstable_by_key(|(sha256, _)| sha256.0);
         let insert = "INSERT INTO payloads VALUES (?1, ?2) ON CONFLICT DO NOTHING";

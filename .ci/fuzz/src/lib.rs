@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{
-    Draft, Event, Head, Host, Link, MAX_LINE_BYTES, PseudonymKey, Scope, StreamId,
+    ChainLink, Draft, Event, Head, Host, MAX_LINE_BYTES, PseudonymKey, Scope, StreamId,
 };
-use labtap_protocols::instrument::message::{Dialect, Framing, Protocol};
-use labtap_protocols::instrument::session::{Entry, Held};
+use labtap_protocols::instrument::message::{Dialect, Protocol, RawFraming};
+use labtap_protocols::instrument::session::{Entry, UnfinishedId};
 use labtap_protocols::text::pattern::Pattern;
-use labtap_protocols::workstation::documents::Disclosure;
+use labtap_protocols::workstation::documents::DocumentPrivacy;
 use serde_json::Value;
 use uuid::Uuid;
 
@@ -33,8 +33,8 @@ pub fn key() -> PseudonymKey {
     PseudonymKey::new(b"a key for fuzzing")
 }
 
-pub fn disclosure(shows_text: bool) -> Disclosure {
-    Disclosure { key: key(), shows_text, sample_id: Some(SAMPLE.clone()) }
+pub fn privacy(shows_text: bool) -> DocumentPrivacy {
+    DocumentPrivacy { key: key(), shows_text, sample_id: Some(SAMPLE.clone()) }
 }
 
 /// The digits `0`, `1` and `2` choose HL7, ASTM and raw.
@@ -50,10 +50,10 @@ pub fn dialect(choice: u8) -> Arc<Dialect> {
     dialect.raw.reply = (choice & 16 != 0).then(|| vec![6]);
     dialect.raw.patterns.sample_id = Some(SAMPLE.clone());
     dialect.raw.framing = match choice & 3 {
-        0 => Framing::default(),
-        1 => Framing::Lines,
-        2 => Framing::Marks { start: vec![2], end: vec![3], trailer: 2 },
-        _ => Framing::Marks { start: Vec::new(), end: b"\r\n\r".into(), trailer: 0 },
+        0 => RawFraming::default(),
+        1 => RawFraming::Lines,
+        2 => RawFraming::Marks { start: vec![2], end: vec![3], trailer: 2 },
+        _ => RawFraming::Marks { start: Vec::new(), end: b"\r\n\r".into(), trailer: 0 },
     };
     dialect.into()
 }
@@ -78,7 +78,7 @@ pub fn pieces(input: &[u8]) -> impl Iterator<Item = Piece<'_>> {
 /// Stands in for the outbox.
 #[derive(Default)]
 pub struct Outbox {
-    pub held: HashSet<Held>,
+    pub held: HashSet<UnfinishedId>,
 }
 
 impl Outbox {
@@ -86,8 +86,8 @@ impl Outbox {
         for entry in entries {
             match entry {
                 Entry::Event(draft) => drop(seal(&draft)),
-                Entry::Hold { message, .. } => drop(self.held.insert(message)),
-                Entry::Release { message } => drop(self.held.remove(&message)),
+                Entry::SaveUnfinished { message, .. } => drop(self.held.insert(message)),
+                Entry::DropUnfinished { message } => drop(self.held.remove(&message)),
             }
         }
     }
@@ -106,7 +106,7 @@ pub fn seal(draft: &Draft) -> Vec<u8> {
     let time = draft.time.unwrap_or(Timestamp::UNIX_EPOCH);
     let line = Event { id: Uuid::nil(), time, host: &host(), scope, draft }.seal(&mut { start });
     assert!(line.len() <= MAX_LINE_BYTES && !line.contains(&b'\n'));
-    Link::parse(&line).unwrap().follows(&start).unwrap();
+    ChainLink::parse(&line).unwrap().follows(&start).unwrap();
     let event: Value = serde_json::from_slice(&line).unwrap();
     assert!(event["context"].to_string().len() <= MAX_CONTEXT_BYTES);
     line

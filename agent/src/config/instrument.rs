@@ -6,14 +6,16 @@ use std::time::Duration;
 use labtap_common::settings::{Fault, Name, OneOrMore, Parsed, Period};
 use labtap_protocols::audit::PseudonymKey;
 use labtap_protocols::instrument::message::record::FieldPath;
-use labtap_protocols::instrument::message::{AckStyle, Dialect, Format, MllpRelease, Protocol};
+use labtap_protocols::instrument::message::{
+    AckStyle, Dialect, MllpRelease, Protocol, RawSettings,
+};
 use labtap_protocols::text::charset::Charset;
 use labtap_protocols::text::pattern::Pattern;
 use serde::Deserialize;
 use tokio_serial::FlowControl;
 
 use super::Endpoint;
-use super::raw::{Bytes, RawFraming, RawPatterns};
+use super::raw::{Bytes, FramingSetting, PatternSettings};
 
 /// Declares the keys that an instrument and a profile both have. Serde cannot share a struct
 /// between them and still refuse unknown keys.
@@ -63,9 +65,9 @@ with_traits! {
     charset: Parsed<Charset>,
     ack: AckStyle,
     mllp_release: MllpRelease,
-    framing: RawFraming,
+    framing: FramingSetting,
     reply: Bytes,
-    patterns: RawPatterns,
+    patterns: PatternSettings,
     receive_timeout: Period,
     reply_timeout: Period,
     max_silence: Period,
@@ -139,7 +141,7 @@ impl Instrument {
             mask_sample_ids: self.mask_sample_ids.unwrap_or(usual.mask_sample_ids),
             serial_number: self.serial_number_field.clone().map(|path| path.0),
             software: self.software_field.clone().map(|path| path.0),
-            raw: Format {
+            raw: RawSettings {
                 framing: self.framing.clone().map(|framing| framing.0).unwrap_or_default(),
                 reply: self.reply.clone().map(|reply| reply.0),
                 patterns: self.patterns.clone().map(Into::into).unwrap_or_default(),

@@ -1,7 +1,7 @@
 //! The settings of a `raw` instrument.
 
 use labtap_common::settings::{Parsed, Period};
-use labtap_protocols::instrument::message::{Framing, Patterns};
+use labtap_protocols::instrument::message::{RawFraming, RawPatterns};
 use labtap_protocols::text::notation;
 use labtap_protocols::text::pattern::Pattern;
 use serde::Deserialize;
@@ -24,7 +24,7 @@ impl TryFrom<String> for Bytes {
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "WrittenFraming")]
-pub(crate) struct RawFraming(pub(super) Framing);
+pub(crate) struct FramingSetting(pub(super) RawFraming);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as { lines = true }")]
@@ -36,13 +36,13 @@ struct WrittenFraming {
     idle: Option<Period>,
 }
 
-impl TryFrom<WrittenFraming> for RawFraming {
+impl TryFrom<WrittenFraming> for FramingSetting {
     type Error = &'static str;
 
     fn try_from(written: WrittenFraming) -> Result<Self, Self::Error> {
         Ok(Self(match written {
             WrittenFraming { start, end: Some(end), trailer, lines: None, idle: None } => {
-                Framing::Marks {
+                RawFraming::Marks {
                     start: start.map_or_else(Vec::new, |start| start.0),
                     end: end.0,
                     trailer: trailer.unwrap_or(0).into(),
@@ -54,14 +54,14 @@ impl TryFrom<WrittenFraming> for RawFraming {
                 trailer: None,
                 lines: Some(true),
                 idle: None,
-            } => Framing::Lines,
+            } => RawFraming::Lines,
             WrittenFraming {
                 start: None,
                 end: None,
                 trailer: None,
                 lines: None,
                 idle: Some(gap),
-            } => Framing::Idle(gap.0),
+            } => RawFraming::Idle(gap.0),
             _ => {
                 return Err(
                     "it takes exactly one of end (with start and trailer, if need be), lines and idle",
@@ -73,7 +73,7 @@ impl TryFrom<WrittenFraming> for RawFraming {
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct RawPatterns {
+pub(crate) struct PatternSettings {
     sample_id: Option<Parsed<Pattern>>,
     operator: Option<Parsed<Pattern>>,
     error: Option<Parsed<Pattern>>,
@@ -81,9 +81,9 @@ pub(crate) struct RawPatterns {
     patient_name: Option<Parsed<Pattern>>,
 }
 
-impl From<RawPatterns> for Patterns {
-    fn from(written: RawPatterns) -> Self {
-        let RawPatterns { sample_id, operator, error, patient_id, patient_name } = written;
+impl From<PatternSettings> for RawPatterns {
+    fn from(written: PatternSettings) -> Self {
+        let PatternSettings { sample_id, operator, error, patient_id, patient_name } = written;
         let [sample_id, operator, error, patient_id, patient_name] =
             [sample_id, operator, error, patient_id, patient_name]
                 .map(|pattern| pattern.map(|pattern| pattern.0));

@@ -7,7 +7,7 @@ use labtap_protocols::audit::{Activity, EventCode, LogType, PseudonymKey, Severi
 use labtap_protocols::instrument::message::record::FieldPath;
 use labtap_protocols::text::charset::Charset;
 use labtap_protocols::text::pattern::Pattern;
-use labtap_protocols::workstation::documents::Disclosure;
+use labtap_protocols::workstation::documents::DocumentPrivacy;
 use serde::Deserialize;
 
 use super::{Endpoint, GlobPath, OnOutboxFailure};
@@ -67,8 +67,8 @@ impl std::str::FromStr for IppAddress {
 }
 
 impl Printer {
-    pub(crate) fn disclosure(&self, key: &PseudonymKey) -> Disclosure {
-        Disclosure {
+    pub(crate) fn privacy(&self, key: &PseudonymKey) -> DocumentPrivacy {
+        DocumentPrivacy {
             key: key.clone(),
             shows_text: self.show_text,
             sample_id: self.sample_id.clone().map(|pattern| pattern.0),
@@ -144,8 +144,8 @@ pub(crate) struct Folder {
 }
 
 impl Folder {
-    pub(crate) fn disclosure(&self, key: &PseudonymKey) -> Disclosure {
-        Disclosure {
+    pub(crate) fn privacy(&self, key: &PseudonymKey) -> DocumentPrivacy {
+        DocumentPrivacy {
             key: key.clone(),
             shows_text: self.show_names,
             sample_id: self.sample_id_in_name.clone().map(|pattern| pattern.0),

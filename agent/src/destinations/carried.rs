@@ -7,7 +7,9 @@ use std::path::Path;
 use labtap_common::delivery::Destination;
 use labtap_common::files::private;
 use labtap_protocols::audit::Hash;
-use labtap_protocols::delivery::backlog_file::{Cover, Extent, Format, MAX_REPLIES, Piece};
+use labtap_protocols::delivery::backlog_file::{
+    BatchSummary, FileHeader, FileKind, MAX_REPLIES, Section,
+};
 use serde::{Deserialize, Serialize};
 
 use super::courier::{Courier, Reply, Step};
@@ -20,7 +22,7 @@ use crate::{Config, Error};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Replies {
     destination: String,
-    pieces: Vec<Piece>,
+    pieces: Vec<Section>,
 }
 
 /// Writes all that waits for a destination, tells `progress` of each batch, and counts the events.
@@ -35,9 +37,9 @@ pub(crate) fn export(
     let (key, failed) = (token_hash(destination)?, Error::file("write", path));
     let file = private().write(true).create_new(true).open(path).map_err(&failed)?;
     let (mut file, cover) =
-        (BufWriter::new(file), Cover::new(Format::Backlog, key, &destination.id));
+        (BufWriter::new(file), FileHeader::new(FileKind::Backlog, key, &destination.id));
     cover.write(&mut file).map_err(&failed)?;
-    let (mut seals, mut count) = (cover.seals(key), 0);
+    let (mut seals, mut count) = (cover.codec(key), 0);
     let cursor = reader.cursors()?.remove(&*destination.id);
     let (waiting, _) = reader.backlog(cursor, reader.clock()?)?;
     let mut courier = Courier::new(&destination.id, cursor);
@@ -45,11 +47,11 @@ pub(crate) fn export(
         while config.settings.payloads == Payloads::Forward && !batch.payloads.is_empty() {
             let parcel = reader.parcel(&mut batch.payloads, PARCEL_BYTES)?;
             if !parcel.is_empty() {
-                seals.write(&mut file, Piece::Payloads, &parcel).map_err(&failed)?;
+                seals.write(&mut file, Section::Payloads, &parcel).map_err(&failed)?;
             }
         }
         let Batch { events, last, is_oldest, current, .. } = batch;
-        let piece = Piece::Events(Extent { events, last, is_oldest, current });
+        let piece = Section::Events(BatchSummary { events, last, is_oldest, current });
         seals.write(&mut file, piece, &batch.body).map_err(&failed)?;
         courier.pass(&batch);
         count += events as u64;
@@ -58,7 +60,7 @@ pub(crate) fn export(
             break;
         }
     }
-    seals.write(&mut file, Piece::End, &[]).map_err(&failed)?;
+    seals.write(&mut file, Section::End, &[]).map_err(&failed)?;
     // A stick is often pulled out the moment that the command ends.
     let file = file.into_inner().map_err(|error| failed(error.into_error()))?;
     file.sync_all().map_err(&failed).map(|()| count)
@@ -67,8 +69,8 @@ pub(crate) fn export(
 pub(crate) fn read(config: &Config, path: &Path) -> Result<Replies, Error> {
     let refused = |error| Error::Refused(format!("cannot use {}: {error}", path.display()));
     let mut file = BufReader::new(File::open(path).map_err(Error::file("read", path))?);
-    let cover = Cover::read(Format::Receipt, &mut file).map_err(refused)?;
-    let mut seals = cover.seals(token_hash(config.store(Some(&cover.destination))?)?);
+    let cover = FileHeader::read(FileKind::Receipt, &mut file).map_err(refused)?;
+    let mut seals = cover.codec(token_hash(config.store(Some(&cover.destination))?)?);
     let pieces = std::iter::from_fn(|| seals.read(&mut file).transpose()).take(MAX_REPLIES);
     let pieces = pieces.map(|piece| piece.map(|(piece, _)| piece)).collect::<Result<_, _>>();
     Ok(Replies { destination: cover.destination, pieces: pieces.map_err(refused)? })
@@ -79,9 +81,9 @@ pub(crate) async fn accept(outbox: &Outbox, replies: &Replies) -> Result<String,
     let id = &*replies.destination;
     let (mut courier, mut is_refused) = (Courier::new(id, outbox.cursor(id).await), false);
     for piece in &replies.pieces {
-        let (Extent { events, last, is_oldest, current }, reply) = match *piece {
-            Piece::Receipt(extent, receipt) => (extent, Reply::Receipt(receipt)),
-            Piece::Conflict(extent, conflict) => (extent, Reply::Conflict(conflict)),
+        let (BatchSummary { events, last, is_oldest, current }, reply) = match *piece {
+            Section::Receipt(extent, receipt) => (extent, Reply::Receipt(receipt)),
+            Section::Conflict(extent, conflict) => (extent, Reply::Conflict(conflict)),
             _ => continue,
         };
         if outbox.read(|reader| reader.standing(last))? == Standing::Foreign {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use labtap_common::delivery::{Failure, LINGER, Outside, Portion, Route};
 use labtap_protocols::audit::Draft;
-use labtap_protocols::formats::Stored;
+use labtap_protocols::formats::StoredEvent;
 
 use super::Post;
 
@@ -37,7 +37,7 @@ impl Route for ToOutside {
                 }
                 return self.target.send(&[]).await.map(|()| Some(LINGER));
             };
-            let events = Stored::all(&batch.body, Timestamp::now());
+            let events = StoredEvent::all(&batch.body, Timestamp::now());
             if self.portion.settle(&events, self.target.send(&events).await)? {
                 post.cursor = Some(batch.last);
                 post.outbox.move_cursor(&post.destination.id, batch.last).await;

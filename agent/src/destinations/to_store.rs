@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use labtap_common::delivery::{Failure, LINGER, Route};
 use labtap_common::net::http;
 use labtap_protocols::audit::{Draft, Head, Host};
-use labtap_protocols::instrument::session::Outcome;
+use labtap_protocols::instrument::session::CommitOutcome;
 
 use super::courier::{Courier, Reply, Step};
 use super::store::Target;
@@ -152,7 +152,7 @@ pub(super) async fn settle(
         outbox.move_cursor(destination, cursor).await;
     }
     let Ok(Step::Fork(fork)) = step else { return step };
-    if outbox.fork(fork).await == Outcome::Failed {
+    if outbox.fork(fork).await == CommitOutcome::Failed {
         return Err(Failure::new("a new stream is needed, and the outbox cannot be written"));
     }
     outbox.read(|reader| courier.forked(reader))?;

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use labtap_protocols::audit::Direction;
-use labtap_protocols::instrument::session::{Entry, Now, Outcome, Output, Reply, Session, Verdict};
+use labtap_protocols::instrument::session::{
+    Acknowledgement, CommitOutcome, Entry, Now, Output, Session, Verdict,
+};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{Ending, Lifeline, Wire};
@@ -20,11 +22,11 @@ static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 /// Where a session's entries and verdicts go.
 pub(crate) trait Sink: Send {
-    fn commit(&mut self, entries: Vec<Entry>) -> impl Future<Output = Outcome> + Send;
+    fn commit(&mut self, entries: Vec<Entry>) -> impl Future<Output = CommitOutcome> + Send;
 
     fn sent(&mut self, _: Verdict) {}
 
-    fn replied(&mut self, _: Reply) {}
+    fn replied(&mut self, _: Acknowledgement) {}
 
     /// Bytes that were read, which are inbound, or written.
     fn traffic(&mut self, _: Direction, _: &[u8]) {}

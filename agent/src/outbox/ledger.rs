@@ -235,7 +235,7 @@ impl Writing<'_> {
                         .prepare_cached("INSERT INTO events (tick, hash, original, payload, line) VALUES (?1, ?2, ?3, ?4, ?5)")?
                         .execute(params![self.tick, self.head.hash.0, original, payload, line])?;
                 }
-                Entry::Hold { message, text } => {
+                Entry::SaveUnfinished { message, text } => {
                     // With no payloads kept, the row says only that a message was under way.
                     let text = if self.policy.payloads == Payloads::None { &[] } else { &text[..] };
                     let link = serde_json::json!(scope).to_string();
@@ -243,7 +243,7 @@ impl Writing<'_> {
                         .prepare_cached("INSERT INTO held (session, outbound, number, scope, text) VALUES (?1, ?2, ?3, ?4, ?5)")?
                         .execute(params![scope.session_id, message.direction == Direction::Outbound, message.number, link, text])?;
                 }
-                Entry::Release { message } => {
+                Entry::DropUnfinished { message } => {
                     self.sql
                         .prepare_cached(
                             "DELETE FROM held WHERE session = ?1 AND outbound = ?2 AND number = ?3",

@@ -38,7 +38,7 @@ pub(crate) use fork::{Fork, ForkCause};
 use jiff::Timestamp;
 use labtap_common::lock;
 use labtap_protocols::audit::{Draft, Head, Scope};
-use labtap_protocols::instrument::session::{Entry, Outcome};
+use labtap_protocols::instrument::session::{CommitOutcome, Entry};
 pub(crate) use ledger::{Clock, Ledger, Policy};
 pub(crate) use reader::{Batch, Reader, Standing};
 use tokio::sync::{Semaphore, oneshot, watch};
@@ -107,11 +107,11 @@ impl Submission {
     fn is_owed(&self) -> bool {
         let is_owed = |entry: &Entry| match entry {
             Entry::Event(draft) => draft.fingerprint.is_none(),
-            Entry::Hold { .. } => false,
-            Entry::Release { .. } => true,
+            Entry::SaveUnfinished { .. } => false,
+            Entry::DropUnfinished { .. } => true,
         };
         self.entries.iter().all(is_owed)
-            && self.entries.iter().any(|entry| matches!(entry, Entry::Release { .. }))
+            && self.entries.iter().any(|entry| matches!(entry, Entry::DropUnfinished { .. }))
     }
 
     /// The bytes of traffic in it.
@@ -124,8 +124,8 @@ impl Submission {
                 None
             }
             Entry::Event(draft) => draft.payload.as_ref().map(|payload| payload.bytes().len()),
-            Entry::Hold { text, .. } => Some(text.len()),
-            Entry::Release { .. } => None,
+            Entry::SaveUnfinished { text, .. } => Some(text.len()),
+            Entry::DropUnfinished { .. } => None,
         });
         sizes.sum()
     }
@@ -185,15 +185,15 @@ impl Outbox {
         Ok((outbox, thread.map_err(|error| Error::System("start the outbox's thread", error))?))
     }
 
-    pub(crate) async fn commit(&self, submission: Submission) -> Outcome {
+    pub(crate) async fn commit(&self, submission: Submission) -> CommitOutcome {
         self.ask(|done| Request::Commit(submission, done)).await
     }
 
     /// Commits, or says why it could not.
     pub(crate) async fn require(&self, submission: Submission) -> Result<(), Error> {
         match self.commit(submission).await {
-            Outcome::Stored => Ok(()),
-            Outcome::Failed => {
+            CommitOutcome::Stored => Ok(()),
+            CommitOutcome::Failed => {
                 Err(Error::Refused(self.fault().unwrap_or_else(|| "the agent is stopping".into())))
             }
         }
@@ -201,7 +201,7 @@ impl Outbox {
 
     /// Commits on the caller's own thread when no other link is busy, which saves waking the
     /// writer's and then this one. Only for a thread that may wait as long as the disk does.
-    pub(crate) async fn commit_here(&self, submission: Submission) -> Outcome {
+    pub(crate) async fn commit_here(&self, submission: Submission) -> CommitOutcome {
         let (done, outcome) = oneshot::channel();
         let shared = self.writer.upgrade();
         match shared.as_ref().and_then(|writer| writer.try_lock().ok()) {
@@ -217,7 +217,7 @@ impl Outbox {
             _ => self.send(Request::Commit(submission, done)),
         }
         drop(shared);
-        outcome.await.unwrap_or(Outcome::Failed)
+        outcome.await.unwrap_or(CommitOutcome::Failed)
     }
 
     /// Reads beside the writer, which repairs any damage that the reading meets.
@@ -280,7 +280,7 @@ impl Outbox {
         self.ask(|done| Request::Adopt(policy.into(), done)).await;
     }
 
-    pub(crate) async fn fork(&self, fork: Fork) -> Outcome {
+    pub(crate) async fn fork(&self, fork: Fork) -> CommitOutcome {
         self.ask(|done| Request::Fork(fork.into(), done)).await
     }
 
@@ -313,10 +313,13 @@ impl Outbox {
         self.progress.clone()
     }
 
-    async fn ask(&self, request: impl FnOnce(oneshot::Sender<Outcome>) -> Request) -> Outcome {
+    async fn ask(
+        &self,
+        request: impl FnOnce(oneshot::Sender<CommitOutcome>) -> Request,
+    ) -> CommitOutcome {
         let (done, outcome) = oneshot::channel();
         self.send(request(done));
-        outcome.await.unwrap_or(Outcome::Failed)
+        outcome.await.unwrap_or(CommitOutcome::Failed)
     }
 
     fn send(&self, request: Request) {

@@ -6,9 +6,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use labtap_protocols::audit::{Direction, Hash, Head, Link, Scope, Seq, StreamId};
-use labtap_protocols::delivery::receipt::add_to_parcel;
-use labtap_protocols::instrument::session::Held;
+use labtap_protocols::audit::{ChainLink, Direction, Hash, Head, Scope, Seq, StreamId};
+use labtap_protocols::delivery::receipt::add_to_payload_batch;
+use labtap_protocols::instrument::session::UnfinishedId;
 use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Deserialize;
 
@@ -169,7 +169,7 @@ impl Reader {
         {
             return Ok(None);
         }
-        Ok(Link::parse(&line_at(&snapshot, last)?).ok().map(|link| link.before()))
+        Ok(ChainLink::parse(&line_at(&snapshot, last)?).ok().map(|link| link.before()))
     }
 
     /// Takes payloads from the start of `ids`, as many as fit `max_bytes` and at least one.
@@ -186,7 +186,7 @@ impl Reader {
             } else if Hash::of(payload) != sha256 {
                 return Err(Error::Damaged(format!("payload {sha256} was altered")));
             }
-            add_to_parcel(&mut parcel, sha256, payload);
+            add_to_payload_batch(&mut parcel, sha256, payload);
         }
         ids.start = ids.end;
         Ok(parcel)
@@ -204,11 +204,12 @@ impl Reader {
             _ if position + 1 < layout.oldest => return Ok(Standing::Pruned),
             _ if head.seq == Seq(0) => Hash::ZERO,
             // The oldest event that is kept still names the one before it.
-            _ if position < layout.oldest => match Link::parse(&line_at(&snapshot, layout.oldest)?)
-            {
-                Ok(link) if link.stream == head.stream => link.prev,
-                _ => return Ok(Standing::Pruned),
-            },
+            _ if position < layout.oldest => {
+                match ChainLink::parse(&line_at(&snapshot, layout.oldest)?) {
+                    Ok(link) if link.stream == head.stream => link.prev,
+                    _ => return Ok(Standing::Pruned),
+                }
+            }
             _ => Hash::of(&line_at(&snapshot, position)?),
         };
         Ok(if ours == head.hash { Standing::Ours } else { Standing::Foreign })
@@ -333,7 +334,7 @@ impl Reader {
     }
 
     /// The oldest message that was left unfinished, with the text that was acknowledged.
-    pub(crate) fn first_held(&self) -> Result<Option<(Scope, Held, Vec<u8>)>, Error> {
+    pub(crate) fn first_held(&self) -> Result<Option<(Scope, UnfinishedId, Vec<u8>)>, Error> {
         let mut select = self.connection.prepare(
             "SELECT scope, outbound, number, text FROM held
              WHERE (session, outbound, number) = (SELECT session, outbound, number FROM held ORDER BY id LIMIT 1)
@@ -344,8 +345,11 @@ impl Reader {
             let scope = serde_json::from_slice(bytes(row, 0)?)
                 .map_err(|_| Error::Damaged("an unfinished message names no link".into()))?;
             let direction = if row.get(1)? { Direction::Outbound } else { Direction::Inbound };
-            let (_, _, text) =
-                found.get_or_insert((scope, Held { direction, number: row.get(2)? }, Vec::new()));
+            let (_, _, text) = found.get_or_insert((
+                scope,
+                UnfinishedId { direction, number: row.get(2)? },
+                Vec::new(),
+            ));
             text.extend_from_slice(bytes(row, 3)?);
         }
         Ok(found)

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use labtap_common::files::{private, sync_parent};
-use labtap_protocols::audit::{Draft, EventCode, Hash, Head, Link, Seq, StreamId, rechain};
+use labtap_protocols::audit::{ChainLink, Draft, EventCode, Hash, Head, Seq, StreamId, rechain};
 use rusqlite::types::Value;
 use rusqlite::{Connection, OpenFlags, Row, params, params_from_iter};
 use uuid::Uuid;
@@ -185,7 +185,7 @@ fn copy_events(old: &Reader, new: &Connection, delivered: Option<u64>) -> Result
             let (position, line): (u64, _) = (row.get(0)?, bytes(row, 5).unwrap_or_default());
             let hash = Hash::of(line);
             last_seen = position;
-            let link = Link::parse(line).ok().filter(|_| row.get(2) == Ok(hash.0));
+            let link = ChainLink::parse(line).ok().filter(|_| row.get(2) == Ok(hash.0));
             let Some(link) = link.filter(|link| position > read && link.seq <= Seq(position))
             else {
                 return Ok(());

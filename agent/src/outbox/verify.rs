@@ -1,6 +1,6 @@
 //! Checks the outbox's chains, its payloads, and its agreement with each destination's receipt.
 
-use labtap_protocols::audit::{Hash, Head, Link, Seq, Verifier};
+use labtap_protocols::audit::{ChainLink, Hash, Head, Seq, Verifier};
 
 use super::reader::{Layout, Reader, bytes, line_at};
 use crate::Error;
@@ -21,7 +21,7 @@ impl Reader {
             .unwrap_or(0);
         for extent in layout.streams.iter().filter(|extent| extent.last >= start) {
             if extent.first < start
-                && let Ok(link) = Link::parse(&line_at(&snapshot, start)?)
+                && let Ok(link) = ChainLink::parse(&line_at(&snapshot, start)?)
             {
                 verifier.resume(extent.head(start - 1, link.prev));
             }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use labtap_common::lock;
 use labtap_protocols::audit::{Draft, Head, Scope};
 use labtap_protocols::instrument::message::MAX_MESSAGE_BYTES;
-use labtap_protocols::instrument::session::Outcome;
+use labtap_protocols::instrument::session::CommitOutcome;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
 use super::ballast::Ballast;
@@ -36,7 +36,7 @@ const EXPIRY_PERIOD: Duration = Duration::from_hours(6);
 /// How long after one repair, whatever came of it, another may start.
 const REPAIR_PERIOD: Duration = Duration::from_secs(20);
 
-type Done = oneshot::Sender<Outcome>;
+type Done = oneshot::Sender<CommitOutcome>;
 
 pub(super) enum Request {
     Commit(Submission, Done),
@@ -173,7 +173,7 @@ impl Writer {
                 self.ledger.move_cursor(destination, head);
                 self.may_free_room = true;
                 self.flush_by(Instant::now() + CURSOR_DELAY);
-                let _ = done.send(Outcome::Stored);
+                let _ = done.send(CommitOutcome::Stored);
             }
             Request::TellCursor(destination, tell) => {
                 let _ = tell.send(self.ledger.cursors.get(&destination).copied());
@@ -269,7 +269,7 @@ impl Writer {
         for (submission, done) in group {
             // Generous, so that the estimate never lags the file.
             self.used += 2 * submission.traffic() as u64 + 20_000 * submission.entries.len() as u64;
-            let _ = done.map(|done| done.send(Outcome::Stored));
+            let _ = done.map(|done| done.send(CommitOutcome::Stored));
         }
         if recovered {
             tracing::info!("the outbox takes events again");
@@ -289,7 +289,7 @@ impl Writer {
                 false if submission.custody == Custody::Retried => {}
                 false => lock(&self.gaps).add(&submission, cause),
             }
-            let _ = done.map(|done| done.send(Outcome::Failed));
+            let _ = done.map(|done| done.send(CommitOutcome::Failed));
         }
     }
 
@@ -371,6 +371,6 @@ impl Writer {
     }
 }
 
-fn outcome(result: &Result<(), Error>) -> Outcome {
-    if result.is_ok() { Outcome::Stored } else { Outcome::Failed }
+fn outcome(result: &Result<(), Error>) -> CommitOutcome {
+    if result.is_ok() { CommitOutcome::Stored } else { CommitOutcome::Failed }
 }

@@ -8,7 +8,7 @@ use labtap_common::net::http;
 use labtap_common::net::http::Reach;
 use labtap_common::settings::WebAddress;
 use labtap_protocols::audit::Hash;
-use labtap_protocols::delivery::enrolment::{Admission, Application, Code};
+use labtap_protocols::delivery::enrolment::{EnrolmentCode, EnrolmentRequest, EnrolmentResponse};
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{RequestBuilder, StatusCode};
 use toml_edit::{Item, value};
@@ -29,7 +29,7 @@ pub struct Enrolment<'a> {
 
 /// Returns the agent's name at the store, and its configuration.
 pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error> {
-    let code: Code = enrolment.code.parse().map_err(refused)?;
+    let code: EnrolmentCode = enrolment.code.parse().map_err(refused)?;
     let url: WebAddress = code.url.parse().map_err(refused)?;
     let mut draft = starting_point(enrolment)?;
     let before = draft.load()?;
@@ -80,7 +80,7 @@ pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error>
     if let Some(fingerprint) = code.fingerprint {
         write_private(&ca_file, authority(&reach, fingerprint).await?.as_bytes())?;
     }
-    let application = Application {
+    let application = EnrolmentRequest {
         secret: hex::encode(code.secret),
         site: enrolment.site.into(),
         workstation: before.host().workstation_id,
@@ -130,7 +130,7 @@ async fn authority(reach: &Reach, fingerprint: Hash) -> Result<String, Error> {
     }
 }
 
-async fn apply(reach: &Reach, application: &Application) -> Result<Admission, Error> {
+async fn apply(reach: &Reach, application: &EnrolmentRequest) -> Result<EnrolmentResponse, Error> {
     let client = reach.client().map_err(|(_, problem)| Error::Refused(problem))?;
     let request = client.post(reach.route("enroll")).header(CONTENT_TYPE, "application/json");
     let (status, body) =

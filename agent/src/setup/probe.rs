@@ -8,8 +8,8 @@ use std::time::Duration;
 use labtap_common::files;
 use labtap_protocols::audit::PseudonymKey;
 use labtap_protocols::instrument::message::{Dialect, Protocol};
-use labtap_protocols::instrument::session::{Entry, Outcome};
-use labtap_protocols::instrument::sniff::{Finding, Parity};
+use labtap_protocols::instrument::session::{CommitOutcome, Entry};
+use labtap_protocols::instrument::sniff::{Parity, TrafficKind};
 use labtap_protocols::instrument::{machines, sniff};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::timeout;
@@ -70,8 +70,8 @@ pub async fn probe(
                     connection.peer
                 )));
             }
-            (Finding::Traffic(protocol), _) => (protocol, burst),
-            (Finding::SevenBit(protocol, parity), Endpoint::Serial(_, settings)) => {
+            (TrafficKind::Traffic(protocol), _) => (protocol, burst),
+            (TrafficKind::SevenBit(protocol, parity), Endpoint::Serial(_, settings)) => {
                 settings.data_bits = tokio_serial::DataBits::Seven;
                 settings.parity = if parity == Parity::Even {
                     tokio_serial::Parity::Even
@@ -90,7 +90,7 @@ pub async fn probe(
         };
         let mut heard = start.clone();
         if let Some(file) = acknowledge_into.filter(|_| protocol != Protocol::Raw) {
-            if is_serial && finding != Finding::Traffic(protocol) {
+            if is_serial && finding != TrafficKind::Traffic(protocol) {
                 drop(connection);
                 connection = Opener::new(endpoint.clone())
                     .open()
@@ -164,11 +164,11 @@ struct Keeper {
 }
 
 impl Sink for &mut Keeper {
-    async fn commit(&mut self, entries: Vec<Entry>) -> Outcome {
+    async fn commit(&mut self, entries: Vec<Entry>) -> CommitOutcome {
         let mut text = Vec::new();
         for entry in entries {
             match entry {
-                Entry::Hold { text: part, .. } => {
+                Entry::SaveUnfinished { text: part, .. } => {
                     self.held += part.len();
                     text.extend(part);
                 }
@@ -188,11 +188,11 @@ impl Sink for &mut Keeper {
                         .filter(|_| draft.context.get("batch_index").is_none())
                         .flat_map(|payload| payload.bytes()),
                 ),
-                Entry::Release { .. } => {}
+                Entry::DropUnfinished { .. } => {}
             }
         }
         self.start.extend(text.iter().take(MAX_BURST_BYTES.saturating_sub(self.start.len())));
         self.failure = self.file.write_all(&text).and_then(|()| self.file.sync_data()).err();
-        if self.failure.is_none() { Outcome::Stored } else { Outcome::Failed }
+        if self.failure.is_none() { CommitOutcome::Stored } else { CommitOutcome::Failed }
     }
 }

@@ -13,7 +13,7 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{Change, Draft, EventCode, Hash, Payload, format_time};
 use labtap_protocols::instrument::exported_file;
 use labtap_protocols::instrument::message::{Dialect, MAX_MESSAGE_BYTES};
-use labtap_protocols::workstation::documents::Disclosure;
+use labtap_protocols::workstation::documents::DocumentPrivacy;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -46,7 +46,7 @@ pub(super) fn start(folder: &Folder, surroundings: &Surroundings) -> Task {
         root: surroundings.recall(&name),
         name,
         settings: folder.clone(),
-        disclosure: folder.disclosure(&surroundings.key),
+        privacy: folder.privacy(&surroundings.key),
         dialect: dialect.into(),
         changing: HashMap::new(),
         queue: Vec::new(),
@@ -67,7 +67,7 @@ pub(super) fn start(folder: &Folder, surroundings: &Surroundings) -> Task {
 struct Watcher {
     name: String,
     settings: Folder,
-    disclosure: Disclosure,
+    privacy: DocumentPrivacy,
     dialect: Arc<Dialect>,
     /// Each recorded file, by its path within the folder.
     known: BTreeMap<String, Recorded>,
@@ -237,7 +237,7 @@ impl Watcher {
                 .with("extension", extension.map(str::to_lowercase))
                 .with("source_time", modified)
                 .with("while_stopped", (was_at_start && !is_found).then_some(true));
-            self.disclosure.describe(draft, Some(name), &[])
+            self.privacy.describe(draft, Some(name), &[])
         };
         let Some((path, stamp)) = file else {
             look.events.extend(before.map(|before| event(EventCode::FILE_DELETED, before)));

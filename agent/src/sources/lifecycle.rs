@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{Draft, EventCode, Payload, PseudonymKey, Scope};
-use labtap_protocols::instrument::message::{Cut, Dialect, Protocol};
+use labtap_protocols::instrument::message::{CutReason, Dialect, Protocol};
 use labtap_protocols::instrument::session::Entry;
 use labtap_protocols::instrument::{astm, raw};
 
@@ -109,15 +109,19 @@ fn report_unfinished(
         let is_raw = instrument.is_some_and(|instrument| instrument.protocol() == Protocol::Raw);
         let describe = if is_raw { raw::describe } else { astm::describe };
         let draft = match text.is_empty() {
-            true => Cut::AgentStopped.apply(
+            true => CutReason::AgentStopped.apply(
                 Draft::new(EventCode::INSTRUMENT_MESSAGE_INCOMPLETE)
                     .with("direction", message.direction.as_str()),
             ),
-            false => {
-                describe(&Payload::new(text), Some(Cut::AgentStopped), message.direction, &dialect)
-            }
+            false => describe(
+                &Payload::new(text),
+                Some(CutReason::AgentStopped),
+                message.direction,
+                &dialect,
+            ),
         };
-        let report = Submission::new(&scope.into(), vec![draft.into(), Entry::Release { message }]);
+        let report =
+            Submission::new(&scope.into(), vec![draft.into(), Entry::DropUnfinished { message }]);
         ledger.append([&mut Submission { custody: Custody::OnlyCopy, ..report }])?;
     }
     Ok(())

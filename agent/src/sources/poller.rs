@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use labtap_protocols::audit::{Draft, EventCode, Scope};
-use labtap_protocols::instrument::session::Outcome;
+use labtap_protocols::instrument::session::CommitOutcome;
 use serde::Serialize;
 use tokio::time::sleep;
 
@@ -129,7 +129,8 @@ impl Watcher {
                 Submission::new(&self.scope, look.events.into_iter().map(Into::into).collect());
             let submission =
                 Submission { notes: look.notes, custody: Custody::Retried, ..submission };
-            while self.surroundings.outbox.commit(submission.clone()).await == Outcome::Failed {
+            while self.surroundings.outbox.commit(submission.clone()).await == CommitOutcome::Failed
+            {
                 sleep(RETRY).await;
             }
         }

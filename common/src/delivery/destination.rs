@@ -1,6 +1,6 @@
 //! `[[destination]]`.
 
-use labtap_protocols::formats::syslog::Format;
+use labtap_protocols::formats::syslog::SyslogFormat;
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use serde::{Deserialize, Deserializer, de};
 
@@ -26,7 +26,7 @@ pub struct Destination {
     /// Whether its events go by hand, and never by the network.
     #[serde(default)]
     pub offline: bool,
-    format: Option<Format>,
+    format: Option<SyslogFormat>,
     max_message_bytes: Option<usize>,
     /// How long one request may take.
     #[serde(default = "Period::seconds::<30>")]
@@ -83,8 +83,8 @@ impl Destination {
         self.headers().and_then(|_| self.reach().client()).map(drop)
     }
 
-    pub(super) fn syslog_format(&self) -> (Format, usize) {
-        let usual = if self.url.is_encrypted() { Format::Atna } else { Format::Json };
+    pub(super) fn syslog_format(&self) -> (SyslogFormat, usize) {
+        let usual = if self.url.is_encrypted() { SyslogFormat::Atna } else { SyslogFormat::Json };
         // rsyslog cuts a longer message without a word, unless it is told otherwise.
         (self.format.unwrap_or(usual), self.max_message_bytes.unwrap_or(8096))
     }

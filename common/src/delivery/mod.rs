@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 pub use destination::{Destination, Kind};
 use labtap_protocols::audit::{Draft, EventCode, Head};
-use labtap_protocols::formats::Stored;
+use labtap_protocols::formats::StoredEvent;
 pub use portion::Portion;
 use tokio_util::sync::CancellationToken;
 
@@ -188,7 +188,7 @@ impl Outside {
         }))
     }
 
-    pub async fn send(&mut self, events: &[Stored]) -> Result<(), Failure> {
+    pub async fn send(&mut self, events: &[StoredEvent]) -> Result<(), Failure> {
         match &mut self.0 {
             Sink::Otlp(collector) => collector.send(events).await,
             Sink::Syslog(receiver) => receiver.send(events).await,

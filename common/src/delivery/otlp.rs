@@ -1,6 +1,6 @@
 //! An OpenTelemetry collector, over OTLP/HTTP with JSON.
 
-use labtap_protocols::formats::{Stored, otlp};
+use labtap_protocols::formats::{StoredEvent, otlp};
 use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderMap};
 use reqwest::{Client, StatusCode};
 
@@ -20,7 +20,7 @@ impl Collector {
         Self { destination, client: None }
     }
 
-    pub(super) async fn send(&mut self, events: &[Stored]) -> Result<(), Failure> {
+    pub(super) async fn send(&mut self, events: &[StoredEvent]) -> Result<(), Failure> {
         let reach = self.destination.reach();
         let (client, headers) = match self.client.take() {
             Some(known) => known,

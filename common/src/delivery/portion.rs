@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use labtap_protocols::formats::Stored;
+use labtap_protocols::formats::StoredEvent;
 
 use super::{Blame, Failure};
 
@@ -35,7 +35,7 @@ impl Portion {
     /// Tells whether the events are delivered. If not, fewer are to be sent at once.
     pub fn settle(
         &mut self,
-        events: &[Stored],
+        events: &[StoredEvent],
         sent: Result<(), Failure>,
     ) -> Result<bool, Failure> {
         let Err(failure) = sent else {

@@ -7,7 +7,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use labtap_protocols::formats::{Stored, syslog};
+use labtap_protocols::formats::{StoredEvent, syslog};
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -49,7 +49,7 @@ impl Receiver {
         self.wire.is_none() && !self.window.is_empty()
     }
 
-    pub(super) async fn send(&mut self, events: &[Stored]) -> Result<(), Failure> {
+    pub(super) async fn send(&mut self, events: &[StoredEvent]) -> Result<(), Failure> {
         let reach = self.destination.reach();
         let _ = timeout(Duration::ZERO, self.broken()).await;
         if self.wire.is_none() {

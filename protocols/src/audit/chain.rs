@@ -143,13 +143,13 @@ pub fn without_newline(line: &[u8]) -> &[u8] {
 
 /// What a line says of its place in a chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-pub struct Link {
+pub struct ChainLink {
     pub stream: StreamId,
     pub seq: Seq,
     pub prev: Hash,
 }
 
-impl Link {
+impl ChainLink {
     /// Reads the three chain fields and passes over the rest, however deep or odd.
     pub fn parse(line: &[u8]) -> Result<Self, ChainError> {
         // serde's messages quote the input, so only the column is passed on.
@@ -259,7 +259,7 @@ mod tests {
     fn rechained_line_keeps_everything_but_its_place() {
         let mut head = Head::empty(stream(2));
         let moved = rechain(&chain(3)[2], &mut head).unwrap();
-        assert_eq!(Link::parse(&moved).unwrap().before(), Head::empty(stream(2)));
+        assert_eq!(ChainLink::parse(&moved).unwrap().before(), Head::empty(stream(2)));
         assert!(moved.ends_with(br#"0000","n":2}"#));
         assert_eq!(head.hash, Hash::of(&moved));
     }
@@ -271,14 +271,14 @@ mod tests {
             format!(r#","x":{}{},"y":"\ud800"#, "[".repeat(100_000), "]".repeat(100_000)).bytes(),
         );
         line.extend(b"\xff\"}");
-        assert_eq!(Link::parse(&line).unwrap().seq, Seq::FIRST);
+        assert_eq!(ChainLink::parse(&line).unwrap().seq, Seq::FIRST);
     }
 
     #[test]
     fn seq_zero_and_arrays_are_not_events() {
         let (stream, prev) = (stream(1), Hash::ZERO);
-        assert!(Link::parse(format!(r#"["{stream}",1,"{prev}"]"#).as_bytes()).is_err());
+        assert!(ChainLink::parse(format!(r#"["{stream}",1,"{prev}"]"#).as_bytes()).is_err());
         let zero = format!(r#"{{"stream":"{stream}","seq":0,"prev":"{prev}"}}"#);
-        assert!(Link::parse(zero.as_bytes()).is_err());
+        assert!(ChainLink::parse(zero.as_bytes()).is_err());
     }
 }

@@ -32,7 +32,7 @@ pub struct Draft {
     /// The person who did it. Without one, the event is `AUTOMATIC` and by `SYSTEM`.
     pub user: Option<String>,
     pub tx_id: Option<String>,
-    pub reported: Reported,
+    pub device_report: DeviceReport,
     pub change: Option<Change>,
     pub reason: Option<String>,
     pub context: Context,
@@ -50,7 +50,7 @@ impl Draft {
             scope: None,
             user: None,
             tx_id: None,
-            reported: Reported::default(),
+            device_report: DeviceReport::default(),
             change: None,
             reason: None,
             context: Context::default(),
@@ -87,7 +87,7 @@ impl Draft {
 
 /// What a device says of itself in a message. Only the serial number is written, as `device_id`.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Reported {
+pub struct DeviceReport {
     pub serial: Option<String>,
     pub software: Option<String>,
     /// The time on its clock, with its offset from UTC if it gives one.
@@ -239,7 +239,7 @@ impl Event<'_> {
 
     /// A configured serial number, else a reported one, else what the link knows, else the host.
     fn device(&self) -> (&DeviceIdType, &str) {
-        match (&self.scope.device, &self.draft.reported.serial) {
+        match (&self.scope.device, &self.draft.device_report.serial) {
             (Some(Device { id_type: DeviceIdType::SerialNumber, id }), _) | (_, Some(id)) => {
                 (&DeviceIdType::SerialNumber, id)
             }
@@ -341,9 +341,9 @@ mod tests {
 
     #[test]
     fn configured_serial_beats_reported_serial_beats_address() {
-        let device_id = |id_type, reported: Option<&str>| {
+        let device_id = |id_type, device_report: Option<&str>| {
             let mut draft = Draft::new(EventCode::QC_RECORDED);
-            draft.reported.serial = reported.map(Into::into);
+            draft.device_report.serial = device_report.map(Into::into);
             let line = sealed(&draft, Some(Device { id_type, id: "link".into() }), "x");
             serde_json::from_slice::<Value>(&line).unwrap()["device_id"].take()
         };

@@ -11,15 +11,15 @@ mod redact;
 mod verifier;
 
 pub use catalog::{Activity, EventCode, LogType, Severity, Table};
-pub use chain::{ChainError, Hash, Head, Link, Seq, StreamId, rechain, without_newline};
+pub use chain::{ChainError, ChainLink, Hash, Head, Seq, StreamId, rechain, without_newline};
 pub use context::{Context, shorten};
 pub use direction::Direction;
 pub use event::{
-    Change, Device, DeviceIdType, Draft, EVENT_VERSION, Event, Host, MAX_LINE_BYTES, Payload,
-    Reported, Scope, format_time,
+    Change, Device, DeviceIdType, DeviceReport, Draft, EVENT_VERSION, Event, Host, MAX_LINE_BYTES,
+    Payload, Scope, format_time,
 };
 pub(crate) use mask::Guard;
 pub use mask::{PseudonymKey, REDACTED};
-pub use purge::{Declaration, Placeholder, Tally};
+pub use purge::{Placeholder, PurgeDeclaration, PurgeDigest};
 pub(crate) use redact::{is_secret_key, scrub, without_secrets};
-pub use verifier::{Break, Verifier};
+pub use verifier::{ChainBreak, Verifier};

@@ -20,18 +20,18 @@ pub struct Placeholder {
 
 /// The placeholders of one purge, in the order of an export.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-pub struct Tally {
+pub struct PurgeDigest {
     pub record_count: u64,
     pub digest: Hash,
 }
 
 /// What an `AUDIT_PURGE_EXECUTED` says in its context.
 #[derive(Clone, Debug, Deserialize)]
-pub struct Declaration {
+pub struct PurgeDeclaration {
     pub purge_id: Uuid,
     #[serde(flatten)]
-    pub tally: Tally,
-    /// Of [`Tally::statement`].
+    pub tally: PurgeDigest,
+    /// Of [`PurgeDigest::statement`].
     pub signature: String,
 }
 
@@ -41,7 +41,7 @@ impl Placeholder {
     }
 }
 
-impl Tally {
+impl PurgeDigest {
     pub fn add(&mut self, purged: &Placeholder) {
         self.record_count += 1;
         self.digest = Hash::of(&[&self.digest.0[..], &purged.line()].concat());
@@ -53,11 +53,11 @@ impl Tally {
     }
 }
 
-impl Declaration {
+impl PurgeDeclaration {
     pub(super) fn find(line: &[u8]) -> Option<Self> {
         #[derive(Deserialize)]
         struct Event {
-            context: Declaration,
+            context: PurgeDeclaration,
         }
         memchr::memmem::find(line, br#""event":"AUDIT_PURGE_EXECUTED""#)?;
         serde_json::from_slice(line).ok().map(|event: Event| event.context)

@@ -5,12 +5,14 @@ use std::ops::RangeInclusive;
 
 use uuid::Uuid;
 
-use super::{ChainError, Declaration, Hash, Head, Link, Placeholder, Seq, StreamId, Tally};
+use super::{
+    ChainError, ChainLink, Hash, Head, Placeholder, PurgeDeclaration, PurgeDigest, Seq, StreamId,
+};
 
 /// The first fault that a [`Verifier`] found.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the chain is broken at line {line}: {error}")]
-pub struct Break {
+pub struct ChainBreak {
     pub line: u64,
     pub error: ChainError,
 }
@@ -22,8 +24,8 @@ pub struct Verifier {
     lines: u64,
     blank_lines: u64,
     /// For each purge: its first placeholder, that one's line, and all that it stands for.
-    purges: BTreeMap<Uuid, (Head, u64, Tally)>,
-    declarations: Vec<Declaration>,
+    purges: BTreeMap<Uuid, (Head, u64, PurgeDigest)>,
+    declarations: Vec<PurgeDeclaration>,
 }
 
 impl Verifier {
@@ -41,37 +43,40 @@ impl Verifier {
         self.streams.contains_key(&stream)
     }
 
-    pub fn check(&mut self, line: &[u8]) -> Result<Head, Break> {
-        match Link::parse(line) {
+    pub fn check(&mut self, line: &[u8]) -> Result<Head, ChainBreak> {
+        match ChainLink::parse(line) {
             Ok(link) => {
-                self.declarations.extend(Declaration::find(line));
+                self.declarations.extend(PurgeDeclaration::find(line));
                 self.follow(link, Hash::of(line))
             }
             Err(error) => match serde_json::from_slice(line) {
                 Ok(placeholder) => self.check_purged(placeholder),
-                Err(_) => Err(Break { line: self.lines + 1, error }),
+                Err(_) => Err(ChainBreak { line: self.lines + 1, error }),
             },
         }
     }
 
-    pub fn check_purged(&mut self, purged: Placeholder) -> Result<Head, Break> {
-        let link = Link { stream: purged.stream, seq: purged.seq, prev: purged.after };
+    pub fn check_purged(&mut self, purged: Placeholder) -> Result<Head, ChainBreak> {
+        let link = ChainLink { stream: purged.stream, seq: purged.seq, prev: purged.after };
         let head = self.follow(link, purged.hash)?;
-        let first = (head, self.lines, Tally::default());
+        let first = (head, self.lines, PurgeDigest::default());
         self.purges.entry(purged.purged_by).or_insert(first).2.add(&purged);
         Ok(head)
     }
 
     /// After the last line: checks that each purged event is owned to by a purge's own event,
     /// which `is_trusted` accepts.
-    pub fn check_purges(&self, is_trusted: impl Fn(&Declaration) -> bool) -> Result<(), Break> {
+    pub fn check_purges(
+        &self,
+        is_trusted: impl Fn(&PurgeDeclaration) -> bool,
+    ) -> Result<(), ChainBreak> {
         self.purges.iter().try_for_each(|(id, (first, line, tally))| {
             let mut declared = self.declarations.iter();
             let error = ChainError::FalsePurge { stream: first.stream, seq: first.seq };
             declared
                 .any(|purge| purge.purge_id == *id && purge.tally == *tally && is_trusted(purge))
                 .then_some(())
-                .ok_or(Break { line: *line, error })
+                .ok_or(ChainBreak { line: *line, error })
         })
     }
 
@@ -80,20 +85,20 @@ impl Verifier {
         self.purges.values().map(|(_, _, tally)| tally.record_count).sum()
     }
 
-    fn follow(&mut self, link: Link, hash: Hash) -> Result<Head, Break> {
+    fn follow(&mut self, link: ChainLink, hash: Hash) -> Result<Head, ChainBreak> {
         self.lines += 1;
         let start = (Seq::FIRST, Head::empty(link.stream));
         let (_, head) = self.streams.entry(link.stream).or_insert(start);
-        link.follows(head).map_err(|error| Break { line: self.lines, error })?;
+        link.follows(head).map_err(|error| ChainBreak { line: self.lines, error })?;
         *head = Head { stream: link.stream, seq: link.seq, hash };
         Ok(*head)
     }
 
     /// Checks a line that was stored beside its own place and hash, which shows an edit even to
     /// the last line of a stream.
-    pub fn check_stored(&mut self, line: &[u8], stored: Head) -> Result<(), Break> {
+    pub fn check_stored(&mut self, line: &[u8], stored: Head) -> Result<(), ChainBreak> {
         let error = ChainError::Altered { stream: stored.stream, seq: stored.seq };
-        let altered = Break { line: self.lines + 1, error };
+        let altered = ChainBreak { line: self.lines + 1, error };
         if Hash::of(line) == stored.hash && self.check(line)? == stored {
             Ok(())
         } else {
@@ -102,7 +107,7 @@ impl Verifier {
     }
 
     /// Checks that a stream ended at the head that was recorded for it.
-    pub fn check_end(&self, recorded: Head) -> Result<(), Break> {
+    pub fn check_end(&self, recorded: Head) -> Result<(), ChainBreak> {
         let stream = recorded.stream;
         let head = self.streams.get(&stream).map_or(Head::empty(stream), |(_, head)| *head);
         let error = match head {
@@ -112,7 +117,7 @@ impl Verifier {
             }
             _ => ChainError::Altered { stream, seq: head.seq },
         };
-        Err(Break { line: self.lines, error })
+        Err(ChainBreak { line: self.lines, error })
     }
 
     /// The range that was checked in each stream, with its head.

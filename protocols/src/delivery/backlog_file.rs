@@ -9,7 +9,7 @@ use std::io::{self, BufRead, Read, Write};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::receipt::{Conflict, MAX_PARCEL_BYTES, Receipt};
+use super::receipt::{Conflict, MAX_PAYLOAD_BATCH_BYTES, Receipt};
 use crate::audit::{Hash, Head, PseudonymKey, StreamId};
 
 /// A receipt file holds no more replies.
@@ -19,7 +19,7 @@ const VERSION: u64 = 1;
 const MAX_LABEL_BYTES: u64 = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Format {
+pub enum FileKind {
     #[serde(rename = "labtap-backlog")]
     Backlog,
     #[serde(rename = "labtap-receipt")]
@@ -28,8 +28,8 @@ pub enum Format {
 
 /// A file's first line.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Cover {
-    pub format: Format,
+pub struct FileHeader {
+    pub format: FileKind,
     v: u64,
     /// Tells the store whose key to take, and nothing of that key.
     pub key_id: Hash,
@@ -39,19 +39,19 @@ pub struct Cover {
 /// What a piece of a file is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Piece {
+pub enum Section {
     /// The body of a `POST /v1/payloads`. Those of a batch come before it.
     Payloads,
     /// The body of a `POST /v1/events`.
-    Events(Extent),
-    Receipt(Extent, Receipt),
-    Conflict(Extent, Conflict),
+    Events(BatchSummary),
+    Receipt(BatchSummary, Receipt),
+    Conflict(BatchSummary, Conflict),
     End,
 }
 
 /// What the agent needs to remember of a batch, to read the reply to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Extent {
+pub struct BatchSummary {
     pub events: usize,
     pub last: Head,
     pub is_oldest: bool,
@@ -59,7 +59,7 @@ pub struct Extent {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum CarryError {
+pub enum BacklogFileError {
     #[error("it is not a labtap {0} file")]
     Foreign(&'static str),
     #[error(
@@ -74,14 +74,14 @@ pub enum CarryError {
 
 /// The line before each piece's bytes.
 #[derive(Serialize, Deserialize)]
-struct Label {
-    piece: Piece,
+struct SectionHeader {
+    piece: Section,
     bytes: u64,
     seal: String,
 }
 
 /// Writes or reads the pieces of one file. Each seal covers the one before, so none can be left out.
-pub struct Seals {
+pub struct SectionCodec {
     key: PseudonymKey,
     last: String,
 }
@@ -90,16 +90,16 @@ pub fn key_id(token_hash: Hash) -> Hash {
     Hash::of(&token_hash.0)
 }
 
-impl Cover {
-    pub fn new(format: Format, token_hash: Hash, destination: &str) -> Self {
+impl FileHeader {
+    pub fn new(format: FileKind, token_hash: Hash, destination: &str) -> Self {
         Self { format, v: VERSION, key_id: key_id(token_hash), destination: destination.into() }
     }
 
-    pub fn read(format: Format, file: &mut impl BufRead) -> Result<Self, CarryError> {
-        let name = if format == Format::Backlog { "backlog" } else { "receipt" };
+    pub fn read(format: FileKind, file: &mut impl BufRead) -> Result<Self, BacklogFileError> {
+        let name = if format == FileKind::Backlog { "backlog" } else { "receipt" };
         match line::<Self>(file)?.filter(|cover| cover.format == format) {
-            Some(cover) if cover.v > VERSION => Err(CarryError::Newer(cover.v)),
-            cover => cover.ok_or(CarryError::Foreign(name)),
+            Some(cover) if cover.v > VERSION => Err(BacklogFileError::Newer(cover.v)),
+            cover => cover.ok_or(BacklogFileError::Foreign(name)),
         }
     }
 
@@ -107,14 +107,17 @@ impl Cover {
         writeln!(file, "{}", serde_json::json!(self))
     }
 
-    pub fn seals(&self, token_hash: Hash) -> Seals {
-        Seals { key: PseudonymKey::new(&token_hash.0), last: serde_json::json!(self).to_string() }
+    pub fn codec(&self, token_hash: Hash) -> SectionCodec {
+        SectionCodec {
+            key: PseudonymKey::new(&token_hash.0),
+            last: serde_json::json!(self).to_string(),
+        }
     }
 }
 
-impl Seals {
-    pub fn write(&mut self, file: &mut impl Write, piece: Piece, body: &[u8]) -> io::Result<()> {
-        let label = Label { piece, bytes: body.len() as u64, seal: self.next(piece, body) };
+impl SectionCodec {
+    pub fn write(&mut self, file: &mut impl Write, piece: Section, body: &[u8]) -> io::Result<()> {
+        let label = SectionHeader { piece, bytes: body.len() as u64, seal: self.next(piece, body) };
         writeln!(file, "{}", serde_json::json!(label))?;
         file.write_all(body)
     }
@@ -123,18 +126,19 @@ impl Seals {
     pub fn read(
         &mut self,
         file: &mut impl BufRead,
-    ) -> Result<Option<(Piece, Vec<u8>)>, CarryError> {
-        let (label, mut body) = (line::<Label>(file)?.ok_or(CarryError::Damaged)?, Vec::new());
-        file.take(label.bytes.min(MAX_PARCEL_BYTES as u64)).read_to_end(&mut body)?;
+    ) -> Result<Option<(Section, Vec<u8>)>, BacklogFileError> {
+        let (label, mut body) =
+            (line::<SectionHeader>(file)?.ok_or(BacklogFileError::Damaged)?, Vec::new());
+        file.take(label.bytes.min(MAX_PAYLOAD_BATCH_BYTES as u64)).read_to_end(&mut body)?;
         let seals =
             [self.next(label.piece, &body), label.seal].map(|seal| Hash::of(seal.as_bytes()));
         if seals[0] != seals[1] || body.len() as u64 != label.bytes {
-            return Err(CarryError::Damaged);
+            return Err(BacklogFileError::Damaged);
         }
-        Ok((label.piece != Piece::End).then_some((label.piece, body)))
+        Ok((label.piece != Section::End).then_some((label.piece, body)))
     }
 
-    fn next(&mut self, piece: Piece, body: &[u8]) -> String {
+    fn next(&mut self, piece: Section, body: &[u8]) -> String {
         let sealed = format!("{}\n{}\n{}", self.last, serde_json::json!(piece), Hash::of(body));
         self.last = self.key.digest(&sealed);
         self.last.clone()
@@ -151,19 +155,19 @@ fn line<T: DeserializeOwned>(file: &mut impl BufRead) -> io::Result<Option<T>> {
 mod tests {
     use super::*;
 
-    fn bodies(mut file: &[u8], key: Hash) -> Result<Vec<Vec<u8>>, CarryError> {
-        let mut seals = Cover::read(Format::Backlog, &mut file)?.seals(key);
+    fn bodies(mut file: &[u8], key: Hash) -> Result<Vec<Vec<u8>>, BacklogFileError> {
+        let mut seals = FileHeader::read(FileKind::Backlog, &mut file)?.codec(key);
         std::iter::from_fn(|| seals.read(&mut file).transpose()).map(|piece| Ok(piece?.1)).collect()
     }
 
     #[test]
     fn any_cut_any_changed_bit_and_another_key_are_refused() {
         let (key, mut file) = (Hash::of(b"token"), Vec::new());
-        let cover = Cover::new(Format::Backlog, key, "central");
-        let mut seals = cover.seals(key);
+        let cover = FileHeader::new(FileKind::Backlog, key, "central");
+        let mut seals = cover.codec(key);
         cover.write(&mut file).unwrap();
-        seals.write(&mut file, Piece::Payloads, b"one\n").unwrap();
-        seals.write(&mut file, Piece::End, b"").unwrap();
+        seals.write(&mut file, Section::Payloads, b"one\n").unwrap();
+        seals.write(&mut file, Section::End, b"").unwrap();
         assert_eq!(bodies(&file, key).unwrap(), [b"one\n"]);
         assert!(bodies(&file, Hash::ZERO).is_err());
         for at in 0..file.len() - 1 {

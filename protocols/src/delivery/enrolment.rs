@@ -13,7 +13,7 @@ const PREFIX: &str = "lt1.";
 
 /// One word that a technician pastes.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Code {
+pub struct EnrolmentCode {
     pub url: String,
     /// The hash of the store's authority, in DER. Without one, the system's authorities decide.
     pub fingerprint: Option<Hash>,
@@ -21,7 +21,7 @@ pub struct Code {
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum CodeError {
+pub enum EnrolmentCodeError {
     #[error(
         "this enrolment code is of a newer kind\n  help: install the labtap that the store runs"
     )]
@@ -33,7 +33,7 @@ pub enum CodeError {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Application {
+pub struct EnrolmentRequest {
     /// The code's secret, in hex.
     pub secret: String,
     pub site: String,
@@ -44,13 +44,13 @@ pub struct Application {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Admission {
+pub struct EnrolmentResponse {
     pub name: String,
     pub token: String,
     pub pseudonym_key: String,
 }
 
-impl fmt::Display for Code {
+impl fmt::Display for EnrolmentCode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let fingerprint = self.fingerprint.unwrap_or(Hash::ZERO);
         let mut bytes = [&self.secret[..], &fingerprint.0, self.url.as_bytes()].concat();
@@ -60,18 +60,22 @@ impl fmt::Display for Code {
     }
 }
 
-impl FromStr for Code {
-    type Err = CodeError;
+impl FromStr for EnrolmentCode {
+    type Err = EnrolmentCodeError;
 
     /// Takes a code that a mail program has wrapped or quoted.
-    fn from_str(text: &str) -> Result<Self, CodeError> {
+    fn from_str(text: &str) -> Result<Self, EnrolmentCodeError> {
         let text: String = text.split_whitespace().collect();
         let text = text.trim_matches(['"', '\'']);
         let is_newer =
             |rest: &str| rest.split_once('.').is_some_and(|(v, _)| v.parse::<u8>().is_ok());
         let Some(text) = text.strip_prefix(PREFIX) else {
             let is_newer = text.strip_prefix("lt").is_some_and(is_newer);
-            return Err(if is_newer { CodeError::Newer } else { CodeError::Damaged });
+            return Err(if is_newer {
+                EnrolmentCodeError::Newer
+            } else {
+                EnrolmentCodeError::Damaged
+            });
         };
         let read = |bytes: Vec<u8>| {
             let (body, check) = bytes.split_last_chunk::<4>()?;
@@ -83,7 +87,7 @@ impl FromStr for Code {
                 secret: *secret,
             })
         };
-        URL_SAFE_NO_PAD.decode(text).ok().and_then(read).ok_or(CodeError::Damaged)
+        URL_SAFE_NO_PAD.decode(text).ok().and_then(read).ok_or(EnrolmentCodeError::Damaged)
     }
 }
 
@@ -94,12 +98,22 @@ mod tests {
     #[test]
     fn code_survives_wrapping_and_is_refused_when_cut_or_newer() {
         let fingerprint = Some(Hash::of(b"authority"));
-        let code = Code { url: "https://audit.example:8443".into(), fingerprint, secret: [7; 16] };
+        let code = EnrolmentCode {
+            url: "https://audit.example:8443".into(),
+            fingerprint,
+            secret: [7; 16],
+        };
         let text = code.to_string();
         assert!(format!(" \"{}\r\n {}\"\n", &text[..40], &text[40..]).parse() == Ok(code));
         for length in 0..text.len() {
-            assert_eq!(text[..length].parse::<Code>().err(), Some(CodeError::Damaged));
+            assert_eq!(
+                text[..length].parse::<EnrolmentCode>().err(),
+                Some(EnrolmentCodeError::Damaged)
+            );
         }
-        assert_eq!(text.replacen('1', "2", 1).parse::<Code>().err(), Some(CodeError::Newer));
+        assert_eq!(
+            text.replacen('1', "2", 1).parse::<EnrolmentCode>().err(),
+            Some(EnrolmentCodeError::Newer)
+        );
     }
 }

@@ -8,17 +8,17 @@ use crate::audit::{Hash, Head, Seq};
 pub const MAX_BATCH_BYTES: usize = 16 << 20;
 
 /// Room for the largest message.
-pub const MAX_PARCEL_BYTES: usize = 20 << 20;
+pub const MAX_PAYLOAD_BATCH_BYTES: usize = 20 << 20;
 
 /// Appends a payload: its hash, its length in eight bytes, and its bytes.
-pub fn add_to_parcel(parcel: &mut Vec<u8>, sha256: Hash, payload: &[u8]) {
+pub fn add_to_payload_batch(parcel: &mut Vec<u8>, sha256: Hash, payload: &[u8]) {
     for part in [&sha256.0[..], &(payload.len() as u64).to_be_bytes(), payload] {
         parcel.extend_from_slice(part);
     }
 }
 
 /// A parcel's payloads, each checked against its hash.
-pub fn read_parcel(mut parcel: &[u8]) -> Result<Vec<(Hash, &[u8])>, &'static str> {
+pub fn read_payload_batch(mut parcel: &[u8]) -> Result<Vec<(Hash, &[u8])>, &'static str> {
     let mut payloads = Vec::new();
     while !parcel.is_empty() {
         let mut next = || {
@@ -48,7 +48,7 @@ pub struct Receipt {
     /// A restored or cloned agent cannot match the head. This tells it which of its events did
     /// arrive, so that it does not chain them a second time.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub common: Option<Position>,
+    pub common: Option<CommonEvent>,
 }
 
 /// The body of a 409.
@@ -69,7 +69,7 @@ pub enum ConflictKind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Position {
+pub struct CommonEvent {
     pub seq: Seq,
     pub hash: Hash,
 }

@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use super::dicom::{self, Coded, EXPORT, IMPORT};
-use super::{Stored, label, plain};
+use super::{StoredEvent, label, plain};
 
 /// How much of an event a message holds. Less is tried until it fits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -14,7 +14,7 @@ pub(super) enum Extent {
     Whole,
 }
 
-pub(super) fn message(event: &Stored, patient: Option<&str>, extent: Extent) -> String {
+pub(super) fn message(event: &StoredEvent, patient: Option<&str>, extent: Extent) -> String {
     let text = |text: &str| escaped(&plain(text, if extent == Extent::Least { 24 } else { 512 }));
     let (field, classes) = (|key| text(event.required(key)), dicom::classify(event));
     let subtype = classes.subtype.map(|subtype| dcm("EventTypeCode", subtype)).unwrap_or_default();

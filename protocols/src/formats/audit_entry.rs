@@ -2,10 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::{Stored, label};
+use super::{StoredEvent, label};
 use crate::audit::{Activity, Table};
 
-pub fn audit_entry(event: &Stored) -> Value {
+pub fn audit_entry(event: &StoredEvent) -> Value {
     let (event_type, category) = classify(event);
     let has = |key| event.list(key).next().is_some();
     let (code, is_message) = (event.code(), !event.field("payload").is_null());
@@ -57,7 +57,7 @@ pub fn audit_entry(event: &Stored) -> Value {
     })
 }
 
-fn classify(event: &Stored) -> (&'static str, &'static str) {
+fn classify(event: &StoredEvent) -> (&'static str, &'static str) {
     let code = event.code();
     let starts = |starts: &[&str]| starts.iter().any(|start| code.starts_with(start));
     match code {

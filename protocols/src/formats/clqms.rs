@@ -3,7 +3,7 @@
 use serde_json::{Map, Value, json};
 
 use super::fit::Fitter;
-use super::{Repertoire, Row, Stored, filled, label};
+use super::{ColumnCharset, MirrorRow, StoredEvent, filled, label};
 use crate::audit::{EventCode, Table, shorten};
 use crate::workstation::application::contract::family_keys;
 
@@ -28,7 +28,7 @@ const COPIED: [(&str, &str, usize, bool); 14] = [
     ("IpAddress", "ip_address", 45, false),
 ];
 
-pub fn row(event: &Stored, repertoire: Repertoire) -> Row {
+pub fn row(event: &StoredEvent, repertoire: ColumnCharset) -> MirrorRow {
     let mut row = Fitter::new(event, repertoire);
     for (column, field, length, is_required) in COPIED {
         row.text(
@@ -61,8 +61,8 @@ pub fn row(event: &Stored, repertoire: Repertoire) -> Row {
 }
 
 /// A row as one JSON object, with its table's name under `table`.
-pub fn json(event: &Stored) -> Value {
-    let Row { table, cells } = row(event, Repertoire::Unicode);
+pub fn json(event: &StoredEvent) -> Value {
+    let MirrorRow { table, cells } = row(event, ColumnCharset::Unicode);
     let cell = |(column, text): (&str, Option<String>)| match (column, text) {
         ("Context", Some(json)) => {
             (column.to_owned(), serde_json::from_str(&json).unwrap_or_default())
@@ -114,7 +114,7 @@ pub fn added_codes() -> Value {
     added.map(|code| json!({ "key": code.name(), "value": label(code.name()) })).collect()
 }
 
-fn required_keys(event: &Stored) -> impl Iterator<Item = &'static str> {
+fn required_keys(event: &StoredEvent) -> impl Iterator<Item = &'static str> {
     let code = event.code();
     let starts = |starts: &[&str]| starts.iter().any(|start| code.starts_with(start));
     let by_class: &[&str] = match () {
@@ -136,7 +136,7 @@ fn required_keys(event: &Stored) -> impl Iterator<Item = &'static str> {
 }
 
 /// The nearest fact that the event has, or null: nothing is made up.
-fn derived(event: &Stored, key: &str) -> Value {
+fn derived(event: &StoredEvent, key: &str) -> Value {
     let short = |text: Option<&str>| text.map(|text| shorten(text, 64).into_owned()).into();
     match key {
         "route" => short(Some(&format!("labtap/{}", event.required("entity_type")))),

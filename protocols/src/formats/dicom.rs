@@ -1,6 +1,6 @@
 //! An event in DICOM's audit vocabulary, which ATNA and FHIR share.
 
-use super::Stored;
+use super::StoredEvent;
 use crate::audit::{Activity, LogType, Severity, Table};
 
 /// A code and its meaning.
@@ -18,7 +18,7 @@ pub(super) const EXPORT: Coded = ("110106", "Export");
 const APPLICATION: Coded = ("110100", "Application Activity");
 const AUTHENTICATION: Coded = ("110114", "User Authentication");
 
-pub(super) fn classify(event: &Stored) -> Classes {
+pub(super) fn classify(event: &StoredEvent) -> Classes {
     let changing = match event.activity() {
         Activity::Create | Activity::Import => "C",
         Activity::Read | Activity::Export => "R",

@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::dicom::{self, Coded};
-use super::{Stored, label, plain, without_nulls};
+use super::{StoredEvent, label, plain, without_nulls};
 
-pub fn audit_event(event: &Stored) -> Value {
+pub fn audit_event(event: &StoredEvent) -> Value {
     let text = |text: &str| plain(text, 1024);
     let (field, classes) = (|key| text(event.required(key)), dicom::classify(event));
     let dcm = |(code, display): Coded| json!({ "system": "http://dicom.nema.org/resources/ontology/DCM", "code": code, "display": display });

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use super::Stored;
+use super::StoredEvent;
 use crate::audit::Context;
 
 /// MariaDB calls deeper JSON invalid at 32.
@@ -11,7 +11,7 @@ const MAX_KEYS: usize = 256;
 
 /// The characters that a target's columns can hold. None holds NUL.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Repertoire {
+pub enum ColumnCharset {
     Ascii,
     /// MySQL's three-byte `utf8`.
     BasicPlane,
@@ -20,20 +20,20 @@ pub enum Repertoire {
 
 /// A row for a target's table, with each value as text.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Row {
+pub struct MirrorRow {
     pub table: &'static str,
     pub cells: Vec<(&'static str, Option<String>)>,
 }
 
 pub(super) struct Fitter<'a> {
-    event: &'a Stored,
-    repertoire: Repertoire,
+    event: &'a StoredEvent,
+    repertoire: ColumnCharset,
     cells: Vec<(&'static str, Option<String>)>,
     cut: Vec<&'static str>,
 }
 
 impl<'a> Fitter<'a> {
-    pub(super) fn new(event: &'a Stored, repertoire: Repertoire) -> Self {
+    pub(super) fn new(event: &'a StoredEvent, repertoire: ColumnCharset) -> Self {
         let cut = if event.is_odd { vec!["time"] } else { Vec::new() };
         Self { event, repertoire, cells: Vec::new(), cut }
     }
@@ -101,14 +101,14 @@ impl<'a> Fitter<'a> {
         table: &'static str,
         column: &'static str,
         mut json: Map<String, Value>,
-    ) -> Row {
+    ) -> MirrorRow {
         let mut ours = self.event.identity_json();
         if !self.cut.is_empty() {
             ours["truncated"] = self.cut.into();
         }
         json.insert("labtap".into(), ours);
         self.cells.push((column, Some(Value::from(json).to_string())));
-        Row { table, cells: self.cells }
+        MirrorRow { table, cells: self.cells }
     }
 
     fn mark(&mut self, column: &'static str, is_cut: bool) {
@@ -119,9 +119,9 @@ impl<'a> Fitter<'a> {
 
     fn clean(&self, text: &str) -> String {
         let highest = match self.repertoire {
-            Repertoire::Ascii => '\x7f',
-            Repertoire::BasicPlane => '\u{ffff}',
-            Repertoire::Unicode => char::MAX,
+            ColumnCharset::Ascii => '\x7f',
+            ColumnCharset::BasicPlane => '\u{ffff}',
+            ColumnCharset::Unicode => char::MAX,
         };
         text.replace(|c| c == '\0' || c > highest, "?")
     }

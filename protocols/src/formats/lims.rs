@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
 use super::fit::Fitter;
-use super::{Repertoire, Row, Stored, without_nulls};
+use super::{ColumnCharset, MirrorRow, StoredEvent, without_nulls};
 use crate::audit::Activity;
 
 /// Actors' and records' UUIDs are version 5 in this namespace. It may never change.
@@ -35,7 +35,7 @@ CREATE TABLE "AuditLog" (
 "#;
 
 /// The first cell is the row's id.
-pub fn row(event: &Stored, repertoire: Repertoire) -> Row {
+pub fn row(event: &StoredEvent, repertoire: ColumnCharset) -> MirrorRow {
     let (user, entity_type) = (event.required("user_id"), event.required("entity_type"));
     let derived = |parts: Value| Uuid::new_v5(&NAMESPACE, parts.to_string().as_bytes()).to_string();
     let action = match event.activity() {
@@ -87,6 +87,6 @@ pub fn row(event: &Stored, repertoire: Repertoire) -> Row {
 }
 
 /// The row's id where another row has the event's: a fork chains an event a second time.
-pub fn second_id(event: &Stored) -> String {
+pub fn second_id(event: &StoredEvent) -> String {
     event.id_from_hash().to_string()
 }

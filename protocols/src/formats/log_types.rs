@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::fit::Fitter;
-use super::{Repertoire, Row, Stored, filled, without_nulls};
+use super::{ColumnCharset, MirrorRow, StoredEvent, filled, without_nulls};
 use crate::audit::{Activity, LogType, Severity};
 
 const CONTEXT_BYTES: usize = 16_000;
@@ -38,7 +38,7 @@ const TABLES: [(&str, &str); 4] = [
     ),
 ];
 
-pub fn row(event: &Stored, repertoire: Repertoire) -> Row {
+pub fn row(event: &StoredEvent, repertoire: ColumnCharset) -> MirrorRow {
     let mut row = Fitter::new(event, repertoire);
     for (column, field, length, is_required) in COPIED {
         row.text(
@@ -123,14 +123,14 @@ pub fn ddl() -> String {
 /// A row's `operation` and `event_type`.
 type Kind<'a> = (&'a str, &'a str);
 
-fn data<'a>(event: &'a Stored, row: &mut Fitter<'_>) -> Kind<'a> {
+fn data<'a>(event: &'a StoredEvent, row: &mut Fitter<'_>) -> Kind<'a> {
     let plural = format!("{}s", event.required("entity_type"));
     row.text("table_name", 100, filled(event.context("table_name")).unwrap_or(&plural));
     row.text("field_name", 100, event.text("field"));
     (event.activity().as_str(), event.code())
 }
 
-fn service<'a>(event: &'a Stored, row: &mut Fitter<'_>) -> Kind<'a> {
+fn service<'a>(event: &'a StoredEvent, row: &mut Fitter<'_>) -> Kind<'a> {
     let (code, entity_type) = (event.code(), event.required("entity_type"));
     let (operation, class) = match code.split('_').next() {
         Some("INSTRUMENT" | "LINK") => ("COMMUNICATION", "communication"),
@@ -148,7 +148,7 @@ fn service<'a>(event: &'a Stored, row: &mut Fitter<'_>) -> Kind<'a> {
     (operation, code.strip_prefix("INSTRUMENT_").unwrap_or(code))
 }
 
-fn security<'a>(event: &'a Stored, row: &mut Fitter<'_>) -> Kind<'a> {
+fn security<'a>(event: &'a StoredEvent, row: &mut Fitter<'_>) -> Kind<'a> {
     let (operation, class) = match (event.code(), event.activity()) {
         ("AUTH_LOGIN_FAILED", _) => ("PASSWORD_FAIL", "authentication"),
         ("AUTHORIZATION_FAILED", _) => ("ACCESS_DENIED", "authorization"),
@@ -169,7 +169,7 @@ fn security<'a>(event: &'a Stored, row: &mut Fitter<'_>) -> Kind<'a> {
     (operation, outcome)
 }
 
-fn error<'a>(event: &'a Stored, row: &mut Fitter<'_>) -> Kind<'a> {
+fn error<'a>(event: &'a StoredEvent, row: &mut Fitter<'_>) -> Kind<'a> {
     let own_code = filled(event.context("error_code")).or(event.list("error_codes").next());
     let details = ["cause", "error_codes", "reply_code", "count"]
         .map(|key| (key, event.context(key).clone()));

@@ -14,13 +14,13 @@ pub mod syslog;
 #[cfg(test)]
 mod tests;
 
-pub use fit::{Repertoire, Row};
+pub use fit::{ColumnCharset, MirrorRow};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
 use crate::audit::{
-    Activity, Hash, Head, Link, LogType, MAX_LINE_BYTES, Severity, Table, format_time,
+    Activity, ChainLink, Hash, Head, LogType, MAX_LINE_BYTES, Severity, Table, format_time,
 };
 
 /// The years 1970 to 2554, which every target's kind of time can hold.
@@ -28,7 +28,7 @@ const SECONDS: std::ops::Range<i64> = 0..18_446_744_073;
 
 /// An event that has its place in a chain. Its content may be anything.
 #[derive(Clone, Debug)]
-pub struct Stored {
+pub struct StoredEvent {
     pub line: Vec<u8>,
     pub head: Head,
     /// Its own time, or where that is of no use, when it was received.
@@ -38,7 +38,7 @@ pub struct Stored {
     is_odd: bool,
 }
 
-impl Stored {
+impl StoredEvent {
     pub fn new(line: Vec<u8>, head: Head, received: Timestamp) -> Self {
         let parse = || serde_json::from_slice::<Value>(&line).ok();
         let fields = (line.len() <= MAX_LINE_BYTES).then(parse).flatten().unwrap_or_default();
@@ -50,7 +50,7 @@ impl Stored {
     /// The events of a batch's body.
     pub fn all(body: &[u8], received: Timestamp) -> Vec<Self> {
         let read = |line: &[u8]| {
-            let Link { stream, seq, .. } = Link::parse(line).ok()?;
+            let ChainLink { stream, seq, .. } = ChainLink::parse(line).ok()?;
             Some(Self::new(line.into(), Head { stream, seq, hash: Hash::of(line) }, received))
         };
         body.split(|byte| *byte == b'\n').filter_map(read).collect()

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::{Stored, plain};
+use super::{StoredEvent, plain};
 use crate::audit::Severity;
 
 const RESOURCE: [(&str, &str); 4] = [
@@ -29,15 +29,15 @@ const ATTRIBUTES: [(&str, &str); 12] = [
 ];
 
 /// The body of a `POST /v1/logs`. A record's body is the event's exact line.
-pub fn request(events: &[Stored], now: Timestamp) -> Vec<u8> {
-    let group = |events: &[Stored]| {
+pub fn request(events: &[StoredEvent], now: Timestamp) -> Vec<u8> {
+    let group = |events: &[StoredEvent]| {
         let records: Vec<_> = events.iter().map(|event| record(event, now)).collect();
         json!({
             "resource": { "attributes": resource(&events[0]) },
             "scopeLogs": [{ "scope": { "name": "labtap" }, "logRecords": records }],
         })
     };
-    let origin = |event: &'_ Stored| {
+    let origin = |event: &'_ StoredEvent| {
         RESOURCE
             .map(|(_, field)| field)
             .into_iter()
@@ -65,7 +65,7 @@ pub fn rejected(body: &[u8]) -> Option<u64> {
     }
 }
 
-fn resource(event: &Stored) -> Vec<Value> {
+fn resource(event: &StoredEvent) -> Vec<Value> {
     let app = event.text("app_id").unwrap_or("labtap");
     let (name, version) =
         app.split_once('/').map_or((app, None), |(name, version)| (name, Some(version)));
@@ -74,7 +74,7 @@ fn resource(event: &Stored) -> Vec<Value> {
     named.into_iter().chain(copied).filter_map(|(key, text)| Some(attribute(key, text?))).collect()
 }
 
-fn record(event: &Stored, now: Timestamp) -> Value {
+fn record(event: &StoredEvent, now: Timestamp) -> Value {
     let number = match event.severity() {
         Severity::Debug => 5,
         Severity::Info => 9,

@@ -3,12 +3,12 @@
 use serde::Deserialize;
 
 use super::atna::{self, Extent};
-use super::{Stored, plain};
+use super::{StoredEvent, plain};
 use crate::audit::Severity;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Format {
+pub enum SyslogFormat {
     /// IHE ATNA: a DICOM audit message.
     Atna,
     /// The event's own line.
@@ -16,9 +16,9 @@ pub enum Format {
 }
 
 /// An event's messages, of at most `max_bytes` each. ATNA takes one for each patient.
-pub fn frames(event: &Stored, format: Format, max_bytes: usize) -> Vec<u8> {
+pub fn frames(event: &StoredEvent, format: SyslogFormat, max_bytes: usize) -> Vec<u8> {
     let frame = |message: Vec<u8>| [format!("{} ", message.len()).into_bytes(), message].concat();
-    if format == Format::Json {
+    if format == SyslogFormat::Json {
         return frame(json(event, max_bytes));
     }
     let header = header(event, 85, "IHE+RFC-3881", "-");
@@ -36,7 +36,7 @@ pub fn frames(event: &Stored, format: Format, max_bytes: usize) -> Vec<u8> {
     [patients.next()].into_iter().chain(patients.map(Some)).flat_map(message).collect()
 }
 
-fn json(event: &Stored, max_bytes: usize) -> Vec<u8> {
+fn json(event: &StoredEvent, max_bytes: usize) -> Vec<u8> {
     let severity = match event.severity() {
         Severity::Debug => 7,
         Severity::Info => 6,
@@ -69,7 +69,7 @@ fn json(event: &Stored, max_bytes: usize) -> Vec<u8> {
     (header + &short.to_string()).into()
 }
 
-fn header(event: &Stored, priority: u8, kind: &str, data: &str) -> String {
+fn header(event: &StoredEvent, priority: u8, kind: &str, data: &str) -> String {
     let word = |text: &str, most: usize| -> String {
         text.chars().take(most).map(|c| if c.is_ascii_graphic() { c } else { '_' }).collect()
     };

@@ -1,16 +1,16 @@
 use serde_json::{Value, json};
 
-use super::syslog::Format;
+use super::syslog::SyslogFormat;
 use super::*;
 
-fn stored(mut fields: Value) -> Stored {
+fn stored(mut fields: Value) -> StoredEvent {
     (fields["stream"], fields["seq"], fields["prev"]) =
         (json!(Uuid::max()), json!(7), json!(Hash::ZERO));
-    Stored::all(fields.to_string().as_bytes(), Timestamp::UNIX_EPOCH).remove(0)
+    StoredEvent::all(fields.to_string().as_bytes(), Timestamp::UNIX_EPOCH).remove(0)
 }
 
 /// An event whose every text is as long as a line allows, and as awkward as can be.
-fn awkward() -> Stored {
+fn awkward() -> StoredEvent {
     let text = "\0<\"&😀".repeat(300);
     let keys = [
         "event",
@@ -38,13 +38,13 @@ fn awkward() -> Stored {
     stored(fields)
 }
 
-fn cell<'a>(row: &'a Row, column: &str) -> &'a str {
+fn cell<'a>(row: &'a MirrorRow, column: &str) -> &'a str {
     row.cells.iter().find(|(name, _)| *name == column).unwrap().1.as_deref().unwrap()
 }
 
 #[test]
 fn value_that_does_not_fit_its_column_is_cut_and_marked() {
-    let row = clqms::row(&awkward(), Repertoire::BasicPlane);
+    let row = clqms::row(&awkward(), ColumnCharset::BasicPlane);
     assert_eq!(cell(&row, "SiteID"), "?<\"&?".repeat(6)[..29].to_owned() + "...");
     assert!((65_000..=65_535).contains(&cell(&row, "FldValueNew").len()));
     assert!(cell(&row, "Context").len() <= 16_000);
@@ -76,7 +76,7 @@ fn sound_event_is_not_marked_and_gets_its_familys_keys() {
 
 #[test]
 fn syslog_messages_keep_to_the_limit_and_atna_names_one_patient_in_each() {
-    for (format, count) in [(Format::Json, 1), (Format::Atna, 2)] {
+    for (format, count) in [(SyslogFormat::Json, 1), (SyslogFormat::Atna, 2)] {
         let frames = String::from_utf8(syslog::frames(&awkward(), format, 4096)).unwrap();
         let (mut rest, mut bodies) = (&*frames, Vec::new());
         while let Some((length, after)) = rest.split_once(' ') {
@@ -87,7 +87,7 @@ fn syslog_messages_keep_to_the_limit_and_atna_names_one_patient_in_each() {
         }
         assert_eq!(bodies.len(), count);
         for (body, patient) in
-            bodies.iter().zip(["pt_1", "pt_2"]).filter(|_| format == Format::Atna)
+            bodies.iter().zip(["pt_1", "pt_2"]).filter(|_| format == SyslogFormat::Atna)
         {
             roxmltree::Document::parse(&body[body.find("<?xml").unwrap()..]).unwrap();
             assert!(body.contains(patient) && body.matches("pt_").count() == 1);
@@ -114,7 +114,7 @@ fn lims_uuids_never_change() {
     let event = stored(
         json!({ "user_id": "SYSTEM", "site_id": "S", "entity_type": "instrument", "entity_id": "chem-1" }),
     );
-    let row = lims::row(&event, Repertoire::Unicode);
+    let row = lims::row(&event, ColumnCharset::Unicode);
     assert_eq!(
         [cell(&row, "actorId"), cell(&row, "recordId")],
         ["8608a362-9feb-51b2-907f-3cfd3d569d3e", "902bbbf3-9cd9-58e7-976e-aa9aeac42ad4"]

@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::astm::frame::{ACK, ENQ, EOT, ETX, NAK, encode, encode_all};
 use super::hl7::mllp;
 use super::machines;
-use super::message::{Dialect, Format, Framing, Protocol};
+use super::message::{Dialect, Protocol, RawFraming, RawSettings};
 use super::observer::Observer;
 use super::session::Entry;
 use super::testing::{context, dialect, seeded, traffic};
@@ -69,8 +69,8 @@ impl Wire {
         for entry in self.observer.take().entries {
             match entry {
                 Entry::Event(draft) => self.events.push(*draft),
-                Entry::Hold { text, .. } => self.held.extend(text),
-                Entry::Release { .. } => self.held.clear(),
+                Entry::SaveUnfinished { text, .. } => self.held.extend(text),
+                Entry::DropUnfinished { .. } => self.held.clear(),
             }
         }
         self
@@ -235,7 +235,10 @@ fn astm_picked_up_in_mid_transmission_keeps_what_is_left_and_then_follows() {
 
 #[test]
 fn whatever_the_lis_acknowledges_is_stored_by_then() {
-    let raw = Dialect { raw: Format { framing: Framing::Lines, ..Format::default() }, ..dialect() };
+    let raw = Dialect {
+        raw: RawSettings { framing: RawFraming::Lines, ..RawSettings::default() },
+        ..dialect()
+    };
     let frame = encode(1, b"H|\\^&|odd\r", ETX);
     for (mut wire, sent) in [
         (Wire::new(Protocol::Astm), frame[..frame.len() - 2].to_vec()),
@@ -264,7 +267,11 @@ fn whatever_the_lis_acknowledges_is_stored_by_then() {
 
 #[test]
 fn raw_reply_is_a_verdict_and_other_text_is_a_message() {
-    let raw = Format { framing: Framing::Lines, reply: Some(b"OK\r".into()), ..Format::default() };
+    let raw = RawSettings {
+        framing: RawFraming::Lines,
+        reply: Some(b"OK\r".into()),
+        ..RawSettings::default()
+    };
     let mut wire = Wire::with(Protocol::Raw, Dialect { raw, ..dialect() });
     wire.say(OUT, "ON\r")
         .say(IN, "1 g\r")

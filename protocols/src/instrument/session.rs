@@ -21,7 +21,7 @@ pub trait Session: Send {
     /// No more input will come. Whatever is unfinished comes out as events.
     fn handle_close(&mut self);
 
-    fn handle_commit(&mut self, outcome: Outcome, now: Now);
+    fn handle_commit(&mut self, outcome: CommitOutcome, now: Now);
 
     fn poll_output(&mut self, now: Now) -> Option<Output>;
 
@@ -54,11 +54,11 @@ pub enum Output {
     /// How a message that this end sent has fared.
     Sent(Verdict),
     /// This end has accepted or refused a frame.
-    Replied(Reply),
+    Replied(Acknowledgement),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reply {
+pub enum Acknowledgement {
     Positive,
     Negative,
 }
@@ -71,13 +71,13 @@ pub(crate) const SKEW: Duration = Duration::from_millis(500);
 pub enum Entry {
     Event(Box<Draft>),
     /// Add to the stored text of an unfinished message, so that a crash cannot lose it.
-    Hold {
-        message: Held,
+    SaveUnfinished {
+        message: UnfinishedId,
         text: Vec<u8>,
     },
     /// Drop that text, since an event in the same commit carries it.
-    Release {
-        message: Held,
+    DropUnfinished {
+        message: UnfinishedId,
     },
 }
 
@@ -89,13 +89,13 @@ impl From<Draft> for Entry {
 
 /// Names an unfinished message within its connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Held {
+pub struct UnfinishedId {
     pub direction: Direction,
     pub number: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum CommitOutcome {
     Stored,
     Failed,
 }

@@ -4,7 +4,7 @@ use super::astm::frame::{ENQ, EOT, STX};
 use super::message::Protocol;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Finding {
+pub enum TrafficKind {
     /// Readable as it came.
     Traffic(Protocol),
     /// Seven-bit text that was read with its parity bit as an eighth.
@@ -19,7 +19,7 @@ pub enum Parity {
     Odd,
 }
 
-pub fn examine(bytes: &[u8]) -> Finding {
+pub fn examine(bytes: &[u8]) -> TrafficKind {
     let has_parity =
         |ones: u32| !bytes.is_ascii() && bytes.iter().all(|byte| byte.count_ones() % 2 == ones);
     let stripped: Vec<u8> = bytes.iter().map(|byte| byte & 0x7f).collect();
@@ -27,10 +27,10 @@ pub fn examine(bytes: &[u8]) -> Finding {
     let seven_bit =
         readable(&stripped).filter(|protocol| bytes.len() >= 12 || *protocol == Protocol::Astm);
     match (seven_bit, readable(bytes)) {
-        (Some(protocol), _) if has_parity(0) => Finding::SevenBit(protocol, Parity::Even),
-        (Some(protocol), _) if has_parity(1) => Finding::SevenBit(protocol, Parity::Odd),
-        (_, Some(protocol)) => Finding::Traffic(protocol),
-        _ => Finding::Unreadable,
+        (Some(protocol), _) if has_parity(0) => TrafficKind::SevenBit(protocol, Parity::Even),
+        (Some(protocol), _) if has_parity(1) => TrafficKind::SevenBit(protocol, Parity::Odd),
+        (_, Some(protocol)) => TrafficKind::Traffic(protocol),
+        _ => TrafficKind::Unreadable,
     }
 }
 
@@ -81,18 +81,18 @@ mod tests {
 
     #[test]
     fn protocol_and_line_settings_are_told_from_one_burst() {
-        assert_eq!(examine(b"\x05"), Finding::Traffic(Protocol::Astm));
-        assert_eq!(examine(b"|F\r\x03A1\r\n\x024R|1|^^^K"), Finding::Traffic(Protocol::Astm));
-        assert_eq!(examine(b"\x0bMSH|^~\\&|caf\xe9"), Finding::Traffic(Protocol::Hl7));
-        assert_eq!(examine(b"ST,+0012.50  g\r\n"), Finding::Traffic(Protocol::Raw));
+        assert_eq!(examine(b"\x05"), TrafficKind::Traffic(Protocol::Astm));
+        assert_eq!(examine(b"|F\r\x03A1\r\n\x024R|1|^^^K"), TrafficKind::Traffic(Protocol::Astm));
+        assert_eq!(examine(b"\x0bMSH|^~\\&|caf\xe9"), TrafficKind::Traffic(Protocol::Hl7));
+        assert_eq!(examine(b"ST,+0012.50  g\r\n"), TrafficKind::Traffic(Protocol::Raw));
         assert_eq!(
             examine(&with_parity(b"ST,+0012.50  g\r\n", 0)),
-            Finding::SevenBit(Protocol::Raw, Parity::Even)
+            TrafficKind::SevenBit(Protocol::Raw, Parity::Even)
         );
         assert_eq!(
             examine(&with_parity(b"\x05", 1)),
-            Finding::SevenBit(Protocol::Astm, Parity::Odd)
+            TrafficKind::SevenBit(Protocol::Astm, Parity::Odd)
         );
-        assert_eq!(examine(b"\xf8\x80\xfe\x05\x00\x98\xe6x"), Finding::Unreadable);
+        assert_eq!(examine(b"\xf8\x80\xfe\x05\x00\x98\xe6x"), TrafficKind::Unreadable);
     }
 }

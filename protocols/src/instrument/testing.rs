@@ -9,7 +9,7 @@ use proptest::test_runner::RngSeed;
 use serde_json::Value;
 
 use super::message::Dialect;
-use super::session::{Entry, Held, Now, Outcome, Output, Session, Verdict};
+use super::session::{CommitOutcome, Entry, Now, Output, Session, UnfinishedId, Verdict};
 use crate::audit::{Draft, PseudonymKey};
 
 pub(crate) fn dialect() -> Dialect {
@@ -50,9 +50,9 @@ pub(crate) fn traffic(words: &[&[u8]]) -> impl Strategy<Value = (Vec<u8>, Vec<Ve
 pub(crate) struct Bench {
     pub(crate) session: Box<dyn Session>,
     /// How each commit ends.
-    pub(crate) outcome: Outcome,
+    pub(crate) outcome: CommitOutcome,
     pub(crate) events: Vec<Draft>,
-    pub(crate) held: HashMap<Held, Vec<u8>>,
+    pub(crate) held: HashMap<UnfinishedId, Vec<u8>>,
     pub(crate) verdicts: Vec<Verdict>,
     now: Now,
 }
@@ -61,7 +61,7 @@ impl Bench {
     pub(crate) fn new(session: impl Session + 'static) -> Self {
         Self {
             session: Box::new(session),
-            outcome: Outcome::Stored,
+            outcome: CommitOutcome::Stored,
             events: Vec::new(),
             held: HashMap::new(),
             verdicts: Vec::new(),
@@ -119,7 +119,7 @@ impl Bench {
                 Output::Replied(_) => {}
                 Output::Sent(verdict) => self.verdicts.push(verdict),
                 Output::Commit(entries) => {
-                    if self.outcome == Outcome::Stored {
+                    if self.outcome == CommitOutcome::Stored {
                         entries.into_iter().for_each(|entry| self.store(entry));
                     }
                     self.session.handle_commit(self.outcome, self.now);
@@ -132,8 +132,10 @@ impl Bench {
     fn store(&mut self, entry: Entry) {
         match entry {
             Entry::Event(draft) => self.events.push(*draft),
-            Entry::Hold { message, text } => self.held.entry(message).or_default().extend(text),
-            Entry::Release { message } => drop(self.held.remove(&message)),
+            Entry::SaveUnfinished { message, text } => {
+                self.held.entry(message).or_default().extend(text)
+            }
+            Entry::DropUnfinished { message } => drop(self.held.remove(&message)),
         }
     }
 }

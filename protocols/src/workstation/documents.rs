@@ -5,14 +5,14 @@ use crate::audit::{Draft, PseudonymKey, shorten, without_secrets};
 use crate::text::pattern::Pattern;
 
 #[derive(Clone, Debug)]
-pub struct Disclosure {
+pub struct DocumentPrivacy {
     pub key: PseudonymKey,
     pub shows_text: bool,
     /// Picks sample ids out of names and label text.
     pub sample_id: Option<Pattern>,
 }
 
-impl Disclosure {
+impl DocumentPrivacy {
     /// Adds a document's name, and the text of its labels.
     pub fn describe(&self, draft: Draft, name: Option<&str>, labels: &[String]) -> Draft {
         let texts = || name.into_iter().chain(labels.iter().map(String::as_str));

@@ -1,7 +1,7 @@
 //! Records that are marked closed, so that a person's touching one is an anomaly.
 
 use labtap_protocols::audit::{Draft, EventCode};
-use labtap_protocols::formats::Stored;
+use labtap_protocols::formats::StoredEvent;
 
 use crate::database::{Sql, params};
 use crate::facts::searchable;
@@ -70,7 +70,7 @@ impl Store {
 /// The first record that an event names, and that was closed when the event was received.
 pub(super) fn named_in(
     sql: &mut dyn Sql,
-    event: &Stored,
+    event: &StoredEvent,
     received: i64,
 ) -> Result<Option<String>, Error> {
     for (kind, lists) in KINDS {

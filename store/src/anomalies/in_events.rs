@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use labtap_protocols::audit::{Head, Seq, Severity};
-use labtap_protocols::formats::Stored;
+use labtap_protocols::formats::StoredEvent;
 
 use super::{Anomaly, Repeat, closed};
 use crate::cursors::{self, Cursor, Waiting};
@@ -75,7 +75,7 @@ impl Scanner {
         let end =
             events.last().filter(|_| events.len() == MAX_EVENTS).map_or(end, |last| last.head.seq);
         for Kept { head, received, line } in events {
-            let event = Stored::new(line.unwrap_or_default(), head, moment(received));
+            let event = StoredEvent::new(line.unwrap_or_default(), head, moment(received));
             self.examine(store, sql, (&event, received), stream.owner == journal::OWNER, found)?;
         }
         let select = "SELECT seq, hash, received FROM events WHERE stream = ?1 AND seq > ?2 AND seq <= ?3 ORDER BY seq DESC LIMIT 1";
@@ -91,7 +91,7 @@ impl Scanner {
         &mut self,
         store: &Store,
         sql: &mut dyn Sql,
-        (event, received): (&Stored, i64),
+        (event, received): (&StoredEvent, i64),
         is_own: bool,
         found: &mut Vec<Anomaly>,
     ) -> Result<(), Error> {
@@ -186,7 +186,7 @@ impl Scanner {
         &mut self,
         kind: &'static str,
         subject: &str,
-        event: &Stored,
+        event: &StoredEvent,
         limit: u64,
         window: Duration,
     ) -> Option<u64> {

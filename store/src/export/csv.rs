@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use csv::{QuoteStyle, Terminator, Writer, WriterBuilder};
 use labtap_protocols::audit::shorten;
-use labtap_protocols::formats::Stored;
+use labtap_protocols::formats::StoredEvent;
 
 use super::shown;
 
@@ -61,7 +61,7 @@ impl<'a> Sheet<'a> {
         Ok(Self(writer))
     }
 
-    pub(super) fn add(&mut self, event: &Stored) -> io::Result<()> {
+    pub(super) fn add(&mut self, event: &StoredEvent) -> io::Result<()> {
         let lists = ["sample_ids", "patient_refs"]
             .map(|key| event.list(key).collect::<Vec<_>>().join(" | "));
         let nested = [event.field("context"), &event.field("payload")["sha256"]].map(shown);

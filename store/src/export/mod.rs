@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{Draft, EventCode, Hash, Seq, Severity};
-use labtap_protocols::formats::{Stored, audit_entry, clqms, fhir};
+use labtap_protocols::formats::{StoredEvent, audit_entry, clqms, fhir};
 use serde_json::Value;
 use uuid::Uuid;
 
@@ -53,7 +53,7 @@ pub(crate) struct Export {
 }
 
 enum Item<'a> {
-    Event(&'a Stored),
+    Event(&'a StoredEvent),
     /// An event's exact line, or a purged one's placeholder.
     Line(&'a [u8]),
 }
@@ -122,9 +122,11 @@ impl Store {
                     (seq, after) = (kept.head.seq, kept.head.hash);
                     match kept.line {
                         Ok(line) if is_exact => take(Item::Line(&line)),
-                        Ok(line) => {
-                            take(Item::Event(&Stored::new(line, kept.head, moment(kept.received))))
-                        }
+                        Ok(line) => take(Item::Event(&StoredEvent::new(
+                            line,
+                            kept.head,
+                            moment(kept.received),
+                        ))),
                         Err(_) => {
                             placeholder.map_or(Ok(()), |purged| take(Item::Line(&purged.line())))
                         }
@@ -187,7 +189,7 @@ impl Export {
         out: &mut dyn Write,
         each: impl FnOnce(&mut Taker<'_>) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let shape: fn(&Stored) -> Value = match (self.format, &self.signer) {
+        let shape: fn(&StoredEvent) -> Value = match (self.format, &self.signer) {
             (Format::Fhir, _) => fhir::audit_event,
             (Format::Clqms, _) => clqms::json,
             (Format::AuditEntry, _) => audit_entry::audit_entry,
@@ -273,7 +275,7 @@ impl Item<'_> {
         }
     }
 
-    fn with_event(self, take: impl FnOnce(&Stored) -> io::Result<()>) -> io::Result<()> {
+    fn with_event(self, take: impl FnOnce(&StoredEvent) -> io::Result<()>) -> io::Result<()> {
         if let Self::Event(event) = self { take(event) } else { Ok(()) }
     }
 }

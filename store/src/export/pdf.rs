@@ -4,7 +4,7 @@
 use std::io::{self, Write};
 
 use labtap_protocols::audit::shorten;
-use labtap_protocols::formats::Stored;
+use labtap_protocols::formats::StoredEvent;
 use pdf_writer::{Chunk, Content, Name, Rect, Ref, Str};
 use serde_json::{Map, Value};
 
@@ -87,7 +87,7 @@ impl<'a> Report<'a> {
             .map(|()| report)
     }
 
-    pub(super) fn add(&mut self, event: &Stored) -> io::Result<()> {
+    pub(super) fn add(&mut self, event: &StoredEvent) -> io::Result<()> {
         let text = |key| shown(event.field(key));
         let labelled = |keys: &[&'static str]| {
             let known = keys.iter().filter(|key| !event.field(key).is_null());

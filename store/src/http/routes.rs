@@ -1,7 +1,7 @@
 //! Every route, who may call it, and how much it may send.
 
 use axum::response::Response;
-use labtap_protocols::delivery::receipt::{MAX_BATCH_BYTES, MAX_PARCEL_BYTES};
+use labtap_protocols::delivery::receipt::{MAX_BATCH_BYTES, MAX_PAYLOAD_BATCH_BYTES};
 
 use super::dispatch::Call;
 use super::refusal::Refusal;
@@ -55,7 +55,7 @@ const fn route(
 pub(super) static ROUTES: &[Route] = &[
     Route { max_body: MAX_BATCH_BYTES, ..route("POST", "/v1/events", Need::Agent, agents::events) },
     Route {
-        max_body: MAX_PARCEL_BYTES,
+        max_body: MAX_PAYLOAD_BATCH_BYTES,
         ..route("POST", "/v1/payloads", Need::Agent, agents::payloads)
     },
     Route { max_body: 256 << 10, ..route("POST", "/v1/heartbeat", Need::Agent, agents::heartbeat) },

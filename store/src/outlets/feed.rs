@@ -6,7 +6,7 @@ use std::time::Duration;
 use labtap_common::delivery::{Failure, LINGER, Outside, Portion, Route};
 use labtap_common::lock;
 use labtap_protocols::audit::{Draft, Head};
-use labtap_protocols::formats::Stored;
+use labtap_protocols::formats::StoredEvent;
 use tokio::time::sleep;
 
 use super::mirror::Mirror;
@@ -33,7 +33,7 @@ pub(super) struct Feed {
 
 #[derive(Default)]
 struct Batch {
-    events: Vec<Stored>,
+    events: Vec<StoredEvent>,
     /// Where it leaves each of its streams. Purged and skipped events are passed too.
     cursors: Vec<Cursor>,
 }
@@ -148,7 +148,7 @@ fn next(sql: &mut dyn Sql, id: &str, most: usize) -> Result<Batch, Error> {
         for kept in page.into_iter().filter(|kept| Some(kept.head) != skipped) {
             bytes += kept.line.as_ref().map_or(0, Vec::len);
             batch.events.extend(
-                kept.line.ok().map(|line| Stored::new(line, kept.head, moment(kept.received))),
+                kept.line.ok().map(|line| StoredEvent::new(line, kept.head, moment(kept.received))),
             );
         }
         if batch.events.len() >= most || bytes >= PAGE_BYTES {

@@ -9,7 +9,7 @@ use std::str::FromStr;
 
 use labtap_common::files::text_file;
 use labtap_protocols::audit::{Head, StreamId};
-use labtap_protocols::formats::{Repertoire, Row, Stored, clqms, lims, log_types};
+use labtap_protocols::formats::{ColumnCharset, MirrorRow, StoredEvent, clqms, lims, log_types};
 
 use crate::cursors::Cursor;
 use crate::database::{Database, MySql, Postgres, Sql, Value, params};
@@ -51,7 +51,7 @@ pub(super) struct Mirror {
 
 /// What the target's own tables turn out to be like.
 struct Shape {
-    repertoire: Repertoire,
+    repertoire: ColumnCharset,
     /// For PostgreSQL: each column's real name and type, by its name in lower case.
     columns: HashMap<String, (String, String)>,
 }
@@ -114,7 +114,7 @@ impl Mirror {
     }
 
     /// After a failure, whose outcome may not be known, the mirror is to be connected anew.
-    pub(super) fn copy(&mut self, events: &[Stored], cursors: &[Cursor]) -> Result<(), Error> {
+    pub(super) fn copy(&mut self, events: &[StoredEvent], cursors: &[Cursor]) -> Result<(), Error> {
         self.database.write(|sql| {
             for Cursor { head, received } in cursors {
                 let step = self.steps.entry(head.stream).and_modify(|step| *step += 1).or_insert(1);
@@ -130,7 +130,7 @@ impl Mirror {
 impl Shape {
     /// The inner error names a table that is missing or cannot take part in a transaction.
     fn read(sql: &mut dyn Sql, layout: Layout) -> Result<Result<Self, &'static str>, Error> {
-        let mut shape = Self { repertoire: Repertoire::Unicode, columns: HashMap::new() };
+        let mut shape = Self { repertoire: ColumnCharset::Unicode, columns: HashMap::new() };
         let tables = match layout {
             Layout::Clqms => clqms::tables(),
             Layout::ClqmsLogTypes => log_types::tables(),
@@ -143,7 +143,7 @@ impl Shape {
                 })?;
                 shape.columns = columns.into_iter().collect();
                 if !sql.exists("SELECT 1 WHERE current_setting('server_encoding') = 'UTF8'", &[])? {
-                    shape.repertoire = Repertoire::Ascii;
+                    shape.repertoire = ColumnCharset::Ascii;
                 }
                 return Ok(if shape.columns.is_empty() { Err(lims::TABLE) } else { Ok(shape) });
             }
@@ -155,9 +155,9 @@ impl Shape {
                 WHERE c.table_schema = database() AND c.table_name = ?1 AND c.character_set_name IS NOT NULL";
             let repertoires = sql.all(select, params![table], |row| {
                 Ok(match row.text(0)? {
-                    "utf8mb4" => Repertoire::Unicode,
-                    "utf8" | "utf8mb3" => Repertoire::BasicPlane,
-                    _ => Repertoire::Ascii,
+                    "utf8mb4" => ColumnCharset::Unicode,
+                    "utf8" | "utf8mb3" => ColumnCharset::BasicPlane,
+                    _ => ColumnCharset::Ascii,
                 })
             })?;
             match repertoires.into_iter().min() {
@@ -169,8 +169,8 @@ impl Shape {
         Ok(Ok(shape))
     }
 
-    fn insert(&self, sql: &mut dyn Sql, layout: Layout, event: &Stored) -> Result<(), Error> {
-        let Row { table, cells } = match layout {
+    fn insert(&self, sql: &mut dyn Sql, layout: Layout, event: &StoredEvent) -> Result<(), Error> {
+        let MirrorRow { table, cells } = match layout {
             Layout::Clqms => clqms::row(event, self.repertoire),
             Layout::ClqmsLogTypes => log_types::row(event, self.repertoire),
             Layout::LimsPro => lims::row(event, self.repertoire),

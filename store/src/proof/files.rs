@@ -6,7 +6,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::Path;
 
 use jiff::Timestamp;
-use labtap_protocols::audit::{Hash, Head, Link, Verifier, without_newline};
+use labtap_protocols::audit::{ChainLink, Hash, Head, Verifier, without_newline};
 use labtap_protocols::delivery::receipt::MAX_BATCH_BYTES;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -153,7 +153,7 @@ pub fn check_signed_file(
         let line = next()?
             .ok_or_else(|| Error::Tampered("it is cut short: its signature is missing".into()))?;
         let event = without_newline(&line);
-        let link = Link::parse(event).ok();
+        let link = ChainLink::parse(event).ok();
         if link.is_none() && title(event).is_some() {
             break line;
         }
@@ -206,7 +206,7 @@ fn signed_by(
 
 fn title(line: &[u8]) -> Option<Titled<()>> {
     let title: Titled<()> =
-        serde_json::from_slice(line).ok().filter(|_| Link::parse(line).is_err())?;
+        serde_json::from_slice(line).ok().filter(|_| ChainLink::parse(line).is_err())?;
     [BUNDLE, ARCHIVE].contains(&&*title.format).then_some(title)
 }
 

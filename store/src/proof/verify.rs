@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 
 use jiff::Timestamp;
-use labtap_protocols::audit::{Declaration, Head, Placeholder, Verifier};
+use labtap_protocols::audit::{Head, Placeholder, PurgeDeclaration, Verifier};
 
 use super::{PublicKey, checkpoints};
 use crate::database::{Row, Sql, Value, params};
@@ -91,7 +91,7 @@ impl Store {
                     "the store is broken: {stray} events belong to no stream"
                 )));
             }
-            let is_signed = |purge: &Declaration| {
+            let is_signed = |purge: &PurgeDeclaration| {
                 keys.iter()
                     .any(|key| key.signed(purge.tally.statement().as_bytes(), &purge.signature))
             };

@@ -1,6 +1,6 @@
 //! Removes the lines of events that are archived, expired and not held. Their places and hashes stay.
 
-use labtap_protocols::audit::{Draft, EventCode, Hash, Link, Placeholder, Tally};
+use labtap_protocols::audit::{ChainLink, Draft, EventCode, Hash, Placeholder, PurgeDigest};
 use uuid::Uuid;
 
 use super::Span;
@@ -84,11 +84,11 @@ impl Store {
             after.map(|part| eligible.bound.bind(part)).join(", ")
         );
         let (purged_by, mut tally, mut span, mut rows) =
-            (Uuid::now_v7(), Tally::default(), Span::default(), Vec::new());
+            (Uuid::now_v7(), PurgeDigest::default(), Span::default(), Vec::new());
         sql.each(&select, &eligible.bound.values(), &mut |row| {
             let (hash, line, time) = (row.hash(2)?, row.bytes(3)?, row.integer(4)?);
             *after = [row.integer(0)?, row.integer(1)?];
-            let link = Link::parse(line).ok().filter(|_| Hash::of(line) == hash);
+            let link = ChainLink::parse(line).ok().filter(|_| Hash::of(line) == hash);
             let link = link.ok_or_else(|| {
                 Error::Tampered(
                     "an archived event was altered\n  help: run `labtap store verify`".into(),

@@ -9,7 +9,7 @@ use std::str::FromStr;
 
 pub(crate) use filter::Filter;
 use labtap_protocols::audit::{Draft, EventCode, Head, StreamId};
-use labtap_protocols::formats::Stored;
+use labtap_protocols::formats::StoredEvent;
 pub(crate) use parameters::Parameters;
 use serde_json::{Value, json};
 
@@ -36,7 +36,7 @@ const REPEATED: [(&str, &str); 7] = [
 pub(crate) struct Cursor([i64; 3]);
 
 pub(crate) struct Found {
-    pub(crate) event: Stored,
+    pub(crate) event: StoredEvent,
     pub(crate) cursor: Cursor,
     pub(crate) received: i64,
     flag: Option<String>,
@@ -179,7 +179,7 @@ pub(crate) fn find(
             };
             bytes += line.len();
             let (event, flag) = (
-                Stored::new(line.into(), head, moment(received)),
+                StoredEvent::new(line.into(), head, moment(received)),
                 row.text(5).ok().map(Into::into),
             );
             found.push(Found { event, cursor, received, flag });

@@ -32,8 +32,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         observer.handle_input(from, piece.bytes, now);
         match piece.flags >> 1 & 15 {
             1 => observer.handle_close(from, now),
-            2 => observer.handle_deafness(from),
-            3 => observer.shed(now),
+            2 => observer.handle_line_lost(from),
+            3 => observer.drop_unfinished(now),
             _ => {}
         }
         outbox.store(observer.take().entries);

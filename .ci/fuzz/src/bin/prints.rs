@@ -3,10 +3,10 @@
 
 use std::time::Duration;
 
-use labtap_fuzz::{Outbox, disclosure, pieces, seal};
+use labtap_fuzz::{Outbox, pieces, privacy, seal};
 use labtap_protocols::audit::Direction;
 use labtap_protocols::workstation::print;
-use labtap_protocols::workstation::print::ipp::{Answers, Seen};
+use labtap_protocols::workstation::print::ipp::{IppCursor, IppResponses};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [choice, input @ ..] = input else { return };
@@ -14,7 +14,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 });
 
 fn spool(input: &[u8], shows_text: bool) {
-    let mut observer = print::observer(disclosure(shows_text));
+    let mut observer = print::observer(privacy(shows_text));
     let mut now = Duration::ZERO;
     for piece in pieces(input) {
         now += piece.pause;
@@ -31,11 +31,11 @@ fn spool(input: &[u8], shows_text: bool) {
 }
 
 fn ipp(input: &[u8], shows_text: bool) {
-    let (mut seen, disclosure) = (Seen::default(), disclosure(shows_text));
+    let (mut seen, privacy) = (Seen::default(), privacy(shows_text));
     for piece in pieces(input) {
         let mut answers = Answers::default();
         if answers.add(piece.bytes.to_vec()).is_ok() {
-            let news = seen.update(&answers, piece.flags & 1 == 0, &disclosure);
+            let news = seen.update(&answers, piece.flags & 1 == 0, &privacy);
             news.events.iter().for_each(|draft| drop(seal(draft)));
             let saved = serde_json::to_string(&seen).unwrap();
             assert_eq!(serde_json::from_str::<Seen>(&saved).unwrap(), seen);

@@ -4,12 +4,12 @@
 
 use jiff::Timestamp;
 use labtap_fuzz::{key, seal};
-use labtap_protocols::audit::{Hash, Head, Link, Seq, Verifier, rechain, without_newline};
-use labtap_protocols::delivery::backlog_file::{Cover, Format};
-use labtap_protocols::delivery::enrolment::Code;
-use labtap_protocols::delivery::receipt::{Conflict, Receipt, read_parcel};
+use labtap_protocols::audit::{ChainLink, Hash, Head, Seq, Verifier, rechain, without_newline};
+use labtap_protocols::delivery::backlog_file::{FileHeader, FileKind};
+use labtap_protocols::delivery::enrolment::EnrolmentCode;
+use labtap_protocols::delivery::receipt::{Conflict, Receipt, read_payload_batch};
 use labtap_protocols::formats::{
-    Repertoire, Stored, audit_entry, clqms, fhir, lims, log_types, otlp, syslog,
+    ColumnCharset, StoredEvent, audit_entry, clqms, fhir, lims, log_types, otlp, syslog,
 };
 use labtap_protocols::workstation::application::Contract;
 
@@ -23,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     ));
     let mut file = input;
     if let Ok(cover) = Cover::read(Format::Backlog, &mut file) {
-        assert!(cover.seals(Hash::ZERO).read(&mut file).is_err(), "a seal was forged");
+        assert!(cover.codec(Hash::ZERO).read(&mut file).is_err(), "a seal was forged");
     }
     if let Ok(receipt) = serde_json::from_slice::<Receipt>(input) {
         let again = serde_json::to_vec(&receipt).unwrap();

@@ -6,7 +6,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use labtap_fuzz::{MAX_BUFFERED, Outbox, dialect, pieces, protocol};
 use labtap_protocols::instrument::message::Protocol;
-use labtap_protocols::instrument::session::{Now, Outcome, Output, Session};
+use labtap_protocols::instrument::session::{CommitOutcome, Now, Output, Session};
 use labtap_protocols::instrument::{astm, hl7, raw};
 
 const PATIENCE: Duration = Duration::from_secs(15);

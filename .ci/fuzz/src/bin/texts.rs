@@ -4,13 +4,13 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use labtap_fuzz::{dialect, disclosure, key, pattern, seal};
+use labtap_fuzz::{dialect, key, pattern, privacy, seal};
 use labtap_protocols::audit::{Draft, Payload};
 use labtap_protocols::instrument::exported_file;
 use labtap_protocols::text::notation;
 use labtap_protocols::text::pattern::Pattern;
 use labtap_protocols::workstation::host::{unix, windows};
-use labtap_protocols::workstation::log::{Matcher, Rules, TextFormat};
+use labtap_protocols::workstation::log::{LogMatcher, LogRules, TextFormat};
 
 static PATTERNS: LazyLock<[Pattern; 3]> =
     LazyLock::new(|| ["ERROR", "WARN", "MRN([0-9]+)"].map(pattern));
@@ -23,9 +23,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         1 => unix::from_syslog(&text).into_iter().collect(),
         2 => serde_json::from_slice(input).iter().filter_map(unix::from_journal).collect(),
         3 => {
-            let (mut interpreter, disclosure) = (windows::Interpreter::default(), disclosure(true));
+            let (mut interpreter, privacy) = (windows::Interpreter::default(), privacy(true));
             let records = text.split('\0').filter_map(windows::Record::parse);
-            records.filter_map(|record| interpreter.event(&record, &disclosure)).collect()
+            records.filter_map(|record| interpreter.event(&record, &privacy)).collect()
         }
         4 => exported_file::messages(&Payload::new(input.to_vec()), &dialect(*choice)),
         _ => {

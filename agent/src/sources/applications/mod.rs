@@ -11,7 +11,7 @@ use hyper::header::{self, HeaderMap};
 use hyper::{Method, Request, StatusCode};
 use labtap_common::files::text_file;
 use labtap_protocols::audit::{Hash, Scope};
-use labtap_protocols::instrument::session::Outcome;
+use labtap_protocols::instrument::session::CommitOutcome;
 use labtap_protocols::workstation::application::{Contract, Violation};
 use receipts::{Receipt, Receipts};
 use serde_json::{Value, json};
@@ -145,7 +145,7 @@ impl Desk {
                 .notes
                 .extend(receipts.iter().flat_map(|receipts| receipts.notes_for(&receipt))),
         }
-        if self.link.surroundings.outbox.commit(submission).await == Outcome::Failed {
+        if self.link.surroundings.outbox.commit(submission).await == CommitOutcome::Failed {
             return Ok(None);
         }
         self.link.health.heard(receipt.count as u64);

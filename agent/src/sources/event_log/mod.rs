@@ -6,9 +6,9 @@ mod system;
 use std::io;
 
 use jiff::Timestamp;
-use labtap_protocols::workstation::documents::Disclosure;
-use labtap_protocols::workstation::host::Wanted;
-use labtap_protocols::workstation::host::windows::{Channel, Interpreter, Record};
+use labtap_protocols::workstation::documents::DocumentPrivacy;
+use labtap_protocols::workstation::host::RecordFilter;
+use labtap_protocols::workstation::host::windows::{Channel, EventLogMapper, EventLogRecord};
 use serde::{Deserialize, Serialize};
 
 use super::Surroundings;
@@ -64,9 +64,9 @@ pub(super) struct Logs {
     system: Box<dyn EventLog>,
     name: String,
     channels: Vec<(Channel, Option<Bookmark>)>,
-    wanted: Wanted,
-    disclosure: Disclosure,
-    interpreter: Interpreter,
+    wanted: RecordFilter,
+    privacy: DocumentPrivacy,
+    interpreter: EventLogMapper,
 }
 
 /// The last record that was passed. Its time tells it from one that took its number after a clearing.
@@ -80,8 +80,8 @@ impl Logs {
     pub(super) fn new(
         name: &str,
         channels: &[Channel],
-        wanted: Wanted,
-        disclosure: Disclosure,
+        wanted: RecordFilter,
+        privacy: DocumentPrivacy,
         surroundings: &Surroundings,
     ) -> Self {
         let channels = channels
@@ -93,8 +93,8 @@ impl Logs {
             name: name.into(),
             channels,
             wanted,
-            disclosure,
-            interpreter: Interpreter::default(),
+            privacy,
+            interpreter: EventLogMapper::default(),
         }
     }
 
@@ -104,9 +104,10 @@ impl Logs {
         xpath: &str,
         order: Order,
         most: usize,
-    ) -> io::Result<Vec<Record>> {
+    ) -> io::Result<Vec<EventLogRecord>> {
         let parse = |xml: &String| {
-            Record::parse(xml).ok_or_else(|| io::Error::other("a record's XML cannot be read"))
+            EventLogRecord::parse(xml)
+                .ok_or_else(|| io::Error::other("a record's XML cannot be read"))
         };
         self.system.query(channel, xpath, order, most)?.iter().map(parse).collect()
     }
@@ -120,7 +121,7 @@ impl Logs {
         &self,
         (channel, ids): Channel,
         bookmark: Option<Bookmark>,
-    ) -> io::Result<(Vec<Record>, Bookmark, Option<&'static str>)> {
+    ) -> io::Result<(Vec<EventLogRecord>, Bookmark, Option<&'static str>)> {
         let newest = self.one(channel, "*", Order::NewestFirst)?.unwrap_or_default();
         let Some(mut bookmark) = bookmark.filter(|bookmark| *bookmark != newest) else {
             return Ok((Vec::new(), newest, None));
@@ -150,7 +151,7 @@ impl Logs {
 }
 
 impl Bookmark {
-    fn at(record: &Record) -> Self {
+    fn at(record: &EventLogRecord) -> Self {
         Self { number: record.number, time: record.time }
     }
 }
@@ -189,9 +190,8 @@ impl Poller for Logs {
                     ),
                 );
             }
-            let events = records
-                .iter()
-                .filter_map(|record| self.interpreter.event(record, &self.disclosure));
+            let events =
+                records.iter().filter_map(|record| self.interpreter.event(record, &self.privacy));
             look.events.extend(events.filter(|draft| self.wanted.includes(draft)));
             look.has_more |= records.len() == BATCH;
             if bookmark.replace(next) != Some(next) {
@@ -265,13 +265,13 @@ mod tests {
             system: Box::new(log.clone()),
             name: "host".into(),
             channels: vec![(APPLICATION, None)],
-            wanted: Wanted { logons: false, crashes: true },
-            disclosure: Disclosure {
+            wanted: RecordFilter { logons: false, crashes: true },
+            privacy: DocumentPrivacy {
                 key: PseudonymKey::new(b""),
                 shows_text: false,
                 sample_id: None,
             },
-            interpreter: Interpreter::default(),
+            interpreter: EventLogMapper::default(),
         };
         let mut after = |numbers: std::ops::Range<u64>, second| {
             *log.0.lock().unwrap() = numbers.map(|number| (number, second)).collect();

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use labtap_protocols::audit::{Draft, EventCode};
-use labtap_protocols::workstation::host::{Wanted, unix};
+use labtap_protocols::workstation::host::{RecordFilter, unix};
 use serde_json::Value;
 
 use crate::links::LinkError;
@@ -31,13 +31,17 @@ const FIELDS: &str =
 
 pub(super) struct Journal {
     folder: Option<PathBuf>,
-    wanted: Wanted,
+    wanted: RecordFilter,
     /// The last entry that was passed. Empty where the journal had none.
     cursor: Option<String>,
 }
 
 impl Journal {
-    pub(super) fn new(folder: Option<&Path>, wanted: Wanted, surroundings: &Surroundings) -> Self {
+    pub(super) fn new(
+        folder: Option<&Path>,
+        wanted: RecordFilter,
+        surroundings: &Surroundings,
+    ) -> Self {
         Self { folder: folder.map(Into::into), wanted, cursor: surroundings.recall(NOTE) }
     }
 

@@ -6,8 +6,8 @@ mod resources;
 
 use std::path::{Path, PathBuf};
 
-use labtap_protocols::workstation::documents::Disclosure;
-use labtap_protocols::workstation::host::{Wanted, unix, windows};
+use labtap_protocols::workstation::documents::DocumentPrivacy;
+use labtap_protocols::workstation::host::{RecordFilter, unix, windows};
 use tokio::task::JoinSet;
 
 use super::log::{Follower, Layout};
@@ -43,7 +43,7 @@ pub(super) fn start(host: &HostWatch, data_dir: &Path, surroundings: &Surroundin
             surroundings,
         ));
     }
-    let wanted = Wanted { logons: host.logons, crashes: host.crashes };
+    let wanted = RecordFilter { logons: host.logons, crashes: host.crashes };
     let has_journal = host.journal_dir.is_some() || Path::new("/run/systemd/journal").exists();
     let usual = || {
         GlobPath::literal(
@@ -62,9 +62,12 @@ pub(super) fn start(host: &HostWatch, data_dir: &Path, surroundings: &Surroundin
                 .into_iter()
                 .filter_map(|(channel, is_wanted)| is_wanted.then_some(channel))
                 .collect();
-            let disclosure =
-                Disclosure { key: surroundings.key.clone(), shows_text: false, sample_id: None };
-            let logs = event_log::Logs::new("host", &channels, wanted, disclosure, surroundings);
+            let privacy = DocumentPrivacy {
+                key: surroundings.key.clone(),
+                shows_text: false,
+                sample_id: None,
+            };
+            let logs = event_log::Logs::new("host", &channels, wanted, privacy, surroundings);
             Some(poller::start(
                 subject("system-log", "event log", "the Windows event log".into()),
                 logs,

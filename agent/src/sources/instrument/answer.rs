@@ -5,7 +5,7 @@ use std::sync::Arc;
 use labtap_protocols::audit::{Direction, Scope};
 use labtap_protocols::instrument::machines;
 use labtap_protocols::instrument::message::{Dialect, Protocol};
-use labtap_protocols::instrument::session::{Entry, Outcome, Reply};
+use labtap_protocols::instrument::session::{Acknowledgement, CommitOutcome, Entry};
 use uuid::Uuid;
 
 use super::Vitals;
@@ -34,7 +34,7 @@ struct Recorder {
 }
 
 impl Sink for Recorder {
-    async fn commit(&mut self, mut entries: Vec<Entry>) -> Outcome {
+    async fn commit(&mut self, mut entries: Vec<Entry>) -> CommitOutcome {
         for entry in &mut entries {
             if let Entry::Event(draft) = entry
                 && draft.fingerprint.is_some()
@@ -51,7 +51,7 @@ impl Sink for Recorder {
                 ..Submission::new(&self.scope, entries)
             })
             .await;
-        if outcome == Outcome::Stored {
+        if outcome == CommitOutcome::Stored {
             self.vitals.report(&self.scope, findings);
         }
         outcome
@@ -61,7 +61,7 @@ impl Sink for Recorder {
         self.vitals.traffic(&self.scope, direction, bytes);
     }
 
-    fn replied(&mut self, reply: Reply) {
+    fn replied(&mut self, reply: Acknowledgement) {
         self.vitals.replied(&self.scope, reply);
     }
 }

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use jiff::tz::{Offset, TimeZone};
 use labtap_common::lock;
-use labtap_protocols::audit::{Change, Direction, Draft, EventCode, Reported, Scope};
-use labtap_protocols::instrument::session::{Entry, Reply};
+use labtap_protocols::audit::{Change, DeviceReport, Direction, Draft, EventCode, Scope};
+use labtap_protocols::instrument::session::{Acknowledgement, Entry};
 use serde::{Deserialize, Serialize};
 
 use crate::config::Limits;
@@ -41,7 +41,7 @@ struct Known {
 }
 
 /// What a commit's messages show: how many they are, and the last one's report.
-pub(crate) struct Findings(u64, Option<Reported>);
+pub(crate) struct Findings(u64, Option<DeviceReport>);
 
 impl Vitals {
     pub(crate) fn new(link: Arc<Link>, limits: Limits) -> Self {
@@ -77,10 +77,11 @@ impl Vitals {
         }
     }
 
-    pub(crate) fn replied(&self, scope: &Arc<Scope>, reply: Reply) {
+    pub(crate) fn replied(&self, scope: &Arc<Scope>, reply: Acknowledgement) {
         let (mut state, limit) = (lock(&self.state), self.limits.max_rejections);
         let before = state.refusals;
-        state.refusals = if reply == Reply::Negative { before.saturating_add(1) } else { 0 };
+        state.refusals =
+            if reply == Acknowledgement::Negative { before.saturating_add(1) } else { 0 };
         if state.refusals == limit {
             let reason = format!("{limit} frames or messages in a row were refused");
             self.link.health.alert(Alert::Rejections, Some(reason.clone()));
@@ -97,18 +98,21 @@ impl Vitals {
 
     pub(crate) fn examine(&self, entries: &[Entry]) -> Findings {
         let messages = entries.iter().filter_map(|entry| match entry {
-            Entry::Event(draft) if draft.fingerprint.is_some() => Some(&draft.reported),
+            Entry::Event(draft) if draft.fingerprint.is_some() => Some(&draft.device_report),
             _ => None,
         });
         Findings(
             messages.clone().count() as u64,
-            messages.rev().find(|reported| **reported != Reported::default()).cloned(),
+            messages
+                .rev()
+                .find(|device_report| **device_report != DeviceReport::default())
+                .cloned(),
         )
     }
 
-    pub(crate) fn report(&self, scope: &Arc<Scope>, Findings(messages, reported): Findings) {
+    pub(crate) fn report(&self, scope: &Arc<Scope>, Findings(messages, device_report): Findings) {
         self.link.health.heard(messages);
-        let Some(Reported { serial, software, clock }) = reported else { return };
+        let Some(DeviceReport { serial, software, clock }) = device_report else { return };
         let mut state = lock(&self.state);
         if let Some(skew) = clock.and_then(|(time, offset)| self.skew(time, offset)) {
             self.check_clock(&mut state, scope, skew);
@@ -133,10 +137,10 @@ impl Vitals {
                 change.new
             );
             self.link.health.alert(Alert::DeviceChanged, Some(reason.clone()));
-            let reported = Reported { serial: serial.clone(), ..Reported::default() };
+            let device_report = DeviceReport { serial: serial.clone(), ..DeviceReport::default() };
             Entry::from(Draft {
                 change: Some(change),
-                reported,
+                device_report,
                 ..Draft::new(EventCode::LINK_DEVICE_CHANGED).because(reason)
             })
         };

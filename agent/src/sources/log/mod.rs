@@ -7,7 +7,7 @@ mod reading;
 use std::time::Instant;
 
 pub(super) use follower::Follower;
-use labtap_protocols::workstation::log::{Matcher, Rules};
+use labtap_protocols::workstation::log::{LogMatcher, LogRules};
 pub(super) use listing::unreadable;
 pub(super) use reading::Layout;
 
@@ -16,7 +16,7 @@ use super::{Surroundings, Task};
 use crate::config::Log;
 
 pub(super) fn start(log: &Log, surroundings: &Surroundings) -> Task {
-    let mut matcher = Matcher::new(Rules {
+    let mut matcher = LogMatcher::new(LogRules {
         errors: log.errors.0.clone(),
         warnings: log.warnings.clone().map(|pattern| pattern.0),
         mask: log.mask.clone().map_or_else(Vec::new, |patterns| patterns.0),

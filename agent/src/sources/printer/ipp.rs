@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use labtap_common::net::http;
 use labtap_common::net::http::Reach;
-use labtap_protocols::workstation::documents::Disclosure;
-use labtap_protocols::workstation::print::ipp::{Answers, Question, Seen};
+use labtap_protocols::workstation::documents::DocumentPrivacy;
+use labtap_protocols::workstation::print::ipp::{IppCursor, IppRequest, IppResponses};
 use reqwest::Client;
 use reqwest::header::CONTENT_TYPE;
 use tokio::runtime::Handle;
@@ -23,8 +23,8 @@ pub(super) struct Server {
     user: String,
     reach: Reach,
     client: Option<Client>,
-    disclosure: Disclosure,
-    seen: Option<Seen>,
+    privacy: DocumentPrivacy,
+    seen: Option<IppCursor>,
     has_missed_jobs: bool,
 }
 
@@ -45,18 +45,18 @@ impl Server {
                 ..Reach::plain(address.web.clone(), Duration::from_secs(15))
             },
             client: None,
-            disclosure: printer.disclosure(&surroundings.key),
+            privacy: printer.privacy(&surroundings.key),
             has_missed_jobs: false,
         }
     }
 
-    async fn ask(&mut self) -> Result<Answers, String> {
+    async fn ask(&mut self) -> Result<IppResponses, String> {
         let client = self
             .client
             .take()
             .map_or_else(|| self.reach.client().map_err(|(_, problem)| problem), Ok)?;
-        let mut answers = Answers::default();
-        for question in [Question::OpenJobs, Question::EndedJobs, Question::Printers] {
+        let mut answers = IppResponses::default();
+        for question in [IppRequest::OpenJobs, IppRequest::EndedJobs, IppRequest::Printers] {
             let request = client
                 .post(self.reach.url.0.clone())
                 .header(CONTENT_TYPE, "application/ipp")
@@ -84,8 +84,8 @@ impl Poller for Server {
         let answers = Handle::current()
             .block_on(self.ask())
             .map_err(|problem| LinkError { problem, help: help() })?;
-        let mut seen = self.seen.clone().unwrap_or_else(|| Seen::starting_after(&answers));
-        let news = seen.update(&answers, self.reach.url.0.path() == "/", &self.disclosure);
+        let mut seen = self.seen.clone().unwrap_or_else(|| IppCursor::starting_after(&answers));
+        let news = seen.update(&answers, self.reach.url.0.path() == "/", &self.privacy);
         self.has_missed_jobs |= news.missed > 0;
         let hidden = format!(
             "the server hides who printed what from \"{}\": in cupsd.conf, add that user to JobPrivateAccess in each policy",

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use labtap_protocols::instrument::message::Protocol;
-use labtap_protocols::workstation::host::Wanted;
+use labtap_protocols::workstation::host::RecordFilter;
 use labtap_protocols::workstation::host::windows::{PRINT_FAILED, PRINTED};
 use labtap_protocols::workstation::print;
 
@@ -21,7 +21,7 @@ use crate::links::Link;
 const ENTITY_TYPE: &str = "printer";
 
 pub(super) async fn start(printer: &Printer, surroundings: &Surroundings) -> Task {
-    let disclosure = printer.disclosure(&surroundings.key);
+    let privacy = printer.privacy(&surroundings.key);
     let period = printer.poll.map_or(Duration::from_secs(5), |period| period.0);
     let subject = |kind, place: &str| Subject {
         entity_type: ENTITY_TYPE,
@@ -50,7 +50,7 @@ pub(super) async fn start(printer: &Printer, surroundings: &Surroundings) -> Tas
             .await;
             link.health.trace_as(Protocol::Raw, false);
             let wiring = Wiring {
-                observer: Box::new(move || print::observer(disclosure.clone())),
+                observer: Box::new(move || print::observer(privacy.clone())),
                 vitals: Arc::new(Vitals::new(link.clone(), Limits::default())),
                 on_failure: printer.on_outbox_failure.unwrap_or_default(),
                 printer: Some(device.clone()),
@@ -64,12 +64,12 @@ pub(super) async fn start(printer: &Printer, surroundings: &Surroundings) -> Tas
             surroundings,
         ),
         _ => {
-            let wanted = Wanted { logons: false, crashes: false };
+            let wanted = RecordFilter { logons: false, crashes: false };
             let logs = event_log::Logs::new(
                 &format!("printer.{}", printer.id),
                 &[PRINTED, PRINT_FAILED],
                 wanted,
-                disclosure,
+                privacy,
                 surroundings,
             );
             poller::start(subject("spooler", "the Windows event log"), logs, surroundings)

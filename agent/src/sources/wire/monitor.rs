@@ -7,8 +7,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 use labtap_common::lock;
 use labtap_protocols::audit::{Direction, Scope};
-use labtap_protocols::instrument::observer::{Observed, Observer};
-use labtap_protocols::instrument::session::{Entry, Outcome};
+use labtap_protocols::instrument::observer::{Observations, Observer};
+use labtap_protocols::instrument::session::{CommitOutcome, Entry};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout_at};
 
@@ -184,7 +184,7 @@ impl Monitor {
                 let outcome = self.outbox.commit(submission).await;
                 self.progress.send_modify(|progress| {
                     (progress.settled, progress.failures) =
-                        (number, progress.failures + u64::from(outcome == Outcome::Failed));
+                        (number, progress.failures + u64::from(outcome == CommitOutcome::Failed));
                 });
                 self.vitals.report(&scope, findings);
             } else if is_over {
@@ -205,9 +205,9 @@ impl Monitor {
         change(state);
         state.share.set(state.observer.buffered() + state.queued_bytes);
         if !state.share.may_grow() {
-            state.observer.shed(elapsed());
+            state.observer.drop_unfinished(elapsed());
         }
-        let Observed { entries, replies } = state.observer.take();
+        let Observations { entries, replies } = state.observer.take();
         replies.into_iter().for_each(|reply| self.vitals.replied(&state.scope, reply));
         let has_room = state.queue.is_empty()
             || state.queued_bytes < MAX_QUEUED_BYTES && state.share.may_grow();
@@ -238,8 +238,8 @@ impl State {
                     (Direction::BOTH[usize::from(is_outbound)], payload.bytes().len())
                 })
             }
-            Entry::Hold { message, text } => Some((message.direction, text.len())),
-            Entry::Release { .. } => None,
+            Entry::SaveUnfinished { message, text } => Some((message.direction, text.len())),
+            Entry::DropUnfinished { .. } => None,
         };
         if let Some((from, bytes)) = traffic {
             self.latest[from.index()] = self.commit;

@@ -63,7 +63,7 @@ impl BothLines {
         self.monitor.with_observer(|observer| observer.set_two_sided(is_two_sided));
         let ending = listen(ear.line, side, &self.monitor, &ear.lifeline).await;
         // Our own line is gone, which says nothing of the link that it mirrors.
-        self.monitor.with_observer(|observer| observer.handle_deafness(side));
+        self.monitor.with_observer(|observer| observer.handle_line_lost(side));
         self.monitor.close(side);
         ending
     }

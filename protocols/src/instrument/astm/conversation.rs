@@ -9,9 +9,9 @@ use super::intake::{Intake, Phase, Reception};
 use super::lexer::{Lexer, Token};
 use super::message::is_header;
 use crate::audit::{Direction, EventCode};
-use crate::instrument::message::{Cut, Dialect};
+use crate::instrument::message::{CutReason, Dialect};
 use crate::instrument::observer::{Answer, Exchanges, Expect, Follower, Key};
-use crate::instrument::session::{Entry, Reply, SKEW, earliest};
+use crate::instrument::session::{Acknowledgement, Entry, SKEW, earliest};
 
 /// The most ENQs and frames, or replies, that wait for their other half.
 const MAX_UNPAIRED: usize = 4096;
@@ -39,11 +39,11 @@ struct Side {
     /// A reply names nothing, so these are paired with replies in order.
     unanswered: VecDeque<(Sent, Duration)>,
     /// Replies that were read before what they answer, as happens on a tap's two lines.
-    early: VecDeque<(Reply, Duration)>,
+    early: VecDeque<(Acknowledgement, Duration)>,
     /// We came in after this transmission began, so its replies cannot be paired with its frames.
     is_joined_late: bool,
     /// The last reply to a frame.
-    last_reply: Option<(u64, Reply, Duration)>,
+    last_reply: Option<(u64, Acknowledgement, Duration)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -74,18 +74,18 @@ impl Conversation {
             let (own, other) =
                 if from == Direction::Inbound { (inbound, outbound) } else { (outbound, inbound) };
             let reply = match token {
-                Token::Ack => Reply::Positive,
-                Token::Nak => Reply::Negative,
+                Token::Ack => Acknowledgement::Positive,
+                Token::Nak => Acknowledgement::Negative,
                 // From the receiver, it accepts the frame and asks for the line.
                 Token::Eot if own.intake.phase() == Phase::Idle && other.awaits_frame_reply() => {
-                    Reply::Positive
+                    Acknowledgement::Positive
                 }
                 Token::Enq if other.is_enquiring() => {
                     // Both asked at once. The instrument wins, and the other's ENQ is void.
                     own.hear(token, now, exchanges);
                     let loser = if from == Direction::Inbound { other } else { own };
                     loser.unanswered.clear();
-                    loser.intake.end(Cut::Ended);
+                    loser.intake.end(CutReason::Ended);
                     continue;
                 }
                 token => {
@@ -118,7 +118,7 @@ impl Side {
         match token {
             Token::Enq | Token::Eot => {
                 self.end(
-                    if token == Token::Enq { Cut::Restarted } else { Cut::Ended },
+                    if token == Token::Enq { CutReason::Restarted } else { CutReason::Ended },
                     now,
                     exchanges,
                 );
@@ -182,7 +182,7 @@ impl Side {
         }
     }
 
-    fn hear_reply(&mut self, reply: Reply, now: Duration, exchanges: &mut Exchanges) {
+    fn hear_reply(&mut self, reply: Acknowledgement, now: Duration, exchanges: &mut Exchanges) {
         // The receiver did not wait for a CR LF.
         self.lexer.end_trailer();
         while let Some(token) = self.lexer.poll() {
@@ -197,21 +197,21 @@ impl Side {
         // It may acknowledge bare records, or bytes that we could not read.
         self.intake.secure();
         self.collect(Expect::Nothing, now, exchanges);
-        let bare = Answer::new(reply == Reply::Positive, code(reply), now);
+        let bare = Answer::new(reply == Acknowledgement::Positive, code(reply), now);
         if !exchanges.answer(self.from, &BARE, bare) && self.early.len() < MAX_UNPAIRED {
             self.early.push_back((reply, now));
         }
     }
 
-    fn pair(&mut self, reply: Reply, now: Duration, exchanges: &mut Exchanges) {
+    fn pair(&mut self, reply: Acknowledgement, now: Duration, exchanges: &mut Exchanges) {
         let frame = match self.unanswered.pop_front() {
             Some((Sent::Frame(frame), _)) => frame,
             // Busy. The sender will ask again.
-            _ if reply == Reply::Negative => return exchanges.note(reply),
+            _ if reply == Acknowledgement::Negative => return exchanges.note(reply),
             _ => return,
         };
         exchanges.note(reply);
-        if reply == Reply::Positive
+        if reply == Acknowledgement::Positive
             && self.unanswered.is_empty()
             && let Some(doubtful) = self.doubtful.take()
         {
@@ -226,13 +226,13 @@ impl Side {
     fn judge(&self, exchanges: &mut Exchanges) {
         let Some((frame, reply, at)) = self.last_reply else { return };
         let answer = || Answer {
-            is_provisional: reply == Reply::Negative,
-            ..Answer::new(reply == Reply::Positive, code(reply), at)
+            is_provisional: reply == Acknowledgement::Negative,
+            ..Answer::new(reply == Acknowledgement::Positive, code(reply), at)
         };
         exchanges.answer_all(self.from, &Key::Frame(frame), answer);
     }
 
-    fn end(&mut self, cut: Cut, now: Duration, exchanges: &mut Exchanges) {
+    fn end(&mut self, cut: CutReason, now: Duration, exchanges: &mut Exchanges) {
         let last = self.frames;
         self.settle_doubt(None, now, exchanges);
         self.frames = last;
@@ -244,7 +244,7 @@ impl Side {
         // Of a message that its own sender broke off, the receiver has said nothing.
         let was_taken = self
             .last_reply
-            .is_some_and(|(frame, reply, _)| frame == last && reply == Reply::Positive);
+            .is_some_and(|(frame, reply, _)| frame == last && reply == Acknowledgement::Positive);
         self.collect(
             if was_framed && !was_taken { Expect::Reply } else { Expect::Nothing },
             now,
@@ -297,14 +297,14 @@ impl Follower for Conversation {
             self.drain(from, now, exchanges);
             let side = &mut self.sides[from.index()];
             if side.intake.is_silent(side.lexer.last_heard(), now) {
-                side.end(Cut::Silence, now, exchanges);
+                side.end(CutReason::Silence, now, exchanges);
             }
             side.intake.handle_timeout(side.lexer.last_heard(), now);
             side.collect(Expect::Nothing, now, exchanges);
         }
     }
 
-    fn cut(&mut self, from: Direction, cut: Cut, now: Duration, exchanges: &mut Exchanges) {
+    fn cut(&mut self, from: Direction, cut: CutReason, now: Duration, exchanges: &mut Exchanges) {
         self.sides[from.index()].lexer.flush();
         self.drain(from, now, exchanges);
         self.sides[from.index()].end(cut, now, exchanges);
@@ -325,6 +325,6 @@ impl Follower for Conversation {
     }
 }
 
-fn code(reply: Reply) -> &'static str {
-    if reply == Reply::Positive { "ACK" } else { "NAK" }
+fn code(reply: Acknowledgement) -> &'static str {
+    if reply == Acknowledgement::Positive { "ACK" } else { "NAK" }
 }

@@ -5,12 +5,14 @@ use std::borrow::Cow;
 use super::message::{Message, is_header, is_record};
 use crate::audit::{Direction, Draft, EventCode, Payload};
 use crate::instrument::message::record::{Parts, Record};
-use crate::instrument::message::{Cut, Dialect, Facts, Kind, Protocol, unread};
+use crate::instrument::message::{
+    CutReason, Dialect, MessageFacts, MessageKind, Protocol, unparsed_event,
+};
 
 /// The event for a run of records, which `cut` says did not reach an L record.
 pub fn describe(
     records: &Payload,
-    cut: Option<Cut>,
+    cut: Option<CutReason>,
     direction: Direction,
     dialect: &Dialect,
 ) -> Draft {
@@ -18,10 +20,10 @@ pub fn describe(
     let cut = match is_header(bytes) {
         true => cut,
         false if bytes.split(|byte| *byte == b'\r').any(|record| is_record(record, b'|')) => {
-            Some(Cut::NoHeader)
+            Some(CutReason::NoHeader)
         }
         false => {
-            return unread(
+            return unparsed_event(
                 EventCode::INSTRUMENT_MESSAGE_INVALID,
                 Protocol::Astm,
                 direction,
@@ -41,8 +43,8 @@ pub fn describe(
     }
 }
 
-fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
-    let mut facts = Facts::default();
+fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> MessageFacts<'a> {
+    let mut facts = MessageFacts::default();
     let (mut is_qc, mut is_query, mut is_order) = (false, false, false);
     let mut subject = None;
     for record in message.records() {
@@ -84,16 +86,16 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
     facts.read_configured(message.records(), dialect);
     // ASTM has no field for a message's type, so its records name it.
     let (kind, name) = match facts.test_count {
-        1.. if is_qc => (Kind::QualityControl, "RESULT"),
-        1.. => (Kind::Result, "RESULT"),
-        0 if is_query => (Kind::Query, "QUERY"),
-        0 if is_order => (Kind::Other, "ORDER"),
-        0 => (Kind::Other, "OTHER"),
+        1.. if is_qc => (MessageKind::QualityControl, "RESULT"),
+        1.. => (MessageKind::Result, "RESULT"),
+        0 if is_query => (MessageKind::Query, "QUERY"),
+        0 if is_order => (MessageKind::Other, "ORDER"),
+        0 => (MessageKind::Other, "OTHER"),
     };
-    Facts { kind, message_type: Some(name.into()), ..facts }
+    MessageFacts { kind, message_type: Some(name.into()), ..facts }
 }
 
-fn read_patient<'a>(patient: &Record<'a>, dialect: &Dialect, facts: &mut Facts<'a>) {
+fn read_patient<'a>(patient: &Record<'a>, dialect: &Dialect, facts: &mut MessageFacts<'a>) {
     for field in (3..=5).filter(|field| !dialect.holds_sample_id(patient, *field)) {
         patient
             .repeats(field)
@@ -105,7 +107,7 @@ fn read_patient<'a>(patient: &Record<'a>, dialect: &Dialect, facts: &mut Facts<'
     facts.learn_birth_date(patient, 8);
 }
 
-fn read_query<'a>(query: &Record<'a>, dialect: &Dialect, facts: &mut Facts<'a>) {
+fn read_query<'a>(query: &Record<'a>, dialect: &Dialect, facts: &mut MessageFacts<'a>) {
     for range in query.repeats(3) {
         let is_patient = |id: &Cow<'_, str>| id != "ALL" && !dialect.holds_sample_id(query, 3);
         range.component(1).filter(is_patient).into_iter().for_each(|id| facts.add_patient_id(id));
@@ -119,7 +121,11 @@ fn test_code(test: Parts<'_>) -> Option<Cow<'_, str>> {
 }
 
 /// Reads a comment on `subject`, if the instrument itself made it: any other can name a patient.
-fn read_flags<'a>(comment: &Record<'a>, subject: Option<&Record<'a>>, facts: &mut Facts<'a>) {
+fn read_flags<'a>(
+    comment: &Record<'a>,
+    subject: Option<&Record<'a>>,
+    facts: &mut MessageFacts<'a>,
+) {
     let result = subject.filter(|subject| subject.name == "R").map(|result| (result, 4));
     let (is_flag, is_generic) = (comment.is(5, &["I"]), comment.is(5, &["G"]));
     // On a patient or an order, a generic comment is what the operator typed there.

@@ -8,8 +8,8 @@ use super::describe::describe;
 use super::frame::Frame;
 use crate::audit::{Direction, Draft, EventCode, Payload};
 use crate::instrument::message::noise::Noise;
-use crate::instrument::message::{Cut, Dialect, Protocol, unread};
-use crate::instrument::session::{Entry, Held, earliest};
+use crate::instrument::message::{CutReason, Dialect, Protocol, unparsed_event};
+use crate::instrument::session::{Entry, UnfinishedId, earliest};
 
 /// The most of a run of refused frames that waits in memory for a good resend.
 const MAX_REFUSED_BYTES: usize = 256 << 10;
@@ -87,12 +87,12 @@ impl Intake {
 
     /// An ENQ.
     pub(super) fn begin(&mut self) {
-        self.end(Cut::Restarted);
+        self.end(CutReason::Restarted);
         self.phase = Phase::Framed;
     }
 
     /// The transmission is over, and `cut` is what befell a message still open.
-    pub(super) fn end(&mut self, cut: Cut) {
+    pub(super) fn end(&mut self, cut: CutReason) {
         let open = self.assembler.take();
         self.report_refused(open.is_some() || self.progress.last_frame.is_some(), cut);
         self.finish(open.into_iter().collect(), cut);
@@ -182,7 +182,7 @@ impl Intake {
             Phase::Framed => {
                 self.refused.extend_from_slice(bytes);
                 if self.refused.len() > MAX_REFUSED_BYTES {
-                    self.report_refused(false, Cut::TooLarge);
+                    self.report_refused(false, CutReason::TooLarge);
                 }
             }
             Phase::Overflowed => {}
@@ -192,7 +192,7 @@ impl Intake {
 
     pub(super) fn bare_header(&mut self, text: &[u8], now: Duration) {
         if self.phase != Phase::Framed || self.assembler.len() == 0 {
-            self.end(Cut::Restarted);
+            self.end(CutReason::Restarted);
             self.phase = Phase::Bare;
         }
         self.text(text, now);
@@ -205,7 +205,7 @@ impl Intake {
                 let room = self.dialect.max_message_bytes.saturating_sub(self.assembler.len());
                 let finished = self.assembler.push(&text[..text.len().min(room)], false);
                 self.assembler.confirm();
-                self.finish(finished, Cut::Restarted);
+                self.finish(finished, CutReason::Restarted);
                 if text.len() > room {
                     self.overflow();
                 } else if self.assembler.len() == 0 {
@@ -223,7 +223,7 @@ impl Intake {
 
     pub(super) fn handle_timeout(&mut self, last_heard: Duration, now: Duration) {
         if self.is_silent(last_heard, now) {
-            self.end(Cut::Silence);
+            self.end(CutReason::Silence);
         }
         self.entries.extend(self.noise.take_if_due(now).map(Entry::from));
     }
@@ -233,12 +233,12 @@ impl Intake {
     }
 
     /// Ends the transmission, and where the link or the memory is gone, reports any noise too.
-    pub(super) fn give_up(&mut self, cut: Cut) {
+    pub(super) fn give_up(&mut self, cut: CutReason) {
         match cut {
-            Cut::TooLarge if self.phase != Phase::Idle => self.overflow(),
+            CutReason::TooLarge if self.phase != Phase::Idle => self.overflow(),
             _ => self.end(cut),
         }
-        if matches!(cut, Cut::Closed | Cut::TooLarge) {
+        if matches!(cut, CutReason::Closed | CutReason::TooLarge) {
             self.entries.extend(self.noise.take().map(Entry::from));
         }
     }
@@ -267,7 +267,7 @@ impl Intake {
         self.entries.extend(self.noise.take().map(Entry::from));
         self.before = Some(self.progress.clone());
         let finished = self.assembler.push(frame.text(), frame.is_final());
-        self.finish(finished, Cut::Restarted);
+        self.finish(finished, CutReason::Restarted);
         self.hold();
         self.progress.last_frame = Some(frame);
         Reception::Taken
@@ -277,16 +277,16 @@ impl Intake {
         let text = self.assembler.text()[self.progress.held..].to_vec();
         if !text.is_empty() {
             self.progress.held += text.len();
-            self.entries.push(Entry::Hold { message: self.held(), text });
+            self.entries.push(Entry::SaveUnfinished { message: self.held(), text });
         }
     }
 
     fn overflow(&mut self) {
-        self.end(Cut::TooLarge);
+        self.end(CutReason::TooLarge);
         self.phase = Phase::Overflowed;
     }
 
-    fn finish(&mut self, finished: Vec<Finished>, cut: Cut) {
+    fn finish(&mut self, finished: Vec<Finished>, cut: CutReason) {
         for Finished { text, is_terminated } in finished {
             let cut = (!is_terminated).then_some(cut);
             let count = |count: &mut u32| Some(std::mem::take(count)).filter(|count| *count > 0);
@@ -297,7 +297,7 @@ impl Intake {
             // A new name for the next message, so that text which a failed commit leaves stored is
             // never released on another message's behalf.
             if std::mem::take(&mut self.progress.held) > 0 {
-                self.entries.push(Entry::Release { message: self.held() });
+                self.entries.push(Entry::DropUnfinished { message: self.held() });
                 self.progress.message += 1;
             }
         }
@@ -305,12 +305,12 @@ impl Intake {
 
     /// Keeps refused frames that no good resend replaced. They are a message's only trace unless
     /// `has_own_event` says otherwise.
-    fn report_refused(&mut self, has_own_event: bool, cut: Cut) {
+    fn report_refused(&mut self, has_own_event: bool, cut: CutReason) {
         if self.refused.is_empty() {
             return;
         }
         let payload = Payload::new(std::mem::take(&mut self.refused));
-        let draft = |code| unread(code, Protocol::Astm, self.direction, payload);
+        let draft = |code| unparsed_event(code, Protocol::Astm, self.direction, payload);
         let draft: Draft = match (has_own_event, self.progress.frames_refused) {
             (true, _) => draft(EventCode::LINK_NOISE_SKIPPED)
                 .with("cause", "refused_frames")
@@ -329,7 +329,7 @@ impl Intake {
         self.entries.extend(self.noise.push(bytes, now).map(Entry::from));
     }
 
-    fn held(&self) -> Held {
-        Held { direction: self.direction, number: self.progress.message }
+    fn held(&self) -> UnfinishedId {
+        UnfinishedId { direction: self.direction, number: self.progress.message }
     }
 }

@@ -11,8 +11,10 @@ use super::message::{Message, is_header};
 use super::transmitter::Transmitter;
 use crate::audit::{Direction, Draft, EventCode};
 use crate::instrument::message::record::with_cr_line_ends;
-use crate::instrument::message::{Cut, Dialect, Protocol};
-use crate::instrument::session::{Entry, Now, Outcome, Output, Reply, Session, Verdict, earliest};
+use crate::instrument::message::{CutReason, Dialect, Protocol};
+use crate::instrument::session::{
+    Acknowledgement, CommitOutcome, Entry, Now, Output, Session, Verdict, earliest,
+};
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -116,7 +118,7 @@ impl Station {
             Token::Enq => self.grant_line(now.elapsed),
             Token::Eot => {
                 self.contention = None;
-                self.intake.end(Cut::Ended);
+                self.intake.end(CutReason::Ended);
             }
             Token::Frame(frame) => {
                 if self.contention.take().is_some() {
@@ -168,7 +170,7 @@ impl Station {
                 }
             }
             Interruption::Close => {
-                self.intake.give_up(Cut::Closed);
+                self.intake.give_up(CutReason::Closed);
                 self.transmitter.handle_close();
             }
         }
@@ -181,7 +183,7 @@ impl Station {
         let answers = entries.iter_mut().filter_map(|entry| self.answer(entry, now)).collect();
         self.committing = Some(Committing { reception, answers, is_bare });
         match entries.is_empty() {
-            true => self.handle_commit(Outcome::Stored, now),
+            true => self.handle_commit(CommitOutcome::Stored, now),
             false => self.outputs.push_front(Output::Commit(entries)),
         }
     }
@@ -261,24 +263,24 @@ impl Session for Station {
         self.interruption = Some(Interruption::Close);
     }
 
-    fn handle_commit(&mut self, outcome: Outcome, now: Now) {
+    fn handle_commit(&mut self, outcome: CommitOutcome, now: Now) {
         let Some(Committing { reception, answers, is_bare }) = self.committing.take() else {
             return;
         };
         match (reception, outcome) {
-            (Some(Reception::Taken), Outcome::Stored) => {
+            (Some(Reception::Taken), CommitOutcome::Stored) => {
                 self.intake.confirm();
                 self.reply(ACK, now.elapsed);
-                self.outputs.push_back(Output::Replied(Reply::Positive));
+                self.outputs.push_back(Output::Replied(Acknowledgement::Positive));
             }
-            (Some(Reception::Taken), Outcome::Failed) => {
+            (Some(Reception::Taken), CommitOutcome::Failed) => {
                 self.intake.undo();
                 return self.reply(NAK, now.elapsed);
             }
             (Some(Reception::Resent), _) => self.reply(ACK, now.elapsed),
             (Some(Reception::Refused), _) => {
                 self.reply(NAK, now.elapsed);
-                self.outputs.push_back(Output::Replied(Reply::Negative));
+                self.outputs.push_back(Output::Replied(Acknowledgement::Negative));
             }
             (Some(Reception::Ignored) | None, _) => {}
         }

@@ -10,9 +10,9 @@ use super::mllp::{self, Deframer, Item};
 use super::reply::{Reply as Owed, owed};
 use super::sender::verdict;
 use crate::audit::{Direction, Draft, EventCode, Payload};
-use crate::instrument::message::{Cut, Dialect, Protocol, is_code, unread};
+use crate::instrument::message::{CutReason, Dialect, Protocol, is_code, unparsed_event};
 use crate::instrument::observer::{Answer, Exchanges, Expect, Follower, Key};
-use crate::instrument::session::{Outcome, Reply, SKEW, Verdict, earliest};
+use crate::instrument::session::{Acknowledgement, CommitOutcome, SKEW, Verdict, earliest};
 
 const MAX_EARLY: usize = 64;
 
@@ -94,9 +94,9 @@ impl Conversation {
             self.deframers[from.opposite().index()].flush_noise();
             self.drain(from.opposite(), now, exchanges);
             exchanges.note(if answer.verdict.code == EventCode::INSTRUMENT_MESSAGE_ACCEPTED {
-                Reply::Positive
+                Acknowledgement::Positive
             } else {
-                Reply::Negative
+                Acknowledgement::Negative
             });
             draft.tx_id = exchanges.tx_id(from.opposite(), &answered);
             if draft.tx_id.is_some() {
@@ -124,7 +124,7 @@ impl Conversation {
         now: Duration,
         exchanges: &mut Exchanges,
     ) {
-        let expect = match owed(message, Outcome::Stored, self.dialect.ack)[..] {
+        let expect = match owed(message, CommitOutcome::Stored, self.dialect.ack)[..] {
             [] => Expect::Nothing,
             // A reply is owed none of its own in the original mode.
             [Owed::Ack("AA")] if message.find("MSA").is_some() => Expect::Nothing,
@@ -147,7 +147,7 @@ impl Conversation {
         while self.early.front().is_some_and(|early| is_over(early, self.early.len()))
             && let Some(Early { from, content, .. }) = self.early.pop_front()
         {
-            let draft = unread(EventCode::LINK_NOISE_SKIPPED, Protocol::Hl7, from, content);
+            let draft = unparsed_event(EventCode::LINK_NOISE_SKIPPED, Protocol::Hl7, from, content);
             exchanges.record(
                 draft
                     .with("cause", "unmatched_reply")
@@ -177,7 +177,7 @@ impl Follower for Conversation {
         self.drop_early(exchanges, |early, _| early.answer.at + SKEW <= now);
     }
 
-    fn cut(&mut self, from: Direction, cut: Cut, now: Duration, exchanges: &mut Exchanges) {
+    fn cut(&mut self, from: Direction, cut: CutReason, now: Duration, exchanges: &mut Exchanges) {
         self.deframers[from.index()].give_up(cut);
         self.drain(from, now, exchanges);
         self.drop_early(exchanges, |early, _| early.from != from);

@@ -6,7 +6,7 @@ use super::message::{Batch, MAX_BATCH_MESSAGES, Message};
 use crate::audit::{Direction, Draft, EventCode, Hash, Payload};
 use crate::instrument::message::record::{FieldPath, Record};
 use crate::instrument::message::{
-    Cut, Dialect, Facts, Kind, Protocol, first_filled, is_code, unread,
+    CutReason, Dialect, MessageFacts, MessageKind, Protocol, first_filled, is_code, unparsed_event,
 };
 
 const SAMPLE_ID: &[FieldPath] = &[
@@ -24,7 +24,7 @@ const SAMPLE_ID: &[FieldPath] = &[
 pub fn describe(content: &Payload, direction: Direction, dialect: &Dialect) -> Vec<Draft> {
     let batch = Batch::split(content.bytes());
     let invalid = |cause, reason: &str| {
-        let draft = unread(
+        let draft = unparsed_event(
             EventCode::INSTRUMENT_MESSAGE_INVALID,
             Protocol::Hl7,
             direction,
@@ -39,7 +39,8 @@ pub fn describe(content: &Payload, direction: Direction, dialect: &Dialect) -> V
             &format!("the batch holds more than {MAX_BATCH_MESSAGES} messages"),
         );
     } else if count == 0 && batch.has_envelope {
-        let draft = Facts::default().into_draft(Protocol::Hl7, direction, content.clone(), dialect);
+        let draft =
+            MessageFacts::default().into_draft(Protocol::Hl7, direction, content.clone(), dialect);
         return vec![draft.with("batch_size", 0)];
     } else if count == 0 {
         return invalid("not_hl7", "the frame holds no MSH segment");
@@ -59,13 +60,13 @@ pub fn describe(content: &Payload, direction: Direction, dialect: &Dialect) -> V
 /// The one event for a frame that did not end.
 pub(super) fn describe_cut(
     content: &Payload,
-    cut: Cut,
+    cut: CutReason,
     direction: Direction,
     dialect: &Dialect,
 ) -> Draft {
     cut.apply(match Batch::split(content.bytes()).messages.first() {
         Some(bytes) => describe_message(bytes, content, direction, dialect),
-        None => unread(
+        None => unparsed_event(
             EventCode::INSTRUMENT_MESSAGE_INCOMPLETE,
             Protocol::Hl7,
             direction,
@@ -84,11 +85,14 @@ fn describe_message(
     facts(&message, dialect).into_draft(Protocol::Hl7, direction, content.clone(), dialect)
 }
 
-fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
+fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> MessageFacts<'a> {
     let header = message.header();
     let (code, trigger) = message.kind();
-    let mut facts =
-        Facts { control_id: header.first(10), sent_at: header.raw(7), ..Facts::default() };
+    let mut facts = MessageFacts {
+        control_id: header.first(10),
+        sent_at: header.raw(7),
+        ..MessageFacts::default()
+    };
     let message_type =
         if trigger.is_empty() { code.to_string() } else { format!("{code}^{trigger}") };
     facts.message_type = is_code(&code).then_some(message_type.into());
@@ -134,16 +138,16 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> Facts<'a> {
     facts.sample_ids = first_filled(message.segments(), &SAMPLE_ID[first_path..]);
     facts.read_configured(message.segments(), dialect);
     facts.kind = match &*code {
-        "ORU" | "OUL" if is_qc => Kind::QualityControl,
-        "ORU" | "OUL" => Kind::Result,
-        "QBP" | "QRY" => Kind::Query,
-        "EAN" | "ESU" if is_fault => Kind::Fault,
-        _ => Kind::Other,
+        "ORU" | "OUL" if is_qc => MessageKind::QualityControl,
+        "ORU" | "OUL" => MessageKind::Result,
+        "QBP" | "QRY" => MessageKind::Query,
+        "EAN" | "ESU" if is_fault => MessageKind::Fault,
+        _ => MessageKind::Other,
     };
     facts
 }
 
-fn read_observation<'a>(obx: &Record<'a>, is_ihe_law: bool, facts: &mut Facts<'a>) {
+fn read_observation<'a>(obx: &Record<'a>, is_ihe_law: bool, facts: &mut MessageFacts<'a>) {
     facts.test_count += 1;
     facts.test_codes.extend(obx.code(3));
     // OBX-8 mostly interprets the result, which is the patient's. A vendor's own flags come in
@@ -166,7 +170,7 @@ fn read_observation<'a>(obx: &Record<'a>, is_ihe_law: bool, facts: &mut Facts<'a
 }
 
 /// Reads an equipment status or notification, and tells whether it reports a fault.
-fn read_equipment<'a>(segment: &Record<'a>, facts: &mut Facts<'a>) -> bool {
+fn read_equipment<'a>(segment: &Record<'a>, facts: &mut MessageFacts<'a>) -> bool {
     let code = |field| segment.component(field, 1).filter(|code| is_code(code));
     let alert = if segment.name == "EQU" { 5 } else { 3 };
     let rank = |level: &Cow<'_, str>| ["N", "W", "S", "C"].iter().position(|known| known == level);
@@ -180,7 +184,7 @@ fn read_equipment<'a>(segment: &Record<'a>, facts: &mut Facts<'a>) -> bool {
     segment.is(alert, &["W", "S", "C"]) || segment.is(3, &["ES"])
 }
 
-fn read_patient<'a>(segment: &Record<'a>, dialect: &Dialect, facts: &mut Facts<'a>) {
+fn read_patient<'a>(segment: &Record<'a>, dialect: &Dialect, facts: &mut MessageFacts<'a>) {
     // The patient's own ids, other numbers that point to them, and names.
     let (ids, numbers, names): (&[usize], &[usize], &[usize]) = match segment.name {
         "PID" => (&[3, 2, 4], &[18, 19, 20, 21], &[5, 6, 9]),
@@ -234,7 +238,7 @@ mod tests {
              OBX|2|NM|K||6.25|||H^^HL70078~E12^Clot^99ACM\rNTE|1|L|call the ward\rOBX|3|NM|K||6.5",
         );
         assert_eq!(draft.code, EventCode::INSTRUMENT_RESULT_RECEIVED);
-        assert_eq!(draft.reported.serial.as_deref(), Some("SN77"));
+        assert_eq!(draft.device_report.serial.as_deref(), Some("SN77"));
         let expected = json!({
             "protocol": "HL7", "direction": "INBOUND", "message_type": "OUL^R22", "control_id": "7",
             "sample_ids": ["S1"], "test_codes": ["NA", "K"], "test_count": 3, "operator": "tech1",

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::audit::{Direction, Draft};
 use crate::instrument::message::noise::{Noise, is_garbled};
-use crate::instrument::message::{Cut, Dialect, Protocol};
+use crate::instrument::message::{CutReason, Dialect, Protocol};
 use crate::instrument::session::earliest;
 
 const START: u8 = 0x0b;
@@ -21,7 +21,7 @@ pub fn frame(content: &[u8]) -> Vec<u8> {
 
 pub(super) enum Item {
     Frame(Vec<u8>),
-    Cut(Vec<u8>, Cut),
+    Cut(Vec<u8>, CutReason),
     Noise(Box<Draft>),
 }
 
@@ -83,7 +83,7 @@ impl Deframer {
                     }
                 }
                 Some(&START) => {
-                    self.cut(Cut::Restarted);
+                    self.cut(CutReason::Restarted);
                     self.state =
                         State::Inside { content: Vec::new(), deadline: now + self.timeout };
                 }
@@ -104,16 +104,16 @@ impl Deframer {
 
     pub(super) fn handle_timeout(&mut self, now: Duration) {
         if matches!(self.state, State::Inside { deadline, .. } if deadline <= now) {
-            self.cut(Cut::Silence);
+            self.cut(CutReason::Silence);
         }
         self.items.extend(self.noise.take_if_due(now).map(|noise| Item::Noise(noise.into())));
     }
 
     /// Gives up whatever is unfinished.
-    pub(super) fn give_up(&mut self, cut: Cut) {
+    pub(super) fn give_up(&mut self, cut: CutReason) {
         let was_between = matches!(self.state, State::Between);
         self.cut(cut);
-        if cut == Cut::TooLarge && !was_between {
+        if cut == CutReason::TooLarge && !was_between {
             self.state = State::Skipping;
         }
         self.flush_noise();
@@ -160,14 +160,14 @@ impl Deframer {
                 content.extend_from_slice(&text[..text.len().min(room)]);
                 *deadline = now + self.timeout;
                 if text.len() > room {
-                    self.give_up(Cut::TooLarge);
+                    self.give_up(CutReason::TooLarge);
                 }
             }
             State::Skipping => {}
         }
     }
 
-    fn cut(&mut self, cut: Cut) {
+    fn cut(&mut self, cut: CutReason) {
         if let State::Inside { content, .. } = std::mem::replace(&mut self.state, State::Between)
             && !content.is_empty()
         {

@@ -9,8 +9,8 @@ use super::message::{Batch, MAX_BATCH_MESSAGES, Message};
 use super::mllp::{self, Deframer, Item};
 use super::reply;
 use crate::audit::{Direction, EventCode, Payload};
-use crate::instrument::message::{Cut, Dialect, MllpRelease};
-use crate::instrument::session::{Entry, Now, Outcome, Output, Session};
+use crate::instrument::message::{CutReason, Dialect, MllpRelease};
+use crate::instrument::session::{CommitOutcome, Entry, Now, Output, Session};
 
 pub struct Receiver {
     dialect: Arc<Dialect>,
@@ -40,15 +40,15 @@ impl Receiver {
         }
     }
 
-    fn reply_to(&mut self, content: &[u8], mut outcome: Outcome, now: Now) {
+    fn reply_to(&mut self, content: &[u8], mut outcome: CommitOutcome, now: Now) {
         let mut batch = Batch::split(content);
         if batch.messages.len() > MAX_BATCH_MESSAGES {
             batch.messages.truncate(1);
-            outcome = Outcome::Failed;
+            outcome = CommitOutcome::Failed;
         }
         if self.dialect.mllp_release == MllpRelease::Two {
             let commit =
-                if outcome == Outcome::Stored { mllp::COMMIT_ACK } else { mllp::COMMIT_NAK };
+                if outcome == CommitOutcome::Stored { mllp::COMMIT_ACK } else { mllp::COMMIT_NAK };
             self.replies.push_back(mllp::frame(commit));
         }
         let decode = |bytes| Message::decode(bytes, self.dialect.charset);
@@ -75,12 +75,13 @@ impl Session for Receiver {
     }
 
     fn handle_close(&mut self) {
-        self.deframer.give_up(Cut::Closed);
+        self.deframer.give_up(CutReason::Closed);
     }
 
-    fn handle_commit(&mut self, outcome: Outcome, now: Now) {
+    fn handle_commit(&mut self, outcome: CommitOutcome, now: Now) {
         if let Some((content, admission)) = self.committing.take() {
-            let outcome = if admission == Admission::Whole { outcome } else { Outcome::Failed };
+            let outcome =
+                if admission == Admission::Whole { outcome } else { CommitOutcome::Failed };
             self.reply_to(content.bytes(), outcome, now);
         }
     }
@@ -102,7 +103,7 @@ impl Session for Receiver {
                 Item::Cut(content, cut) => {
                     let content = Payload::new(content);
                     self.committing =
-                        (cut == Cut::TooLarge).then(|| (content.clone(), Admission::Refused));
+                        (cut == CutReason::TooLarge).then(|| (content.clone(), Admission::Refused));
                     break vec![describe_cut(&content, cut, Direction::Inbound, &self.dialect)];
                 }
                 Item::Noise(draft) => break vec![*draft],
@@ -165,7 +166,7 @@ mod tests {
         ] {
             let (mut bench, message) = (bench_with(dialect()), message(kind, accept, application));
             assert_eq!(codes(&bench.send(&message)), stored, "{kind} {accept}/{application}");
-            bench.outcome = Outcome::Failed;
+            bench.outcome = CommitOutcome::Failed;
             assert_eq!(codes(&bench.send(&message)), failed, "{kind} {accept}/{application}");
         }
     }

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::message::Message;
 use crate::instrument::message::AckStyle;
-use crate::instrument::session::Outcome;
+use crate::instrument::session::CommitOutcome;
 
 /// What a message is owed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,7 +15,7 @@ pub(super) enum Reply {
 }
 
 /// The replies that a message is owed, in order.
-pub(super) fn owed(message: &Message<'_>, outcome: Outcome, style: AckStyle) -> Vec<Reply> {
+pub(super) fn owed(message: &Message<'_>, outcome: CommitOutcome, style: AckStyle) -> Vec<Reply> {
     let header = message.header();
     let (code, _) = message.kind();
     let condition = |field| {
@@ -24,7 +24,7 @@ pub(super) fn owed(message: &Message<'_>, outcome: Outcome, style: AckStyle) -> 
     let applies = |condition| {
         matches!(
             (condition, outcome),
-            ("AL", _) | ("SU", Outcome::Stored) | ("ER", Outcome::Failed)
+            ("AL", _) | ("SU", CommitOutcome::Stored) | ("ER", CommitOutcome::Failed)
         )
     };
     let (accept, application) = match (condition(15), condition(16)) {
@@ -36,9 +36,9 @@ pub(super) fn owed(message: &Message<'_>, outcome: Outcome, style: AckStyle) -> 
     let application = application && code != "ACK";
     let is_query = matches!(&*code, "QBP" | "QRY");
     let replies = match outcome {
-        Outcome::Failed if accept => [Some(Reply::Ack("CE")), None],
-        Outcome::Failed => [(application || is_query).then_some(Reply::Ack("AR")), None],
-        Outcome::Stored => {
+        CommitOutcome::Failed if accept => [Some(Reply::Ack("CE")), None],
+        CommitOutcome::Failed => [(application || is_query).then_some(Reply::Ack("AR")), None],
+        CommitOutcome::Stored => {
             let answer = if is_query {
                 Some(Reply::NoOrders)
             } else {

@@ -7,8 +7,8 @@ use super::message::{Batch, Message};
 use super::mllp::{self, Deframer, Item};
 use super::reply::owed;
 use crate::audit::Direction;
-use crate::instrument::message::{AckStyle, Cut, Dialect};
-use crate::instrument::session::{Now, Outcome, Output, Session, Verdict};
+use crate::instrument::message::{AckStyle, CutReason, Dialect};
+use crate::instrument::session::{CommitOutcome, Now, Output, Session, Verdict};
 
 pub struct Sender {
     frames: VecDeque<Vec<u8>>,
@@ -33,7 +33,7 @@ impl Sender {
         if file.contains(&0x0b) {
             let mut deframer = Deframer::new(Direction::Inbound, dialect);
             deframer.handle_input(file, Duration::ZERO);
-            deframer.give_up(Cut::Closed);
+            deframer.give_up(CutReason::Closed);
             while let Some(item) = deframer.poll() {
                 if let Item::Frame(content) | Item::Cut(content, _) = item {
                     frames.push_back(content);
@@ -106,7 +106,7 @@ impl Session for Sender {
         self.verdicts.extend(self.frames.drain(..).map(|_| Verdict::Unanswered));
     }
 
-    fn handle_commit(&mut self, _: Outcome, _: Now) {}
+    fn handle_commit(&mut self, _: CommitOutcome, _: Now) {}
 
     fn poll_output(&mut self, now: Now) -> Option<Output> {
         if let Some(verdict) = self.verdicts.pop_front() {
@@ -116,7 +116,7 @@ impl Session for Sender {
         }
         let content = self.frames.pop_front()?;
         let owed = |bytes| {
-            owed(&Message::decode(bytes, None), Outcome::Stored, AckStyle::AsDeclared).len()
+            owed(&Message::decode(bytes, None), CommitOutcome::Stored, AckStyle::AsDeclared).len()
         };
         match Batch::split(&content)
             .messages

@@ -20,7 +20,7 @@ pub struct Dialect {
     pub mask_sample_ids: bool,
     pub serial_number: Option<FieldPath>,
     pub software: Option<FieldPath>,
-    pub raw: Format,
+    pub raw: RawSettings,
     pub ack: AckStyle,
     pub mllp_release: MllpRelease,
     /// How long an unfinished message may stay silent.
@@ -88,15 +88,15 @@ impl TryFrom<u8> for MllpRelease {
 
 /// How a raw instrument's messages are found and read.
 #[derive(Clone, Debug, Default)]
-pub struct Format {
-    pub framing: Framing,
+pub struct RawSettings {
+    pub framing: RawFraming,
     /// Sent after each message in `answer` mode. In a relay or tap, it is what accepts one.
     pub reply: Option<Vec<u8>>,
-    pub patterns: Patterns,
+    pub patterns: RawPatterns,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Framing {
+pub enum RawFraming {
     /// A message ends after this much silence.
     Idle(Duration),
     /// A message is a line.
@@ -106,7 +106,7 @@ pub enum Framing {
     Marks { start: Vec<u8>, end: Vec<u8>, trailer: usize },
 }
 
-impl Default for Framing {
+impl Default for RawFraming {
     fn default() -> Self {
         Self::Idle(Duration::from_secs(1))
     }
@@ -114,7 +114,7 @@ impl Default for Framing {
 
 /// Each is tried on every line, and picks out its first group, or with no group its whole match.
 #[derive(Clone, Debug, Default)]
-pub struct Patterns {
+pub struct RawPatterns {
     pub sample_id: Option<Pattern>,
     pub operator: Option<Pattern>,
     /// A line that matches is an error. Only a first group, as its code, reaches the event.

@@ -8,14 +8,14 @@ use jiff::tz::Offset;
 use serde_json::Value;
 
 use super::record::{FieldPath, Record};
-use super::{Dialect, Protocol, unread};
-use crate::audit::{Direction, Draft, EventCode, Guard, Payload, Reported};
+use super::{Dialect, Protocol, unparsed_event};
+use crate::audit::{DeviceReport, Direction, Draft, EventCode, Guard, Payload};
 
 /// More items than this cannot fit an event's context, so no more are gathered.
 const MAX_LIST_ITEMS: usize = 4096;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum MessageKind {
     Result,
     QualityControl,
     Query,
@@ -24,11 +24,11 @@ pub(crate) enum Kind {
     Other,
 }
 
-/// All that an event may say of a message. Its text leaves only through [`Facts::into_draft`],
+/// All that an event may say of a message. Its text leaves only through [`MessageFacts::into_draft`],
 /// which passes every piece by the [`Guard`].
 #[derive(Default)]
-pub(crate) struct Facts<'a> {
-    pub(crate) kind: Kind,
+pub(crate) struct MessageFacts<'a> {
+    pub(crate) kind: MessageKind,
     pub(crate) guard: Guard,
     pub(crate) message_type: Option<Cow<'a, str>>,
     pub(crate) control_id: Option<Cow<'a, str>>,
@@ -47,7 +47,7 @@ pub(crate) struct Facts<'a> {
     pub(crate) alert_level: Option<Cow<'a, str>>,
 }
 
-impl<'a> Facts<'a> {
+impl<'a> MessageFacts<'a> {
     /// Notes a patient's id, which the event then holds as a pseudonym.
     pub(crate) fn add_patient_id(&mut self, id: Cow<'a, str>) {
         // Analyzers fill an unused id with zeros.
@@ -107,11 +107,11 @@ impl<'a> Facts<'a> {
     ) -> Draft {
         let code = match (direction, self.kind) {
             (Direction::Outbound, _) => EventCode::INSTRUMENT_MESSAGE_SENT,
-            (_, Kind::Result) => EventCode::INSTRUMENT_RESULT_RECEIVED,
-            (_, Kind::QualityControl) => EventCode::QC_RECORDED,
-            (_, Kind::Query) => EventCode::INSTRUMENT_QUERY_RECEIVED,
-            (_, Kind::Fault) => EventCode::INSTRUMENT_ERROR_REPORTED,
-            (_, Kind::Other) => EventCode::INSTRUMENT_MESSAGE_RECEIVED,
+            (_, MessageKind::Result) => EventCode::INSTRUMENT_RESULT_RECEIVED,
+            (_, MessageKind::QualityControl) => EventCode::QC_RECORDED,
+            (_, MessageKind::Query) => EventCode::INSTRUMENT_QUERY_RECEIVED,
+            (_, MessageKind::Fault) => EventCode::INSTRUMENT_ERROR_REPORTED,
+            (_, MessageKind::Other) => EventCode::INSTRUMENT_MESSAGE_RECEIVED,
         };
         let (guard, key) = (&self.guard, &dialect.key);
         let admit = |text: &str| guard.admit(text, key);
@@ -120,7 +120,7 @@ impl<'a> Facts<'a> {
             false => guard.admit_sample_id(text, key),
         };
         let codes = |codes: &Distinct<'_>| (!codes.is_empty()).then(|| codes.map(admit));
-        let mut draft = unread(code, protocol, direction, payload)
+        let mut draft = unparsed_event(code, protocol, direction, payload)
             .with("message_type", self.message_type.as_deref().map(admit))
             .with("control_id", self.control_id.as_deref().map(admit))
             .with("sample_ids", self.sample_ids.map(sample_id))
@@ -135,7 +135,8 @@ impl<'a> Facts<'a> {
         if direction == Direction::Inbound {
             let (serial, software) =
                 (self.serial_number.as_deref().map(admit), self.software.as_deref().map(admit));
-            draft.reported = Reported { serial, software, clock: read_clock(self.sent_at) };
+            draft.device_report =
+                DeviceReport { serial, software, clock: read_clock(self.sent_at) };
         }
         draft
     }

@@ -5,8 +5,8 @@ mod facts;
 pub(super) mod noise;
 pub mod record;
 
-pub use dialect::{AckStyle, Dialect, Format, Framing, MllpRelease, Patterns};
-pub(crate) use facts::{Facts, Kind, first_filled, is_code};
+pub use dialect::{AckStyle, Dialect, MllpRelease, RawFraming, RawPatterns, RawSettings};
+pub(crate) use facts::{MessageFacts, MessageKind, first_filled, is_code};
 use serde::{Deserialize, Serialize};
 
 use crate::audit::{Direction, Draft, EventCode, Payload};
@@ -47,7 +47,7 @@ impl Protocol {
 
 /// Why a message did not reach its end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cut {
+pub enum CutReason {
     Closed,
     Silence,
     Restarted,
@@ -57,7 +57,7 @@ pub enum Cut {
     AgentStopped,
 }
 
-impl Cut {
+impl CutReason {
     fn describe(self) -> (&'static str, &'static str) {
         match self {
             Self::Closed => ("closed", "the link closed before the message ended"),
@@ -86,7 +86,7 @@ impl Cut {
 }
 
 /// The event for bytes of which nothing is known but the link they came by.
-pub fn unread(
+pub fn unparsed_event(
     code: EventCode,
     protocol: Protocol,
     direction: Direction,

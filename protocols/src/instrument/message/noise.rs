@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::{Protocol, unread};
+use super::{Protocol, unparsed_event};
 use crate::audit::{Direction, Draft, EventCode, Payload};
 
 /// A first burst is reported after this much quiet.
@@ -75,7 +75,7 @@ impl Noise {
         }
         let bytes = std::mem::take(&mut self.bytes);
         let (code, cause, reason) = self.diagnose(&bytes);
-        let draft = unread(code, self.protocol, self.direction, Payload::new(bytes));
+        let draft = unparsed_event(code, self.protocol, self.direction, Payload::new(bytes));
         Some(draft.with("cause", cause).with("count", self.bursts).because(reason))
     }
 

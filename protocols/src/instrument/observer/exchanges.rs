@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::Observed;
+use super::Observations;
 use crate::audit::{Context, Direction, Draft, EventCode};
-use crate::instrument::session::{Entry, Reply};
+use crate::instrument::session::{Acknowledgement, Entry};
 
 /// With more messages than this unanswered, the oldest is given up.
 const MAX_OPEN: usize = 1024;
@@ -59,7 +59,7 @@ impl Answer {
 }
 
 pub(crate) struct Exchanges {
-    pub(super) observed: Observed,
+    pub(super) observed: Observations,
     open: VecDeque<Exchange>,
     last_id: u128,
     reply_timeout: Duration,
@@ -82,7 +82,7 @@ struct Exchange {
 impl Exchanges {
     pub(super) fn new(first_id: Uuid, reply_timeout: Duration) -> Self {
         Self {
-            observed: Observed::default(),
+            observed: Observations::default(),
             open: VecDeque::new(),
             last_id: first_id.as_u128(),
             reply_timeout,
@@ -102,7 +102,7 @@ impl Exchanges {
         self.observed.entries.push(entry.into());
     }
 
-    pub(crate) fn note(&mut self, reply: Reply) {
+    pub(crate) fn note(&mut self, reply: Acknowledgement) {
         self.observed.replies.push(reply);
     }
 
@@ -120,7 +120,7 @@ impl Exchanges {
             message.tx_id.get_or_insert_with(|| Uuid::from_u128(self.last_id).to_string()).clone();
         let mut summary = Context::default();
         REPEATED.into_iter().for_each(|key| summary.set(key, message.context.get(key).cloned()));
-        let serial = message.reported.serial.clone();
+        let serial = message.device_report.serial.clone();
         self.record(message);
         if !self.is_two_sided {
             return;
@@ -254,7 +254,7 @@ impl Exchange {
     fn about(&self, mut verdict: Draft) -> Draft {
         verdict.context = self.summary.clone().merged(verdict.context);
         verdict.tx_id = Some(self.tx_id.clone());
-        verdict.reported.serial.clone_from(&self.serial);
+        verdict.device_report.serial.clone_from(&self.serial);
         verdict
     }
 }

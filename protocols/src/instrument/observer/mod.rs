@@ -7,8 +7,8 @@ use std::time::Duration;
 pub(crate) use exchanges::{Answer, Exchanges, Expect, Key};
 use uuid::Uuid;
 
-use super::message::Cut;
-use super::session::{Entry, Reply, earliest};
+use super::message::CutReason;
+use super::session::{Acknowledgement, Entry, earliest};
 use crate::audit::Direction;
 
 /// Both directions of one link. It has no way to write.
@@ -33,7 +33,7 @@ pub(crate) trait Follower: Send {
     fn handle_timeout(&mut self, now: Duration, exchanges: &mut Exchanges);
 
     /// Gives up whatever is unfinished in one direction.
-    fn cut(&mut self, from: Direction, cut: Cut, now: Duration, exchanges: &mut Exchanges);
+    fn cut(&mut self, from: Direction, cut: CutReason, now: Duration, exchanges: &mut Exchanges);
 
     fn handle_sender(&mut self, _: &str) {}
 
@@ -46,9 +46,9 @@ pub(crate) trait Follower: Send {
 
 /// What an observer has made of the traffic since it was last asked.
 #[derive(Debug, Default, PartialEq)]
-pub struct Observed {
+pub struct Observations {
     pub entries: Vec<Entry>,
-    pub replies: Vec<Reply>,
+    pub replies: Vec<Acknowledgement>,
 }
 
 impl Observer {
@@ -88,25 +88,25 @@ impl Observer {
 
     /// One side has gone. Its unfinished message is cut, and it will answer nothing more.
     pub fn handle_close(&mut self, from: Direction, now: Duration) {
-        self.follower.cut(from, Cut::Closed, now, &mut self.exchanges);
+        self.follower.cut(from, CutReason::Closed, now, &mut self.exchanges);
         self.exchanges.give_up(from.opposite());
     }
 
     /// One side can no longer be heard, so no reply from it will be missed. Replies from the other
     /// side that are still on their way count as before.
-    pub fn handle_deafness(&mut self, side: Direction) {
+    pub fn handle_line_lost(&mut self, side: Direction) {
         self.exchanges.set_two_sided(false);
         self.exchanges.forget(side.opposite());
     }
 
     /// Frees the memory that unfinished messages hold, since the traffic cannot be made to wait.
-    pub fn shed(&mut self, now: Duration) {
+    pub fn drop_unfinished(&mut self, now: Duration) {
         for from in Direction::BOTH {
-            self.follower.cut(from, Cut::TooLarge, now, &mut self.exchanges);
+            self.follower.cut(from, CutReason::TooLarge, now, &mut self.exchanges);
         }
     }
 
-    pub fn take(&mut self) -> Observed {
+    pub fn take(&mut self) -> Observations {
         std::mem::take(&mut self.exchanges.observed)
     }
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 use super::splitter::Splitter;
 use crate::audit::Direction;
 use crate::instrument::astm::frame::{ACK, NAK};
-use crate::instrument::message::{Cut, Dialect};
+use crate::instrument::message::{CutReason, Dialect};
 use crate::instrument::observer::{Answer, Exchanges, Expect, Follower, Key};
-use crate::instrument::session::{Entry, Reply, earliest};
+use crate::instrument::session::{Acknowledgement, Entry, earliest};
 
 pub(crate) struct Conversation {
     splitters: [Splitter; 2],
@@ -49,7 +49,12 @@ impl Conversation {
     }
 
     /// The reply that this byte completes, if it does. Other bytes go to the splitter.
-    fn step(&mut self, from: Direction, byte: u8, now: Duration) -> Option<(Reply, &'static str)> {
+    fn step(
+        &mut self,
+        from: Direction,
+        byte: u8,
+        now: Duration,
+    ) -> Option<(Acknowledgement, &'static str)> {
         let is_between = self.splitters[from.index()].is_between_messages();
         if let Some(reply) =
             self.reply.as_ref().filter(|_| from == Direction::Outbound && is_between)
@@ -57,7 +62,10 @@ impl Conversation {
             self.partial = ([&self.partial.0[..], &[byte]].concat(), now);
             if self.partial.0 == *reply {
                 self.partial.0.clear();
-                return Some((Reply::Positive, if *reply == [ACK] { "ACK" } else { "REPLY" }));
+                return Some((
+                    Acknowledgement::Positive,
+                    if *reply == [ACK] { "ACK" } else { "REPLY" },
+                ));
             } else if reply.starts_with(&self.partial.0) {
                 return None;
             }
@@ -66,8 +74,12 @@ impl Conversation {
         }
         let splitter = &mut self.splitters[from.index()];
         match byte {
-            ACK if splitter.is_between_messages() => return Some((Reply::Positive, "ACK")),
-            NAK if splitter.is_between_messages() => return Some((Reply::Negative, "NAK")),
+            ACK if splitter.is_between_messages() => {
+                return Some((Acknowledgement::Positive, "ACK"));
+            }
+            NAK if splitter.is_between_messages() => {
+                return Some((Acknowledgement::Negative, "NAK"));
+            }
             _ => splitter.handle_input(&[byte], now),
         }
         None
@@ -102,7 +114,7 @@ impl Follower for Conversation {
                 exchanges.answer(
                     other,
                     &Key::Oldest,
-                    Answer::new(reply == Reply::Positive, code, now),
+                    Answer::new(reply == Acknowledgement::Positive, code, now),
                 );
             }
         }
@@ -119,7 +131,7 @@ impl Follower for Conversation {
         }
     }
 
-    fn cut(&mut self, from: Direction, cut: Cut, now: Duration, exchanges: &mut Exchanges) {
+    fn cut(&mut self, from: Direction, cut: CutReason, now: Duration, exchanges: &mut Exchanges) {
         if from == Direction::Outbound {
             self.give_up_partial();
         }

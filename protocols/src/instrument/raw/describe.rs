@@ -3,19 +3,22 @@
 use std::borrow::Cow;
 
 use crate::audit::{Direction, Draft, Payload};
-use crate::instrument::message::{Cut, Dialect, Facts, Kind, Patterns, Protocol, is_code};
+use crate::instrument::message::{
+    CutReason, Dialect, MessageFacts, MessageKind, Protocol, RawPatterns, is_code,
+};
 use crate::text::charset::Charset;
 use crate::text::pattern::Pattern;
 
 pub fn describe(
     message: &Payload,
-    cut: Option<Cut>,
+    cut: Option<CutReason>,
     direction: Direction,
     dialect: &Dialect,
 ) -> Draft {
     let text = Charset::choose(message.bytes(), dialect.charset, || None).decode(message.bytes());
-    let Patterns { sample_id, operator, error, patient_id, patient_name } = &dialect.raw.patterns;
-    let (mut facts, mut error_lines) = (Facts::default(), 0);
+    let RawPatterns { sample_id, operator, error, patient_id, patient_name } =
+        &dialect.raw.patterns;
+    let (mut facts, mut error_lines) = (MessageFacts::default(), 0);
     for line in text.split(['\r', '\n']) {
         facts.sample_ids.extend(pick(sample_id, line));
         facts.operator = facts.operator.take().or_else(|| pick(operator, line));
@@ -23,7 +26,7 @@ pub fn describe(
         pick(patient_name, line).iter().for_each(|name| facts.guard.learn_name(name));
         if let Some(found) = error.as_ref().and_then(|pattern| pattern.0.captures(line)) {
             error_lines += 1;
-            facts.kind = Kind::Fault;
+            facts.kind = MessageKind::Fault;
             facts.error_codes.extend(
                 found
                     .get(1)

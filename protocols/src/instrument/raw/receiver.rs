@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::splitter::Splitter;
 use crate::audit::Direction;
-use crate::instrument::message::{Cut, Dialect};
-use crate::instrument::session::{Entry, Now, Outcome, Output, Session};
+use crate::instrument::message::{CutReason, Dialect};
+use crate::instrument::session::{CommitOutcome, Entry, Now, Output, Session};
 
 pub struct Receiver {
     splitter: Splitter,
@@ -33,12 +33,15 @@ impl Session for Receiver {
     }
 
     fn handle_close(&mut self) {
-        self.splitter.give_up(Cut::Closed);
+        self.splitter.give_up(CutReason::Closed);
     }
 
-    fn handle_commit(&mut self, outcome: Outcome, _: Now) {
-        self.owed =
-            if outcome == Outcome::Stored && !self.reply.is_empty() { self.committing } else { 0 };
+    fn handle_commit(&mut self, outcome: CommitOutcome, _: Now) {
+        self.owed = if outcome == CommitOutcome::Stored && !self.reply.is_empty() {
+            self.committing
+        } else {
+            0
+        };
     }
 
     fn poll_output(&mut self, _: Now) -> Option<Output> {
@@ -68,27 +71,27 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::instrument::message::{Format, Framing, Patterns};
+    use crate::instrument::message::{RawFraming, RawPatterns, RawSettings};
     use crate::instrument::testing::{Bench, context, dialect, seeded, traffic};
 
-    fn bench(framing: Framing, patterns: Patterns) -> Bench {
-        let raw = Format { framing, reply: Some(b"OK".into()), patterns };
+    fn bench(framing: RawFraming, patterns: RawPatterns) -> Bench {
+        let raw = RawSettings { framing, reply: Some(b"OK".into()), patterns };
         Bench::new(Receiver::new(Dialect { raw, max_message_bytes: 100, ..dialect() }.into()))
     }
 
-    fn marks() -> Framing {
-        Framing::Marks { start: b"<<".into(), end: b">>".into(), trailer: 1 }
+    fn marks() -> RawFraming {
+        RawFraming::Marks { start: b"<<".into(), end: b">>".into(), trailer: 1 }
     }
 
     #[test]
     fn each_framing_finds_its_messages_and_replies_only_once_they_are_stored() {
-        let mut lines = bench(Framing::Lines, Patterns::default());
+        let mut lines = bench(RawFraming::Lines, RawPatterns::default());
         assert_eq!(lines.send(b"1.5 g\r\n\r\n2.5 g\n3."), b"OKOK");
-        lines.outcome = Outcome::Failed;
+        lines.outcome = CommitOutcome::Failed;
         assert_eq!(lines.send(b"5 g\r"), b"");
         assert_eq!(lines.payloads(), [b"1.5 g", b"2.5 g"]);
 
-        let mut marked = bench(marks(), Patterns::default());
+        let mut marked = bench(marks(), RawPatterns::default());
         assert_eq!((marked.send(b"x<<a>b\r>>"), marked.send(b"7\r\n<<c")), (vec![], b"OK".into()));
         assert_eq!(marked.wait(30), b"");
         assert_eq!(marked.payloads(), [&b"x"[..], b"a>b\r", b"c"]);
@@ -101,7 +104,7 @@ mod tests {
             ]
         );
 
-        let mut idle = bench(Framing::default(), Patterns::default());
+        let mut idle = bench(RawFraming::default(), RawPatterns::default());
         assert_eq!(
             (idle.send(b"a\r\n"), idle.send(b"b\r\n"), idle.wait(1)),
             (vec![], vec![], b"OK".into())
@@ -112,14 +115,14 @@ mod tests {
     #[test]
     fn patterns_pick_facts_and_nothing_else_leaves_the_message() {
         let pattern = |text: &str| text.parse().ok();
-        let patterns = Patterns {
+        let patterns = RawPatterns {
             sample_id: pattern(r"^Tube (\S+)"),
             operator: pattern(r"^By (.*)"),
             error: pattern(r"^Fault (\w+)"),
             patient_id: pattern(r"^MRN (\d+)"),
             patient_name: pattern(r"^Name (.*)"),
         };
-        let mut bench = bench(Framing::default(), patterns);
+        let mut bench = bench(RawFraming::default(), patterns);
         bench.send(b"Tube T7\r\nTube 5512\r\nBy Okafor\r\nMRN 5512\r\nName Okafor\r\nFault E4 for Okafor\r\n290 mOsm\r\n");
         bench.close();
         let masked = |text| dialect().key.pseudonym(text);
@@ -135,7 +138,7 @@ mod tests {
 
     #[test]
     fn oversized_message_is_cut_and_the_next_is_whole() {
-        let mut bench = bench(Framing::Lines, Patterns::default());
+        let mut bench = bench(RawFraming::Lines, RawPatterns::default());
         assert_eq!(bench.send(&[&[b'x'; 5000][..], b"\nnext\n"].concat()), b"OK");
         assert_eq!(bench.codes(), ["INSTRUMENT_MESSAGE_INCOMPLETE", "INSTRUMENT_MESSAGE_RECEIVED"]);
     }
@@ -146,9 +149,9 @@ mod tests {
         #[test]
         fn any_split_gives_the_same_events(
             (whole, pieces) in traffic(&[b"<", b"<<", b">", b">>", b"\r\n", b"\n", b"12.5 g", &[b'x'; 60]]),
-            framing in prop::sample::select(vec![marks(), Framing::Lines, Framing::default()]),
+            framing in prop::sample::select(vec![marks(), RawFraming::Lines, RawFraming::default()]),
         ) {
-            let run = |pieces: &[Vec<u8>]| bench(framing.clone(), Patterns::default()).play(pieces);
+            let run = |pieces: &[Vec<u8>]| bench(framing.clone(), RawPatterns::default()).play(pieces);
             prop_assert_eq!(run(&[whole]), run(&pieces));
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::instrument::session::{Now, Outcome, Output, Session, Verdict};
+use crate::instrument::session::{CommitOutcome, Now, Output, Session, Verdict};
 
 pub struct Sender(Vec<Output>);
 
@@ -19,7 +19,7 @@ impl Session for Sender {
 
     fn handle_close(&mut self) {}
 
-    fn handle_commit(&mut self, _: Outcome, _: Now) {}
+    fn handle_commit(&mut self, _: CommitOutcome, _: Now) {}
 
     fn poll_output(&mut self, _: Now) -> Option<Output> {
         self.0.pop()

@@ -6,15 +6,15 @@ use std::time::Duration;
 use super::describe;
 use crate::audit::{Direction, Payload};
 use crate::instrument::message::noise::Noise;
-use crate::instrument::message::{Cut, Dialect, Framing, Protocol};
-use crate::instrument::session::{Entry, Held, earliest};
+use crate::instrument::message::{CutReason, Dialect, Protocol, RawFraming};
+use crate::instrument::session::{Entry, UnfinishedId, earliest};
 
 pub(super) struct Splitter {
     dialect: Arc<Dialect>,
     state: State,
     text: Vec<u8>,
     /// How much of the text is stored already, and under what name.
-    held: (usize, Held),
+    held: (usize, UnfinishedId),
     last_heard: Duration,
     noise: Noise,
     entries: Vec<Entry>,
@@ -38,7 +38,7 @@ impl Splitter {
             dialect,
             state: State::Between,
             text: Vec::new(),
-            held: (0, Held { direction, number: 0 }),
+            held: (0, UnfinishedId { direction, number: 0 }),
             last_heard: Duration::ZERO,
             noise: Noise::new(Protocol::Raw, direction),
             entries: Vec::new(),
@@ -57,16 +57,16 @@ impl Splitter {
 
     pub(super) fn handle_timeout(&mut self, now: Duration) {
         if self.silence_deadline().is_some_and(|deadline| deadline <= now) {
-            self.end(Cut::Silence);
+            self.end(CutReason::Silence);
         }
         self.entries.extend(self.noise.take_if_due(now).map(Entry::from));
     }
 
     /// Gives up whatever is unfinished.
-    pub(super) fn give_up(&mut self, cut: Cut) {
+    pub(super) fn give_up(&mut self, cut: CutReason) {
         let was_inside = self.state == State::Inside;
         self.end(cut);
-        if cut == Cut::TooLarge && was_inside {
+        if cut == CutReason::TooLarge && was_inside {
             self.state = State::Skipping;
         }
         self.entries.extend(self.noise.take().map(Entry::from));
@@ -75,17 +75,17 @@ impl Splitter {
     /// The other end has spoken, perhaps to acknowledge, so all that came so far must be stored.
     pub(super) fn secure(&mut self) {
         match (self.state, &self.dialect.raw.framing) {
-            (State::Inside, Framing::Lines | Framing::Marks { .. })
+            (State::Inside, RawFraming::Lines | RawFraming::Marks { .. })
                 if self.held.0 < self.text.len() =>
             {
-                self.entries.push(Entry::Hold {
+                self.entries.push(Entry::SaveUnfinished {
                     message: self.held.1,
                     text: self.text[self.held.0..].to_vec(),
                 });
                 self.held.0 = self.text.len();
             }
-            (State::Inside, Framing::Idle(_)) | (State::Trailer { .. }, _) => {
-                self.end(Cut::Silence)
+            (State::Inside, RawFraming::Idle(_)) | (State::Trailer { .. }, _) => {
+                self.end(CutReason::Silence)
             }
             _ => self.entries.extend(self.noise.take().map(Entry::from)),
         }
@@ -105,17 +105,17 @@ impl Splitter {
 
     fn silence_deadline(&self) -> Option<Duration> {
         let wait = match self.dialect.raw.framing {
-            Framing::Idle(gap) => gap,
+            RawFraming::Idle(gap) => gap,
             _ => self.dialect.receive_timeout,
         };
         (self.state != State::Between || !self.text.is_empty()).then(|| self.last_heard + wait)
     }
 
-    fn step(&mut self, byte: u8, framing: &Framing) {
+    fn step(&mut self, byte: u8, framing: &RawFraming) {
         let (start, end, trailer): (&[u8], &[u8], _) = match framing {
-            Framing::Marks { start, end, trailer } => (start, end, *trailer),
-            Framing::Lines if matches!(byte, b'\r' | b'\n') => (&[], &[byte], 0),
-            Framing::Lines | Framing::Idle(_) => (&[], &[], 0),
+            RawFraming::Marks { start, end, trailer } => (start, end, *trailer),
+            RawFraming::Lines if matches!(byte, b'\r' | b'\n') => (&[], &[byte], 0),
+            RawFraming::Lines | RawFraming::Idle(_) => (&[], &[], 0),
         };
         if let State::Trailer { missing } = self.state {
             return self.skip_trailer(missing - 1);
@@ -147,19 +147,19 @@ impl Splitter {
         } else if self.state == State::Skipping {
             self.text.drain(..self.text.len().saturating_sub(end.len()));
         } else if self.text.len() > self.dialect.max_message_bytes {
-            self.give_up(Cut::TooLarge);
+            self.give_up(CutReason::TooLarge);
         }
     }
 
     fn skip_trailer(&mut self, missing: usize) {
         self.state = State::Trailer { missing };
         if missing == 0 {
-            self.end(Cut::Silence);
+            self.end(CutReason::Silence);
         }
     }
 
     /// Ends the message here. `cut` is what befell it, unless this is where it should end.
-    fn end(&mut self, cut: Cut) {
+    fn end(&mut self, cut: CutReason) {
         let (state, text) =
             (std::mem::replace(&mut self.state, State::Between), std::mem::take(&mut self.text));
         let cut = match (state, &self.dialect.raw.framing) {
@@ -170,7 +170,7 @@ impl Splitter {
                     .extend(self.noise.push(&text, self.last_heard).map(Entry::from));
             }
             (State::Trailer { .. }, _) => None,
-            (State::Inside, Framing::Idle(_)) if cut != Cut::TooLarge => None,
+            (State::Inside, RawFraming::Idle(_)) if cut != CutReason::TooLarge => None,
             (State::Inside, _) => Some(cut),
         };
         if !text.trim_ascii().is_empty() {
@@ -180,7 +180,7 @@ impl Splitter {
             );
         }
         if std::mem::take(&mut self.held.0) > 0 {
-            self.entries.push(Entry::Release { message: self.held.1 });
+            self.entries.push(Entry::DropUnfinished { message: self.held.1 });
             self.held.1.number += 1;
         }
     }

@@ -7,12 +7,12 @@ use crate::audit::{Draft, EventCode, shorten};
 
 /// Which kinds of record a source wants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Wanted {
+pub struct RecordFilter {
     pub logons: bool,
     pub crashes: bool,
 }
 
-impl Wanted {
+impl RecordFilter {
     pub fn includes(self, draft: &Draft) -> bool {
         match draft.code.name() {
             name if name.starts_with("AUTH_") => self.logons,

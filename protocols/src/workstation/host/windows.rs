@@ -5,7 +5,7 @@ use roxmltree::{Document, Node};
 
 use super::{crash, logon};
 use crate::audit::{Draft, EventCode, format_time, shorten};
-use crate::workstation::documents::Disclosure;
+use crate::workstation::documents::DocumentPrivacy;
 
 /// A channel, and the event ids that are read from it.
 pub type Channel = (&'static str, &'static [u32]);
@@ -17,7 +17,7 @@ pub const PRINTED: Channel = ("Microsoft-Windows-PrintService/Operational", &[30
 pub const PRINT_FAILED: Channel = ("Microsoft-Windows-PrintService/Admin", &[372]);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Record {
+pub struct EventLogRecord {
     pub number: u64,
     pub time: Option<Timestamp>,
     id: u32,
@@ -26,7 +26,7 @@ pub struct Record {
     fields: Vec<(String, String)>,
 }
 
-impl Record {
+impl EventLogRecord {
     pub fn parse(xml: &str) -> Option<Self> {
         // Windows lets control characters through that XML does not allow.
         let xml = xml.replace(|c: char| c.is_control() && !c.is_whitespace(), " ");
@@ -76,7 +76,7 @@ impl Record {
 
 /// Makes events of a channel's records, in their order.
 #[derive(Default)]
-pub struct Interpreter {
+pub struct EventLogMapper {
     /// The last logoff, which Windows may tell twice: as the user asks for it and as it ends.
     last_logoff: Option<String>,
     /// The job that was last rendered, and its copies.
@@ -85,8 +85,8 @@ pub struct Interpreter {
     pub hides_names: bool,
 }
 
-impl Interpreter {
-    pub fn event(&mut self, record: &Record, disclosure: &Disclosure) -> Option<Draft> {
+impl EventLogMapper {
+    pub fn event(&mut self, record: &EventLogRecord, privacy: &DocumentPrivacy) -> Option<Draft> {
         let draft = match (record.id, &*record.provider) {
             (4624 | 4625 | 4634 | 4647, "Microsoft-Windows-Security-Auditing") => {
                 self.logon(record)?
@@ -106,7 +106,7 @@ impl Interpreter {
                     .with("module", field("ModuleName", 3))
                     .with("error_code", field("ExceptionCode", 6))
             }
-            (_, "Microsoft-Windows-PrintService") => self.print(record, disclosure)?,
+            (_, "Microsoft-Windows-PrintService") => self.print(record, privacy)?,
             _ => return None,
         };
         Some(
@@ -116,7 +116,7 @@ impl Interpreter {
         )
     }
 
-    fn logon(&mut self, record: &Record) -> Option<Draft> {
+    fn logon(&mut self, record: &EventLogRecord) -> Option<Draft> {
         let flow = match (record.number("LogonType"), record.id) {
             (Some(2), _) | (None, 4647) => "console",
             (Some(7), _) => "unlock",
@@ -173,7 +173,7 @@ impl Interpreter {
         )
     }
 
-    fn print(&mut self, record: &Record, disclosure: &Disclosure) -> Option<Draft> {
+    fn print(&mut self, record: &EventLogRecord, privacy: &DocumentPrivacy) -> Option<Draft> {
         let (draft, name, user) = match record.id {
             805 => {
                 self.rendered = record.number("JobId").zip(record.number("Copies"));
@@ -212,10 +212,7 @@ impl Interpreter {
             }
             _ => return None,
         };
-        Some(Draft {
-            user: record.short(user),
-            ..disclosure.describe(draft, record.field(name), &[])
-        })
+        Some(Draft { user: record.short(user), ..privacy.describe(draft, record.field(name), &[]) })
     }
 }
 
@@ -229,9 +226,9 @@ mod tests {
     const AUDITING: &str = "Microsoft-Windows-Security-Auditing";
 
     fn events(records: &[(&str, u32, String)]) -> Vec<Value> {
-        let (mut interpreter, disclosure) = (
-            Interpreter::default(),
-            Disclosure { key: dialect().key, shows_text: false, sample_id: None },
+        let (mut interpreter, privacy) = (
+            EventLogMapper::default(),
+            DocumentPrivacy { key: dialect().key, shows_text: false, sample_id: None },
         );
         let event = |(provider, id, data): &(&str, u32, String)| {
             let xml = format!(
@@ -239,7 +236,7 @@ mod tests {
                  <EventID Qualifiers='0'>{id}</EventID><TimeCreated SystemTime='2026-01-02T03:04:05.1234567Z'/>\
                  <EventRecordID>9</EventRecordID></System>{data}</Event>"
             );
-            let draft = interpreter.event(&Record::parse(&xml).unwrap(), &disclosure)?;
+            let draft = interpreter.event(&EventLogRecord::parse(&xml).unwrap(), &privacy)?;
             let mut told = context(&draft);
             told["event"] = format!("{} {}", draft.code, draft.user.unwrap_or_default()).into();
             Some(told)

@@ -13,7 +13,7 @@ pub enum TextFormat {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Line {
+pub struct LogLine {
     pub text: String,
     /// Where it starts in the bytes that it came from, and where the next one does.
     pub start: usize,
@@ -42,7 +42,7 @@ impl TextFormat {
     }
 
     /// Splits at CR and at LF, so CR LF leaves an empty line between them.
-    pub fn lines(self, bytes: &[u8]) -> impl Iterator<Item = Line> {
+    pub fn lines(self, bytes: &[u8]) -> impl Iterator<Item = LogLine> {
         let (unit, mut next) = (self.unit(), 0);
         let bytes = &bytes[..bytes.len() / unit * unit];
         let is_end = move |code: &[u8]| {
@@ -57,7 +57,7 @@ impl TextFormat {
             let (start, rest) = (next, bytes.get(next..).filter(|rest| !rest.is_empty())?);
             let length = rest.chunks(unit).position(is_end).map(|units| units * unit);
             next += length.map_or(rest.len(), |length| length + unit);
-            Some(Line {
+            Some(LogLine {
                 text: self.decode(&rest[..length.unwrap_or(rest.len())]),
                 start,
                 next,

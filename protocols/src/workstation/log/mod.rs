@@ -3,5 +3,5 @@
 mod lines;
 mod rules;
 
-pub use lines::{Line, TextFormat};
-pub use rules::{Matcher, Rules};
+pub use lines::{LogLine, TextFormat};
+pub use rules::{LogMatcher, LogRules};

@@ -18,7 +18,7 @@ const MAX_KINDS: usize = 10;
 const MAX_IDENTICAL: usize = 10;
 
 #[derive(Clone, Debug)]
-pub struct Rules {
+pub struct LogRules {
     pub errors: Pattern,
     pub warnings: Option<Pattern>,
     /// What the site knows to be patient data in this log.
@@ -27,8 +27,8 @@ pub struct Rules {
 }
 
 /// Turns records into events, at a bounded rate.
-pub struct Matcher {
-    rules: Rules,
+pub struct LogMatcher {
+    rules: LogRules,
     allowance: f64,
     refilled: Duration,
 }
@@ -39,8 +39,8 @@ struct Found<'a> {
     count: usize,
 }
 
-impl Matcher {
-    pub fn new(rules: Rules) -> Self {
+impl LogMatcher {
+    pub fn new(rules: LogRules) -> Self {
         Self { rules, allowance: BURST, refilled: Duration::ZERO }
     }
 
@@ -78,7 +78,7 @@ impl Matcher {
     }
 
     fn describe(&self, found: &Found<'_>) -> Draft {
-        let Rules { errors, warnings, mask, key } = &self.rules;
+        let LogRules { errors, warnings, mask, key } = &self.rules;
         let pattern =
             warnings.as_ref().filter(|_| found.severity == Severity::Warning).unwrap_or(errors);
         // Masked before it is cut, since half a secret matches no pattern.
@@ -137,9 +137,9 @@ mod tests {
     use super::*;
     use crate::instrument::testing::{context, dialect};
 
-    fn matcher() -> Matcher {
+    fn matcher() -> LogMatcher {
         let errors = r"^(?<time>\S+) ERROR (?<code>\w+)(?: by (?<user>\w+))?".parse().unwrap();
-        Matcher::new(Rules {
+        LogMatcher::new(LogRules {
             errors,
             warnings: "WARN".parse().ok(),
             mask: vec!["Okafor".parse().unwrap()],

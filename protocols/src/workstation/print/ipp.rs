@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::audit::{Draft, EventCode, Severity, format_time, shorten};
 use crate::instrument::message::is_code;
-use crate::workstation::documents::Disclosure;
+use crate::workstation::documents::DocumentPrivacy;
 
 /// CUPS keeps 500 jobs by default. Of a longer history, only the newest are followed.
 const MAX_JOBS: usize = 5000;
@@ -26,7 +26,7 @@ const ATTRIBUTES: [&str; 15] = [
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Question {
+pub enum IppRequest {
     /// Asked before the next, so that a job which ends in between is in one answer or both.
     OpenJobs,
     EndedJobs,
@@ -34,7 +34,7 @@ pub enum Question {
     Printers,
 }
 
-impl Question {
+impl IppRequest {
     /// `uri` names a printer, or with no path a whole CUPS server.
     pub fn encode(self, uri: &str, user: &str) -> Result<Vec<u8>, String> {
         let is_server = uri.trim_end_matches('/').matches('/').count() == 2;
@@ -76,7 +76,7 @@ impl Question {
 
 /// The jobs and printers in some answers.
 #[derive(Default)]
-pub struct Answers {
+pub struct IppResponses {
     jobs: BTreeMap<JobKey, IppAttributeGroup>,
     printers: Vec<IppAttributeGroup>,
 }
@@ -84,7 +84,7 @@ pub struct Answers {
 /// A job's id and creation time. Ids start again when a server's spool is wiped.
 type JobKey = (i32, i32);
 
-impl Answers {
+impl IppResponses {
     pub fn add(&mut self, answer: Vec<u8>) -> Result<(), String> {
         let parsed = IppParser::new(IppReader::new(std::io::Cursor::new(answer))).parse_parts();
         let (header, attributes, _) = parsed.map_err(|_| "the reply is not IPP")?;
@@ -118,7 +118,7 @@ impl Answers {
 
 /// What has been seen of a server. It is the source's cursor.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Seen {
+pub struct IppCursor {
     open: BTreeSet<JobKey>,
     ended: BTreeSet<JobKey>,
     last_id: Option<i32>,
@@ -126,15 +126,15 @@ pub struct Seen {
 }
 
 /// The events that some answers give.
-pub struct News {
+pub struct IppChanges {
     pub events: Vec<Draft>,
     /// Jobs that left the server before their outcome was seen.
     pub missed: usize,
 }
 
-impl Seen {
+impl IppCursor {
     /// Starts at the end of a server's history.
-    pub fn starting_after(answers: &Answers) -> Self {
+    pub fn starting_after(answers: &IppResponses) -> Self {
         let ended =
             answers.jobs.iter().filter(|(_, job)| has_ended(job)).map(|(key, _)| *key).collect();
         Self { ended, last_id: answers.jobs.keys().map(|(id, _)| *id).max(), ..Self::default() }
@@ -143,10 +143,10 @@ impl Seen {
     /// `has_all_jobs` says that the answers cover a whole server, whose ids skip none.
     pub fn update(
         &mut self,
-        answers: &Answers,
+        answers: &IppResponses,
         has_all_jobs: bool,
-        disclosure: &Disclosure,
-    ) -> News {
+        privacy: &DocumentPrivacy,
+    ) -> IppChanges {
         let is_new = |key: &&JobKey| !self.open.contains(key) && !self.ended.contains(key);
         let new_ids: Vec<i32> = answers.jobs.keys().filter(is_new).map(|(id, _)| *id).collect();
         let skipped = match (self.last_id, new_ids.last()) {
@@ -175,7 +175,7 @@ impl Seen {
             ended
                 .iter()
                 .filter(|(key, _)| !self.ended.contains(key))
-                .map(|((id, _), job)| outcome(*id, job, disclosure)),
+                .map(|((id, _), job)| outcome(*id, job, privacy)),
         );
         [self.ended, self.open] =
             [ended, open].map(|jobs| jobs.into_iter().map(|(key, _)| *key).collect());
@@ -199,7 +199,7 @@ impl Seen {
                 .map(|fault| event(EventCode::PRINTER_FAULT_CLEARED, fault)),
         );
         self.faults = faults;
-        News { events, missed }
+        IppChanges { events, missed }
     }
 }
 
@@ -207,7 +207,7 @@ fn has_ended(job: &IppAttributeGroup) -> bool {
     integer(job, "job-state") >= Some(7)
 }
 
-fn outcome(id: i32, job: &IppAttributeGroup, disclosure: &Disclosure) -> Draft {
+fn outcome(id: i32, job: &IppAttributeGroup, privacy: &DocumentPrivacy) -> Draft {
     let reasons = keywords(job, "job-state-reasons");
     let draft = match integer(job, "job-state") {
         Some(7) => Draft::new(EventCode::PRINT_JOB_FAILED)
@@ -244,7 +244,7 @@ fn outcome(id: i32, job: &IppAttributeGroup, disclosure: &Disclosure) -> Draft {
             ended.and_then(|seconds| Timestamp::from_second(seconds.into()).ok()).map(format_time),
         );
     let user = text(job, "job-originating-user-name").filter(|user| user != "Withheld");
-    Draft { user, ..disclosure.describe(draft, text(job, "job-name").as_deref(), &[]) }
+    Draft { user, ..privacy.describe(draft, text(job, "job-name").as_deref(), &[]) }
 }
 
 fn faults(printer: &IppAttributeGroup) -> impl Iterator<Item = (String, String)> {

@@ -6,9 +6,9 @@ use uuid::Uuid;
 
 use super::format::{Format, is_status_query};
 use crate::audit::{Direction, Draft, EventCode, Payload, shorten};
-use crate::instrument::message::{Cut, MAX_MESSAGE_BYTES};
+use crate::instrument::message::{CutReason, MAX_MESSAGE_BYTES};
 use crate::instrument::observer::{Exchanges, Follower, Observer};
-use crate::workstation::documents::Disclosure;
+use crate::workstation::documents::DocumentPrivacy;
 
 /// On a connection that stays open, a job that could be over is over after this much quiet.
 const QUIET: Duration = Duration::from_secs(1);
@@ -19,12 +19,12 @@ const PATIENCE: Duration = Duration::from_mins(10);
 const TAIL_BYTES: usize = 128;
 
 /// Reads the jobs that pass a printer's relay. They count as inbound traffic.
-pub fn observer(disclosure: Disclosure) -> Observer {
-    Observer::new(Box::new(Spool::new(disclosure)), Uuid::nil(), Duration::ZERO)
+pub fn observer(privacy: DocumentPrivacy) -> Observer {
+    Observer::new(Box::new(Spool::new(privacy)), Uuid::nil(), Duration::ZERO)
 }
 
 struct Spool {
-    disclosure: Disclosure,
+    privacy: DocumentPrivacy,
     sender: Option<String>,
     job: Option<Job>,
 }
@@ -40,8 +40,8 @@ struct Job {
 }
 
 impl Spool {
-    fn new(disclosure: Disclosure) -> Self {
-        Self { disclosure, sender: None, job: None }
+    fn new(privacy: DocumentPrivacy) -> Self {
+        Self { privacy, sender: None, job: None }
     }
 
     fn finish(&mut self, exchanges: &mut Exchanges) {
@@ -59,7 +59,7 @@ impl Spool {
             .with("label_count", facts.labels)
             .with("sending_host", job.sender)
             .with("payload_is_cut", (job.kept.len() < job.bytes).then_some(true));
-        let mut draft = self.disclosure.describe(draft, facts.name.as_deref(), &facts.texts);
+        let mut draft = self.privacy.describe(draft, facts.name.as_deref(), &facts.texts);
         let payload = Payload::new(job.kept);
         (draft.fingerprint, draft.user) =
             (Some(payload.sha256()), facts.user.map(|user| shorten(&user, 64).into()));
@@ -101,9 +101,9 @@ impl Follower for Spool {
         }
     }
 
-    fn cut(&mut self, from: Direction, cut: Cut, _: Duration, exchanges: &mut Exchanges) {
+    fn cut(&mut self, from: Direction, cut: CutReason, _: Duration, exchanges: &mut Exchanges) {
         match (from, cut, &mut self.job) {
-            (Direction::Inbound, Cut::TooLarge, Some(job)) => {
+            (Direction::Inbound, CutReason::TooLarge, Some(job)) => {
                 job.kept = job.kept[..job.kept.len().min(16 << 10)].into()
             }
             (Direction::Inbound, ..) => self.finish(exchanges),

@@ -37,9 +37,9 @@ fn frame_that_cannot_be_stored_is_refused_and_its_resend_is_taken() {
     let mut host = host();
     host.send(&[ENQ]);
     for frame in encode_all(RESULT) {
-        host.outcome = Outcome::Failed;
+        host.outcome = CommitOutcome::Failed;
         assert_eq!(host.send(&frame), [NAK]);
-        host.outcome = Outcome::Stored;
+        host.outcome = CommitOutcome::Stored;
         assert_eq!(host.send(&frame), [ACK]);
     }
     assert_eq!(host.payloads(), [RESULT]);
@@ -49,9 +49,9 @@ fn frame_that_cannot_be_stored_is_refused_and_its_resend_is_taken() {
 fn held_text_outlives_a_failed_report_of_it() {
     let mut host = host();
     host.send(&[&[ENQ], &encode_all(RESULT)[0][..]].concat());
-    host.outcome = Outcome::Failed;
+    host.outcome = CommitOutcome::Failed;
     host.send(&[EOT]);
-    host.outcome = Outcome::Stored;
+    host.outcome = CommitOutcome::Stored;
     host.send(&wire(RESULT));
     assert_eq!(host.held.values().collect::<Vec<_>>(), [b"H|\\^&\r"]);
 }
