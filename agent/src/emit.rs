@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use labtap_common::files::text_file;
 use labtap_common::net::http;
-use labtap_common::net::http::Reach;
+use labtap_common::net::http::HttpTarget;
 use reqwest::header::CONTENT_TYPE;
 use serde_json::Value;
 
@@ -35,16 +35,16 @@ pub async fn emit(
     let url = address
         .and_then(|address| format!("http://{address}{ROUTE}").parse().ok())
         .ok_or_else(|| Error::Refused("the agent is not running".into()))?;
-    let reach = Reach::plain(url, Duration::from_secs(30));
-    let mut post = reach
+    let target = HttpTarget::plain(url, Duration::from_secs(30));
+    let mut post = target
         .client()
         .map_err(|(_, problem)| Error::Link(problem))?
-        .post(reach.url.0.clone())
+        .post(target.url.0.clone())
         .bearer_auth(token);
     if let Some(key) = idempotency_key {
         post = post.header("Idempotency-Key", key);
     }
-    let unreached = |error| Error::Link(reach.unreached(&error));
+    let unreached = |error| Error::Link(target.explain_error(&error));
     let response = post
         .header(CONTENT_TYPE, "application/json")
         .body(request)

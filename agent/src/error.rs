@@ -54,7 +54,7 @@ pub enum Error {
     Damaged(String),
 }
 
-impl From<Error> for labtap_common::delivery::Failure {
+impl From<Error> for labtap_common::delivery::DeliveryFailure {
     fn from(error: Error) -> Self {
         Self::new(error.to_string())
     }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use jiff::Timestamp;
-use labtap_common::delivery::{Destination, Failure};
+use labtap_common::delivery::{DeliveryFailure, Destination};
 use labtap_common::lock;
 use labtap_protocols::audit::{Direction, Head, Scope};
 use labtap_protocols::instrument::message::Protocol;
@@ -92,7 +92,7 @@ impl Health {
     pub(crate) fn held(&self, id: &str) -> Option<Head> {
         let destinations = lock(&self.destinations);
         let health = destinations.iter().find(|health| *health.destination.id == *id)?;
-        lock(&health.state).failure.as_ref()?.held()
+        lock(&health.state).failure.as_ref()?.held_event()
     }
 
     /// Replaces the warnings on one topic.
@@ -297,7 +297,7 @@ pub(crate) struct DestinationHealth {
 struct Delivering {
     cursor: Option<Head>,
     last_delivery: Option<Timestamp>,
-    failure: Option<Failure>,
+    failure: Option<DeliveryFailure>,
     warnings: Vec<String>,
 }
 
@@ -322,7 +322,7 @@ impl DestinationHealth {
     }
 
     /// Tells whether the error is news.
-    pub(crate) fn failed(&self, failure: &Failure) -> bool {
+    pub(crate) fn failed(&self, failure: &DeliveryFailure) -> bool {
         lock(&self.state)
             .failure
             .replace(failure.clone())
@@ -335,7 +335,7 @@ impl DestinationHealth {
         clock: Clock,
     ) -> Result<(DestinationStatus, Duration), Error> {
         let Delivering { cursor, last_delivery, failure, .. } = lock(&self.state).clone();
-        let held = failure.as_ref().and_then(Failure::held);
+        let held = failure.as_ref().and_then(DeliveryFailure::held_event);
         let error = failure.map(|failure| match held {
             Some(_) => {
                 failure.cause + "\n  help: mend the target, or pass over it with `labtap skip`"

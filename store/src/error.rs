@@ -2,7 +2,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use labtap_common::delivery::{Blame, Failure};
+use labtap_common::delivery::{DeliveryFailure, FailureKind};
 use labtap_common::settings::ConfigError;
 use labtap_protocols::audit::ChainBreak;
 
@@ -72,9 +72,13 @@ impl Error {
     }
 }
 
-impl From<Error> for Failure {
+impl From<Error> for DeliveryFailure {
     fn from(error: Error) -> Self {
-        let blame = if matches!(error, Error::Rejected(_)) { Blame::Content } else { Blame::Route };
-        Self::new(error.to_string()).blaming(blame)
+        let kind = if matches!(error, Error::Rejected(_)) {
+            FailureKind::Content
+        } else {
+            FailureKind::Route
+        };
+        Self::new(error.to_string()).with_kind(kind)
     }
 }

@@ -6,9 +6,9 @@ use std::str::FromStr;
 use jiff::Timestamp;
 use jiff::civil::{Time, Weekday};
 use jiff::tz::TimeZone;
-use labtap_common::delivery::{Destination, Kind};
+use labtap_common::delivery::{Destination, DestinationKind};
 use labtap_common::settings::{
-    ConfigError, Fault, FilePath, Name, Parsed, Period, Source, WebAddress, each,
+    ConfigError, FilePath, Name, Parsed, Period, SettingError, SettingsFile, WebAddress, each,
 };
 use serde::Deserialize;
 
@@ -128,14 +128,14 @@ impl Settings {
         let Some(path) = path.filter(|path| path.symlink_metadata().is_ok()) else {
             return Ok(Self::default());
         };
-        let source = Source::read(&path)?;
+        let source = SettingsFile::read(&path)?;
         let settings: Self = source.parse()?;
         settings.validate().map_err(|fault| source.locate(fault)).map(|()| settings)
     }
 
-    fn validate(&self) -> Result<(), Fault> {
+    fn validate(&self) -> Result<(), SettingError> {
         let taken = || {
-            Fault::new("id", "a destination or the webhook has this id")
+            SettingError::new("id", "a destination or the webhook has this id")
                 .help("give each one an id of its own")
         };
         each(
@@ -144,8 +144,8 @@ impl Settings {
             |to| &to.id,
             |to| match to.kind {
                 _ if *to.id == *webhook::ID => Err(taken()),
-                Kind::Store => {
-                    Err(Fault::new("kind", "a store delivers to \"otlp\" or \"syslog\"")
+                DestinationKind::Store => {
+                    Err(SettingError::new("kind", "a store delivers to \"otlp\" or \"syslog\"")
                         .help("to feed a second store, add it to each agent"))
                 }
                 _ => to.validate(),
@@ -165,7 +165,7 @@ impl Settings {
             Some(Webhook { url: Parsed(url), allow_http: false, .. })
                 if !url.is_encrypted() && !url.is_loopback() =>
             {
-                Err(Fault::new("url", "plain http:// would send the alerts unencrypted")
+                Err(SettingError::new("url", "plain http:// would send the alerts unencrypted")
                     .help("use https://, or accept that by adding allow_http = true")
                     .within_table("webhook"))
             }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::fmt;
 
-use labtap_common::settings::{Fault, check_path};
+use labtap_common::settings::{SettingError, check_path};
 use serde::Deserialize;
 use tokio_serial::{DataBits, FlowControl, Parity, StopBits};
 
@@ -126,12 +126,12 @@ impl Endpoint {
         &'a self,
         key: &'static str,
         taken: &mut HashSet<&'a str>,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), SettingError> {
         let address = self.address();
         if matches!(self, Self::Connect(_)) || address.ends_with(":0") || taken.insert(address) {
             return Ok(());
         }
-        Err(Fault::new(key, format!("{address} is used twice"))
+        Err(SettingError::new(key, format!("{address} is used twice"))
             .help("give each link a port of its own"))
     }
 }

@@ -3,7 +3,7 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use labtap_common::settings::{Fault, Name, OneOrMore, Parsed, Period};
+use labtap_common::settings::{Name, OneOrMore, Parsed, Period, SettingError};
 use labtap_protocols::audit::PseudonymKey;
 use labtap_protocols::instrument::message::record::FieldPath;
 use labtap_protocols::instrument::message::{
@@ -164,10 +164,10 @@ impl Instrument {
         }
     }
 
-    pub(super) fn validate(&self) -> Result<(), Fault> {
-        let protocol = self
-            .protocol
-            .ok_or_else(|| Fault::new("protocol", "this key is missing, and no profile sets it"))?;
+    pub(super) fn validate(&self) -> Result<(), SettingError> {
+        let protocol = self.protocol.ok_or_else(|| {
+            SettingError::new("protocol", "this key is missing, and no profile sets it")
+        })?;
         self.validate_mode()?;
         let sample_ids =
             self.sample_id.iter().flat_map(|paths| &paths.0).map(|path| ("sample_id", path));
@@ -179,10 +179,10 @@ impl Instrument {
             .chain(others.into_iter().filter_map(|(key, path)| Some((key, &path.as_ref()?.0))))
         {
             if protocol == Protocol::Raw {
-                return Err(Fault::new(key, "a raw message has no fields")
+                return Err(SettingError::new(key, "a raw message has no fields")
                     .help(r"pick text out with patterns = { sample_id = 'ID +(\S+)' }"));
             } else if path.is_hl7() != (protocol == Protocol::Hl7) {
-                return Err(Fault::new(
+                return Err(SettingError::new(
                     key,
                     format!("\"{path}\" is not a field of {}", protocol.as_str()),
                 ));
@@ -200,31 +200,34 @@ impl Instrument {
                     "it applies only to protocol = \"{}\"",
                     applies.as_str().to_lowercase()
                 );
-                return Err(Fault::new(key, problem).help("remove it, or the profile that sets it"));
+                return Err(
+                    SettingError::new(key, problem).help("remove it, or the profile that sets it")
+                );
             }
         }
         Ok(())
     }
 
-    fn validate_mode(&self) -> Result<(), Fault> {
+    fn validate_mode(&self) -> Result<(), SettingError> {
         let would_write = |line: &Endpoint| matches!(line, Endpoint::Serial(_, settings) if settings.flow_control != FlowControl::None);
         let writing = [("link", Some(&self.link)), ("lis", self.lis.as_ref())]
             .into_iter()
             .find(|(_, line)| line.is_some_and(would_write));
         match (self.mode, &self.lis, writing) {
-            (Mode::Relay, None, _) => {
-                Err(Fault::new("lis", "a relay needs the LIS's side, and this key is missing"))
-            }
+            (Mode::Relay, None, _) => Err(SettingError::new(
+                "lis",
+                "a relay needs the LIS's side, and this key is missing",
+            )),
             (Mode::Answer, Some(_), _) => {
-                Err(Fault::new("lis", "in answer mode nothing reaches an LIS")
+                Err(SettingError::new("lis", "in answer mode nothing reaches an LIS")
                     .help("set mode = \"relay\", or remove this line"))
             }
             (Mode::Answer | Mode::Tap, ..) if self.on_outbox_failure.is_some() => {
-                Err(Fault::new("on_outbox_failure", "it applies only to a relay")
+                Err(SettingError::new("on_outbox_failure", "it applies only to a relay")
                     .help("remove this line"))
             }
             (Mode::Tap, _, Some((key, _))) => {
-                Err(Fault::new(key, "flow control would make a tap signal to the line")
+                Err(SettingError::new(key, "flow control would make a tap signal to the line")
                     .help("remove flow_control"))
             }
             _ => Ok(()),

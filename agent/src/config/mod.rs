@@ -16,9 +16,9 @@ pub(crate) use diff::Snapshot;
 pub use endpoint::{Endpoint, SerialSettings};
 pub(crate) use glob_path::GlobPath;
 pub(crate) use instrument::{Instrument, Limits, Mode, OnOutboxFailure};
-use labtap_common::delivery::{Destination, Kind};
+use labtap_common::delivery::{Destination, DestinationKind};
 use labtap_common::settings::{
-    ConfigError, Fault, FilePath, Name, Period, Size, Source, each, suggest,
+    ConfigError, FilePath, Name, Period, SettingError, SettingsFile, Size, each, suggest,
 };
 use labtap_protocols::audit::{Host, PseudonymKey};
 pub use profiles::{ProfileSummary, Profiles};
@@ -34,7 +34,7 @@ use crate::data_dir::{DataDir, read_pseudonym_key};
 #[derive(Debug)]
 pub struct Config {
     pub(crate) settings: Settings,
-    source: Source,
+    source: SettingsFile,
     /// The text of each profile that an instrument names.
     profiles: BTreeMap<String, String>,
 }
@@ -119,12 +119,12 @@ impl Config {
     }
 
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        Self::from_source(Source::read(path)?)
+        Self::from_source(SettingsFile::read(path)?)
     }
 
     /// Only where the agent keeps its data, from a file that may be wrong in any other way.
     pub fn load_place(path: &Path) -> Result<Self, ConfigError> {
-        let text = Source::read(path)?.text;
+        let text = SettingsFile::read(path)?.text;
         let mut top = text.lines().take_while(|line| !line.trim_start().starts_with('['));
         let data_dir =
             top.find(|line| line.split('=').next().is_some_and(|key| key.trim() == "data_dir"));
@@ -133,10 +133,10 @@ impl Config {
 
     /// The configuration that a file at `path` would give.
     pub(crate) fn from_text(path: &Path, text: String) -> Result<Self, ConfigError> {
-        Self::from_source(Source { path: path.into(), text })
+        Self::from_source(SettingsFile { path: path.into(), text })
     }
 
-    fn from_source(source: Source) -> Result<Self, ConfigError> {
+    fn from_source(source: SettingsFile) -> Result<Self, ConfigError> {
         let mut settings: Settings = source.parse()?;
         let profiles = settings.adopt_profiles(&source)?;
         settings.validate().map_err(|fault| source.locate(fault))?;
@@ -151,7 +151,7 @@ impl Config {
         self.check_key()?;
         for (index, destination) in self.settings.destinations.iter().enumerate() {
             destination.check_files().map_err(|(key, problem)| {
-                self.source.locate(Fault::new(key, problem).within("destination", index))
+                self.source.locate(SettingError::new(key, problem).within("destination", index))
             })?;
         }
         Ok(())
@@ -179,7 +179,7 @@ impl Config {
     pub(crate) fn check_key(&self) -> Result<(), ConfigError> {
         let Some(path) = &self.settings.pseudonym_key_file else { return Ok(()) };
         read_pseudonym_key(path).map(drop).map_err(|error| {
-            self.source.locate(Fault::new(
+            self.source.locate(SettingError::new(
                 "pseudonym_key_file",
                 format!("cannot use {}: {error}", path.display()),
             ))
@@ -196,7 +196,8 @@ impl Config {
 
     /// The store that has this id, or with none the only one.
     pub(crate) fn store(&self, id: Option<&str>) -> Result<&Destination, Error> {
-        let stores = || self.settings.destinations.iter().filter(|to| to.kind == Kind::Store);
+        let stores =
+            || self.settings.destinations.iter().filter(|to| to.kind == DestinationKind::Store);
         match stores().filter(|to| id.is_none_or(|id| *to.id == *id)).collect::<Vec<_>>()[..] {
             [store] => Ok(store),
             _ if stores().next().is_none() => Err(Error::Refused(
@@ -266,13 +267,17 @@ impl Config {
 }
 
 impl Settings {
-    fn adopt_profiles(&mut self, source: &Source) -> Result<BTreeMap<String, String>, ConfigError> {
+    fn adopt_profiles(
+        &mut self,
+        source: &SettingsFile,
+    ) -> Result<BTreeMap<String, String>, ConfigError> {
         let mut used = BTreeMap::new();
         for (index, instrument) in self.instruments.iter_mut().enumerate() {
             let Some(name) = instrument.profile.clone() else { continue };
             let profiles = Profiles::beside(&source.path)?;
             let profile = profiles.source(&name).ok_or_else(|| {
-                let unknown = Fault::new("profile", format!("there is no profile \"{name}\""));
+                let unknown =
+                    SettingError::new("profile", format!("there is no profile \"{name}\""));
                 source.locate(
                     unknown.help(suggest(&name, &profiles.names())).within("instrument", index),
                 )
@@ -283,16 +288,19 @@ impl Settings {
         Ok(used)
     }
 
-    fn validate(&self) -> Result<(), Fault> {
+    fn validate(&self) -> Result<(), SettingError> {
         if self.outbox.quota.0 < 1 << 20 {
-            return Err(Fault::new("quota", "a quota under 1 MiB leaves no room to work")
+            return Err(SettingError::new("quota", "a quota under 1 MiB leaves no room to work")
                 .within_table("outbox"));
         }
         if self.payloads == Payloads::Forward
-            && self.destinations.iter().all(|to| to.kind != Kind::Store)
+            && self.destinations.iter().all(|to| to.kind != DestinationKind::Store)
         {
-            return Err(Fault::new("payloads", "only a store takes payloads, and there is none")
-                .help("add a [[destination]] with kind = \"store\", or use \"local\""));
+            return Err(SettingError::new(
+                "payloads",
+                "only a store takes payloads, and there is none",
+            )
+            .help("add a [[destination]] with kind = \"store\", or use \"local\""));
         }
         let mut taken = HashSet::new();
         each(

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use labtap_common::settings::{ConfigError, Source};
+use labtap_common::settings::{ConfigError, SettingsFile};
 use labtap_protocols::instrument::message::Protocol;
 
 use super::instrument::Profile;
@@ -34,7 +34,7 @@ const BUILT_IN: &[(&str, &str)] = built_in![
 ];
 
 /// The profiles that one configuration can name.
-pub struct Profiles(BTreeMap<String, Source>);
+pub struct Profiles(BTreeMap<String, SettingsFile>);
 
 #[derive(Debug)]
 #[non_exhaustive]
@@ -48,9 +48,10 @@ pub struct ProfileSummary {
 impl Profiles {
     /// Those of the configuration file at `config`, which need not exist.
     pub fn beside(config: &Path) -> Result<Self, ConfigError> {
-        let built_in =
-            BUILT_IN.iter().map(|(name, text)| ((*name).into(), Source::built_in(name, text)));
-        let mut sources: BTreeMap<String, Source> = built_in.collect();
+        let built_in = BUILT_IN
+            .iter()
+            .map(|(name, text)| ((*name).into(), SettingsFile::built_in(name, text)));
+        let mut sources: BTreeMap<String, SettingsFile> = built_in.collect();
         let own = config
             .with_file_name("profiles")
             .read_dir()
@@ -62,14 +63,14 @@ impl Profiles {
         {
             sources.insert(
                 path.file_stem().unwrap_or_default().to_string_lossy().into(),
-                Source::read(&path)?,
+                SettingsFile::read(&path)?,
             );
         }
         Ok(Self(sources))
     }
 
     pub fn list(&self) -> Result<Vec<ProfileSummary>, ConfigError> {
-        let summary = |(name, source): (&String, &Source)| {
+        let summary = |(name, source): (&String, &SettingsFile)| {
             let Profile { protocol, description, evidence, .. } = source.parse()?;
             Ok(ProfileSummary { name: name.clone(), protocol, description, evidence })
         };
@@ -93,7 +94,7 @@ impl Profiles {
         Ok(None)
     }
 
-    pub(super) fn source(&self, name: &str) -> Option<&Source> {
+    pub(super) fn source(&self, name: &str) -> Option<&SettingsFile> {
         self.0.get(name)
     }
 

@@ -2,7 +2,9 @@
 
 use std::net::SocketAddr;
 
-use labtap_common::settings::{Fault, FilePath, Name, OneOrMore, Parsed, Period, Size, WebAddress};
+use labtap_common::settings::{
+    FilePath, Name, OneOrMore, Parsed, Period, SettingError, Size, WebAddress,
+};
 use labtap_protocols::audit::{Activity, EventCode, LogType, PseudonymKey, Severity, Table};
 use labtap_protocols::instrument::message::record::FieldPath;
 use labtap_protocols::text::charset::Charset;
@@ -75,20 +77,23 @@ impl Printer {
         }
     }
 
-    pub(super) fn validate(&self) -> Result<(), Fault> {
+    pub(super) fn validate(&self) -> Result<(), SettingError> {
         let (is_relay, is_ipp) = (self.link.is_some(), self.ipp.is_some());
         if [is_relay, is_ipp, self.spooler.is_some()].iter().filter(|is_set| **is_set).count() != 1
         {
             let help = "give link and device for a relay, ipp = \"ipp://localhost\" for CUPS, or spooler = \"windows\"";
-            return Err(Fault::new("link", "a printer takes exactly one of link, ipp and spooler")
-                .help(help));
+            return Err(SettingError::new(
+                "link",
+                "a printer takes exactly one of link, ipp and spooler",
+            )
+            .help(help));
         } else if is_relay && self.device.is_none() {
-            return Err(Fault::new(
+            return Err(SettingError::new(
                 "device",
                 "a relay needs the printer's side, and this key is missing",
             ));
         } else if self.spooler.is_some() && !cfg!(windows) {
-            return Err(Fault::new("spooler", "this is not Windows")
+            return Err(SettingError::new("spooler", "this is not Windows")
                 .help("for CUPS, write ipp = \"ipp://localhost\""));
         }
         let misplaced = [
@@ -101,7 +106,7 @@ impl Printer {
         ];
         let misplaced = misplaced.into_iter().find(|(_, is_misplaced)| *is_misplaced);
         misplaced.map_or(Ok(()), |(key, _)| {
-            Err(Fault::new(key, "it does not apply to this kind of printer")
+            Err(SettingError::new(key, "it does not apply to this kind of printer")
                 .help("remove this line"))
         })
     }
@@ -228,11 +233,13 @@ impl TryFrom<WrittenCode> for SiteCode {
 }
 
 impl Applications {
-    pub(super) fn validate(&self) -> Result<(), Fault> {
+    pub(super) fn validate(&self) -> Result<(), SettingError> {
         match self.listen.ip().is_loopback() {
             true => Ok(()),
-            false => Err(Fault::new("listen", "only programs on this machine may record events")
-                .help("write it as listen = \"127.0.0.1:7575\"")),
+            false => {
+                Err(SettingError::new("listen", "only programs on this machine may record events")
+                    .help("write it as listen = \"127.0.0.1:7575\""))
+            }
         }
     }
 }

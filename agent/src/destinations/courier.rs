@@ -1,7 +1,7 @@
 //! The agent's half of the delivery protocol: what each reply means for the cursor. It has no
 //! network or clock.
 
-use labtap_common::delivery::Failure;
+use labtap_common::delivery::DeliveryFailure;
 use labtap_protocols::audit::{Head, Seq, StreamId};
 use labtap_protocols::delivery::receipt::{Conflict, ConflictKind, Receipt};
 
@@ -19,8 +19,8 @@ pub(crate) enum Reply {
     Conflict(Conflict),
     TooLarge,
     /// No reply in time, which on a slow line a smaller batch may cure.
-    TimedOut(Failure),
-    Failed(Failure),
+    TimedOut(DeliveryFailure),
+    Failed(DeliveryFailure),
 }
 
 #[derive(Debug)]
@@ -86,13 +86,13 @@ impl Courier {
         reply: Reply,
         batch: &Batch,
         reader: &Reader,
-    ) -> Result<Step, Failure> {
+    ) -> Result<Step, DeliveryFailure> {
         self.is_in_touch = matches!(reply, Reply::Receipt(_) | Reply::Conflict(_));
         match reply {
             Reply::Receipt(store) | Reply::Conflict(Conflict { store, .. })
                 if store.head.stream != batch.last.stream =>
             {
-                Err(Failure::new("the reply names another stream, so it is no receipt"))
+                Err(DeliveryFailure::new("the reply names another stream, so it is no receipt"))
             }
             Reply::Receipt(receipt) => self.read_receipt(receipt, batch, reader),
             Reply::Conflict(Conflict { error: ConflictKind::Gap, store }) => {
@@ -102,9 +102,9 @@ impl Courier {
                 self.accept_common(store, reader)?;
                 self.fork(ForkCause::Disagreement, store.head, batch)
             }
-            Reply::TooLarge if batch.events == 1 => {
-                Err(Failure::new("413: even a single event is too large for the store or a proxy"))
-            }
+            Reply::TooLarge if batch.events == 1 => Err(DeliveryFailure::new(
+                "413: even a single event is too large for the store or a proxy",
+            )),
             Reply::TooLarge => {
                 self.halve(batch);
                 Ok(Step::Again)
@@ -140,7 +140,7 @@ impl Courier {
         receipt: Receipt,
         batch: &Batch,
         reader: &Reader,
-    ) -> Result<Step, Failure> {
+    ) -> Result<Step, DeliveryFailure> {
         let head = receipt.head;
         // Tested against the batch first, since another destination's fork may have moved it.
         let standing = if head == batch.last { Standing::Ours } else { reader.standing(head)? };
@@ -149,7 +149,7 @@ impl Courier {
                 self.cursor = Some(head)
             }
             Standing::Ours | Standing::Pruned => {
-                return Err(Failure::new("the store's receipt covers none of the batch"));
+                return Err(DeliveryFailure::new("the store's receipt covers none of the batch"));
             }
             // The store has gone on with a twin's events. It holds this whole batch, though, and
             // perhaps the next, so the fork waits for a batch that it refuses.
@@ -163,9 +163,14 @@ impl Courier {
         Ok(Step::Delivered)
     }
 
-    fn read_gap(&mut self, head: Head, batch: &Batch, reader: &Reader) -> Result<Step, Failure> {
+    fn read_gap(
+        &mut self,
+        head: Head,
+        batch: &Batch,
+        reader: &Reader,
+    ) -> Result<Step, DeliveryFailure> {
         if head.seq.0.saturating_add(batch.events as u64) >= batch.last.seq.0 {
-            return Err(Failure::new("the store reports a gap where there is none"));
+            return Err(DeliveryFailure::new("the store reports a gap where there is none"));
         } else if batch.is_oldest {
             return self.fork(ForkCause::Loss, head, batch);
         }
@@ -189,10 +194,10 @@ impl Courier {
         Ok(common)
     }
 
-    fn fork(&self, cause: ForkCause, theirs: Head, batch: &Batch) -> Result<Step, Failure> {
+    fn fork(&self, cause: ForkCause, theirs: Head, batch: &Batch) -> Result<Step, DeliveryFailure> {
         // No one else can have written to a stream this new. Forking again would never end.
         if self.untried == Some(theirs.stream) {
-            return Err(Failure::new(
+            return Err(DeliveryFailure::new(
                 "the store disagrees even with a new stream, so its replies cannot be trusted",
             ));
         }

@@ -10,7 +10,9 @@ mod to_store;
 use std::sync::Arc;
 use std::time::Duration;
 
-use labtap_common::delivery::{self, Destination, Failure, OUTAGE, Outside};
+use labtap_common::delivery::{
+    self, DeliveryFailure, Destination, ExternalTarget, OUTAGE_THRESHOLD,
+};
 use labtap_protocols::audit::{Draft, EventCode, Head, Scope};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -59,7 +61,7 @@ impl Post {
         finish: CancellationToken,
         stop: CancellationToken,
     ) -> Task {
-        match Outside::new(&self.destination) {
+        match ExternalTarget::new(&self.destination) {
             Some(target) => {
                 Box::pin(delivery::run(to_outside::ToOutside::new(self, target), finish, stop))
             }
@@ -67,7 +69,7 @@ impl Post {
         }
     }
 
-    fn report(&mut self, failure: Option<&Failure>, event: Option<Draft>) {
+    fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
         let id = &self.destination.id;
         match (failure, std::mem::replace(&mut self.is_failing, failure.is_some())) {
             (Some(failure), _) if self.health.failed(failure) => {
@@ -90,8 +92,8 @@ impl Post {
         }
     }
 
-    fn patience(&self) -> Duration {
-        OUTAGE.min(self.destination.max_backlog_age.0)
+    fn outage_threshold(&self) -> Duration {
+        OUTAGE_THRESHOLD.min(self.destination.max_backlog_age.0)
     }
 }
 
@@ -130,11 +132,11 @@ pub(crate) struct Greeting {
 }
 
 /// Fails where no session could be had.
-pub(crate) async fn greet(destination: &Destination) -> Result<Greeting, String> {
-    let Some(mut outside) = Outside::new(destination) else {
-        return store::Target::new(destination.clone()).greet().await;
+pub(crate) async fn check_connection(destination: &Destination) -> Result<Greeting, String> {
+    let Some(mut outside) = ExternalTarget::new(destination) else {
+        return store::Target::new(destination.clone()).check_connection().await;
     };
-    let credential = match outside.greet().await {
+    let credential = match outside.check_connection().await {
         Ok(()) => destination.token().ok().flatten().map(|_| Ok("accepted".into())),
         Err(failure) if failure.cause.starts_with("HTTP ") => Some(Err(failure.cause)),
         Err(failure) => return Err(failure.cause),
@@ -142,6 +144,6 @@ pub(crate) async fn greet(destination: &Destination) -> Result<Greeting, String>
     Ok(Greeting {
         credential,
         skew_seconds: None,
-        warnings: destination.reach().expiring().collect(),
+        warnings: destination.http_target().expiring().collect(),
     })
 }

@@ -1,8 +1,8 @@
 //! A labtap store: its routes for events, payloads and heartbeats.
 
 use jiff::Timestamp;
-use labtap_common::delivery::{Destination, Failure};
-use labtap_common::net::http::Unusable;
+use labtap_common::delivery::{DeliveryFailure, Destination};
+use labtap_common::net::http::UnusableSetting;
 use labtap_common::net::{certificates, http};
 use labtap_protocols::audit::{Hash, Head};
 use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, DATE, HeaderMap};
@@ -79,11 +79,11 @@ impl Target {
         .ok()
     }
 
-    pub(super) async fn greet(&mut self) -> Result<Greeting, String> {
-        let (reach, (client, headers)) =
-            (self.destination.reach(), self.client().map_err(|(_, problem)| problem)?);
-        let sent = client.get(reach.route("agent")).headers(headers).send().await;
-        let response = sent.map_err(|error| reach.unreached(&error))?;
+    pub(super) async fn check_connection(&mut self) -> Result<Greeting, String> {
+        let (target, (client, headers)) =
+            (self.destination.http_target(), self.client().map_err(|(_, problem)| problem)?);
+        let sent = client.get(target.route("agent")).headers(headers).send().await;
+        let response = sent.map_err(|error| target.explain_error(&error))?;
         self.note_certificate(&response);
         let date = response.headers().get(DATE).and_then(|date| http::date(date.to_str().ok()?));
         let skew_seconds = date.map(|date| Timestamp::now().duration_since(date).as_secs());
@@ -98,7 +98,7 @@ impl Target {
     /// The certificates on either side that are about to expire.
     pub(super) fn warnings(&self) -> Vec<String> {
         let theirs = certificates::warning("the store's certificate", &self.certificate);
-        self.destination.reach().expiring().chain(theirs).collect()
+        self.destination.http_target().expiring().chain(theirs).collect()
     }
 
     /// `read` gives nothing for a reply that is a refusal.
@@ -108,16 +108,16 @@ impl Target {
         fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
         read: impl FnOnce(StatusCode, &[u8]) -> Option<T>,
     ) -> Result<T, Reply> {
-        let reach = self.destination.reach();
+        let target = self.destination.http_target();
         let (client, headers) = self.client().map_err(|unusable| Reply::Failed(unusable.into()))?;
         let unreached = |error: reqwest::Error| {
-            let failure = Failure::new(reach.unreached(&error));
+            let failure = DeliveryFailure::new(target.explain_error(&error));
             match error.is_timeout() && !error.is_connect() {
                 true => Reply::TimedOut(failure),
                 false => Reply::Failed(failure),
             }
         };
-        let request = client.post(reach.route(route)).headers(headers.clone());
+        let request = client.post(target.route(route)).headers(headers.clone());
         let response = fill(request).send().await.map_err(unreached)?;
         self.note_certificate(&response);
         let (status, refusal) = (response.status(), Reply::Failed(refusal(&response)));
@@ -132,8 +132,8 @@ impl Target {
         Ok(answer)
     }
 
-    fn client(&mut self) -> Result<(Client, HeaderMap), Unusable> {
-        let fresh = || Ok((self.destination.reach().client()?, self.destination.headers()?));
+    fn client(&mut self) -> Result<(Client, HeaderMap), UnusableSetting> {
+        let fresh = || Ok((self.destination.http_target().client()?, self.destination.headers()?));
         self.client.take().map_or_else(fresh, Ok)
     }
 
@@ -144,7 +144,7 @@ impl Target {
 }
 
 /// What a reply's status and headers say. Its body is never quoted, since anyone may have written it.
-fn refusal(response: &Response) -> Failure {
+fn refusal(response: &Response) -> DeliveryFailure {
     let status = response.status();
     let meaning = match status {
         StatusCode::UNAUTHORIZED => "the token is unknown or revoked; put a new one in token_file",
@@ -164,5 +164,5 @@ fn refusal(response: &Response) -> Failure {
         _ => "the events are kept, and will be sent again",
     };
     let retry_after = http::retry_after(response);
-    Failure { retry_after, ..Failure::new(format!("HTTP {status}: {meaning}")) }
+    DeliveryFailure { retry_after, ..DeliveryFailure::new(format!("HTTP {status}: {meaning}")) }
 }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use labtap_common::delivery::{Failure, LINGER, Route};
+use labtap_common::delivery::{Deliverer, DeliveryFailure, LINGER};
 use labtap_common::net::http;
 use labtap_protocols::audit::{Draft, Head, Host};
 use labtap_protocols::instrument::session::CommitOutcome;
@@ -33,7 +33,7 @@ pub(super) struct ToStore {
 type Ready = (Batch, Option<Vec<u8>>);
 
 fn pack(batch: Batch) -> Ready {
-    let packed = http::packed(&batch.body);
+    let packed = http::gzip_if_large(&batch.body);
     (batch, packed)
 }
 
@@ -103,8 +103,8 @@ impl ToStore {
     }
 }
 
-impl Route for ToStore {
-    async fn attempt(&mut self) -> Result<Option<Duration>, Failure> {
+impl Deliverer for ToStore {
+    async fn send_next(&mut self) -> Result<Option<Duration>, DeliveryFailure> {
         self.post.progress.mark_unchanged();
         if self.beat_at <= Instant::now() {
             self.beat().await?;
@@ -125,16 +125,16 @@ impl Route for ToStore {
         Ok(None)
     }
 
-    async fn news(&mut self) {
+    async fn wait_for_events(&mut self) {
         let _ = tokio::time::timeout_at(self.beat_at.into(), self.post.progress.changed()).await;
     }
 
-    async fn report(&mut self, failure: Option<&Failure>, event: Option<Draft>) {
+    async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
         self.post.report(failure, event);
     }
 
-    fn patience(&self) -> Duration {
-        self.post.patience()
+    fn outage_threshold(&self) -> Duration {
+        self.post.outage_threshold()
     }
 }
 
@@ -145,7 +145,7 @@ pub(super) async fn settle(
     courier: &mut Courier,
     reply: Reply,
     batch: &Batch,
-) -> Result<Step, Failure> {
+) -> Result<Step, DeliveryFailure> {
     let before = courier.cursor();
     let step = outbox.read(|reader| Ok(courier.read_reply(reply, batch, reader)))?;
     if let Some(cursor) = courier.cursor().filter(|cursor| Some(*cursor) != before) {
@@ -153,7 +153,9 @@ pub(super) async fn settle(
     }
     let Ok(Step::Fork(fork)) = step else { return step };
     if outbox.fork(fork).await == CommitOutcome::Failed {
-        return Err(Failure::new("a new stream is needed, and the outbox cannot be written"));
+        return Err(DeliveryFailure::new(
+            "a new stream is needed, and the outbox cannot be written",
+        ));
     }
     outbox.read(|reader| courier.forked(reader))?;
     Ok(Step::Again)

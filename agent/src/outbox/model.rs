@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use labtap_common::delivery::Failure;
+use labtap_common::delivery::DeliveryFailure;
 use labtap_common::settings::Period;
 use labtap_protocols::audit::{Draft, EventCode, Host};
 use labtap_store::{Delivered, IfAbsent, Location, Store};
@@ -144,7 +144,7 @@ impl World {
     fn deliver(&mut self, fate: Action) -> bool {
         let (ledger, courier) = self.agent();
         let Some(batch) = courier.batch(&ledger.reader).unwrap() else { return false };
-        let lost = || Reply::TimedOut(Failure::new("lost"));
+        let lost = || Reply::TimedOut(DeliveryFailure::new("lost"));
         let reply = match fate {
             Action::LoseRequest => lost(),
             Action::TooLarge => Reply::TooLarge,

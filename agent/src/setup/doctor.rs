@@ -200,7 +200,7 @@ async fn reach(chart: &mut Chart<impl FnMut(&Check)>, destination: &Destination)
     if destination.offline {
         return None;
     }
-    let reach = destination.reach();
+    let reach = destination.http_target();
     let next = reach.proxy.as_ref().unwrap_or(&reach.url);
     step("name lookup", look_up(next).await, "check the name and this machine's DNS settings")?;
     let (what, help) = match reach.proxy {
@@ -211,7 +211,7 @@ async fn reach(chart: &mut Chart<impl FnMut(&Check)>, destination: &Destination)
         ),
     };
     step(what, connect(next).await, help)?;
-    let greeting = destinations::greet(destination).await;
+    let greeting = destinations::check_connection(destination).await;
     let is_tls = reach.url.is_encrypted();
     let secured = greeting.as_ref().map(|_| if is_tls { "trusted" } else { "not used" }.into());
     step(

@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::time::Duration;
 
-use labtap_common::delivery::Kind;
+use labtap_common::delivery::DestinationKind;
 use labtap_common::net::http;
-use labtap_common::net::http::Reach;
+use labtap_common::net::http::HttpTarget;
 use labtap_common::settings::WebAddress;
 use labtap_protocols::audit::Hash;
 use labtap_protocols::delivery::enrolment::{EnrolmentCode, EnrolmentRequest, EnrolmentResponse};
@@ -37,7 +37,7 @@ pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error>
         .settings
         .destinations
         .iter()
-        .position(|known| known.url == url && known.kind == Kind::Store);
+        .position(|known| known.url == url && known.kind == DestinationKind::Store);
     let previous = known.map(|index| &before.settings.destinations[index]);
     let is_free = |id: &String| before.settings.destinations.iter().all(|to| *to.id != **id);
     let mut ids = ["central".into()].into_iter().chain((2..).map(|n| format!("central-{n}")));
@@ -66,9 +66,9 @@ pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error>
     if before.settings.pseudonym_key_file.is_none() {
         draft.document["pseudonym_key_file"] = text(&key_file);
     }
-    let reach = Reach {
+    let target = HttpTarget {
         timeout: Duration::from_secs(30),
-        ..draft.load()?.settings.destinations[index].reach()
+        ..draft.load()?.settings.destinations[index].http_target()
     };
     data_dir.create()?;
     draft.make_folder()?;
@@ -78,7 +78,7 @@ pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error>
     }
 
     if let Some(fingerprint) = code.fingerprint {
-        write_private(&ca_file, authority(&reach, fingerprint).await?.as_bytes())?;
+        write_private(&ca_file, authority(&target, fingerprint).await?.as_bytes())?;
     }
     let application = EnrolmentRequest {
         secret: hex::encode(code.secret),
@@ -86,7 +86,7 @@ pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error>
         workstation: before.host().workstation_id,
         previous_token: previous.and_then(|to| to.token().ok().flatten()),
     };
-    let admission = apply(&reach, &application).await?;
+    let admission = apply(&target, &application).await?;
     write_private(&token_file, admission.token.as_bytes())?;
     write_private(&key_file, admission.pseudonym_key.as_bytes())?;
     Ok((admission.name, draft.save()?))
@@ -114,10 +114,10 @@ fn starting_point(enrolment: &Enrolment<'_>) -> Result<Draft, Error> {
 }
 
 /// Asks whoever answers for the authority, and believes only the fingerprint.
-async fn authority(reach: &Reach, fingerprint: Hash) -> Result<String, Error> {
-    let client = reach.unverified_client().map_err(|(_, problem)| Error::Refused(problem))?;
+async fn authority(target: &HttpTarget, fingerprint: Hash) -> Result<String, Error> {
+    let client = target.unverified_client().map_err(|(_, problem)| Error::Refused(problem))?;
     let (_, body) =
-        exchange(reach, client.get(reach.route(&format!("authority/{fingerprint}")))).await?;
+        exchange(target, client.get(target.route(&format!("authority/{fingerprint}")))).await?;
     match pem::parse(&body) {
         // Written anew, so that nothing else in the reply comes to be trusted.
         Ok(pem) if Hash::of(pem.contents()) == fingerprint => {
@@ -125,27 +125,33 @@ async fn authority(reach: &Reach, fingerprint: Hash) -> Result<String, Error> {
         }
         _ => Err(Error::Refused(format!(
             "{} does not have the authority that the code's fingerprint names, so the code was not sent\n  help: check that the address leads to the store that made the code",
-            reach.url
+            target.url
         ))),
     }
 }
 
-async fn apply(reach: &Reach, application: &EnrolmentRequest) -> Result<EnrolmentResponse, Error> {
-    let client = reach.client().map_err(|(_, problem)| Error::Refused(problem))?;
-    let request = client.post(reach.route("enroll")).header(CONTENT_TYPE, "application/json");
+async fn apply(
+    target: &HttpTarget,
+    application: &EnrolmentRequest,
+) -> Result<EnrolmentResponse, Error> {
+    let client = target.client().map_err(|(_, problem)| Error::Refused(problem))?;
+    let request = client.post(target.route("enroll")).header(CONTENT_TYPE, "application/json");
     let (status, body) =
-        exchange(reach, request.body(serde_json::json!(application).to_string())).await?;
+        exchange(target, request.body(serde_json::json!(application).to_string())).await?;
     let admission = serde_json::from_slice(&body).ok().filter(|_| status == StatusCode::OK);
     admission.ok_or_else(|| match status {
         StatusCode::UNAUTHORIZED => refused(
             "the store refuses this code: it has expired, is used up, or is another store's\n  help: make a new one with `labtap store invite`",
         ),
-        _ => refused(format!("{} answered HTTP {status}, with no credential", reach.url)),
+        _ => refused(format!("{} answered HTTP {status}, with no credential", target.url)),
     })
 }
 
-async fn exchange(reach: &Reach, request: RequestBuilder) -> Result<(StatusCode, Vec<u8>), Error> {
-    let unreached = |error| Error::Refused(reach.unreached(&error));
+async fn exchange(
+    target: &HttpTarget,
+    request: RequestBuilder,
+) -> Result<(StatusCode, Vec<u8>), Error> {
+    let unreached = |error| Error::Refused(target.explain_error(&error));
     let response = request.send().await.map_err(unreached)?;
     Ok((response.status(), http::body(response, MAX_REPLY_BYTES).await.map_err(unreached)?))
 }

@@ -5,14 +5,14 @@ use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use serde::{Deserialize, Deserializer, de};
 
 use crate::files::text_file;
-use crate::net::http::{Reach, Unusable, unusable};
-use crate::settings::{Fault, FilePath, Name, Parsed, Period, WebAddress};
+use crate::net::http::{HttpTarget, UnusableSetting, unusable};
+use crate::settings::{FilePath, Name, Parsed, Period, SettingError, WebAddress};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Destination {
     pub id: Name<64>,
-    pub kind: Kind,
+    pub kind: DestinationKind,
     #[serde(deserialize_with = "address")]
     pub url: WebAddress,
     token_file: Option<FilePath>,
@@ -38,28 +38,35 @@ pub struct Destination {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Kind {
+pub enum DestinationKind {
     Store,
     Otlp,
     Syslog,
 }
 
 impl Destination {
-    pub fn reach(&self) -> Reach {
+    pub fn http_target(&self) -> HttpTarget {
         let [ca_file, client_cert_file, client_key_file] =
             [&self.ca_file, &self.client_cert_file, &self.client_key_file]
                 .map(|path| path.as_deref().map(Into::into));
         let (url, proxy) = (self.url.clone(), self.proxy.clone().map(|proxy| proxy.0));
-        Reach { url, timeout: self.timeout.0, proxy, ca_file, client_cert_file, client_key_file }
+        HttpTarget {
+            url,
+            timeout: self.timeout.0,
+            proxy,
+            ca_file,
+            client_cert_file,
+            client_key_file,
+        }
     }
 
-    pub fn token(&self) -> Result<Option<String>, Unusable> {
+    pub fn token(&self) -> Result<Option<String>, UnusableSetting> {
         let read = |path| text_file::read_secret(path).map_err(unusable("token_file", path));
         self.token_file.as_deref().map(read).transpose()
     }
 
     /// The credentials that go with each request.
-    pub fn headers(&self) -> Result<HeaderMap, Unusable> {
+    pub fn headers(&self) -> Result<HeaderMap, UnusableSetting> {
         let mut headers = HeaderMap::new();
         if let Some(path) = self.headers_file.as_deref() {
             let text = text_file::read(path).map_err(unusable("headers_file", path))?;
@@ -79,8 +86,8 @@ impl Destination {
     }
 
     /// Whether the files that it names can be used.
-    pub fn check_files(&self) -> Result<(), Unusable> {
-        self.headers().and_then(|_| self.reach().client()).map(drop)
+    pub fn check_files(&self) -> Result<(), UnusableSetting> {
+        self.headers().and_then(|_| self.http_target().client()).map(drop)
     }
 
     pub(super) fn syslog_format(&self) -> (SyslogFormat, usize) {
@@ -89,13 +96,13 @@ impl Destination {
         (self.format.unwrap_or(usual), self.max_message_bytes.unwrap_or(8096))
     }
 
-    pub fn validate(&self) -> Result<(), Fault> {
-        let (url, is_syslog) = (&self.url, self.kind == Kind::Syslog);
+    pub fn validate(&self) -> Result<(), SettingError> {
+        let (url, is_syslog) = (&self.url, self.kind == DestinationKind::Syslog);
         let [plain, secure] = if is_syslog { ["tcp", "tls"] } else { ["http", "https"] };
         if ![plain, secure].contains(&url.0.scheme()) {
             let problem =
                 format!("it must be an address that starts with {secure}:// or {plain}://");
-            return Err(Fault::new("url", problem));
+            return Err(SettingError::new("url", problem));
         }
         let stays_here =
             url.is_loopback() && self.proxy.as_ref().is_none_or(|proxy| proxy.0.is_loopback());
@@ -103,23 +110,23 @@ impl Destination {
             let key = if is_syslog { "allow_plain" } else { "allow_http" };
             let problem =
                 format!("plain {plain}:// would send any token and the events unencrypted");
-            return Err(Fault::new("url", problem).help(format!(
+            return Err(SettingError::new("url", problem).help(format!(
                 "use {secure}://, or accept that by adding {key} = true to this destination"
             )));
         }
         if !url.0.username().is_empty() || url.0.password().is_some() {
-            return Err(Fault::new("url", "it must not hold a login")
+            return Err(SettingError::new("url", "it must not hold a login")
                 .help("put the credential in token_file"));
         }
         if self.client_key_file.is_some() && self.client_cert_file.is_none() {
-            return Err(Fault::new("client_key_file", "a key needs its certificate")
+            return Err(SettingError::new("client_key_file", "a key needs its certificate")
                 .help("add client_cert_file"));
         }
-        if self.kind == Kind::Store && self.token_file.is_none() {
-            return Err(Fault::new("token_file", "this key is missing"));
+        if self.kind == DestinationKind::Store && self.token_file.is_none() {
+            return Err(SettingError::new("token_file", "this key is missing"));
         }
         if self.max_message_bytes.is_some_and(|bytes| bytes < 4096) {
-            return Err(Fault::new("max_message_bytes", "an audit message needs more room")
+            return Err(SettingError::new("max_message_bytes", "an audit message needs more room")
                 .help("set it to the receiver's limit, and at least 4096"));
         }
         let misplaced = [
@@ -128,10 +135,11 @@ impl Destination {
             ("proxy", self.proxy.is_some() && is_syslog),
             ("format", self.format.is_some() && !is_syslog),
             ("max_message_bytes", self.max_message_bytes.is_some() && !is_syslog),
-            ("offline", self.offline && self.kind != Kind::Store),
+            ("offline", self.offline && self.kind != DestinationKind::Store),
         ];
         misplaced.into_iter().find(|(_, is_misplaced)| *is_misplaced).map_or(Ok(()), |(key, _)| {
-            Err(Fault::new(key, "this kind of destination has no such key").help("remove it"))
+            Err(SettingError::new(key, "this kind of destination has no such key")
+                .help("remove it"))
         })
     }
 }

@@ -8,14 +8,14 @@ mod syslog;
 
 use std::time::{Duration, Instant};
 
-pub use destination::{Destination, Kind};
+pub use destination::{Destination, DestinationKind};
 use labtap_protocols::audit::{Draft, EventCode, Head};
 use labtap_protocols::formats::StoredEvent;
-pub use portion::Portion;
+pub use portion::BatchSizer;
 use tokio_util::sync::CancellationToken;
 
 use crate::net::Backoff;
-use crate::net::http::Unusable;
+use crate::net::http::UnusableSetting;
 
 const MAX_RETRY_WAIT: Duration = Duration::from_secs(15);
 
@@ -27,43 +27,45 @@ const MAX_ASKED_WAIT: Duration = Duration::from_mins(15);
 pub const LINGER: Duration = Duration::from_millis(50);
 
 /// An outage becomes an event once it has lasted this long.
-pub const OUTAGE: Duration = Duration::from_mins(1);
+pub const OUTAGE_THRESHOLD: Duration = Duration::from_mins(1);
 
 /// One way out, with its cursor.
-pub trait Route: Send {
+pub trait Deliverer: Send {
     /// Sends one batch, if there is one, and says how long to pause before the next.
-    fn attempt(&mut self) -> impl Future<Output = Result<Option<Duration>, Failure>> + Send;
+    fn send_next(
+        &mut self,
+    ) -> impl Future<Output = Result<Option<Duration>, DeliveryFailure>> + Send;
 
     /// Ends when there may be more to send.
-    fn news(&mut self) -> impl Future<Output = ()> + Send;
+    fn wait_for_events(&mut self) -> impl Future<Output = ()> + Send;
 
     /// Ends if an operator has done something about a failure, so that the retry need not wait.
-    fn remedy(&mut self) -> impl Future<Output = ()> + Send {
+    fn wait_for_operator(&mut self) -> impl Future<Output = ()> + Send {
         std::future::pending()
     }
 
     /// Takes how an attempt ended, and any event that this calls for.
     fn report(
         &mut self,
-        failure: Option<&Failure>,
+        failure: Option<&DeliveryFailure>,
         event: Option<Draft>,
     ) -> impl Future<Output = ()> + Send;
 
     /// How long an outage lasts before it becomes an event.
-    fn patience(&self) -> Duration {
-        OUTAGE
+    fn outage_threshold(&self) -> Duration {
+        OUTAGE_THRESHOLD
     }
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Failure {
+pub struct DeliveryFailure {
     pub cause: String,
-    pub blame: Blame,
+    pub kind: FailureKind,
     pub retry_after: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Blame {
+pub enum FailureKind {
     /// The target, the way there or our own side: any batch would have failed.
     Route,
     Size,
@@ -73,48 +75,58 @@ pub enum Blame {
     Event(Head),
 }
 
-impl Failure {
+impl DeliveryFailure {
     pub fn new(cause: impl Into<String>) -> Self {
-        Self { cause: cause.into(), blame: Blame::Route, retry_after: None }
+        Self { cause: cause.into(), kind: FailureKind::Route, retry_after: None }
     }
 
-    pub fn blaming(self, blame: Blame) -> Self {
-        Self { blame, ..self }
+    pub fn with_kind(self, kind: FailureKind) -> Self {
+        Self { kind, ..self }
     }
 
-    pub fn held(&self) -> Option<Head> {
-        if let Blame::Event(head) = self.blame { Some(head) } else { None }
+    pub fn held_event(&self) -> Option<Head> {
+        if let FailureKind::Event(head) = self.kind { Some(head) } else { None }
     }
 }
 
-impl From<Unusable> for Failure {
-    fn from((key, problem): Unusable) -> Self {
+impl From<UnusableSetting> for DeliveryFailure {
+    fn from((key, problem): UnusableSetting) -> Self {
         Self::new(format!("{key}: {problem}"))
     }
 }
 
 /// Delivers until `stop`, or after `finish` until it has caught up or fails.
-pub async fn run(mut route: impl Route, finish: CancellationToken, stop: CancellationToken) {
+pub async fn run(
+    mut deliverer: impl Deliverer,
+    finish: CancellationToken,
+    stop: CancellationToken,
+) {
     let (mut backoff, mut outage) = (Backoff::up_to(MAX_RETRY_WAIT), None::<Outage>);
     let deliver = async {
         loop {
             let is_finishing = finish.is_cancelled();
-            match route.attempt().await {
+            match deliverer.send_next().await {
                 Ok(None) | Err(_) if is_finishing => return,
-                Ok(None) if outage.is_none() => _ = finish.run_until_cancelled(route.news()).await,
+                Ok(None) if outage.is_none() => {
+                    _ = finish.run_until_cancelled(deliverer.wait_for_events()).await
+                }
                 Ok(pause) => {
                     backoff.reset();
-                    route.report(None, outage.take().and_then(Outage::end)).await;
+                    deliverer.report(None, outage.take().and_then(Outage::end)).await;
                     if let Some(pause) = pause.filter(|pause| !pause.is_zero()) {
                         finish.run_until_cancelled(tokio::time::sleep(pause)).await;
                     }
                 }
                 Err(failure) => {
-                    let event =
-                        outage.get_or_insert_with(Outage::new).add(&failure, route.patience());
-                    route.report(Some(&failure), event).await;
+                    let event = outage
+                        .get_or_insert_with(Outage::new)
+                        .add(&failure, deliverer.outage_threshold());
+                    deliverer.report(Some(&failure), event).await;
                     let asked = failure.retry_after.unwrap_or_default().min(MAX_ASKED_WAIT);
-                    let pause = tokio::time::timeout(backoff.wait().max(asked), route.remedy());
+                    let pause = tokio::time::timeout(
+                        backoff.wait().max(asked),
+                        deliverer.wait_for_operator(),
+                    );
                     if finish.run_until_cancelled(pause).await.is_none() {
                         return;
                     }
@@ -137,15 +149,16 @@ impl Outage {
         Self { started: Instant::now(), attempts: 0, is_recorded: false, held: None }
     }
 
-    fn add(&mut self, failure: &Failure, patience: Duration) -> Option<Draft> {
+    fn add(&mut self, failure: &DeliveryFailure, outage_threshold: Duration) -> Option<Draft> {
         self.attempts += 1;
-        let draft = match failure.held().filter(|held| self.held.replace(*held) != Some(*held)) {
-            Some(held) => naming(Draft::new(EventCode::AUDIT_DELIVERY_HELD), held),
-            None if !self.is_recorded && self.started.elapsed() >= patience => {
-                Draft::new(EventCode::AUDIT_DELIVERY_FAILED)
-            }
-            None => return None,
-        };
+        let draft =
+            match failure.held_event().filter(|held| self.held.replace(*held) != Some(*held)) {
+                Some(held) => naming(Draft::new(EventCode::AUDIT_DELIVERY_HELD), held),
+                None if !self.is_recorded && self.started.elapsed() >= outage_threshold => {
+                    Draft::new(EventCode::AUDIT_DELIVERY_FAILED)
+                }
+                None => return None,
+            };
         self.is_recorded = true;
         Some(draft.because(&failure.cause))
     }
@@ -171,45 +184,49 @@ fn naming(draft: Draft, event: Head) -> Draft {
 }
 
 /// A destination that is not a labtap store.
-pub struct Outside(Sink);
+pub struct ExternalTarget(ExternalClient);
 
-enum Sink {
-    Otlp(Box<otlp::Collector>),
-    Syslog(Box<syslog::Receiver>),
+enum ExternalClient {
+    Otlp(Box<otlp::OtlpClient>),
+    Syslog(Box<syslog::SyslogClient>),
 }
 
-impl Outside {
+impl ExternalTarget {
     pub fn new(destination: &Destination) -> Option<Self> {
         let destination = destination.clone();
         Some(Self(match destination.kind {
-            Kind::Store => return None,
-            Kind::Otlp => Sink::Otlp(otlp::Collector::new(destination).into()),
-            Kind::Syslog => Sink::Syslog(syslog::Receiver::new(destination).into()),
+            DestinationKind::Store => return None,
+            DestinationKind::Otlp => {
+                ExternalClient::Otlp(otlp::OtlpClient::new(destination).into())
+            }
+            DestinationKind::Syslog => {
+                ExternalClient::Syslog(syslog::SyslogClient::new(destination).into())
+            }
         }))
     }
 
-    pub async fn send(&mut self, events: &[StoredEvent]) -> Result<(), Failure> {
+    pub async fn send(&mut self, events: &[StoredEvent]) -> Result<(), DeliveryFailure> {
         match &mut self.0 {
-            Sink::Otlp(collector) => collector.send(events).await,
-            Sink::Syslog(receiver) => receiver.send(events).await,
+            ExternalClient::Otlp(collector) => collector.send(events).await,
+            ExternalClient::Syslog(receiver) => receiver.send(events).await,
         }
     }
 
     /// Whether it has something to send again, even with no new events.
-    pub fn is_owing(&self) -> bool {
-        matches!(&self.0, Sink::Syslog(receiver) if receiver.is_owing())
+    pub fn has_resend(&self) -> bool {
+        matches!(&self.0, ExternalClient::Syslog(receiver) if receiver.has_resend())
     }
 
     /// Ends when an idle connection breaks.
     pub async fn broken(&mut self) {
         match &mut self.0 {
-            Sink::Otlp(_) => std::future::pending().await,
-            Sink::Syslog(receiver) => drop(receiver.broken().await),
+            ExternalClient::Otlp(_) => std::future::pending().await,
+            ExternalClient::Syslog(receiver) => drop(receiver.broken().await),
         }
     }
 
     /// Reaches the target, and delivers nothing.
-    pub async fn greet(&mut self) -> Result<(), Failure> {
+    pub async fn check_connection(&mut self) -> Result<(), DeliveryFailure> {
         self.send(&[]).await
     }
 }

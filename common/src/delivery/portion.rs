@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use labtap_protocols::formats::StoredEvent;
 
-use super::{Blame, Failure};
+use super::{DeliveryFailure, FailureKind};
 
 const MAX_EVENTS: usize = 250;
 
@@ -14,20 +14,20 @@ const REGROW_AFTER: u32 = 16;
 /// A held event is offered again this seldom, in case the target has been mended.
 const HELD_RETRY: Duration = Duration::from_secs(15);
 
-pub struct Portion {
+pub struct BatchSizer {
     most: usize,
     /// How many events are yet to go one at a time, to find the one that is refused.
     singly: usize,
     successes: u32,
 }
 
-impl Default for Portion {
+impl Default for BatchSizer {
     fn default() -> Self {
         Self { most: MAX_EVENTS, singly: 0, successes: 0 }
     }
 }
 
-impl Portion {
+impl BatchSizer {
     pub fn events(&self) -> usize {
         if self.singly > 0 { 1 } else { self.most }
     }
@@ -36,8 +36,8 @@ impl Portion {
     pub fn settle(
         &mut self,
         events: &[StoredEvent],
-        sent: Result<(), Failure>,
-    ) -> Result<bool, Failure> {
+        sent: Result<(), DeliveryFailure>,
+    ) -> Result<bool, DeliveryFailure> {
         let Err(failure) = sent else {
             (self.singly, self.successes) = (self.singly.saturating_sub(1), self.successes + 1);
             if self.successes >= REGROW_AFTER {
@@ -45,19 +45,19 @@ impl Portion {
             }
             return Ok(true);
         };
-        match (failure.blame, events) {
-            (Blame::Route | Blame::Event(_), _) | (_, []) => return Err(failure),
+        match (failure.kind, events) {
+            (FailureKind::Route | FailureKind::Event(_), _) | (_, []) => return Err(failure),
             (_, [event]) => {
                 self.singly = self.singly.max(1);
                 let (stream, seq) = (event.head.stream, event.head.seq);
-                return Err(Failure {
+                return Err(DeliveryFailure {
                     cause: format!("event seq {seq} of stream {stream} is held: {}", failure.cause),
-                    blame: Blame::Event(event.head),
+                    kind: FailureKind::Event(event.head),
                     retry_after: Some(HELD_RETRY),
                 });
             }
-            (Blame::Size, _) => (self.most, self.successes) = (events.len().div_ceil(2), 0),
-            (Blame::Content, _) => self.singly = events.len(),
+            (FailureKind::Size, _) => (self.most, self.successes) = (events.len().div_ceil(2), 0),
+            (FailureKind::Content, _) => self.singly = events.len(),
         }
         Ok(false)
     }

@@ -14,8 +14,8 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use super::{Destination, Failure};
-use crate::net::http::Reach;
+use super::{DeliveryFailure, Destination};
+use crate::net::http::HttpTarget;
 
 const WINDOW_BYTES: usize = 4 << 20;
 
@@ -28,37 +28,37 @@ const UNNOTICED: Duration = Duration::from_mins(20);
 /// A receiver that refuses our certificate says so only after the handshake.
 const PROBATION: Duration = Duration::from_millis(200);
 
-trait Wire: AsyncRead + AsyncWrite + Unpin + Send {}
+trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
 
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Wire for T {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Socket for T {}
 
-pub(super) struct Receiver {
+pub(super) struct SyslogClient {
     destination: Destination,
-    wire: Option<Box<dyn Wire>>,
+    wire: Option<Box<dyn Socket>>,
     /// The latest events' frames, and when each was written.
     window: VecDeque<(Instant, Vec<u8>)>,
     window_bytes: usize,
 }
 
-impl Receiver {
+impl SyslogClient {
     pub(super) fn new(destination: Destination) -> Self {
         Self { destination, wire: None, window: VecDeque::new(), window_bytes: 0 }
     }
 
-    pub(super) fn is_owing(&self) -> bool {
+    pub(super) fn has_resend(&self) -> bool {
         self.wire.is_none() && !self.window.is_empty()
     }
 
-    pub(super) async fn send(&mut self, events: &[StoredEvent]) -> Result<(), Failure> {
-        let reach = self.destination.reach();
+    pub(super) async fn send(&mut self, events: &[StoredEvent]) -> Result<(), DeliveryFailure> {
+        let target = self.destination.http_target();
         let _ = timeout(Duration::ZERO, self.broken()).await;
         if self.wire.is_none() {
-            self.reconnect(&reach).await?;
+            self.reconnect(&target).await?;
         }
         let (format, most) = self.destination.syslog_format();
         let frames: Vec<_> =
             events.iter().map(|event| syslog::frames(event, format, most)).collect();
-        self.write(&reach, &frames.concat()).await?;
+        self.write(&target, &frames.concat()).await?;
         for frame in frames {
             self.window_bytes += frame.len();
             self.window.push_back((Instant::now(), frame));
@@ -84,32 +84,33 @@ impl Receiver {
         ending.map_or("it closed the connection".into(), |error| error.to_string())
     }
 
-    async fn reconnect(&mut self, reach: &Reach) -> Result<(), Failure> {
-        let tls = reach.url.is_encrypted().then(|| reach.tls()).transpose()?;
+    async fn reconnect(&mut self, target: &HttpTarget) -> Result<(), DeliveryFailure> {
+        let tls = target.url.is_encrypted().then(|| target.tls()).transpose()?;
         let connect = async {
-            let socket = TcpStream::connect(reach.url.host_and_port()).await?;
-            let Some(tls) = tls else { return Ok(Box::new(socket) as Box<dyn Wire>) };
+            let socket = TcpStream::connect(target.url.host_and_port()).await?;
+            let Some(tls) = tls else { return Ok(Box::new(socket) as Box<dyn Socket>) };
             let name =
-                ServerName::try_from(reach.url.host().to_owned()).map_err(io::Error::other)?;
+                ServerName::try_from(target.url.host().to_owned()).map_err(io::Error::other)?;
             Ok(Box::new(TlsConnector::from(Arc::new(tls)).connect(name, socket).await?) as _)
         };
-        self.wire = Some(in_time(reach, connect).await?);
+        self.wire = Some(in_time(target, connect).await?);
         let mut again = Vec::with_capacity(self.window_bytes);
         for (written, frame) in &mut self.window {
             *written = Instant::now();
             again.extend_from_slice(frame);
         }
-        self.write(reach, &again).await?;
+        self.write(target, &again).await?;
         match timeout(PROBATION, self.broken()).await {
-            Ok(cause) => Err(Failure::new(reach.explain(&cause))),
+            Ok(cause) => Err(DeliveryFailure::new(target.explain(&cause))),
             Err(_) => Ok(()),
         }
     }
 
-    async fn write(&mut self, reach: &Reach, bytes: &[u8]) -> Result<(), Failure> {
+    async fn write(&mut self, target: &HttpTarget, bytes: &[u8]) -> Result<(), DeliveryFailure> {
         // A write that fails may leave half a frame, so the connection goes with it.
-        let mut wire = self.wire.take().ok_or_else(|| Failure::new("the connection is gone"))?;
-        in_time(reach, async { wire.write_all(bytes).await.and(wire.flush().await) }).await?;
+        let mut wire =
+            self.wire.take().ok_or_else(|| DeliveryFailure::new("the connection is gone"))?;
+        in_time(target, async { wire.write_all(bytes).await.and(wire.flush().await) }).await?;
         self.wire = Some(wire);
         Ok(())
     }
@@ -124,10 +125,10 @@ impl Receiver {
 }
 
 async fn in_time<T>(
-    reach: &Reach,
+    target: &HttpTarget,
     work: impl Future<Output = io::Result<T>>,
-) -> Result<T, Failure> {
+) -> Result<T, DeliveryFailure> {
     let done =
-        timeout(reach.timeout, work).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
-    done.map_err(|error| Failure::new(reach.explain(&error.to_string())))
+        timeout(target.timeout, work).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
+    done.map_err(|error| DeliveryFailure::new(target.explain(&error.to_string())))
 }

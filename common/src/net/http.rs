@@ -16,11 +16,11 @@ use super::tls;
 use crate::settings::WebAddress;
 
 /// The setting at fault, and what is wrong with it.
-pub type Unusable = (&'static str, String);
+pub type UnusableSetting = (&'static str, String);
 
 /// How to reach a server.
 #[derive(Clone, Debug)]
-pub struct Reach {
+pub struct HttpTarget {
     pub url: WebAddress,
     pub timeout: Duration,
     pub proxy: Option<WebAddress>,
@@ -29,7 +29,7 @@ pub struct Reach {
     pub client_key_file: Option<PathBuf>,
 }
 
-impl Reach {
+impl HttpTarget {
     pub fn plain(url: WebAddress, timeout: Duration) -> Self {
         Self {
             url,
@@ -41,21 +41,21 @@ impl Reach {
         }
     }
 
-    pub fn client(&self) -> Result<Client, Unusable> {
+    pub fn client(&self) -> Result<Client, UnusableSetting> {
         self.client_with(self.tls()?)
     }
 
     /// A client that believes any server. Nothing secret may be sent with it.
-    pub fn unverified_client(&self) -> Result<Client, Unusable> {
+    pub fn unverified_client(&self) -> Result<Client, UnusableSetting> {
         self.client_with(tls::unverified(self)?)
     }
 
     /// Our side of a TLS session: whom to trust, and the certificate to show.
-    pub fn tls(&self) -> Result<ClientConfig, Unusable> {
+    pub fn tls(&self) -> Result<ClientConfig, UnusableSetting> {
         tls::verified(self)
     }
 
-    fn client_with(&self, tls: ClientConfig) -> Result<Client, Unusable> {
+    fn client_with(&self, tls: ClientConfig) -> Result<Client, UnusableSetting> {
         #[expect(clippy::disallowed_methods, reason = "this is the one place")]
         let mut builder = Client::builder()
             .redirect(redirect::Policy::none())
@@ -95,7 +95,7 @@ impl Reach {
     }
 
     /// Why no reply came.
-    pub fn unreached(&self, error: &reqwest::Error) -> String {
+    pub fn explain_error(&self, error: &reqwest::Error) -> String {
         self.explain(&if error.is_timeout() { "timed out".into() } else { cause(error) })
     }
 
@@ -139,7 +139,7 @@ pub fn date(header: &str) -> Option<Timestamp> {
 }
 
 /// A body in gzip, unless it is too small to gain by that.
-pub fn packed(body: &[u8]) -> Option<Vec<u8>> {
+pub fn gzip_if_large(body: &[u8]) -> Option<Vec<u8>> {
     if body.len() < 4 << 10 {
         return None;
     }
@@ -153,6 +153,9 @@ fn cause(error: &dyn std::error::Error) -> String {
     innermost.map_or_else(|| "the request failed".into(), ToString::to_string)
 }
 
-pub fn unusable<E: std::fmt::Display>(key: &'static str, path: &Path) -> impl Fn(E) -> Unusable {
+pub fn unusable<E: std::fmt::Display>(
+    key: &'static str,
+    path: &Path,
+) -> impl Fn(E) -> UnusableSetting {
     move |problem| (key, format!("cannot use {}: {problem}", path.display()))
 }

@@ -10,12 +10,12 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
 use super::certificates;
-use super::http::{Reach, Unusable, unusable};
+use super::http::{HttpTarget, UnusableSetting, unusable};
 use crate::files::text_file;
 
-pub(crate) fn verified(reach: &Reach) -> Result<ClientConfig, Unusable> {
-    let is_plain = reach.proxy.iter().chain([&reach.url]).all(|url| !url.is_encrypted());
-    let verifier: Arc<dyn ServerCertVerifier> = match &reach.ca_file {
+pub(crate) fn verified(target: &HttpTarget) -> Result<ClientConfig, UnusableSetting> {
+    let is_plain = target.proxy.iter().chain([&target.url]).all(|url| !url.is_encrypted());
+    let verifier: Arc<dyn ServerCertVerifier> = match &target.ca_file {
         Some(path) => {
             let mut roots = RootCertStore::empty();
             roots.add_parsable_certificates(
@@ -31,22 +31,25 @@ pub(crate) fn verified(reach: &Reach) -> Result<ClientConfig, Unusable> {
             ("ca_file", format!("it is needed, since the system's authorities are not: {error}"))
         })?),
     };
-    config(reach, verifier)
+    config(target, verifier)
 }
 
-pub(crate) fn unverified(reach: &Reach) -> Result<ClientConfig, Unusable> {
-    config(reach, Arc::new(Blanket::AcceptAll))
+pub(crate) fn unverified(target: &HttpTarget) -> Result<ClientConfig, UnusableSetting> {
+    config(target, Arc::new(Blanket::AcceptAll))
 }
 
-fn config(reach: &Reach, verifier: Arc<dyn ServerCertVerifier>) -> Result<ClientConfig, Unusable> {
+fn config(
+    target: &HttpTarget,
+    verifier: Arc<dyn ServerCertVerifier>,
+) -> Result<ClientConfig, UnusableSetting> {
     let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(|error| ("url", error.to_string()))?
         .dangerous()
         .with_custom_certificate_verifier(verifier);
-    let Some(path) = &reach.client_cert_file else { return Ok(builder.with_no_client_auth()) };
+    let Some(path) = &target.client_cert_file else { return Ok(builder.with_no_client_auth()) };
     let chain = certificates::read(path).map_err(unusable("client_cert_file", path))?;
-    let (name, path) = match &reach.client_key_file {
+    let (name, path) = match &target.client_key_file {
         Some(path) => ("client_key_file", path),
         None => ("client_cert_file", path),
     };

@@ -93,13 +93,13 @@ impl fmt::Display for ConfigError {
 
 /// Something wrong with a value that was read without complaint.
 #[derive(Debug)]
-pub struct Fault {
+pub struct SettingError {
     path: Vec<(&'static str, Option<usize>)>,
     problem: String,
     help: Option<String>,
 }
 
-impl Fault {
+impl SettingError {
     pub fn new(key: &'static str, problem: impl Into<String>) -> Self {
         Self { path: vec![(key, None)], problem: problem.into(), help: None }
     }
@@ -120,18 +120,18 @@ impl Fault {
 }
 
 /// A file's name and text.
-pub struct Source {
+pub struct SettingsFile {
     pub path: PathBuf,
     pub text: String,
 }
 
-impl fmt::Debug for Source {
+impl fmt::Debug for SettingsFile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.path.fmt(f)
     }
 }
 
-impl Source {
+impl SettingsFile {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
         let mut source = Self { path: path.into(), text: String::new() };
         let unreadable = |error| {
@@ -175,7 +175,7 @@ impl Source {
             .map_err(|error| self.value_error(&root, &error))
     }
 
-    pub fn locate(&self, fault: Fault) -> ConfigError {
+    pub fn locate(&self, fault: SettingError) -> ConfigError {
         let root = DeTable::parse(&self.text)
             .ok()
             .map(|root| Spanned::new(0..0, DeValue::Table(root.into_inner())));
@@ -312,12 +312,12 @@ pub fn each<'a, T>(
     list: &'static str,
     tables: &'a [T],
     id: impl Fn(&T) -> &str,
-    mut validate: impl FnMut(&'a T) -> Result<(), Fault>,
-) -> Result<(), Fault> {
+    mut validate: impl FnMut(&'a T) -> Result<(), SettingError>,
+) -> Result<(), SettingError> {
     let mut ids = HashSet::new();
     tables.iter().enumerate().try_for_each(|(index, table)| {
         let twice = || {
-            Fault::new("id", format!("the id \"{}\" is used twice", id(table)))
+            SettingError::new("id", format!("the id \"{}\" is used twice", id(table)))
                 .help("give each one an id of its own")
         };
         if ids.insert(id(table)) { validate(table) } else { Err(twice()) }

@@ -3,7 +3,7 @@
 mod diagnose;
 mod values;
 
-pub use diagnose::{ConfigError, Fault, Source, each, suggest};
+pub use diagnose::{ConfigError, SettingError, SettingsFile, each, suggest};
 pub use values::{
     FilePath, Name, OneOrMore, Parsed, Period, Size, WebAddress, check_path, folder, parse_period,
 };

@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use labtap_common::lock;
-use labtap_common::net::http::Reach;
+use labtap_common::net::http::HttpTarget;
 use labtap_common::settings::WebAddress;
 use postgres::binary_copy::BinaryCopyInWriter;
 use postgres::config::{Host, SslMode};
@@ -98,7 +98,7 @@ impl Postgres {
         let server = WebAddress::of_any_scheme("tls://database")
             .filter(|_| config.get_ssl_mode() != SslMode::Disable);
         let tls = server
-            .map(|server| Reach { ca_file, ..Reach::plain(server, patience) }.tls())
+            .map(|server| HttpTarget { ca_file, ..HttpTarget::plain(server, patience) }.tls())
             .transpose();
         let tls = tls.map_err(|(_, problem)| Error::Invalid(problem))?.map(MakeRustlsConnect::new);
         Ok(Self {

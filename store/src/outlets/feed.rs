@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use labtap_common::delivery::{Failure, LINGER, Outside, Portion, Route};
+use labtap_common::delivery::{BatchSizer, Deliverer, DeliveryFailure, ExternalTarget, LINGER};
 use labtap_common::lock;
 use labtap_protocols::audit::{Draft, Head};
 use labtap_protocols::formats::StoredEvent;
@@ -20,7 +20,7 @@ use crate::{Error, Store, moment, settings};
 pub(super) const POLL: Duration = Duration::from_millis(250);
 
 pub(super) enum Target {
-    Outside(Outside),
+    Outside(ExternalTarget),
     /// It is absent until the target has told where it stands.
     Mirror(settings::Mirror, Option<Arc<Mutex<Mirror>>>),
 }
@@ -28,7 +28,7 @@ pub(super) enum Target {
 pub(super) struct Feed {
     reporter: Reporter,
     target: Target,
-    portion: Portion,
+    sizer: BatchSizer,
 }
 
 #[derive(Default)]
@@ -46,7 +46,7 @@ impl Target {
 
 impl Feed {
     pub(super) fn new(reporter: Reporter, target: Target) -> Self {
-        Self { reporter, target, portion: Portion::default() }
+        Self { reporter, target, sizer: BatchSizer::default() }
     }
 
     /// A mirror's true cursors are in its target. The store's are a copy, taken after each failure.
@@ -66,9 +66,9 @@ impl Feed {
         Ok(())
     }
 
-    async fn send(&mut self, batch: &Arc<Batch>) -> Result<(), Failure> {
+    async fn send(&mut self, batch: &Arc<Batch>) -> Result<(), DeliveryFailure> {
         let mirror = match &mut self.target {
-            Target::Outside(outside) if batch.events.is_empty() && !outside.is_owing() => None,
+            Target::Outside(outside) if batch.events.is_empty() && !outside.has_resend() => None,
             Target::Outside(outside) => outside.send(&batch.events).await.map(|()| None)?,
             Target::Mirror(_, mirror) => mirror.take(),
         };
@@ -89,32 +89,32 @@ impl Feed {
     }
 }
 
-impl Route for Feed {
-    async fn attempt(&mut self) -> Result<Option<Duration>, Failure> {
+impl Deliverer for Feed {
+    async fn send_next(&mut self) -> Result<Option<Duration>, DeliveryFailure> {
         loop {
-            self.prepare().await.map_err(|error| Failure::new(error.to_string()))?;
-            let most = self.portion.events();
+            self.prepare().await.map_err(|error| DeliveryFailure::new(error.to_string()))?;
+            let most = self.sizer.events();
             let batch = Arc::new(self.reporter.read(move |sql, id| next(sql, id, most)).await?);
             if batch.cursors.is_empty()
-                && !matches!(&self.target, Target::Outside(outside) if outside.is_owing())
+                && !matches!(&self.target, Target::Outside(outside) if outside.has_resend())
             {
                 return Ok(None);
             }
             let sent = self.send(&batch).await;
-            if self.portion.settle(&batch.events, sent)? {
+            if self.sizer.settle(&batch.events, sent)? {
                 return Ok(Some(if batch.events.len() < most { LINGER } else { Duration::ZERO }));
             }
         }
     }
 
-    async fn news(&mut self) {
+    async fn wait_for_events(&mut self) {
         match &mut self.target {
             Target::Outside(outside) => drop(tokio::time::timeout(POLL, outside.broken()).await),
             Target::Mirror(..) => sleep(POLL).await,
         }
     }
 
-    async fn remedy(&mut self) {
+    async fn wait_for_operator(&mut self) {
         let Some(held) = self.reporter.state.held else { return std::future::pending().await };
         loop {
             sleep(POLL).await;
@@ -124,7 +124,7 @@ impl Route for Feed {
         }
     }
 
-    async fn report(&mut self, failure: Option<&Failure>, event: Option<Draft>) {
+    async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
         self.reporter.report(failure, event).await;
     }
 }

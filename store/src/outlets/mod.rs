@@ -7,7 +7,7 @@ pub(crate) mod webhook;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use labtap_common::delivery::{self, Failure, Outside};
+use labtap_common::delivery::{self, DeliveryFailure, ExternalTarget};
 use labtap_protocols::audit::{Draft, Head};
 pub use mirror::Layout;
 use serde::{Deserialize, Serialize};
@@ -103,7 +103,7 @@ pub(crate) async fn start(
         Some((
             to.id.to_string(),
             format!("{:?}", to.kind).to_lowercase(),
-            Target::Outside(Outside::new(to)?),
+            Target::Outside(ExternalTarget::new(to)?),
         ))
     });
     let mirrors = settings
@@ -146,11 +146,11 @@ fn list(sql: &mut dyn Sql, named: &[(String, String)]) -> Result<(), Error> {
 }
 
 impl Reporter {
-    async fn report(&mut self, failure: Option<&Failure>, event: Option<Draft>) {
+    async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
         let state = State {
             kind: self.state.kind.clone(),
             error: failure.map(|failure| failure.cause.clone()),
-            held: failure.and_then(Failure::held),
+            held: failure.and_then(DeliveryFailure::held_event),
             failing_since: failure
                 .map(|_| self.state.failing_since.unwrap_or_else(|| crate::moment(now()))),
         };

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use labtap_common::delivery::{Failure, Route};
+use labtap_common::delivery::{Deliverer, DeliveryFailure};
 use labtap_common::files::text_file;
 use labtap_common::net::http;
-use labtap_common::net::http::{Reach, unusable};
+use labtap_common::net::http::{HttpTarget, unusable};
 use labtap_protocols::audit::Draft;
 use serde_json::Value;
 
@@ -36,12 +36,13 @@ pub(super) fn backlog(sql: &mut dyn Sql) -> Result<(u64, Option<i64>), Error> {
 }
 
 impl Webhook {
-    async fn post(&self, mut anomaly: Value) -> Result<(), Failure> {
+    async fn post(&self, mut anomaly: Value) -> Result<(), DeliveryFailure> {
         let settings::Webhook { url, token_file, ca_file, proxy, .. } = self.settings.clone();
         let (ca_file, proxy) = (ca_file.as_deref().map(Into::into), proxy.map(|proxy| proxy.0));
-        let reach = Reach { ca_file, proxy, ..Reach::plain(url.0, Duration::from_secs(30)) };
+        let target =
+            HttpTarget { ca_file, proxy, ..HttpTarget::plain(url.0, Duration::from_secs(30)) };
         let mut request =
-            reach.client()?.post(reach.url.0.clone()).header("content-type", "application/json");
+            target.client()?.post(target.url.0.clone()).header("content-type", "application/json");
         if let Some(path) = token_file.as_deref() {
             request = request
                 .bearer_auth(text_file::read_secret(path).map_err(unusable("token_file", path))?);
@@ -54,25 +55,25 @@ impl Webhook {
             .replace('>', "›")
             .into();
         // The path of a webhook's address is often its secret.
-        let mut shown = reach.clone();
+        let mut shown = target.clone();
         shown.url.0.set_path("");
         let response = request
             .body(anomaly.to_string())
             .send()
             .await
-            .map_err(|error| Failure::new(shown.unreached(&error)))?;
+            .map_err(|error| DeliveryFailure::new(shown.explain_error(&error)))?;
         match response.status() {
             status if status.is_success() => Ok(()),
-            status => Err(Failure {
+            status => Err(DeliveryFailure {
                 retry_after: http::retry_after(&response),
-                ..Failure::new(format!("HTTP {status}"))
+                ..DeliveryFailure::new(format!("HTTP {status}"))
             }),
         }
     }
 }
 
-impl Route for Webhook {
-    async fn attempt(&mut self) -> Result<Option<Duration>, Failure> {
+impl Deliverer for Webhook {
+    async fn send_next(&mut self) -> Result<Option<Duration>, DeliveryFailure> {
         let next = self
             .reporter
             .read(|sql, _| posted(sql).and_then(|posted| anomalies::after(sql, posted)));
@@ -85,11 +86,11 @@ impl Route for Webhook {
         Ok(Some(Duration::ZERO))
     }
 
-    async fn news(&mut self) {
+    async fn wait_for_events(&mut self) {
         tokio::time::sleep(POLL).await;
     }
 
-    async fn report(&mut self, failure: Option<&Failure>, event: Option<Draft>) {
+    async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
         self.reporter.report(failure, event).await;
     }
 }

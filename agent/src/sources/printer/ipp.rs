@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use labtap_common::net::http;
-use labtap_common::net::http::Reach;
+use labtap_common::net::http::HttpTarget;
 use labtap_protocols::workstation::documents::DocumentPrivacy;
 use labtap_protocols::workstation::print::ipp::{IppCursor, IppRequest, IppResponses};
 use reqwest::Client;
@@ -21,7 +21,7 @@ pub(super) struct Server {
     key: String,
     uri: String,
     user: String,
-    reach: Reach,
+    target: HttpTarget,
     client: Option<Client>,
     privacy: DocumentPrivacy,
     seen: Option<IppCursor>,
@@ -40,9 +40,9 @@ impl Server {
             key,
             uri: address.uri.clone(),
             user: printer.user.as_deref().map_or_else(crate::identity::account, Into::into),
-            reach: Reach {
+            target: HttpTarget {
                 ca_file: printer.ca_file.as_deref().map(Into::into),
-                ..Reach::plain(address.web.clone(), Duration::from_secs(15))
+                ..HttpTarget::plain(address.web.clone(), Duration::from_secs(15))
             },
             client: None,
             privacy: printer.privacy(&surroundings.key),
@@ -54,21 +54,22 @@ impl Server {
         let client = self
             .client
             .take()
-            .map_or_else(|| self.reach.client().map_err(|(_, problem)| problem), Ok)?;
+            .map_or_else(|| self.target.client().map_err(|(_, problem)| problem), Ok)?;
         let mut answers = IppResponses::default();
         for question in [IppRequest::OpenJobs, IppRequest::EndedJobs, IppRequest::Printers] {
             let request = client
-                .post(self.reach.url.0.clone())
+                .post(self.target.url.0.clone())
                 .header(CONTENT_TYPE, "application/ipp")
                 .body(question.encode(&self.uri, &self.user)?);
-            let response = request.send().await.map_err(|error| self.reach.unreached(&error))?;
+            let response =
+                request.send().await.map_err(|error| self.target.explain_error(&error))?;
             if !response.status().is_success() {
                 return Err(format!("{} replied HTTP {}", self.uri, response.status()));
             }
             answers.add(
                 http::body(response, MAX_ANSWER_BYTES)
                     .await
-                    .map_err(|error| self.reach.unreached(&error))?,
+                    .map_err(|error| self.target.explain_error(&error))?,
             )?;
         }
         self.client = Some(client);
@@ -85,7 +86,7 @@ impl Poller for Server {
             .block_on(self.ask())
             .map_err(|problem| LinkError { problem, help: help() })?;
         let mut seen = self.seen.clone().unwrap_or_else(|| IppCursor::starting_after(&answers));
-        let news = seen.update(&answers, self.reach.url.0.path() == "/", &self.privacy);
+        let news = seen.update(&answers, self.target.url.0.path() == "/", &self.privacy);
         self.has_missed_jobs |= news.missed > 0;
         let hidden = format!(
             "the server hides who printed what from \"{}\": in cupsd.conf, add that user to JobPrivateAccess in each policy",
