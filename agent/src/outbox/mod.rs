@@ -37,7 +37,7 @@ pub(crate) use fold::Notice;
 pub(crate) use fork::{Fork, ForkCause};
 use jiff::Timestamp;
 use labtap_common::lock;
-use labtap_protocols::audit::{Draft, Head, Scope};
+use labtap_protocols::audit::{BatchPlace, Draft, Head, Scope};
 use labtap_protocols::instrument::session::{CommitOutcome, Entry};
 pub(crate) use ledger::{Clock, Ledger, Policy};
 pub(crate) use reader::{Batch, Reader, Standing};
@@ -118,11 +118,7 @@ impl Submission {
     fn traffic(&self) -> usize {
         let sizes = self.entries.iter().filter_map(|entry| match entry {
             // The events of a batch share one payload.
-            Entry::Event(draft)
-                if draft.context.get("batch_index").is_some_and(|index| index != 1) =>
-            {
-                None
-            }
+            Entry::Event(draft) if draft.batch_place == BatchPlace::Later => None,
             Entry::Event(draft) => draft.payload.as_ref().map(|payload| payload.bytes().len()),
             Entry::SaveUnfinished { text, .. } => Some(text.len()),
             Entry::DropUnfinished { .. } => None,

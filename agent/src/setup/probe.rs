@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use labtap_common::files;
-use labtap_protocols::audit::PseudonymKey;
+use labtap_protocols::audit::{BatchPlace, PayloadKind, PseudonymKey};
 use labtap_protocols::instrument::message::{Dialect, Protocol};
 use labtap_protocols::instrument::session::{CommitOutcome, Entry};
 use labtap_protocols::instrument::sniff::{Parity, TrafficKind};
@@ -174,8 +174,8 @@ impl Sink for &mut Keeper {
                 }
                 // A batch's events all carry its whole frame.
                 Entry::Event(draft)
-                    if draft.context.get("sample_ids").is_some()
-                        && draft.context.get("batch_index").is_none_or(|index| index == 1) =>
+                    if draft.payload_kind == PayloadKind::Message
+                        && draft.batch_place != BatchPlace::Later =>
                 {
                     let whole = draft.payload.as_ref().map_or(&[][..], |payload| payload.bytes());
                     text.extend(whole.get(std::mem::take(&mut self.held)..).unwrap_or_default());
@@ -185,7 +185,7 @@ impl Sink for &mut Keeper {
                     draft
                         .payload
                         .iter()
-                        .filter(|_| draft.context.get("batch_index").is_none())
+                        .filter(|_| draft.batch_place == BatchPlace::Alone)
                         .flat_map(|payload| payload.bytes()),
                 ),
                 Entry::DropUnfinished { .. } => {}

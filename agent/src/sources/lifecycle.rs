@@ -111,7 +111,7 @@ fn report_unfinished(
         let draft = match text.is_empty() {
             true => CutReason::AgentStopped.apply(
                 Draft::new(EventCode::INSTRUMENT_MESSAGE_INCOMPLETE)
-                    .with("direction", message.direction.as_str()),
+                    .with_direction(message.direction),
             ),
             false => describe(
                 &Payload::new(text),

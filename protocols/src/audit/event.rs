@@ -8,7 +8,7 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use super::context::write_json;
-use super::{Context, EventCode, Hash, Head, Severity, shorten};
+use super::{Context, Direction, EventCode, Hash, Head, Severity, shorten};
 
 /// The event format, written as `v` in every line.
 pub const EVENT_VERSION: u64 = 1;
@@ -37,6 +37,10 @@ pub struct Draft {
     pub reason: Option<String>,
     pub context: Context,
     pub payload: Option<Payload>,
+    pub payload_kind: PayloadKind,
+    /// For an instrument's message, or the verdict on one: which way the message went.
+    pub direction: Option<Direction>,
+    pub batch_place: BatchPlace,
     /// The hash of a whole message's own bytes, by which a repeat of it is known.
     pub fingerprint: Option<Hash>,
 }
@@ -55,6 +59,9 @@ impl Draft {
             reason: None,
             context: Context::default(),
             payload: None,
+            payload_kind: PayloadKind::Other,
+            direction: None,
+            batch_place: BatchPlace::Alone,
             fingerprint: None,
         }
     }
@@ -83,6 +90,37 @@ impl Draft {
         self.payload = Some(payload);
         self
     }
+
+    pub fn with_direction(mut self, direction: Direction) -> Self {
+        self.direction = Some(direction);
+        self.with("direction", direction.as_str())
+    }
+
+    /// Makes it the event of one message in a batch of `size`. `index` counts from 0.
+    pub fn in_batch(mut self, index: usize, size: usize) -> Self {
+        self.batch_place = if index == 0 { BatchPlace::First } else { BatchPlace::Later };
+        self.with("batch_index", index + 1).with("batch_size", size)
+    }
+}
+
+/// What a draft's payload is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PayloadKind {
+    /// An instrument's message, whole or in part, from which the event's facts were read.
+    Message,
+    /// Bytes from outside any frame.
+    Noise,
+    /// Anything else, or no payload.
+    Other,
+}
+
+/// Where a message stands in its HL7 batch. All the events of a batch have the same payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BatchPlace {
+    /// The event is not one of a batch.
+    Alone,
+    First,
+    Later,
 }
 
 /// What a device says of itself in a message. Only the serial number is written, as `device_id`.

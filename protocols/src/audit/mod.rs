@@ -15,8 +15,8 @@ pub use chain::{ChainError, ChainLink, Hash, Head, Seq, StreamId, rechain, witho
 pub use context::{Context, shorten};
 pub use direction::Direction;
 pub use event::{
-    Change, Device, DeviceIdType, DeviceReport, Draft, EVENT_VERSION, Event, Host, MAX_LINE_BYTES,
-    Payload, Scope, format_time,
+    BatchPlace, Change, Device, DeviceIdType, DeviceReport, Draft, EVENT_VERSION, Event, Host,
+    MAX_LINE_BYTES, Payload, PayloadKind, Scope, format_time,
 };
 pub(crate) use mask::Guard;
 pub use mask::{PseudonymKey, REDACTED};

@@ -230,13 +230,9 @@ impl State {
         let traffic = match &mut entry {
             Entry::Event(draft) => {
                 draft.time = Some(Timestamp::now());
-                let is_outbound = draft
-                    .context
-                    .get("direction")
-                    .is_some_and(|way| way == Direction::Outbound.as_str());
-                draft.payload.as_ref().map(|payload| {
-                    (Direction::BOTH[usize::from(is_outbound)], payload.bytes().len())
-                })
+                // A print job names no direction, and counts as inbound.
+                let from = draft.direction.unwrap_or(Direction::Inbound);
+                draft.payload.as_ref().map(|payload| (from, payload.bytes().len()))
             }
             Entry::SaveUnfinished { message, text } => Some((message.direction, text.len())),
             Entry::DropUnfinished { .. } => None,

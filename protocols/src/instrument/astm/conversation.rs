@@ -8,7 +8,7 @@ use super::frame::Frame;
 use super::intake::{Intake, Phase, Reception};
 use super::lexer::{Lexer, Token};
 use super::message::is_header;
-use crate::audit::{Direction, EventCode};
+use crate::audit::{Direction, EventCode, PayloadKind};
 use crate::instrument::message::{CutReason, Dialect};
 use crate::instrument::observer::{Answer, Exchanges, Expect, Follower, Key};
 use crate::instrument::session::{Acknowledgement, Entry, SKEW, earliest};
@@ -263,7 +263,7 @@ impl Side {
             match entry {
                 Entry::Event(draft)
                     if draft.code != EventCode::LINK_NOISE_SKIPPED
-                        && draft.context.get("count").is_none() =>
+                        && draft.payload_kind != PayloadKind::Noise =>
                 {
                     let is_whole = draft.fingerprint.is_some();
                     let key = match expect {

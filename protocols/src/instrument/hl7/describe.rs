@@ -52,7 +52,7 @@ pub fn describe(content: &Payload, direction: Direction, dialect: &Dialect) -> V
             return draft;
         }
         draft.fingerprint = Some(Hash::of(bytes));
-        draft.with("batch_index", index + 1).with("batch_size", count)
+        draft.in_batch(index, count)
     });
     events.collect()
 }

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::record::{FieldPath, Record};
 use super::{Dialect, Protocol, unparsed_event};
-use crate::audit::{DeviceReport, Direction, Draft, EventCode, Guard, Payload};
+use crate::audit::{DeviceReport, Direction, Draft, EventCode, Guard, Payload, PayloadKind};
 
 /// More items than this cannot fit an event's context, so no more are gathered.
 const MAX_LIST_ITEMS: usize = 4096;
@@ -132,6 +132,7 @@ impl<'a> MessageFacts<'a> {
             .with("error_codes", codes(&self.error_codes))
             .with("equipment_state", self.equipment_state.as_deref().map(admit))
             .with("alert_level", self.alert_level.as_deref().map(admit));
+        draft.payload_kind = PayloadKind::Message;
         if direction == Direction::Inbound {
             let (serial, software) =
                 (self.serial_number.as_deref().map(admit), self.software.as_deref().map(admit));

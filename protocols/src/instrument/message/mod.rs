@@ -92,8 +92,5 @@ pub fn unparsed_event(
     direction: Direction,
     payload: Payload,
 ) -> Draft {
-    Draft::new(code)
-        .with("protocol", protocol.as_str())
-        .with("direction", direction.as_str())
-        .carrying(payload)
+    Draft::new(code).with("protocol", protocol.as_str()).with_direction(direction).carrying(payload)
 }

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::{Protocol, unparsed_event};
-use crate::audit::{Direction, Draft, EventCode, Payload};
+use crate::audit::{Direction, Draft, EventCode, Payload, PayloadKind};
 
 /// A first burst is reported after this much quiet.
 const QUIET: Duration = Duration::from_secs(1);
@@ -75,7 +75,8 @@ impl Noise {
         }
         let bytes = std::mem::take(&mut self.bytes);
         let (code, cause, reason) = self.diagnose(&bytes);
-        let draft = unparsed_event(code, self.protocol, self.direction, Payload::new(bytes));
+        let mut draft = unparsed_event(code, self.protocol, self.direction, Payload::new(bytes));
+        draft.payload_kind = PayloadKind::Noise;
         Some(draft.with("cause", cause).with("count", self.bursts).because(reason))
     }
 

@@ -253,6 +253,7 @@ impl Exchange {
 
     fn about(&self, mut verdict: Draft) -> Draft {
         verdict.context = self.summary.clone().merged(verdict.context);
+        verdict.direction = Some(self.direction);
         verdict.tx_id = Some(self.tx_id.clone());
         verdict.device_report.serial.clone_from(&self.serial);
         verdict
