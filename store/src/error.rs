@@ -77,7 +77,7 @@ impl From<Error> for DeliveryFailure {
         let kind = if matches!(error, Error::Rejected(_)) {
             FailureKind::Content
         } else {
-            FailureKind::Route
+            FailureKind::Other
         };
         Self::new(error.to_string()).with_kind(kind)
     }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use labtap_common::delivery::{
-    self, DeliveryFailure, Destination, ExternalTarget, OUTAGE_THRESHOLD,
+    self, DeliveryFailure, Destination, ExternalTarget, FailureKind, OUTAGE_THRESHOLD,
 };
 use labtap_protocols::audit::{Draft, EventCode, Head, Scope};
 use serde::{Deserialize, Serialize};
@@ -138,8 +138,8 @@ pub(crate) async fn check_connection(destination: &Destination) -> Result<Greeti
     };
     let credential = match outside.check_connection().await {
         Ok(()) => destination.token().ok().flatten().map(|_| Ok("accepted".into())),
-        Err(failure) if failure.cause.starts_with("HTTP ") => Some(Err(failure.cause)),
-        Err(failure) => return Err(failure.cause),
+        Err(failure) if failure.kind == FailureKind::Other => return Err(failure.cause),
+        Err(refusal) => Some(Err(refusal.cause)),
     };
     Ok(Greeting {
         credential,

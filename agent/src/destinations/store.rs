@@ -1,7 +1,7 @@
 //! A labtap store: its routes for events, payloads and heartbeats.
 
 use jiff::Timestamp;
-use labtap_common::delivery::{DeliveryFailure, Destination};
+use labtap_common::delivery::{DeliveryFailure, Destination, FailureKind};
 use labtap_common::net::http::UnusableSetting;
 use labtap_common::net::{certificates, http};
 use labtap_protocols::audit::{Hash, Head};
@@ -163,6 +163,9 @@ fn refusal(response: &Response) -> DeliveryFailure {
         }
         _ => "the events are kept, and will be sent again",
     };
-    let retry_after = http::retry_after(response);
-    DeliveryFailure { retry_after, ..DeliveryFailure::new(format!("HTTP {status}: {meaning}")) }
+    DeliveryFailure {
+        cause: format!("HTTP {status}: {meaning}"),
+        kind: FailureKind::Refused,
+        retry_after: http::retry_after(response),
+    }
 }

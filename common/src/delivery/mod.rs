@@ -66,18 +66,21 @@ pub struct DeliveryFailure {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailureKind {
-    /// The target, the way there or our own side: any batch would have failed.
-    Route,
-    Size,
-    /// Something in the batch.
+    /// The server answered, and would have refused any batch: a wrong token or address, say.
+    Refused,
+    /// The server answered that the batch is too large.
+    TooLarge,
+    /// The server refused something in the batch, and did not say which event.
     Content,
-    /// This event, which is held until the target takes it or an operator skips it.
-    Event(Head),
+    /// The server refused this event. It is held until the server takes it or an operator skips it.
+    Held(Head),
+    /// No usable answer came, or the batch could not be read or sent.
+    Other,
 }
 
 impl DeliveryFailure {
     pub fn new(cause: impl Into<String>) -> Self {
-        Self { cause: cause.into(), kind: FailureKind::Route, retry_after: None }
+        Self { cause: cause.into(), kind: FailureKind::Other, retry_after: None }
     }
 
     pub fn with_kind(self, kind: FailureKind) -> Self {
@@ -85,7 +88,7 @@ impl DeliveryFailure {
     }
 
     pub fn held_event(&self) -> Option<Head> {
-        if let FailureKind::Event(head) = self.kind { Some(head) } else { None }
+        if let FailureKind::Held(head) = self.kind { Some(head) } else { None }
     }
 }
 

@@ -46,7 +46,7 @@ impl OtlpClient {
                 }
                 Some(_) => (FailureKind::Content, "the collector rejected the record"),
                 None => (
-                    FailureKind::Route,
+                    FailureKind::Refused,
                     "the reply is not OTLP; a proxy or login page may be in the way",
                 ),
             },
@@ -54,17 +54,18 @@ impl OtlpClient {
                 (FailureKind::Content, "the collector refused the record")
             }
             StatusCode::PAYLOAD_TOO_LARGE => {
-                (FailureKind::Size, "the record is too large for the collector")
+                (FailureKind::TooLarge, "the record is too large for the collector")
             }
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
-                (FailureKind::Route, "the credential is refused; check token_file or headers_file")
-            }
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => (
+                FailureKind::Refused,
+                "the credential is refused; check token_file or headers_file",
+            ),
             _ if status.is_client_error() && status != StatusCode::TOO_MANY_REQUESTS
                 || status.is_redirection() =>
             {
-                (FailureKind::Route, "nothing takes OTLP logs there; check url")
+                (FailureKind::Refused, "nothing takes OTLP logs there; check url")
             }
-            _ => (FailureKind::Route, "the events are kept, and will be sent again"),
+            _ => (FailureKind::Refused, "the events are kept, and will be sent again"),
         };
         Err(DeliveryFailure { cause: format!("HTTP {status}: {meaning}"), kind, retry_after })
     }

@@ -46,17 +46,21 @@ impl BatchSizer {
             return Ok(true);
         };
         match (failure.kind, events) {
-            (FailureKind::Route | FailureKind::Event(_), _) | (_, []) => return Err(failure),
+            (FailureKind::Refused | FailureKind::Other | FailureKind::Held(_), _) | (_, []) => {
+                return Err(failure);
+            }
             (_, [event]) => {
                 self.singly = self.singly.max(1);
                 let (stream, seq) = (event.head.stream, event.head.seq);
                 return Err(DeliveryFailure {
                     cause: format!("event seq {seq} of stream {stream} is held: {}", failure.cause),
-                    kind: FailureKind::Event(event.head),
+                    kind: FailureKind::Held(event.head),
                     retry_after: Some(HELD_RETRY),
                 });
             }
-            (FailureKind::Size, _) => (self.most, self.successes) = (events.len().div_ceil(2), 0),
+            (FailureKind::TooLarge, _) => {
+                (self.most, self.successes) = (events.len().div_ceil(2), 0)
+            }
             (FailureKind::Content, _) => self.singly = events.len(),
         }
         Ok(false)
