@@ -1,7 +1,7 @@
 //! The agent's half of the delivery protocol: what each reply means for the cursor. It has no
 //! network or clock.
 
-use labtap_common::delivery::DeliveryFailure;
+use labtap_common::delivery::{BatchSizer, DeliveryFailure};
 use labtap_protocols::audit::{Head, Seq, StreamId};
 use labtap_protocols::delivery::receipt::{Conflict, ConflictKind, Receipt};
 
@@ -10,9 +10,6 @@ use crate::outbox::{Batch, Fork, ForkCause, Reader, Standing};
 
 const MAX_EVENTS: usize = 2000;
 const MAX_BYTES: usize = 1 << 20;
-
-/// After this many batches in a row have gone through, the size may double again.
-const REGROW_AFTER: u32 = 16;
 
 pub(crate) enum Reply {
     Receipt(Receipt),
@@ -34,8 +31,7 @@ pub(crate) enum Step {
 pub(crate) struct Courier {
     destination: String,
     cursor: Option<Head>,
-    max_events: usize,
-    successes: u32,
+    sizer: BatchSizer,
     /// A stream that this courier has just opened, and for which it has no receipt yet.
     untried: Option<StreamId>,
     /// Whether the store answered the last request, and so cannot have been restored since.
@@ -47,8 +43,7 @@ impl Courier {
         Self {
             destination: destination.into(),
             cursor,
-            max_events: MAX_EVENTS,
-            successes: 0,
+            sizer: BatchSizer::up_to(MAX_EVENTS),
             untried: None,
             is_in_touch: false,
         }
@@ -63,7 +58,7 @@ impl Courier {
         if !self.is_in_touch {
             self.cursor = reader.before_stream_end(self.cursor)?.or(self.cursor);
         }
-        reader.batch(self.cursor, self.max_events, MAX_BYTES)
+        reader.batch(self.cursor, self.sizer.events(), MAX_BYTES)
     }
 
     /// The batch that follows this one, should it be delivered.
@@ -72,7 +67,7 @@ impl Courier {
         batch: &Batch,
         reader: &Reader,
     ) -> Result<Option<Batch>, Error> {
-        reader.batch(Some(batch.last), self.max_events, MAX_BYTES)
+        reader.batch(Some(batch.last), self.sizer.events(), MAX_BYTES)
     }
 
     /// Goes on past a batch whose reply will come later.
@@ -106,11 +101,11 @@ impl Courier {
                 "413: even a single event is too large for the store or a proxy",
             )),
             Reply::TooLarge => {
-                self.halve(batch);
+                self.sizer.halve(batch.events);
                 Ok(Step::Again)
             }
             Reply::TimedOut(failure) => {
-                self.halve(batch);
+                self.sizer.halve(batch.events);
                 Err(failure)
             }
             Reply::Failed(failure) => Err(failure),
@@ -156,10 +151,8 @@ impl Courier {
             Standing::Foreign if self.accept_common(receipt, reader)? == Some(batch.last) => {}
             Standing::Foreign => return self.fork(ForkCause::Disagreement, head, batch),
         }
-        (self.untried, self.successes) = (None, self.successes + 1);
-        if self.successes >= REGROW_AFTER {
-            (self.max_events, self.successes) = (MAX_EVENTS.min(self.max_events * 2), 0);
-        }
+        self.untried = None;
+        self.sizer.record_success();
         Ok(Step::Delivered)
     }
 
@@ -207,9 +200,5 @@ impl Courier {
             theirs,
             current: batch.current,
         }))
-    }
-
-    fn halve(&mut self, batch: &Batch) {
-        (self.max_events, self.successes) = (batch.events.div_ceil(2), 0);
     }
 }

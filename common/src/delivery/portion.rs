@@ -1,4 +1,4 @@
-//! How many events to send at once to a target that does not say which of them it refuses.
+//! How many events to send in one batch.
 
 use std::time::Duration;
 
@@ -6,6 +6,7 @@ use labtap_protocols::formats::StoredEvent;
 
 use super::{DeliveryFailure, FailureKind};
 
+/// The largest batch for a target that is not a labtap store.
 const MAX_EVENTS: usize = 250;
 
 /// After this many batches in a row have gone through, the size may double again.
@@ -15,34 +16,53 @@ const REGROW_AFTER: u32 = 16;
 const HELD_RETRY: Duration = Duration::from_secs(15);
 
 pub struct BatchSizer {
-    most: usize,
-    /// How many events are yet to go one at a time, to find the one that is refused.
-    singly: usize,
+    max_size: usize,
+    size: usize,
+    /// How many more events must go one at a time, to find the one that the target refuses.
+    singles_left: usize,
     successes: u32,
 }
 
 impl Default for BatchSizer {
     fn default() -> Self {
-        Self { most: MAX_EVENTS, singly: 0, successes: 0 }
+        Self::up_to(MAX_EVENTS)
     }
 }
 
 impl BatchSizer {
-    pub fn events(&self) -> usize {
-        if self.singly > 0 { 1 } else { self.most }
+    pub fn up_to(max_size: usize) -> Self {
+        Self { max_size, size: max_size, singles_left: 0, successes: 0 }
     }
 
-    /// Tells whether the events are delivered. If not, fewer are to be sent at once.
+    /// The most events that the next batch may have.
+    pub fn events(&self) -> usize {
+        if self.singles_left > 0 { 1 } else { self.size }
+    }
+
+    pub fn record_success(&mut self) {
+        self.singles_left = self.singles_left.saturating_sub(1);
+        self.successes += 1;
+        if self.successes >= REGROW_AFTER {
+            self.size = self.max_size.min(self.size * 2);
+            self.successes = 0;
+        }
+    }
+
+    /// Halves the size, after a batch of this many events was too large.
+    pub fn halve(&mut self, events: usize) {
+        self.size = events.div_ceil(2);
+        self.successes = 0;
+    }
+
+    /// Takes the result of sending `events` to a target that does not say which event it refuses.
+    /// Returns true if they were delivered, and false if they must go again in smaller batches.
     pub fn settle(
         &mut self,
         events: &[StoredEvent],
         sent: Result<(), DeliveryFailure>,
     ) -> Result<bool, DeliveryFailure> {
         let Err(failure) = sent else {
-            (self.singly, self.successes) = (self.singly.saturating_sub(1), self.successes + 1);
-            if self.successes >= REGROW_AFTER {
-                (self.most, self.successes) = (MAX_EVENTS.min(self.most * 2), 0);
-            }
+            self.record_success();
             return Ok(true);
         };
         match (failure.kind, events) {
@@ -50,7 +70,7 @@ impl BatchSizer {
                 return Err(failure);
             }
             (_, [event]) => {
-                self.singly = self.singly.max(1);
+                self.singles_left = self.singles_left.max(1);
                 let (stream, seq) = (event.head.stream, event.head.seq);
                 return Err(DeliveryFailure {
                     cause: format!("event seq {seq} of stream {stream} is held: {}", failure.cause),
@@ -58,10 +78,8 @@ impl BatchSizer {
                     retry_after: Some(HELD_RETRY),
                 });
             }
-            (FailureKind::TooLarge, _) => {
-                (self.most, self.successes) = (events.len().div_ceil(2), 0)
-            }
-            (FailureKind::Content, _) => self.singly = events.len(),
+            (FailureKind::TooLarge, _) => self.halve(events.len()),
+            (FailureKind::Content, _) => self.singles_left = events.len(),
         }
         Ok(false)
     }
