@@ -50,7 +50,7 @@ export async function anomalies({ status = "open", kind = "", page = "1" }) {
   const rows = table(
     ["Time (UTC)", "Finding", "Subject", "State", "Review"],
     logs.map(row),
-    status === "open" ? "Nothing waits for review." : "There are none.",
+    status === "open" ? "Nothing waits for review." : "No anomalies match.",
   );
   return [
     heading("Anomalies"),

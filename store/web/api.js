@@ -4,7 +4,7 @@
 /** @typedef {Record<string, string>} Query */
 
 /**
- * An event as a list gives it. Its content is an agent's, so any field may be missing or odd.
+ * An event in a list reply. Its content comes from an agent, so any field may be missing or invalid.
  * @typedef {Record<string, unknown> & {hash: string, seq: number, stream: string, received: string}} Event
  */
 
@@ -49,7 +49,7 @@ export async function read(route, query = {}) {
 }
 
 /**
- * Saves a reply under the name that the store gives it.
+ * Saves a reply as a download, with the file name that the store sends.
  * @param {Response} response
  */
 export async function save(response) {

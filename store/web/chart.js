@@ -2,7 +2,7 @@ import { counted, el, length, time } from "./dom.js";
 
 /** @typedef {{total: number, errors: number, bucketSeconds: number, volume: {time: string, count: number, errors: number}[]}} Statistics */
 
-/** With fewer buckets than this, bars do not grow wider. */
+/** The chart has room for at least this many bars, so that a few bars do not become very wide. */
 const LEAST_BARS = 24;
 
 /**

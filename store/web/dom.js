@@ -1,4 +1,4 @@
-// The parts that pages are made of. Text only ever becomes a text node.
+// The building blocks of the pages. Text is always inserted as a text node, never as markup.
 
 /** @typedef {Node | string | null | undefined | false} Child */
 
@@ -17,7 +17,7 @@ export function el(tag, attributes, ...children) {
 }
 
 /**
- * Any value, as text that cannot hide or reorder what is around it.
+ * Converts any value to text. Control characters are escaped, so they cannot hide or reorder nearby text.
  * @param {unknown} value
  * @returns {string}
  */
@@ -40,7 +40,7 @@ export function object(value) {
 }
 
 /**
- * `AUTH_LOGIN_FAILED` as `Auth login failed`.
+ * Converts a code such as `AUTH_LOGIN_FAILED` to `Auth login failed`.
  * @param {unknown} code
  * @returns {string}
  */
@@ -156,8 +156,8 @@ export function select(caption, name, value, options) {
 }
 
 /**
- * A form that shows what goes wrong.
- * @param {(values: Record<string, string>) => unknown} submit It gets the boxes that are filled in.
+ * A form that shows the error if submitting fails.
+ * @param {(values: Record<string, string>) => unknown} submit Receives the fields that are not empty.
  * @param {...Child} children
  * @returns {HTMLFormElement}
  */
@@ -215,7 +215,7 @@ export function submit(caption) {
 }
 
 /**
- * Escape closes it, and the focus goes back to where it was.
+ * Opens a modal dialog. Escape closes it, and the focus returns to where it was.
  * @param {string} title
  * @param {string} style
  * @param {...Child} children
@@ -247,7 +247,7 @@ export function address(page, query) {
 }
 
 /**
- * Shows a page, or shows it again.
+ * Goes to a page. With no argument, shows the current page again.
  * @param {string} [to]
  */
 export function go(to = location.hash) {

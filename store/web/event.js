@@ -1,4 +1,4 @@
-// One event: in a line, and in full.
+// Shows one event, as a one-line summary or in full.
 
 import { AUDIT, call, read, save, session } from "./api.js";
 import {
@@ -40,7 +40,7 @@ const QUESTIONS = {
     device_id: "Device",
     machine_id: "Machine",
   },
-  How: { mechanism: "Mechanism", tx_id: "Exchange", device_id_type: "Device known by" },
+  How: { mechanism: "Mechanism", tx_id: "Exchange", device_id_type: "Device id type" },
   Why: { reason: "Reason", flag: "Flagged" },
 };
 
@@ -84,9 +84,9 @@ export function sampleLinks(event) {
 }
 
 /**
- * A button that opens an event. Opening one is a read of its own.
+ * A button that opens an event. The store records each opening as a separate read.
  * @param {string} caption
- * @param {Event | string} event Or its id.
+ * @param {Event | string} event The event, or its id.
  * @returns {HTMLElement}
  */
 export function opener(caption, event) {
@@ -94,7 +94,7 @@ export function opener(caption, event) {
   const find = async () => (typeof id === "string" && id ? read(`logs/${encodeURIComponent(id)}`) : event);
   const open = async () => {
     const found = /** @type {Event} */ (await find());
-    // After a fork, two events may have one id.
+    // After a fork, two events may have the same id.
     show(typeof event === "string" || found.hash === event.hash ? found : event);
   };
   return button(caption, open, "link");
@@ -147,7 +147,7 @@ function show(event) {
         details.map(([key, value]) => [label(key), text(value)]),
       ),
     section("Proof", [
-      ["Place", el("code", {}, `stream ${event.stream}, seq ${event.seq}`)],
+      ["Position", el("code", {}, `stream ${event.stream}, seq ${event.seq}`)],
       ["SHA-256", el("code", {}, event.hash)],
     ]),
     typeof event.line === "string" &&
@@ -157,7 +157,7 @@ function show(event) {
 
 /**
  * @param {string} title
- * @param {(Node | string)[][]} facts Each a name and a value.
+ * @param {(Node | string)[][]} facts Pairs of a name and a value.
  * @returns {HTMLElement}
  */
 function section(title, facts) {
@@ -171,7 +171,7 @@ function askForPayload(sha256) {
     await save(await call("GET", `${AUDIT}payloads/${encodeURIComponent(sha256)}?${new URLSearchParams(values)}`));
     open.close();
   };
-  const warning = el("p", {}, "The original message holds patient data. Your name and reason are recorded.");
+  const warning = el("p", {}, "The original message contains patient data. Your name and reason are recorded.");
   const open = dialog(
     "Original message",
     "small",

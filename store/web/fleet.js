@@ -15,7 +15,7 @@ import { address, ago, badge, button, counted, el, go, heading, length, table, t
  * }} Fleet
  */
 
-/** Those that need attention come first. */
+/** Agents that need attention are listed first. */
 const ORDER = ["silent", "unhealthy", "healthy", "no heartbeat", "retired"];
 
 /** @returns {Promise<Node[]>} */
@@ -37,13 +37,13 @@ export async function fleet() {
     tile(
       "Chains",
       proofFailure ? "Broken" : "Intact",
-      `signed ${ago(lastCheckpoint)}, all checked ${ago(lastVerified)}`,
+      `signed ${ago(lastCheckpoint)}, fully checked ${ago(lastVerified)}`,
       proofFailure ? "bad" : "good",
     ),
   ];
   agents.sort((a, b) => ORDER.indexOf(a.state) - ORDER.indexOf(b.state));
   const headings = ["Agent", "State", "Last heard", "Backlog", "Clock skew", "Chain", "Instruments and sources"];
-  const none = "No agent has delivered yet. `labtap store invite` prints a code for the first.";
+  const none = "No agent has delivered events yet. To enrol an agent, get a code from `labtap store invite`.";
   const outlets = table(["Destination", "State", "Backlog", "Problem"], destinations.map(outletRow), "");
   return [
     heading(

@@ -1,4 +1,4 @@
-// One sample's events, across instruments, in the order of time.
+// One sample's events, across instruments, in time order.
 
 import { read } from "./api.js";
 import {
@@ -31,7 +31,7 @@ const STAGES = new Map([
   ["INSTRUMENT_MESSAGE_ACCEPTED", ["Accepted", "good"]],
   ["INSTRUMENT_MESSAGE_REJECTED", ["Rejected", "bad"]],
   ["INSTRUMENT_MESSAGE_UNANSWERED", ["Unanswered", "warn"]],
-  ["INSTRUMENT_MESSAGE_INCOMPLETE", ["Cut short", "warn"]],
+  ["INSTRUMENT_MESSAGE_INCOMPLETE", ["Incomplete", "warn"]],
   ["PRINT_JOB_SENT", ["Print", "soft"]],
   ["PRINT_JOB_FAILED", ["Print failed", "bad"]],
 ]);
@@ -49,7 +49,7 @@ export async function journey({ sampleId, cursor }) {
   if (!sampleId)
     return [
       ...top,
-      el("p", { class: "card empty" }, "Give a sample's id to see its queries, orders, results, verdicts and prints."),
+      el("p", { class: "card empty" }, "Enter a sample id to see its queries, orders, results, replies and printouts."),
     ];
 
   /** @type {import("./api.js").List<Event>} */
@@ -60,7 +60,7 @@ export async function journey({ sampleId, cursor }) {
     ...(cursor ? { cursor } : {}),
   });
   if (logs.length === 0)
-    return [...top, el("p", { class: "card empty" }, `No event names the sample ${text(sampleId)}.`)];
+    return [...top, el("p", { class: "card empty" }, `No event mentions the sample ${text(sampleId)}.`)];
   const places = new Set(logs.map((event) => text([event.machine_id, event.entity_id])));
   const title = `${text(sampleId)}: ${totalIsExact ? "" : "over "}${counted(total, "event")} at ${counted(places.size, "device")}`;
   const steps = logs.map((event, place) => step(event, logs[place - 1]));

@@ -1,4 +1,4 @@
-// Shows the page that the address names.
+// Shows the page that the URL's fragment selects.
 
 import { anomalies } from "./anomalies.js";
 import { call, session } from "./api.js";
@@ -16,7 +16,7 @@ const PAGES = new Map([
   ["anomalies", ["Anomalies", anomalies]],
 ]);
 
-/** Only the latest request for a page is shown. */
+/** Counts page requests, so that only the result of the latest request is shown. */
 let latest = 0;
 
 async function show() {

@@ -55,7 +55,7 @@ const FORMATS = {
 };
 
 /**
- * The patients' ids that were typed. The address holds only a place in this list, so that no id
+ * The patient ids that the user typed. The URL holds only an index into this list, so that no id
  * reaches the browser's history.
  * @type {string[]}
  */
@@ -70,7 +70,7 @@ export async function search(query) {
   if (patient !== undefined) filters.patientId = patients[Number(patient)] ?? "";
   const boxes = searchForm({ ...filters, range });
   if (filters.patientId === "")
-    return [heading("Search"), boxes, el("p", { class: "card empty" }, "Type the patient's id again: it is not kept.")];
+    return [heading("Search"), boxes, el("p", { class: "card empty" }, "Type the patient id again. It is not saved.")];
   const hours = Number.parseInt(range, 10);
   if (hours && !filters.fromDate && !filters.toDate)
     filters.fromDate = new Date(Date.now() - hours * 3_600_000).toISOString();
@@ -169,7 +169,7 @@ function offerExport(filters) {
     await save(await call("POST", `${AUDIT}export`, { ...filters, format }));
     open.close();
   };
-  const notice = el("p", { class: "soft" }, "It holds every event that this search matches, and is recorded.");
+  const notice = el("p", { class: "soft" }, "The file has all events that match this search. The export is recorded.");
   const open = dialog(
     "Export",
     "small",

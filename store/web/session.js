@@ -24,7 +24,7 @@ export function account() {
   if (!session.user) return [];
   const signOut = async () => {
     await call("DELETE", "api/session");
-    // A new document, so that nothing that was searched for stays in memory.
+    // Load the page again, so that no search term stays in memory.
     location.replace(location.pathname);
   };
   const who = el("span", { class: "soft" }, `${text(session.user.name)}, ${session.user.role}`);
@@ -40,8 +40,8 @@ function changePassword() {
   const fresh = { required: "", type: "password", minlength: "12", autocomplete: "new-password" };
   const fields = [
     input("Current password", "current", "", { required: "", type: "password", autocomplete: "current-password" }),
-    input("New password, of 12 characters or more", "password", "", fresh),
-    input("The same again", "again", "", fresh),
+    input("New password (at least 12 characters)", "password", "", fresh),
+    input("Repeat the new password", "again", "", fresh),
   ];
   const open = dialog("Change your password", "small", form(change, ...fields, submit("Change")));
 }
