@@ -22,6 +22,7 @@ mod serve;
 pub mod setup;
 mod sources;
 mod status;
+mod task;
 mod trace;
 
 pub use config::{Config, Endpoint, ProfileSummary, Profiles, SerialSettings};

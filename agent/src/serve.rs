@@ -16,19 +16,14 @@ use tokio::sync::Semaphore;
 
 use crate::Endpoint;
 use crate::health::Label;
-use crate::links::{Ending, Link, Peer};
-use crate::sources::Surroundings;
+use crate::links::{Ending, Link, LinkContext, Peer};
 
 /// More requests than this wait their turn, which bounds the memory that their bodies take.
 const MAX_AT_ONCE: usize = 16;
 
 pub(crate) type Reply = Response<Full<Bytes>>;
 
-pub(crate) async fn listen(
-    id: &str,
-    address: SocketAddr,
-    surroundings: &Surroundings,
-) -> Arc<Link> {
+pub(crate) async fn listen(id: &str, address: SocketAddr, context: LinkContext) -> Arc<Link> {
     let label = Label {
         entity_type: "endpoint",
         id: id.into(),
@@ -36,7 +31,7 @@ pub(crate) async fn listen(
         mode: "answer",
         side: "link",
     };
-    Link::new(&label, &Endpoint::Listen(address.to_string()), None, surroundings).await
+    Link::new(&label, &Endpoint::Listen(address.to_string()), None, context).await
 }
 
 pub(crate) async fn http<F>(

@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::health::{DestinationHealth, Health};
 use crate::outbox::{Notice, Outbox, Progress, Submission};
-use crate::sources::Task;
+use crate::task::Task;
 use crate::{Config, Error, identity};
 
 /// What delivery to any kind of destination has.

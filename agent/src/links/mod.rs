@@ -19,12 +19,12 @@ pub(crate) use lifeline::{Ending, Lifeline, Seat};
 pub use serial::{SerialPort, serial_ports};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 pub(crate) use transport::{Connection, LinkError, Opener, Wire};
 
 use crate::config::Endpoint;
-use crate::health::{Label, LinkHealth};
-use crate::outbox::Notice;
-use crate::sources::Surroundings;
+use crate::health::{Health, Label, LinkHealth};
+use crate::outbox::{Notice, Outbox};
 
 const MAX_CONNECTIONS: usize = 256;
 
@@ -37,11 +37,19 @@ const STEADY: Duration = Duration::from_secs(5);
 /// How long one side of a relay waits for the other to connect to us.
 const RENDEZVOUS: Duration = Duration::from_secs(2);
 
+/// The parts of the agent that a link uses.
+pub(crate) struct LinkContext {
+    pub(crate) outbox: Outbox,
+    pub(crate) health: Arc<Health>,
+    pub(crate) budget: Budget,
+    pub(crate) stop: CancellationToken,
+}
+
 pub(crate) struct Link {
     pub(crate) label: Label,
     pub(crate) endpoint: Endpoint,
     pub(crate) health: Arc<LinkHealth>,
-    pub(crate) surroundings: Surroundings,
+    pub(crate) context: LinkContext,
     serial_number: Option<String>,
     opener: Opener,
 }
@@ -67,18 +75,18 @@ impl Link {
         label: &Label,
         endpoint: &Endpoint,
         serial_number: Option<&str>,
-        surroundings: &Surroundings,
+        context: LinkContext,
     ) -> Arc<Self> {
         let link = Self {
-            health: surroundings.health.add_link(
+            health: context.health.add_link(
                 label,
                 endpoint.transport(),
                 endpoint.address(),
-                &surroundings.stop,
+                &context.stop,
             ),
             label: label.clone(),
             endpoint: endpoint.clone(),
-            surroundings: surroundings.clone(),
+            context,
             serial_number: serial_number.map(Into::into),
             opener: Opener::new(endpoint.clone()),
         };
@@ -103,7 +111,7 @@ impl Link {
         R: Future<Output = ()>,
         F: Future<Output = Ending> + Send + 'static,
     {
-        let stop = &self.surroundings.stop;
+        let stop = &self.context.stop;
         let mut backoff = Backoff::up_to(MAX_REOPEN_WAIT);
         let (mut tasks, mut open) = (JoinSet::new(), HashMap::new());
         while stop.run_until_cancelled(ready()).await.is_some()
@@ -187,7 +195,7 @@ impl Link {
     async fn open(&self) -> Result<(Peer, String), LinkError> {
         self.bind().await?;
         let Connection { wire, peer, device, local_address } = self.opener.open().await?;
-        let lifeline = Lifeline::new(&self.surroundings.stop, &self.surroundings.budget);
+        let lifeline = Lifeline::new(&self.context.stop, &self.context.budget);
         Ok((Peer { wire, scope: self.scope(Some(device), local_address).into(), lifeline }, peer))
     }
 
@@ -207,13 +215,13 @@ impl Link {
             .event(EventCode::LINK_FAILED)
             .because(&error.problem)
             .with("help", error.help.clone());
-        self.surroundings.outbox.notice(Notice::Fault, &self.scope(None, None).into(), draft);
+        self.context.outbox.notice(Notice::Fault, &self.scope(None, None).into(), draft);
     }
 
     /// The callers of an HTTP endpoint come and go with each request, which is no news.
     fn notice(&self, notice: Notice, scope: &Arc<Scope>, draft: Draft) {
         if self.label.protocol != "http" {
-            self.surroundings.outbox.notice(notice, scope, draft);
+            self.context.outbox.notice(notice, scope, draft);
         }
     }
 

@@ -41,6 +41,7 @@ use labtap_protocols::audit::{BatchPlace, Draft, Head, Scope};
 use labtap_protocols::instrument::session::{CommitOutcome, Entry};
 pub(crate) use ledger::{Clock, Ledger, Policy};
 pub(crate) use reader::{Batch, Reader, Standing};
+use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, oneshot, watch};
 use writer::{Request, Writer};
 
@@ -230,6 +231,18 @@ impl Outbox {
                 }
             })
         })
+    }
+
+    /// What a source noted in an earlier run.
+    pub(crate) fn read_note<T: DeserializeOwned>(&self, key: &str) -> Option<T> {
+        serde_json::from_str(&self.read(|reader| reader.note(key)).ok()??).ok()
+    }
+
+    /// Each note whose key starts with `prefix`, with the rest of its key. No id contains a line
+    /// feed, so a prefix that ends an id with one matches the notes of one source only.
+    pub(crate) fn read_notes<T: DeserializeOwned>(&self, prefix: &str) -> Vec<(String, T)> {
+        let notes = self.read(|reader| reader.notes(prefix)).unwrap_or_default().into_iter();
+        notes.filter_map(|(rest, value)| Some((rest, serde_json::from_str(&value).ok()?))).collect()
     }
 
     /// Records an event that may come again and again, and whose repeats fold into a count.

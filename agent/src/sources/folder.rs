@@ -17,12 +17,13 @@ use labtap_protocols::workstation::documents::DocumentPrivacy;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use super::Surroundings;
 use super::log::unreadable;
 use super::poller::{self, Look, Poller, Subject};
 use super::stamp::Stamp;
-use super::{Surroundings, Task};
 use crate::config::Folder;
 use crate::links::LinkError;
+use crate::task::Task;
 
 const MAX_FILES: usize = 100_000;
 
@@ -42,8 +43,8 @@ pub(super) fn start(folder: &Folder, surroundings: &Surroundings) -> Task {
         ..Dialect::new(surroundings.key.clone())
     };
     let watcher = Watcher {
-        known: surroundings.recall_all(&format!("{name}\nfile ")).into_iter().collect(),
-        root: surroundings.recall(&name),
+        known: surroundings.outbox.read_notes(&format!("{name}\nfile ")).into_iter().collect(),
+        root: surroundings.outbox.read_note(&name),
         name,
         settings: folder.clone(),
         privacy: folder.privacy(&surroundings.key),

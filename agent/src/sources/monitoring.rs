@@ -5,13 +5,14 @@ use labtap_common::net::metrics;
 use labtap_common::net::metrics::Metrics;
 use serde_json::json;
 
-use super::{Surroundings, Task};
+use super::Surroundings;
 use crate::config::Monitoring;
 use crate::serve;
 use crate::status::{DestinationStatus, LinkState, LinkStatus, Status};
+use crate::task::Task;
 
 pub(super) async fn start(settings: &Monitoring, surroundings: &Surroundings) -> Task {
-    let link = serve::listen("monitoring", settings.listen, surroundings).await;
+    let link = serve::listen("monitoring", settings.listen, surroundings.for_link()).await;
     let Surroundings { health, outbox, .. } = surroundings.clone();
     Box::pin(serve::http(link, move |request| {
         let is_read = [Method::GET, Method::HEAD].contains(request.method());

@@ -9,10 +9,11 @@ use labtap_protocols::instrument::session::CommitOutcome;
 use serde::Serialize;
 use tokio::time::sleep;
 
-use super::{Surroundings, Task, until_stopped};
+use super::Surroundings;
 use crate::health::{Alert, Label, LinkHealth};
 use crate::links::LinkError;
 use crate::outbox::{Custody, Notice, Submission};
+use crate::task::{Task, until_stopped};
 
 const RETRY: Duration = Duration::from_secs(2);
 

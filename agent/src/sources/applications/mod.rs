@@ -18,12 +18,13 @@ use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use uuid::Uuid;
 
-use super::{Surroundings, Task};
+use super::Surroundings;
 use crate::config::Applications;
 use crate::data_dir::{random_secret, write_private};
 use crate::links::Link;
 use crate::outbox::{Custody, Submission};
 use crate::serve::{self, Reply};
+use crate::task::Task;
 
 pub(crate) const ID: &str = "applications";
 pub(crate) const ROUTE: &str = "/v1/emit";
@@ -47,7 +48,7 @@ pub(super) async fn start(settings: &Applications, surroundings: &Surroundings) 
     {
         tracing::warn!("{error}");
     }
-    let link = serve::listen(ID, settings.listen, surroundings).await;
+    let link = serve::listen(ID, settings.listen, surroundings.for_link()).await;
     let desk = Arc::new(Desk {
         settings: settings.clone(),
         contract: Contract {
@@ -145,7 +146,7 @@ impl Desk {
                 .notes
                 .extend(receipts.iter().flat_map(|receipts| receipts.notes_for(&receipt))),
         }
-        if self.link.surroundings.outbox.commit(submission).await == CommitOutcome::Failed {
+        if self.link.context.outbox.commit(submission).await == CommitOutcome::Failed {
             return Ok(None);
         }
         self.link.health.heard(receipt.count as u64);

@@ -40,7 +40,8 @@ impl Receipts {
     pub(super) fn recall(surroundings: &Surroundings) -> Self {
         Self(
             surroundings
-                .recall_all(PREFIX)
+                .outbox
+                .read_notes(PREFIX)
                 .into_iter()
                 .filter_map(|(number, receipt)| Some((number.parse().ok()?, receipt)))
                 .collect(),

@@ -86,7 +86,9 @@ impl Logs {
     ) -> Self {
         let channels = channels
             .iter()
-            .map(|channel| (*channel, surroundings.recall(&format!("{name}\n{}", channel.0))))
+            .map(|channel| {
+                (*channel, surroundings.outbox.read_note(&format!("{name}\n{}", channel.0)))
+            })
             .collect();
         Self {
             system: Box::new(system::System),

@@ -6,7 +6,8 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{Change, Draft, EventCode, format_time};
 
 use crate::outbox::Notice;
-use crate::sources::{Surroundings, Task, until_stopped};
+use crate::sources::Surroundings;
+use crate::task::{Task, until_stopped};
 
 const PERIOD: Duration = Duration::from_secs(2);
 

@@ -42,7 +42,7 @@ impl Journal {
         wanted: RecordFilter,
         surroundings: &Surroundings,
     ) -> Self {
-        Self { folder: folder.map(Into::into), wanted, cursor: surroundings.recall(NOTE) }
+        Self { folder: folder.map(Into::into), wanted, cursor: surroundings.outbox.read_note(NOTE) }
     }
 
     fn entries(&self, from: &str) -> io::Result<Vec<Value>> {

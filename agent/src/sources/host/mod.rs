@@ -12,8 +12,9 @@ use tokio::task::JoinSet;
 
 use super::log::{Follower, Layout};
 use super::poller::{self, Subject};
-use super::{Surroundings, Task, event_log};
+use super::{Surroundings, event_log};
 use crate::config::{GlobPath, HostWatch};
+use crate::task::Task;
 
 /// Where Debian and Red Hat keep it.
 const AUTH_LOGS: [&str; 2] = ["/var/log/auth.log", "/var/log/secure"];

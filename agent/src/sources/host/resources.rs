@@ -10,8 +10,9 @@ use sysinfo::{ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System};
 
 use crate::links::LinkError;
 use crate::outbox::Notice;
+use crate::sources::Surroundings;
 use crate::sources::poller::{Look, Poller};
-use crate::sources::{Surroundings, Task, until_stopped};
+use crate::task::{Task, until_stopped};
 
 const DISK_PERIOD: Duration = Duration::from_mins(1);
 
@@ -70,7 +71,8 @@ pub(super) struct Programs {
 
 impl Programs {
     pub(super) fn new(names: Vec<String>, surroundings: &Surroundings) -> Self {
-        let mut running: BTreeSet<Running> = surroundings.recall(NOTE).unwrap_or_default();
+        let mut running: BTreeSet<Running> =
+            surroundings.outbox.read_note(NOTE).unwrap_or_default();
         running.retain(|(name, ..)| names.contains(name));
         Self { names, system: None, running }
     }

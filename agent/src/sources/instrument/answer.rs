@@ -18,7 +18,7 @@ pub(super) async fn run(
     dialect: Arc<Dialect>,
     vitals: Arc<Vitals>,
 ) {
-    let outbox = link.surroundings.outbox.clone();
+    let outbox = link.context.outbox.clone();
     link.run(move |Peer { mut wire, scope, lifeline }| {
         let mut session = machines::receiver(protocol, dialect.clone(), fastrand::u64(..));
         let recorder = Recorder { outbox: outbox.clone(), scope, vitals: vitals.clone() };

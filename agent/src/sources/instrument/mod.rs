@@ -9,11 +9,12 @@ use labtap_protocols::instrument::machines;
 use uuid::Uuid;
 pub(super) use vitals::Vitals;
 
+use super::Surroundings;
 use super::wire::{self, Wiring};
-use super::{Surroundings, Task};
 use crate::config::{Instrument, Mode};
 use crate::health::Label;
 use crate::links::Link;
+use crate::task::Task;
 
 /// Binds the instrument's listeners, and returns the task that serves it.
 pub(crate) async fn start(instrument: &Instrument, surroundings: &Surroundings) -> Task {
@@ -26,13 +27,18 @@ pub(crate) async fn start(instrument: &Instrument, surroundings: &Surroundings) 
         mode: instrument.mode.as_str(),
         side: "link",
     };
-    let link =
-        Link::new(&label, &instrument.link, instrument.serial_number.as_deref(), surroundings)
-            .await;
+    let link = Link::new(
+        &label,
+        &instrument.link,
+        instrument.serial_number.as_deref(),
+        surroundings.for_link(),
+    )
+    .await;
     let lis = match &instrument.lis {
-        Some(endpoint) => {
-            Some(Link::new(&Label { side: "lis", ..label }, endpoint, None, surroundings).await)
-        }
+        Some(endpoint) => Some(
+            Link::new(&Label { side: "lis", ..label }, endpoint, None, surroundings.for_link())
+                .await,
+        ),
         None => None,
     };
     link.health.trace_as(protocol, !dialect.mask_sample_ids);

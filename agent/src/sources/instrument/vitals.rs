@@ -45,7 +45,7 @@ pub(crate) struct Findings(u64, Option<DeviceReport>);
 
 impl Vitals {
     pub(crate) fn new(link: Arc<Link>, limits: Limits) -> Self {
-        let known = link.surroundings.recall(&note_key(&link)).unwrap_or_default();
+        let known = link.context.outbox.read_note(&note_key(&link)).unwrap_or_default();
         let state = State {
             last_heard: Instant::now(),
             is_silent: false,
@@ -148,7 +148,7 @@ impl Vitals {
             changes.into_iter().filter(|change| !change.previous.is_null()).map(event).collect();
         let noted = Submission::new(scope, events)
             .noting(note_key(&self.link), Some(serde_json::json!(known).to_string()));
-        self.link.surroundings.outbox.post(noted);
+        self.link.context.outbox.post(noted);
     }
 
     pub(super) async fn watch_for_silence(&self) {
@@ -159,7 +159,7 @@ impl Vitals {
                 tokio::time::sleep(wait).await;
             }
         };
-        self.link.surroundings.stop.run_until_cancelled(watch).await;
+        self.link.context.stop.run_until_cancelled(watch).await;
     }
 
     /// Returns how long it is until the next check.
@@ -204,7 +204,7 @@ impl Vitals {
         );
         if is_skewed {
             let draft = Draft::new(EventCode::LINK_CLOCK_SKEW_DETECTED).with("skew_seconds", skew);
-            self.link.surroundings.outbox.notice(
+            self.link.context.outbox.notice(
                 Notice::Fault,
                 scope,
                 draft.because(format!("the instrument's clock is far {way} ours")),
@@ -226,7 +226,7 @@ impl Vitals {
     }
 
     fn notice(&self, scope: &Arc<Scope>, draft: Draft) {
-        self.link.surroundings.outbox.notice(Notice::Routine, scope, draft);
+        self.link.context.outbox.notice(Notice::Routine, scope, draft);
     }
 }
 

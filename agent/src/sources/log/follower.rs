@@ -69,12 +69,13 @@ impl Follower {
         interpret: Interpret,
         surroundings: &Surroundings,
     ) -> Self {
-        let cursors = surroundings.recall_all(&format!("{name}\nfile "));
+        let cursors = surroundings.outbox.read_notes(&format!("{name}\nfile "));
         let cursors = cursors
             .into_iter()
             .filter_map(|(number, cursor)| Some((number.parse().ok()?, cursor)))
             .collect();
-        let is_new = surroundings.recall::<String>(name).as_deref() != Some(pattern.glob());
+        let is_new =
+            surroundings.outbox.read_note::<String>(name).as_deref() != Some(pattern.glob());
         Self {
             name: name.into(),
             pattern,

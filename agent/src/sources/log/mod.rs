@@ -11,9 +11,10 @@ use labtap_protocols::workstation::log::{LogMatcher, LogRules};
 pub(super) use listing::unreadable;
 pub(super) use reading::Layout;
 
+use super::Surroundings;
 use super::poller::{self, Subject};
-use super::{Surroundings, Task};
 use crate::config::Log;
+use crate::task::Task;
 
 pub(super) fn start(log: &Log, surroundings: &Surroundings) -> Task {
     let mut matcher = LogMatcher::new(LogRules {

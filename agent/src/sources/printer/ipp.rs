@@ -36,7 +36,7 @@ impl Server {
     ) -> Self {
         let key = format!("printer.{}\n{}", printer.id, address.uri);
         Self {
-            seen: surroundings.recall(&key),
+            seen: surroundings.outbox.read_note(&key),
             key,
             uri: address.uri.clone(),
             user: printer.user.as_deref().map_or_else(crate::identity::account, Into::into),

@@ -13,10 +13,11 @@ use labtap_protocols::workstation::print;
 use super::instrument::Vitals;
 use super::poller::{self, Subject};
 use super::wire::{self, Wiring};
-use super::{Surroundings, Task, event_log};
+use super::{Surroundings, event_log};
 use crate::config::{Limits, Printer};
 use crate::health::Label;
 use crate::links::Link;
+use crate::task::Task;
 
 const ENTITY_TYPE: &str = "printer";
 
@@ -40,12 +41,13 @@ pub(super) async fn start(printer: &Printer, surroundings: &Surroundings) -> Tas
                 side: "link",
             };
             let link =
-                Link::new(&label, link, printer.serial_number.as_deref(), surroundings).await;
+                Link::new(&label, link, printer.serial_number.as_deref(), surroundings.for_link())
+                    .await;
             let device = Link::new(
                 &Label { side: "device", ..label },
                 device,
                 printer.serial_number.as_deref(),
-                surroundings,
+                surroundings.for_link(),
             )
             .await;
             link.health.trace_as(Protocol::Raw, false);

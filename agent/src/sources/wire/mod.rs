@@ -12,10 +12,10 @@ use std::sync::Arc;
 use labtap_protocols::instrument::observer::Observer;
 pub(super) use tap::tap;
 
-use super::Task;
 use super::instrument::Vitals;
 use crate::config::{Endpoint, OnOutboxFailure};
 use crate::links::Link;
+use crate::task::Task;
 
 /// The side of a link that messages or jobs come from, and how its traffic is recorded.
 pub(super) struct Wiring {
@@ -30,7 +30,7 @@ pub(super) struct Wiring {
 impl Wiring {
     /// Whether traffic must wait for the outbox to recover.
     fn is_blocked(&self) -> bool {
-        self.on_failure == OnOutboxFailure::Block && self.link.surroundings.outbox.fault().is_some()
+        self.on_failure == OnOutboxFailure::Block && self.link.context.outbox.fault().is_some()
     }
 }
 

@@ -73,7 +73,7 @@ pub(super) struct Gate {
 
 impl Monitor {
     pub(super) fn new(wiring: &Wiring, scope: Arc<Scope>) -> Self {
-        let surroundings = &wiring.link.surroundings;
+        let context = &wiring.link.context;
         let mut state = State {
             observer: (wiring.observer)(),
             scope,
@@ -82,7 +82,7 @@ impl Monitor {
             due: None,
             commit: 1,
             latest: [0; 2],
-            share: surroundings.budget.share(),
+            share: context.budget.share(),
             is_over: false,
         };
         state.observer.handle_sender(state.scope.device.as_ref().map_or("", |device| &device.id));
@@ -95,7 +95,7 @@ impl Monitor {
             state: state.into(),
             wake: Notify::new(),
             progress: watch::Sender::default(),
-            outbox: surroundings.outbox.clone(),
+            outbox: context.outbox.clone(),
             vitals: wiring.vitals.clone(),
             blocks: wiring.on_failure == OnOutboxFailure::Block,
         }

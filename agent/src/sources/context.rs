@@ -1,0 +1,32 @@
+//! What every source is given.
+
+use std::sync::Arc;
+
+use labtap_protocols::audit::PseudonymKey;
+use tokio_util::sync::CancellationToken;
+
+use crate::data_dir::DataDir;
+use crate::health::Health;
+use crate::links::{Budget, LinkContext};
+use crate::outbox::Outbox;
+
+#[derive(Clone)]
+pub(crate) struct Surroundings {
+    pub(crate) outbox: Outbox,
+    pub(crate) health: Arc<Health>,
+    pub(crate) data_dir: DataDir,
+    pub(crate) key: PseudonymKey,
+    pub(crate) budget: Budget,
+    pub(crate) stop: CancellationToken,
+}
+
+impl Surroundings {
+    pub(super) fn for_link(&self) -> LinkContext {
+        LinkContext {
+            outbox: self.outbox.clone(),
+            health: self.health.clone(),
+            budget: self.budget.clone(),
+            stop: self.stop.clone(),
+        }
+    }
+}
