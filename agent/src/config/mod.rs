@@ -28,7 +28,7 @@ pub(crate) use workstation::{
 };
 
 use crate::Error;
-use crate::data_dir::{DataDir, read_pseudonym_key};
+use crate::system::data_dir::{DataDir, read_pseudonym_key};
 
 /// A configuration that has been checked.
 #[derive(Debug)]

@@ -11,12 +11,12 @@ use tokio::task::{Id, JoinSet};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::SourceSettings;
-use crate::data_dir::DataDir;
 use crate::destinations::Post;
 use crate::health::Health;
 use crate::links::Budget;
 use crate::outbox::Outbox;
 use crate::sources::{self, Surroundings};
+use crate::system::data_dir::DataDir;
 use crate::{Config, Error};
 
 /// How long a stopping agent gives its destinations to take its last events.

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::control::{Answer, Handler, Request};
+use super::control::{Answer, Handler, Request};
+use crate::Error;
+use crate::daemon::control::payload_read;
 use crate::destinations::Skip;
 use crate::destinations::carried::Replies;
 use crate::health::Health;
 use crate::outbox::Outbox;
-use crate::{Error, local};
 
 type Done = oneshot::Sender<Result<String, Error>>;
 
@@ -34,7 +35,7 @@ impl Handler for Desk {
             Request::Status => return Ok(Answer::Once(json!(self.health.of(&self.outbox)?))),
             Request::Trace { id } => return self.health.view(&id).map(Answer::Trace),
             Request::RecordPayloadRead { sha256, user, reason } => {
-                self.outbox.require(local::payload_read(sha256, user, reason)).await?;
+                self.outbox.require(payload_read(sha256, user, reason)).await?;
                 return Ok(Answer::Once(Value::Null));
             }
             Request::Reload { user } => Job::Reload { user: Some(user), done: Some(done) },

@@ -1,7 +1,10 @@
 //! Starts the agent's parts, changes them on request, and stops them in order.
 
+pub(crate) mod control;
 mod crew;
 mod desk;
+mod lifecycle;
+pub(crate) mod logging;
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -11,13 +14,12 @@ use desk::{Desk, Job};
 use labtap_protocols::audit::{Draft, EventCode, Scope};
 use tokio::sync::mpsc;
 
-use crate::data_dir::Lock;
 use crate::destinations::carried;
 use crate::health::Health;
+use crate::health::status::LinkStatus;
 use crate::outbox::{Ledger, Notice, Outbox, Policy, Reader};
-use crate::sources::lifecycle;
-use crate::status::LinkStatus;
-use crate::{Config, Error, control};
+use crate::system::data_dir::Lock;
+use crate::{Config, Error};
 
 /// A running agent.
 pub struct Agent {

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{Host, format_time};
 use serde_json::{Value, json};
 
-use crate::status::Status;
+use crate::health::status::Status;
 
 pub(super) const PERIOD: Duration = Duration::from_mins(1);
 

@@ -20,8 +20,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::health::{DestinationHealth, Health};
 use crate::outbox::{Notice, Outbox, Progress, Submission};
-use crate::task::Task;
-use crate::{Config, Error, identity};
+use crate::system::identity;
+use crate::system::task::Task;
+use crate::{Config, Error};
 
 /// What delivery to any kind of destination has.
 pub(crate) struct Post {

@@ -4,6 +4,7 @@ mod budget;
 mod driver;
 mod lifeline;
 mod serial;
+pub(crate) mod serve;
 mod transport;
 
 use std::collections::HashMap;
@@ -177,7 +178,7 @@ impl Link {
             device,
             ip_address,
             port: self.health.port(),
-            ..crate::identity::scope(self.label.entity_type, &self.label.id)
+            ..crate::system::identity::scope(self.label.entity_type, &self.label.id)
         }
     }
 

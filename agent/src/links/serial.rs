@@ -94,7 +94,10 @@ fn resolve(
 fn explain(name: &str, error: &tokio_serial::Error) -> LinkError {
     let help = match error.kind {
         ErrorKind::Io(io::ErrorKind::PermissionDenied) if cfg!(unix) => {
-            format!("add the user \"{}\" to the group \"dialout\"", crate::identity::account())
+            format!(
+                "add the user \"{}\" to the group \"dialout\"",
+                crate::system::identity::account()
+            )
         }
         // A port that another program holds is reported as no device.
         ErrorKind::NoDevice if !cfg!(unix) || Path::new(name).exists() => {

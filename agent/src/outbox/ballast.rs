@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use labtap_common::files::private;
 
-use crate::data_dir::free_bytes;
+use crate::system::data_dir::free_bytes;
 
 /// Enough to fold the journal into the database, and for one step of pruning.
 const MOST: u64 = 12 << 20;

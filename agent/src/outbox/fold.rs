@@ -117,8 +117,11 @@ mod tests {
 
     #[test]
     fn fault_is_recorded_once_and_counted_until_its_link_recovers() {
-        let (mut folds, now, scope) =
-            (Folds::default(), Instant::now(), Arc::new(crate::identity::scope("instrument", "a")));
+        let (mut folds, now, scope) = (
+            Folds::default(),
+            Instant::now(),
+            Arc::new(crate::system::identity::scope("instrument", "a")),
+        );
         let mut admit = |notice, code| folds.admit(notice, scope.clone(), Draft::new(code), now);
         assert_eq!(counts(&admit(Notice::Fault, EventCode::LINK_FAILED)), [("LINK_FAILED", None)]);
         (0..5).for_each(|_| assert!(admit(Notice::Fault, EventCode::LINK_FAILED).is_empty()));
@@ -131,8 +134,11 @@ mod tests {
 
     #[test]
     fn flood_of_routine_events_is_counted_when_its_minute_ends() {
-        let (mut folds, now, scope) =
-            (Folds::default(), Instant::now(), Arc::new(crate::identity::scope("instrument", "a")));
+        let (mut folds, now, scope) = (
+            Folds::default(),
+            Instant::now(),
+            Arc::new(crate::system::identity::scope("instrument", "a")),
+        );
         let admit = |_| {
             folds.admit(Notice::Routine, scope.clone(), Draft::new(EventCode::LINK_CLOSED), now)
         };

@@ -15,8 +15,9 @@ use super::database::{self, Files, Transaction};
 use super::reader::Reader;
 use super::repeats::Repeats;
 use super::{Custody, Submission, salvage};
+use crate::Error;
 use crate::config::{Config, Payloads, Retention};
-use crate::{Error, identity};
+use crate::system::identity;
 
 /// Payloads are listed in runs of this many.
 const MAX_UNLISTED: i64 = 64;

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use labtap_protocols::audit::PseudonymKey;
 use tokio_util::sync::CancellationToken;
 
-use crate::data_dir::DataDir;
 use crate::health::Health;
 use crate::links::{Budget, LinkContext};
 use crate::outbox::Outbox;
+use crate::system::data_dir::DataDir;
 
 #[derive(Clone)]
 pub(crate) struct Surroundings {

@@ -23,7 +23,7 @@ use super::poller::{self, Look, Poller, Subject};
 use super::stamp::Stamp;
 use crate::config::Folder;
 use crate::links::LinkError;
-use crate::task::Task;
+use crate::system::task::Task;
 
 const MAX_FILES: usize = 100_000;
 

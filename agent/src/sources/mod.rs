@@ -4,9 +4,8 @@ pub(crate) mod applications;
 mod context;
 mod event_log;
 mod folder;
-mod host;
-pub(crate) mod instrument;
-pub(crate) mod lifecycle;
+pub(crate) mod host;
+mod instrument;
 mod log;
 mod monitoring;
 mod poller;
@@ -17,7 +16,7 @@ mod wire;
 pub(crate) use context::Surroundings;
 
 use crate::config::SourceSettings;
-use crate::task::Task;
+use crate::system::task::Task;
 
 /// Binds a source's listeners, and returns the task that runs it.
 pub(crate) async fn start(settings: &SourceSettings, surroundings: &Surroundings) -> Task {

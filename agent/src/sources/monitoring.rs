@@ -7,9 +7,9 @@ use serde_json::json;
 
 use super::Surroundings;
 use crate::config::Monitoring;
-use crate::serve;
-use crate::status::{DestinationStatus, LinkState, LinkStatus, Status};
-use crate::task::Task;
+use crate::health::status::{DestinationStatus, LinkState, LinkStatus, Status};
+use crate::links::serve;
+use crate::system::task::Task;
 
 pub(super) async fn start(settings: &Monitoring, surroundings: &Surroundings) -> Task {
     let link = serve::listen("monitoring", settings.listen, surroundings.for_link()).await;

@@ -13,7 +13,7 @@ use super::Surroundings;
 use crate::health::{Alert, Label, LinkHealth};
 use crate::links::LinkError;
 use crate::outbox::{Custody, Notice, Submission};
-use crate::task::{Task, until_stopped};
+use crate::system::task::{Task, until_stopped};
 
 const RETRY: Duration = Duration::from_secs(2);
 
@@ -66,7 +66,7 @@ pub(super) fn start(
     let watcher = Watcher {
         label,
         health,
-        scope: crate::identity::scope(entity_type, id).into(),
+        scope: crate::system::identity::scope(entity_type, id).into(),
         surroundings: surroundings.clone(),
     };
     // A look that hangs is abandoned. It has committed nothing.

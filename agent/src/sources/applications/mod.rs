@@ -20,11 +20,11 @@ use uuid::Uuid;
 
 use super::Surroundings;
 use crate::config::Applications;
-use crate::data_dir::{random_secret, write_private};
-use crate::links::Link;
+use crate::links::serve::Reply;
+use crate::links::{Link, serve};
 use crate::outbox::{Custody, Submission};
-use crate::serve::{self, Reply};
-use crate::task::Task;
+use crate::system::data_dir::{random_secret, write_private};
+use crate::system::task::Task;
 
 pub(crate) const ID: &str = "applications";
 pub(crate) const ROUTE: &str = "/v1/emit";

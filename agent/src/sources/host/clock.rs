@@ -7,7 +7,7 @@ use labtap_protocols::audit::{Change, Draft, EventCode, format_time};
 
 use crate::outbox::Notice;
 use crate::sources::Surroundings;
-use crate::task::{Task, until_stopped};
+use crate::system::task::{Task, until_stopped};
 
 const PERIOD: Duration = Duration::from_secs(2);
 
@@ -15,7 +15,8 @@ const PERIOD: Duration = Duration::from_secs(2);
 const LEAST_STEP_SECONDS: u64 = 5;
 
 pub(super) fn watch(surroundings: Surroundings) -> Task {
-    let (scope, outbox) = (crate::identity::scope("host", "clock").into(), surroundings.outbox);
+    let (scope, outbox) =
+        (crate::system::identity::scope("host", "clock").into(), surroundings.outbox);
     let watch = async move {
         let mut before = (Instant::now(), Timestamp::now());
         loop {

@@ -83,7 +83,7 @@ impl Poller for Journal {
             problem: format!("cannot read the journal: {error}"),
             help: Some(format!(
                 "add the user \"{}\" to the group \"systemd-journal\", or set auth_log",
-                crate::identity::account()
+                crate::system::identity::account()
             )),
         };
         let cursor_of = |entry: &Value| entry["__CURSOR"].as_str().unwrap_or_default().to_owned();

@@ -1,6 +1,6 @@
 //! `[host]`: the machine itself.
 
-pub(super) mod clock;
+pub(crate) mod clock;
 mod journal;
 mod resources;
 
@@ -14,7 +14,7 @@ use super::log::{Follower, Layout};
 use super::poller::{self, Subject};
 use super::{Surroundings, event_log};
 use crate::config::{GlobPath, HostWatch};
-use crate::task::Task;
+use crate::system::task::Task;
 
 /// Where Debian and Red Hat keep it.
 const AUTH_LOGS: [&str; 2] = ["/var/log/auth.log", "/var/log/secure"];

@@ -12,7 +12,7 @@ use crate::links::LinkError;
 use crate::outbox::Notice;
 use crate::sources::Surroundings;
 use crate::sources::poller::{Look, Poller};
-use crate::task::{Task, until_stopped};
+use crate::system::task::{Task, until_stopped};
 
 const DISK_PERIOD: Duration = Duration::from_mins(1);
 
@@ -25,16 +25,18 @@ pub(super) fn watch_disks(
     surroundings: Surroundings,
 ) -> Task {
     let (scope, Surroundings { outbox, health, stop, .. }) =
-        (crate::identity::scope("host", "disks").into(), surroundings);
+        (crate::system::identity::scope("host", "disks").into(), surroundings);
     let watch = async move {
         let mut low = BTreeMap::new();
         loop {
             for folder in &folders {
                 let path = folder.clone();
-                match tokio::task::spawn_blocking(move || crate::data_dir::free_bytes(&path))
-                    .await
-                    .ok()
-                    .flatten()
+                match tokio::task::spawn_blocking(move || {
+                    crate::system::data_dir::free_bytes(&path)
+                })
+                .await
+                .ok()
+                .flatten()
                 {
                     Some(free) if free < min_free => {
                         let reason = format!(

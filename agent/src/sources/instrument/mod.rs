@@ -14,7 +14,7 @@ use super::wire::{self, Wiring};
 use crate::config::{Instrument, Mode};
 use crate::health::Label;
 use crate::links::Link;
-use crate::task::Task;
+use crate::system::task::Task;
 
 /// Binds the instrument's listeners, and returns the task that serves it.
 pub(crate) async fn start(instrument: &Instrument, surroundings: &Surroundings) -> Task {

@@ -85,7 +85,7 @@ pub(super) fn is_kin(old: &Path, new: &Path) -> bool {
 pub(in crate::sources) fn unreadable(path: &Path, error: &io::Error) -> LinkError {
     let help = match error.kind() {
         io::ErrorKind::PermissionDenied => {
-            format!("let the user \"{}\" read it", crate::identity::account())
+            format!("let the user \"{}\" read it", crate::system::identity::account())
         }
         _ => "check the path, and that its disk or share is connected".into(),
     };

@@ -14,7 +14,7 @@ pub(super) use reading::Layout;
 use super::Surroundings;
 use super::poller::{self, Subject};
 use crate::config::Log;
-use crate::task::Task;
+use crate::system::task::Task;
 
 pub(super) fn start(log: &Log, surroundings: &Surroundings) -> Task {
     let mut matcher = LogMatcher::new(LogRules {

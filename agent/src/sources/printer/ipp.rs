@@ -39,7 +39,7 @@ impl Server {
             seen: surroundings.outbox.read_note(&key),
             key,
             uri: address.uri.clone(),
-            user: printer.user.as_deref().map_or_else(crate::identity::account, Into::into),
+            user: printer.user.as_deref().map_or_else(crate::system::identity::account, Into::into),
             target: HttpTarget {
                 ca_file: printer.ca_file.as_deref().map(Into::into),
                 ..HttpTarget::plain(address.web.clone(), Duration::from_secs(15))

@@ -17,7 +17,7 @@ use super::{Surroundings, event_log};
 use crate::config::{Limits, Printer};
 use crate::health::Label;
 use crate::links::Link;
-use crate::task::Task;
+use crate::system::task::Task;
 
 const ENTITY_TYPE: &str = "printer";
 

@@ -15,7 +15,7 @@ pub(super) use tap::tap;
 use super::instrument::Vitals;
 use crate::config::{Endpoint, OnOutboxFailure};
 use crate::links::Link;
-use crate::task::Task;
+use crate::system::task::Task;
 
 /// The side of a link that messages or jobs come from, and how its traffic is recorded.
 pub(super) struct Wiring {

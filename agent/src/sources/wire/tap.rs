@@ -9,7 +9,7 @@ use super::Wiring;
 use super::monitor::Monitor;
 use super::pump::Inlet;
 use crate::links::{Ending, Lifeline, Link, Peer, Seat};
-use crate::task::Task;
+use crate::system::task::Task;
 
 /// A connection with its writing side cast away. Nothing in this module holds any other kind.
 struct Ear {

@@ -1,5 +1,8 @@
 //! How the agent is doing: what links and destinations report, and the status made from it.
 
+pub(crate) mod status;
+pub(crate) mod trace;
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, OnceLock};
@@ -10,13 +13,13 @@ use labtap_common::delivery::{DeliveryFailure, Destination};
 use labtap_common::lock;
 use labtap_protocols::audit::{Direction, Head, Scope};
 use labtap_protocols::instrument::message::Protocol;
+use status::{DestinationStatus, LinkState, LinkStatus, OutboxStatus, Status};
 use tokio_util::sync::CancellationToken;
+use trace::{Trace, Viewer};
 
 use crate::Error;
 use crate::config::Config;
 use crate::outbox::{Clock, Outbox, Reader};
-use crate::status::{DestinationStatus, LinkState, LinkStatus, OutboxStatus, Status};
-use crate::trace::{Trace, Viewer};
 
 /// What the links and destinations of a running agent report.
 #[derive(Default)]

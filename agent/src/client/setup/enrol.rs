@@ -14,7 +14,7 @@ use reqwest::{RequestBuilder, StatusCode};
 use toml_edit::{Item, value};
 
 use super::draft::Draft;
-use crate::data_dir::write_private;
+use crate::system::data_dir::write_private;
 use crate::{Config, Error};
 
 const MAX_REPLY_BYTES: usize = 64 << 10;

@@ -3,15 +3,17 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use labtap_protocols::audit::{Draft, EventCode, Hash, Verifier};
+use labtap_protocols::audit::{Hash, Verifier};
 
-use crate::control::{self, Request, Rest};
-use crate::data_dir::Lock;
+use crate::daemon::control;
+use crate::daemon::control::{Request, Rest, payload_read};
 use crate::destinations::{Skip, carried};
 use crate::health::Health;
-use crate::outbox::{Ledger, Outbox, Policy, Reader, Submission};
-use crate::status::Status;
-use crate::{Config, Error, Traced, identity};
+use crate::health::status::Status;
+use crate::outbox::{Ledger, Outbox, Policy, Reader};
+use crate::system::data_dir::Lock;
+use crate::system::identity;
+use crate::{Config, Error, Traced};
 
 /// How long to wait for an agent that holds the lock but is still starting or stopping.
 const SETTLING: Duration = Duration::from_secs(5);
@@ -144,13 +146,4 @@ impl Local {
 
 fn not_running() -> Error {
     Error::Refused("the agent is not running".into())
-}
-
-pub(crate) fn payload_read(sha256: Hash, user: String, reason: Option<String>) -> Submission {
-    let draft =
-        Draft::new(EventCode::AUDIT_PAYLOAD_ACCESSED).by(user).with("sha256", sha256.to_string());
-    Submission::event(
-        &identity::scope("payload", &sha256.to_string()).into(),
-        Draft { reason, ..draft },
-    )
 }

@@ -24,7 +24,7 @@ pub(crate) fn record_start(
     let started = Draft::new(EventCode::AGENT_STARTED)
         .with("version", env!("CARGO_PKG_VERSION"))
         .with("os", sysinfo::System::long_os_version().ok())
-        .with("account", crate::identity::account())
+        .with("account", crate::system::identity::account())
         .with(
             "instruments",
             config
@@ -44,7 +44,7 @@ pub(crate) fn record_start(
     // A step forward cannot be told from a long stop.
     let set_back = last_time
         .filter(|last| *last > Timestamp::now())
-        .and_then(|last| super::host::clock::step(last, Timestamp::now()));
+        .and_then(|last| crate::sources::host::clock::step(last, Timestamp::now()));
     let (changed, snapshot) = compare(&ledger.reader, config, key)?;
 
     let entries = [Some(started), unclean, set_back, changed]

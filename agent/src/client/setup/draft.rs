@@ -6,7 +6,7 @@ use labtap_common::files::text_file;
 use labtap_protocols::instrument::message::Protocol;
 use toml_edit::DocumentMut;
 
-use crate::data_dir::write_private;
+use crate::system::data_dir::write_private;
 use crate::{Config, Endpoint, Error};
 
 /// An `[[instrument]]` block.

@@ -14,9 +14,9 @@ use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::sync::Semaphore;
 
+use super::{Ending, Link, LinkContext, Peer};
 use crate::Endpoint;
 use crate::health::Label;
-use crate::links::{Ending, Link, LinkContext, Peer};
 
 /// More requests than this wait their turn, which bounds the memory that their bodies take.
 const MAX_AT_ONCE: usize = 16;

@@ -11,7 +11,8 @@ use labtap_protocols::audit::{Hash, format_time};
 
 use super::{Check, Verdict};
 use crate::config::Snapshot;
-use crate::{Config, Error, Local, identity};
+use crate::system::identity;
+use crate::{Config, Error, Local};
 
 /// Of each log file, its end.
 const MAX_LOG_BYTES: u64 = 2 << 20;

@@ -10,11 +10,12 @@ use labtap_common::settings::WebAddress;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 
-use crate::data_dir::free_bytes;
 use crate::destinations::{self, Greeting};
+use crate::health::status::{LinkState, Status};
 use crate::links::Opener;
-use crate::status::{LinkState, Status};
-use crate::{Config, Endpoint, Local, identity};
+use crate::system::data_dir::free_bytes;
+use crate::system::identity;
+use crate::{Config, Endpoint, Local};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const LEAST_FREE_BYTES: u64 = 100 << 20;

@@ -8,7 +8,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use labtap_protocols::audit::Hash;
+use labtap_protocols::audit::{Draft, EventCode, Hash};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -18,10 +18,12 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::Error;
-use crate::data_dir::{DataDir, random_secret, write_private};
 use crate::destinations::Skip;
 use crate::destinations::carried::Replies;
-use crate::trace::Viewer;
+use crate::health::trace::Viewer;
+use crate::outbox::Submission;
+use crate::system::data_dir::{DataDir, random_secret, write_private};
+use crate::system::identity;
 
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
@@ -155,4 +157,14 @@ pub(crate) fn ask<T: DeserializeOwned>(
     };
     let (answer, rest) = exchange().map_err(|error| Error::Control(error.to_string()))?;
     Ok((answer.map_err(Error::Refused)?, rest))
+}
+
+/// The event for a read of a payload.
+pub(crate) fn payload_read(sha256: Hash, user: String, reason: Option<String>) -> Submission {
+    let draft =
+        Draft::new(EventCode::AUDIT_PAYLOAD_ACCESSED).by(user).with("sha256", sha256.to_string());
+    Submission::event(
+        &identity::scope("payload", &sha256.to_string()).into(),
+        Draft { reason, ..draft },
+    )
 }
