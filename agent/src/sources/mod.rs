@@ -1,17 +1,21 @@
 //! Sources: each turns something that happens at the bench into submissions to the outbox.
 
+mod answer;
 pub(crate) mod applications;
+mod capture;
 mod context;
 mod event_log;
 mod folder;
 pub(crate) mod host;
 mod instrument;
+mod link_monitor;
 mod log;
 mod monitoring;
 mod poller;
 mod printer;
+mod relay;
 mod stamp;
-mod wire;
+mod tap;
 
 pub(crate) use context::Surroundings;
 

@@ -10,10 +10,10 @@ use labtap_protocols::workstation::host::RecordFilter;
 use labtap_protocols::workstation::host::windows::{PRINT_FAILED, PRINTED};
 use labtap_protocols::workstation::print;
 
-use super::instrument::Vitals;
+use super::capture::Wiring;
+use super::link_monitor::Vitals;
 use super::poller::{self, Subject};
-use super::wire::{self, Wiring};
-use super::{Surroundings, event_log};
+use super::{Surroundings, event_log, relay};
 use crate::config::{Limits, Printer};
 use crate::health::Label;
 use crate::links::Link;
@@ -58,7 +58,7 @@ pub(super) async fn start(printer: &Printer, surroundings: &Surroundings) -> Tas
                 printer: Some(device.clone()),
                 link,
             };
-            wire::relay(wiring, device)
+            relay::start(wiring, device)
         }
         (.., Some(address)) => poller::start(
             subject("ipp", &address.0.uri),

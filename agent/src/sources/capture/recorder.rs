@@ -16,7 +16,7 @@ use super::Wiring;
 use crate::config::OnOutboxFailure;
 use crate::links::{Share, elapsed, until};
 use crate::outbox::{Custody, Outbox, Submission};
-use crate::sources::instrument::Vitals;
+use crate::sources::link_monitor::Vitals;
 
 /// A little under the 250 ms that is promised, since a timer is never early.
 const LONGEST_HOLD: Duration = Duration::from_millis(240);
@@ -31,7 +31,7 @@ const MAX_QUEUED_BYTES: usize = 16 << 20;
 /// What an entry weighs apart from its payload.
 const ENTRY_BYTES: usize = 1 << 10;
 
-pub(super) struct Monitor {
+pub(crate) struct Monitor {
     state: Mutex<State>,
     wake: Notify,
     progress: watch::Sender<Progress>,
@@ -65,14 +65,14 @@ struct Progress {
 }
 
 /// What some bytes wait for before they pass.
-pub(super) struct Gate {
+pub(crate) struct Gate {
     commit: u64,
     deadline: Instant,
     failures: u64,
 }
 
 impl Monitor {
-    pub(super) fn new(wiring: &Wiring, scope: Arc<Scope>) -> Self {
+    pub(crate) fn new(wiring: &Wiring, scope: Arc<Scope>) -> Self {
         let context = &wiring.link.context;
         let mut state = State {
             observer: (wiring.observer)(),
@@ -101,7 +101,7 @@ impl Monitor {
         }
     }
 
-    pub(super) fn observe(&self, from: Direction, bytes: &[u8]) -> Gate {
+    pub(crate) fn observe(&self, from: Direction, bytes: &[u8]) -> Gate {
         let (deadline, failures) = (Instant::now() + LONGEST_HOLD, self.progress.borrow().failures);
         let latest = self.update(|state| {
             self.vitals.traffic(&state.scope, from, bytes);
@@ -114,7 +114,7 @@ impl Monitor {
     }
 
     /// Waits at the gate, and tells whether the bytes may pass.
-    pub(super) async fn pass(&self, gate: &Gate) -> bool {
+    pub(crate) async fn pass(&self, gate: &Gate) -> bool {
         let mut progress = self.progress.subscribe();
         let settled = progress.wait_for(|progress| progress.settled >= gate.commit);
         if self.blocks {
@@ -125,14 +125,14 @@ impl Monitor {
     }
 
     /// Ends at the next failure of the outbox, if that is to close the link.
-    pub(super) async fn blocked(&self) {
+    pub(crate) async fn blocked(&self) {
         let mut progress = self.progress.subscribe();
         let before = progress.borrow().failures;
         let _ = progress.wait_for(|progress| self.blocks && progress.failures > before).await;
     }
 
     /// Names the device of a new connection. The conversation, and so the session, goes on.
-    pub(super) fn set_device(&self, connection: &Scope) {
+    pub(crate) fn set_device(&self, connection: &Scope) {
         let mut state = lock(&self.state);
         state.observer.handle_sender(connection.device.as_ref().map_or("", |device| &device.id));
         if !self.is_printing {
@@ -141,20 +141,20 @@ impl Monitor {
         }
     }
 
-    pub(super) fn with_observer(&self, change: impl FnOnce(&mut Observer)) {
+    pub(crate) fn with_observer(&self, change: impl FnOnce(&mut Observer)) {
         self.update(|state| change(&mut state.observer));
     }
 
-    pub(super) fn undelivered(&self, from: Direction) {
+    pub(crate) fn undelivered(&self, from: Direction) {
         self.with_observer(|observer| observer.handle_undelivered(from));
     }
 
-    pub(super) fn close(&self, from: Direction) {
+    pub(crate) fn close(&self, from: Direction) {
         self.with_observer(|observer| observer.handle_close(from, elapsed()));
     }
 
     /// Records for as long as `traffic` runs, and then what it left unfinished.
-    pub(super) async fn beside<T>(&self, traffic: impl Future<Output = T>) -> T {
+    pub(crate) async fn beside<T>(&self, traffic: impl Future<Output = T>) -> T {
         let traffic = async {
             let ended = traffic.await;
             Direction::BOTH.into_iter().for_each(|from| self.close(from));

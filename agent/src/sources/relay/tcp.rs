@@ -8,11 +8,11 @@ use labtap_protocols::audit::Direction;
 use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf, split};
 use tokio::time::{sleep, timeout};
 
-use super::Wiring;
-use super::monitor::Monitor;
-use super::pump::{self, Inlet};
 use crate::config::Endpoint;
 use crate::links::{Ending, Lifeline, Link, Peer, Wire};
+use crate::sources::capture::pump::Inlet;
+use crate::sources::capture::recorder::Monitor;
+use crate::sources::capture::{Wiring, pump};
 
 /// With no one to pass them to, bytes that are already on their way are still recorded.
 const LAST_WORDS: Duration = Duration::from_millis(200);

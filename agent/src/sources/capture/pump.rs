@@ -6,32 +6,32 @@ use labtap_protocols::audit::Direction;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
-use super::monitor::{Gate, Monitor};
+use super::recorder::{Gate, Monitor};
 use crate::links::{Ending, Lifeline, READ_BYTES};
 
 /// With this many pieces waiting, reading stops, and the sender feels the receiver's slowness.
 const PIECES: usize = 8;
 
-pub(super) struct Piece {
+pub(crate) struct Piece {
     bytes: Vec<u8>,
     gate: Gate,
 }
 
-pub(super) fn channel() -> (mpsc::Sender<Piece>, mpsc::Receiver<Piece>) {
+pub(crate) fn channel() -> (mpsc::Sender<Piece>, mpsc::Receiver<Piece>) {
     mpsc::channel(PIECES)
 }
 
 /// One side's bytes as they come, each piece shown to the monitor.
-pub(super) struct Inlet<'a, R> {
+pub(crate) struct Inlet<'a, R> {
     reader: R,
-    pub(super) from: Direction,
+    pub(crate) from: Direction,
     monitor: &'a Monitor,
     lifeline: &'a Lifeline,
     buffer: Vec<u8>,
 }
 
 impl<'a, R: AsyncRead + Unpin> Inlet<'a, R> {
-    pub(super) fn new(
+    pub(crate) fn new(
         reader: R,
         from: Direction,
         monitor: &'a Monitor,
@@ -40,7 +40,7 @@ impl<'a, R: AsyncRead + Unpin> Inlet<'a, R> {
         Self { reader, from, monitor, lifeline, buffer: Vec::with_capacity(READ_BYTES) }
     }
 
-    pub(super) async fn next(&mut self) -> Result<Piece, Ending> {
+    pub(crate) async fn next(&mut self) -> Result<Piece, Ending> {
         self.buffer.clear();
         if self.reader.read_buf(&mut self.buffer).await.map_err(Ending::Failed)? == 0 {
             return Err(Ending::Closed);
@@ -53,7 +53,7 @@ impl<'a, R: AsyncRead + Unpin> Inlet<'a, R> {
     }
 
     /// Reads to the end, and passes nothing on.
-    pub(super) async fn drain(mut self) -> Ending {
+    pub(crate) async fn drain(mut self) -> Ending {
         loop {
             if let Err(ending) = self.next().await {
                 return ending;
@@ -63,7 +63,7 @@ impl<'a, R: AsyncRead + Unpin> Inlet<'a, R> {
 }
 
 /// Writes each piece once it may pass, until no more will come.
-pub(super) async fn deliver(
+pub(crate) async fn deliver(
     mut pieces: mpsc::Receiver<Piece>,
     writer: &mut (impl AsyncWrite + Unpin),
     monitor: &Monitor,

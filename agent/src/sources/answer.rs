@@ -8,7 +8,7 @@ use labtap_protocols::instrument::message::{Dialect, Protocol};
 use labtap_protocols::instrument::session::{Acknowledgement, CommitOutcome, Entry};
 use uuid::Uuid;
 
-use super::Vitals;
+use super::link_monitor::Vitals;
 use crate::links::{Link, Peer, Sink, drive};
 use crate::outbox::{Custody, Outbox, Submission};
 

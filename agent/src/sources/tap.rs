@@ -5,9 +5,9 @@ use std::sync::Arc;
 use labtap_protocols::audit::{Direction, Scope};
 use tokio::io::AsyncRead;
 
-use super::Wiring;
-use super::monitor::Monitor;
-use super::pump::Inlet;
+use super::capture::Wiring;
+use super::capture::pump::Inlet;
+use super::capture::recorder::Monitor;
 use crate::links::{Ending, Lifeline, Link, Peer, Seat};
 use crate::system::task::Task;
 
@@ -25,7 +25,7 @@ impl From<Peer> for Ear {
 }
 
 /// `lis` is the line that carries the LIS's side, if there is one.
-pub(in crate::sources) fn tap(wiring: Wiring, lis: Option<Arc<Link>>) -> Task {
+pub(super) fn start(wiring: Wiring, lis: Option<Arc<Link>>) -> Task {
     let link = wiring.link.clone();
     let Some(lis) = lis else {
         return Box::pin(link.run(move |peer| {

@@ -8,11 +8,11 @@ use labtap_protocols::audit::Direction;
 use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
 
-use super::Wiring;
-use super::monitor::Monitor;
-use super::pump::{self, Inlet, Piece};
 use crate::config::Endpoint;
 use crate::links::{Ending, Link, Peer, Seat};
+use crate::sources::capture::pump::{Inlet, Piece};
+use crate::sources::capture::recorder::Monitor;
+use crate::sources::capture::{Wiring, pump};
 
 /// How long bytes wait for a side that is just opening. Older ones would mislead it, and are only recorded.
 const STALE: Duration = Duration::from_millis(250);

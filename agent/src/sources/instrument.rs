@@ -1,16 +1,13 @@
 //! An instrument's link, in the mode that is configured for it.
 
-mod answer;
-mod vitals;
-
 use std::sync::Arc;
 
 use labtap_protocols::instrument::machines;
 use uuid::Uuid;
-pub(super) use vitals::Vitals;
 
-use super::Surroundings;
-use super::wire::{self, Wiring};
+use super::capture::Wiring;
+use super::link_monitor::Vitals;
+use super::{Surroundings, answer, relay, tap};
 use crate::config::{Instrument, Mode};
 use crate::health::Label;
 use crate::links::Link;
@@ -56,8 +53,8 @@ pub(crate) async fn start(instrument: &Instrument, surroundings: &Surroundings) 
     };
     let serving: Task = match (instrument.mode, lis) {
         (Mode::Answer, _) => Box::pin(answer::run(wiring.link, protocol, dialect, wiring.vitals)),
-        (Mode::Relay, Some(lis)) => wire::relay(wiring, lis),
-        (Mode::Tap, lis) | (Mode::Relay, lis @ None) => wire::tap(wiring, lis),
+        (Mode::Relay, Some(lis)) => relay::start(wiring, lis),
+        (Mode::Tap, lis) | (Mode::Relay, lis @ None) => tap::start(wiring, lis),
     };
     Box::pin(async move { tokio::join!(serving, vitals.watch_for_silence()).0 })
 }
