@@ -1,8 +1,10 @@
 //! Destinations: each has a thread and a cursor of its own, so one that is down holds up no other.
 
 pub(crate) mod carried;
-pub(crate) mod courier;
+mod courier;
 mod heartbeat;
+#[cfg(test)]
+mod model;
 mod store;
 mod to_outside;
 mod to_store;

@@ -1,21 +1,22 @@
 //! How the agent is doing: what links and destinations report, and the status made from it.
 
+mod destination;
+mod link;
 pub(crate) mod status;
 pub(crate) mod trace;
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::Duration;
 
-use jiff::Timestamp;
-use labtap_common::delivery::{DeliveryFailure, Destination};
+use destination::Delivering;
+pub(crate) use destination::DestinationHealth;
+use labtap_common::delivery::Destination;
 use labtap_common::lock;
-use labtap_protocols::audit::{Direction, Head, Scope};
-use labtap_protocols::instrument::message::Protocol;
-use status::{DestinationStatus, LinkState, LinkStatus, OutboxStatus, Status};
+use labtap_protocols::audit::Head;
+pub(crate) use link::{Alert, Label, LinkHealth};
+use status::{LinkState, LinkStatus, OutboxStatus, Status};
 use tokio_util::sync::CancellationToken;
-use trace::{Trace, Viewer};
+use trace::Viewer;
 
 use crate::Error;
 use crate::config::Config;
@@ -186,178 +187,5 @@ impl Health {
             links,
             destinations,
         })
-    }
-}
-
-/// What names one side of a link.
-#[derive(Clone)]
-pub(crate) struct Label {
-    pub(crate) entity_type: &'static str,
-    pub(crate) id: String,
-    pub(crate) protocol: &'static str,
-    pub(crate) mode: &'static str,
-    pub(crate) side: &'static str,
-}
-
-impl std::fmt::Display for Label {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} \"{}\"", self.entity_type, self.id)?;
-        if self.side == "link" { Ok(()) } else { write!(f, " ({} side)", self.side) }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Alert {
-    Silence,
-    Rejections,
-    ClockSkew,
-    DeviceChanged,
-    Setup,
-}
-
-impl Alert {
-    /// Whether results are failing to arrive.
-    fn is_problem(self) -> bool {
-        matches!(self, Self::Silence | Self::Rejections)
-    }
-}
-
-pub(crate) struct LinkHealth {
-    label: Label,
-    status: Mutex<LinkStatus>,
-    alerts: Mutex<BTreeMap<Alert, String>>,
-    trace: OnceLock<Arc<Trace>>,
-    stop: CancellationToken,
-}
-
-impl LinkHealth {
-    /// Raises an alert, or with no text clears it.
-    pub(crate) fn alert(&self, alert: Alert, text: Option<String>) {
-        match text {
-            Some(text) => lock(&self.alerts).insert(alert, text),
-            None => lock(&self.alerts).remove(&alert),
-        };
-    }
-
-    pub(crate) fn trace_as(&self, protocol: Protocol, shows_sample_ids: bool) {
-        self.trace.get_or_init(|| Trace::new(protocol, shows_sample_ids).into());
-    }
-
-    pub(crate) fn trace(&self, scope: &Scope, direction: Direction, bytes: &[u8]) {
-        self.trace.get().into_iter().for_each(|trace| trace.add(scope, direction, bytes));
-    }
-
-    pub(crate) fn listening(&self, address: SocketAddr) {
-        let mut link = lock(&self.status);
-        (link.state, link.address, link.error) = (LinkState::Listening, address.to_string(), None);
-    }
-
-    pub(crate) fn port(&self) -> Option<u16> {
-        let link = lock(&self.status);
-        link.address.rsplit_once(':').filter(|_| link.transport != "serial")?.1.parse().ok()
-    }
-
-    pub(crate) fn watching(&self) {
-        let mut link = lock(&self.status);
-        (link.state, link.error) = (LinkState::Watching, None);
-    }
-
-    pub(crate) fn opened(&self) {
-        let mut link = lock(&self.status);
-        (link.state, link.connections, link.error) = (LinkState::Open, link.connections + 1, None);
-    }
-
-    pub(crate) fn closed(&self) {
-        let mut link = lock(&self.status);
-        link.connections -= 1;
-        if link.connections == 0 {
-            link.state =
-                if link.transport == "listen" { LinkState::Listening } else { LinkState::Opening };
-        }
-    }
-
-    /// Tells whether the error is news.
-    pub(crate) fn failed(&self, error: String) -> bool {
-        let mut link = lock(&self.status);
-        link.state = LinkState::Failed;
-        link.error.replace(error) != link.error
-    }
-
-    pub(crate) fn heard(&self, messages: u64) {
-        if messages > 0 {
-            let mut link = lock(&self.status);
-            (link.messages, link.last_message) = (link.messages + messages, Some(Timestamp::now()));
-        }
-    }
-}
-
-pub(crate) struct DestinationHealth {
-    destination: Destination,
-    state: Mutex<Delivering>,
-}
-
-#[derive(Clone)]
-struct Delivering {
-    cursor: Option<Head>,
-    last_delivery: Option<Timestamp>,
-    failure: Option<DeliveryFailure>,
-    warnings: Vec<String>,
-}
-
-impl DestinationHealth {
-    pub(crate) fn warn(&self, warnings: Vec<String>) {
-        let (id, mut state) = (&self.destination.id, lock(&self.state));
-        let named = |warning| format!("destination \"{id}\": {warning}");
-        let warnings: Vec<_> = warnings.into_iter().map(named).collect();
-        for warning in warnings.iter().filter(|warning| !state.warnings.contains(warning)) {
-            tracing::warn!("{warning}");
-        }
-        state.warnings = warnings;
-    }
-
-    pub(crate) fn moved(&self, cursor: Option<Head>) {
-        lock(&self.state).cursor = cursor;
-    }
-
-    pub(crate) fn delivered(&self) {
-        let mut state = lock(&self.state);
-        (state.last_delivery, state.failure) = (Some(Timestamp::now()), None);
-    }
-
-    /// Tells whether the error is news.
-    pub(crate) fn failed(&self, failure: &DeliveryFailure) -> bool {
-        lock(&self.state)
-            .failure
-            .replace(failure.clone())
-            .is_none_or(|last| last.cause != failure.cause)
-    }
-
-    fn status(
-        &self,
-        reader: &Reader,
-        clock: Clock,
-    ) -> Result<(DestinationStatus, Duration), Error> {
-        let Delivering { cursor, last_delivery, failure, .. } = lock(&self.state).clone();
-        let held = failure.as_ref().and_then(DeliveryFailure::held_event);
-        let error = failure.map(|failure| match held {
-            Some(_) => {
-                failure.cause + "\n  help: mend the target, or pass over it with `labtap skip`"
-            }
-            None => failure.cause,
-        });
-        let (backlog, waited) = reader.backlog(cursor, clock)?;
-        let (id, url) = (self.destination.id.to_string(), self.destination.url.to_string());
-        Ok((
-            DestinationStatus {
-                id,
-                url,
-                backlog,
-                oldest_waiting_seconds: waited.as_secs(),
-                last_delivery,
-                error,
-                held,
-            },
-            waited,
-        ))
     }
 }

@@ -5,7 +5,7 @@ use rusqlite::params;
 use uuid::Uuid;
 
 use super::Ledger;
-use super::reader::{Layout, line_at, tick_at};
+use super::positions::{Layout, line_at, tick_at};
 use crate::Error;
 
 #[derive(Debug)]
@@ -32,7 +32,7 @@ impl Ledger {
     ///
     /// The old stream then ends at that cursor, for every destination. One that had gone further
     /// gets the moved events again, under their old ids.
-    pub(super) fn fork(&mut self, fork: &Fork) -> Result<(), Error> {
+    pub(crate) fn fork(&mut self, fork: &Fork) -> Result<(), Error> {
         let layout = Layout::read(&self.reader.connection)?;
         if layout.current()?.stream != fork.current {
             return Ok(());

@@ -65,7 +65,7 @@ pub(crate) struct Ledger {
     /// The scope of the agent's own events in this run.
     pub(crate) scope: Arc<Scope>,
     pub(super) clock: Clock,
-    pub(super) cursors: HashMap<String, Head>,
+    pub(crate) cursors: HashMap<String, Head>,
     pub(super) are_cursors_saved: bool,
     /// Whether the payloads that waited to be forwarded have been marked as staying here.
     is_policy_applied: bool,
@@ -149,7 +149,7 @@ impl Ledger {
         })
     }
 
-    pub(super) fn move_cursor(&mut self, destination: String, head: Head) {
+    pub(crate) fn move_cursor(&mut self, destination: String, head: Head) {
         self.cursors.insert(destination, head);
         self.are_cursors_saved = false;
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use labtap_protocols::audit::{Draft, EventCode, Hash, Severity};
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::reader::Layout;
+use super::positions::Layout;
 use super::{Ledger, Submission};
 use crate::Error;
 
@@ -20,7 +20,7 @@ const MAX_BYTES: u64 = 4 << 20;
 const MIN_QUOTA_BYTES: u64 = 16 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Pressure {
+pub(crate) enum Pressure {
     Age,
     Quota,
 }
@@ -36,7 +36,7 @@ struct Candidate {
 
 impl Ledger {
     /// Takes one step, and tells whether it removed anything.
-    pub(super) fn prune(&mut self, pressure: Pressure) -> Result<bool, Error> {
+    pub(crate) fn prune(&mut self, pressure: Pressure) -> Result<bool, Error> {
         let layout = Layout::read(&self.reader.connection)?;
         let rows = self.choose(&layout, pressure)?;
         let bytes: u64 = rows.iter().map(|row| row.bytes).sum();

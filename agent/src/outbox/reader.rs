@@ -12,6 +12,7 @@ use labtap_protocols::instrument::session::UnfinishedId;
 use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Deserialize;
 
+use super::positions::{Extent, Layout, bytes, line_at, stream_id, tick_at};
 use super::{Clock, database};
 use crate::Error;
 
@@ -46,66 +47,6 @@ pub(crate) enum Standing {
     Foreign,
     /// It lies before the oldest event that we keep.
     Pruned,
-}
-
-/// A stream and the positions that it has had. `last` is `first - 1` where it has none.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Extent {
-    pub(super) stream: StreamId,
-    pub(super) first: u64,
-    pub(super) last: u64,
-}
-
-impl Extent {
-    pub(super) fn head(&self, position: u64, hash: Hash) -> Head {
-        Head { stream: self.stream, seq: Seq(position + 1 - self.first), hash }
-    }
-
-    fn position(&self, seq: Seq) -> u64 {
-        (self.first - 1).saturating_add(seq.0)
-    }
-}
-
-/// The outbox's shape at one moment.
-pub(super) struct Layout {
-    pub(super) streams: Vec<Extent>,
-    /// The first and last positions that are kept. They are 1 and 0 in a new outbox.
-    pub(super) oldest: u64,
-    pub(super) newest: u64,
-}
-
-impl Layout {
-    pub(super) fn read(connection: &Connection) -> Result<Self, Error> {
-        let bounds = "SELECT coalesce((SELECT min(position) FROM events), 1), coalesce((SELECT max(position) FROM events), 0)";
-        let (oldest, newest) = connection
-            .prepare_cached(bounds)?
-            .query_row([], |row| Ok((row.get(0)?, row.get(1)?)))?;
-        let mut select = connection.prepare_cached(
-            "SELECT id, max(first, 1), max(coalesce(lead(first) OVER (ORDER BY number) - 1, ?1), 0) FROM streams ORDER BY number",
-        )?;
-        let extent = |row: &Row<'_>| {
-            Ok(Extent { stream: stream_id(row, 0)?, first: row.get(1)?, last: row.get(2)? })
-        };
-        let streams = select.query_and_then([newest], extent)?.collect::<Result<_, Error>>()?;
-        Ok(Self { streams, oldest, newest })
-    }
-
-    pub(super) fn extent(&self, stream: StreamId) -> Option<&Extent> {
-        self.streams.iter().find(|extent| extent.stream == stream)
-    }
-
-    pub(super) fn current(&self) -> Result<&Extent, Error> {
-        self.streams.last().ok_or_else(|| Error::Damaged("it names no stream".into()))
-    }
-
-    /// The last position that a destination with this cursor needs no more. A cursor on an event
-    /// that a fork has moved stands at the end of its stream.
-    pub(super) fn delivered(&self, cursor: Option<Head>) -> u64 {
-        let position = |head: Head| {
-            self.extent(head.stream).map(|extent| extent.position(head.seq).min(extent.last))
-        };
-        cursor.and_then(position).unwrap_or(0).max(self.oldest - 1)
-    }
 }
 
 impl Reader {
@@ -354,24 +295,4 @@ impl Reader {
         }
         Ok(found)
     }
-}
-
-pub(super) fn bytes<'a>(row: &'a Row<'_>, column: usize) -> rusqlite::Result<&'a [u8]> {
-    Ok(row.get_ref(column)?.as_bytes()?)
-}
-
-pub(super) fn line_at(connection: &Connection, position: u64) -> Result<Vec<u8>, Error> {
-    let mut select = connection.prepare_cached("SELECT line FROM events WHERE position = ?1")?;
-    let line = select.query_row([position], |row| Ok(bytes(row, 0)?.to_vec())).optional()?;
-    line.ok_or_else(|| Error::Damaged(format!("the event at position {position} is missing")))
-}
-
-pub(super) fn tick_at(connection: &Connection, position: u64) -> Result<Option<u64>, Error> {
-    let mut select = connection.prepare_cached("SELECT tick FROM events WHERE position = ?1")?;
-    Ok(select.query_row([position], |row| row.get(0)).optional()?)
-}
-
-fn stream_id(row: &Row<'_>, column: usize) -> Result<StreamId, Error> {
-    let id = uuid::Uuid::try_parse_ascii(bytes(row, column)?);
-    id.map(StreamId).map_err(|_| Error::Damaged("a stream's id is not a UUID".into()))
 }

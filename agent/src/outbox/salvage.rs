@@ -16,8 +16,9 @@ use rusqlite::types::Value;
 use rusqlite::{Connection, OpenFlags, Row, params, params_from_iter};
 use uuid::Uuid;
 
+use super::positions::bytes;
 use super::prune::PRUNED_THROUGH;
-use super::reader::{Reader, bytes};
+use super::reader::Reader;
 use super::{Ledger, Policy, Submission, database};
 use crate::Error;
 

@@ -2,7 +2,8 @@
 
 use labtap_protocols::audit::{ChainLink, Hash, Head, Seq, Verifier};
 
-use super::reader::{Layout, Reader, bytes, line_at};
+use super::positions::{Layout, bytes, line_at};
+use super::reader::Reader;
 use crate::Error;
 
 impl Reader {

@@ -16,7 +16,7 @@ use super::fold::{Folds, Notice};
 use super::gaps::Gaps;
 use super::prune::Pressure;
 use super::readers::Readers;
-use super::{Custody, Fork, Ledger, Policy, Progress, Submission};
+use super::{Custody, Fork, Ledger, Policy, Submission};
 use crate::Error;
 
 const MAX_GROUP: usize = 512;
@@ -35,6 +35,14 @@ const EXPIRY_PERIOD: Duration = Duration::from_hours(6);
 
 /// How long after one repair, whatever came of it, another may start.
 const REPAIR_PERIOD: Duration = Duration::from_secs(20);
+
+/// What the writer tells those who watch it.
+#[derive(Clone, Debug)]
+pub(crate) struct Progress {
+    /// Why the last commit of traffic failed, if it did.
+    pub(crate) fault: Option<String>,
+    pub(super) quota: u64,
+}
 
 type Done = oneshot::Sender<CommitOutcome>;
 

@@ -11,10 +11,10 @@ use labtap_protocols::audit::{Draft, EventCode, Host};
 use labtap_store::{Delivered, IfAbsent, Location, Store};
 use serde_json::Value;
 
-use super::prune::Pressure;
-use super::{Ledger, Policy, Submission};
+use super::courier::{Courier, Reply, Step};
 use crate::config::{Payloads, Retention};
-use crate::destinations::courier::{Courier, Reply, Step};
+use crate::outbox::prune::Pressure;
+use crate::outbox::{Ledger, Policy, Submission};
 
 const DESTINATION: &str = "store";
 

@@ -1,0 +1,116 @@
+//! What one side of a link reports about itself.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use jiff::Timestamp;
+use labtap_common::lock;
+use labtap_protocols::audit::{Direction, Scope};
+use labtap_protocols::instrument::message::Protocol;
+use tokio_util::sync::CancellationToken;
+
+use super::status::{LinkState, LinkStatus};
+use super::trace::Trace;
+
+/// What names one side of a link.
+#[derive(Clone)]
+pub(crate) struct Label {
+    pub(crate) entity_type: &'static str,
+    pub(crate) id: String,
+    pub(crate) protocol: &'static str,
+    pub(crate) mode: &'static str,
+    pub(crate) side: &'static str,
+}
+
+impl std::fmt::Display for Label {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} \"{}\"", self.entity_type, self.id)?;
+        if self.side == "link" { Ok(()) } else { write!(f, " ({} side)", self.side) }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Alert {
+    Silence,
+    Rejections,
+    ClockSkew,
+    DeviceChanged,
+    Setup,
+}
+
+impl Alert {
+    /// Whether results are failing to arrive.
+    pub(super) fn is_problem(self) -> bool {
+        matches!(self, Self::Silence | Self::Rejections)
+    }
+}
+
+pub(crate) struct LinkHealth {
+    pub(super) label: Label,
+    pub(super) status: Mutex<LinkStatus>,
+    pub(super) alerts: Mutex<BTreeMap<Alert, String>>,
+    pub(super) trace: OnceLock<Arc<Trace>>,
+    pub(super) stop: CancellationToken,
+}
+
+impl LinkHealth {
+    /// Raises an alert, or with no text clears it.
+    pub(crate) fn alert(&self, alert: Alert, text: Option<String>) {
+        match text {
+            Some(text) => lock(&self.alerts).insert(alert, text),
+            None => lock(&self.alerts).remove(&alert),
+        };
+    }
+
+    pub(crate) fn trace_as(&self, protocol: Protocol, shows_sample_ids: bool) {
+        self.trace.get_or_init(|| Trace::new(protocol, shows_sample_ids).into());
+    }
+
+    pub(crate) fn trace(&self, scope: &Scope, direction: Direction, bytes: &[u8]) {
+        self.trace.get().into_iter().for_each(|trace| trace.add(scope, direction, bytes));
+    }
+
+    pub(crate) fn listening(&self, address: SocketAddr) {
+        let mut link = lock(&self.status);
+        (link.state, link.address, link.error) = (LinkState::Listening, address.to_string(), None);
+    }
+
+    pub(crate) fn port(&self) -> Option<u16> {
+        let link = lock(&self.status);
+        link.address.rsplit_once(':').filter(|_| link.transport != "serial")?.1.parse().ok()
+    }
+
+    pub(crate) fn watching(&self) {
+        let mut link = lock(&self.status);
+        (link.state, link.error) = (LinkState::Watching, None);
+    }
+
+    pub(crate) fn opened(&self) {
+        let mut link = lock(&self.status);
+        (link.state, link.connections, link.error) = (LinkState::Open, link.connections + 1, None);
+    }
+
+    pub(crate) fn closed(&self) {
+        let mut link = lock(&self.status);
+        link.connections -= 1;
+        if link.connections == 0 {
+            link.state =
+                if link.transport == "listen" { LinkState::Listening } else { LinkState::Opening };
+        }
+    }
+
+    /// Tells whether the error is news.
+    pub(crate) fn failed(&self, error: String) -> bool {
+        let mut link = lock(&self.status);
+        link.state = LinkState::Failed;
+        link.error.replace(error) != link.error
+    }
+
+    pub(crate) fn heard(&self, messages: u64) {
+        if messages > 0 {
+            let mut link = lock(&self.status);
+            (link.messages, link.last_message) = (link.messages + messages, Some(Timestamp::now()));
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! Keeps a link open, whatever its transport, and records when it opens, closes or fails.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use labtap_common::net::Backoff;
+use labtap_protocols::audit::{Device, DeviceIdType, Draft, EventCode, Scope};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::lifeline::Pulse;
+use super::{Budget, Connection, Ending, Lifeline, LinkError, Opener, Wire};
+use crate::config::Endpoint;
+use crate::health::{Health, Label, LinkHealth};
+use crate::outbox::{Notice, Outbox};
+
+const MAX_CONNECTIONS: usize = 256;
+
+/// Short, since an instrument's results wait for as long as its link is down.
+const MAX_REOPEN_WAIT: Duration = Duration::from_secs(3);
+
+/// A connection that lasts this long was a success, and the next attempt need not wait.
+const STEADY: Duration = Duration::from_secs(5);
+
+/// How long one side of a relay waits for the other to connect to us.
+const RENDEZVOUS: Duration = Duration::from_secs(2);
+
+/// The parts of the agent that a link uses.
+pub(crate) struct LinkContext {
+    pub(crate) outbox: Outbox,
+    pub(crate) health: Arc<Health>,
+    pub(crate) budget: Budget,
+    pub(crate) stop: CancellationToken,
+}
+
+pub(crate) struct Link {
+    pub(crate) label: Label,
+    pub(crate) endpoint: Endpoint,
+    pub(crate) health: Arc<LinkHealth>,
+    pub(crate) context: LinkContext,
+    serial_number: Option<String>,
+    opener: Opener,
+}
+
+impl Link {
+    /// Binds a listener at once, so that it is there by the time the agent says it has started.
+    pub(crate) async fn new(
+        label: &Label,
+        endpoint: &Endpoint,
+        serial_number: Option<&str>,
+        context: LinkContext,
+    ) -> Arc<Self> {
+        let link = Self {
+            health: context.health.add_link(
+                label,
+                endpoint.transport(),
+                endpoint.address(),
+                &context.stop,
+            ),
+            label: label.clone(),
+            endpoint: endpoint.clone(),
+            context,
+            serial_number: serial_number.map(Into::into),
+            opener: Opener::new(endpoint.clone()),
+        };
+        link.bind().await.unwrap_or_else(|error| link.fail(&error));
+        link.into()
+    }
+
+    /// Hands each connection to `serve` until the agent stops.
+    pub(crate) async fn run<F>(self: Arc<Self>, serve: impl Fn(Peer) -> F)
+    where
+        F: Future<Output = Ending> + Send + 'static,
+    {
+        self.run_when(|| async {}, serve).await;
+    }
+
+    /// The same, but waits for `ready` before each attempt to open.
+    pub(crate) async fn run_when<R, F>(
+        self: Arc<Self>,
+        ready: impl Fn() -> R,
+        serve: impl Fn(Peer) -> F,
+    ) where
+        R: Future<Output = ()>,
+        F: Future<Output = Ending> + Send + 'static,
+    {
+        let stop = &self.context.stop;
+        let mut backoff = Backoff::up_to(MAX_REOPEN_WAIT);
+        let (mut tasks, mut open) = (JoinSet::new(), HashMap::new());
+        while stop.run_until_cancelled(ready()).await.is_some()
+            && let Some(opened) = stop.run_until_cancelled(self.open()).await
+        {
+            if let Ok((peer, address)) = opened.inspect_err(|error| self.fail(error)) {
+                let (attendance, pulse, started) = (
+                    self.attend(&peer.scope, address),
+                    peer.lifeline.pulse.clone(),
+                    Instant::now(),
+                );
+                let serving = serve(peer);
+                let session = async move { attendance.end(&serving.await) };
+                if matches!(self.endpoint, Endpoint::Listen(_)) {
+                    while let Some(ended) = tasks.try_join_next_with_id() {
+                        open.remove(&ended.expect("a connection's task panicked").0);
+                    }
+                    make_room(&mut open);
+                    open.insert(tasks.spawn(session).id(), pulse);
+                    backoff.reset();
+                    continue;
+                }
+                session.await;
+                if started.elapsed() >= STEADY {
+                    backoff.reset();
+                }
+            }
+            stop.run_until_cancelled(tokio::time::sleep(backoff.wait())).await;
+        }
+        tasks.join_all().await;
+    }
+
+    /// One attempt at a connection, with the other end's address. A failure is reported.
+    pub(crate) async fn open_one(&self) -> Option<(Peer, String)> {
+        let opened = match &self.endpoint {
+            Endpoint::Listen(address) => self.newest_caller().await.unwrap_or_else(|| {
+                let help =
+                    Some("check that the other end is running and connects to this port".into());
+                Err(LinkError { problem: format!("has no one connected to {address}"), help })
+            }),
+            _ => self.open().await,
+        };
+        opened.inspect_err(|error| self.fail(error)).ok()
+    }
+
+    pub(crate) fn attend(self: &Arc<Self>, scope: &Arc<Scope>, peer: String) -> Attendance {
+        self.health.opened();
+        self.notice(
+            Notice::Recovery,
+            scope,
+            self.event(EventCode::LINK_OPENED).with("peer", &*peer),
+        );
+        Attendance { link: self.clone(), scope: scope.clone(), peer, opened: Instant::now() }
+    }
+
+    /// The scope of a new session.
+    pub(crate) fn scope(&self, device: Option<Device>, ip_address: Option<String>) -> Scope {
+        let configured =
+            self.serial_number.clone().map(|id| Device { id_type: DeviceIdType::SerialNumber, id });
+        let address = Device { id_type: DeviceIdType::Address, id: self.endpoint.address().into() };
+        let device = Some(configured.or(device).unwrap_or(address));
+        Scope {
+            device,
+            ip_address,
+            port: self.health.port(),
+            ..crate::system::identity::scope(self.label.entity_type, &self.label.id)
+        }
+    }
+
+    /// Of the connections that wait to be accepted, the older are most likely abandoned.
+    async fn newest_caller(&self) -> Option<Result<(Peer, String), LinkError>> {
+        let mut newest = timeout(RENDEZVOUS, self.open()).await.ok()?;
+        while newest.is_ok()
+            && let Ok(Ok(newer)) = timeout(Duration::ZERO, self.open()).await
+        {
+            newest = Ok(newer);
+        }
+        Some(newest)
+    }
+
+    async fn open(&self) -> Result<(Peer, String), LinkError> {
+        self.bind().await?;
+        let Connection { wire, peer, device, local_address } = self.opener.open().await?;
+        let lifeline = Lifeline::new(&self.context.stop, &self.context.budget);
+        Ok((Peer { wire, scope: self.scope(Some(device), local_address).into(), lifeline }, peer))
+    }
+
+    async fn bind(&self) -> Result<(), LinkError> {
+        if let Some(address) = self.opener.bind().await? {
+            self.health.listening(address);
+            tracing::info!("{} is listening on {address}", self.label);
+        }
+        Ok(())
+    }
+
+    fn fail(&self, error: &LinkError) {
+        if self.health.failed(error.to_string()) {
+            tracing::warn!("{} {error}", self.label);
+        }
+        let draft = self
+            .event(EventCode::LINK_FAILED)
+            .because(&error.problem)
+            .with("help", error.help.clone());
+        self.context.outbox.notice(Notice::Fault, &self.scope(None, None).into(), draft);
+    }
+
+    /// The callers of an HTTP endpoint come and go with each request, which is no news.
+    fn notice(&self, notice: Notice, scope: &Arc<Scope>, draft: Draft) {
+        if self.label.protocol != "http" {
+            self.context.outbox.notice(notice, scope, draft);
+        }
+    }
+
+    fn event(&self, code: EventCode) -> Draft {
+        Draft::new(code)
+            .with("side", self.label.side)
+            .with("transport", self.endpoint.transport())
+            .with("address", self.endpoint.address())
+    }
+}
+
+/// An open connection, as its handler gets it.
+pub(crate) struct Peer {
+    pub(crate) wire: Wire,
+    pub(crate) scope: Arc<Scope>,
+    pub(crate) lifeline: Lifeline,
+}
+
+/// A connection whose opening has been recorded, and whose end is yet to be.
+pub(crate) struct Attendance {
+    link: Arc<Link>,
+    scope: Arc<Scope>,
+    peer: String,
+    opened: Instant,
+}
+
+impl Attendance {
+    pub(crate) fn end(self, ending: &Ending) {
+        let Self { link, scope, peer, opened } = self;
+        link.health.closed();
+        let is_serial = matches!(link.endpoint, Endpoint::Serial(..));
+        let (cause, reason) = match ending {
+            Ending::Stopped => ("stopped", "the agent closed it".into()),
+            Ending::Evicted => ("evicted", "it gave way to a newer connection".into()),
+            Ending::Alone => ("alone", "the relay's other side is not there".into()),
+            Ending::Blocked => {
+                ("blocked", "the outbox failed, and this link may not run unaudited".into())
+            }
+            Ending::Closed | Ending::Failed(_) if is_serial => {
+                ("unplugged", "the serial device went away".into())
+            }
+            Ending::Closed => ("closed", "the other end closed it".into()),
+            Ending::Failed(error) => ("error", error.to_string()),
+        };
+        let closed = link
+            .event(EventCode::LINK_CLOSED)
+            .with("peer", peer)
+            .with("seconds", opened.elapsed().as_secs());
+        link.notice(Notice::Routine, &scope, closed.with("cause", cause).because(reason));
+    }
+}
+
+fn make_room(open: &mut HashMap<tokio::task::Id, Pulse>) {
+    if open.len() >= MAX_CONNECTIONS
+        && let Some(idlest) = open.iter().min_by_key(|(_, pulse)| pulse.last()).map(|(id, _)| *id)
+    {
+        open.remove(&idlest).iter().for_each(Pulse::evict);
+    }
+}

@@ -1,0 +1,223 @@
+//! The handle through which the rest of the agent uses the outbox.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, Weak, mpsc};
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use labtap_common::lock;
+use labtap_protocols::audit::{Draft, Head, Scope};
+use labtap_protocols::instrument::session::CommitOutcome;
+use serde::de::DeserializeOwned;
+use tokio::sync::{Semaphore, oneshot, watch};
+
+use super::gaps::Gaps;
+use super::readers::Readers;
+use super::writer::{self, Request, Writer};
+use super::{Clock, Fork, Ledger, Notice, Policy, Progress, Reader, Submission};
+use crate::Error;
+
+const MAX_POSTS: usize = 2048;
+
+const STALLED: &str = "the outbox is stalled";
+
+/// The way to the writer. Its queue is bounded: a caller waits for its answer, or takes one of a
+/// fixed number of places.
+#[derive(Clone)]
+pub(crate) struct Outbox {
+    requests: mpsc::Sender<Request>,
+    /// How many requests the writer has yet to take.
+    queued: Arc<AtomicUsize>,
+    writer: Weak<Mutex<Writer>>,
+    readers: Arc<Readers>,
+    progress: watch::Receiver<Progress>,
+    posts: Arc<Semaphore>,
+    gaps: Arc<Mutex<Gaps>>,
+    /// The writer holds the other end.
+    alive: watch::Sender<()>,
+    pub(crate) clock: Clock,
+}
+
+impl Outbox {
+    pub(crate) fn start(ledger: Ledger) -> Result<(Self, JoinHandle<()>), Error> {
+        let progress = Progress { fault: None, quota: ledger.policy.retention.quota.0 };
+        let ((requests, inbox), (publisher, progress)) =
+            (mpsc::channel(), watch::channel(progress));
+        let (alive, held) = watch::channel(());
+        let gaps = Arc::<Mutex<Gaps>>::default();
+        let (clock, readers) = (ledger.clock, Arc::new(Readers::new(ledger.path.clone())));
+        let writer = Writer::new(ledger, readers.clone(), publisher, gaps.clone());
+        let (writer, queued) = (Arc::new(Mutex::new(writer)), Arc::<AtomicUsize>::default());
+        let outbox = Self {
+            requests,
+            queued: queued.clone(),
+            writer: Arc::downgrade(&writer),
+            readers,
+            progress,
+            alive,
+            posts: Semaphore::new(MAX_POSTS).into(),
+            gaps,
+            clock,
+        };
+        let thread = std::thread::Builder::new().name("outbox".into());
+        let thread = thread.spawn(move || {
+            writer::run(&writer, &inbox, &queued);
+            drop((writer, held));
+        });
+        Ok((outbox, thread.map_err(|error| Error::System("start the outbox's thread", error))?))
+    }
+
+    pub(crate) async fn commit(&self, submission: Submission) -> CommitOutcome {
+        self.ask(|done| Request::Commit(submission, done)).await
+    }
+
+    /// Commits, or says why it could not.
+    pub(crate) async fn require(&self, submission: Submission) -> Result<(), Error> {
+        match self.commit(submission).await {
+            CommitOutcome::Stored => Ok(()),
+            CommitOutcome::Failed => {
+                Err(Error::Refused(self.fault().unwrap_or_else(|| "the agent is stopping".into())))
+            }
+        }
+    }
+
+    /// Commits on the caller's own thread when no other link is busy, which saves waking the
+    /// writer's and then this one. Only for a thread that may wait as long as the disk does.
+    pub(crate) async fn commit_here(&self, submission: Submission) -> CommitOutcome {
+        let (done, outcome) = oneshot::channel();
+        let shared = self.writer.upgrade();
+        match shared.as_ref().and_then(|writer| writer.try_lock().ok()) {
+            Some(mut writer)
+                if self.queued.load(Ordering::SeqCst) == 0 && writer.serves_only(&submission) =>
+            {
+                let deadline = writer.deadline();
+                writer.turn([Request::Commit(submission, done)].into_iter());
+                if writer.deadline() < deadline {
+                    self.send(Request::Wake);
+                }
+            }
+            _ => self.send(Request::Commit(submission, done)),
+        }
+        drop(shared);
+        outcome.await.unwrap_or(CommitOutcome::Failed)
+    }
+
+    /// Reads beside the writer, which repairs any damage that the reading meets.
+    pub(crate) fn read<T>(
+        &self,
+        work: impl FnOnce(&Reader) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.readers.read(|reader| {
+            work(reader).inspect_err(|error| {
+                if error.is_damage()
+                    && let Ok(place) = self.posts.clone().try_acquire_owned()
+                {
+                    self.send(Request::Damage(error.to_string(), Instant::now(), place));
+                }
+            })
+        })
+    }
+
+    /// What a source noted in an earlier run.
+    pub(crate) fn read_note<T: DeserializeOwned>(&self, key: &str) -> Option<T> {
+        serde_json::from_str(&self.read(|reader| reader.note(key)).ok()??).ok()
+    }
+
+    /// Each note whose key starts with `prefix`, with the rest of its key. No id contains a line
+    /// feed, so a prefix that ends an id with one matches the notes of one source only.
+    pub(crate) fn read_notes<T: DeserializeOwned>(&self, prefix: &str) -> Vec<(String, T)> {
+        let notes = self.read(|reader| reader.notes(prefix)).unwrap_or_default().into_iter();
+        notes.filter_map(|(rest, value)| Some((rest, serde_json::from_str(&value).ok()?))).collect()
+    }
+
+    /// Records an event that may come again and again, and whose repeats fold into a count.
+    pub(crate) fn notice(&self, notice: Notice, scope: &Arc<Scope>, draft: Draft) {
+        match self.posts.clone().try_acquire_owned() {
+            Ok(place) => self.send(Request::Notice(notice, scope.clone(), draft.into(), place)),
+            Err(_) => self.lose(&Submission::event(scope, draft), STALLED),
+        }
+    }
+
+    /// Commits without waiting, for a caller that a slow disk must not hold up.
+    pub(crate) fn post(&self, submission: Submission) {
+        match self.posts.clone().try_acquire_owned() {
+            Ok(place) => self.send(Request::Post(submission, place)),
+            Err(_) => self.lose(&submission, STALLED),
+        }
+    }
+
+    /// Counts something that never reached the writer into a gap.
+    pub(crate) fn lose(&self, submission: &Submission, cause: &str) {
+        lock(&self.gaps).add(submission, cause);
+    }
+
+    /// Moves a destination's cursor, forward or back.
+    ///
+    /// It is saved with the next commit. A cursor that a crash loses costs only a resend.
+    pub(crate) async fn move_cursor(&self, destination: &str, head: Head) {
+        self.ask(|done| Request::Cursor(destination.into(), head, done)).await;
+    }
+
+    /// A destination's cursor, saved or not.
+    pub(crate) async fn cursor(&self, destination: &str) -> Option<Head> {
+        let (tell, cursor) = oneshot::channel();
+        self.send(Request::TellCursor(destination.into(), tell));
+        cursor.await.ok().flatten()
+    }
+
+    pub(crate) async fn save_cursors(&self) -> Result<(), Error> {
+        self.require(Submission::new(&Arc::default(), Vec::new())).await
+    }
+
+    /// Takes up a changed configuration. No destination may be at work.
+    pub(crate) async fn adopt(&self, policy: Policy) {
+        self.ask(|done| Request::Adopt(policy.into(), done)).await;
+    }
+
+    pub(crate) async fn fork(&self, fork: Fork) -> CommitOutcome {
+        self.ask(|done| Request::Fork(fork.into(), done)).await
+    }
+
+    /// Records every count and gap that is waiting for its time.
+    pub(crate) async fn end_folds(&self) {
+        self.ask(Request::EndFolds).await;
+    }
+
+    /// Saves the cursors and stops the writer.
+    pub(crate) async fn close(&self) {
+        self.ask(Request::Close).await;
+    }
+
+    /// Waits for the writer to end.
+    pub(crate) async fn ended(&self) {
+        self.alive.closed().await;
+    }
+
+    /// Why the last commit failed, if it did.
+    pub(crate) fn fault(&self) -> Option<String> {
+        self.progress.borrow().fault.clone()
+    }
+
+    pub(crate) fn quota(&self) -> u64 {
+        self.progress.borrow().quota
+    }
+
+    /// Changes after each commit.
+    pub(crate) fn progress(&self) -> watch::Receiver<Progress> {
+        self.progress.clone()
+    }
+
+    async fn ask(
+        &self,
+        request: impl FnOnce(oneshot::Sender<CommitOutcome>) -> Request,
+    ) -> CommitOutcome {
+        let (done, outcome) = oneshot::channel();
+        self.send(request(done));
+        outcome.await.unwrap_or(CommitOutcome::Failed)
+    }
+
+    fn send(&self, request: Request) {
+        self.queued.fetch_add(1, Ordering::SeqCst);
+        let _ = self.requests.send(request);
+    }
+}

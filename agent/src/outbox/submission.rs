@@ -1,0 +1,83 @@
+//! What a source asks the outbox to store.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{BatchPlace, Draft, Scope};
+use labtap_protocols::instrument::session::Entry;
+
+/// Things to store in one transaction.
+#[derive(Clone, Debug)]
+pub(crate) struct Submission {
+    pub(crate) scope: Arc<Scope>,
+    pub(crate) time: Timestamp,
+    pub(crate) entries: Vec<Entry>,
+    pub(crate) custody: Custody,
+    /// Notes to set, or with no value to remove.
+    pub(crate) notes: Vec<(String, Option<String>)>,
+}
+
+impl Submission {
+    pub(crate) fn new(scope: &Arc<Scope>, entries: Vec<Entry>) -> Self {
+        Self {
+            scope: scope.clone(),
+            time: Timestamp::now(),
+            entries,
+            custody: Custody::Own,
+            notes: Vec::new(),
+        }
+    }
+
+    pub(crate) fn event(scope: &Arc<Scope>, draft: Draft) -> Self {
+        Self::new(scope, vec![draft.into()])
+    }
+
+    pub(crate) fn noting(mut self, key: impl Into<String>, value: Option<String>) -> Self {
+        self.notes.push((key.into(), value));
+        self
+    }
+
+    pub(super) fn drafts(&self) -> impl Iterator<Item = &Draft> {
+        self.entries.iter().filter_map(|entry| match entry {
+            Entry::Event(draft) => Some(&**draft),
+            _ => None,
+        })
+    }
+
+    /// Whether it only reports text that was acknowledged and is held. The quota lets it pass, and
+    /// if it fails it is tried again, since no sender will repeat it.
+    pub(super) fn is_owed(&self) -> bool {
+        let is_owed = |entry: &Entry| match entry {
+            Entry::Event(draft) => draft.fingerprint.is_none(),
+            Entry::SaveUnfinished { .. } => false,
+            Entry::DropUnfinished { .. } => true,
+        };
+        self.entries.iter().all(is_owed)
+            && self.entries.iter().any(|entry| matches!(entry, Entry::DropUnfinished { .. }))
+    }
+
+    /// The bytes of traffic in it.
+    pub(super) fn traffic(&self) -> usize {
+        let sizes = self.entries.iter().filter_map(|entry| match entry {
+            // The events of a batch share one payload.
+            Entry::Event(draft) if draft.batch_place == BatchPlace::Later => None,
+            Entry::Event(draft) => draft.payload.as_ref().map(|payload| payload.bytes().len()),
+            Entry::SaveUnfinished { text, .. } => Some(text.len()),
+            Entry::DropUnfinished { .. } => None,
+        });
+        sizes.sum()
+    }
+}
+
+/// Who else has what a submission holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Custody {
+    /// No one: it is the agent's own account of itself, which the quota never refuses.
+    Own,
+    /// Its sender or receiver.
+    Copy,
+    /// Its source, which keeps trying, so a failure leaves no gap.
+    Retried,
+    /// No one, once it is acknowledged. The quota never removes its payloads.
+    OnlyCopy,
+}
