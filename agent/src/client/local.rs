@@ -10,7 +10,7 @@ use crate::daemon::control::{Request, Rest, payload_read};
 use crate::destinations::{Skip, carried};
 use crate::health::Health;
 use crate::health::status::Status;
-use crate::outbox::{Ledger, Outbox, Policy, Reader};
+use crate::outbox::{Outbox, OutboxDb, OutboxPolicy, Reader};
 use crate::system::data_dir::Lock;
 use crate::system::identity;
 use crate::{Config, Error, Traced};
@@ -61,9 +61,9 @@ impl Local {
         let request =
             || Request::RecordPayloadRead { sha256, user: user.clone(), reason: reason.clone() };
         if let Reached::<()>::Stopped(_lock) = self.ask(request)? {
-            let mut ledger =
-                Ledger::open(&self.config.data_dir().outbox(), Policy::of(&self.config))?;
-            ledger.append([&mut payload_read(sha256, user, reason)])?;
+            let mut db =
+                OutboxDb::open(&self.config.data_dir().outbox(), OutboxPolicy::of(&self.config))?;
+            db.append([&mut payload_read(sha256, user, reason)])?;
         }
         Ok(bytes)
     }
@@ -110,8 +110,8 @@ impl Local {
             Reached::Running(result, _) => return Ok(result),
             Reached::Stopped(lock) => lock,
         };
-        let ledger = Ledger::open(&self.config.data_dir().outbox(), Policy::of(&self.config))?;
-        let (outbox, writer) = Outbox::start(ledger)?;
+        let db = OutboxDb::open(&self.config.data_dir().outbox(), OutboxPolicy::of(&self.config))?;
+        let (outbox, writer) = Outbox::start(db)?;
         let result = carried::accept(&outbox, &replies).await;
         outbox.close().await;
         let _ = writer.join();

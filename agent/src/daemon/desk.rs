@@ -35,7 +35,7 @@ impl Handler for Desk {
             Request::Status => return Ok(Answer::Once(json!(self.health.of(&self.outbox)?))),
             Request::Trace { id } => return self.health.view(&id).map(Answer::Trace),
             Request::RecordPayloadRead { sha256, user, reason } => {
-                self.outbox.require(payload_read(sha256, user, reason)).await?;
+                self.outbox.commit_or_error(payload_read(sha256, user, reason)).await?;
                 return Ok(Answer::Once(Value::Null));
             }
             Request::Reload { user } => Job::Reload { user: Some(user), done: Some(done) },

@@ -10,14 +10,14 @@ use labtap_protocols::instrument::{astm, raw};
 
 use crate::Error;
 use crate::config::{Config, Snapshot};
-use crate::outbox::{Custody, Ledger, Reader, Submission};
+use crate::outbox::{Custody, OutboxDb, Reader, Submission};
 
 /// Holds the run's session id from its start until its clean stop.
 const RUNNING: &str = "agent.running";
 const CONFIGURATION: &str = "agent.configuration";
 
 pub(crate) fn record_start(
-    ledger: &mut Ledger,
+    db: &mut OutboxDb,
     config: &Config,
     key: &PseudonymKey,
 ) -> Result<(), Error> {
@@ -35,28 +35,28 @@ pub(crate) fn record_start(
                 .collect::<Vec<_>>(),
         )
         .with("destinations", config.destination_ids());
-    let unclean = ledger.reader.note(RUNNING)?.map(|session| {
+    let unclean = db.reader.note(RUNNING)?.map(|session| {
         Draft::new(EventCode::AGENT_UNCLEAN_STOP_DETECTED)
             .because("the last run ended without stopping: a crash, a kill or a power cut")
             .with("previous_session_id", session)
     });
-    let last_time = ledger.reader.newest_times()?.and_then(|(_, time)| time);
+    let last_time = db.reader.newest_times()?.and_then(|(_, time)| time);
     // A step forward cannot be told from a long stop.
     let set_back = last_time
         .filter(|last| *last > Timestamp::now())
         .and_then(|last| crate::sources::host::clock::step(last, Timestamp::now()));
-    let (changed, snapshot) = compare(&ledger.reader, config, key)?;
+    let (changed, snapshot) = compare(&db.reader, config, key)?;
 
     let entries = [Some(started), unclean, set_back, changed]
         .into_iter()
         .flatten()
         .map(Entry::from)
         .collect();
-    let mut start = Submission::new(&ledger.scope, entries)
-        .noting(RUNNING, Some(ledger.scope.session_id.clone()))
-        .noting(CONFIGURATION, Some(snapshot));
-    ledger.append([&mut start])?;
-    report_unfinished(ledger, config, key)
+    let mut start = Submission::new(&db.scope, entries)
+        .with_note(RUNNING, Some(db.scope.session_id.clone()))
+        .with_note(CONFIGURATION, Some(snapshot));
+    db.append([&mut start])?;
+    report_unfinished(db, config, key)
 }
 
 /// What a reload changes, if anything.
@@ -70,7 +70,7 @@ pub(crate) fn reconfigure(
     let (changed, snapshot) = compare(reader, config, key)?;
     let event = changed
         .map(|draft| Draft { user: user.map(Into::into), ..draft }.because("a reload").into());
-    Ok(Submission::new(scope, event.into_iter().collect()).noting(CONFIGURATION, Some(snapshot)))
+    Ok(Submission::new(scope, event.into_iter().collect()).with_note(CONFIGURATION, Some(snapshot)))
 }
 
 /// The event for a changed configuration, and the note that will show the next change.
@@ -90,16 +90,12 @@ fn compare(
 
 pub(crate) fn stop(scope: &Arc<Scope>, reason: &str) -> Submission {
     Submission::event(scope, Draft::new(EventCode::AGENT_STOPPED).because(reason))
-        .noting(RUNNING, None)
+        .with_note(RUNNING, None)
 }
 
 /// Reports each message of which a part had been acknowledged.
-fn report_unfinished(
-    ledger: &mut Ledger,
-    config: &Config,
-    key: &PseudonymKey,
-) -> Result<(), Error> {
-    while let Some((scope, message, text)) = ledger.reader.first_held()? {
+fn report_unfinished(db: &mut OutboxDb, config: &Config, key: &PseudonymKey) -> Result<(), Error> {
+    while let Some((scope, message, text)) = db.reader.first_unfinished()? {
         let instrument =
             config.settings.instruments.iter().find(|instrument| *instrument.id == scope.entity_id);
         // Of an instrument that is no longer configured, we cannot tell what its sample ids hold.
@@ -122,7 +118,7 @@ fn report_unfinished(
         };
         let report =
             Submission::new(&scope.into(), vec![draft.into(), Entry::DropUnfinished { message }]);
-        ledger.append([&mut Submission { custody: Custody::OnlyCopy, ..report }])?;
+        db.append([&mut Submission { custody: Custody::OnlyCopy, ..report }])?;
     }
     Ok(())
 }

@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 use crate::destinations::carried;
 use crate::health::Health;
 use crate::health::status::LinkStatus;
-use crate::outbox::{Ledger, Notice, Outbox, Policy, Reader};
+use crate::outbox::{FoldRule, Outbox, OutboxDb, OutboxPolicy, Reader};
 use crate::system::data_dir::Lock;
 use crate::{Config, Error};
 
@@ -43,10 +43,10 @@ impl Agent {
         let lock = data_dir.lock()?;
         labtap_common::files::raise_limit();
         let key = config.pseudonym_key()?;
-        let start = |ledger: &mut Ledger| lifecycle::record_start(ledger, &config, &key);
-        let ledger = Ledger::recover(&data_dir.outbox(), &Policy::of(&config), start)?;
-        let scope = ledger.scope.clone();
-        let (outbox, writer) = Outbox::start(ledger)?;
+        let start = |db: &mut OutboxDb| lifecycle::record_start(db, &config, &key);
+        let db = OutboxDb::recover(&data_dir.outbox(), &OutboxPolicy::of(&config), start)?;
+        let scope = db.scope.clone();
+        let (outbox, writer) = Outbox::start(db)?;
         let (health, jobs) = (Arc::<Health>::default(), mpsc::channel(1));
         let mut crew = Crew::new(&outbox, &health, &data_dir, key.clone())?;
         crew.employ(&config, key).await?;
@@ -86,8 +86,8 @@ impl Agent {
         };
         tracing::info!("stopping: {reason}");
         self.crew.stop_sources(|_| true).await;
-        self.outbox.end_folds().await;
-        let stopped = self.outbox.require(lifecycle::stop(&self.scope, reason)).await;
+        self.outbox.flush_counts().await;
+        let stopped = self.outbox.commit_or_error(lifecycle::stop(&self.scope, reason)).await;
         self.crew.finish_delivery().await;
         self.control.abort();
         let _ = self.control.await;
@@ -130,7 +130,7 @@ impl Agent {
             let change = |reader: &Reader| {
                 lifecycle::reconfigure(reader, &config, &key, &self.scope, user.as_deref())
             };
-            self.outbox.require(self.outbox.read(change)?).await?;
+            self.outbox.commit_or_error(self.outbox.read(change)?).await?;
             Ok((config, key))
         };
         let (config, key) = match prepare.await {
@@ -138,12 +138,12 @@ impl Agent {
             Err(error) => {
                 tracing::warn!("the configuration is not reloaded: {error}");
                 let draft = Draft::new(EventCode::AGENT_CONFIG_REJECTED).because(error.to_string());
-                self.outbox.notice(Notice::Routine, &self.scope, Draft { user, ..draft });
+                self.outbox.submit_folded(FoldRule::Routine, &self.scope, Draft { user, ..draft });
                 return Ok(Err(error));
             }
         };
         self.crew.stop_delivery().await;
-        self.outbox.adopt(Policy::of(&config)).await;
+        self.outbox.set_policy(OutboxPolicy::of(&config)).await;
         self.crew.employ(&config, key).await?;
         self.config = config;
         tracing::info!("reloaded: {}", self.config.summary());

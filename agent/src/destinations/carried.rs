@@ -13,9 +13,9 @@ use labtap_protocols::delivery::backlog_file::{
 use serde::{Deserialize, Serialize};
 
 use super::courier::{Courier, Reply, Step};
-use super::to_store::{PARCEL_BYTES, settle};
+use super::to_store::{PAYLOAD_BATCH_BYTES, settle};
 use crate::config::Payloads;
-use crate::outbox::{Batch, Outbox, Reader, Standing};
+use crate::outbox::{Batch, HeadMatch, Outbox, Reader};
 use crate::{Config, Error};
 
 /// The replies of a receipt file whose seals held.
@@ -45,9 +45,9 @@ pub(crate) fn export(
     let mut courier = Courier::new(&destination.id, cursor);
     while let Some(mut batch) = courier.batch(reader)? {
         while config.settings.payloads == Payloads::Forward && !batch.payloads.is_empty() {
-            let parcel = reader.parcel(&mut batch.payloads, PARCEL_BYTES)?;
-            if !parcel.is_empty() {
-                seals.write(&mut file, Section::Payloads, &parcel).map_err(&failed)?;
+            let payload_batch = reader.payload_batch(&mut batch.payloads, PAYLOAD_BATCH_BYTES)?;
+            if !payload_batch.is_empty() {
+                seals.write(&mut file, Section::Payloads, &payload_batch).map_err(&failed)?;
             }
         }
         let Batch { events, last, is_oldest, current, .. } = batch;
@@ -86,7 +86,7 @@ pub(crate) async fn accept(outbox: &Outbox, replies: &Replies) -> Result<String,
             Section::Conflict(extent, conflict) => (extent, Reply::Conflict(conflict)),
             _ => continue,
         };
-        if outbox.read(|reader| reader.standing(last))? == Standing::Foreign {
+        if outbox.read(|reader| reader.compare_head(last))? == HeadMatch::Different {
             return Err(Error::Refused(
                 "the receipt is for events that this outbox does not hold\n  help: export the backlog again".into(),
             ));

@@ -6,7 +6,7 @@ use labtap_protocols::audit::{Head, Seq, StreamId};
 use labtap_protocols::delivery::receipt::{Conflict, ConflictKind, Receipt};
 
 use crate::Error;
-use crate::outbox::{Batch, Fork, ForkCause, Reader, Standing};
+use crate::outbox::{Batch, Fork, ForkCause, HeadMatch, Reader};
 
 const MAX_EVENTS: usize = 2000;
 const MAX_BYTES: usize = 1 << 20;
@@ -138,18 +138,19 @@ impl Courier {
     ) -> Result<Step, DeliveryFailure> {
         let head = receipt.head;
         // Tested against the batch first, since another destination's fork may have moved it.
-        let standing = if head == batch.last { Standing::Ours } else { reader.standing(head)? };
-        match standing {
-            Standing::Ours if head.seq.0 + batch.events as u64 > batch.last.seq.0 => {
+        let head_match =
+            if head == batch.last { HeadMatch::Same } else { reader.compare_head(head)? };
+        match head_match {
+            HeadMatch::Same if head.seq.0 + batch.events as u64 > batch.last.seq.0 => {
                 self.cursor = Some(head)
             }
-            Standing::Ours | Standing::Pruned => {
+            HeadMatch::Same | HeadMatch::Pruned => {
                 return Err(DeliveryFailure::new("the store's receipt covers none of the batch"));
             }
             // The store has gone on with a twin's events. It holds this whole batch, though, and
             // perhaps the next, so the fork waits for a batch that it refuses.
-            Standing::Foreign if self.accept_common(receipt, reader)? == Some(batch.last) => {}
-            Standing::Foreign => return self.fork(ForkCause::Disagreement, head, batch),
+            HeadMatch::Different if self.accept_common(receipt, reader)? == Some(batch.last) => {}
+            HeadMatch::Different => return self.fork(ForkCause::Disagreement, head, batch),
         }
         self.untried = None;
         self.sizer.record_success();
@@ -174,7 +175,7 @@ impl Courier {
     /// A store that does not know this stream may have lost earlier ones too, so it is offered
     /// everything. So is one whose head we cannot confirm.
     fn resume_after(&self, head: Head, reader: &Reader) -> Result<Head, Error> {
-        let is_ours = head.seq > Seq(0) && reader.standing(head)? == Standing::Ours;
+        let is_ours = head.seq > Seq(0) && reader.compare_head(head)? == HeadMatch::Same;
         Ok(if is_ours { head } else { Head::empty(reader.oldest_stream()?) })
     }
 
@@ -182,7 +183,7 @@ impl Courier {
     fn accept_common(&mut self, store: Receipt, reader: &Reader) -> Result<Option<Head>, Error> {
         let Some(common) = store.common else { return Ok(None) };
         let common = Head { seq: common.seq, hash: common.hash, ..store.head };
-        let common = (reader.standing(common)? == Standing::Ours).then_some(common);
+        let common = (reader.compare_head(common)? == HeadMatch::Same).then_some(common);
         self.cursor = common.or(self.cursor);
         Ok(common)
     }

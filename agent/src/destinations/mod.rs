@@ -21,7 +21,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::health::{DestinationHealth, Health};
-use crate::outbox::{Notice, Outbox, Progress, Submission};
+use crate::outbox::{FoldRule, Outbox, Submission, WriterState};
 use crate::system::identity;
 use crate::system::task::Task;
 use crate::{Config, Error};
@@ -30,7 +30,7 @@ use crate::{Config, Error};
 pub(crate) struct Post {
     destination: Destination,
     outbox: Outbox,
-    progress: watch::Receiver<Progress>,
+    progress: watch::Receiver<WriterState>,
     cursor: Option<Head>,
     agent: Arc<Health>,
     health: Arc<DestinationHealth>,
@@ -49,7 +49,7 @@ impl Post {
         Self {
             destination: destination.clone(),
             outbox: outbox.clone(),
-            progress: outbox.progress(),
+            progress: outbox.subscribe(),
             cursor,
             agent: agent.clone(),
             health: agent.add_destination(destination, cursor),
@@ -86,8 +86,8 @@ impl Post {
         }
         if let Some(event) = event {
             let is_end = event.code == EventCode::AUDIT_DELIVERY_RESUMED;
-            let notice = if is_end { Notice::Recovery } else { Notice::Routine };
-            self.outbox.notice(
+            let notice = if is_end { FoldRule::Recovery } else { FoldRule::Routine };
+            self.outbox.submit_folded(
                 notice,
                 &self.scope,
                 event.with("url", self.destination.url.to_string()),
@@ -119,7 +119,7 @@ impl Skip {
         })?;
         let (scope, event) =
             (identity::scope("destination", id), delivery::skipped(held, &self.user, &self.reason));
-        outbox.require(Submission::event(&scope.into(), event)).await?;
+        outbox.commit_or_error(Submission::event(&scope.into(), event)).await?;
         outbox.move_cursor(id, held).await;
         outbox.save_cursors().await?;
         Ok(format!("skipped seq {} of stream {}, which stays in the outbox", held.seq, held.stream))

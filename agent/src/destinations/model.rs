@@ -13,8 +13,8 @@ use serde_json::Value;
 
 use super::courier::{Courier, Reply, Step};
 use crate::config::{Payloads, Retention};
-use crate::outbox::prune::Pressure;
-use crate::outbox::{Ledger, Policy, Submission};
+use crate::outbox::prune::PruneReason;
+use crate::outbox::{OutboxDb, OutboxPolicy, Submission};
 
 const DESTINATION: &str = "store";
 
@@ -35,7 +35,7 @@ enum Action {
 
 struct World {
     folder: PathBuf,
-    agent: Option<(Ledger, Courier)>,
+    agent: Option<(OutboxDb, Courier)>,
     store: Option<Store>,
     /// Each acknowledged event is its place in this list, which says whether it must arrive.
     is_owed: Vec<bool>,
@@ -74,19 +74,19 @@ impl World {
         world
     }
 
-    fn agent(&mut self) -> &mut (Ledger, Courier) {
+    fn agent(&mut self) -> &mut (OutboxDb, Courier) {
         self.agent.get_or_insert_with(|| {
             let retention =
                 Retention { keep_delivered: Period(Duration::ZERO), ..Retention::default() };
-            let policy = Policy {
+            let policy = OutboxPolicy {
                 host: host(),
                 payloads: Payloads::None,
                 retention,
                 destinations: vec![DESTINATION.into()],
             };
-            let ledger = Ledger::open(&self.folder.join("outbox.db"), policy).unwrap();
-            let courier = Courier::new(DESTINATION, ledger.cursors.get(DESTINATION).copied());
-            (ledger, courier)
+            let db = OutboxDb::open(&self.folder.join("outbox.db"), policy).unwrap();
+            let courier = Courier::new(DESTINATION, db.cursors.get(DESTINATION).copied());
+            (db, courier)
         })
     }
 
@@ -102,8 +102,8 @@ impl World {
         match action {
             Action::Capture => {
                 let draft = Draft::new(EventCode::QC_RECORDED).with("n", self.is_owed.len());
-                let (ledger, _) = self.agent();
-                ledger.append([&mut Submission::event(&ledger.scope, draft)]).unwrap();
+                let (db, _) = self.agent();
+                db.append([&mut Submission::event(&db.scope, draft)]).unwrap();
                 self.is_owed.push(true);
             }
             Action::Deliver | Action::LoseRequest | Action::LoseReply | Action::TooLarge => {
@@ -111,7 +111,7 @@ impl World {
             }
             // A cursor that was not saved is gone.
             Action::Crash => self.agent = None,
-            Action::Prune => self.has_pruned |= self.agent().0.prune(Pressure::Age).unwrap(),
+            Action::Prune => self.has_pruned |= self.agent().0.prune(PruneReason::Age).unwrap(),
             Action::BackUpStore => {
                 (self.store, self.has_backup) = (None, true);
                 self.copy("store.db", "backup.db");
@@ -142,8 +142,8 @@ impl World {
 
     /// Tells whether there was anything to send.
     fn deliver(&mut self, fate: Action) -> bool {
-        let (ledger, courier) = self.agent();
-        let Some(batch) = courier.batch(&ledger.reader).unwrap() else { return false };
+        let (db, courier) = self.agent();
+        let Some(batch) = courier.batch(&db.reader).unwrap() else { return false };
         let lost = || Reply::TimedOut(DeliveryFailure::new("lost"));
         let reply = match fate {
             Action::LoseRequest => lost(),
@@ -155,14 +155,11 @@ impl World {
                 refusal => panic!("{refusal:?}"),
             },
         };
-        let (ledger, courier) = self.agent();
-        let step = courier.read_reply(reply, &batch, &ledger.reader);
-        courier
-            .cursor()
-            .into_iter()
-            .for_each(|cursor| ledger.move_cursor(DESTINATION.into(), cursor));
+        let (db, courier) = self.agent();
+        let step = courier.read_reply(reply, &batch, &db.reader);
+        courier.cursor().into_iter().for_each(|cursor| db.move_cursor(DESTINATION.into(), cursor));
         if let Ok(Step::Fork(fork)) = step {
-            ledger.fork(&fork).and_then(|()| courier.forked(&ledger.reader)).unwrap();
+            db.fork(&fork).and_then(|()| courier.forked(&db.reader)).unwrap();
             self.forks += 1;
         }
         true

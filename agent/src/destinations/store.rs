@@ -26,7 +26,7 @@ pub(super) struct Target {
 }
 
 #[derive(Deserialize)]
-struct ParcelReceipt {
+struct PayloadReceipt {
     sha256: Hash,
 }
 
@@ -52,17 +52,17 @@ impl Target {
     }
 
     /// Succeeds only on a receipt for these very bytes.
-    pub(super) async fn send_payloads(&mut self, parcel: Vec<u8>) -> Result<(), Reply> {
-        let sha256 = Hash::of(&parcel);
+    pub(super) async fn send_payloads(&mut self, payload_batch: Vec<u8>) -> Result<(), Reply> {
+        let sha256 = Hash::of(&payload_batch);
         let read = |status, body: &[u8]| match status {
             StatusCode::OK => serde_json::from_slice(body)
-                .is_ok_and(|receipt: ParcelReceipt| receipt.sha256 == sha256)
+                .is_ok_and(|receipt: PayloadReceipt| receipt.sha256 == sha256)
                 .then_some(Ok(())),
             StatusCode::PAYLOAD_TOO_LARGE => Some(Err(Reply::TooLarge)),
             _ => None,
         };
         let request = |request: RequestBuilder| {
-            request.header(CONTENT_TYPE, "application/octet-stream").body(parcel)
+            request.header(CONTENT_TYPE, "application/octet-stream").body(payload_batch)
         };
         self.post("payloads", request, read).await?
     }

@@ -14,7 +14,7 @@ use crate::config::Payloads;
 use crate::outbox::{Batch, Outbox};
 use crate::{Config, Error};
 
-pub(super) const PARCEL_BYTES: usize = 1 << 20;
+pub(super) const PAYLOAD_BATCH_BYTES: usize = 1 << 20;
 
 pub(super) struct ToStore {
     post: Post,
@@ -62,9 +62,12 @@ impl ToStore {
     async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> Result<Reply, Error> {
         let mut ids = batch.payloads.clone();
         while self.payloads == Payloads::Forward && !ids.is_empty() {
-            let parcel = self.post.outbox.read(|reader| reader.parcel(&mut ids, PARCEL_BYTES))?;
-            if !parcel.is_empty()
-                && let Err(refusal) = self.target.send_payloads(parcel).await
+            let payload_batch = self
+                .post
+                .outbox
+                .read(|reader| reader.payload_batch(&mut ids, PAYLOAD_BATCH_BYTES))?;
+            if !payload_batch.is_empty()
+                && let Err(refusal) = self.target.send_payloads(payload_batch).await
             {
                 return Ok(refusal);
             }

@@ -10,7 +10,7 @@ use labtap_protocols::audit::Head;
 
 use super::status::DestinationStatus;
 use crate::Error;
-use crate::outbox::{Clock, Reader};
+use crate::outbox::{OutboxClock, Reader};
 
 pub(crate) struct DestinationHealth {
     pub(super) destination: Destination,
@@ -48,7 +48,7 @@ impl DestinationHealth {
     pub(super) fn status(
         &self,
         reader: &Reader,
-        clock: Clock,
+        clock: OutboxClock,
     ) -> Result<(DestinationStatus, Duration), Error> {
         let Delivering { cursor, last_delivery, failure, .. } = lock(&self.state).clone();
         let held = failure.as_ref().and_then(DeliveryFailure::held_event);

@@ -20,7 +20,7 @@ use trace::Viewer;
 
 use crate::Error;
 use crate::config::Config;
-use crate::outbox::{Clock, Outbox, Reader};
+use crate::outbox::{Outbox, OutboxClock, Reader};
 
 /// What the links and destinations of a running agent report.
 #[derive(Default)]
@@ -127,14 +127,15 @@ impl Health {
 
     /// The status of a running agent.
     pub(crate) fn of(&self, outbox: &Outbox) -> Result<Status, Error> {
-        outbox.read(|reader| self.status(reader, outbox.clock, outbox.quota(), outbox.fault()))
+        outbox
+            .read(|reader| self.status(reader, outbox.clock, outbox.quota(), outbox.write_error()))
     }
 
     /// `fault` is why the outbox cannot be written, if it cannot.
     pub(crate) fn status(
         &self,
         reader: &Reader,
-        clock: Clock,
+        clock: OutboxClock,
         quota_bytes: u64,
         fault: Option<String>,
     ) -> Result<Status, Error> {

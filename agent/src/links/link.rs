@@ -14,7 +14,7 @@ use super::lifeline::Pulse;
 use super::{Budget, Connection, Ending, Lifeline, LinkError, Opener, Wire};
 use crate::config::Endpoint;
 use crate::health::{Health, Label, LinkHealth};
-use crate::outbox::{Notice, Outbox};
+use crate::outbox::{FoldRule, Outbox};
 
 const MAX_CONNECTIONS: usize = 256;
 
@@ -135,7 +135,7 @@ impl Link {
     pub(crate) fn attend(self: &Arc<Self>, scope: &Arc<Scope>, peer: String) -> Attendance {
         self.health.opened();
         self.notice(
-            Notice::Recovery,
+            FoldRule::Recovery,
             scope,
             self.event(EventCode::LINK_OPENED).with("peer", &*peer),
         );
@@ -190,13 +190,13 @@ impl Link {
             .event(EventCode::LINK_FAILED)
             .because(&error.problem)
             .with("help", error.help.clone());
-        self.context.outbox.notice(Notice::Fault, &self.scope(None, None).into(), draft);
+        self.context.outbox.submit_folded(FoldRule::Fault, &self.scope(None, None).into(), draft);
     }
 
     /// The callers of an HTTP endpoint come and go with each request, which is no news.
-    fn notice(&self, notice: Notice, scope: &Arc<Scope>, draft: Draft) {
+    fn notice(&self, notice: FoldRule, scope: &Arc<Scope>, draft: Draft) {
         if self.label.protocol != "http" {
-            self.context.outbox.notice(notice, scope, draft);
+            self.context.outbox.submit_folded(notice, scope, draft);
         }
     }
 
@@ -245,7 +245,7 @@ impl Attendance {
             .event(EventCode::LINK_CLOSED)
             .with("peer", peer)
             .with("seconds", opened.elapsed().as_secs());
-        link.notice(Notice::Routine, &scope, closed.with("cause", cause).because(reason));
+        link.notice(FoldRule::Routine, &scope, closed.with("cause", cause).because(reason));
     }
 }
 

@@ -9,10 +9,10 @@ use labtap_common::files::private;
 use crate::system::data_dir::free_bytes;
 
 /// Enough to fold the journal into the database, and for one step of pruning.
-const MOST: u64 = 12 << 20;
+const BALLAST_BYTES: u64 = 12 << 20;
 
 /// With less than this free, the disk counts as full.
-const LEAST: u64 = 1 << 20;
+const MIN_FREE_BYTES: u64 = 1 << 20;
 
 pub(super) struct Ballast(PathBuf);
 
@@ -24,14 +24,14 @@ impl Ballast {
     /// Sets the room aside, and tells whether the disk has enough left for more than that.
     pub(super) fn reserve(&self) -> bool {
         let Some(free) = self.0.parent().and_then(free_bytes) else { return true };
-        if self.0.exists() || free < 2 * MOST {
-            return self.0.exists() && free >= LEAST;
+        if self.0.exists() || free < 2 * BALLAST_BYTES {
+            return self.0.exists() && free >= MIN_FREE_BYTES;
         }
         // Bytes that a compressing file system cannot shrink.
         let block: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(256 << 10).collect();
         let write = || -> io::Result<()> {
             let mut file = private().write(true).create(true).truncate(true).open(&self.0)?;
-            (0..MOST / block.len() as u64).try_for_each(|_| file.write_all(&block))
+            (0..BALLAST_BYTES / block.len() as u64).try_for_each(|_| file.write_all(&block))
         };
         write().inspect_err(|_| self.release()).is_ok()
     }
@@ -42,7 +42,7 @@ impl Ballast {
 
     /// Lets an agent start on a disk that filled while it was stopped.
     pub(super) fn release_if_full(&self) {
-        if self.0.parent().and_then(free_bytes).is_some_and(|free| free < LEAST) {
+        if self.0.parent().and_then(free_bytes).is_some_and(|free| free < MIN_FREE_BYTES) {
             self.release();
         }
     }

@@ -84,22 +84,22 @@ impl Drop for Transaction<'_> {
 
 /// The files that the writer has open. Writes to a deleted file succeed and are lost, so each
 /// commit first checks that their names still lead to them.
-pub(super) struct Files([(PathBuf, Option<Identity>); 2]);
+pub(super) struct OpenFiles([(PathBuf, Option<FileId>); 2]);
 
-type Identity = (u64, u64);
+type FileId = (u64, u64);
 
-impl Files {
+impl OpenFiles {
     pub(super) fn of(database: &Path) -> Self {
         let mut journal = database.as_os_str().to_owned();
         journal.push("-wal");
         Self(
             [database.into(), PathBuf::from(journal)]
-                .map(|path| (path.clone(), identity(&path).ok())),
+                .map(|path| (path.clone(), file_id(&path).ok())),
         )
     }
 
     pub(super) fn check(&self) -> Result<(), Error> {
-        match self.0.iter().find(|(path, opened)| identity(path).ok() != *opened) {
+        match self.0.iter().find(|(path, opened)| file_id(path).ok() != *opened) {
             Some((path, _)) => {
                 Err(Error::Unwritable(format!("{} is gone or was replaced", path.display())))
             }
@@ -109,7 +109,7 @@ impl Files {
 }
 
 #[cfg(unix)]
-fn identity(path: &Path) -> io::Result<Identity> {
+fn file_id(path: &Path) -> io::Result<FileId> {
     use std::os::unix::fs::MetadataExt;
     // Once Linux has told a file's times, the next write updates them, and its sync takes a third longer.
     #[cfg(target_os = "linux")]
@@ -124,6 +124,6 @@ fn identity(path: &Path) -> io::Result<Identity> {
 
 /// Windows does not let an open database be deleted or replaced.
 #[cfg(not(unix))]
-fn identity(_: &Path) -> io::Result<Identity> {
+fn file_id(_: &Path) -> io::Result<FileId> {
     Ok((0, 0))
 }

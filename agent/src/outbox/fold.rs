@@ -10,10 +10,10 @@ use labtap_protocols::audit::{Draft, Scope, format_time};
 use super::Submission;
 
 /// With this many runs open, a new one closes them all.
-const MAX_RUNS: usize = 1024;
+const MAX_WINDOWS: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Notice {
+pub(crate) enum FoldRule {
     /// Recorded once, then counted for an hour at a time.
     Fault,
     /// Recorded twenty times a minute, then counted.
@@ -25,11 +25,11 @@ pub(crate) enum Notice {
 #[derive(Default)]
 pub(super) struct Folds {
     /// By entity, code and reason.
-    runs: BTreeMap<(String, String, Option<String>), Run>,
+    windows: BTreeMap<(String, String, Option<String>), FoldWindow>,
 }
 
-struct Run {
-    notice: Notice,
+struct FoldWindow {
+    rule: FoldRule,
     ends: Instant,
     seen: u64,
     folded: Option<Folded>,
@@ -45,21 +45,21 @@ impl Folds {
     /// What to record now, which is nothing for a repeat that is only counted.
     pub(super) fn admit(
         &mut self,
-        notice: Notice,
+        rule: FoldRule,
         scope: Arc<Scope>,
         draft: Draft,
         now: Instant,
     ) -> Vec<Submission> {
-        let (burst, window) = match notice {
-            Notice::Fault => (1, Duration::from_hours(1)),
-            Notice::Routine | Notice::Recovery => (20, Duration::from_mins(1)),
+        let (burst, window) = match rule {
+            FoldRule::Fault => (1, Duration::from_hours(1)),
+            FoldRule::Routine | FoldRule::Recovery => (20, Duration::from_mins(1)),
         };
-        let is_full = self.runs.len() >= MAX_RUNS;
+        let is_full = self.windows.len() >= MAX_WINDOWS;
         let mut record = self.close(|_, run| is_full || run.ends <= now);
         let entity = format!("{} {}", scope.entity_type, scope.entity_id);
         let key = (entity.clone(), draft.code.name().into(), draft.reason.clone());
-        let run = self.runs.entry(key).or_insert(Run {
-            notice,
+        let run = self.windows.entry(key).or_insert(FoldWindow {
+            rule,
             ends: now + window,
             seen: 0,
             folded: None,
@@ -72,15 +72,15 @@ impl Folds {
                 Some(Folded { count: run.seen - burst, first, last: (time, scope, draft) });
             return record;
         }
-        if notice == Notice::Recovery {
-            record.extend(self.close(|other, run| other == entity && run.notice == Notice::Fault));
+        if rule == FoldRule::Recovery {
+            record.extend(self.close(|other, run| other == entity && run.rule == FoldRule::Fault));
         }
         record.push(Submission::event(&scope, draft));
         record
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.runs.values().filter(|run| run.folded.is_some()).map(|run| run.ends).min()
+        self.windows.values().filter(|run| run.folded.is_some()).map(|run| run.ends).min()
     }
 
     /// The counts of the runs that have ended, or with no time given, of all runs.
@@ -88,8 +88,8 @@ impl Folds {
         self.close(|_, run| now.is_none_or(|now| run.ends <= now))
     }
 
-    fn close(&mut self, is_over: impl Fn(&str, &Run) -> bool) -> Vec<Submission> {
-        let closed = self.runs.extract_if(.., |(entity, ..), run| is_over(entity, run));
+    fn close(&mut self, is_over: impl Fn(&str, &FoldWindow) -> bool) -> Vec<Submission> {
+        let closed = self.windows.extract_if(.., |(entity, ..), run| is_over(entity, run));
         let count = |Folded { count, first, last: (last, scope, draft) }| {
             let draft = Draft::with(draft, "count", count)
                 .with("first_time", format_time(first))
@@ -122,14 +122,20 @@ mod tests {
             Instant::now(),
             Arc::new(crate::system::identity::scope("instrument", "a")),
         );
-        let mut admit = |notice, code| folds.admit(notice, scope.clone(), Draft::new(code), now);
-        assert_eq!(counts(&admit(Notice::Fault, EventCode::LINK_FAILED)), [("LINK_FAILED", None)]);
-        (0..5).for_each(|_| assert!(admit(Notice::Fault, EventCode::LINK_FAILED).is_empty()));
+        let mut admit = |rule, code| folds.admit(rule, scope.clone(), Draft::new(code), now);
         assert_eq!(
-            counts(&admit(Notice::Recovery, EventCode::LINK_OPENED)),
+            counts(&admit(FoldRule::Fault, EventCode::LINK_FAILED)),
+            [("LINK_FAILED", None)]
+        );
+        (0..5).for_each(|_| assert!(admit(FoldRule::Fault, EventCode::LINK_FAILED).is_empty()));
+        assert_eq!(
+            counts(&admit(FoldRule::Recovery, EventCode::LINK_OPENED)),
             [("LINK_FAILED", Some(5)), ("LINK_OPENED", None)]
         );
-        assert_eq!(counts(&admit(Notice::Fault, EventCode::LINK_FAILED)), [("LINK_FAILED", None)]);
+        assert_eq!(
+            counts(&admit(FoldRule::Fault, EventCode::LINK_FAILED)),
+            [("LINK_FAILED", None)]
+        );
     }
 
     #[test]
@@ -140,7 +146,7 @@ mod tests {
             Arc::new(crate::system::identity::scope("instrument", "a")),
         );
         let admit = |_| {
-            folds.admit(Notice::Routine, scope.clone(), Draft::new(EventCode::LINK_CLOSED), now)
+            folds.admit(FoldRule::Routine, scope.clone(), Draft::new(EventCode::LINK_CLOSED), now)
         };
         assert_eq!((0..100).flat_map(admit).count(), 20);
         assert!(folds.take_due(Some(now)).is_empty());

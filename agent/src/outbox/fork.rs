@@ -4,8 +4,8 @@ use labtap_protocols::audit::{Draft, EventCode, Hash, Head, StreamId, rechain};
 use rusqlite::params;
 use uuid::Uuid;
 
-use super::Ledger;
-use super::positions::{Layout, line_at, tick_at};
+use super::OutboxDb;
+use super::positions::{Positions, line_at, tick_at};
 use crate::Error;
 
 #[derive(Debug)]
@@ -27,62 +27,62 @@ pub(crate) enum ForkCause {
     Loss,
 }
 
-impl Ledger {
+impl OutboxDb {
     /// Opens a new stream, and moves into it every event after the destination's cursor.
     ///
     /// The old stream then ends at that cursor, for every destination. One that had gone further
     /// gets the moved events again, under their old ids.
     pub(crate) fn fork(&mut self, fork: &Fork) -> Result<(), Error> {
-        let layout = Layout::read(&self.reader.connection)?;
-        if layout.current()?.stream != fork.current {
+        let positions = Positions::read(&self.reader.connection)?;
+        if positions.current()?.stream != fork.current {
             return Ok(());
         }
         let kept = match (self.cursors.get(&fork.destination), fork.cause) {
-            (Some(cursor), ForkCause::Disagreement) => layout.delivered(Some(*cursor)),
-            (Some(_), ForkCause::Loss) | (None, ForkCause::Disagreement) => layout.oldest - 1,
+            (Some(cursor), ForkCause::Disagreement) => positions.delivered(Some(*cursor)),
+            (Some(_), ForkCause::Loss) | (None, ForkCause::Disagreement) => positions.oldest - 1,
             // A newly added destination. It starts here, so that the others get nothing twice.
             (None, ForkCause::Loss) => self
                 .cursors
                 .values()
-                .map(|cursor| layout.delivered(Some(*cursor)))
+                .map(|cursor| positions.delivered(Some(*cursor)))
                 .max()
-                .unwrap_or(layout.oldest - 1),
+                .unwrap_or(positions.oldest - 1),
         };
-        let draft = describe(fork, &layout, kept);
+        let draft = describe(fork, &positions, kept);
         let (start, scope) = (Head::empty(StreamId(Uuid::new_v4())), self.scope.clone());
-        self.write(|writing| {
-            let (sql, first) = (writing.sql, kept + 1);
+        self.write(|transaction| {
+            let (sql, first) = (transaction.sql, kept + 1);
             sql.execute("UPDATE streams SET first = min(first, ?1)", [first])?;
             sql.execute(
                 "INSERT INTO streams (id, first) VALUES (?1, ?2)",
                 params![start.stream.to_string(), first],
             )?;
-            let tick = tick_at(sql, first)?.unwrap_or(writing.tick);
+            let tick = tick_at(sql, first)?.unwrap_or(transaction.tick);
             // Last first, since each takes the position of the one after it.
             let mut shift =
                 sql.prepare("UPDATE events SET position = position + 1 WHERE position = ?1")?;
-            (first..=layout.newest)
+            (first..=positions.newest)
                 .rev()
                 .try_for_each(|position| shift.execute([position]).map(drop))?;
 
-            writing.head = start;
-            let line = writing.seal(&scope, &draft);
+            transaction.head = start;
+            let line = transaction.seal(&scope, &draft);
             let insert = "INSERT INTO events (position, tick, hash, line) VALUES (?1, ?2, ?3, ?4)";
-            sql.execute(insert, params![first, tick, writing.head.hash.0, line])?;
+            sql.execute(insert, params![first, tick, transaction.head.hash.0, line])?;
             let mut update =
                 sql.prepare("UPDATE events SET hash = ?2, line = ?3 WHERE position = ?1")?;
             let mut stored = sql.prepare("SELECT hash FROM events WHERE position = ?1")?;
-            for position in first + 1..=layout.newest + 1 {
+            for position in first + 1..=positions.newest + 1 {
                 let line = line_at(sql, position)?;
                 let is_sound =
                     stored.query_row([position], |row| row.get(0)) == Ok(Hash::of(&line).0);
-                let line = rechain(&line, &mut writing.head).filter(|_| is_sound);
+                let line = rechain(&line, &mut transaction.head).filter(|_| is_sound);
                 let line = line.ok_or_else(|| {
                     Error::Damaged(format!("the line at position {position} is altered"))
                 })?;
-                update.execute(params![position, writing.head.hash.0, line])?;
+                update.execute(params![position, transaction.head.hash.0, line])?;
             }
-            writing.save_cursor(&fork.destination, start)
+            transaction.save_cursor(&fork.destination, start)
         })?;
         self.cursors.insert(fork.destination.clone(), start);
         tracing::warn!(
@@ -95,18 +95,18 @@ impl Ledger {
     }
 }
 
-fn describe(fork: &Fork, layout: &Layout, kept: u64) -> Draft {
+fn describe(fork: &Fork, positions: &Positions, kept: u64) -> Draft {
     let theirs = fork.theirs;
-    let kept_seq = layout
-        .extent(theirs.stream)
-        .map(|extent| (kept.min(extent.last) + 1).saturating_sub(extent.first));
+    let kept_seq = positions
+        .range(theirs.stream)
+        .map(|range| (kept.min(range.last) + 1).saturating_sub(range.first));
     let draft = Draft::new(EventCode::AGENT_STREAM_FORKED)
         .with("destination", &*fork.destination)
         .with("previous_stream", theirs.stream.to_string())
         .with("previous_seq", kept_seq)
         .with("store_seq", theirs.seq.0)
         .with("store_hash", theirs.hash.to_string())
-        .with("moved_events", layout.newest - kept);
+        .with("moved_events", positions.newest - kept);
     match fork.cause {
         ForkCause::Disagreement => draft
             .with("cause", "fork")

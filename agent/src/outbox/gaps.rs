@@ -41,7 +41,7 @@ impl Gaps {
         gap.last = *time;
         gap.commits += 1;
         gap.events += failed.drafts().count();
-        gap.bytes += failed.traffic();
+        gap.bytes += failed.traffic_bytes();
     }
 
     pub(super) fn is_empty(&self) -> bool {

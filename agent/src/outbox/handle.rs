@@ -12,12 +12,12 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, oneshot, watch};
 
 use super::gaps::Gaps;
-use super::readers::Readers;
-use super::writer::{self, Request, Writer};
-use super::{Clock, Fork, Ledger, Notice, Policy, Progress, Reader, Submission};
+use super::readers::ReaderPool;
+use super::writer::{self, Writer, WriterRequest};
+use super::{FoldRule, Fork, OutboxClock, OutboxDb, OutboxPolicy, Reader, Submission, WriterState};
 use crate::Error;
 
-const MAX_POSTS: usize = 2048;
+const MAX_QUEUED: usize = 2048;
 
 const STALLED: &str = "the outbox is stalled";
 
@@ -25,28 +25,28 @@ const STALLED: &str = "the outbox is stalled";
 /// fixed number of places.
 #[derive(Clone)]
 pub(crate) struct Outbox {
-    requests: mpsc::Sender<Request>,
+    requests: mpsc::Sender<WriterRequest>,
     /// How many requests the writer has yet to take.
     queued: Arc<AtomicUsize>,
     writer: Weak<Mutex<Writer>>,
-    readers: Arc<Readers>,
-    progress: watch::Receiver<Progress>,
-    posts: Arc<Semaphore>,
+    readers: Arc<ReaderPool>,
+    progress: watch::Receiver<WriterState>,
+    queue_slots: Arc<Semaphore>,
     gaps: Arc<Mutex<Gaps>>,
     /// The writer holds the other end.
     alive: watch::Sender<()>,
-    pub(crate) clock: Clock,
+    pub(crate) clock: OutboxClock,
 }
 
 impl Outbox {
-    pub(crate) fn start(ledger: Ledger) -> Result<(Self, JoinHandle<()>), Error> {
-        let progress = Progress { fault: None, quota: ledger.policy.retention.quota.0 };
+    pub(crate) fn start(db: OutboxDb) -> Result<(Self, JoinHandle<()>), Error> {
+        let progress = WriterState { write_error: None, quota: db.policy.retention.quota.0 };
         let ((requests, inbox), (publisher, progress)) =
             (mpsc::channel(), watch::channel(progress));
         let (alive, held) = watch::channel(());
         let gaps = Arc::<Mutex<Gaps>>::default();
-        let (clock, readers) = (ledger.clock, Arc::new(Readers::new(ledger.path.clone())));
-        let writer = Writer::new(ledger, readers.clone(), publisher, gaps.clone());
+        let (clock, readers) = (db.clock, Arc::new(ReaderPool::new(db.path.clone())));
+        let writer = Writer::new(db, readers.clone(), publisher, gaps.clone());
         let (writer, queued) = (Arc::new(Mutex::new(writer)), Arc::<AtomicUsize>::default());
         let outbox = Self {
             requests,
@@ -55,7 +55,7 @@ impl Outbox {
             readers,
             progress,
             alive,
-            posts: Semaphore::new(MAX_POSTS).into(),
+            queue_slots: Semaphore::new(MAX_QUEUED).into(),
             gaps,
             clock,
         };
@@ -68,35 +68,36 @@ impl Outbox {
     }
 
     pub(crate) async fn commit(&self, submission: Submission) -> CommitOutcome {
-        self.ask(|done| Request::Commit(submission, done)).await
+        self.ask(|done| WriterRequest::Commit(submission, done)).await
     }
 
     /// Commits, or says why it could not.
-    pub(crate) async fn require(&self, submission: Submission) -> Result<(), Error> {
+    pub(crate) async fn commit_or_error(&self, submission: Submission) -> Result<(), Error> {
         match self.commit(submission).await {
             CommitOutcome::Stored => Ok(()),
-            CommitOutcome::Failed => {
-                Err(Error::Refused(self.fault().unwrap_or_else(|| "the agent is stopping".into())))
-            }
+            CommitOutcome::Failed => Err(Error::Refused(
+                self.write_error().unwrap_or_else(|| "the agent is stopping".into()),
+            )),
         }
     }
 
     /// Commits on the caller's own thread when no other link is busy, which saves waking the
     /// writer's and then this one. Only for a thread that may wait as long as the disk does.
-    pub(crate) async fn commit_here(&self, submission: Submission) -> CommitOutcome {
+    pub(crate) async fn commit_inline(&self, submission: Submission) -> CommitOutcome {
         let (done, outcome) = oneshot::channel();
         let shared = self.writer.upgrade();
         match shared.as_ref().and_then(|writer| writer.try_lock().ok()) {
             Some(mut writer)
-                if self.queued.load(Ordering::SeqCst) == 0 && writer.serves_only(&submission) =>
+                if self.queued.load(Ordering::SeqCst) == 0
+                    && writer.last_served_only(&submission) =>
             {
                 let deadline = writer.deadline();
-                writer.turn([Request::Commit(submission, done)].into_iter());
+                writer.process([WriterRequest::Commit(submission, done)].into_iter());
                 if writer.deadline() < deadline {
-                    self.send(Request::Wake);
+                    self.send(WriterRequest::Wake);
                 }
             }
-            _ => self.send(Request::Commit(submission, done)),
+            _ => self.send(WriterRequest::Commit(submission, done)),
         }
         drop(shared);
         outcome.await.unwrap_or(CommitOutcome::Failed)
@@ -110,9 +111,9 @@ impl Outbox {
         self.readers.read(|reader| {
             work(reader).inspect_err(|error| {
                 if error.is_damage()
-                    && let Ok(place) = self.posts.clone().try_acquire_owned()
+                    && let Ok(slot) = self.queue_slots.clone().try_acquire_owned()
                 {
-                    self.send(Request::Damage(error.to_string(), Instant::now(), place));
+                    self.send(WriterRequest::Damage(error.to_string(), Instant::now(), slot));
                 }
             })
         })
@@ -131,23 +132,25 @@ impl Outbox {
     }
 
     /// Records an event that may come again and again, and whose repeats fold into a count.
-    pub(crate) fn notice(&self, notice: Notice, scope: &Arc<Scope>, draft: Draft) {
-        match self.posts.clone().try_acquire_owned() {
-            Ok(place) => self.send(Request::Notice(notice, scope.clone(), draft.into(), place)),
-            Err(_) => self.lose(&Submission::event(scope, draft), STALLED),
+    pub(crate) fn submit_folded(&self, rule: FoldRule, scope: &Arc<Scope>, draft: Draft) {
+        match self.queue_slots.clone().try_acquire_owned() {
+            Ok(slot) => {
+                self.send(WriterRequest::SubmitFolded(rule, scope.clone(), draft.into(), slot))
+            }
+            Err(_) => self.record_gap(&Submission::event(scope, draft), STALLED),
         }
     }
 
     /// Commits without waiting, for a caller that a slow disk must not hold up.
-    pub(crate) fn post(&self, submission: Submission) {
-        match self.posts.clone().try_acquire_owned() {
-            Ok(place) => self.send(Request::Post(submission, place)),
-            Err(_) => self.lose(&submission, STALLED),
+    pub(crate) fn submit(&self, submission: Submission) {
+        match self.queue_slots.clone().try_acquire_owned() {
+            Ok(slot) => self.send(WriterRequest::Submit(submission, slot)),
+            Err(_) => self.record_gap(&submission, STALLED),
         }
     }
 
     /// Counts something that never reached the writer into a gap.
-    pub(crate) fn lose(&self, submission: &Submission, cause: &str) {
+    pub(crate) fn record_gap(&self, submission: &Submission, cause: &str) {
         lock(&self.gaps).add(submission, cause);
     }
 
@@ -155,37 +158,37 @@ impl Outbox {
     ///
     /// It is saved with the next commit. A cursor that a crash loses costs only a resend.
     pub(crate) async fn move_cursor(&self, destination: &str, head: Head) {
-        self.ask(|done| Request::Cursor(destination.into(), head, done)).await;
+        self.ask(|done| WriterRequest::MoveCursor(destination.into(), head, done)).await;
     }
 
     /// A destination's cursor, saved or not.
     pub(crate) async fn cursor(&self, destination: &str) -> Option<Head> {
         let (tell, cursor) = oneshot::channel();
-        self.send(Request::TellCursor(destination.into(), tell));
+        self.send(WriterRequest::GetCursor(destination.into(), tell));
         cursor.await.ok().flatten()
     }
 
     pub(crate) async fn save_cursors(&self) -> Result<(), Error> {
-        self.require(Submission::new(&Arc::default(), Vec::new())).await
+        self.commit_or_error(Submission::new(&Arc::default(), Vec::new())).await
     }
 
     /// Takes up a changed configuration. No destination may be at work.
-    pub(crate) async fn adopt(&self, policy: Policy) {
-        self.ask(|done| Request::Adopt(policy.into(), done)).await;
+    pub(crate) async fn set_policy(&self, policy: OutboxPolicy) {
+        self.ask(|done| WriterRequest::SetPolicy(policy.into(), done)).await;
     }
 
     pub(crate) async fn fork(&self, fork: Fork) -> CommitOutcome {
-        self.ask(|done| Request::Fork(fork.into(), done)).await
+        self.ask(|done| WriterRequest::Fork(fork.into(), done)).await
     }
 
     /// Records every count and gap that is waiting for its time.
-    pub(crate) async fn end_folds(&self) {
-        self.ask(Request::EndFolds).await;
+    pub(crate) async fn flush_counts(&self) {
+        self.ask(WriterRequest::FlushCounts).await;
     }
 
     /// Saves the cursors and stops the writer.
     pub(crate) async fn close(&self) {
-        self.ask(Request::Close).await;
+        self.ask(WriterRequest::Close).await;
     }
 
     /// Waits for the writer to end.
@@ -194,8 +197,8 @@ impl Outbox {
     }
 
     /// Why the last commit failed, if it did.
-    pub(crate) fn fault(&self) -> Option<String> {
-        self.progress.borrow().fault.clone()
+    pub(crate) fn write_error(&self) -> Option<String> {
+        self.progress.borrow().write_error.clone()
     }
 
     pub(crate) fn quota(&self) -> u64 {
@@ -203,20 +206,20 @@ impl Outbox {
     }
 
     /// Changes after each commit.
-    pub(crate) fn progress(&self) -> watch::Receiver<Progress> {
+    pub(crate) fn subscribe(&self) -> watch::Receiver<WriterState> {
         self.progress.clone()
     }
 
     async fn ask(
         &self,
-        request: impl FnOnce(oneshot::Sender<CommitOutcome>) -> Request,
+        request: impl FnOnce(oneshot::Sender<CommitOutcome>) -> WriterRequest,
     ) -> CommitOutcome {
         let (done, outcome) = oneshot::channel();
         self.send(request(done));
         outcome.await.unwrap_or(CommitOutcome::Failed)
     }
 
-    fn send(&self, request: Request) {
+    fn send(&self, request: WriterRequest) {
         self.queued.fetch_add(1, Ordering::SeqCst);
         let _ = self.requests.send(request);
     }

@@ -11,7 +11,7 @@ use rusqlite::{Connection, params};
 use uuid::Uuid;
 
 use super::ballast::Ballast;
-use super::database::{self, Files, Transaction};
+use super::database::{self, OpenFiles, Transaction};
 use super::reader::Reader;
 use super::repeats::Repeats;
 use super::{Custody, Submission, salvage};
@@ -24,12 +24,12 @@ const MAX_UNLISTED: i64 = 64;
 
 /// Milliseconds that only go forward, and at the pace of real time.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Clock {
+pub(crate) struct OutboxClock {
     base: u64,
     started: Instant,
 }
 
-impl Clock {
+impl OutboxClock {
     pub(super) fn starting_at(base: u64) -> Self {
         Self { base, started: Instant::now() }
     }
@@ -40,14 +40,14 @@ impl Clock {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Policy {
+pub(crate) struct OutboxPolicy {
     pub(crate) host: Host,
     pub(crate) payloads: Payloads,
     pub(crate) retention: Retention,
     pub(crate) destinations: Vec<String>,
 }
 
-impl Policy {
+impl OutboxPolicy {
     pub(crate) fn of(config: &Config) -> Self {
         let settings = &config.settings;
         Self {
@@ -59,33 +59,33 @@ impl Policy {
     }
 }
 
-pub(crate) struct Ledger {
+pub(crate) struct OutboxDb {
     pub(crate) reader: Reader,
-    pub(crate) policy: Policy,
+    pub(crate) policy: OutboxPolicy,
     /// The scope of the agent's own events in this run.
     pub(crate) scope: Arc<Scope>,
-    pub(super) clock: Clock,
+    pub(super) clock: OutboxClock,
     pub(crate) cursors: HashMap<String, Head>,
     pub(super) are_cursors_saved: bool,
     /// Whether the payloads that waited to be forwarded have been marked as staying here.
     is_policy_applied: bool,
     pub(super) path: PathBuf,
-    files: Files,
+    files: OpenFiles,
     head: Head,
     repeats: Repeats,
 }
 
 /// A transaction, and the chain as it stands within it.
-pub(super) struct Writing<'a> {
+pub(super) struct WriteTransaction<'a> {
     pub(super) sql: &'a Connection,
     pub(super) head: Head,
     pub(super) tick: u64,
-    policy: &'a Policy,
+    policy: &'a OutboxPolicy,
     repeats: &'a mut Repeats,
 }
 
-impl Ledger {
-    pub(crate) fn open(path: &Path, policy: Policy) -> Result<Self, Error> {
+impl OutboxDb {
+    pub(crate) fn open(path: &Path, policy: OutboxPolicy) -> Result<Self, Error> {
         salvage::finish(path)?;
         let reader = Reader { connection: database::open_for_writing(path)? };
         let first_stream =
@@ -100,7 +100,7 @@ impl Ledger {
             are_cursors_saved: false,
             is_policy_applied: false,
             path: path.into(),
-            files: Files::of(path),
+            files: OpenFiles::of(path),
             head: reader.head()?,
             repeats: Repeats::load(&reader.connection)?,
             reader,
@@ -112,13 +112,13 @@ impl Ledger {
     /// disk that has filled keeps the agent from starting.
     pub(crate) fn recover(
         path: &Path,
-        policy: &Policy,
+        policy: &OutboxPolicy,
         first_work: impl Fn(&mut Self) -> Result<(), Error>,
     ) -> Result<Self, Error> {
         Ballast::beside(path).release_if_full();
         let open = || {
-            let mut ledger = Self::open(path, policy.clone())?;
-            first_work(&mut ledger).map(|()| ledger)
+            let mut db = Self::open(path, policy.clone())?;
+            first_work(&mut db).map(|()| db)
         };
         match open() {
             Err(error) if error.is_damage() => {
@@ -144,8 +144,8 @@ impl Ledger {
         &mut self,
         submissions: impl IntoIterator<Item = &'a mut Submission>,
     ) -> Result<(), Error> {
-        self.write(|writing| {
-            submissions.into_iter().try_for_each(|submission| writing.submit(submission))
+        self.write(|transaction| {
+            submissions.into_iter().try_for_each(|submission| transaction.submit(submission))
         })
     }
 
@@ -154,7 +154,7 @@ impl Ledger {
         self.are_cursors_saved = false;
     }
 
-    pub(super) fn adopt(&mut self, policy: Policy) {
+    pub(super) fn set_policy(&mut self, policy: OutboxPolicy) {
         self.cursors.retain(|destination, _| policy.destinations.contains(destination));
         (self.policy, self.are_cursors_saved, self.is_policy_applied) = (policy, false, false);
     }
@@ -166,13 +166,13 @@ impl Ledger {
 
     pub(super) fn write(
         &mut self,
-        work: impl FnOnce(&mut Writing<'_>) -> Result<(), Error>,
+        work: impl FnOnce(&mut WriteTransaction<'_>) -> Result<(), Error>,
     ) -> Result<(), Error> {
         self.files.check()?;
         self.repeats.undo();
-        let transaction = Transaction::begin(&self.reader.connection)?;
+        let sql_transaction = Transaction::begin(&self.reader.connection)?;
         let (head, tick) = (self.head, self.clock.tick());
-        let mut writing = Writing {
+        let mut transaction = WriteTransaction {
             sql: &self.reader.connection,
             head,
             tick,
@@ -180,20 +180,20 @@ impl Ledger {
             repeats: &mut self.repeats,
         };
         if !self.are_cursors_saved {
-            writing.sql.prepare_cached("DELETE FROM cursors")?.execute([])?;
+            transaction.sql.prepare_cached("DELETE FROM cursors")?.execute([])?;
             self.cursors
                 .iter()
-                .try_for_each(|(destination, head)| writing.save_cursor(destination, *head))?;
+                .try_for_each(|(destination, head)| transaction.save_cursor(destination, *head))?;
         }
         if !self.is_policy_applied && self.policy.payloads != Payloads::Forward {
-            writing.sql.execute_batch(
+            transaction.sql.execute_batch(
                 "UPDATE payloads SET only_copy = 1 WHERE id IN (SELECT id FROM payloads_in_order WHERE only_copy = 2);
                  UPDATE listed_payloads SET only_copy = 1 WHERE only_copy = 2",
             )?;
         }
-        work(&mut writing)?;
-        let head = writing.head;
-        transaction.commit()?;
+        work(&mut transaction)?;
+        let head = transaction.head;
+        sql_transaction.commit()?;
         (self.head, self.are_cursors_saved, self.is_policy_applied) = (head, true, true);
         self.repeats.confirm();
         Ok(())
@@ -206,7 +206,7 @@ pub(super) fn list_payloads(sql: &Connection) -> Result<(), Error> {
     Ok(())
 }
 
-impl Writing<'_> {
+impl WriteTransaction<'_> {
     pub(super) fn submit(&mut self, submission: &mut Submission) -> Result<(), Error> {
         let Submission { scope, time, entries, custody, notes } = submission;
         let mut last_payload = None;

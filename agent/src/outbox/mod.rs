@@ -29,10 +29,10 @@ mod submission;
 mod verify;
 mod writer;
 
-pub(crate) use fold::Notice;
+pub(crate) use fold::FoldRule;
 pub(crate) use fork::{Fork, ForkCause};
 pub(crate) use handle::Outbox;
-pub(crate) use ledger::{Clock, Ledger, Policy};
-pub(crate) use reader::{Batch, Reader, Standing};
+pub(crate) use ledger::{OutboxClock, OutboxDb, OutboxPolicy};
+pub(crate) use reader::{Batch, HeadMatch, Reader};
 pub(crate) use submission::{Custody, Submission};
-pub(crate) use writer::Progress;
+pub(crate) use writer::WriterState;

@@ -7,13 +7,13 @@ use crate::Error;
 
 /// A stream and the positions that it has had. `last` is `first - 1` where it has none.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Extent {
+pub(super) struct StreamRange {
     pub(super) stream: StreamId,
     pub(super) first: u64,
     pub(super) last: u64,
 }
 
-impl Extent {
+impl StreamRange {
     pub(super) fn head(&self, position: u64, hash: Hash) -> Head {
         Head { stream: self.stream, seq: Seq(position + 1 - self.first), hash }
     }
@@ -24,14 +24,14 @@ impl Extent {
 }
 
 /// The outbox's shape at one moment.
-pub(super) struct Layout {
-    pub(super) streams: Vec<Extent>,
+pub(super) struct Positions {
+    pub(super) streams: Vec<StreamRange>,
     /// The first and last positions that are kept. They are 1 and 0 in a new outbox.
     pub(super) oldest: u64,
     pub(super) newest: u64,
 }
 
-impl Layout {
+impl Positions {
     pub(super) fn read(connection: &Connection) -> Result<Self, Error> {
         let bounds = "SELECT coalesce((SELECT min(position) FROM events), 1), coalesce((SELECT max(position) FROM events), 0)";
         let (oldest, newest) = connection
@@ -40,18 +40,18 @@ impl Layout {
         let mut select = connection.prepare_cached(
             "SELECT id, max(first, 1), max(coalesce(lead(first) OVER (ORDER BY number) - 1, ?1), 0) FROM streams ORDER BY number",
         )?;
-        let extent = |row: &Row<'_>| {
-            Ok(Extent { stream: stream_id(row, 0)?, first: row.get(1)?, last: row.get(2)? })
+        let range = |row: &Row<'_>| {
+            Ok(StreamRange { stream: stream_id(row, 0)?, first: row.get(1)?, last: row.get(2)? })
         };
-        let streams = select.query_and_then([newest], extent)?.collect::<Result<_, Error>>()?;
+        let streams = select.query_and_then([newest], range)?.collect::<Result<_, Error>>()?;
         Ok(Self { streams, oldest, newest })
     }
 
-    pub(super) fn extent(&self, stream: StreamId) -> Option<&Extent> {
-        self.streams.iter().find(|extent| extent.stream == stream)
+    pub(super) fn range(&self, stream: StreamId) -> Option<&StreamRange> {
+        self.streams.iter().find(|range| range.stream == stream)
     }
 
-    pub(super) fn current(&self) -> Result<&Extent, Error> {
+    pub(super) fn current(&self) -> Result<&StreamRange, Error> {
         self.streams.last().ok_or_else(|| Error::Damaged("it names no stream".into()))
     }
 
@@ -59,7 +59,7 @@ impl Layout {
     /// that a fork has moved stands at the end of its stream.
     pub(super) fn delivered(&self, cursor: Option<Head>) -> u64 {
         let position = |head: Head| {
-            self.extent(head.stream).map(|extent| extent.position(head.seq).min(extent.last))
+            self.range(head.stream).map(|range| range.position(head.seq).min(range.last))
         };
         cursor.and_then(position).unwrap_or(0).max(self.oldest - 1)
     }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use labtap_protocols::audit::{Draft, EventCode, Hash, Severity};
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::positions::Layout;
-use super::{Ledger, Submission};
+use super::positions::Positions;
+use super::{OutboxDb, Submission};
 use crate::Error;
 
 /// The note that holds the last position removed.
@@ -20,7 +20,7 @@ const MAX_BYTES: u64 = 4 << 20;
 const MIN_QUOTA_BYTES: u64 = 16 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Pressure {
+pub(crate) enum PruneReason {
     Age,
     Quota,
 }
@@ -34,23 +34,23 @@ struct Candidate {
     bytes: u64,
 }
 
-impl Ledger {
+impl OutboxDb {
     /// Takes one step, and tells whether it removed anything.
-    pub(crate) fn prune(&mut self, pressure: Pressure) -> Result<bool, Error> {
-        let layout = Layout::read(&self.reader.connection)?;
-        let rows = self.choose(&layout, pressure)?;
+    pub(crate) fn prune(&mut self, reason: PruneReason) -> Result<bool, Error> {
+        let positions = Positions::read(&self.reader.connection)?;
+        let rows = self.choose(&positions, reason)?;
         let bytes: u64 = rows.iter().map(|row| row.bytes).sum();
-        if rows.is_empty() || pressure == Pressure::Quota && bytes < MIN_QUOTA_BYTES {
+        if rows.is_empty() || reason == PruneReason::Quota && bytes < MIN_QUOTA_BYTES {
             return Ok(false);
         }
         let (payloads, events): (Vec<_>, Vec<_>) = rows.iter().partition(|row| row.is_payload);
         let through = events.last().map(|row: &&Candidate| row.id);
         let last = through.and_then(|through| {
             Some(
-                layout
+                positions
                     .streams
                     .iter()
-                    .find(|extent| extent.last >= through)?
+                    .find(|range| range.last >= through)?
                     .head(through, Hash::ZERO),
             )
         });
@@ -60,11 +60,11 @@ impl Ledger {
             .with("bytes", bytes)
             .with("through_stream", last.map(|last| last.stream.to_string()))
             .with("through_seq", last.map(|last| last.seq.0));
-        let draft = match pressure {
-            Pressure::Age => {
+        let draft = match reason {
+            PruneReason::Age => {
                 draft.with("cause", "retention").because("delivered data passed its retention")
             }
-            Pressure::Quota => draft
+            PruneReason::Quota => draft
                 .with("cause", "quota")
                 .because(
                     "the outbox neared its quota, so the oldest delivered data was removed early",
@@ -74,30 +74,30 @@ impl Ledger {
         let mut report = Submission::event(&self.scope, draft);
         // Expired patient data is overwritten, not just unlinked.
         self.reader.connection.pragma_update(None, "secure_delete", !payloads.is_empty())?;
-        let pruned = self.write(|writing| {
+        let pruned = self.write(|transaction| {
             for table in ["payloads", "listed_payloads"] {
                 let mut delete =
-                    writing.sql.prepare(&format!("DELETE FROM {table} WHERE id = ?1"))?;
+                    transaction.sql.prepare(&format!("DELETE FROM {table} WHERE id = ?1"))?;
                 payloads.iter().try_for_each(|row| delete.execute([row.id]).map(drop))?;
             }
             if let Some(through) = through {
-                writing.sql.execute("DELETE FROM events WHERE position <= ?1", [through])?;
-                writing.note(PRUNED_THROUGH, Some(&through.to_string()))?;
+                transaction.sql.execute("DELETE FROM events WHERE position <= ?1", [through])?;
+                transaction.note(PRUNED_THROUGH, Some(&through.to_string()))?;
             }
-            writing.submit(&mut report)
+            transaction.submit(&mut report)
         });
         self.reader.connection.pragma_update(None, "secure_delete", false)?;
         pruned.map(|()| true)
     }
 
     /// The rows of one step, oldest first.
-    fn choose(&self, layout: &Layout, pressure: Pressure) -> Result<Vec<Candidate>, Error> {
+    fn choose(&self, positions: &Positions, reason: PruneReason) -> Result<Vec<Candidate>, Error> {
         let (sql, retention) = (&self.reader.connection, self.policy.retention);
         let cursors = self
             .policy
             .destinations
             .iter()
-            .map(|id| layout.delivered(self.cursors.get(id).copied()));
+            .map(|id| positions.delivered(self.cursors.get(id).copied()));
         let delivered = cursors.min().unwrap_or(0);
         let first_needed =
             "SELECT payload FROM events WHERE position > ?1 AND payload IS NOT NULL LIMIT 1";
@@ -108,7 +108,7 @@ impl Ledger {
         let now = self.clock.tick();
         let expired = |keep: Duration| {
             move |tick: u64| {
-                pressure == Pressure::Quota
+                reason == PruneReason::Quota
                     || u128::from(now.saturating_sub(tick)) >= keep.as_millis()
             }
         };
@@ -120,10 +120,10 @@ impl Ledger {
                 "id IN (SELECT id FROM payloads_in_order WHERE only_copy = {only_copy} AND id < ?1 LIMIT {MAX_ROWS})"
             )
         };
-        let kinds = match pressure {
-            Pressure::Age => vec!["id < ?1".into()],
-            Pressure::Quota if self.forwards() => vec![of_custody(0), of_custody(2)],
-            Pressure::Quota => vec![of_custody(0)],
+        let kinds = match reason {
+            PruneReason::Age => vec!["id < ?1".into()],
+            PruneReason::Quota if self.forwards() => vec![of_custody(0), of_custody(2)],
+            PruneReason::Quota => vec![of_custody(0)],
         };
         for kind in kinds {
             let payloads = format!("SELECT tick, 1, id, length(bytes) FROM payloads WHERE {kind}");
@@ -131,7 +131,7 @@ impl Ledger {
         }
         rows.sort_unstable();
         rows.truncate(MAX_ROWS);
-        let mut room = if pressure == Pressure::Age {
+        let mut room = if reason == PruneReason::Age {
             MAX_BYTES
         } else {
             MAX_BYTES.min(retention.quota.0 / 10)
@@ -144,7 +144,7 @@ impl Ledger {
         // If what is kept began with a stream's first event, a store that had lost everything would
         // take it, and no one would learn that the earlier streams were gone.
         while let Some(last) = rows.iter().rposition(|row| !row.is_payload)
-            && layout.streams.iter().any(|extent| extent.last == rows[last].id)
+            && positions.streams.iter().any(|range| range.last == rows[last].id)
         {
             rows.remove(last);
         }

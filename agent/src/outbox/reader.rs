@@ -12,8 +12,8 @@ use labtap_protocols::instrument::session::UnfinishedId;
 use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Deserialize;
 
-use super::positions::{Extent, Layout, bytes, line_at, stream_id, tick_at};
-use super::{Clock, database};
+use super::positions::{Positions, StreamRange, bytes, line_at, stream_id, tick_at};
+use super::{OutboxClock, database};
 use crate::Error;
 
 /// The most of a stop that counts toward the age of events. A clock that is set forward looks
@@ -42,9 +42,9 @@ pub(crate) struct Batch {
 
 /// How another party's head compares with our chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Standing {
-    Ours,
-    Foreign,
+pub(crate) enum HeadMatch {
+    Same,
+    Different,
     /// It lies before the oldest event that we keep.
     Pruned,
 }
@@ -62,15 +62,15 @@ impl Reader {
         max_bytes: usize,
     ) -> Result<Option<Batch>, Error> {
         let snapshot = self.connection.unchecked_transaction()?;
-        let layout = Layout::read(&snapshot)?;
-        let start = layout.delivered(cursor) + 1;
-        let Some(extent) = layout.streams.iter().find(|extent| extent.last >= start) else {
+        let positions = Positions::read(&snapshot)?;
+        let start = positions.delivered(cursor) + 1;
+        let Some(range) = positions.streams.iter().find(|range| range.last >= start) else {
             return Ok(None);
         };
         let mut select = snapshot.prepare_cached(
             "SELECT position, hash, line, payload FROM events WHERE position BETWEEN ?1 AND ?2",
         )?;
-        let mut rows = select.query([start, extent.last])?;
+        let mut rows = select.query([start, range.last])?;
         let (mut body, mut events, mut last) = (Vec::new(), 0, None);
         let mut payloads = 0..0;
         while let Some(row) = rows.next()? {
@@ -94,8 +94,8 @@ impl Reader {
         }
         let (position, hash) = last
             .ok_or_else(|| Error::Damaged(format!("the event at position {start} is missing")))?;
-        let (is_oldest, is_newest) = (start == layout.oldest, position == layout.newest);
-        let (last, current) = (extent.head(position, hash), layout.current()?.stream);
+        let (is_oldest, is_newest) = (start == positions.oldest, position == positions.newest);
+        let (last, current) = (range.head(position, hash), positions.current()?.stream);
         Ok(Some(Batch { body, events, payloads, last, is_oldest, is_newest, current }))
     }
 
@@ -103,10 +103,11 @@ impl Reader {
     /// that is still kept.
     pub(crate) fn before_stream_end(&self, cursor: Option<Head>) -> Result<Option<Head>, Error> {
         let snapshot = self.connection.unchecked_transaction()?;
-        let layout = Layout::read(&snapshot)?;
-        let last = layout.delivered(cursor);
-        let ends_there = |extent: &Extent| extent.last == last;
-        if !(layout.oldest..layout.newest).contains(&last) || !layout.streams.iter().any(ends_there)
+        let positions = Positions::read(&snapshot)?;
+        let last = positions.delivered(cursor);
+        let ends_there = |range: &StreamRange| range.last == last;
+        if !(positions.oldest..positions.newest).contains(&last)
+            || !positions.streams.iter().any(ends_there)
         {
             return Ok(None);
         }
@@ -114,60 +115,64 @@ impl Reader {
     }
 
     /// Takes payloads from the start of `ids`, as many as fit `max_bytes` and at least one.
-    pub(crate) fn parcel(&self, ids: &mut Range<u64>, max_bytes: usize) -> Result<Vec<u8>, Error> {
+    pub(crate) fn payload_batch(
+        &self,
+        ids: &mut Range<u64>,
+        max_bytes: usize,
+    ) -> Result<Vec<u8>, Error> {
         let mut select = self
             .connection
             .prepare_cached("SELECT id, sha256, bytes FROM payloads WHERE id >= ?1 AND id < ?2")?;
-        let (mut rows, mut parcel) = (select.query([ids.start, ids.end])?, Vec::new());
+        let (mut rows, mut payload_batch) = (select.query([ids.start, ids.end])?, Vec::new());
         while let Some(row) = rows.next()? {
             let (sha256, payload) = (Hash(row.get(1)?), bytes(row, 2)?);
-            if !parcel.is_empty() && parcel.len() + payload.len() > max_bytes {
+            if !payload_batch.is_empty() && payload_batch.len() + payload.len() > max_bytes {
                 ids.start = row.get(0)?;
-                return Ok(parcel);
+                return Ok(payload_batch);
             } else if Hash::of(payload) != sha256 {
                 return Err(Error::Damaged(format!("payload {sha256} was altered")));
             }
-            add_to_payload_batch(&mut parcel, sha256, payload);
+            add_to_payload_batch(&mut payload_batch, sha256, payload);
         }
         ids.start = ids.end;
-        Ok(parcel)
+        Ok(payload_batch)
     }
 
-    pub(crate) fn standing(&self, head: Head) -> Result<Standing, Error> {
+    pub(crate) fn compare_head(&self, head: Head) -> Result<HeadMatch, Error> {
         let snapshot = self.connection.unchecked_transaction()?;
-        let layout = Layout::read(&snapshot)?;
+        let positions = Positions::read(&snapshot)?;
         let within =
-            layout.extent(head.stream).filter(|extent| extent.position(head.seq) <= extent.last);
-        let Some(position) = within.map(|extent| extent.position(head.seq)) else {
-            return Ok(Standing::Foreign);
+            positions.range(head.stream).filter(|range| range.position(head.seq) <= range.last);
+        let Some(position) = within.map(|range| range.position(head.seq)) else {
+            return Ok(HeadMatch::Different);
         };
         let ours = match position {
-            _ if position + 1 < layout.oldest => return Ok(Standing::Pruned),
+            _ if position + 1 < positions.oldest => return Ok(HeadMatch::Pruned),
             _ if head.seq == Seq(0) => Hash::ZERO,
             // The oldest event that is kept still names the one before it.
-            _ if position < layout.oldest => {
-                match ChainLink::parse(&line_at(&snapshot, layout.oldest)?) {
+            _ if position < positions.oldest => {
+                match ChainLink::parse(&line_at(&snapshot, positions.oldest)?) {
                     Ok(link) if link.stream == head.stream => link.prev,
-                    _ => return Ok(Standing::Pruned),
+                    _ => return Ok(HeadMatch::Pruned),
                 }
             }
             _ => Hash::of(&line_at(&snapshot, position)?),
         };
-        Ok(if ours == head.hash { Standing::Ours } else { Standing::Foreign })
+        Ok(if ours == head.hash { HeadMatch::Same } else { HeadMatch::Different })
     }
 
     /// How many events wait after `cursor`, and how long the oldest has waited.
     pub(crate) fn backlog(
         &self,
         cursor: Option<Head>,
-        clock: Clock,
+        clock: OutboxClock,
     ) -> Result<(u64, Duration), Error> {
         let snapshot = self.connection.unchecked_transaction()?;
-        let layout = Layout::read(&snapshot)?;
-        let delivered = layout.delivered(cursor);
+        let positions = Positions::read(&snapshot)?;
+        let delivered = positions.delivered(cursor);
         let tick = tick_at(&snapshot, delivered + 1)?;
         let waited = tick.map_or(0, |tick| clock.tick().saturating_sub(tick));
-        Ok((layout.newest.saturating_sub(delivered), Duration::from_millis(waited)))
+        Ok((positions.newest.saturating_sub(delivered), Duration::from_millis(waited)))
     }
 
     pub(crate) fn cursors(&self) -> Result<HashMap<String, Head>, Error> {
@@ -195,25 +200,27 @@ impl Reader {
     /// The newest event, or the start of a stream that has none.
     pub(crate) fn head(&self) -> Result<Head, Error> {
         let snapshot = self.connection.unchecked_transaction()?;
-        let extent = *Layout::read(&snapshot)?.current()?;
-        if extent.last < extent.first {
-            return Ok(Head::empty(extent.stream));
+        let range = *Positions::read(&snapshot)?.current()?;
+        if range.last < range.first {
+            return Ok(Head::empty(range.stream));
         }
         let hash = snapshot.query_row(
             "SELECT hash FROM events WHERE position = ?1",
-            [extent.last],
+            [range.last],
             |row| row.get(0),
         )?;
-        Ok(extent.head(extent.last, Hash(hash)))
+        Ok(range.head(range.last, Hash(hash)))
     }
 
     /// The outbox's own clock, carried on from its newest event.
-    pub(crate) fn clock(&self) -> Result<Clock, Error> {
-        let Some((tick, time)) = self.newest_times()? else { return Ok(Clock::starting_at(0)) };
+    pub(crate) fn clock(&self) -> Result<OutboxClock, Error> {
+        let Some((tick, time)) = self.newest_times()? else {
+            return Ok(OutboxClock::starting_at(0));
+        };
         let stopped = time.map(|time| Timestamp::now().duration_since(time));
         let stopped =
             stopped.and_then(|stopped| Duration::try_from(stopped).ok()).unwrap_or_default();
-        Ok(Clock::starting_at(tick + stopped.min(LONGEST_COUNTED_STOP).as_millis() as u64))
+        Ok(OutboxClock::starting_at(tick + stopped.min(LONGEST_COUNTED_STOP).as_millis() as u64))
     }
 
     /// When the newest event was captured, by the outbox's clock and by the time of day.
@@ -275,7 +282,7 @@ impl Reader {
     }
 
     /// The oldest message that was left unfinished, with the text that was acknowledged.
-    pub(crate) fn first_held(&self) -> Result<Option<(Scope, UnfinishedId, Vec<u8>)>, Error> {
+    pub(crate) fn first_unfinished(&self) -> Result<Option<(Scope, UnfinishedId, Vec<u8>)>, Error> {
         let mut select = self.connection.prepare(
             "SELECT scope, outbound, number, text FROM held
              WHERE (session, outbound, number) = (SELECT session, outbound, number FROM held ORDER BY id LIMIT 1)

@@ -8,13 +8,13 @@ use labtap_common::lock;
 use super::Reader;
 use crate::Error;
 
-pub(super) struct Readers {
+pub(super) struct ReaderPool {
     path: PathBuf,
     idle: Mutex<Vec<Reader>>,
     gate: RwLock<()>,
 }
 
-impl Readers {
+impl ReaderPool {
     pub(super) fn new(path: PathBuf) -> Self {
         Self { path, idle: Mutex::default(), gate: RwLock::default() }
     }

@@ -15,7 +15,7 @@ use crate::Error;
 const WINDOW: usize = 25_000;
 
 /// A message's key and the id of its first event, as the outbox stores them.
-pub(super) type Original = [u8; 24];
+pub(super) type FirstEvent = [u8; 24];
 
 type Key = [u8; 8];
 
@@ -34,7 +34,7 @@ impl Repeats {
              WHERE position > (SELECT max(position) FROM events) - ?1 AND length(original) = 24",
         )?;
         let mut repeats = Self::default();
-        for original in select.query_map([WINDOW], |row| row.get::<_, Original>(0))? {
+        for original in select.query_map([WINDOW], |row| row.get::<_, FirstEvent>(0))? {
             let original = original?;
             repeats.older.extend(
                 original
@@ -47,7 +47,7 @@ impl Repeats {
     }
 
     /// Notes the message of the event `id`, and marks the draft if it came before on this link.
-    pub(super) fn mark(&mut self, entity: &str, draft: &mut Draft, id: Uuid) -> Option<Original> {
+    pub(super) fn mark(&mut self, entity: &str, draft: &mut Draft, id: Uuid) -> Option<FirstEvent> {
         let named =
             [&draft.fingerprint?.0, draft.code.name().as_bytes(), b" ", entity.as_bytes()].concat();
         let key: Key = *Hash::of(&named).0.first_chunk()?;

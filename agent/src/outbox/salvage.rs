@@ -19,7 +19,7 @@ use uuid::Uuid;
 use super::positions::bytes;
 use super::prune::PRUNED_THROUGH;
 use super::reader::Reader;
-use super::{Ledger, Policy, Submission, database};
+use super::{OutboxDb, OutboxPolicy, Submission, database};
 use crate::Error;
 
 /// A database and SQLite's files beside it, by their endings.
@@ -29,7 +29,7 @@ const PARTS: [&str; 3] = ["-wal", "-shm", ""];
 const SINGLE_STEPS: u64 = 50_000;
 
 #[derive(Default)]
-struct Tally {
+struct SalvageCounts {
     saved: u64,
     moved: u64,
     lost: u64,
@@ -43,11 +43,11 @@ struct Tally {
 /// Nothing may have the outbox open. `cursors` are those that are newer than the saved ones.
 pub(super) fn salvage(
     path: &Path,
-    policy: &Policy,
+    policy: &OutboxPolicy,
     cursors: &HashMap<String, Head>,
     cause: &str,
 ) -> Result<(), Error> {
-    let (draft, patched) = (with(path, ".new"), with(path, ".patched"));
+    let (draft, patched) = (with_suffix(path, ".new"), with_suffix(path, ".patched"));
     [&draft, &patched].into_iter().for_each(|leftover| remove(leftover));
     let mut new = database::open_for_writing(&draft)?;
     new.execute_batch("PRAGMA journal_mode = DELETE")?;
@@ -56,48 +56,51 @@ pub(super) fn salvage(
         open_damaged(&patched)
     });
     let transaction = new.transaction()?;
-    let tally = match old {
+    let counts = match old {
         Ok(old) => copy(&old, &transaction, policy, cursors)?,
-        Err(error) if error.is_damage() => Tally { is_end_unknown: true, ..Tally::default() },
+        Err(error) if error.is_damage() => {
+            SalvageCounts { is_end_unknown: true, ..SalvageCounts::default() }
+        }
         Err(error) => return Err(error),
     };
     transaction.commit()?;
     drop(new);
     remove(&patched);
 
-    let mut ledger = Ledger::open(&draft, policy.clone())?;
+    let mut db = OutboxDb::open(&draft, policy.clone())?;
     let report = Draft::new(EventCode::AUDIT_WRITE_FAILED)
         .because(format!("{cause}; the file is set aside, and what could be read is saved"))
         .with("cause", "damage")
-        .with("events", tally.lost)
-        .with("end_unknown", tally.is_end_unknown)
-        .with("payloads", tally.lost_payloads)
-        .with("saved_events", tally.saved)
-        .with("moved_events", tally.moved)
-        .with("previous_stream", tally.kept.map(|head| head.stream.to_string()))
-        .with("previous_seq", tally.kept.map(|head| head.seq.0));
-    ledger.append([&mut Submission::event(&ledger.scope.clone(), report)])?;
+        .with("events", counts.lost)
+        .with("end_unknown", counts.is_end_unknown)
+        .with("payloads", counts.lost_payloads)
+        .with("saved_events", counts.saved)
+        .with("moved_events", counts.moved)
+        .with("previous_stream", counts.kept.map(|head| head.stream.to_string()))
+        .with("previous_seq", counts.kept.map(|head| head.seq.0));
+    db.append([&mut Submission::event(&db.scope.clone(), report)])?;
     // Out of the journal, so that the one file holds everything.
-    ledger.reader.connection.execute_batch("PRAGMA journal_mode = DELETE")?;
-    drop(ledger);
-    let saved = with(path, ".saved");
+    db.reader.connection.execute_batch("PRAGMA journal_mode = DELETE")?;
+    drop(db);
+    let saved = with_suffix(path, ".saved");
     fs::rename(&draft, &saved)
         .and_then(|()| sync_parent(path))
         .map_err(Error::file("write", &saved))?;
-    tracing::error!("{cause}; {} events are saved, and {} are lost", tally.saved, tally.lost);
+    tracing::error!("{cause}; {} events are saved, and {} are lost", counts.saved, counts.lost);
     finish(path)
 }
 
 /// Puts a salvaged outbox in place, if there is one. A crash may have come between its steps.
 pub(super) fn finish(path: &Path) -> Result<(), Error> {
-    let saved = with(path, ".saved");
+    let saved = with_suffix(path, ".saved");
     if !saved.exists() {
         return Ok(());
     }
     let aside = Timestamp::now().strftime("damaged-%Y%m%dT%H%M%S%.3fZ.db").to_string();
     let aside = path.with_file_name(aside);
-    for part in PARTS.into_iter().filter(|part| with(path, part).exists()) {
-        fs::rename(with(path, part), with(&aside, part)).map_err(Error::file("set aside", path))?;
+    for part in PARTS.into_iter().filter(|part| with_suffix(path, part).exists()) {
+        fs::rename(with_suffix(path, part), with_suffix(&aside, part))
+            .map_err(Error::file("set aside", path))?;
     }
     sync_parent(path)
         .and_then(|()| fs::rename(&saved, path))
@@ -124,16 +127,16 @@ fn patch(damaged: &Path, empty: &Path, copy: &Path) -> std::io::Result<()> {
     fs::File::open(empty)?.read_exact(&mut first)?;
     first[PAGE_COUNT].fill(0);
     fs::copy(damaged, copy)?;
-    let _ = fs::copy(with(damaged, "-wal"), with(copy, "-wal"));
+    let _ = fs::copy(with_suffix(damaged, "-wal"), with_suffix(copy, "-wal"));
     private().write(true).open(copy)?.write_all(&first)
 }
 
 fn copy(
     old: &Reader,
     new: &Connection,
-    policy: &Policy,
+    policy: &OutboxPolicy,
     newer: &HashMap<String, Head>,
-) -> Result<Tally, Error> {
+) -> Result<SalvageCounts, Error> {
     let mut cursors = old.cursors().unwrap_or_default();
     cursors.extend(newer.clone());
     for (destination, head) in &cursors {
@@ -144,21 +147,21 @@ fn copy(
         new.execute("INSERT OR REPLACE INTO notes VALUES (?1, ?2)", [key, value])?;
     }
     let mut firsts = HashMap::new();
-    rescue(old, "streams", "number, id, first", |row| {
+    for_each_readable_row(old, "streams", "number, id, first", |row| {
         firsts.extend(row.get::<_, String>(1).ok().zip(row.get::<_, u64>(2).ok()));
         Ok(())
     })?;
     let position = |head: &Head| Some(firsts.get(&head.stream.to_string())? + head.seq.0 - 1);
     let delivered = |id: &String| cursors.get(id).and_then(position).unwrap_or(0);
-    let mut tally = copy_events(old, new, policy.destinations.iter().map(delivered).min())?;
+    let mut counts = copy_events(old, new, policy.destinations.iter().map(delivered).min())?;
 
-    rescue(old, "held", "id, session, outbound, number, scope, text", |row| {
+    for_each_readable_row(old, "held", "id, session, outbound, number, scope, text", |row| {
         let is_whole = bytes(row, 4).is_ok_and(|scope| {
             serde_json::from_slice::<labtap_protocols::audit::Scope>(scope).is_ok()
         });
         if is_whole { insert(new, "held", row) } else { Ok(()) }
     })?;
-    rescue(old, "payloads", "id, tick, only_copy, sha256, bytes", |row| {
+    for_each_readable_row(old, "payloads", "id, tick, only_copy, sha256, bytes", |row| {
         let is_whole = bytes(row, 4).is_ok_and(|bytes| row.get(3) == Ok(Hash::of(bytes).0));
         if is_whole { insert(new, "payloads", row) } else { Ok(()) }
     })?;
@@ -167,22 +170,29 @@ fn copy(
     let lost =
         "SELECT count(DISTINCT payload) FROM events WHERE payload NOT IN (SELECT id FROM payloads)
                 AND payload > coalesce((SELECT min(id) FROM payloads), 0)";
-    tally.lost_payloads = new.query_row(lost, [], |row| row.get(0))?;
-    Ok(tally)
+    counts.lost_payloads = new.query_row(lost, [], |row| row.get(0))?;
+    Ok(counts)
 }
 
-fn copy_events(old: &Reader, new: &Connection, delivered: Option<u64>) -> Result<Tally, Error> {
+fn copy_events(
+    old: &Reader,
+    new: &Connection,
+    delivered: Option<u64>,
+) -> Result<SalvageCounts, Error> {
     let pruned = old.note(PRUNED_THROUGH).ok().flatten().and_then(|note| note.parse().ok());
     // The last position that was read, and the last that was written.
     let (mut read, mut written): (u64, u64) = (pruned.unwrap_or(0), pruned.unwrap_or(0));
-    let (mut tally, mut moved) = (Tally::default(), None);
+    let (mut counts, mut moved) = (SalvageCounts::default(), None);
     let open_stream = |stream: StreamId, first: u64| {
         let row = params![stream.to_string(), first];
         new.execute("INSERT INTO streams (id, first) VALUES (?1, ?2)", row).map(|_| stream)
     };
     let mut last_seen = 0;
-    let is_end_readable =
-        rescue(old, "events", "position, tick, hash, original, payload, line", |row| {
+    let is_end_readable = for_each_readable_row(
+        old,
+        "events",
+        "position, tick, hash, original, payload, line",
+        |row| {
             let (position, line): (u64, _) = (row.get(0)?, bytes(row, 5).unwrap_or_default());
             let hash = Hash::of(line);
             last_seen = position;
@@ -192,11 +202,11 @@ fn copy_events(old: &Reader, new: &Connection, delivered: Option<u64>) -> Result
                 return Ok(());
             };
             let missing = position - read - 1;
-            (read, tally.lost) = (position, tally.lost + missing);
+            (read, counts.lost) = (position, counts.lost + missing);
             if missing > 0 && moved.is_none() && Some(position - 1) <= delivered {
                 // Every destination has all that lies before, so it goes as if it were pruned.
                 new.execute_batch("DELETE FROM events; DELETE FROM streams")?;
-                (written, tally.saved, tally.kept) = (position - 1, 0, None);
+                (written, counts.saved, counts.kept) = (position - 1, 0, None);
                 let note = [PRUNED_THROUGH, &written.to_string()];
                 new.execute("INSERT OR REPLACE INTO notes VALUES (?1, ?2)", note)?;
             } else if missing > 0 && moved.is_none() {
@@ -204,27 +214,28 @@ fn copy_events(old: &Reader, new: &Connection, delivered: Option<u64>) -> Result
             }
             let (line, hash) = match &mut moved {
                 Some(head) => {
-                    tally.moved += 1;
+                    counts.moved += 1;
                     (rechain(line, head).unwrap_or_default(), head.hash)
                 }
                 None => {
-                    if tally.kept.is_none_or(|kept| kept.stream != link.stream) {
+                    if counts.kept.is_none_or(|kept| kept.stream != link.stream) {
                         open_stream(link.stream, position + 1 - link.seq.0)?;
                     }
-                    tally.kept = Some(Head { stream: link.stream, seq: link.seq, hash });
+                    counts.kept = Some(Head { stream: link.stream, seq: link.seq, hash });
                     (line.to_vec(), hash)
                 }
             };
-            (written, tally.saved) = (written + 1, tally.saved + 1);
+            (written, counts.saved) = (written + 1, counts.saved + 1);
             let (tick, original, payload): (u64, Option<Vec<u8>>, Option<u64>) =
                 (row.get(1).unwrap_or(0), row.get(3).ok(), row.get(4).ok());
             new.prepare_cached("INSERT INTO events VALUES (?1, ?2, ?3, ?4, ?5, ?6)")?
                 .execute(params![written, tick, hash.0, original, payload, line])?;
             Ok(())
-        })?;
-    tally.lost += last_seen.saturating_sub(read);
-    tally.is_end_unknown = !is_end_readable;
-    if tally.saved == 0 {
+        },
+    )?;
+    counts.lost += last_seen.saturating_sub(read);
+    counts.is_end_unknown = !is_end_readable;
+    if counts.saved == 0 {
         new.execute("DELETE FROM notes WHERE key = ?1", [PRUNED_THROUGH])?;
         written = 0;
     }
@@ -232,12 +243,12 @@ fn copy_events(old: &Reader, new: &Connection, delivered: Option<u64>) -> Result
     if moved.is_none() {
         open_stream(StreamId(Uuid::new_v4()), written + 1)?;
     }
-    Ok(tally)
+    Ok(counts)
 }
 
 /// Hands over each row that can be read, in order, and tells whether the table's end could be.
 /// The first column is the table's key.
-fn rescue(
+fn for_each_readable_row(
     old: &Reader,
     table: &str,
     columns: &str,
@@ -277,7 +288,7 @@ fn insert(new: &Connection, table: &str, row: &Row<'_>) -> Result<(), Error> {
     Ok(())
 }
 
-fn with(path: &Path, ending: &str) -> PathBuf {
+fn with_suffix(path: &Path, ending: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(ending);
     name.into()
@@ -285,6 +296,6 @@ fn with(path: &Path, ending: &str) -> PathBuf {
 
 fn remove(database: &Path) {
     for part in PARTS.into_iter().chain(["-journal"]) {
-        let _ = fs::remove_file(with(database, part));
+        let _ = fs::remove_file(with_suffix(database, part));
     }
 }

@@ -23,7 +23,7 @@ impl Submission {
             scope: scope.clone(),
             time: Timestamp::now(),
             entries,
-            custody: Custody::Own,
+            custody: Custody::AgentEvent,
             notes: Vec::new(),
         }
     }
@@ -32,7 +32,7 @@ impl Submission {
         Self::new(scope, vec![draft.into()])
     }
 
-    pub(crate) fn noting(mut self, key: impl Into<String>, value: Option<String>) -> Self {
+    pub(crate) fn with_note(mut self, key: impl Into<String>, value: Option<String>) -> Self {
         self.notes.push((key.into(), value));
         self
     }
@@ -46,18 +46,18 @@ impl Submission {
 
     /// Whether it only reports text that was acknowledged and is held. The quota lets it pass, and
     /// if it fails it is tried again, since no sender will repeat it.
-    pub(super) fn is_owed(&self) -> bool {
-        let is_owed = |entry: &Entry| match entry {
+    pub(super) fn only_ends_unfinished(&self) -> bool {
+        let only_ends_unfinished = |entry: &Entry| match entry {
             Entry::Event(draft) => draft.fingerprint.is_none(),
             Entry::SaveUnfinished { .. } => false,
             Entry::DropUnfinished { .. } => true,
         };
-        self.entries.iter().all(is_owed)
+        self.entries.iter().all(only_ends_unfinished)
             && self.entries.iter().any(|entry| matches!(entry, Entry::DropUnfinished { .. }))
     }
 
     /// The bytes of traffic in it.
-    pub(super) fn traffic(&self) -> usize {
+    pub(super) fn traffic_bytes(&self) -> usize {
         let sizes = self.entries.iter().filter_map(|entry| match entry {
             // The events of a batch share one payload.
             Entry::Event(draft) if draft.batch_place == BatchPlace::Later => None,
@@ -73,7 +73,7 @@ impl Submission {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Custody {
     /// No one: it is the agent's own account of itself, which the quota never refuses.
-    Own,
+    AgentEvent,
     /// Its sender or receiver.
     Copy,
     /// Its source, which keeps trying, so a failure leaves no gap.

@@ -2,7 +2,7 @@
 
 use labtap_protocols::audit::{ChainLink, Hash, Head, Seq, Verifier};
 
-use super::positions::{Layout, bytes, line_at};
+use super::positions::{Positions, bytes, line_at};
 use super::reader::Reader;
 use crate::Error;
 
@@ -10,7 +10,7 @@ impl Reader {
     /// Tells `progress` how many events it has checked, and of how many.
     pub(crate) fn verify(&self, mut progress: impl FnMut(u64, u64)) -> Result<Verifier, Error> {
         let snapshot = self.connection.unchecked_transaction()?;
-        let layout = Layout::read(&snapshot)?;
+        let positions = Positions::read(&snapshot)?;
         let cursors = self.cursors()?;
         let mut verifier = Verifier::default();
         let mut select = snapshot
@@ -20,24 +20,24 @@ impl Reader {
             .note(super::prune::PRUNED_THROUGH)?
             .and_then(|note| note.parse::<u64>().ok())
             .unwrap_or(0);
-        for extent in layout.streams.iter().filter(|extent| extent.last >= start) {
-            if extent.first < start
+        for range in positions.streams.iter().filter(|range| range.last >= start) {
+            if range.first < start
                 && let Ok(link) = ChainLink::parse(&line_at(&snapshot, start)?)
             {
-                verifier.resume(extent.head(start - 1, link.prev));
+                verifier.resume(range.head(start - 1, link.prev));
             }
-            let mut rows = select.query([extent.first, extent.last])?;
+            let mut rows = select.query([range.first, range.last])?;
             while let Some(row) = rows.next()? {
-                let stored = extent.head(row.get(0)?, Hash(row.get(1)?));
+                let stored = range.head(row.get(0)?, Hash(row.get(1)?));
                 verifier.check_stored(bytes(row, 2)?, stored)?;
-                progress(verifier.events(), (layout.newest + 1).saturating_sub(start));
+                progress(verifier.events(), (positions.newest + 1).saturating_sub(start));
                 let receipts = cursors
                     .values()
                     .filter(|receipt| (receipt.stream, receipt.seq) == (stored.stream, stored.seq));
                 receipts.copied().try_for_each(|receipt| verifier.check_end(receipt))?;
             }
         }
-        let current = layout.current()?;
+        let current = positions.current()?;
         let is_past_the_end = |receipt: &&Head| {
             receipt.stream == current.stream
                 && receipt.seq > Seq((current.last + 1).saturating_sub(current.first))

@@ -12,11 +12,11 @@ use labtap_protocols::instrument::session::CommitOutcome;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
 use super::ballast::Ballast;
-use super::fold::{Folds, Notice};
+use super::fold::{FoldRule, Folds};
 use super::gaps::Gaps;
-use super::prune::Pressure;
-use super::readers::Readers;
-use super::{Custody, Fork, Ledger, Policy, Submission};
+use super::prune::PruneReason;
+use super::readers::ReaderPool;
+use super::{Custody, Fork, OutboxDb, OutboxPolicy, Submission};
 use crate::Error;
 
 const MAX_GROUP: usize = 512;
@@ -38,31 +38,31 @@ const REPAIR_PERIOD: Duration = Duration::from_secs(20);
 
 /// What the writer tells those who watch it.
 #[derive(Clone, Debug)]
-pub(crate) struct Progress {
+pub(crate) struct WriterState {
     /// Why the last commit of traffic failed, if it did.
-    pub(crate) fault: Option<String>,
+    pub(crate) write_error: Option<String>,
     pub(super) quota: u64,
 }
 
 type Done = oneshot::Sender<CommitOutcome>;
 
-pub(super) enum Request {
+pub(super) enum WriterRequest {
     Commit(Submission, Done),
-    Post(Submission, OwnedSemaphorePermit),
-    Notice(Notice, Arc<Scope>, Box<Draft>, OwnedSemaphorePermit),
-    Cursor(String, Head, Done),
-    TellCursor(String, oneshot::Sender<Option<Head>>),
-    Adopt(Box<Policy>, Done),
+    Submit(Submission, OwnedSemaphorePermit),
+    SubmitFolded(FoldRule, Arc<Scope>, Box<Draft>, OwnedSemaphorePermit),
+    MoveCursor(String, Head, Done),
+    GetCursor(String, oneshot::Sender<Option<Head>>),
+    SetPolicy(Box<OutboxPolicy>, Done),
     Fork(Box<Fork>, Done),
     /// What a reader found wrong with the file, and when.
     Damage(String, Instant, OwnedSemaphorePermit),
     /// The deadline has moved.
     Wake,
-    EndFolds(Done),
+    FlushCounts(Done),
     Close(Done),
 }
 
-pub(super) fn run(writer: &Mutex<Writer>, inbox: &Receiver<Request>, queued: &AtomicUsize) {
+pub(super) fn run(writer: &Mutex<Writer>, inbox: &Receiver<WriterRequest>, queued: &AtomicUsize) {
     let mut deadline = lock(writer).deadline();
     loop {
         let first = match inbox.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
@@ -71,7 +71,7 @@ pub(super) fn run(writer: &Mutex<Writer>, inbox: &Receiver<Request>, queued: &At
         };
         let mut writer = lock(writer);
         let requests = first.into_iter().chain(inbox.try_iter()).take(MAX_GROUP);
-        if !writer.turn(requests.inspect(|_| _ = queued.fetch_sub(1, Ordering::SeqCst))) {
+        if !writer.process(requests.inspect(|_| _ = queued.fetch_sub(1, Ordering::SeqCst))) {
             return;
         }
         deadline = writer.deadline();
@@ -79,8 +79,8 @@ pub(super) fn run(writer: &Mutex<Writer>, inbox: &Receiver<Request>, queued: &At
 }
 
 pub(super) struct Writer {
-    ledger: Ledger,
-    readers: Arc<Readers>,
+    db: OutboxDb,
+    readers: Arc<ReaderPool>,
     ballast: Ballast,
     /// The configured quota, while a full disk has put a lower one in its place.
     suspended_quota: Option<u64>,
@@ -88,7 +88,7 @@ pub(super) struct Writer {
     repaired: Option<Instant>,
     repair_at: Instant,
     alone: Option<Arc<Scope>>,
-    progress: watch::Sender<Progress>,
+    progress: watch::Sender<WriterState>,
     group: Vec<(Submission, Option<Done>)>,
     folds: Folds,
     gaps: Arc<Mutex<Gaps>>,
@@ -106,16 +106,16 @@ pub(super) struct Writer {
 
 impl Writer {
     pub(super) fn new(
-        ledger: Ledger,
-        readers: Arc<Readers>,
-        progress: watch::Sender<Progress>,
+        db: OutboxDb,
+        readers: Arc<ReaderPool>,
+        progress: watch::Sender<WriterState>,
         gaps: Arc<Mutex<Gaps>>,
     ) -> Self {
-        let ballast = Ballast::beside(&ledger.path);
+        let ballast = Ballast::beside(&db.path);
         ballast.reserve();
         Self {
-            used: ledger.reader.used_bytes().unwrap_or(0),
-            ledger,
+            used: db.reader.used_bytes().unwrap_or(0),
+            db,
             readers,
             ballast,
             suspended_quota: None,
@@ -143,12 +143,12 @@ impl Writer {
     }
 
     /// Whether the last commit held this submission's connection alone.
-    pub(super) fn serves_only(&self, submission: &Submission) -> bool {
+    pub(super) fn last_served_only(&self, submission: &Submission) -> bool {
         self.alone.as_ref().is_some_and(|scope| Arc::ptr_eq(scope, &submission.scope))
     }
 
     /// Does what is asked and what is due. Returns false after the last request.
-    pub(super) fn turn(&mut self, mut requests: impl Iterator<Item = Request>) -> bool {
+    pub(super) fn process(&mut self, mut requests: impl Iterator<Item = WriterRequest>) -> bool {
         if !requests.all(|request| self.take(request)) {
             return false;
         }
@@ -169,50 +169,49 @@ impl Writer {
     }
 
     /// Returns false for the last request.
-    fn take(&mut self, request: Request) -> bool {
+    fn take(&mut self, request: WriterRequest) -> bool {
         match request {
-            Request::Commit(submission, done) => self.group.push((submission, Some(done))),
-            Request::Post(submission, _place) => self.group.push((submission, None)),
-            Request::Notice(notice, scope, draft, _place) => {
-                let record = self.folds.admit(notice, scope, *draft, Instant::now());
+            WriterRequest::Commit(submission, done) => self.group.push((submission, Some(done))),
+            WriterRequest::Submit(submission, _slot) => self.group.push((submission, None)),
+            WriterRequest::SubmitFolded(rule, scope, draft, _slot) => {
+                let record = self.folds.admit(rule, scope, *draft, Instant::now());
                 self.group.extend(record.into_iter().map(|submission| (submission, None)));
             }
-            Request::Cursor(destination, head, done) => {
-                self.ledger.move_cursor(destination, head);
+            WriterRequest::MoveCursor(destination, head, done) => {
+                self.db.move_cursor(destination, head);
                 self.may_free_room = true;
                 self.flush_by(Instant::now() + CURSOR_DELAY);
                 let _ = done.send(CommitOutcome::Stored);
             }
-            Request::TellCursor(destination, tell) => {
-                let _ = tell.send(self.ledger.cursors.get(&destination).copied());
+            WriterRequest::GetCursor(destination, tell) => {
+                let _ = tell.send(self.db.cursors.get(&destination).copied());
             }
-            Request::Adopt(mut policy, _done) => {
+            WriterRequest::SetPolicy(mut policy, _done) => {
                 let quota = &mut policy.retention.quota.0;
                 self.progress.send_modify(|progress| progress.quota = *quota);
                 if let Some(suspended) = &mut self.suspended_quota {
-                    (*suspended, *quota) =
-                        (*quota, self.ledger.policy.retention.quota.0.min(*quota));
+                    (*suspended, *quota) = (*quota, self.db.policy.retention.quota.0.min(*quota));
                 }
-                self.ledger.adopt(*policy);
+                self.db.set_policy(*policy);
                 (self.may_free_room, self.expire_at) = (true, Instant::now());
             }
-            Request::Fork(fork, done) => {
-                let forked = self.ledger.fork(&fork).inspect_err(|error| {
+            WriterRequest::Fork(fork, done) => {
+                let forked = self.db.fork(&fork).inspect_err(|error| {
                     tracing::error!("cannot open a new stream: {error}");
-                    self.diagnose(error);
+                    self.handle_error(error);
                 });
                 self.progress.send_modify(|_| {});
                 let _ = done.send(outcome(&forked));
             }
-            Request::Damage(cause, found, _place) if self.repaired < Some(found) => {
+            WriterRequest::Damage(cause, found, _slot) if self.repaired < Some(found) => {
                 self.damage = Some(cause);
             }
-            Request::Damage(..) | Request::Wake => {}
-            Request::EndFolds(_done) => {
+            WriterRequest::Damage(..) | WriterRequest::Wake => {}
+            WriterRequest::FlushCounts(_done) => {
                 self.group.extend(self.folds.take_due(None).into_iter().map(|count| (count, None)));
                 self.report_gaps_at = Instant::now();
             }
-            Request::Close(_done) => {
+            WriterRequest::Close(_done) => {
                 self.commit();
                 // With every reader gone, closing folds the journal into the database.
                 drop(self.readers.close());
@@ -229,7 +228,9 @@ impl Writer {
         let is_full = self.used >= self.quota();
         let refused: Vec<_> = group
             .extract_if(.., |(submission, _)| {
-                is_full && submission.custody != Custody::Own && !submission.is_owed()
+                is_full
+                    && submission.custody != Custody::AgentEvent
+                    && !submission.only_ends_unfinished()
             })
             .collect();
         if !refused.is_empty() {
@@ -248,7 +249,8 @@ impl Writer {
             _ => None,
         };
 
-        let has_traffic = group.iter().any(|(submission, _)| submission.custody != Custody::Own);
+        let has_traffic =
+            group.iter().any(|(submission, _)| submission.custody != Custody::AgentEvent);
         let gaps = if has_traffic || self.report_gaps_at <= now {
             std::mem::take(&mut *lock(&self.gaps))
         } else {
@@ -258,10 +260,10 @@ impl Writer {
         let submissions =
             reports.iter_mut().chain(group.iter_mut().map(|(submission, _)| submission));
         self.flush_at = None;
-        if let Err(error) = self.ledger.append(submissions) {
+        if let Err(error) = self.db.append(submissions) {
             lock(&self.gaps).restore(gaps);
             self.fail(group, &error.to_string());
-            self.diagnose(&error);
+            self.handle_error(&error);
             self.report_gaps_at = now;
             return self.flush_by(now + RETRY);
         }
@@ -273,10 +275,11 @@ impl Writer {
         }
         let mut recovered = false;
         self.progress
-            .send_modify(|progress| recovered = !is_full && progress.fault.take().is_some());
+            .send_modify(|progress| recovered = !is_full && progress.write_error.take().is_some());
         for (submission, done) in group {
             // Generous, so that the estimate never lags the file.
-            self.used += 2 * submission.traffic() as u64 + 20_000 * submission.entries.len() as u64;
+            self.used +=
+                2 * submission.traffic_bytes() as u64 + 20_000 * submission.entries.len() as u64;
             let _ = done.map(|done| done.send(CommitOutcome::Stored));
         }
         if recovered {
@@ -285,14 +288,17 @@ impl Writer {
     }
 
     fn fail(&mut self, group: Vec<(Submission, Option<Done>)>, cause: &str) {
-        if self.progress.borrow().fault.as_deref() != Some(cause) {
+        if self.progress.borrow().write_error.as_deref() != Some(cause) {
             tracing::error!("{cause}");
-            self.progress.send_modify(|progress| progress.fault = Some(cause.into()));
+            self.progress.send_modify(|progress| progress.write_error = Some(cause.into()));
         }
         for (submission, done) in group {
-            let kept: usize = self.owed.iter().map(Submission::traffic).sum();
+            let kept: usize = self.owed.iter().map(Submission::traffic_bytes).sum();
             // Past the bound, held text is reported at the next start instead.
-            match submission.is_owed() && self.owed.len() < MAX_GROUP && kept < MAX_MESSAGE_BYTES {
+            match submission.only_ends_unfinished()
+                && self.owed.len() < MAX_GROUP
+                && kept < MAX_MESSAGE_BYTES
+            {
                 true => self.owed.push(submission),
                 false if submission.custody == Custody::Retried => {}
                 false => lock(&self.gaps).add(&submission, cause),
@@ -301,16 +307,16 @@ impl Writer {
         }
     }
 
-    fn diagnose(&mut self, error: &Error) {
+    fn handle_error(&mut self, error: &Error) {
         if error.is_damage() {
             self.damage = Some(error.to_string());
         } else if error.is_full_disk() {
             // The outbox stops growing, and the ballast's room is kept for draining it.
             self.ballast.release();
-            let _ = self.ledger.reader.connection.execute_batch("PRAGMA wal_checkpoint");
-            self.used = self.ledger.reader.used_bytes().unwrap_or(self.used);
+            let _ = self.db.reader.connection.execute_batch("PRAGMA wal_checkpoint");
+            self.used = self.db.reader.used_bytes().unwrap_or(self.used);
             self.suspended_quota.get_or_insert(self.quota());
-            self.ledger.policy.retention.quota.0 = self.quota().min(self.used);
+            self.db.policy.retention.quota.0 = self.quota().min(self.used);
             self.may_free_room = true;
         }
     }
@@ -318,31 +324,30 @@ impl Writer {
     fn repair(&mut self) {
         let Some(cause) = self.damage.take() else { return };
         let closed = self.readers.close();
-        let saved = self.ledger.salvage(&cause);
+        let saved = self.db.salvage(&cause);
         drop(closed);
         (self.repaired, self.repair_at) = (Some(Instant::now()), Instant::now() + REPAIR_PERIOD);
         if let Err(error) = saved {
             tracing::error!("{cause}, and cannot be repaired yet: {error}");
             self.damage = Some(cause);
         }
-        self.used = self.ledger.reader.used_bytes().unwrap_or(self.used);
+        self.used = self.db.reader.used_bytes().unwrap_or(self.used);
         self.progress.send_modify(|_| {});
     }
 
     /// Starts pruning at nine tenths of the quota, so that traffic is seldom refused for it.
     fn make_room(&mut self) {
         if let Some(quota) = self.suspended_quota.take_if(|_| self.ballast.reserve()) {
-            self.ledger.policy.retention.quota.0 = quota;
+            self.db.policy.retention.quota.0 = quota;
         }
         let near = self.quota() / 10 * 9;
-        let measure = |writer: &mut Self| {
-            writer.used = writer.ledger.reader.used_bytes().unwrap_or(writer.used)
-        };
+        let measure =
+            |writer: &mut Self| writer.used = writer.db.reader.used_bytes().unwrap_or(writer.used);
         if self.used >= near {
             measure(self);
         }
         if self.used >= near && self.may_free_room {
-            self.may_free_room = self.prune(Pressure::Quota);
+            self.may_free_room = self.prune(PruneReason::Quota);
             measure(self);
             if self.may_free_room {
                 self.flush_by(Instant::now());
@@ -351,21 +356,21 @@ impl Writer {
     }
 
     fn expire(&mut self, now: Instant) {
-        let retention = self.ledger.policy.retention;
+        let retention = self.db.policy.retention;
         let period =
             EXPIRY_PERIOD.min(retention.keep_delivered.0).min(retention.keep_payloads.0).max(RETRY);
         // A long run of steps leaves the links most of the time.
-        self.expire_at = if self.prune(Pressure::Age) {
+        self.expire_at = if self.prune(PruneReason::Age) {
             Instant::now() + 3 * now.elapsed()
         } else {
             now + period
         };
     }
 
-    fn prune(&mut self, pressure: Pressure) -> bool {
-        let pruned = self.ledger.prune(pressure).inspect_err(|error| {
+    fn prune(&mut self, reason: PruneReason) -> bool {
+        let pruned = self.db.prune(reason).inspect_err(|error| {
             tracing::warn!("cannot prune the outbox: {error}");
-            self.diagnose(error);
+            self.handle_error(error);
         });
         self.progress.send_if_modified(|_| matches!(pruned, Ok(true)))
     }
@@ -375,7 +380,7 @@ impl Writer {
     }
 
     fn quota(&self) -> u64 {
-        self.ledger.policy.retention.quota.0
+        self.db.policy.retention.quota.0
     }
 }
 

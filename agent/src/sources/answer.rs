@@ -46,7 +46,7 @@ impl Sink for Recorder {
         // No LIS has these bytes.
         let outcome = self
             .outbox
-            .commit_here(Submission {
+            .commit_inline(Submission {
                 custody: Custody::OnlyCopy,
                 ..Submission::new(&self.scope, entries)
             })

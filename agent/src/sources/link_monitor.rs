@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::Limits;
 use crate::health::Alert;
 use crate::links::Link;
-use crate::outbox::{Notice, Submission};
+use crate::outbox::{FoldRule, Submission};
 
 /// The most modules, or versions, that are remembered for a modular analyzer.
 const MAX_MODULES: usize = 16;
@@ -147,8 +147,8 @@ impl Vitals {
         let events =
             changes.into_iter().filter(|change| !change.previous.is_null()).map(event).collect();
         let noted = Submission::new(scope, events)
-            .noting(note_key(&self.link), Some(serde_json::json!(known).to_string()));
-        self.link.context.outbox.post(noted);
+            .with_note(note_key(&self.link), Some(serde_json::json!(known).to_string()));
+        self.link.context.outbox.submit(noted);
     }
 
     pub(super) async fn watch_for_silence(&self) {
@@ -204,8 +204,8 @@ impl Vitals {
         );
         if is_skewed {
             let draft = Draft::new(EventCode::LINK_CLOCK_SKEW_DETECTED).with("skew_seconds", skew);
-            self.link.context.outbox.notice(
-                Notice::Fault,
+            self.link.context.outbox.submit_folded(
+                FoldRule::Fault,
                 scope,
                 draft.because(format!("the instrument's clock is far {way} ours")),
             );
@@ -226,7 +226,7 @@ impl Vitals {
     }
 
     fn notice(&self, scope: &Arc<Scope>, draft: Draft) {
-        self.link.context.outbox.notice(Notice::Routine, scope, draft);
+        self.link.context.outbox.submit_folded(FoldRule::Routine, scope, draft);
     }
 }
 

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use super::Surroundings;
 use crate::health::{Alert, Label, LinkHealth};
 use crate::links::LinkError;
-use crate::outbox::{Custody, Notice, Submission};
+use crate::outbox::{Custody, FoldRule, Submission};
 use crate::system::task::{Task, until_stopped};
 
 const RETRY: Duration = Duration::from_secs(2);
@@ -95,8 +95,8 @@ impl Watcher {
             match looked {
                 Ok(look) => {
                     if std::mem::take(&mut has_failed) {
-                        outbox.notice(
-                            Notice::Recovery,
+                        outbox.submit_folded(
+                            FoldRule::Recovery,
                             &self.scope,
                             Draft::new(EventCode::SOURCE_RESUMED),
                         );
@@ -108,8 +108,8 @@ impl Watcher {
                     if self.health.failed(error.to_string()) {
                         tracing::warn!("{} {error}", self.label);
                     }
-                    outbox.notice(
-                        Notice::Fault,
+                    outbox.submit_folded(
+                        FoldRule::Fault,
                         &self.scope,
                         Draft::new(EventCode::SOURCE_FAILED)
                             .because(error.problem)

@@ -25,6 +25,7 @@ pub(crate) struct Wiring {
 impl Wiring {
     /// Whether traffic must wait for the outbox to recover.
     pub(super) fn is_blocked(&self) -> bool {
-        self.on_failure == OnOutboxFailure::Block && self.link.context.outbox.fault().is_some()
+        self.on_failure == OnOutboxFailure::Block
+            && self.link.context.outbox.write_error().is_some()
     }
 }

@@ -214,7 +214,7 @@ impl Monitor {
         if has_room {
             entries.into_iter().for_each(|entry| state.enqueue(entry));
         } else if !entries.is_empty() {
-            self.outbox.lose(
+            self.outbox.record_gap(
                 &Submission::new(&state.scope, entries),
                 "the outbox is too slow for this link's traffic",
             );

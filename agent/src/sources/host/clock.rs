@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use labtap_protocols::audit::{Change, Draft, EventCode, format_time};
 
-use crate::outbox::Notice;
+use crate::outbox::FoldRule;
 use crate::sources::Surroundings;
 use crate::system::task::{Task, until_stopped};
 
@@ -25,7 +25,7 @@ pub(super) fn watch(surroundings: Surroundings) -> Task {
             let expected = before.1.checked_add(now.0 - before.0).unwrap_or(now.1);
             before = now;
             if let Some(step) = step(expected, now.1) {
-                outbox.notice(Notice::Routine, &scope, step);
+                outbox.submit_folded(FoldRule::Routine, &scope, step);
             }
         }
     };

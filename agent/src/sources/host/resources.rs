@@ -9,7 +9,7 @@ use labtap_protocols::audit::{Draft, EventCode};
 use sysinfo::{ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System};
 
 use crate::links::LinkError;
-use crate::outbox::Notice;
+use crate::outbox::FoldRule;
 use crate::sources::Surroundings;
 use crate::sources::poller::{Look, Poller};
 use crate::system::task::{Task, until_stopped};
@@ -48,7 +48,7 @@ pub(super) fn watch_disks(
                             let draft = Draft::new(EventCode::HOST_DISK_LOW)
                                 .with("path", folder.to_string_lossy())
                                 .with("free_bytes", free);
-                            outbox.notice(Notice::Routine, &scope, draft.because(reason));
+                            outbox.submit_folded(FoldRule::Routine, &scope, draft.because(reason));
                         }
                     }
                     Some(free) if free > min_free / 10 * 11 => drop(low.remove(folder)),
