@@ -39,8 +39,12 @@ impl Local {
             Reached::Stopped(lock) => drop(lock),
         }
         let (reader, quota) = (&self.reader, self.config.settings.outbox.quota.0);
-        let mut status =
-            Health::at_rest(&self.config, reader)?.status(reader, reader.clock()?, quota, None)?;
+        let mut status = Health::of_stopped_agent(&self.config, reader)?.status(
+            reader,
+            reader.clock()?,
+            quota,
+            None,
+        )?;
         (status.healthy, status.running) = (false, false);
         status.problems.insert(0, "the agent is not running".into());
         Ok(status)

@@ -9,7 +9,7 @@ use labtap_protocols::instrument::message::{Dialect, Protocol};
 use labtap_protocols::instrument::session::{CommitOutcome, Entry, Verdict};
 use tokio_util::sync::CancellationToken;
 
-use crate::links::{Budget, Lifeline, Opener, Sink, Wire, drive};
+use crate::links::{Budget, ConnectionHandle, Opener, SessionSink, Wire, drive};
 use crate::{Endpoint, Error};
 
 /// An instrument's end of one connection.
@@ -43,14 +43,14 @@ impl Player {
         // No event is kept, so no pseudonym is ever seen.
         let dialect = Arc::new(Dialect::new(PseudonymKey::new(&[])));
         let mut session = machines::sender(protocol, file, dialect, self.patience);
-        let lifeline = Lifeline::new(&CancellationToken::new(), &Budget::default());
-        drive(&mut *session, &mut self.wire, lifeline, Reporter(report)).await;
+        let handle = ConnectionHandle::new(&CancellationToken::new(), &Budget::default());
+        drive(&mut *session, &mut self.wire, handle, Reporter(report)).await;
     }
 }
 
 struct Reporter<F>(F);
 
-impl<F: FnMut(Report) + Send> Sink for Reporter<F> {
+impl<F: FnMut(Report) + Send> SessionSink for Reporter<F> {
     async fn commit(&mut self, entries: Vec<Entry>) -> CommitOutcome {
         for entry in entries {
             if let Entry::Event(draft) = entry

@@ -20,7 +20,7 @@ use tokio::time::timeout;
 use crate::Error;
 use crate::destinations::Skip;
 use crate::destinations::carried::Replies;
-use crate::health::trace::Viewer;
+use crate::health::trace::TraceViewer;
 use crate::outbox::Submission;
 use crate::system::data_dir::{DataDir, random_secret, write_private};
 use crate::system::identity;
@@ -43,7 +43,7 @@ pub(crate) enum Request {
 pub(crate) enum Answer {
     Once(Value),
     /// A line for each piece of traffic, until the asker leaves.
-    Trace(Viewer),
+    Trace(TraceViewer),
 }
 
 pub(crate) trait Handler: Send + Sync + 'static {

@@ -32,7 +32,9 @@ impl Handler for Desk {
     async fn handle(&self, request: Request) -> Result<Answer, Error> {
         let (done, result) = oneshot::channel();
         let job = match request {
-            Request::Status => return Ok(Answer::Once(json!(self.health.of(&self.outbox)?))),
+            Request::Status => {
+                return Ok(Answer::Once(json!(self.health.live_status(&self.outbox)?)));
+            }
             Request::Trace { id } => return self.health.view(&id).map(Answer::Trace),
             Request::RecordPayloadRead { sha256, user, reason } => {
                 self.outbox.commit_or_error(payload_read(sha256, user, reason)).await?;

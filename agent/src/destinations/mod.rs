@@ -112,7 +112,7 @@ impl Skip {
     /// No one else may be moving the cursor.
     pub(crate) async fn apply(&self, outbox: &Outbox, health: &Health) -> Result<String, Error> {
         let id = &self.destination;
-        let held = health.held(id).ok_or_else(|| {
+        let held = health.held_event(id).ok_or_else(|| {
             Error::Refused(format!(
                 "no destination \"{id}\" holds an event\n  help: see `labtap status`"
             ))

@@ -91,7 +91,8 @@ impl ToStore {
         let Post { outbox, agent, health, destination, .. } = &self.post;
         self.beat_at = Instant::now() + heartbeat::PERIOD;
         health.warn(self.target.warnings());
-        let heartbeat = heartbeat::describe(&self.host, &agent.of(outbox)?, &destination.id);
+        let heartbeat =
+            heartbeat::describe(&self.host, &agent.live_status(outbox)?, &destination.id);
         let (Some(head), before) =
             (self.target.send_heartbeat(&heartbeat).await, self.courier.cursor())
         else {

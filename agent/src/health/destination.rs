@@ -14,7 +14,7 @@ use crate::outbox::{OutboxClock, Reader};
 
 pub(crate) struct DestinationHealth {
     pub(super) destination: Destination,
-    pub(super) state: Mutex<Delivering>,
+    pub(super) state: Mutex<DestinationState>,
 }
 
 impl DestinationHealth {
@@ -50,7 +50,7 @@ impl DestinationHealth {
         reader: &Reader,
         clock: OutboxClock,
     ) -> Result<(DestinationStatus, Duration), Error> {
-        let Delivering { cursor, last_delivery, failure, .. } = lock(&self.state).clone();
+        let DestinationState { cursor, last_delivery, failure, .. } = lock(&self.state).clone();
         let held = failure.as_ref().and_then(DeliveryFailure::held_event);
         let error = failure.map(|failure| match held {
             Some(_) => {
@@ -76,7 +76,7 @@ impl DestinationHealth {
 }
 
 #[derive(Clone)]
-pub(super) struct Delivering {
+pub(super) struct DestinationState {
     pub(super) cursor: Option<Head>,
     pub(super) last_delivery: Option<Timestamp>,
     pub(super) failure: Option<DeliveryFailure>,

@@ -15,7 +15,7 @@ use super::trace::Trace;
 
 /// What names one side of a link.
 #[derive(Clone)]
-pub(crate) struct Label {
+pub(crate) struct LinkLabel {
     pub(crate) entity_type: &'static str,
     pub(crate) id: String,
     pub(crate) protocol: &'static str,
@@ -23,7 +23,7 @@ pub(crate) struct Label {
     pub(crate) side: &'static str,
 }
 
-impl std::fmt::Display for Label {
+impl std::fmt::Display for LinkLabel {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{} \"{}\"", self.entity_type, self.id)?;
         if self.side == "link" { Ok(()) } else { write!(f, " ({} side)", self.side) }
@@ -47,7 +47,7 @@ impl Alert {
 }
 
 pub(crate) struct LinkHealth {
-    pub(super) label: Label,
+    pub(super) label: LinkLabel,
     pub(super) status: Mutex<LinkStatus>,
     pub(super) alerts: Mutex<BTreeMap<Alert, String>>,
     pub(super) trace: OnceLock<Arc<Trace>>,
@@ -63,7 +63,7 @@ impl LinkHealth {
         };
     }
 
-    pub(crate) fn trace_as(&self, protocol: Protocol, shows_sample_ids: bool) {
+    pub(crate) fn enable_trace(&self, protocol: Protocol, shows_sample_ids: bool) {
         self.trace.get_or_init(|| Trace::new(protocol, shows_sample_ids).into());
     }
 
@@ -107,7 +107,7 @@ impl LinkHealth {
         link.error.replace(error) != link.error
     }
 
-    pub(crate) fn heard(&self, messages: u64) {
+    pub(crate) fn count_messages(&self, messages: u64) {
         if messages > 0 {
             let mut link = lock(&self.status);
             (link.messages, link.last_message) = (link.messages + messages, Some(Timestamp::now()));

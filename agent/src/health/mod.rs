@@ -8,15 +8,15 @@ pub(crate) mod trace;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, OnceLock};
 
-use destination::Delivering;
 pub(crate) use destination::DestinationHealth;
+use destination::DestinationState;
 use labtap_common::delivery::Destination;
 use labtap_common::lock;
 use labtap_protocols::audit::Head;
-pub(crate) use link::{Alert, Label, LinkHealth};
+pub(crate) use link::{Alert, LinkHealth, LinkLabel};
 use status::{LinkState, LinkStatus, OutboxStatus, Status};
 use tokio_util::sync::CancellationToken;
-use trace::Viewer;
+use trace::TraceViewer;
 
 use crate::Error;
 use crate::config::Config;
@@ -32,7 +32,7 @@ pub(crate) struct Health {
 
 impl Health {
     /// The health of an agent that is not running, as far as its outbox tells.
-    pub(crate) fn at_rest(config: &Config, reader: &Reader) -> Result<Self, Error> {
+    pub(crate) fn of_stopped_agent(config: &Config, reader: &Reader) -> Result<Self, Error> {
         let health = Self::default();
         let mut cursors = reader.cursors()?;
         for destination in &config.settings.destinations {
@@ -43,7 +43,7 @@ impl Health {
 
     pub(crate) fn add_link(
         &self,
-        label: &Label,
+        label: &LinkLabel,
         transport: &str,
         address: &str,
         stop: &CancellationToken,
@@ -77,7 +77,8 @@ impl Health {
         destination: &Destination,
         cursor: Option<Head>,
     ) -> Arc<DestinationHealth> {
-        let state = Delivering { cursor, last_delivery: None, failure: None, warnings: Vec::new() };
+        let state =
+            DestinationState { cursor, last_delivery: None, failure: None, warnings: Vec::new() };
         let health =
             Arc::new(DestinationHealth { destination: destination.clone(), state: state.into() });
         lock(&self.destinations).push(health.clone());
@@ -93,7 +94,7 @@ impl Health {
     }
 
     /// The event that a destination refuses.
-    pub(crate) fn held(&self, id: &str) -> Option<Head> {
+    pub(crate) fn held_event(&self, id: &str) -> Option<Head> {
         let destinations = lock(&self.destinations);
         let health = destinations.iter().find(|health| *health.destination.id == *id)?;
         lock(&health.state).failure.as_ref()?.held_event()
@@ -108,7 +109,7 @@ impl Health {
         lock(&self.links).iter().map(|link| lock(&link.status).clone()).collect()
     }
 
-    pub(crate) fn view(&self, id: &str) -> Result<Viewer, Error> {
+    pub(crate) fn view(&self, id: &str) -> Result<TraceViewer, Error> {
         let links = lock(&self.links);
         let traceable =
             || links.iter().filter_map(|link| Some((&*link.label.id, link.trace.get()?)));
@@ -126,22 +127,22 @@ impl Health {
     }
 
     /// The status of a running agent.
-    pub(crate) fn of(&self, outbox: &Outbox) -> Result<Status, Error> {
+    pub(crate) fn live_status(&self, outbox: &Outbox) -> Result<Status, Error> {
         outbox
             .read(|reader| self.status(reader, outbox.clock, outbox.quota(), outbox.write_error()))
     }
 
-    /// `fault` is why the outbox cannot be written, if it cannot.
+    /// `write_error` is why the outbox cannot be written, if it cannot.
     pub(crate) fn status(
         &self,
         reader: &Reader,
         clock: OutboxClock,
         quota_bytes: u64,
-        fault: Option<String>,
+        write_error: Option<String>,
     ) -> Result<Status, Error> {
         let (head, used_bytes) = (reader.head()?, reader.used_bytes()?);
-        let mut problems: Vec<String> = fault.iter().cloned().collect();
-        if fault.is_none() && used_bytes > quota_bytes / 20 * 19 {
+        let mut problems: Vec<String> = write_error.iter().cloned().collect();
+        if write_error.is_none() && used_bytes > quota_bytes / 20 * 19 {
             problems.push("the outbox is nearly at its quota, and nothing in it may be removed\n  help: raise outbox.quota".into());
         }
         let links = self.links();
@@ -177,7 +178,7 @@ impl Health {
             seq: head.seq.0,
             used_bytes,
             quota_bytes,
-            error: fault,
+            error: write_error,
         };
         Ok(Status {
             healthy: problems.is_empty(),

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
 /// A viewer that falls further behind misses some pieces. The link never waits for it.
-const PIECES: usize = 128;
+const MAX_QUEUED_READS: usize = 128;
 
 /// With more connections than this, what is known of each is dropped, and they are masked whole
 /// until their next header.
@@ -28,23 +28,23 @@ pub struct Traced {
     pub missed: u64,
 }
 
-type Piece = Arc<(Timestamp, String, Direction, Vec<u8>)>;
+type TracedBytes = Arc<(Timestamp, String, Direction, Vec<u8>)>;
 
 pub(crate) struct Trace {
     protocol: Protocol,
     shows_sample_ids: bool,
-    pieces: broadcast::Sender<Piece>,
+    pieces: broadcast::Sender<TracedBytes>,
 }
 
-pub(crate) struct Viewer {
+pub(crate) struct TraceViewer {
     trace: Arc<Trace>,
-    pieces: broadcast::Receiver<Piece>,
+    pieces: broadcast::Receiver<TracedBytes>,
     tracers: HashMap<(String, Direction), Tracer>,
 }
 
 impl Trace {
     pub(crate) fn new(protocol: Protocol, shows_sample_ids: bool) -> Self {
-        Self { protocol, shows_sample_ids, pieces: broadcast::Sender::new(PIECES) }
+        Self { protocol, shows_sample_ids, pieces: broadcast::Sender::new(MAX_QUEUED_READS) }
     }
 
     pub(crate) fn add(&self, scope: &Scope, direction: Direction, bytes: &[u8]) {
@@ -55,12 +55,16 @@ impl Trace {
         }
     }
 
-    pub(crate) fn view(self: &Arc<Self>) -> Viewer {
-        Viewer { trace: self.clone(), pieces: self.pieces.subscribe(), tracers: HashMap::new() }
+    pub(crate) fn view(self: &Arc<Self>) -> TraceViewer {
+        TraceViewer {
+            trace: self.clone(),
+            pieces: self.pieces.subscribe(),
+            tracers: HashMap::new(),
+        }
     }
 }
 
-impl Viewer {
+impl TraceViewer {
     pub(crate) async fn next(&mut self) -> Option<Traced> {
         let mut missed = 0;
         loop {

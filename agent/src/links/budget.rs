@@ -17,33 +17,33 @@ pub(crate) struct Budget(Arc<Totals>);
 
 #[derive(Default)]
 struct Totals {
-    held: AtomicUsize,
+    buffered: AtomicUsize,
     freed: Notify,
 }
 
 /// One connection's part of the budget.
-pub(crate) struct Share {
+pub(crate) struct BudgetShare {
     budget: Budget,
-    held: usize,
+    buffered: usize,
 }
 
 impl Budget {
-    pub(crate) fn share(&self) -> Share {
-        Share { budget: self.clone(), held: 0 }
+    pub(crate) fn share(&self) -> BudgetShare {
+        BudgetShare { budget: self.clone(), buffered: 0 }
     }
 }
 
-impl Share {
-    pub(crate) fn set(&mut self, held: usize) {
-        let (totals, before) = (&self.budget.0, std::mem::replace(&mut self.held, held));
-        totals.held.fetch_add(held.wrapping_sub(before), Ordering::Relaxed);
-        if held < before {
+impl BudgetShare {
+    pub(crate) fn set(&mut self, buffered: usize) {
+        let (totals, before) = (&self.budget.0, std::mem::replace(&mut self.buffered, buffered));
+        totals.buffered.fetch_add(buffered.wrapping_sub(before), Ordering::Relaxed);
+        if buffered < before {
             totals.freed.notify_waiters();
         }
     }
 
     pub(crate) fn may_grow(&self) -> bool {
-        self.held < ALLOWANCE || self.budget.0.held.load(Ordering::Relaxed) < LIMIT
+        self.buffered < ALLOWANCE || self.budget.0.buffered.load(Ordering::Relaxed) < LIMIT
     }
 
     pub(crate) async fn room(&self) {
@@ -56,7 +56,7 @@ impl Share {
     }
 }
 
-impl Drop for Share {
+impl Drop for BudgetShare {
     fn drop(&mut self) {
         self.set(0);
     }

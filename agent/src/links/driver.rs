@@ -11,7 +11,7 @@ use labtap_protocols::instrument::session::{
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::{Ending, Lifeline, Wire};
+use super::{CloseReason, ConnectionHandle, Wire};
 
 pub(crate) const READ_BYTES: usize = 8 << 10;
 
@@ -21,7 +21,7 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 /// Where a session's entries and verdicts go.
-pub(crate) trait Sink: Send {
+pub(crate) trait SessionSink: Send {
     fn commit(&mut self, entries: Vec<Entry>) -> impl Future<Output = CommitOutcome> + Send;
 
     fn sent(&mut self, _: Verdict) {}
@@ -41,7 +41,7 @@ pub(crate) fn now() -> Now {
     Now { elapsed: elapsed(), wall: Timestamp::now() }
 }
 
-pub(crate) async fn until(deadline: Option<Duration>) {
+pub(crate) async fn sleep_until(deadline: Option<Duration>) {
     match deadline {
         Some(deadline) => tokio::time::sleep_until((*EPOCH + deadline).into()).await,
         None => std::future::pending().await,
@@ -51,11 +51,11 @@ pub(crate) async fn until(deadline: Option<Duration>) {
 pub(crate) async fn drive(
     session: &mut dyn Session,
     wire: &mut Wire,
-    mut lifeline: Lifeline,
-    mut sink: impl Sink,
-) -> Ending {
+    mut handle: ConnectionHandle,
+    mut sink: impl SessionSink,
+) -> CloseReason {
     let mut buffer = Vec::with_capacity(READ_BYTES);
-    let (mut ending, mut is_mute) = (None, false);
+    let (mut reason, mut has_write_failed) = (None, false);
     loop {
         while let Some(output) = session.poll_output(now()) {
             match output {
@@ -65,61 +65,61 @@ pub(crate) async fn drive(
                 }
                 Output::Sent(verdict) => sink.sent(verdict),
                 Output::Replied(reply) => sink.replied(reply),
-                Output::Write(_) if is_mute => {}
+                Output::Write(_) if has_write_failed => {}
                 Output::Write(bytes) => {
                     sink.traffic(Direction::Outbound, &bytes);
-                    let failure = write(wire, &bytes, &lifeline).await.err();
-                    is_mute = failure.is_some();
+                    let failure = write(wire, &bytes, &handle).await.err();
+                    has_write_failed = failure.is_some();
                     // After any other failure, what the peer sent before it left can still be read.
                     if let Some(stall) =
                         failure.filter(|error| error.kind() == io::ErrorKind::TimedOut)
                     {
-                        ending.get_or_insert(Ending::Failed(stall));
+                        reason.get_or_insert(CloseReason::Failed(stall));
                         session.handle_close();
                     }
                 }
             }
         }
-        if let Some(ending) = ending.or(session.is_finished().then_some(Ending::Stopped)) {
-            return ending;
+        if let Some(reason) = reason.or(session.is_finished().then_some(CloseReason::Stopped)) {
+            return reason;
         }
-        lifeline.share.set(session.buffered());
+        handle.share.set(session.buffered());
         buffer.clear();
         let read = async {
-            lifeline.share.room().await;
+            handle.share.room().await;
             wire.read_buf(&mut buffer).await
         };
         // Input comes before a deadline that passed while it waited to be read.
-        ending = tokio::select! {
+        reason = tokio::select! {
             biased;
-            cut = lifeline.cut() => Some(cut),
+            cut = handle.closing() => Some(cut),
             read = read => match read {
-                Ok(0) => Some(Ending::Closed),
-                Err(error) => Some(Ending::Failed(error)),
+                Ok(0) => Some(CloseReason::Closed),
+                Err(error) => Some(CloseReason::Failed(error)),
                 Ok(_) => {
-                    lifeline.beat();
+                    handle.mark_active();
                     sink.traffic(Direction::Inbound, &buffer);
                     session.handle_input(&buffer, now());
                     None
                 }
             },
-            () = until(session.poll_timeout()) => {
+            () = sleep_until(session.poll_timeout()) => {
                 session.handle_timeout(now());
                 None
             }
         };
-        if ending.is_some() {
+        if reason.is_some() {
             session.handle_close();
         }
     }
 }
 
-async fn write(wire: &mut Wire, mut bytes: &[u8], lifeline: &Lifeline) -> io::Result<()> {
+async fn write(wire: &mut Wire, mut bytes: &[u8], handle: &ConnectionHandle) -> io::Result<()> {
     while !bytes.is_empty() {
         let written = tokio::select! {
             biased;
             written = wire.write(bytes) => written?,
-            _ = lifeline.cut() => 0,
+            _ = handle.closing() => 0,
             () = tokio::time::sleep(WRITE_TIMEOUT) => return Err(io::Error::new(io::ErrorKind::TimedOut, "the other end stopped reading")),
         };
         bytes = bytes.get(written..).filter(|_| written > 0).ok_or(io::ErrorKind::WriteZero)?;

@@ -7,34 +7,34 @@ use std::time::{Duration, Instant};
 use labtap_common::lock;
 use tokio_util::sync::CancellationToken;
 
-use super::budget::{Budget, Share};
+use super::budget::{Budget, BudgetShare};
 
 #[derive(Debug)]
-pub(crate) enum Ending {
+pub(crate) enum CloseReason {
     Closed,
     Failed(io::Error),
     /// To make room for another connection.
     Evicted,
     /// A relay's other side is not there.
-    Alone,
+    OtherSideMissing,
     /// The outbox failed, and the link may not run unaudited.
     Blocked,
     Stopped,
 }
 
-pub(crate) struct Lifeline {
-    pub(crate) pulse: Pulse,
-    pub(super) share: Share,
+pub(crate) struct ConnectionHandle {
+    pub(crate) activity: ConnectionActivity,
+    pub(super) share: BudgetShare,
     stop: CancellationToken,
 }
 
 #[derive(Clone)]
-pub(crate) struct Pulse {
+pub(crate) struct ConnectionActivity {
     last: Arc<Mutex<Instant>>,
     close: CancellationToken,
 }
 
-impl Pulse {
+impl ConnectionActivity {
     pub(super) fn last(&self) -> Instant {
         *lock(&self.last)
     }
@@ -52,34 +52,40 @@ impl Pulse {
     }
 }
 
-impl Lifeline {
+impl ConnectionHandle {
     pub(crate) fn new(stop: &CancellationToken, budget: &Budget) -> Self {
-        let pulse = Pulse { last: Arc::new(Mutex::new(Instant::now())), close: stop.child_token() };
-        Self { pulse, stop: stop.clone(), share: budget.share() }
+        let activity = ConnectionActivity {
+            last: Arc::new(Mutex::new(Instant::now())),
+            close: stop.child_token(),
+        };
+        Self { activity, stop: stop.clone(), share: budget.share() }
     }
 
-    pub(crate) fn beat(&self) {
-        *lock(&self.pulse.last) = Instant::now();
+    pub(crate) fn mark_active(&self) {
+        *lock(&self.activity.last) = Instant::now();
     }
 
     /// Ends when the connection must.
-    pub(crate) async fn cut(&self) -> Ending {
-        self.pulse.close.cancelled().await;
-        if self.stop.is_cancelled() { Ending::Stopped } else { Ending::Evicted }
+    pub(crate) async fn closing(&self) -> CloseReason {
+        self.activity.close.cancelled().await;
+        if self.stop.is_cancelled() { CloseReason::Stopped } else { CloseReason::Evicted }
     }
 }
 
 /// A place for one connection at a time. The newest takes it, since the one before is most likely
 /// a peer that has restarted.
 #[derive(Default)]
-pub(crate) struct Seat {
-    newest: Mutex<Option<Pulse>>,
+pub(crate) struct ConnectionSlot {
+    newest: Mutex<Option<ConnectionActivity>>,
     turn: tokio::sync::Mutex<()>,
 }
 
-impl Seat {
-    pub(crate) async fn take(&self, lifeline: &Lifeline) -> tokio::sync::MutexGuard<'_, ()> {
-        lock(&self.newest).replace(lifeline.pulse.clone()).iter().for_each(Pulse::evict);
+impl ConnectionSlot {
+    pub(crate) async fn take(&self, handle: &ConnectionHandle) -> tokio::sync::MutexGuard<'_, ()> {
+        lock(&self.newest)
+            .replace(handle.activity.clone())
+            .iter()
+            .for_each(ConnectionActivity::evict);
         self.wait().await
     }
 

@@ -10,10 +10,10 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::lifeline::Pulse;
-use super::{Budget, Connection, Ending, Lifeline, LinkError, Opener, Wire};
+use super::lifeline::ConnectionActivity;
+use super::{Budget, CloseReason, ConnectionHandle, LinkError, OpenedWire, Opener, Wire};
 use crate::config::Endpoint;
-use crate::health::{Health, Label, LinkHealth};
+use crate::health::{Health, LinkHealth, LinkLabel};
 use crate::outbox::{FoldRule, Outbox};
 
 const MAX_CONNECTIONS: usize = 256;
@@ -22,10 +22,10 @@ const MAX_CONNECTIONS: usize = 256;
 const MAX_REOPEN_WAIT: Duration = Duration::from_secs(3);
 
 /// A connection that lasts this long was a success, and the next attempt need not wait.
-const STEADY: Duration = Duration::from_secs(5);
+const STABLE_AFTER: Duration = Duration::from_secs(5);
 
 /// How long one side of a relay waits for the other to connect to us.
-const RENDEZVOUS: Duration = Duration::from_secs(2);
+const OTHER_SIDE_WAIT: Duration = Duration::from_secs(2);
 
 /// The parts of the agent that a link uses.
 pub(crate) struct LinkContext {
@@ -36,7 +36,7 @@ pub(crate) struct LinkContext {
 }
 
 pub(crate) struct Link {
-    pub(crate) label: Label,
+    pub(crate) label: LinkLabel,
     pub(crate) endpoint: Endpoint,
     pub(crate) health: Arc<LinkHealth>,
     pub(crate) context: LinkContext,
@@ -47,7 +47,7 @@ pub(crate) struct Link {
 impl Link {
     /// Binds a listener at once, so that it is there by the time the agent says it has started.
     pub(crate) async fn new(
-        label: &Label,
+        label: &LinkLabel,
         endpoint: &Endpoint,
         serial_number: Option<&str>,
         context: LinkContext,
@@ -70,9 +70,9 @@ impl Link {
     }
 
     /// Hands each connection to `serve` until the agent stops.
-    pub(crate) async fn run<F>(self: Arc<Self>, serve: impl Fn(Peer) -> F)
+    pub(crate) async fn run<F>(self: Arc<Self>, serve: impl Fn(Connection) -> F)
     where
-        F: Future<Output = Ending> + Send + 'static,
+        F: Future<Output = CloseReason> + Send + 'static,
     {
         self.run_when(|| async {}, serve).await;
     }
@@ -81,10 +81,10 @@ impl Link {
     pub(crate) async fn run_when<R, F>(
         self: Arc<Self>,
         ready: impl Fn() -> R,
-        serve: impl Fn(Peer) -> F,
+        serve: impl Fn(Connection) -> F,
     ) where
         R: Future<Output = ()>,
-        F: Future<Output = Ending> + Send + 'static,
+        F: Future<Output = CloseReason> + Send + 'static,
     {
         let stop = &self.context.stop;
         let mut backoff = Backoff::up_to(MAX_REOPEN_WAIT);
@@ -93,24 +93,24 @@ impl Link {
             && let Some(opened) = stop.run_until_cancelled(self.open()).await
         {
             if let Ok((peer, address)) = opened.inspect_err(|error| self.fail(error)) {
-                let (attendance, pulse, started) = (
-                    self.attend(&peer.scope, address),
-                    peer.lifeline.pulse.clone(),
+                let (open_connection, activity, started) = (
+                    self.record_open(&peer.scope, address),
+                    peer.handle.activity.clone(),
                     Instant::now(),
                 );
                 let serving = serve(peer);
-                let session = async move { attendance.end(&serving.await) };
+                let session = async move { open_connection.end(&serving.await) };
                 if matches!(self.endpoint, Endpoint::Listen(_)) {
                     while let Some(ended) = tasks.try_join_next_with_id() {
                         open.remove(&ended.expect("a connection's task panicked").0);
                     }
-                    make_room(&mut open);
-                    open.insert(tasks.spawn(session).id(), pulse);
+                    evict_idlest_if_full(&mut open);
+                    open.insert(tasks.spawn(session).id(), activity);
                     backoff.reset();
                     continue;
                 }
                 session.await;
-                if started.elapsed() >= STEADY {
+                if started.elapsed() >= STABLE_AFTER {
                     backoff.reset();
                 }
             }
@@ -120,9 +120,9 @@ impl Link {
     }
 
     /// One attempt at a connection, with the other end's address. A failure is reported.
-    pub(crate) async fn open_one(&self) -> Option<(Peer, String)> {
+    pub(crate) async fn open_one(&self) -> Option<(Connection, String)> {
         let opened = match &self.endpoint {
-            Endpoint::Listen(address) => self.newest_caller().await.unwrap_or_else(|| {
+            Endpoint::Listen(address) => self.newest_connection().await.unwrap_or_else(|| {
                 let help =
                     Some("check that the other end is running and connects to this port".into());
                 Err(LinkError { problem: format!("has no one connected to {address}"), help })
@@ -132,14 +132,18 @@ impl Link {
         opened.inspect_err(|error| self.fail(error)).ok()
     }
 
-    pub(crate) fn attend(self: &Arc<Self>, scope: &Arc<Scope>, peer: String) -> Attendance {
+    pub(crate) fn record_open(
+        self: &Arc<Self>,
+        scope: &Arc<Scope>,
+        peer: String,
+    ) -> OpenConnection {
         self.health.opened();
         self.notice(
             FoldRule::Recovery,
             scope,
             self.event(EventCode::LINK_OPENED).with("peer", &*peer),
         );
-        Attendance { link: self.clone(), scope: scope.clone(), peer, opened: Instant::now() }
+        OpenConnection { link: self.clone(), scope: scope.clone(), peer, opened: Instant::now() }
     }
 
     /// The scope of a new session.
@@ -157,8 +161,8 @@ impl Link {
     }
 
     /// Of the connections that wait to be accepted, the older are most likely abandoned.
-    async fn newest_caller(&self) -> Option<Result<(Peer, String), LinkError>> {
-        let mut newest = timeout(RENDEZVOUS, self.open()).await.ok()?;
+    async fn newest_connection(&self) -> Option<Result<(Connection, String), LinkError>> {
+        let mut newest = timeout(OTHER_SIDE_WAIT, self.open()).await.ok()?;
         while newest.is_ok()
             && let Ok(Ok(newer)) = timeout(Duration::ZERO, self.open()).await
         {
@@ -167,11 +171,14 @@ impl Link {
         Some(newest)
     }
 
-    async fn open(&self) -> Result<(Peer, String), LinkError> {
+    async fn open(&self) -> Result<(Connection, String), LinkError> {
         self.bind().await?;
-        let Connection { wire, peer, device, local_address } = self.opener.open().await?;
-        let lifeline = Lifeline::new(&self.context.stop, &self.context.budget);
-        Ok((Peer { wire, scope: self.scope(Some(device), local_address).into(), lifeline }, peer))
+        let OpenedWire { wire, peer, device, local_address } = self.opener.open().await?;
+        let handle = ConnectionHandle::new(&self.context.stop, &self.context.budget);
+        Ok((
+            Connection { wire, scope: self.scope(Some(device), local_address).into(), handle },
+            peer,
+        ))
     }
 
     async fn bind(&self) -> Result<(), LinkError> {
@@ -209,37 +216,39 @@ impl Link {
 }
 
 /// An open connection, as its handler gets it.
-pub(crate) struct Peer {
+pub(crate) struct Connection {
     pub(crate) wire: Wire,
     pub(crate) scope: Arc<Scope>,
-    pub(crate) lifeline: Lifeline,
+    pub(crate) handle: ConnectionHandle,
 }
 
 /// A connection whose opening has been recorded, and whose end is yet to be.
-pub(crate) struct Attendance {
+pub(crate) struct OpenConnection {
     link: Arc<Link>,
     scope: Arc<Scope>,
     peer: String,
     opened: Instant,
 }
 
-impl Attendance {
-    pub(crate) fn end(self, ending: &Ending) {
+impl OpenConnection {
+    pub(crate) fn end(self, reason: &CloseReason) {
         let Self { link, scope, peer, opened } = self;
         link.health.closed();
         let is_serial = matches!(link.endpoint, Endpoint::Serial(..));
-        let (cause, reason) = match ending {
-            Ending::Stopped => ("stopped", "the agent closed it".into()),
-            Ending::Evicted => ("evicted", "it gave way to a newer connection".into()),
-            Ending::Alone => ("alone", "the relay's other side is not there".into()),
-            Ending::Blocked => {
+        let (cause, reason) = match reason {
+            CloseReason::Stopped => ("stopped", "the agent closed it".into()),
+            CloseReason::Evicted => ("evicted", "it gave way to a newer connection".into()),
+            CloseReason::OtherSideMissing => {
+                ("alone", "the relay's other side is not there".into())
+            }
+            CloseReason::Blocked => {
                 ("blocked", "the outbox failed, and this link may not run unaudited".into())
             }
-            Ending::Closed | Ending::Failed(_) if is_serial => {
+            CloseReason::Closed | CloseReason::Failed(_) if is_serial => {
                 ("unplugged", "the serial device went away".into())
             }
-            Ending::Closed => ("closed", "the other end closed it".into()),
-            Ending::Failed(error) => ("error", error.to_string()),
+            CloseReason::Closed => ("closed", "the other end closed it".into()),
+            CloseReason::Failed(error) => ("error", error.to_string()),
         };
         let closed = link
             .event(EventCode::LINK_CLOSED)
@@ -249,10 +258,11 @@ impl Attendance {
     }
 }
 
-fn make_room(open: &mut HashMap<tokio::task::Id, Pulse>) {
+fn evict_idlest_if_full(open: &mut HashMap<tokio::task::Id, ConnectionActivity>) {
     if open.len() >= MAX_CONNECTIONS
-        && let Some(idlest) = open.iter().min_by_key(|(_, pulse)| pulse.last()).map(|(id, _)| *id)
+        && let Some(idlest) =
+            open.iter().min_by_key(|(_, activity)| activity.last()).map(|(id, _)| *id)
     {
-        open.remove(&idlest).iter().for_each(Pulse::evict);
+        open.remove(&idlest).iter().for_each(ConnectionActivity::evict);
     }
 }

@@ -8,9 +8,9 @@ mod serial;
 pub(crate) mod serve;
 mod transport;
 
-pub(crate) use budget::{Budget, Share};
-pub(crate) use driver::{READ_BYTES, Sink, drive, elapsed, now, until};
-pub(crate) use lifeline::{Ending, Lifeline, Seat};
-pub(crate) use link::{Link, LinkContext, Peer};
+pub(crate) use budget::{Budget, BudgetShare};
+pub(crate) use driver::{READ_BYTES, SessionSink, drive, elapsed, now, sleep_until};
+pub(crate) use lifeline::{CloseReason, ConnectionHandle, ConnectionSlot};
+pub(crate) use link::{Connection, Link, LinkContext};
 pub use serial::{SerialPort, serial_ports};
-pub(crate) use transport::{Connection, LinkError, Opener, Wire};
+pub(crate) use transport::{LinkError, OpenedWire, Opener, Wire};

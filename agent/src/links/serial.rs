@@ -6,16 +6,16 @@ use std::path::Path;
 use labtap_protocols::audit::{Device, DeviceIdType};
 use tokio_serial::{ErrorKind, SerialPort as _, SerialPortType, SerialStream};
 
-use super::{Connection, LinkError};
+use super::{LinkError, OpenedWire};
 use crate::config::SerialSettings;
 
 /// Opens off the runtime's thread, since a USB driver can take its time.
-pub(super) async fn open(port: String, settings: SerialSettings) -> Result<Connection, LinkError> {
+pub(super) async fn open(port: String, settings: SerialSettings) -> Result<OpenedWire, LinkError> {
     let opened = tokio::task::spawn_blocking(move || open_now(&port, settings)).await;
     opened.unwrap_or_else(|error| Err(LinkError { problem: error.to_string(), help: None }))
 }
 
-fn open_now(port: &str, settings: SerialSettings) -> Result<Connection, LinkError> {
+fn open_now(port: &str, settings: SerialSettings) -> Result<OpenedWire, LinkError> {
     let (name, usb_serial) = resolve(port, &adapters())?;
     let builder = tokio_serial::new(&name, settings.baud)
         .data_bits(settings.data_bits)
@@ -32,7 +32,7 @@ fn open_now(port: &str, settings: SerialSettings) -> Result<Connection, LinkErro
         Some(id) => Device { id_type: DeviceIdType::UsbSerial, id },
         None => Device { id_type: DeviceIdType::Address, id: name.clone() },
     };
-    Ok(Connection { wire: Box::new(stream), peer: name, device, local_address: None })
+    Ok(OpenedWire { wire: Box::new(stream), peer: name, device, local_address: None })
 }
 
 /// A serial port of this machine.

@@ -14,17 +14,17 @@ use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::sync::Semaphore;
 
-use super::{Ending, Link, LinkContext, Peer};
+use super::{CloseReason, Connection, Link, LinkContext};
 use crate::Endpoint;
-use crate::health::Label;
+use crate::health::LinkLabel;
 
 /// More requests than this wait their turn, which bounds the memory that their bodies take.
 const MAX_AT_ONCE: usize = 16;
 
-pub(crate) type Reply = Response<Full<Bytes>>;
+pub(crate) type HttpResponse = Response<Full<Bytes>>;
 
 pub(crate) async fn listen(id: &str, address: SocketAddr, context: LinkContext) -> Arc<Link> {
-    let label = Label {
+    let label = LinkLabel {
         entity_type: "endpoint",
         id: id.into(),
         protocol: "http",
@@ -34,18 +34,18 @@ pub(crate) async fn listen(id: &str, address: SocketAddr, context: LinkContext) 
     Link::new(&label, &Endpoint::Listen(address.to_string()), None, context).await
 }
 
-pub(crate) async fn http<F>(
+pub(crate) async fn serve<F>(
     link: Arc<Link>,
     answer: impl Fn(Request<Incoming>) -> F + Clone + Send + Sync + 'static,
 ) where
-    F: Future<Output = Reply> + Send + 'static,
+    F: Future<Output = HttpResponse> + Send + 'static,
 {
     let turns = Arc::new(Semaphore::new(MAX_AT_ONCE));
-    link.run(move |Peer { wire, lifeline, .. }| {
+    link.run(move |Connection { wire, handle, .. }| {
         let (answer, turns) = (answer.clone(), turns.clone());
         async move {
             let service = service_fn(|request| async {
-                lifeline.beat();
+                handle.mark_active();
                 let _turn = turns.acquire().await;
                 Ok::<_, Infallible>(answer(request).await)
             });
@@ -55,21 +55,25 @@ pub(crate) async fn http<F>(
                 .header_read_timeout(Duration::from_secs(30))
                 .max_buf_size(64 << 10);
             tokio::select! {
-                cut = lifeline.cut() => cut,
-                _ = server.serve_connection(TokioIo::new(wire), service) => Ending::Closed,
+                cut = handle.closing() => cut,
+                _ = server.serve_connection(TokioIo::new(wire), service) => CloseReason::Closed,
             }
         }
     })
     .await;
 }
 
-pub(crate) fn json(status: StatusCode, body: &serde_json::Value) -> Reply {
-    reply(status, "application/json", format!("{body}\n"))
+pub(crate) fn json(status: StatusCode, body: &serde_json::Value) -> HttpResponse {
+    response(status, "application/json", format!("{body}\n"))
 }
 
-pub(crate) fn reply(status: StatusCode, content_type: &'static str, body: String) -> Reply {
-    let mut reply = Response::new(body.into());
-    *reply.status_mut() = status;
-    reply.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-    reply
+pub(crate) fn response(
+    status: StatusCode,
+    content_type: &'static str,
+    body: String,
+) -> HttpResponse {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
 }

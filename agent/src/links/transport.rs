@@ -35,7 +35,7 @@ impl Duplex for TcpStream {
 
 pub(crate) type Wire = Box<dyn Duplex>;
 
-pub(crate) struct Connection {
+pub(crate) struct OpenedWire {
     pub(crate) wire: Wire,
     /// The other end's address, or the port's name.
     pub(crate) peer: String,
@@ -77,7 +77,7 @@ impl Opener {
     }
 
     /// The next connection. A listener waits for one.
-    pub(crate) async fn open(&self) -> Result<Connection, LinkError> {
+    pub(crate) async fn open(&self) -> Result<OpenedWire, LinkError> {
         self.bind().await?;
         let address = self.endpoint.address();
         match (&self.endpoint, self.listener.get()) {
@@ -134,14 +134,14 @@ async fn connect(address: &str) -> io::Result<TcpStream> {
     }
 }
 
-fn connection(socket: TcpStream, peer: String, device: String) -> Connection {
+fn connection(socket: TcpStream, peer: String, device: String) -> OpenedWire {
     if let Err(error) =
         socket.set_nodelay(true).and(SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE))
     {
         tracing::debug!("cannot tune the connection with {peer}: {error}");
     }
     let local_address = socket.local_addr().ok().map(|local| local.ip().to_canonical().to_string());
-    Connection {
+    OpenedWire {
         wire: Box::new(socket),
         peer,
         device: Device { id_type: DeviceIdType::Address, id: device },

@@ -9,7 +9,7 @@ use labtap_protocols::instrument::session::{Acknowledgement, CommitOutcome, Entr
 use uuid::Uuid;
 
 use super::link_monitor::Vitals;
-use crate::links::{Link, Peer, Sink, drive};
+use crate::links::{Connection, Link, SessionSink, drive};
 use crate::outbox::{Custody, Outbox, Submission};
 
 pub(super) async fn run(
@@ -19,10 +19,10 @@ pub(super) async fn run(
     vitals: Arc<Vitals>,
 ) {
     let outbox = link.context.outbox.clone();
-    link.run(move |Peer { mut wire, scope, lifeline }| {
+    link.run(move |Connection { mut wire, scope, handle }| {
         let mut session = machines::receiver(protocol, dialect.clone(), fastrand::u64(..));
         let recorder = Recorder { outbox: outbox.clone(), scope, vitals: vitals.clone() };
-        async move { drive(&mut *session, &mut wire, lifeline, recorder).await }
+        async move { drive(&mut *session, &mut wire, handle, recorder).await }
     })
     .await;
 }
@@ -33,7 +33,7 @@ struct Recorder {
     vitals: Arc<Vitals>,
 }
 
-impl Sink for Recorder {
+impl SessionSink for Recorder {
     async fn commit(&mut self, mut entries: Vec<Entry>) -> CommitOutcome {
         for entry in &mut entries {
             if let Entry::Event(draft) = entry

@@ -9,7 +9,7 @@ use super::capture::Wiring;
 use super::link_monitor::Vitals;
 use super::{Surroundings, answer, relay, tap};
 use crate::config::{Instrument, Mode};
-use crate::health::Label;
+use crate::health::LinkLabel;
 use crate::links::Link;
 use crate::system::task::Task;
 
@@ -17,7 +17,7 @@ use crate::system::task::Task;
 pub(crate) async fn start(instrument: &Instrument, surroundings: &Surroundings) -> Task {
     let (protocol, dialect) =
         (instrument.protocol(), Arc::new(instrument.dialect(surroundings.key.clone())));
-    let label = Label {
+    let label = LinkLabel {
         entity_type: "instrument",
         id: instrument.id.to_string(),
         protocol: protocol.as_str(),
@@ -33,12 +33,12 @@ pub(crate) async fn start(instrument: &Instrument, surroundings: &Surroundings) 
     .await;
     let lis = match &instrument.lis {
         Some(endpoint) => Some(
-            Link::new(&Label { side: "lis", ..label }, endpoint, None, surroundings.for_link())
+            Link::new(&LinkLabel { side: "lis", ..label }, endpoint, None, surroundings.for_link())
                 .await,
         ),
         None => None,
     };
-    link.health.trace_as(protocol, !dialect.mask_sample_ids);
+    link.health.enable_trace(protocol, !dialect.mask_sample_ids);
     let vitals = Arc::new(Vitals::new(link.clone(), instrument.limits()));
     let observer = {
         let dialect = dialect.clone();

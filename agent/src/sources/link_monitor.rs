@@ -111,7 +111,7 @@ impl Vitals {
     }
 
     pub(crate) fn report(&self, scope: &Arc<Scope>, Findings(messages, device_report): Findings) {
-        self.link.health.heard(messages);
+        self.link.health.count_messages(messages);
         let Some(DeviceReport { serial, software, clock }) = device_report else { return };
         let mut state = lock(&self.state);
         if let Some(skew) = clock.and_then(|(time, offset)| self.skew(time, offset)) {

@@ -14,9 +14,9 @@ use crate::system::task::Task;
 pub(super) async fn start(settings: &Monitoring, surroundings: &Surroundings) -> Task {
     let link = serve::listen("monitoring", settings.listen, surroundings.for_link()).await;
     let Surroundings { health, outbox, .. } = surroundings.clone();
-    Box::pin(serve::http(link, move |request| {
+    Box::pin(serve::serve(link, move |request| {
         let is_read = [Method::GET, Method::HEAD].contains(request.method());
-        std::future::ready(match (request.uri().path(), health.of(&outbox)) {
+        std::future::ready(match (request.uri().path(), health.live_status(&outbox)) {
             (_, Err(error)) => serve::json(
                 StatusCode::SERVICE_UNAVAILABLE,
                 &json!({ "healthy": false, "problems": [error.to_string()] }),
@@ -26,7 +26,7 @@ pub(super) async fn start(settings: &Monitoring, surroundings: &Surroundings) ->
                 &json!({ "healthy": healthy, "problems": problems }),
             ),
             ("/metrics", Ok(status)) if is_read => {
-                serve::reply(StatusCode::OK, metrics::CONTENT_TYPE, metrics(&status))
+                serve::response(StatusCode::OK, metrics::CONTENT_TYPE, metrics(&status))
             }
             _ => serve::json(StatusCode::NOT_FOUND, &json!({ "error": "GET /health or /metrics" })),
         })

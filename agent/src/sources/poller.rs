@@ -10,7 +10,7 @@ use serde::Serialize;
 use tokio::time::sleep;
 
 use super::Surroundings;
-use crate::health::{Alert, Label, LinkHealth};
+use crate::health::{Alert, LinkHealth, LinkLabel};
 use crate::links::LinkError;
 use crate::outbox::{Custody, FoldRule, Submission};
 use crate::system::task::{Task, until_stopped};
@@ -61,7 +61,8 @@ pub(super) fn start(
     surroundings: &Surroundings,
 ) -> Task {
     let Subject { entity_type, id, kind, place, period } = subject;
-    let label = Label { entity_type, id: id.into(), protocol: kind, mode: "watch", side: "link" };
+    let label =
+        LinkLabel { entity_type, id: id.into(), protocol: kind, mode: "watch", side: "link" };
     let health = surroundings.health.add_link(&label, "poll", &place, &surroundings.stop);
     let watcher = Watcher {
         label,
@@ -77,7 +78,7 @@ pub(super) fn start(
 }
 
 struct Watcher {
-    label: Label,
+    label: LinkLabel,
     health: Arc<LinkHealth>,
     scope: Arc<Scope>,
     surroundings: Surroundings,
@@ -135,7 +136,7 @@ impl Watcher {
                 sleep(RETRY).await;
             }
         }
-        self.health.heard(count);
+        self.health.count_messages(count);
         self.health.watching();
         self.health.alert(Alert::Setup, look.warning);
     }

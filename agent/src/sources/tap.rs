@@ -8,19 +8,19 @@ use tokio::io::AsyncRead;
 use super::capture::Wiring;
 use super::capture::pump::Inlet;
 use super::capture::recorder::Monitor;
-use crate::links::{Ending, Lifeline, Link, Peer, Seat};
+use crate::links::{CloseReason, Connection, ConnectionHandle, ConnectionSlot, Link};
 use crate::system::task::Task;
 
 /// A connection with its writing side cast away. Nothing in this module holds any other kind.
 struct Ear {
     line: Box<dyn AsyncRead + Send + Unpin>,
     scope: Arc<Scope>,
-    lifeline: Lifeline,
+    handle: ConnectionHandle,
 }
 
-impl From<Peer> for Ear {
-    fn from(Peer { wire, scope, lifeline }: Peer) -> Self {
-        Self { line: wire, scope, lifeline }
+impl From<Connection> for Ear {
+    fn from(Connection { wire, scope, handle }: Connection) -> Self {
+        Self { line: wire, scope, handle }
     }
 }
 
@@ -32,13 +32,13 @@ pub(super) fn start(wiring: Wiring, lis: Option<Arc<Link>>) -> Task {
             let ear = Ear::from(peer);
             let monitor = deaf_monitor(&wiring, ear.scope.clone());
             async move {
-                monitor.beside(listen(ear.line, Direction::Inbound, &monitor, &ear.lifeline)).await
+                monitor.beside(listen(ear.line, Direction::Inbound, &monitor, &ear.handle)).await
             }
         }));
     };
     let both = Arc::new(BothLines {
         monitor: deaf_monitor(&wiring, link.scope(None, None).into()),
-        seats: Default::default(),
+        slots: Default::default(),
     });
     let [device, lis] =
         [(link, Direction::Inbound), (lis, Direction::Outbound)].map(|(link, side)| {
@@ -50,22 +50,22 @@ pub(super) fn start(wiring: Wiring, lis: Option<Arc<Link>>) -> Task {
 
 struct BothLines {
     monitor: Monitor,
-    seats: [Seat; 2],
+    slots: [ConnectionSlot; 2],
 }
 
 impl BothLines {
-    async fn serve(self: Arc<Self>, side: Direction, ear: Ear) -> Ending {
-        let _seat = self.seats[side.index()].take(&ear.lifeline).await;
+    async fn serve(self: Arc<Self>, side: Direction, ear: Ear) -> CloseReason {
+        let _slot = self.slots[side.index()].take(&ear.handle).await;
         if side == Direction::Inbound {
             self.monitor.set_device(&ear.scope);
         }
-        let is_two_sided = self.seats[side.opposite().index()].is_taken();
+        let is_two_sided = self.slots[side.opposite().index()].is_taken();
         self.monitor.with_observer(|observer| observer.set_two_sided(is_two_sided));
-        let ending = listen(ear.line, side, &self.monitor, &ear.lifeline).await;
+        let reason = listen(ear.line, side, &self.monitor, &ear.handle).await;
         // Our own line is gone, which says nothing of the link that it mirrors.
         self.monitor.with_observer(|observer| observer.handle_line_lost(side));
         self.monitor.close(side);
-        ending
+        reason
     }
 }
 
@@ -80,10 +80,10 @@ async fn listen(
     line: impl AsyncRead + Unpin,
     side: Direction,
     monitor: &Monitor,
-    lifeline: &Lifeline,
-) -> Ending {
+    handle: &ConnectionHandle,
+) -> CloseReason {
     tokio::select! {
-        cut = lifeline.cut() => cut,
-        ending = Inlet::new(line, side, monitor, lifeline).drain() => ending,
+        cut = handle.closing() => cut,
+        reason = Inlet::new(line, side, monitor, handle).drain() => reason,
     }
 }

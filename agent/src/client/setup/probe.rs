@@ -15,7 +15,7 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::links::{Budget, Connection, Lifeline, Opener, Sink, drive, now};
+use crate::links::{Budget, ConnectionHandle, OpenedWire, Opener, SessionSink, drive, now};
 use crate::{Endpoint, Error, Profiles};
 
 /// The usual speeds, the likeliest first.
@@ -120,7 +120,7 @@ async fn burst(line: &mut (impl AsyncRead + Unpin)) -> Vec<u8> {
 
 /// Receives until the instrument pauses, and returns the start of what it sent.
 async fn acknowledge(
-    mut connection: Connection,
+    mut connection: OpenedWire,
     protocol: Protocol,
     start: &[u8],
     path: &Path,
@@ -139,17 +139,17 @@ async fn acknowledge(
     let dialect = Dialect::new(PseudonymKey::new(&[]));
     let mut session = machines::receiver(protocol, dialect.into(), fastrand::u64(..));
     let stop = CancellationToken::new();
-    let lifeline = Lifeline::new(&stop, &Budget::default());
-    let idle = lifeline.pulse.clone();
+    let handle = ConnectionHandle::new(&stop, &Budget::default());
+    let idle = handle.activity.clone();
     session.handle_input(start, now());
-    let ending = async {
+    let reason = async {
         idle.idle_for(DONE).await;
         stop.cancel();
         std::future::pending().await
     };
     tokio::select! {
-        _ = drive(&mut *session, &mut connection.wire, lifeline, &mut keeper) => {}
-        () = ending => {}
+        _ = drive(&mut *session, &mut connection.wire, handle, &mut keeper) => {}
+        () = reason => {}
     }
     keeper.failure.map_or(Ok(keeper.start), |error| Err(Error::file("write", path)(error)))
 }
@@ -163,7 +163,7 @@ struct Keeper {
     failure: Option<std::io::Error>,
 }
 
-impl Sink for &mut Keeper {
+impl SessionSink for &mut Keeper {
     async fn commit(&mut self, entries: Vec<Entry>) -> CommitOutcome {
         let mut text = Vec::new();
         for entry in entries {

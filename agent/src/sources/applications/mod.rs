@@ -20,7 +20,7 @@ use uuid::Uuid;
 
 use super::Surroundings;
 use crate::config::Applications;
-use crate::links::serve::Reply;
+use crate::links::serve::HttpResponse;
 use crate::links::{Link, serve};
 use crate::outbox::{Custody, Submission};
 use crate::system::data_dir::{random_secret, write_private};
@@ -59,11 +59,11 @@ pub(super) async fn start(settings: &Applications, surroundings: &Surroundings) 
         link: link.clone(),
         receipts: Receipts::recall(surroundings).into(),
     });
-    Box::pin(serve::http(link, move |request| desk.clone().answer(request)))
+    Box::pin(serve::serve(link, move |request| desk.clone().answer(request)))
 }
 
 impl Desk {
-    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Reply {
+    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> HttpResponse {
         let (head, body) = request.into_parts();
         let refusal = if head.uri.path() != ROUTE {
             Some((StatusCode::NOT_FOUND, "there is no such route"))
@@ -149,7 +149,7 @@ impl Desk {
         if self.link.context.outbox.commit(submission).await == CommitOutcome::Failed {
             return Ok(None);
         }
-        self.link.health.heard(receipt.count as u64);
+        self.link.health.count_messages(receipt.count as u64);
         let reply = receipt.reply();
         receipts.iter_mut().for_each(|receipts| receipts.add(receipt.clone()));
         Ok(Some(reply))
@@ -183,7 +183,7 @@ fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name)?.to_str().ok()
 }
 
-fn refuse(status: StatusCode, message: &str) -> Reply {
+fn refuse(status: StatusCode, message: &str) -> HttpResponse {
     let error = status.canonical_reason().unwrap_or_default().to_lowercase().replace(' ', "_");
     serve::json(status, &json!({ "error": error, "message": message }))
 }

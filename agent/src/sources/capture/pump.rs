@@ -7,7 +7,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
 use super::recorder::{Gate, Monitor};
-use crate::links::{Ending, Lifeline, READ_BYTES};
+use crate::links::{CloseReason, ConnectionHandle, READ_BYTES};
 
 /// With this many pieces waiting, reading stops, and the sender feels the receiver's slowness.
 const PIECES: usize = 8;
@@ -26,7 +26,7 @@ pub(crate) struct Inlet<'a, R> {
     reader: R,
     pub(crate) from: Direction,
     monitor: &'a Monitor,
-    lifeline: &'a Lifeline,
+    handle: &'a ConnectionHandle,
     buffer: Vec<u8>,
 }
 
@@ -35,17 +35,17 @@ impl<'a, R: AsyncRead + Unpin> Inlet<'a, R> {
         reader: R,
         from: Direction,
         monitor: &'a Monitor,
-        lifeline: &'a Lifeline,
+        handle: &'a ConnectionHandle,
     ) -> Self {
-        Self { reader, from, monitor, lifeline, buffer: Vec::with_capacity(READ_BYTES) }
+        Self { reader, from, monitor, handle, buffer: Vec::with_capacity(READ_BYTES) }
     }
 
-    pub(crate) async fn next(&mut self) -> Result<Piece, Ending> {
+    pub(crate) async fn next(&mut self) -> Result<Piece, CloseReason> {
         self.buffer.clear();
-        if self.reader.read_buf(&mut self.buffer).await.map_err(Ending::Failed)? == 0 {
-            return Err(Ending::Closed);
+        if self.reader.read_buf(&mut self.buffer).await.map_err(CloseReason::Failed)? == 0 {
+            return Err(CloseReason::Closed);
         }
-        self.lifeline.beat();
+        self.handle.mark_active();
         Ok(Piece {
             gate: self.monitor.observe(self.from, &self.buffer),
             bytes: self.buffer.clone(),
@@ -53,10 +53,10 @@ impl<'a, R: AsyncRead + Unpin> Inlet<'a, R> {
     }
 
     /// Reads to the end, and passes nothing on.
-    pub(crate) async fn drain(mut self) -> Ending {
+    pub(crate) async fn drain(mut self) -> CloseReason {
         loop {
-            if let Err(ending) = self.next().await {
-                return ending;
+            if let Err(reason) = self.next().await {
+                return reason;
             }
         }
     }
@@ -67,12 +67,12 @@ pub(crate) async fn deliver(
     mut pieces: mpsc::Receiver<Piece>,
     writer: &mut (impl AsyncWrite + Unpin),
     monitor: &Monitor,
-) -> Result<(), Ending> {
+) -> Result<(), CloseReason> {
     while let Some(Piece { bytes, gate }) = pieces.recv().await {
         if !monitor.pass(&gate).await {
-            return Err(Ending::Blocked);
+            return Err(CloseReason::Blocked);
         }
-        writer.write_all(&bytes).await.map_err(Ending::Failed)?;
+        writer.write_all(&bytes).await.map_err(CloseReason::Failed)?;
     }
     Ok(())
 }

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Wiring;
 use crate::config::OnOutboxFailure;
-use crate::links::{Share, elapsed, until};
+use crate::links::{BudgetShare, elapsed, sleep_until};
 use crate::outbox::{Custody, Outbox, Submission};
 use crate::sources::link_monitor::Vitals;
 
@@ -53,7 +53,7 @@ struct State {
     commit: u64,
     /// For each direction, the commit that holds its latest traffic.
     latest: [u64; 2],
-    share: Share,
+    share: BudgetShare,
     is_over: bool,
 }
 
@@ -193,7 +193,7 @@ impl Monitor {
                 tokio::select! {
                     biased;
                     () = self.wake.notified() => {}
-                    () = until(deadline) => self.with_observer(|observer| observer.handle_timeout(elapsed())),
+                    () = sleep_until(deadline) => self.with_observer(|observer| observer.handle_timeout(elapsed())),
                 }
             }
         }

@@ -15,7 +15,7 @@ use super::link_monitor::Vitals;
 use super::poller::{self, Subject};
 use super::{Surroundings, event_log, relay};
 use crate::config::{Limits, Printer};
-use crate::health::Label;
+use crate::health::LinkLabel;
 use crate::links::Link;
 use crate::system::task::Task;
 
@@ -33,7 +33,7 @@ pub(super) async fn start(printer: &Printer, surroundings: &Surroundings) -> Tas
     };
     match (&printer.link, &printer.device, &printer.ipp) {
         (Some(link), Some(device), _) => {
-            let label = Label {
+            let label = LinkLabel {
                 entity_type: ENTITY_TYPE,
                 id: printer.id.to_string(),
                 protocol: "print",
@@ -44,13 +44,13 @@ pub(super) async fn start(printer: &Printer, surroundings: &Surroundings) -> Tas
                 Link::new(&label, link, printer.serial_number.as_deref(), surroundings.for_link())
                     .await;
             let device = Link::new(
-                &Label { side: "device", ..label },
+                &LinkLabel { side: "device", ..label },
                 device,
                 printer.serial_number.as_deref(),
                 surroundings.for_link(),
             )
             .await;
-            link.health.trace_as(Protocol::Raw, false);
+            link.health.enable_trace(Protocol::Raw, false);
             let wiring = Wiring {
                 observer: Box::new(move || print::observer(privacy.clone())),
                 vitals: Arc::new(Vitals::new(link.clone(), Limits::default())),

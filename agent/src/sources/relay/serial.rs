@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
 
 use crate::config::Endpoint;
-use crate::links::{Ending, Link, Peer, Seat};
+use crate::links::{CloseReason, Connection, ConnectionSlot, Link};
 use crate::sources::capture::pump::{Inlet, Piece};
 use crate::sources::capture::recorder::Monitor;
 use crate::sources::capture::{Wiring, pump};
@@ -24,7 +24,7 @@ struct Bridge {
     wiring: Wiring,
     monitor: Monitor,
     links: [Arc<Link>; 2],
-    seats: [Seat; 2],
+    slots: [ConnectionSlot; 2],
     /// The way to each side's writer, while that side is there.
     outlets: watch::Sender<[Option<mpsc::Sender<Piece>>; 2]>,
 }
@@ -36,7 +36,7 @@ pub(super) async fn run(wiring: Wiring, other: Arc<Link>) {
         wiring,
         monitor,
         links,
-        seats: Default::default(),
+        slots: Default::default(),
         outlets: watch::Sender::default(),
     });
     let [device, other] = Direction::BOTH.map(|side| {
@@ -57,16 +57,16 @@ impl Bridge {
         }
     }
 
-    async fn serve(self: Arc<Self>, side: Direction, peer: Peer) -> Ending {
+    async fn serve(self: Arc<Self>, side: Direction, peer: Connection) -> CloseReason {
         if self.wiring.is_blocked() {
-            return Ending::Blocked;
+            return CloseReason::Blocked;
         }
-        let Peer { wire, scope, lifeline } = peer;
-        let seat = &self.seats[side.index()];
+        let Connection { wire, scope, handle } = peer;
+        let slot = &self.slots[side.index()];
         // Print jobs queue for the printer, since one must not cut another short.
-        let _seat = match self.wiring.printer.is_some() && side == Direction::Inbound {
-            true => seat.wait().await,
-            false => seat.take(&lifeline).await,
+        let _slot = match self.wiring.printer.is_some() && side == Direction::Inbound {
+            true => slot.wait().await,
+            false => slot.take(&handle).await,
         };
         if side == Direction::Inbound {
             self.monitor.set_device(&scope);
@@ -75,39 +75,39 @@ impl Bridge {
         self.outlets.send_modify(|outlets| outlets[side.index()] = Some(sender));
         let endpoint = &self.links[side.index()].endpoint;
         let read = async {
-            let ending = self
-                .forward(Inlet::new(reader, side, &self.monitor, &lifeline), side.opposite())
+            let reason = self
+                .forward(Inlet::new(reader, side, &self.monitor, &handle), side.opposite())
                 .await;
-            if matches!((&ending, endpoint), (Ending::Closed, Endpoint::Listen(_)))
+            if matches!((&reason, endpoint), (CloseReason::Closed, Endpoint::Listen(_)))
                 && self.wiring.printer.is_none()
             {
-                lifeline.pulse.idle_for(HALF_OPEN).await;
+                handle.activity.idle_for(HALF_OPEN).await;
             }
-            ending
+            reason
         };
-        let ending = tokio::select! {
+        let reason = tokio::select! {
             biased;
-            () = self.monitor.blocked() => Ending::Blocked,
-            cut = lifeline.cut() => cut,
+            () = self.monitor.blocked() => CloseReason::Blocked,
+            cut = handle.closing() => cut,
             // A serial line cannot be closed to tell its instrument that the other end is gone.
-            () = self.absence(side.opposite()), if !matches!(endpoint, Endpoint::Serial(..)) => Ending::Alone,
-            ending = read => ending,
-            Err(ending) = pump::deliver(pieces, &mut writer, &self.monitor) => ending,
+            () = self.absence(side.opposite()), if !matches!(endpoint, Endpoint::Serial(..)) => CloseReason::OtherSideMissing,
+            reason = read => reason,
+            Err(reason) = pump::deliver(pieces, &mut writer, &self.monitor) => reason,
         };
         self.outlets.send_modify(|outlets| outlets[side.index()] = None);
         self.monitor.close(side);
-        ending
+        reason
     }
 
     async fn forward(
         &self,
         mut inlet: Inlet<'_, impl tokio::io::AsyncRead + Unpin>,
         to: Direction,
-    ) -> Ending {
+    ) -> CloseReason {
         loop {
             let piece = match inlet.next().await {
                 Ok(piece) => piece,
-                Err(ending) => return ending,
+                Err(reason) => return reason,
             };
             let is_passed = match timeout(STALE, self.outlet(to)).await {
                 Ok(Some(outlet)) => outlet.send(piece).await.is_ok(),

@@ -9,7 +9,7 @@ use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf, split};
 use tokio::time::{sleep, timeout};
 
 use crate::config::Endpoint;
-use crate::links::{Ending, Lifeline, Link, Peer, Wire};
+use crate::links::{CloseReason, Connection, ConnectionHandle, Link, Wire};
 use crate::sources::capture::pump::Inlet;
 use crate::sources::capture::recorder::Monitor;
 use crate::sources::capture::{Wiring, pump};
@@ -34,13 +34,18 @@ pub(super) async fn run(wiring: Wiring, other: Arc<Link>) {
     leader.run(move |peer| serve(wiring.clone(), follower.clone(), leads, peer)).await;
 }
 
-async fn serve(wiring: Arc<Wiring>, follower: Arc<Link>, leads: Direction, leader: Peer) -> Ending {
+async fn serve(
+    wiring: Arc<Wiring>,
+    follower: Arc<Link>,
+    leads: Direction,
+    leader: Connection,
+) -> CloseReason {
     if wiring.is_blocked() {
-        return Ending::Blocked;
+        return CloseReason::Blocked;
     }
-    let Peer { wire, scope, lifeline } = leader;
+    let Connection { wire, scope, handle } = leader;
     let opened = tokio::select! {
-        cut = lifeline.cut() => return cut,
+        cut = handle.closing() => return cut,
         opened = follower.open_one() => opened,
     };
     let Some((peer, address)) = opened else {
@@ -52,18 +57,18 @@ async fn serve(wiring: Arc<Wiring>, follower: Arc<Link>, leads: Direction, leade
             wire.reset_on_close();
         }
         let last_words = async {
-            let _ = timeout(LAST_WORDS, Inlet::new(wire, leads, &monitor, &lifeline).drain()).await;
+            let _ = timeout(LAST_WORDS, Inlet::new(wire, leads, &monitor, &handle).drain()).await;
             monitor.undelivered(leads);
         };
         monitor.beside(last_words).await;
-        return Ending::Alone;
+        return CloseReason::OtherSideMissing;
     };
     let monitor =
         Monitor::new(&wiring, if leads == Direction::Inbound { scope } else { peer.scope.clone() });
-    let attendance = follower.attend(&peer.scope, address);
-    let ending = monitor.beside(join(&monitor, leads, [wire, peer.wire], &lifeline)).await;
-    attendance.end(&ending);
-    ending
+    let open_connection = follower.record_open(&peer.scope, address);
+    let reason = monitor.beside(join(&monitor, leads, [wire, peer.wire], &handle)).await;
+    open_connection.end(&reason);
+    reason
 }
 
 /// Passes bytes both ways until both have ended. The first wire is the one that `leads`.
@@ -71,20 +76,20 @@ async fn join(
     monitor: &Monitor,
     leads: Direction,
     wires: [Wire; 2],
-    lifeline: &Lifeline,
-) -> Ending {
+    handle: &ConnectionHandle,
+) -> CloseReason {
     let [(first_in, first_out), (second_in, second_out)] = wires.map(split);
-    let there = flow(Inlet::new(first_in, leads, monitor, lifeline), second_out, monitor);
-    let back = flow(Inlet::new(second_in, leads.opposite(), monitor, lifeline), first_out, monitor);
+    let there = flow(Inlet::new(first_in, leads, monitor, handle), second_out, monitor);
+    let back = flow(Inlet::new(second_in, leads.opposite(), monitor, handle), first_out, monitor);
     let both = async {
         tokio::pin!(there, back);
-        let (ending, rest) = tokio::select! {
-            ending = &mut there => (ending, back),
-            ending = &mut back => (ending, there),
+        let (reason, rest) = tokio::select! {
+            reason = &mut there => (reason, back),
+            reason = &mut back => (reason, there),
         };
         let patience = async {
-            match ending {
-                Ending::Closed => lifeline.pulse.idle_for(HALF_OPEN).await,
+            match reason {
+                CloseReason::Closed => handle.activity.idle_for(HALF_OPEN).await,
                 _ => sleep(FLUSH).await,
             }
         };
@@ -92,16 +97,16 @@ async fn join(
             _ = rest => {}
             () = patience => {}
         }
-        if matches!(ending, Ending::Failed(_)) {
+        if matches!(reason, CloseReason::Failed(_)) {
             monitor.undelivered(leads);
         }
-        ending
+        reason
     };
     tokio::select! {
         biased;
-        () = monitor.blocked() => Ending::Blocked,
-        cut = lifeline.cut() => cut,
-        ending = both => ending,
+        () = monitor.blocked() => CloseReason::Blocked,
+        cut = handle.closing() => cut,
+        reason = both => reason,
     }
 }
 
@@ -110,22 +115,22 @@ async fn flow(
     mut inlet: Inlet<'_, ReadHalf<Wire>>,
     mut outlet: WriteHalf<Wire>,
     monitor: &Monitor,
-) -> Ending {
+) -> CloseReason {
     let ((sender, pieces), from) = (pump::channel(), inlet.from);
     let read = async move {
         loop {
             match inlet.next().await {
                 Ok(piece) => drop(sender.send(piece).await),
-                Err(ending) => return Ok(ending),
+                Err(reason) => return Ok(reason),
             }
         }
     };
-    let ending = tokio::try_join!(biased; read, pump::deliver(pieces, &mut outlet, monitor))
-        .map_or_else(|ending| ending, |(ending, ())| ending);
-    if !matches!(ending, Ending::Closed) {
+    let reason = tokio::try_join!(biased; read, pump::deliver(pieces, &mut outlet, monitor))
+        .map_or_else(|reason| reason, |(reason, ())| reason);
+    if !matches!(reason, CloseReason::Closed) {
         monitor.undelivered(from);
     }
     let _ = outlet.shutdown().await;
     monitor.close(from);
-    ending
+    reason
 }
