@@ -15,7 +15,7 @@ use crate::destinations::Post;
 use crate::health::Health;
 use crate::links::Budget;
 use crate::outbox::Outbox;
-use crate::sources::{self, Surroundings};
+use crate::sources::{self, SourceContext};
 use crate::system::data_dir::DataDir;
 use crate::{Config, Error};
 
@@ -23,7 +23,7 @@ use crate::{Config, Error};
 const LAST_DELIVERY: Duration = Duration::from_secs(2);
 
 pub(super) struct Crew {
-    surroundings: Surroundings,
+    context: SourceContext,
     pub(super) sources: JoinSet<()>,
     roles: HashMap<Id, (SourceSettings, CancellationToken)>,
     /// Whether a source ended unasked while others were being stopped.
@@ -44,7 +44,7 @@ impl Crew {
         key: PseudonymKey,
     ) -> Result<Self, Error> {
         Ok(Self {
-            surroundings: Surroundings {
+            context: SourceContext {
                 outbox: outbox.clone(),
                 health: health.clone(),
                 data_dir: data_dir.clone(),
@@ -67,9 +67,9 @@ impl Crew {
     /// change, and starts delivery.
     pub(super) async fn employ(&mut self, config: &Config, key: PseudonymKey) -> Result<(), Error> {
         let (wanted, is_rekeyed) =
-            (config.sources(), key.digest("") != self.surroundings.key.digest(""));
+            (config.sources(), key.digest("") != self.context.key.digest(""));
         self.stop_sources(|settings| is_rekeyed || !wanted.contains(settings)).await;
-        self.surroundings.key = key;
+        self.context.key = key;
         for settings in wanted {
             if self.roles.values().any(|(running, _)| *running == settings) {
                 continue;
@@ -77,8 +77,8 @@ impl Crew {
             let runtime =
                 if settings.answers() { self.answering.runtime.clone() } else { Handle::current() };
             let role = (settings.clone(), CancellationToken::new());
-            let surroundings = Surroundings { stop: role.1.clone(), ..self.surroundings.clone() };
-            let bind = async move { (sources::start(&settings, &surroundings).await,) };
+            let context = SourceContext { stop: role.1.clone(), ..self.context.clone() };
+            let bind = async move { (sources::start(&settings, &context).await,) };
             let (task,) = runtime.spawn(bind).await.map_err(|_| Error::Died("a source"))?;
             self.roles.insert(self.sources.spawn_on(task, &runtime).id(), role);
         }
@@ -86,7 +86,7 @@ impl Crew {
     }
 
     pub(super) async fn deliver(&mut self, config: &Config) -> Result<(), Error> {
-        let Surroundings { outbox, health, .. } = &self.surroundings;
+        let SourceContext { outbox, health, .. } = &self.context;
         health.forget_destinations();
         for destination in &config.settings.destinations {
             let post = Post::new(destination, outbox, health).await;
@@ -120,7 +120,7 @@ impl Crew {
             let role = self.roles.remove(&id);
             self.has_lost_source |= role.is_none_or(|(_, stop)| !stop.is_cancelled());
         }
-        self.surroundings.health.forget_stopped_links();
+        self.context.health.forget_stopped_links();
     }
 
     pub(super) async fn finish_delivery(&mut self) {

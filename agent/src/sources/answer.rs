@@ -8,7 +8,7 @@ use labtap_protocols::instrument::message::{Dialect, Protocol};
 use labtap_protocols::instrument::session::{Acknowledgement, CommitOutcome, Entry};
 use uuid::Uuid;
 
-use super::link_monitor::Vitals;
+use super::link_monitor::LinkMonitor;
 use crate::links::{Connection, Link, SessionSink, drive};
 use crate::outbox::{Custody, Outbox, Submission};
 
@@ -16,24 +16,24 @@ pub(super) async fn run(
     link: Arc<Link>,
     protocol: Protocol,
     dialect: Arc<Dialect>,
-    vitals: Arc<Vitals>,
+    monitor: Arc<LinkMonitor>,
 ) {
     let outbox = link.context.outbox.clone();
     link.run(move |Connection { mut wire, scope, handle }| {
         let mut session = machines::receiver(protocol, dialect.clone(), fastrand::u64(..));
-        let recorder = Recorder { outbox: outbox.clone(), scope, vitals: vitals.clone() };
-        async move { drive(&mut *session, &mut wire, handle, recorder).await }
+        let sink = OutboxSink { outbox: outbox.clone(), scope, monitor: monitor.clone() };
+        async move { drive(&mut *session, &mut wire, handle, sink).await }
     })
     .await;
 }
 
-struct Recorder {
+struct OutboxSink {
     outbox: Outbox,
     scope: Arc<Scope>,
-    vitals: Arc<Vitals>,
+    monitor: Arc<LinkMonitor>,
 }
 
-impl SessionSink for Recorder {
+impl SessionSink for OutboxSink {
     async fn commit(&mut self, mut entries: Vec<Entry>) -> CommitOutcome {
         for entry in &mut entries {
             if let Entry::Event(draft) = entry
@@ -42,7 +42,7 @@ impl SessionSink for Recorder {
                 draft.tx_id = Some(Uuid::now_v7().to_string());
             }
         }
-        let findings = self.vitals.examine(&entries);
+        let summary = self.monitor.summarize(&entries);
         // No LIS has these bytes.
         let outcome = self
             .outbox
@@ -52,16 +52,16 @@ impl SessionSink for Recorder {
             })
             .await;
         if outcome == CommitOutcome::Stored {
-            self.vitals.report(&self.scope, findings);
+            self.monitor.report(&self.scope, summary);
         }
         outcome
     }
 
     fn traffic(&mut self, direction: Direction, bytes: &[u8]) {
-        self.vitals.traffic(&self.scope, direction, bytes);
+        self.monitor.traffic(&self.scope, direction, bytes);
     }
 
     fn replied(&mut self, reply: Acknowledgement) {
-        self.vitals.replied(&self.scope, reply);
+        self.monitor.replied(&self.scope, reply);
     }
 }

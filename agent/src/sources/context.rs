@@ -11,7 +11,7 @@ use crate::outbox::Outbox;
 use crate::system::data_dir::DataDir;
 
 #[derive(Clone)]
-pub(crate) struct Surroundings {
+pub(crate) struct SourceContext {
     pub(crate) outbox: Outbox,
     pub(crate) health: Arc<Health>,
     pub(crate) data_dir: DataDir,
@@ -20,7 +20,7 @@ pub(crate) struct Surroundings {
     pub(crate) stop: CancellationToken,
 }
 
-impl Surroundings {
+impl SourceContext {
     pub(super) fn for_link(&self) -> LinkContext {
         LinkContext {
             outbox: self.outbox.clone(),

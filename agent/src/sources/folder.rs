@@ -17,10 +17,10 @@ use labtap_protocols::workstation::documents::DocumentPrivacy;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::Surroundings;
+use super::SourceContext;
 use super::log::unreadable;
-use super::poller::{self, Look, Poller, Subject};
-use super::stamp::Stamp;
+use super::poller::{self, PollResult, PollTarget, Poller};
+use super::stamp::FileStamp;
 use crate::config::Folder;
 use crate::links::LinkError;
 use crate::system::task::Task;
@@ -34,20 +34,20 @@ const MAX_BATCH: (usize, u64) = (200, 4 << 20);
 /// its size and time back.
 const RECHECK: Duration = Duration::from_hours(24);
 
-pub(super) fn start(folder: &Folder, surroundings: &Surroundings) -> Task {
+pub(super) fn start(folder: &Folder, context: &SourceContext) -> Task {
     let name = format!("folder.{}", folder.id);
     let dialect = Dialect {
         sample_id: folder.sample_id.clone().map_or_else(Vec::new, |paths| paths.0),
         mask_sample_ids: folder.mask_sample_ids,
         charset: folder.charset.as_ref().map(|charset| charset.0),
-        ..Dialect::new(surroundings.key.clone())
+        ..Dialect::new(context.key.clone())
     };
-    let watcher = Watcher {
-        known: surroundings.outbox.read_notes(&format!("{name}\nfile ")).into_iter().collect(),
-        root: surroundings.outbox.read_note(&name),
+    let watcher = FolderPoller {
+        known: context.outbox.read_notes(&format!("{name}\nfile ")).into_iter().collect(),
+        root: context.outbox.read_note(&name),
         name,
         settings: folder.clone(),
-        privacy: folder.privacy(&surroundings.key),
+        privacy: folder.privacy(&context.key),
         dialect: dialect.into(),
         changing: HashMap::new(),
         queue: Vec::new(),
@@ -55,28 +55,28 @@ pub(super) fn start(folder: &Folder, surroundings: &Surroundings) -> Task {
         rechecked: None,
         warning: None,
     };
-    let subject = Subject {
+    let target = PollTarget {
         entity_type: "folder",
         id: &folder.id,
         kind: "files",
         place: folder.path.display().to_string(),
         period: folder.poll.0,
     };
-    poller::start(subject, watcher, surroundings)
+    poller::start(target, watcher, context)
 }
 
-struct Watcher {
+struct FolderPoller {
     name: String,
     settings: Folder,
     privacy: DocumentPrivacy,
     dialect: Arc<Dialect>,
     /// Each recorded file, by its path within the folder.
-    known: BTreeMap<String, Recorded>,
-    root: Option<Root>,
+    known: BTreeMap<String, KnownFile>,
+    root: Option<FolderState>,
     /// Files that differ from their record, as they were first seen to. No stamp means gone.
-    changing: HashMap<String, (Option<Stamp>, Instant)>,
+    changing: HashMap<String, (Option<FileStamp>, Instant)>,
     /// Files to read, last first.
-    queue: Vec<(String, Option<(PathBuf, Stamp)>)>,
+    queue: Vec<(String, Option<(PathBuf, FileStamp)>)>,
     /// The files that differed at this run's first look.
     at_start: Option<HashSet<String>>,
     rechecked: Option<Instant>,
@@ -84,43 +84,43 @@ struct Watcher {
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-struct Recorded {
-    stamp: Stamp,
+struct KnownFile {
+    stamp: FileStamp,
     sha256: Hash,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-struct Root {
+struct FolderState {
     /// The disk that the folder was last seen on. An unmounted share leaves an empty folder on another.
     device: u64,
     /// Whether the files that were there before watching began have all been recorded.
     is_surveyed: bool,
 }
 
-impl Poller for Watcher {
-    fn look(&mut self) -> Result<Look, LinkError> {
-        let (mut look, mut bytes) = (Look::default(), 0);
+impl Poller for FolderPoller {
+    fn poll(&mut self) -> Result<PollResult, LinkError> {
+        let (mut found, mut bytes) = (PollResult::default(), 0);
         if self.queue.is_empty() {
-            self.scan(&mut look)?;
+            self.scan(&mut found)?;
         }
-        while look.notes.len() < MAX_BATCH.0
+        while found.notes.len() < MAX_BATCH.0
             && bytes < MAX_BATCH.1
             && let Some((name, file)) = self.queue.pop()
         {
             bytes += file.as_ref().map_or(0, |(_, stamp)| stamp.bytes);
             // A file that its writer has locked is tried again at the next look.
-            if let Err(error) = self.record(&name, file, &mut look) {
+            if let Err(error) = self.record(&name, file, &mut found) {
                 self.warning = Some(format!("a file cannot be read: {error}"));
             }
         }
-        (look.has_more, look.warning) = (!self.queue.is_empty(), self.warning.clone());
-        Ok(look)
+        (found.has_more, found.warning) = (!self.queue.is_empty(), self.warning.clone());
+        Ok(found)
     }
 }
 
-impl Watcher {
+impl FolderPoller {
     /// Queues each file that has changed and then settled.
-    fn scan(&mut self, look: &mut Look) -> Result<(), LinkError> {
+    fn scan(&mut self, found: &mut PollResult) -> Result<(), LinkError> {
         let path = &*self.settings.path;
         let device = device(path).map_err(|error| unreadable(path, &error))?;
         let (files, hidden) = self.list()?;
@@ -167,20 +167,21 @@ impl Watcher {
         });
         let at_start = self.at_start.get_or_insert_with(|| changing.keys().cloned().collect());
         at_start.retain(|name| changing.contains_key(name));
-        let root = Root {
+        let root = FolderState {
             device,
             is_surveyed: at_start.is_empty() || self.root.is_some_and(|root| root.is_surveyed),
         };
         if self.root.replace(root) != Some(root) {
-            look.note(&self.name, &root);
+            found.note(&self.name, &root);
         }
         self.changing = changing;
         Ok(())
     }
 
     /// The files that are there, and the paths that could not be read.
-    fn list(&self) -> Result<(Files, Vec<PathBuf>), LinkError> {
-        let (root, mut files, mut hidden) = (&*self.settings.path, Files::new(), Vec::new());
+    fn list(&self) -> Result<(FolderListing, Vec<PathBuf>), LinkError> {
+        let (root, mut files, mut hidden) =
+            (&*self.settings.path, FolderListing::new(), Vec::new());
         let within = |path: &Path| path.strip_prefix(root).unwrap_or(path).to_owned();
         for entry in walkdir::WalkDir::new(root).min_depth(1) {
             match entry.map(|entry| (entry.path().symlink_metadata(), entry.into_path())) {
@@ -188,7 +189,7 @@ impl Watcher {
                     let name = within(&path).to_string_lossy().into_owned();
                     files.extend(
                         (metadata.is_file() && self.is_wanted(&name))
-                            .then(|| (name, (path, Stamp::of(&metadata)))),
+                            .then(|| (name, (path, FileStamp::of(&metadata)))),
                     );
                 }
                 Ok((Err(_), path)) => hidden.push(within(&path)),
@@ -217,14 +218,14 @@ impl Watcher {
     fn record(
         &mut self,
         name: &str,
-        file: Option<(PathBuf, Stamp)>,
-        look: &mut Look,
+        file: Option<(PathBuf, FileStamp)>,
+        found: &mut PollResult,
     ) -> io::Result<()> {
         let (key, before) = (format!("{}\nfile {name}", self.name), self.known.get(name).copied());
         let was_at_start = self.at_start.as_ref().is_some_and(|names| names.contains(name));
         let is_found =
             was_at_start && before.is_none() && !self.root.is_some_and(|root| root.is_surveyed);
-        let event = |code, file: Recorded| {
+        let event = |code, file: KnownFile| {
             let extension = Path::new(name)
                 .extension()
                 .and_then(|extension| extension.to_str())
@@ -241,21 +242,21 @@ impl Watcher {
             self.privacy.describe(draft, Some(name), &[])
         };
         let Some((path, stamp)) = file else {
-            look.events.extend(before.map(|before| event(EventCode::FILE_DELETED, before)));
-            look.notes.push((key, None));
+            found.events.extend(before.map(|before| event(EventCode::FILE_DELETED, before)));
+            found.notes.push((key, None));
             self.known.remove(name);
             return Ok(());
         };
         let (sha256, content) = read(&path)?;
-        let now = Recorded { stamp, sha256 };
-        if Stamp::of(&path.metadata()?) != stamp
+        let now = KnownFile { stamp, sha256 };
+        if FileStamp::of(&path.metadata()?) != stamp
             || before.is_some_and(|before| (before.stamp, before.sha256) == (stamp, sha256))
         {
             return Ok(());
         }
         match before.map(|before| before.sha256) {
             Some(previous) if previous == sha256 => {}
-            None if is_found => look.events.push(event(EventCode::FILE_FOUND, now)),
+            None if is_found => found.events.push(event(EventCode::FILE_FOUND, now)),
             previous => {
                 let change = previous.map(|previous| Change {
                     field: "sha256".into(),
@@ -273,7 +274,7 @@ impl Watcher {
                     .collect::<Vec<_>>();
                 let tx_id = Some(uuid::Uuid::now_v7().to_string());
                 let draft = Draft { change, payload: content, ..event(code, now) };
-                look.events.extend(
+                found.events.extend(
                     [draft]
                         .into_iter()
                         .chain(messages)
@@ -281,13 +282,13 @@ impl Watcher {
                 );
             }
         }
-        look.note(key, &now);
+        found.note(key, &now);
         self.known.insert(name.into(), now);
         Ok(())
     }
 }
 
-type Files = HashMap<String, (PathBuf, Stamp)>;
+type FolderListing = HashMap<String, (PathBuf, FileStamp)>;
 
 /// A file's hash, and its content if that is small enough to keep.
 fn read(path: &Path) -> io::Result<(Hash, Option<Payload>)> {

@@ -18,35 +18,35 @@ use crate::outbox::{FoldRule, Submission};
 /// The most modules, or versions, that are remembered for a modular analyzer.
 const MAX_MODULES: usize = 16;
 
-pub(crate) struct Vitals {
+pub(crate) struct LinkMonitor {
     link: Arc<Link>,
     limits: Limits,
     zone: TimeZone,
-    state: Mutex<State>,
+    state: Mutex<MonitorState>,
 }
 
-struct State {
+struct MonitorState {
     last_heard: Instant,
     is_silent: bool,
     refusals: u32,
     is_skewed: bool,
-    known: Known,
+    known: KnownDevice,
 }
 
 /// What the link's device has said of itself, kept between runs.
 #[derive(Default, Serialize, Deserialize)]
-struct Known {
+struct KnownDevice {
     serial_number: Vec<String>,
     software_version: Vec<String>,
 }
 
 /// What a commit's messages show: how many they are, and the last one's report.
-pub(crate) struct Findings(u64, Option<DeviceReport>);
+pub(crate) struct MessageSummary(u64, Option<DeviceReport>);
 
-impl Vitals {
+impl LinkMonitor {
     pub(crate) fn new(link: Arc<Link>, limits: Limits) -> Self {
         let known = link.context.outbox.read_note(&note_key(&link)).unwrap_or_default();
-        let state = State {
+        let state = MonitorState {
             last_heard: Instant::now(),
             is_silent: false,
             refusals: 0,
@@ -96,12 +96,12 @@ impl Vitals {
         }
     }
 
-    pub(crate) fn examine(&self, entries: &[Entry]) -> Findings {
+    pub(crate) fn summarize(&self, entries: &[Entry]) -> MessageSummary {
         let messages = entries.iter().filter_map(|entry| match entry {
             Entry::Event(draft) if draft.fingerprint.is_some() => Some(&draft.device_report),
             _ => None,
         });
-        Findings(
+        MessageSummary(
             messages.clone().count() as u64,
             messages
                 .rev()
@@ -110,7 +110,11 @@ impl Vitals {
         )
     }
 
-    pub(crate) fn report(&self, scope: &Arc<Scope>, Findings(messages, device_report): Findings) {
+    pub(crate) fn report(
+        &self,
+        scope: &Arc<Scope>,
+        MessageSummary(messages, device_report): MessageSummary,
+    ) {
         self.link.health.count_messages(messages);
         let Some(DeviceReport { serial, software, clock }) = device_report else { return };
         let mut state = lock(&self.state);
@@ -192,7 +196,7 @@ impl Vitals {
             .min_by_key(|skew| skew.abs())
     }
 
-    fn check_clock(&self, state: &mut State, scope: &Arc<Scope>, skew: i64) {
+    fn check_clock(&self, state: &mut MonitorState, scope: &Arc<Scope>, skew: i64) {
         let is_skewed = skew.unsigned_abs() > self.limits.max_clock_skew.as_secs();
         if std::mem::replace(&mut state.is_skewed, is_skewed) == is_skewed {
             return;

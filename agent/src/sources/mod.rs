@@ -17,22 +17,22 @@ mod relay;
 mod stamp;
 mod tap;
 
-pub(crate) use context::Surroundings;
+pub(crate) use context::SourceContext;
 
 use crate::config::SourceSettings;
 use crate::system::task::Task;
 
 /// Binds a source's listeners, and returns the task that runs it.
-pub(crate) async fn start(settings: &SourceSettings, surroundings: &Surroundings) -> Task {
+pub(crate) async fn start(settings: &SourceSettings, context: &SourceContext) -> Task {
     match settings {
-        SourceSettings::Instrument(instrument) => instrument::start(instrument, surroundings).await,
-        SourceSettings::Printer(printer) => printer::start(printer, surroundings).await,
-        SourceSettings::Log(log) => log::start(log, surroundings),
-        SourceSettings::Folder(folder) => folder::start(folder, surroundings),
-        SourceSettings::Host(host) => host::start(host, &surroundings.data_dir.0, surroundings),
-        SourceSettings::Monitoring(settings) => monitoring::start(settings, surroundings).await,
+        SourceSettings::Instrument(instrument) => instrument::start(instrument, context).await,
+        SourceSettings::Printer(printer) => printer::start(printer, context).await,
+        SourceSettings::Log(log) => log::start(log, context),
+        SourceSettings::Folder(folder) => folder::start(folder, context),
+        SourceSettings::Host(host) => host::start(host, &context.data_dir.0, context),
+        SourceSettings::Monitoring(settings) => monitoring::start(settings, context).await,
         SourceSettings::Applications(applications) => {
-            applications::start(applications, surroundings).await
+            applications::start(applications, context).await
         }
     }
 }

@@ -5,15 +5,15 @@ use labtap_common::net::metrics;
 use labtap_common::net::metrics::Metrics;
 use serde_json::json;
 
-use super::Surroundings;
+use super::SourceContext;
 use crate::config::Monitoring;
 use crate::health::status::{DestinationStatus, LinkState, LinkStatus, Status};
 use crate::links::serve;
 use crate::system::task::Task;
 
-pub(super) async fn start(settings: &Monitoring, surroundings: &Surroundings) -> Task {
-    let link = serve::listen("monitoring", settings.listen, surroundings.for_link()).await;
-    let Surroundings { health, outbox, .. } = surroundings.clone();
+pub(super) async fn start(settings: &Monitoring, context: &SourceContext) -> Task {
+    let link = serve::listen("monitoring", settings.listen, context.for_link()).await;
+    let SourceContext { health, outbox, .. } = context.clone();
     Box::pin(serve::serve(link, move |request| {
         let is_read = [Method::GET, Method::HEAD].contains(request.method());
         std::future::ready(match (request.uri().path(), health.live_status(&outbox)) {

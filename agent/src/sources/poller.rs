@@ -9,7 +9,7 @@ use labtap_protocols::instrument::session::CommitOutcome;
 use serde::Serialize;
 use tokio::time::sleep;
 
-use super::Surroundings;
+use super::SourceContext;
 use crate::health::{Alert, LinkHealth, LinkLabel};
 use crate::links::LinkError;
 use crate::outbox::{Custody, FoldRule, Submission};
@@ -20,12 +20,12 @@ const RETRY: Duration = Duration::from_secs(2);
 pub(super) trait Poller: Send + 'static {
     /// Looks once. It is not called again until what it found is on disk, so its cursor may move
     /// in memory at once. After an error, the cursor must be as it was.
-    fn look(&mut self) -> Result<Look, LinkError>;
+    fn poll(&mut self) -> Result<PollResult, LinkError>;
 }
 
 /// Events, and the cursor that commits with them.
 #[derive(Default)]
-pub(super) struct Look {
+pub(super) struct PollResult {
     pub(super) events: Vec<Draft>,
     pub(super) notes: Vec<(String, Option<String>)>,
     /// Whether to look again without a pause.
@@ -34,7 +34,7 @@ pub(super) struct Look {
     pub(super) warning: Option<String>,
 }
 
-impl Look {
+impl PollResult {
     pub(super) fn note(&mut self, key: impl Into<String>, value: &impl Serialize) {
         self.notes.push((key.into(), serde_json::to_string(value).ok()));
     }
@@ -47,7 +47,7 @@ impl Look {
 }
 
 /// What a source looks at, as the status names it.
-pub(super) struct Subject<'a> {
+pub(super) struct PollTarget<'a> {
     pub(super) entity_type: &'static str,
     pub(super) id: &'a str,
     pub(super) kind: &'static str,
@@ -55,46 +55,39 @@ pub(super) struct Subject<'a> {
     pub(super) period: Duration,
 }
 
-pub(super) fn start(
-    subject: Subject<'_>,
-    poller: impl Poller,
-    surroundings: &Surroundings,
-) -> Task {
-    let Subject { entity_type, id, kind, place, period } = subject;
+pub(super) fn start(target: PollTarget<'_>, poller: impl Poller, context: &SourceContext) -> Task {
+    let PollTarget { entity_type, id, kind, place, period } = target;
     let label =
         LinkLabel { entity_type, id: id.into(), protocol: kind, mode: "watch", side: "link" };
-    let health = surroundings.health.add_link(&label, "poll", &place, &surroundings.stop);
-    let watcher = Watcher {
+    let health = context.health.add_link(&label, "poll", &place, &context.stop);
+    let watcher = PollLoop {
         label,
         health,
         scope: crate::system::identity::scope(entity_type, id).into(),
-        surroundings: surroundings.clone(),
+        context: context.clone(),
     };
     // A look that hangs is abandoned. It has committed nothing.
-    until_stopped(
-        surroundings.stop.clone(),
-        async move { watcher.run(Box::new(poller), period).await },
-    )
+    until_stopped(context.stop.clone(), async move { watcher.run(Box::new(poller), period).await })
 }
 
-struct Watcher {
+struct PollLoop {
     label: LinkLabel,
     health: Arc<LinkHealth>,
     scope: Arc<Scope>,
-    surroundings: Surroundings,
+    context: SourceContext,
 }
 
-impl Watcher {
+impl PollLoop {
     async fn run(&self, mut poller: Box<dyn Poller>, period: Duration) {
-        let (outbox, mut has_failed) = (&self.surroundings.outbox, false);
+        let (outbox, mut has_failed) = (&self.context.outbox, false);
         loop {
-            let looked;
-            (looked, poller) = tokio::task::spawn_blocking(move || (poller.look(), poller))
+            let polled;
+            (polled, poller) = tokio::task::spawn_blocking(move || (poller.poll(), poller))
                 .await
                 .expect("a source panicked");
-            let has_more = looked.as_ref().is_ok_and(|look| look.has_more);
-            match looked {
-                Ok(look) => {
+            let has_more = polled.as_ref().is_ok_and(|found| found.has_more);
+            match polled {
+                Ok(found) => {
                     if std::mem::take(&mut has_failed) {
                         outbox.submit_folded(
                             FoldRule::Recovery,
@@ -102,7 +95,7 @@ impl Watcher {
                             Draft::new(EventCode::SOURCE_RESUMED),
                         );
                     }
-                    self.store(look).await;
+                    self.store(found).await;
                 }
                 Err(error) => {
                     has_failed = true;
@@ -124,20 +117,19 @@ impl Watcher {
         }
     }
 
-    async fn store(&self, look: Look) {
-        let count = look.events.len() as u64;
-        if count > 0 || !look.notes.is_empty() {
+    async fn store(&self, found: PollResult) {
+        let count = found.events.len() as u64;
+        if count > 0 || !found.notes.is_empty() {
             let submission =
-                Submission::new(&self.scope, look.events.into_iter().map(Into::into).collect());
+                Submission::new(&self.scope, found.events.into_iter().map(Into::into).collect());
             let submission =
-                Submission { notes: look.notes, custody: Custody::Retried, ..submission };
-            while self.surroundings.outbox.commit(submission.clone()).await == CommitOutcome::Failed
-            {
+                Submission { notes: found.notes, custody: Custody::Retried, ..submission };
+            while self.context.outbox.commit(submission.clone()).await == CommitOutcome::Failed {
                 sleep(RETRY).await;
             }
         }
         self.health.count_messages(count);
         self.health.watching();
-        self.health.alert(Alert::Setup, look.warning);
+        self.health.alert(Alert::Setup, found.warning);
     }
 }

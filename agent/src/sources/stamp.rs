@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 /// Times are microseconds since 1970. Whatever a system does not give is 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) struct Stamp {
+pub(super) struct FileStamp {
     pub(super) bytes: u64,
     pub(super) modified: u64,
     pub(super) created: u64,
@@ -16,7 +16,7 @@ pub(super) struct Stamp {
     pub(super) changed: u64,
 }
 
-impl Stamp {
+impl FileStamp {
     pub(super) fn of(metadata: &Metadata) -> Self {
         let micros = |time: std::io::Result<SystemTime>| {
             time.ok()

@@ -13,12 +13,12 @@ use labtap_common::files::text_file;
 use labtap_protocols::audit::{Hash, Scope};
 use labtap_protocols::instrument::session::CommitOutcome;
 use labtap_protocols::workstation::application::{Contract, Violation};
-use receipts::{Receipt, Receipts};
+use receipts::{EmitReceipt, EmitReceipts};
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use uuid::Uuid;
 
-use super::Surroundings;
+use super::SourceContext;
 use crate::config::Applications;
 use crate::links::serve::HttpResponse;
 use crate::links::{Link, serve};
@@ -32,37 +32,37 @@ pub(crate) const ROUTE: &str = "/v1/emit";
 const MAX_BODY_BYTES: usize = 1 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
-struct Desk {
+struct EmitEndpoint {
     settings: Applications,
     contract: Contract,
     link: Arc<Link>,
     scope: Arc<Scope>,
     /// Held through a commit, so that two tries with one key cannot both be stored.
-    receipts: Mutex<Receipts>,
+    receipts: Mutex<EmitReceipts>,
 }
 
-pub(super) async fn start(settings: &Applications, surroundings: &Surroundings) -> Task {
+pub(super) async fn start(settings: &Applications, context: &SourceContext) -> Task {
     if !settings.token_file.exists()
         && let Err(error) =
             random_secret().and_then(|token| write_private(&settings.token_file, token.as_bytes()))
     {
         tracing::warn!("{error}");
     }
-    let link = serve::listen(ID, settings.listen, surroundings.for_link()).await;
-    let desk = Arc::new(Desk {
+    let link = serve::listen(ID, settings.listen, context.for_link()).await;
+    let endpoint = Arc::new(EmitEndpoint {
         settings: settings.clone(),
         contract: Contract {
             codes: settings.codes.iter().map(|code| code.0.clone()).collect(),
-            key: surroundings.key.clone(),
+            key: context.key.clone(),
         },
         scope: link.scope(None, None).into(),
         link: link.clone(),
-        receipts: Receipts::recall(surroundings).into(),
+        receipts: EmitReceipts::load(context).into(),
     });
-    Box::pin(serve::serve(link, move |request| desk.clone().answer(request)))
+    Box::pin(serve::serve(link, move |request| endpoint.clone().answer(request)))
 }
 
-impl Desk {
+impl EmitEndpoint {
     async fn answer(self: Arc<Self>, request: Request<Incoming>) -> HttpResponse {
         let (head, body) = request.into_parts();
         let refusal = if head.uri.path() != ROUTE {
@@ -120,7 +120,7 @@ impl Desk {
         })?;
         let digest = self.contract.key.digest(&request.to_string());
         let mut drafts = self.contract.read(request, &Uuid::now_v7().to_string())?;
-        let receipt = Receipt {
+        let receipt = EmitReceipt {
             key,
             digest,
             first_id: Uuid::now_v7(),

@@ -7,13 +7,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::sources::Surroundings;
+use crate::sources::SourceContext;
 
 const PREFIX: &str = "applications\nreceipt ";
 const MAX_RECEIPTS: usize = 10_000;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Receipt {
+pub(super) struct EmitReceipt {
     pub(super) key: Option<Hash>,
     /// A keyed hash of the request.
     pub(super) digest: String,
@@ -22,7 +22,7 @@ pub(super) struct Receipt {
     pub(super) tx_id: Option<String>,
 }
 
-impl Receipt {
+impl EmitReceipt {
     pub(super) fn ids(&self) -> impl Iterator<Item = Uuid> + use<> {
         let first = self.first_id.as_u128();
         (0..self.count as u128).map(move |index| Uuid::from_u128(first + index))
@@ -34,12 +34,12 @@ impl Receipt {
 }
 
 /// By their number, which counts up.
-pub(super) struct Receipts(BTreeMap<u64, Receipt>);
+pub(super) struct EmitReceipts(BTreeMap<u64, EmitReceipt>);
 
-impl Receipts {
-    pub(super) fn recall(surroundings: &Surroundings) -> Self {
+impl EmitReceipts {
+    pub(super) fn load(context: &SourceContext) -> Self {
         Self(
-            surroundings
+            context
                 .outbox
                 .read_notes(PREFIX)
                 .into_iter()
@@ -48,14 +48,14 @@ impl Receipts {
         )
     }
 
-    pub(super) fn find(&self, like: &Receipt) -> Option<&Receipt> {
+    pub(super) fn find(&self, like: &EmitReceipt) -> Option<&EmitReceipt> {
         self.0.values().rev().find(|known| known.key == like.key)
     }
 
     /// The notes that store a new receipt, and remove the one that it pushes out.
     pub(super) fn notes_for(
         &self,
-        receipt: &Receipt,
+        receipt: &EmitReceipt,
     ) -> impl Iterator<Item = (String, Option<String>)> + use<> {
         let oldest = self
             .0
@@ -69,7 +69,7 @@ impl Receipts {
             .map(|(number, value)| (format!("{PREFIX}{number}"), value))
     }
 
-    pub(super) fn add(&mut self, receipt: Receipt) {
+    pub(super) fn add(&mut self, receipt: EmitReceipt) {
         if self.0.len() >= MAX_RECEIPTS {
             self.0.pop_first();
         }

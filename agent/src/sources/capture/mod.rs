@@ -8,21 +8,21 @@ use std::sync::Arc;
 
 use labtap_protocols::instrument::observer::Observer;
 
-use super::link_monitor::Vitals;
+use super::link_monitor::LinkMonitor;
 use crate::config::OnOutboxFailure;
 use crate::links::Link;
 
 /// The side of a link that messages or jobs come from, and how its traffic is recorded.
-pub(crate) struct Wiring {
+pub(crate) struct Capture {
     pub(super) link: Arc<Link>,
     pub(super) observer: Box<dyn Fn() -> Observer + Send + Sync>,
-    pub(super) vitals: Arc<Vitals>,
+    pub(super) monitor: Arc<LinkMonitor>,
     pub(super) on_failure: OnOutboxFailure,
     /// The other side, where that is a printer.
     pub(super) printer: Option<Arc<Link>>,
 }
 
-impl Wiring {
+impl Capture {
     /// Whether traffic must wait for the outbox to recover.
     pub(super) fn is_blocked(&self) -> bool {
         self.on_failure == OnOutboxFailure::Block

@@ -12,14 +12,14 @@ use labtap_protocols::instrument::session::{CommitOutcome, Entry};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout_at};
 
-use super::Wiring;
+use super::Capture;
 use crate::config::OnOutboxFailure;
 use crate::links::{BudgetShare, elapsed, sleep_until};
 use crate::outbox::{Custody, Outbox, Submission};
-use crate::sources::link_monitor::Vitals;
+use crate::sources::link_monitor::LinkMonitor;
 
 /// A little under the 250 ms that is promised, since a timer is never early.
-const LONGEST_HOLD: Duration = Duration::from_millis(240);
+const MAX_GATE_WAIT: Duration = Duration::from_millis(240);
 
 /// Entries that no reply waits for stay this long, to join the next message's commit instead of
 /// delaying it with a sync of their own.
@@ -31,18 +31,18 @@ const MAX_QUEUED_BYTES: usize = 16 << 20;
 /// What an entry weighs apart from its payload.
 const ENTRY_BYTES: usize = 1 << 10;
 
-pub(crate) struct Monitor {
-    state: Mutex<State>,
+pub(crate) struct Recorder {
+    state: Mutex<RecorderState>,
     wake: Notify,
-    progress: watch::Sender<Progress>,
+    progress: watch::Sender<CommitProgress>,
     outbox: Outbox,
-    vitals: Arc<Vitals>,
+    monitor: Arc<LinkMonitor>,
     blocks: bool,
     /// Whether the device is at the far end, and those who connect are its senders.
     is_printing: bool,
 }
 
-struct State {
+struct RecorderState {
     observer: Observer,
     scope: Arc<Scope>,
     queue: Vec<Entry>,
@@ -58,7 +58,7 @@ struct State {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Progress {
+struct CommitProgress {
     /// The last commit that has ended, well or badly.
     settled: u64,
     failures: u64,
@@ -71,11 +71,11 @@ pub(crate) struct Gate {
     failures: u64,
 }
 
-impl Monitor {
-    pub(crate) fn new(wiring: &Wiring, scope: Arc<Scope>) -> Self {
-        let context = &wiring.link.context;
-        let mut state = State {
-            observer: (wiring.observer)(),
+impl Recorder {
+    pub(crate) fn new(capture: &Capture, scope: Arc<Scope>) -> Self {
+        let context = &capture.link.context;
+        let mut state = RecorderState {
+            observer: (capture.observer)(),
             scope,
             queue: Vec::new(),
             queued_bytes: 0,
@@ -86,7 +86,7 @@ impl Monitor {
             is_over: false,
         };
         state.observer.handle_sender(state.scope.device.as_ref().map_or("", |device| &device.id));
-        let printer = wiring.printer.as_ref().map(|printer| printer.scope(None, None));
+        let printer = capture.printer.as_ref().map(|printer| printer.scope(None, None));
         if let Some(printer) = &printer {
             state.scope = Scope { device: printer.device.clone(), ..(*state.scope).clone() }.into();
         }
@@ -96,15 +96,16 @@ impl Monitor {
             wake: Notify::new(),
             progress: watch::Sender::default(),
             outbox: context.outbox.clone(),
-            vitals: wiring.vitals.clone(),
-            blocks: wiring.on_failure == OnOutboxFailure::Block,
+            monitor: capture.monitor.clone(),
+            blocks: capture.on_failure == OnOutboxFailure::Block,
         }
     }
 
     pub(crate) fn observe(&self, from: Direction, bytes: &[u8]) -> Gate {
-        let (deadline, failures) = (Instant::now() + LONGEST_HOLD, self.progress.borrow().failures);
+        let (deadline, failures) =
+            (Instant::now() + MAX_GATE_WAIT, self.progress.borrow().failures);
         let latest = self.update(|state| {
-            self.vitals.traffic(&state.scope, from, bytes);
+            self.monitor.traffic(&state.scope, from, bytes);
             state.observer.handle_input(from, bytes, elapsed());
         });
         // A lab that may not run unaudited lets no message through before it is stored, either.
@@ -114,7 +115,7 @@ impl Monitor {
     }
 
     /// Waits at the gate, and tells whether the bytes may pass.
-    pub(crate) async fn pass(&self, gate: &Gate) -> bool {
+    pub(crate) async fn wait_at_gate(&self, gate: &Gate) -> bool {
         let mut progress = self.progress.subscribe();
         let settled = progress.wait_for(|progress| progress.settled >= gate.commit);
         if self.blocks {
@@ -145,7 +146,7 @@ impl Monitor {
         self.update(|state| change(&mut state.observer));
     }
 
-    pub(crate) fn undelivered(&self, from: Direction) {
+    pub(crate) fn record_undelivered(&self, from: Direction) {
         self.with_observer(|observer| observer.handle_undelivered(from));
     }
 
@@ -154,7 +155,7 @@ impl Monitor {
     }
 
     /// Records for as long as `traffic` runs, and then what it left unfinished.
-    pub(crate) async fn beside<T>(&self, traffic: impl Future<Output = T>) -> T {
+    pub(crate) async fn record_while<T>(&self, traffic: impl Future<Output = T>) -> T {
         let traffic = async {
             let ended = traffic.await;
             Direction::BOTH.into_iter().for_each(|from| self.close(from));
@@ -179,14 +180,14 @@ impl Monitor {
                 )
             };
             if let Some((number, submission)) = commit {
-                let (findings, scope) =
-                    (self.vitals.examine(&submission.entries), submission.scope.clone());
+                let (summary, scope) =
+                    (self.monitor.summarize(&submission.entries), submission.scope.clone());
                 let outcome = self.outbox.commit(submission).await;
                 self.progress.send_modify(|progress| {
                     (progress.settled, progress.failures) =
                         (number, progress.failures + u64::from(outcome == CommitOutcome::Failed));
                 });
-                self.vitals.report(&scope, findings);
+                self.monitor.report(&scope, summary);
             } else if is_over {
                 return;
             } else {
@@ -199,8 +200,8 @@ impl Monitor {
         }
     }
 
-    /// Changes the state, queues what the observer then has, and returns [`State::latest`].
-    fn update(&self, change: impl FnOnce(&mut State)) -> [u64; 2] {
+    /// Changes the state, queues what the observer then has, and returns [`RecorderState::latest`].
+    fn update(&self, change: impl FnOnce(&mut RecorderState)) -> [u64; 2] {
         let state = &mut *lock(&self.state);
         change(state);
         state.share.set(state.observer.buffered() + state.queued_bytes);
@@ -208,7 +209,7 @@ impl Monitor {
             state.observer.drop_unfinished(elapsed());
         }
         let Observations { entries, replies } = state.observer.take();
-        replies.into_iter().for_each(|reply| self.vitals.replied(&state.scope, reply));
+        replies.into_iter().for_each(|reply| self.monitor.replied(&state.scope, reply));
         let has_room = state.queue.is_empty()
             || state.queued_bytes < MAX_QUEUED_BYTES && state.share.may_grow();
         if has_room {
@@ -225,7 +226,7 @@ impl Monitor {
     }
 }
 
-impl State {
+impl RecorderState {
     fn enqueue(&mut self, mut entry: Entry) {
         let traffic = match &mut entry {
             Entry::Event(draft) => {

@@ -11,8 +11,8 @@ use labtap_protocols::workstation::host::RecordFilter;
 use labtap_protocols::workstation::host::windows::{Channel, EventLogMapper, EventLogRecord};
 use serde::{Deserialize, Serialize};
 
-use super::Surroundings;
-use super::poller::{Look, Poller};
+use super::SourceContext;
+use super::poller::{PollResult, Poller};
 use crate::links::LinkError;
 
 const BATCH: usize = 200;
@@ -60,7 +60,7 @@ mod system {
     }
 }
 
-pub(super) struct Logs {
+pub(super) struct EventLogPoller {
     system: Box<dyn EventLog>,
     name: String,
     channels: Vec<(Channel, Option<Bookmark>)>,
@@ -76,19 +76,17 @@ struct Bookmark {
     time: Option<Timestamp>,
 }
 
-impl Logs {
+impl EventLogPoller {
     pub(super) fn new(
         name: &str,
         channels: &[Channel],
         wanted: RecordFilter,
         privacy: DocumentPrivacy,
-        surroundings: &Surroundings,
+        context: &SourceContext,
     ) -> Self {
         let channels = channels
             .iter()
-            .map(|channel| {
-                (*channel, surroundings.outbox.read_note(&format!("{name}\n{}", channel.0)))
-            })
+            .map(|channel| (*channel, context.outbox.read_note(&format!("{name}\n{}", channel.0))))
             .collect();
         Self {
             system: Box::new(system::System),
@@ -158,14 +156,14 @@ impl Bookmark {
     }
 }
 
-impl Poller for Logs {
-    fn look(&mut self) -> Result<Look, LinkError> {
-        let mut look = Look::default();
+impl Poller for EventLogPoller {
+    fn poll(&mut self) -> Result<PollResult, LinkError> {
+        let mut found = PollResult::default();
         let mut readings = Vec::new();
         for (index, (channel, bookmark)) in self.channels.iter().enumerate() {
             let name = channel.0;
             if self.system.is_enabled(name).is_ok_and(|is_enabled| !is_enabled) {
-                look.warning = Some(format!(
+                found.warning = Some(format!(
                     "the log {name} is off: as an administrator, run  wevtutil sl {name} /e:true"
                 ));
             }
@@ -185,7 +183,7 @@ impl Poller for Logs {
         for (index, (records, next, gap)) in readings {
             let ((name, _), bookmark) = &mut self.channels[index];
             if let Some(cause) = gap {
-                look.gap(
+                found.gap(
                     cause,
                     format!(
                         "the log {name} was {cause}, and records that had not been read may be lost"
@@ -194,16 +192,16 @@ impl Poller for Logs {
             }
             let events =
                 records.iter().filter_map(|record| self.interpreter.event(record, &self.privacy));
-            look.events.extend(events.filter(|draft| self.wanted.includes(draft)));
-            look.has_more |= records.len() == BATCH;
+            found.events.extend(events.filter(|draft| self.wanted.includes(draft)));
+            found.has_more |= records.len() == BATCH;
             if bookmark.replace(next) != Some(next) {
-                look.note(format!("{}\n{name}", self.name), &next);
+                found.note(format!("{}\n{name}", self.name), &next);
             }
         }
         if self.interpreter.hides_names {
-            look.warning.get_or_insert("Windows hides document names: turn on the group policy \"Allow job name in event logs\"".into());
+            found.warning.get_or_insert("Windows hides document names: turn on the group policy \"Allow job name in event logs\"".into());
         }
-        Ok(look)
+        Ok(found)
     }
 }
 
@@ -263,7 +261,7 @@ mod tests {
     #[test]
     fn each_record_is_read_once_and_a_cleared_or_wrapped_log_is_a_gap() {
         let log = Simulated::default();
-        let mut logs = Logs {
+        let mut logs = EventLogPoller {
             system: Box::new(log.clone()),
             name: "host".into(),
             channels: vec![(APPLICATION, None)],
@@ -277,14 +275,15 @@ mod tests {
         };
         let mut after = |numbers: std::ops::Range<u64>, second| {
             *log.0.lock().unwrap() = numbers.map(|number| (number, second)).collect();
-            let look = logs.look().unwrap();
-            let told = look
+            let found = logs.poll().unwrap();
+            let told = found
                 .events
                 .iter()
                 .filter_map(|event| event.context.get("record_id").or(event.context.get("cause")))
                 .map(ToString::to_string);
             told.chain(
-                look.warning
+                found
+                    .warning
                     .filter(|warning| warning.contains("wevtutil sl"))
                     .map(|_| "off".into()),
             )

@@ -6,17 +6,16 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{Change, Draft, EventCode, format_time};
 
 use crate::outbox::FoldRule;
-use crate::sources::Surroundings;
+use crate::sources::SourceContext;
 use crate::system::task::{Task, until_stopped};
 
 const PERIOD: Duration = Duration::from_secs(2);
 
 /// Less is the ordinary work of a time service.
-const LEAST_STEP_SECONDS: u64 = 5;
+const MIN_STEP_SECONDS: u64 = 5;
 
-pub(super) fn watch(surroundings: Surroundings) -> Task {
-    let (scope, outbox) =
-        (crate::system::identity::scope("host", "clock").into(), surroundings.outbox);
+pub(super) fn watch(context: SourceContext) -> Task {
+    let (scope, outbox) = (crate::system::identity::scope("host", "clock").into(), context.outbox);
     let watch = async move {
         let mut before = (Instant::now(), Timestamp::now());
         loop {
@@ -29,13 +28,13 @@ pub(super) fn watch(surroundings: Surroundings) -> Task {
             }
         }
     };
-    until_stopped(surroundings.stop, watch)
+    until_stopped(context.stop, watch)
 }
 
 pub(crate) fn step(expected: Timestamp, found: Timestamp) -> Option<Draft> {
     let seconds = found.duration_since(expected).as_secs_f64().round() as i64;
     let reason = match seconds {
-        _ if seconds.unsigned_abs() < LEAST_STEP_SECONDS => return None,
+        _ if seconds.unsigned_abs() < MIN_STEP_SECONDS => return None,
         ..0 => "the clock was set back",
         _ => "the clock was set forward, or the machine was asleep",
     };

@@ -9,8 +9,8 @@ use labtap_protocols::workstation::host::{RecordFilter, unix};
 use serde_json::Value;
 
 use crate::links::LinkError;
-use crate::sources::Surroundings;
-use crate::sources::poller::{Look, Poller};
+use crate::sources::SourceContext;
+use crate::sources::poller::{PollResult, Poller};
 
 const NOTE: &str = "host.journal";
 const BATCH: usize = 500;
@@ -29,20 +29,20 @@ const MATCHES: [&str; 6] = [
 const FIELDS: &str =
     "--output-fields=MESSAGE,SYSLOG_IDENTIFIER,_UID,_TRANSPORT,COREDUMP_COMM,COREDUMP_SIGNAL_NAME";
 
-pub(super) struct Journal {
+pub(super) struct JournalPoller {
     folder: Option<PathBuf>,
     wanted: RecordFilter,
     /// The last entry that was passed. Empty where the journal had none.
     cursor: Option<String>,
 }
 
-impl Journal {
+impl JournalPoller {
     pub(super) fn new(
         folder: Option<&Path>,
         wanted: RecordFilter,
-        surroundings: &Surroundings,
+        context: &SourceContext,
     ) -> Self {
-        Self { folder: folder.map(Into::into), wanted, cursor: surroundings.outbox.read_note(NOTE) }
+        Self { folder: folder.map(Into::into), wanted, cursor: context.outbox.read_note(NOTE) }
     }
 
     fn entries(&self, from: &str) -> io::Result<Vec<Value>> {
@@ -77,8 +77,8 @@ impl Journal {
     }
 }
 
-impl Poller for Journal {
-    fn look(&mut self) -> Result<Look, LinkError> {
+impl Poller for JournalPoller {
+    fn poll(&mut self) -> Result<PollResult, LinkError> {
         let failed = |error: io::Error| LinkError {
             problem: format!("cannot read the journal: {error}"),
             help: Some(format!(
@@ -87,7 +87,7 @@ impl Poller for Journal {
             )),
         };
         let cursor_of = |entry: &Value| entry["__CURSOR"].as_str().unwrap_or_default().to_owned();
-        let mut look = Look::default();
+        let mut found = PollResult::default();
         let entries = match self.cursor.as_deref() {
             None => self.entries("--lines=1"),
             Some("") => self.entries("--no-tail"),
@@ -97,21 +97,22 @@ impl Poller for Journal {
         let entries = entries.map_err(failed)?;
         let is_intact = entries.first().map(cursor_of) == self.cursor;
         if !is_intact && self.cursor.as_ref().is_some_and(|cursor| !cursor.is_empty()) {
-            look.events.push(
+            found.events.push(
                 Draft::new(EventCode::HOST_LOG_CLEARED)
                     .with("log", "journal")
                     .because("the last entry that was read is gone"),
             );
-            look.gap("cleared", "the journal was cleared or vacuumed, and entries that had not been read may be lost");
+            found.gap("cleared", "the journal was cleared or vacuumed, and entries that had not been read may be lost");
         }
         let new = entries.iter().skip(usize::from(is_intact || self.cursor.is_none()));
-        look.events
+        found
+            .events
             .extend(new.filter_map(unix::from_journal).filter(|draft| self.wanted.includes(draft)));
-        look.has_more = entries.len() == BATCH;
+        found.has_more = entries.len() == BATCH;
         let cursor = entries.last().map(cursor_of).unwrap_or_default();
         if self.cursor.as_ref() != Some(&cursor) {
-            look.note(NOTE, self.cursor.insert(cursor));
+            found.note(NOTE, self.cursor.insert(cursor));
         }
-        Ok(look)
+        Ok(found)
     }
 }

@@ -10,17 +10,17 @@ use labtap_protocols::workstation::documents::DocumentPrivacy;
 use labtap_protocols::workstation::host::{RecordFilter, unix, windows};
 use tokio::task::JoinSet;
 
-use super::log::{Follower, Layout};
-use super::poller::{self, Subject};
-use super::{Surroundings, event_log};
+use super::log::{LogPoller, RecordFormat};
+use super::poller::{self, PollTarget};
+use super::{SourceContext, event_log};
 use crate::config::{GlobPath, HostWatch};
 use crate::system::task::Task;
 
 /// Where Debian and Red Hat keep it.
 const AUTH_LOGS: [&str; 2] = ["/var/log/auth.log", "/var/log/secure"];
 
-pub(super) fn start(host: &HostWatch, data_dir: &Path, surroundings: &Surroundings) -> Task {
-    let subject = |id, kind, place: String| Subject {
+pub(super) fn start(host: &HostWatch, data_dir: &Path, context: &SourceContext) -> Task {
+    let target = |id, kind, place: String| PollTarget {
         entity_type: "host",
         id,
         kind,
@@ -33,15 +33,15 @@ pub(super) fn start(host: &HostWatch, data_dir: &Path, surroundings: &Surroundin
         .map(Into::into)
         .collect();
     let mut tasks = vec![
-        clock::watch(surroundings.clone()),
-        resources::watch_disks(folders, host.min_free.0, surroundings.clone()),
+        clock::watch(context.clone()),
+        resources::watch_disks(folders, host.min_free.0, context.clone()),
     ];
     if !host.programs.is_empty() {
         let names: Vec<String> = host.programs.iter().map(ToString::to_string).collect();
         tasks.push(poller::start(
-            subject("programs", "processes", names.join(", ")),
-            resources::Programs::new(names, surroundings),
-            surroundings,
+            target("programs", "processes", names.join(", ")),
+            resources::ProgramPoller::new(names, context),
+            context,
         ));
     }
     let wanted = RecordFilter { logons: host.logons, crashes: host.crashes };
@@ -63,16 +63,13 @@ pub(super) fn start(host: &HostWatch, data_dir: &Path, surroundings: &Surroundin
                 .into_iter()
                 .filter_map(|(channel, is_wanted)| is_wanted.then_some(channel))
                 .collect();
-            let privacy = DocumentPrivacy {
-                key: surroundings.key.clone(),
-                shows_text: false,
-                sample_id: None,
-            };
-            let logs = event_log::Logs::new("host", &channels, wanted, privacy, surroundings);
+            let privacy =
+                DocumentPrivacy { key: context.key.clone(), shows_text: false, sample_id: None };
+            let logs = event_log::EventLogPoller::new("host", &channels, wanted, privacy, context);
             Some(poller::start(
-                subject("system-log", "event log", "the Windows event log".into()),
+                target("system-log", "event log", "the Windows event log".into()),
                 logs,
-                surroundings,
+                context,
             ))
         }
         Some(path) => {
@@ -83,26 +80,26 @@ pub(super) fn start(host: &HostWatch, data_dir: &Path, surroundings: &Surroundin
                     .filter(|draft| wanted.includes(draft))
                     .collect()
             };
-            let follower = Follower::new(
+            let follower = LogPoller::new(
                 "host.auth_log",
                 path.clone(),
-                Layout { charset: None, record_start: None },
+                RecordFormat { charset: None, record_start: None },
                 false,
                 Box::new(interpret),
-                surroundings,
+                context,
             );
             Some(poller::start(
-                subject("system-log", "auth log", path.to_string()),
+                target("system-log", "auth log", path.to_string()),
                 follower,
-                surroundings,
+                context,
             ))
         }
         None => {
-            let journal = journal::Journal::new(host.journal_dir.as_deref(), wanted, surroundings);
+            let journal = journal::JournalPoller::new(host.journal_dir.as_deref(), wanted, context);
             Some(poller::start(
-                subject("system-log", "journal", "journalctl".into()),
+                target("system-log", "journal", "journalctl".into()),
                 journal,
-                surroundings,
+                context,
             ))
         }
     });

@@ -10,8 +10,8 @@ use sysinfo::{ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System};
 
 use crate::links::LinkError;
 use crate::outbox::FoldRule;
-use crate::sources::Surroundings;
-use crate::sources::poller::{Look, Poller};
+use crate::sources::SourceContext;
+use crate::sources::poller::{PollResult, Poller};
 use crate::system::task::{Task, until_stopped};
 
 const DISK_PERIOD: Duration = Duration::from_mins(1);
@@ -19,13 +19,9 @@ const DISK_PERIOD: Duration = Duration::from_mins(1);
 const NOTE: &str = "host.programs";
 
 /// Reports a disk once as it falls under `min_free`, and again only after it has had a tenth more.
-pub(super) fn watch_disks(
-    folders: Vec<PathBuf>,
-    min_free: u64,
-    surroundings: Surroundings,
-) -> Task {
-    let (scope, Surroundings { outbox, health, stop, .. }) =
-        (crate::system::identity::scope("host", "disks").into(), surroundings);
+pub(super) fn watch_disks(folders: Vec<PathBuf>, min_free: u64, context: SourceContext) -> Task {
+    let (scope, SourceContext { outbox, health, stop, .. }) =
+        (crate::system::identity::scope("host", "disks").into(), context);
     let watch = async move {
         let mut low = BTreeMap::new();
         loop {
@@ -63,25 +59,25 @@ pub(super) fn watch_disks(
 }
 
 /// A running program: its watched name, its process id and when it started.
-type Running = (String, u32, u64);
+type RunningProgram = (String, u32, u64);
 
-pub(super) struct Programs {
+pub(super) struct ProgramPoller {
     names: Vec<String>,
     system: Option<System>,
-    running: BTreeSet<Running>,
+    running: BTreeSet<RunningProgram>,
 }
 
-impl Programs {
-    pub(super) fn new(names: Vec<String>, surroundings: &Surroundings) -> Self {
-        let mut running: BTreeSet<Running> =
-            surroundings.outbox.read_note(NOTE).unwrap_or_default();
+impl ProgramPoller {
+    pub(super) fn new(names: Vec<String>, context: &SourceContext) -> Self {
+        let mut running: BTreeSet<RunningProgram> =
+            context.outbox.read_note(NOTE).unwrap_or_default();
         running.retain(|(name, ..)| names.contains(name));
         Self { names, system: None, running }
     }
 }
 
-impl Poller for Programs {
-    fn look(&mut self) -> Result<Look, LinkError> {
+impl Poller for ProgramPoller {
+    fn poll(&mut self) -> Result<PollResult, LinkError> {
         let is_first = self.system.is_none();
         let failed = |error: sysinfo::Error| LinkError {
             problem: format!("cannot list processes: {error}"),
@@ -106,7 +102,7 @@ impl Poller for Programs {
                 continue;
             };
             // A start time is reckoned from the boot time, which wavers by a second.
-            let is_same = |known: &&Running| {
+            let is_same = |known: &&RunningProgram| {
                 (&known.0, known.1) == (name, id.as_u32())
                     && known.2.abs_diff(process.start_time()) <= 2
             };
@@ -116,28 +112,28 @@ impl Poller for Programs {
                 process.start_time(),
             )));
         }
-        let event = |code, (name, id, _): &Running| {
+        let event = |code, (name, id, _): &RunningProgram| {
             Draft::new(code)
                 .with("program", &**name)
                 .with("pid", *id)
                 .with("while_stopped", is_first.then_some(true))
         };
-        let mut look = Look::default();
-        look.events.extend(
+        let mut found = PollResult::default();
+        found.events.extend(
             self.running
                 .difference(&running)
                 .map(|program| event(EventCode::HOST_PROGRAM_STOPPED, program)),
         );
-        look.events.extend(
+        found.events.extend(
             running
                 .difference(&self.running)
                 .map(|program| event(EventCode::HOST_PROGRAM_STARTED, program)),
         );
         if running != self.running {
-            look.note(NOTE, &running);
+            found.note(NOTE, &running);
         }
         self.running = running;
-        Ok(look)
+        Ok(found)
     }
 }
 

@@ -11,43 +11,43 @@ use std::time::{Duration, Instant};
 use labtap_protocols::audit::Draft;
 use serde::{Deserialize, Serialize};
 
-use super::listing::{self, Class, Listed, is_kin, unreadable};
-use super::reading::{Layout, Place};
+use super::listing::{self, ListedFile, NameMatch, is_rotated_name, unreadable};
+use super::reading::{FilePosition, RecordFormat};
 use crate::config::GlobPath;
 use crate::links::LinkError;
-use crate::sources::Surroundings;
-use crate::sources::poller::{Look, Poller};
-use crate::sources::stamp::Stamp;
+use crate::sources::SourceContext;
+use crate::sources::poller::{PollResult, Poller};
+use crate::sources::stamp::FileStamp;
 
 /// Cursors of files that are gone are kept, up to this many, since a share may come back.
 const MAX_MISSING: usize = 1000;
 
 /// Two files that agree for this many bytes are not alike by chance.
-const TELLING_BYTES: u64 = 256;
+const MIN_MATCH_BYTES: u64 = 256;
 
 /// A file this much older than the newest is taken to be finished, even after a stop.
 const FINISHED_MICROS: u64 = 24 * 3600 * 1_000_000;
 
 type Interpret = Box<dyn FnMut(&[String]) -> Vec<Draft> + Send>;
 
-pub(in crate::sources) struct Follower {
+pub(in crate::sources) struct LogPoller {
     name: String,
     pattern: GlobPath,
-    layout: Layout,
+    record_format: RecordFormat,
     interpret: Interpret,
-    cursors: BTreeMap<u64, Cursor>,
+    cursors: BTreeMap<u64, FileCursor>,
     /// For the first look with this pattern: whether the files that are there are read.
-    first_look: Option<bool>,
+    first_poll: Option<bool>,
     /// Files that hold only what another does, as in the first half of a copy-and-truncate.
     copies: HashMap<PathBuf, u64>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Cursor {
+struct FileCursor {
     #[serde(serialize_with = "lossy")]
     path: PathBuf,
-    place: Place,
-    stamp: Stamp,
+    place: FilePosition,
+    stamp: FileStamp,
     /// Whether it has not been rotated, and so is what a program writes to.
     is_live: bool,
     is_missing: bool,
@@ -60,29 +60,28 @@ fn lossy<S: serde::Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::E
     serializer.collect_str(&path.display())
 }
 
-impl Follower {
+impl LogPoller {
     pub(in crate::sources) fn new(
         name: &str,
         pattern: GlobPath,
-        layout: Layout,
+        record_format: RecordFormat,
         from_start: bool,
         interpret: Interpret,
-        surroundings: &Surroundings,
+        context: &SourceContext,
     ) -> Self {
-        let cursors = surroundings.outbox.read_notes(&format!("{name}\nfile "));
+        let cursors = context.outbox.read_notes(&format!("{name}\nfile "));
         let cursors = cursors
             .into_iter()
             .filter_map(|(number, cursor)| Some((number.parse().ok()?, cursor)))
             .collect();
-        let is_new =
-            surroundings.outbox.read_note::<String>(name).as_deref() != Some(pattern.glob());
+        let is_new = context.outbox.read_note::<String>(name).as_deref() != Some(pattern.glob());
         Self {
             name: name.into(),
             pattern,
-            layout,
+            record_format,
             interpret,
             cursors,
-            first_look: is_new.then_some(from_start),
+            first_poll: is_new.then_some(from_start),
             copies: HashMap::new(),
         }
     }
@@ -90,22 +89,22 @@ impl Follower {
     /// Finds files for the `lost` cursors, and takes them out of `files`. Returns those newly missing.
     fn claim(
         mut lost: Vec<u64>,
-        cursors: &mut BTreeMap<u64, Cursor>,
-        files: &mut HashMap<PathBuf, Listed>,
+        cursors: &mut BTreeMap<u64, FileCursor>,
+        files: &mut HashMap<PathBuf, ListedFile>,
     ) -> Result<Vec<u64>, LinkError> {
         // The surest kind of match first, for all cursors, so that a weaker cannot take its file.
-        let fits: [fn(&Cursor, &Listed) -> bool; 3] = [
+        let fits: [fn(&FileCursor, &ListedFile) -> bool; 3] = [
             |cursor, file| cursor.stamp.is_same_file(&file.stamp),
             |cursor, file| {
                 cursor.path == file.path
-                    && (cursor.place.offset >= TELLING_BYTES
+                    && (cursor.place.offset >= MIN_MATCH_BYTES
                         || cursor.stamp.modified == file.stamp.modified)
             },
             |cursor, file| {
-                cursor.place.offset >= TELLING_BYTES
+                cursor.place.offset >= MIN_MATCH_BYTES
                     || cursor.place.offset > 0
                         && !cursor.is_missing
-                        && is_kin(&cursor.path, &file.path)
+                        && is_rotated_name(&cursor.path, &file.path)
             },
         ];
         for fits in fits {
@@ -115,7 +114,7 @@ impl Follower {
                     .find(files.values().filter(|file| fits(cursor, file)))?
                     .and_then(|path| files.remove(&path))
                 {
-                    Some(file) => cursor.take_up(file),
+                    Some(file) => cursor.move_to(file),
                     None => lost.push(number),
                 }
             }
@@ -124,20 +123,20 @@ impl Follower {
         Ok(lost)
     }
 
-    /// The cursors as they stand among the files that are there now, with any gaps in `look`.
-    fn survey(&mut self, look: &mut Look) -> Result<BTreeMap<u64, Cursor>, LinkError> {
+    /// The cursors as they stand among the files that are there now, with any gaps in `found`.
+    fn survey(&mut self, found: &mut PollResult) -> Result<BTreeMap<u64, FileCursor>, LinkError> {
         let mut listed: HashMap<_, _> = listing::list(&self.pattern)?
             .into_iter()
             .map(|file| (file.path.clone(), file))
             .collect();
-        look.warning = listed.is_empty().then(|| "no file matches its path".into());
+        found.warning = listed.is_empty().then(|| "no file matches its path".into());
         let mut cursors = self.cursors.clone();
         let strays = cursors
             .values()
             .filter(|cursor| !cursor.is_missing && !listed.contains_key(&cursor.path));
         listed.extend(
             strays
-                .filter_map(|cursor| Listed::at(cursor.path.clone(), Class::Stray))
+                .filter_map(|cursor| ListedFile::at(cursor.path.clone(), NameMatch::Stray))
                 .map(|file| (file.path.clone(), file))
                 .collect::<Vec<_>>(),
         );
@@ -152,7 +151,7 @@ impl Follower {
         }
         lost = Self::claim(lost, &mut cursors, &mut listed)?;
         if !lost.is_empty() {
-            let is_free = |file: &Listed| {
+            let is_free = |file: &ListedFile| {
                 !cursors.iter().any(|(number, cursor)| {
                     cursor.path == file.path && !cursor.is_missing && !lost.contains(number)
                 })
@@ -174,7 +173,7 @@ impl Follower {
             let is_finished = !cursor.is_live
                 || cursor.stamp.modified + margin < newest && !listed.contains_key(&cursor.path);
             if !is_finished || cursor.place.offset < cursor.stamp.bytes {
-                look.gap(
+                found.gap(
                     "file_lost",
                     format!(
                         "{} was truncated, replaced or removed, and no copy holds its last lines",
@@ -184,7 +183,10 @@ impl Follower {
             }
             (cursor.is_missing, cursor.seen) = (true, None);
         }
-        self.admit(listed.into_values().filter(|file| file.class != Class::Stray), &mut cursors)?;
+        self.admit(
+            listed.into_values().filter(|file| file.name_match != NameMatch::Stray),
+            &mut cursors,
+        )?;
         let missing: Vec<_> = cursors
             .iter()
             .filter(|(_, cursor)| cursor.is_missing)
@@ -197,15 +199,15 @@ impl Follower {
     /// Gives a cursor to each new file.
     fn admit(
         &mut self,
-        files: impl Iterator<Item = Listed>,
-        cursors: &mut BTreeMap<u64, Cursor>,
+        files: impl Iterator<Item = ListedFile>,
+        cursors: &mut BTreeMap<u64, FileCursor>,
     ) -> Result<(), LinkError> {
         let mut copies = HashMap::new();
         for file in files {
             let path = &file.path;
             let original = cursors
                 .iter()
-                .find(|(_, cursor)| self.first_look.is_none() && cursor.is_copied_in(path));
+                .find(|(_, cursor)| self.first_poll.is_none() && cursor.is_copied_in(path));
             if let Some((number, _)) = original {
                 copies.insert(file.path, *number);
                 continue;
@@ -216,23 +218,26 @@ impl Follower {
                 .get(path)
                 .and_then(|number| cursors.get(number))
                 .is_some_and(|cursor| cursor.is_missing);
-            let is_old =
-                self.first_look.is_some_and(|from_start| !from_start || file.class != Class::Named);
-            let place =
-                match if is_old || is_overtaken { Place::end_of(path) } else { Ok(Place::start()) }
-                {
-                    Err(error) if is_passing(&error) && self.first_look.is_none() => continue,
-                    place => place.map_err(|error| unreadable(path, &error))?,
-                };
-            let mut cursor = Cursor {
+            let is_old = self
+                .first_poll
+                .is_some_and(|from_start| !from_start || file.name_match != NameMatch::Named);
+            let place = match if is_old || is_overtaken {
+                FilePosition::end_of(path)
+            } else {
+                Ok(FilePosition::start())
+            } {
+                Err(error) if is_temporary(&error) && self.first_poll.is_none() => continue,
+                place => place.map_err(|error| unreadable(path, &error))?,
+            };
+            let mut cursor = FileCursor {
                 path: path.clone(),
                 place,
-                stamp: Stamp::default(),
-                is_live: file.class == Class::Named,
+                stamp: FileStamp::default(),
+                is_live: file.name_match == NameMatch::Named,
                 is_missing: false,
                 seen: None,
             };
-            cursor.take_up(file);
+            cursor.move_to(file);
             cursors.insert(cursors.last_key_value().map_or(0, |(last, _)| last + 1), cursor);
         }
         self.copies = copies;
@@ -240,7 +245,7 @@ impl Follower {
     }
 
     /// Reads on in each file that has more, the oldest first, until there is enough for one commit.
-    fn read(&mut self, cursors: &mut BTreeMap<u64, Cursor>, look: &mut Look) {
+    fn read(&mut self, cursors: &mut BTreeMap<u64, FileCursor>, found: &mut PollResult) {
         let mut behind: Vec<_> = cursors
             .values_mut()
             .filter(|cursor| !cursor.is_missing && cursor.place.offset < cursor.stamp.bytes)
@@ -249,63 +254,63 @@ impl Follower {
         for cursor in behind {
             let reading = match cursor.place.read(
                 &cursor.path,
-                &self.layout,
+                &self.record_format,
                 cursor.seen.map_or(Duration::ZERO, |seen| seen.elapsed()),
             ) {
                 Ok(reading) => reading,
                 Err(error) => {
-                    look.warning = Some(unreadable(&cursor.path, &error).to_string());
+                    found.warning = Some(unreadable(&cursor.path, &error).to_string());
                     continue;
                 }
             };
             let name = cursor.path.file_name().unwrap_or_default().to_string_lossy();
-            look.events.extend(
+            found.events.extend(
                 (self.interpret)(&reading.records)
                     .into_iter()
                     .map(|draft| draft.with("file", &*name)),
             );
             cursor.place = reading.next;
-            look.has_more = reading.has_more || look.events.len() >= 1000;
-            if look.has_more {
+            found.has_more = reading.has_more || found.events.len() >= 1000;
+            if found.has_more {
                 return;
             }
         }
     }
 }
 
-impl Poller for Follower {
-    fn look(&mut self) -> Result<Look, LinkError> {
-        let mut look = Look::default();
-        let mut cursors = self.survey(&mut look)?;
-        self.read(&mut cursors, &mut look);
+impl Poller for LogPoller {
+    fn poll(&mut self) -> Result<PollResult, LinkError> {
+        let mut found = PollResult::default();
+        let mut cursors = self.survey(&mut found)?;
+        self.read(&mut cursors, &mut found);
         let key = |number| format!("{}\nfile {number}", self.name);
         for (number, cursor) in &cursors {
             if self
                 .cursors
                 .get(number)
-                .is_none_or(|before| Cursor { seen: cursor.seen, ..before.clone() } != *cursor)
+                .is_none_or(|before| FileCursor { seen: cursor.seen, ..before.clone() } != *cursor)
             {
-                look.note(key(number), cursor);
+                found.note(key(number), cursor);
             }
         }
-        look.notes.extend(
+        found.notes.extend(
             self.cursors
                 .keys()
                 .filter(|number| !cursors.contains_key(number))
                 .map(|number| (key(number), None)),
         );
-        if self.first_look.take().is_some() {
-            look.note(&self.name, &self.pattern.glob());
+        if self.first_poll.take().is_some() {
+            found.note(&self.name, &self.pattern.glob());
         }
         self.cursors = cursors;
-        Ok(look)
+        Ok(found)
     }
 }
 
-impl Cursor {
+impl FileCursor {
     fn find<'a>(
         &self,
-        files: impl Iterator<Item = &'a Listed>,
+        files: impl Iterator<Item = &'a ListedFile>,
     ) -> Result<Option<PathBuf>, LinkError> {
         for file in files.filter(|file| file.stamp.bytes >= self.place.offset) {
             match self.place.is_in(&file.path) {
@@ -320,7 +325,7 @@ impl Cursor {
         Ok(None)
     }
 
-    fn take_up(&mut self, file: Listed) {
+    fn move_to(&mut self, file: ListedFile) {
         self.is_live &= self.path == file.path;
         (self.path, self.stamp) = (file.path, file.stamp);
         (self.is_missing, self.seen) = (false, Some(Instant::now()));
@@ -328,11 +333,11 @@ impl Cursor {
 
     fn is_copied_in(&self, path: &Path) -> bool {
         !self.is_missing
-            && is_kin(&self.path, path)
-            && Place::size_of(path).and_then(|end| end.is_in(&self.path)).unwrap_or(false)
+            && is_rotated_name(&self.path, path)
+            && FilePosition::size_of(path).and_then(|end| end.is_in(&self.path)).unwrap_or(false)
     }
 }
 
-fn is_passing(error: &io::Error) -> bool {
+fn is_temporary(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::NotFound
 }

@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 
 use crate::config::GlobPath;
 use crate::links::LinkError;
-use crate::sources::stamp::Stamp;
+use crate::sources::stamp::FileStamp;
 
 const MAX_FILES: usize = 10_000;
 
-const PACKED: [&str; 6] = ["gz", "zip", "bz2", "xz", "zst", "7z"];
+const COMPRESSED_EXTENSIONS: [&str; 6] = ["gz", "zip", "bz2", "xz", "zst", "7z"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Class {
+pub(super) enum NameMatch {
     /// The pattern names it.
     Named,
     /// Such a name with a number, a date or `.old` after it.
@@ -22,36 +22,38 @@ pub(super) enum Class {
     Stray,
 }
 
-pub(super) struct Listed {
+pub(super) struct ListedFile {
     pub(super) path: PathBuf,
-    pub(super) stamp: Stamp,
-    pub(super) class: Class,
+    pub(super) stamp: FileStamp,
+    pub(super) name_match: NameMatch,
 }
 
-impl Listed {
-    pub(super) fn at(path: PathBuf, class: Class) -> Option<Self> {
+impl ListedFile {
+    pub(super) fn at(path: PathBuf, name_match: NameMatch) -> Option<Self> {
         let is_packed = path.extension().is_some_and(|extension| {
-            PACKED.iter().any(|packed| extension.eq_ignore_ascii_case(packed))
+            COMPRESSED_EXTENSIONS.iter().any(|packed| extension.eq_ignore_ascii_case(packed))
         });
         let metadata = path.metadata().ok().filter(Metadata::is_file).filter(|_| !is_packed)?;
-        Some(Self { stamp: Stamp::of(&metadata), path, class })
+        Some(Self { stamp: FileStamp::of(&metadata), path, name_match })
     }
 }
 
-pub(super) fn list(pattern: &GlobPath) -> Result<Vec<Listed>, LinkError> {
+pub(super) fn list(pattern: &GlobPath) -> Result<Vec<ListedFile>, LinkError> {
     // A folder that cannot be read must not pass for an empty one.
     let base = pattern.base();
     base.read_dir().map_err(|error| unreadable(&base, &error))?;
     let options =
         glob::MatchOptions { case_sensitive: !cfg!(windows), ..glob::MatchOptions::new() };
-    let mut files: Vec<Listed> = Vec::new();
-    for (suffix, class) in [("", Class::Named), ("[._-]*", Class::Rotated)] {
+    let mut files: Vec<ListedFile> = Vec::new();
+    for (suffix, name_match) in [("", NameMatch::Named), ("[._-]*", NameMatch::Rotated)] {
         let paths =
             glob::glob_with(&format!("{}{suffix}", pattern.glob()), options).into_iter().flatten();
         for path in paths.take(MAX_FILES + 1) {
             let path = path.map_err(|error| unreadable(error.path(), error.error()))?;
-            if class == Class::Named || looks_rotated(&path) && !pattern.matches(&path, options) {
-                files.extend(Listed::at(path, class));
+            if name_match == NameMatch::Named
+                || looks_rotated(&path) && !pattern.matches(&path, options)
+            {
+                files.extend(ListedFile::at(path, name_match));
             }
         }
     }
@@ -69,14 +71,14 @@ pub(super) fn list(pattern: &GlobPath) -> Result<Vec<Listed>, LinkError> {
 }
 
 /// The other files in the folder of `path`.
-pub(super) fn neighbours(path: &Path) -> impl Iterator<Item = Listed> + use<> {
+pub(super) fn neighbours(path: &Path) -> impl Iterator<Item = ListedFile> + use<> {
     let entries =
         path.parent().and_then(|folder| folder.read_dir().ok()).into_iter().flatten().flatten();
-    entries.take(MAX_FILES).filter_map(|entry| Listed::at(entry.path(), Class::Stray))
+    entries.take(MAX_FILES).filter_map(|entry| ListedFile::at(entry.path(), NameMatch::Stray))
 }
 
 /// Whether rotation could have given the file at `old` the name `new`.
-pub(super) fn is_kin(old: &Path, new: &Path) -> bool {
+pub(super) fn is_rotated_name(old: &Path, new: &Path) -> bool {
     let [old, new] = [old, new].map(|path| path.file_name().unwrap_or_default().to_string_lossy());
     let stem = old.split('.').next().unwrap_or_default();
     old != new && new.strip_prefix(stem).is_some_and(|rest| rest.starts_with(['.', '_', '-']))

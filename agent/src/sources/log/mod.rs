@@ -6,39 +6,39 @@ mod reading;
 
 use std::time::Instant;
 
-pub(super) use follower::Follower;
+pub(super) use follower::LogPoller;
 use labtap_protocols::workstation::log::{LogMatcher, LogRules};
 pub(super) use listing::unreadable;
-pub(super) use reading::Layout;
+pub(super) use reading::RecordFormat;
 
-use super::Surroundings;
-use super::poller::{self, Subject};
+use super::SourceContext;
+use super::poller::{self, PollTarget};
 use crate::config::Log;
 use crate::system::task::Task;
 
-pub(super) fn start(log: &Log, surroundings: &Surroundings) -> Task {
+pub(super) fn start(log: &Log, context: &SourceContext) -> Task {
     let mut matcher = LogMatcher::new(LogRules {
         errors: log.errors.0.clone(),
         warnings: log.warnings.clone().map(|pattern| pattern.0),
         mask: log.mask.clone().map_or_else(Vec::new, |patterns| patterns.0),
-        key: surroundings.key.clone(),
+        key: context.key.clone(),
     });
-    let layout = Layout {
+    let record_format = RecordFormat {
         charset: log.charset.as_ref().map(|charset| charset.0),
         record_start: log.record_start.clone().map(|pattern| pattern.0),
     };
     let started = Instant::now();
     let interpret = move |records: &[String]| matcher.events(records, started.elapsed());
-    let follower = Follower::new(
+    let follower = LogPoller::new(
         &format!("log.{}", log.id),
         log.path.clone(),
-        layout,
+        record_format,
         log.from_start,
         Box::new(interpret),
-        surroundings,
+        context,
     );
     poller::start(
-        Subject {
+        PollTarget {
             entity_type: "log",
             id: &log.id,
             kind: "log",
@@ -46,6 +46,6 @@ pub(super) fn start(log: &Log, surroundings: &Surroundings) -> Task {
             period: log.poll.0,
         },
         follower,
-        surroundings,
+        context,
     )
 }

@@ -26,7 +26,7 @@ const RECORD_WAIT: Duration = Duration::from_secs(2);
 /// How long a line waits for its end. Some programs write that only before the next line.
 const LINE_WAIT: Duration = Duration::from_mins(1);
 
-pub(in crate::sources) struct Layout {
+pub(in crate::sources) struct RecordFormat {
     pub(in crate::sources) charset: Option<Charset>,
     /// Lines that do not match it belong to the record before.
     pub(in crate::sources) record_start: Option<Pattern>,
@@ -34,20 +34,20 @@ pub(in crate::sources) struct Layout {
 
 /// A place in a file, which knows the file by its content: names and inodes are both used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Place {
+pub(super) struct FilePosition {
     pub(super) offset: u64,
     fingerprint: Hash,
     /// Whether the offset lies in the rest of a line that was too long.
     is_skipping: bool,
 }
 
-pub(super) struct Reading {
+pub(super) struct ReadResult {
     pub(super) records: Vec<String>,
-    pub(super) next: Place,
+    pub(super) next: FilePosition,
     pub(super) has_more: bool,
 }
 
-impl Place {
+impl FilePosition {
     pub(super) fn start() -> Self {
         Self { offset: 0, fingerprint: Hash::of(&[]), is_skipping: false }
     }
@@ -85,11 +85,11 @@ impl Place {
     pub(super) fn read(
         &self,
         path: &Path,
-        layout: &Layout,
+        record_format: &RecordFormat,
         quiet: Duration,
-    ) -> io::Result<Reading> {
+    ) -> io::Result<ReadResult> {
         let file = &mut File::open(path)?;
-        let format = TextFormat::detect(&bytes_at(file, 0, SAMPLE_BYTES)?, layout.charset);
+        let format = TextFormat::detect(&bytes_at(file, 0, SAMPLE_BYTES)?, record_format.charset);
         let bytes = bytes_at(file, self.offset, CHUNK_BYTES)?;
         let has_more = bytes.len() as u64 == CHUNK_BYTES;
         let (mut records, mut used, mut is_skipping) = (Vec::<String>::new(), 0, self.is_skipping);
@@ -105,14 +105,17 @@ impl Place {
                 continue;
             }
             let continues = open.is_some()
-                && layout.record_start.as_ref().is_some_and(|start| !start.0.is_match(&line.text));
+                && record_format
+                    .record_start
+                    .as_ref()
+                    .is_some_and(|start| !start.0.is_match(&line.text));
             match records.last_mut().filter(|_| continues) {
                 Some(record) if record.len() < MAX_RECORD_CHARS => {
                     *record += &format!("\n{}", shorten(&line.text, MAX_RECORD_CHARS))
                 }
                 Some(_) => {}
                 None => {
-                    open = layout.record_start.is_some().then_some(line.start);
+                    open = record_format.record_start.is_some().then_some(line.start);
                     records.push(if is_too_long { line.text + "…" } else { line.text });
                 }
             }
@@ -128,8 +131,8 @@ impl Place {
         match Self::at(file, self.offset)?.fingerprint == self.fingerprint
             && file.metadata()?.len() >= next.offset
         {
-            true => Ok(Reading { records, next, has_more: has_more && used > 0 }),
-            false => Ok(Reading { records: Vec::new(), next: *self, has_more: false }),
+            true => Ok(ReadResult { records, next, has_more: has_more && used > 0 }),
+            false => Ok(ReadResult { records: Vec::new(), next: *self, has_more: false }),
         }
     }
 

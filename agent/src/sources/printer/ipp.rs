@@ -12,12 +12,12 @@ use tokio::runtime::Handle;
 
 use crate::config::{IppAddress, Printer};
 use crate::links::LinkError;
-use crate::sources::Surroundings;
-use crate::sources::poller::{Look, Poller};
+use crate::sources::SourceContext;
+use crate::sources::poller::{PollResult, Poller};
 
 const MAX_ANSWER_BYTES: usize = 16 << 20;
 
-pub(super) struct Server {
+pub(super) struct IppPoller {
     key: String,
     uri: String,
     user: String,
@@ -28,15 +28,11 @@ pub(super) struct Server {
     has_missed_jobs: bool,
 }
 
-impl Server {
-    pub(super) fn new(
-        printer: &Printer,
-        address: &IppAddress,
-        surroundings: &Surroundings,
-    ) -> Self {
+impl IppPoller {
+    pub(super) fn new(printer: &Printer, address: &IppAddress, context: &SourceContext) -> Self {
         let key = format!("printer.{}\n{}", printer.id, address.uri);
         Self {
-            seen: surroundings.outbox.read_note(&key),
+            seen: context.outbox.read_note(&key),
             key,
             uri: address.uri.clone(),
             user: printer.user.as_deref().map_or_else(crate::system::identity::account, Into::into),
@@ -45,7 +41,7 @@ impl Server {
                 ..HttpTarget::plain(address.web.clone(), Duration::from_secs(15))
             },
             client: None,
-            privacy: printer.privacy(&surroundings.key),
+            privacy: printer.privacy(&context.key),
             has_missed_jobs: false,
         }
     }
@@ -77,8 +73,8 @@ impl Server {
     }
 }
 
-impl Poller for Server {
-    fn look(&mut self) -> Result<Look, LinkError> {
+impl Poller for IppPoller {
+    fn poll(&mut self) -> Result<PollResult, LinkError> {
         let help = || {
             Some("check that the print server is running, and that the address names it or one of its printers".into())
         };
@@ -95,10 +91,10 @@ impl Poller for Server {
         let lost = "jobs have left the server's history unseen: in cupsd.conf, set PreserveJobHistory Yes and raise MaxJobs";
         let warning =
             answers.hides_fields().then_some(hidden).or(self.has_missed_jobs.then(|| lost.into()));
-        let mut look = Look { events: news.events, warning, ..Look::default() };
+        let mut found = PollResult { events: news.events, warning, ..PollResult::default() };
         if self.seen.as_ref() != Some(&seen) {
-            look.note(&self.key, self.seen.insert(seen));
+            found.note(&self.key, self.seen.insert(seen));
         }
-        Ok(look)
+        Ok(found)
     }
 }

@@ -10,10 +10,10 @@ use labtap_protocols::workstation::host::RecordFilter;
 use labtap_protocols::workstation::host::windows::{PRINT_FAILED, PRINTED};
 use labtap_protocols::workstation::print;
 
-use super::capture::Wiring;
-use super::link_monitor::Vitals;
-use super::poller::{self, Subject};
-use super::{Surroundings, event_log, relay};
+use super::capture::Capture;
+use super::link_monitor::LinkMonitor;
+use super::poller::{self, PollTarget};
+use super::{SourceContext, event_log, relay};
 use crate::config::{Limits, Printer};
 use crate::health::LinkLabel;
 use crate::links::Link;
@@ -21,10 +21,10 @@ use crate::system::task::Task;
 
 const ENTITY_TYPE: &str = "printer";
 
-pub(super) async fn start(printer: &Printer, surroundings: &Surroundings) -> Task {
-    let privacy = printer.privacy(&surroundings.key);
+pub(super) async fn start(printer: &Printer, context: &SourceContext) -> Task {
+    let privacy = printer.privacy(&context.key);
     let period = printer.poll.map_or(Duration::from_secs(5), |period| period.0);
-    let subject = |kind, place: &str| Subject {
+    let target = |kind, place: &str| PollTarget {
         entity_type: ENTITY_TYPE,
         id: &printer.id,
         kind,
@@ -41,40 +41,39 @@ pub(super) async fn start(printer: &Printer, surroundings: &Surroundings) -> Tas
                 side: "link",
             };
             let link =
-                Link::new(&label, link, printer.serial_number.as_deref(), surroundings.for_link())
-                    .await;
+                Link::new(&label, link, printer.serial_number.as_deref(), context.for_link()).await;
             let device = Link::new(
                 &LinkLabel { side: "device", ..label },
                 device,
                 printer.serial_number.as_deref(),
-                surroundings.for_link(),
+                context.for_link(),
             )
             .await;
             link.health.enable_trace(Protocol::Raw, false);
-            let wiring = Wiring {
+            let capture = Capture {
                 observer: Box::new(move || print::observer(privacy.clone())),
-                vitals: Arc::new(Vitals::new(link.clone(), Limits::default())),
+                monitor: Arc::new(LinkMonitor::new(link.clone(), Limits::default())),
                 on_failure: printer.on_outbox_failure.unwrap_or_default(),
                 printer: Some(device.clone()),
                 link,
             };
-            relay::start(wiring, device)
+            relay::start(capture, device)
         }
         (.., Some(address)) => poller::start(
-            subject("ipp", &address.0.uri),
-            ipp::Server::new(printer, &address.0, surroundings),
-            surroundings,
+            target("ipp", &address.0.uri),
+            ipp::IppPoller::new(printer, &address.0, context),
+            context,
         ),
         _ => {
             let wanted = RecordFilter { logons: false, crashes: false };
-            let logs = event_log::Logs::new(
+            let logs = event_log::EventLogPoller::new(
                 &format!("printer.{}", printer.id),
                 &[PRINTED, PRINT_FAILED],
                 wanted,
                 privacy,
-                surroundings,
+                context,
             );
-            poller::start(subject("spooler", "the Windows event log"), logs, surroundings)
+            poller::start(target("spooler", "the Windows event log"), logs, context)
         }
     }
 }

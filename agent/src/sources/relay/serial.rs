@@ -10,9 +10,9 @@ use tokio::time::timeout;
 
 use crate::config::Endpoint;
 use crate::links::{CloseReason, Connection, ConnectionSlot, Link};
-use crate::sources::capture::pump::{Inlet, Piece};
-use crate::sources::capture::recorder::Monitor;
-use crate::sources::capture::{Wiring, pump};
+use crate::sources::capture::pump::{Chunk, ObservedReader};
+use crate::sources::capture::recorder::Recorder;
+use crate::sources::capture::{Capture, pump};
 
 /// How long bytes wait for a side that is just opening. Older ones would mislead it, and are only recorded.
 const STALE: Duration = Duration::from_millis(250);
@@ -20,66 +20,69 @@ const STALE: Duration = Duration::from_millis(250);
 /// How long a client that has closed its sending half may stay idle while it waits for a reply.
 const HALF_OPEN: Duration = Duration::from_secs(15);
 
-struct Bridge {
-    wiring: Wiring,
-    monitor: Monitor,
+struct SerialRelay {
+    capture: Capture,
+    recorder: Recorder,
     links: [Arc<Link>; 2],
     slots: [ConnectionSlot; 2],
     /// The way to each side's writer, while that side is there.
-    outlets: watch::Sender<[Option<mpsc::Sender<Piece>>; 2]>,
+    writers: watch::Sender<[Option<mpsc::Sender<Chunk>>; 2]>,
 }
 
-pub(super) async fn run(wiring: Wiring, other: Arc<Link>) {
-    let monitor = Monitor::new(&wiring, wiring.link.scope(None, None).into());
-    let links = [wiring.link.clone(), other];
-    let bridge = Arc::new(Bridge {
-        wiring,
-        monitor,
+pub(super) async fn run(capture: Capture, other: Arc<Link>) {
+    let recorder = Recorder::new(&capture, capture.link.scope(None, None).into());
+    let links = [capture.link.clone(), other];
+    let relay = Arc::new(SerialRelay {
+        capture,
+        recorder,
         links,
         slots: Default::default(),
-        outlets: watch::Sender::default(),
+        writers: watch::Sender::default(),
     });
     let [device, other] = Direction::BOTH.map(|side| {
-        let (waiting, serving) = (bridge.clone(), bridge.clone());
+        let (waiting, serving) = (relay.clone(), relay.clone());
         let ready = move || waiting.clone().ready(side);
-        bridge.links[side.index()]
+        relay.links[side.index()]
             .clone()
             .run_when(ready, move |peer| serving.clone().serve(side, peer))
     });
-    bridge.monitor.beside(async { tokio::join!(device, other) }).await;
+    relay.recorder.record_while(async { tokio::join!(device, other) }).await;
 }
 
-impl Bridge {
+impl SerialRelay {
     /// A side that connects does so only once the serial line is there to talk to.
     async fn ready(self: Arc<Self>, side: Direction) {
         if matches!(self.links[side.index()].endpoint, Endpoint::Connect(_)) {
-            self.outlet(side.opposite()).await;
+            self.writer(side.opposite()).await;
         }
     }
 
     async fn serve(self: Arc<Self>, side: Direction, peer: Connection) -> CloseReason {
-        if self.wiring.is_blocked() {
+        if self.capture.is_blocked() {
             return CloseReason::Blocked;
         }
         let Connection { wire, scope, handle } = peer;
         let slot = &self.slots[side.index()];
         // Print jobs queue for the printer, since one must not cut another short.
-        let _slot = match self.wiring.printer.is_some() && side == Direction::Inbound {
+        let _slot = match self.capture.printer.is_some() && side == Direction::Inbound {
             true => slot.wait().await,
             false => slot.take(&handle).await,
         };
         if side == Direction::Inbound {
-            self.monitor.set_device(&scope);
+            self.recorder.set_device(&scope);
         }
-        let ((reader, mut writer), (sender, pieces)) = (tokio::io::split(wire), pump::channel());
-        self.outlets.send_modify(|outlets| outlets[side.index()] = Some(sender));
+        let ((reader, mut writer), (sender, chunks)) = (tokio::io::split(wire), pump::channel());
+        self.writers.send_modify(|writers| writers[side.index()] = Some(sender));
         let endpoint = &self.links[side.index()].endpoint;
         let read = async {
             let reason = self
-                .forward(Inlet::new(reader, side, &self.monitor, &handle), side.opposite())
+                .forward(
+                    ObservedReader::new(reader, side, &self.recorder, &handle),
+                    side.opposite(),
+                )
                 .await;
             if matches!((&reason, endpoint), (CloseReason::Closed, Endpoint::Listen(_)))
-                && self.wiring.printer.is_none()
+                && self.capture.printer.is_none()
             {
                 handle.activity.idle_for(HALF_OPEN).await;
             }
@@ -87,48 +90,48 @@ impl Bridge {
         };
         let reason = tokio::select! {
             biased;
-            () = self.monitor.blocked() => CloseReason::Blocked,
+            () = self.recorder.blocked() => CloseReason::Blocked,
             cut = handle.closing() => cut,
             // A serial line cannot be closed to tell its instrument that the other end is gone.
-            () = self.absence(side.opposite()), if !matches!(endpoint, Endpoint::Serial(..)) => CloseReason::OtherSideMissing,
+            () = self.wait_until_gone(side.opposite()), if !matches!(endpoint, Endpoint::Serial(..)) => CloseReason::OtherSideMissing,
             reason = read => reason,
-            Err(reason) = pump::deliver(pieces, &mut writer, &self.monitor) => reason,
+            Err(reason) = pump::write_chunks(chunks, &mut writer, &self.recorder) => reason,
         };
-        self.outlets.send_modify(|outlets| outlets[side.index()] = None);
-        self.monitor.close(side);
+        self.writers.send_modify(|writers| writers[side.index()] = None);
+        self.recorder.close(side);
         reason
     }
 
     async fn forward(
         &self,
-        mut inlet: Inlet<'_, impl tokio::io::AsyncRead + Unpin>,
+        mut reader: ObservedReader<'_, impl tokio::io::AsyncRead + Unpin>,
         to: Direction,
     ) -> CloseReason {
         loop {
-            let piece = match inlet.next().await {
-                Ok(piece) => piece,
+            let chunk = match reader.next().await {
+                Ok(chunk) => chunk,
                 Err(reason) => return reason,
             };
-            let is_passed = match timeout(STALE, self.outlet(to)).await {
-                Ok(Some(outlet)) => outlet.send(piece).await.is_ok(),
+            let is_passed = match timeout(STALE, self.writer(to)).await {
+                Ok(Some(writer)) => writer.send(chunk).await.is_ok(),
                 _ => false,
             };
             if !is_passed {
-                self.monitor.undelivered(inlet.from);
+                self.recorder.record_undelivered(reader.from);
             }
         }
     }
 
-    async fn outlet(&self, side: Direction) -> Option<mpsc::Sender<Piece>> {
-        let mut outlets = self.outlets.subscribe();
-        outlets.wait_for(|outlets| outlets[side.index()].is_some()).await.ok()?[side.index()]
+    async fn writer(&self, side: Direction) -> Option<mpsc::Sender<Chunk>> {
+        let mut writers = self.writers.subscribe();
+        writers.wait_for(|writers| writers[side.index()].is_some()).await.ok()?[side.index()]
             .clone()
     }
 
     /// Ends once a side is gone, or has failed to appear.
-    async fn absence(&self, side: Direction) {
-        if let Ok(Some(outlet)) = timeout(4 * STALE, self.outlet(side)).await {
-            outlet.closed().await;
+    async fn wait_until_gone(&self, side: Direction) {
+        if let Ok(Some(writer)) = timeout(4 * STALE, self.writer(side)).await {
+            writer.closed().await;
         }
     }
 }

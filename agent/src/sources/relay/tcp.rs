@@ -10,12 +10,12 @@ use tokio::time::{sleep, timeout};
 
 use crate::config::Endpoint;
 use crate::links::{CloseReason, Connection, ConnectionHandle, Link, Wire};
-use crate::sources::capture::pump::Inlet;
-use crate::sources::capture::recorder::Monitor;
-use crate::sources::capture::{Wiring, pump};
+use crate::sources::capture::pump::ObservedReader;
+use crate::sources::capture::recorder::Recorder;
+use crate::sources::capture::{Capture, pump};
 
 /// With no one to pass them to, bytes that are already on their way are still recorded.
-const LAST_WORDS: Duration = Duration::from_millis(200);
+const DRAIN_TIME: Duration = Duration::from_millis(200);
 
 /// After one direction fails, how long the other has to deliver what it holds.
 const FLUSH: Duration = Duration::from_millis(500);
@@ -23,71 +23,87 @@ const FLUSH: Duration = Duration::from_millis(500);
 /// After a half-close, how long the other direction may stay idle.
 const HALF_OPEN: Duration = Duration::from_mins(5);
 
-pub(super) async fn run(wiring: Wiring, other: Arc<Link>) {
+pub(super) async fn run(capture: Capture, other: Arc<Link>) {
     // The side that listens leads. Where both connect, the LIS is reached first, so that an
     // instrument sees no connection while it is down.
-    let (leader, follower, leads) = match wiring.link.endpoint {
-        Endpoint::Listen(_) => (wiring.link.clone(), other, Direction::Inbound),
-        _ => (other, wiring.link.clone(), Direction::Outbound),
+    let (first_link, second_link, first_side) = match capture.link.endpoint {
+        Endpoint::Listen(_) => (capture.link.clone(), other, Direction::Inbound),
+        _ => (other, capture.link.clone(), Direction::Outbound),
     };
-    let wiring = Arc::new(wiring);
-    leader.run(move |peer| serve(wiring.clone(), follower.clone(), leads, peer)).await;
+    let capture = Arc::new(capture);
+    first_link.run(move |peer| serve(capture.clone(), second_link.clone(), first_side, peer)).await;
 }
 
 async fn serve(
-    wiring: Arc<Wiring>,
-    follower: Arc<Link>,
-    leads: Direction,
-    leader: Connection,
+    capture: Arc<Capture>,
+    second_link: Arc<Link>,
+    first_side: Direction,
+    first_link: Connection,
 ) -> CloseReason {
-    if wiring.is_blocked() {
+    if capture.is_blocked() {
         return CloseReason::Blocked;
     }
-    let Connection { wire, scope, handle } = leader;
+    let Connection { wire, scope, handle } = first_link;
     let opened = tokio::select! {
         cut = handle.closing() => return cut,
-        opened = follower.open_one() => opened,
+        opened = second_link.open_one() => opened,
     };
     let Some((peer, address)) = opened else {
-        let scope =
-            if leads == Direction::Inbound { scope } else { wiring.link.scope(None, None).into() };
-        let monitor = Monitor::new(&wiring, scope);
-        if wiring.printer.is_some() {
+        let scope = if first_side == Direction::Inbound {
+            scope
+        } else {
+            capture.link.scope(None, None).into()
+        };
+        let recorder = Recorder::new(&capture, scope);
+        if capture.printer.is_some() {
             // A job has no acknowledgement, so an orderly close would tell its sender that it printed.
             wire.reset_on_close();
         }
-        let last_words = async {
-            let _ = timeout(LAST_WORDS, Inlet::new(wire, leads, &monitor, &handle).drain()).await;
-            monitor.undelivered(leads);
+        let drain = async {
+            let _ = timeout(
+                DRAIN_TIME,
+                ObservedReader::new(wire, first_side, &recorder, &handle).drain(),
+            )
+            .await;
+            recorder.record_undelivered(first_side);
         };
-        monitor.beside(last_words).await;
+        recorder.record_while(drain).await;
         return CloseReason::OtherSideMissing;
     };
-    let monitor =
-        Monitor::new(&wiring, if leads == Direction::Inbound { scope } else { peer.scope.clone() });
-    let open_connection = follower.record_open(&peer.scope, address);
-    let reason = monitor.beside(join(&monitor, leads, [wire, peer.wire], &handle)).await;
+    let recorder = Recorder::new(
+        &capture,
+        if first_side == Direction::Inbound { scope } else { peer.scope.clone() },
+    );
+    let open_connection = second_link.record_open(&peer.scope, address);
+    let reason = recorder
+        .record_while(forward_both_ways(&recorder, first_side, [wire, peer.wire], &handle))
+        .await;
     open_connection.end(&reason);
     reason
 }
 
-/// Passes bytes both ways until both have ended. The first wire is the one that `leads`.
-async fn join(
-    monitor: &Monitor,
-    leads: Direction,
+/// Passes bytes both ways until both have ended. The first wire is the one that `first_side`.
+async fn forward_both_ways(
+    recorder: &Recorder,
+    first_side: Direction,
     wires: [Wire; 2],
     handle: &ConnectionHandle,
 ) -> CloseReason {
     let [(first_in, first_out), (second_in, second_out)] = wires.map(split);
-    let there = flow(Inlet::new(first_in, leads, monitor, handle), second_out, monitor);
-    let back = flow(Inlet::new(second_in, leads.opposite(), monitor, handle), first_out, monitor);
+    let there =
+        forward(ObservedReader::new(first_in, first_side, recorder, handle), second_out, recorder);
+    let back = forward(
+        ObservedReader::new(second_in, first_side.opposite(), recorder, handle),
+        first_out,
+        recorder,
+    );
     let both = async {
         tokio::pin!(there, back);
         let (reason, rest) = tokio::select! {
             reason = &mut there => (reason, back),
             reason = &mut back => (reason, there),
         };
-        let patience = async {
+        let grace = async {
             match reason {
                 CloseReason::Closed => handle.activity.idle_for(HALF_OPEN).await,
                 _ => sleep(FLUSH).await,
@@ -95,42 +111,42 @@ async fn join(
         };
         tokio::select! {
             _ = rest => {}
-            () = patience => {}
+            () = grace => {}
         }
         if matches!(reason, CloseReason::Failed(_)) {
-            monitor.undelivered(leads);
+            recorder.record_undelivered(first_side);
         }
         reason
     };
     tokio::select! {
         biased;
-        () = monitor.blocked() => CloseReason::Blocked,
+        () = recorder.blocked() => CloseReason::Blocked,
         cut = handle.closing() => cut,
         reason = both => reason,
     }
 }
 
 /// One direction, to its end, which is then passed on as a half-close.
-async fn flow(
-    mut inlet: Inlet<'_, ReadHalf<Wire>>,
-    mut outlet: WriteHalf<Wire>,
-    monitor: &Monitor,
+async fn forward(
+    mut reader: ObservedReader<'_, ReadHalf<Wire>>,
+    mut writer: WriteHalf<Wire>,
+    recorder: &Recorder,
 ) -> CloseReason {
-    let ((sender, pieces), from) = (pump::channel(), inlet.from);
+    let ((sender, chunks), from) = (pump::channel(), reader.from);
     let read = async move {
         loop {
-            match inlet.next().await {
-                Ok(piece) => drop(sender.send(piece).await),
+            match reader.next().await {
+                Ok(chunk) => drop(sender.send(chunk).await),
                 Err(reason) => return Ok(reason),
             }
         }
     };
-    let reason = tokio::try_join!(biased; read, pump::deliver(pieces, &mut outlet, monitor))
+    let reason = tokio::try_join!(biased; read, pump::write_chunks(chunks, &mut writer, recorder))
         .map_or_else(|reason| reason, |(reason, ())| reason);
     if !matches!(reason, CloseReason::Closed) {
-        monitor.undelivered(from);
+        recorder.record_undelivered(from);
     }
-    let _ = outlet.shutdown().await;
-    monitor.close(from);
+    let _ = writer.shutdown().await;
+    recorder.close(from);
     reason
 }
