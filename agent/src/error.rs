@@ -43,7 +43,7 @@ pub enum Error {
     #[error("cannot {0}: {1}")]
     System(&'static str, io::Error),
     #[error("{0} ended unexpectedly, so the agent stops")]
-    Died(&'static str),
+    EndedEarly(&'static str),
     #[error("cannot write the output: {0}")]
     Output(io::Error),
 

@@ -6,26 +6,26 @@ use std::time::{Duration, Instant};
 use labtap_protocols::audit::{Hash, Verifier};
 
 use crate::daemon::control;
-use crate::daemon::control::{Request, Rest, payload_read};
-use crate::destinations::{Skip, carried};
+use crate::daemon::control::{ControlRequest, ResponseLines, payload_read};
+use crate::destinations::{SkipRequest, carried};
 use crate::health::Health;
 use crate::health::status::Status;
 use crate::outbox::{Outbox, OutboxDb, OutboxPolicy, Reader};
-use crate::system::data_dir::Lock;
+use crate::system::data_dir::DataDirLock;
 use crate::system::identity;
 use crate::{Config, Error, Traced};
 
 /// How long to wait for an agent that holds the lock but is still starting or stopping.
-const SETTLING: Duration = Duration::from_secs(5);
+const START_OR_STOP_WAIT: Duration = Duration::from_secs(5);
 
 pub struct Local {
     config: Config,
     reader: Reader,
 }
 
-enum Reached<T> {
-    Running(T, Rest),
-    Stopped(Lock),
+enum AgentState<T> {
+    Running(T, ResponseLines),
+    Stopped(DataDirLock),
 }
 
 impl Local {
@@ -34,9 +34,9 @@ impl Local {
     }
 
     pub fn status(&self) -> Result<Status, Error> {
-        match self.ask(|| Request::Status)? {
-            Reached::Running(status, _) => return Ok(status),
-            Reached::Stopped(lock) => drop(lock),
+        match self.ask(|| ControlRequest::Status)? {
+            AgentState::Running(status, _) => return Ok(status),
+            AgentState::Stopped(lock) => drop(lock),
         }
         let (reader, quota) = (&self.reader, self.config.settings.outbox.quota.0);
         let mut status = Health::of_stopped_agent(&self.config, reader)?.status(
@@ -62,9 +62,12 @@ impl Local {
     /// A payload's exact bytes. The read is on disk as an event before they are returned.
     pub fn payload(&self, sha256: Hash, reason: Option<String>) -> Result<Vec<u8>, Error> {
         let (bytes, user) = (self.reader.payload(sha256)?, identity::current_user());
-        let request =
-            || Request::RecordPayloadRead { sha256, user: user.clone(), reason: reason.clone() };
-        if let Reached::<()>::Stopped(_lock) = self.ask(request)? {
+        let request = || ControlRequest::RecordPayloadRead {
+            sha256,
+            user: user.clone(),
+            reason: reason.clone(),
+        };
+        if let AgentState::<()>::Stopped(_lock) = self.ask(request)? {
             let mut db =
                 OutboxDb::open(&self.config.data_dir().outbox(), OutboxPolicy::of(&self.config))?;
             db.append([&mut payload_read(sha256, user, reason)])?;
@@ -74,9 +77,9 @@ impl Local {
 
     /// A link's traffic from now on, masked, until the agent stops.
     pub fn trace(&self, id: &str) -> Result<impl Iterator<Item = Traced> + use<>, Error> {
-        match self.ask::<()>(|| Request::Trace { id: id.into() })? {
-            Reached::Running((), mut rest) => Ok(std::iter::from_fn(move || rest.next())),
-            Reached::Stopped(_) => Err(not_running()),
+        match self.ask::<()>(|| ControlRequest::Trace { id: id.into() })? {
+            AgentState::Running((), mut lines) => Ok(std::iter::from_fn(move || lines.next())),
+            AgentState::Stopped(_) => Err(not_running()),
         }
     }
 
@@ -87,14 +90,14 @@ impl Local {
 
     /// Has the running agent read its configuration again, and says what that now holds.
     pub fn reload(&self) -> Result<String, Error> {
-        self.order(|| Request::Reload { user: identity::current_user() })
+        self.call_running(|| ControlRequest::Reload { user: identity::current_user() })
     }
 
     /// Passes over the event that a destination refuses, and names it.
     pub fn skip(&self, destination: &str, reason: &str) -> Result<String, Error> {
         let user = identity::current_user();
-        let skip = Skip { destination: destination.into(), user, reason: reason.into() };
-        self.order(|| Request::Skip(skip.clone()))
+        let skip = SkipRequest { destination: destination.into(), user, reason: reason.into() };
+        self.call_running(|| ControlRequest::Skip(skip.clone()))
     }
 
     /// Writes all that waits for a store to a new file, and counts the events.
@@ -109,40 +112,40 @@ impl Local {
 
     /// Takes in the store's answer to a backlog, and says what is left to do.
     pub async fn accept_receipt(self, file: &Path) -> Result<String, Error> {
-        let replies = carried::read(&self.config, file)?;
-        let _lock = match self.ask(|| Request::Receipt(replies.clone()))? {
-            Reached::Running(result, _) => return Ok(result),
-            Reached::Stopped(lock) => lock,
+        let receipt_file = carried::read(&self.config, file)?;
+        let _lock = match self.ask(|| ControlRequest::Receipt(receipt_file.clone()))? {
+            AgentState::Running(result, _) => return Ok(result),
+            AgentState::Stopped(lock) => lock,
         };
         let db = OutboxDb::open(&self.config.data_dir().outbox(), OutboxPolicy::of(&self.config))?;
         let (outbox, writer) = Outbox::start(db)?;
-        let result = carried::accept(&outbox, &replies).await;
+        let result = carried::accept(&outbox, &receipt_file).await;
         outbox.close().await;
         let _ = writer.join();
         result
     }
 
-    fn order(&self, request: impl Fn() -> Request) -> Result<String, Error> {
+    fn call_running(&self, request: impl Fn() -> ControlRequest) -> Result<String, Error> {
         match self.ask(request)? {
-            Reached::Running(result, _) => Ok(result),
-            Reached::Stopped(_) => Err(not_running()),
+            AgentState::Running(result, _) => Ok(result),
+            AgentState::Stopped(_) => Err(not_running()),
         }
     }
 
     fn ask<T: serde::de::DeserializeOwned>(
         &self,
-        request: impl Fn() -> Request,
-    ) -> Result<Reached<T>, Error> {
+        request: impl Fn() -> ControlRequest,
+    ) -> Result<AgentState<T>, Error> {
         let (data_dir, started) = (self.config.data_dir(), Instant::now());
         loop {
             if let Some(lock) = data_dir.try_lock()? {
-                return Ok(Reached::Stopped(lock));
+                return Ok(AgentState::Stopped(lock));
             }
-            match control::ask(&data_dir, request()) {
-                Err(Error::Control(_)) if started.elapsed() < SETTLING => {
+            match control::call(&data_dir, request()) {
+                Err(Error::Control(_)) if started.elapsed() < START_OR_STOP_WAIT => {
                     std::thread::sleep(Duration::from_millis(50))
                 }
-                answer => return answer.map(|(answer, rest)| Reached::Running(answer, rest)),
+                answer => return answer.map(|(answer, lines)| AgentState::Running(answer, lines)),
             }
         }
     }

@@ -15,7 +15,7 @@ use crate::{Endpoint, Error};
 /// An instrument's end of one connection.
 pub struct Player {
     wire: Wire,
-    patience: Duration,
+    reply_timeout: Duration,
 }
 
 #[derive(Debug)]
@@ -27,11 +27,11 @@ pub enum Report {
 }
 
 impl Player {
-    /// `patience` is how long to wait for each reply.
-    pub async fn connect(endpoint: Endpoint, patience: Duration) -> Result<Self, Error> {
+    /// `reply_timeout` is how long to wait for each reply.
+    pub async fn connect(endpoint: Endpoint, reply_timeout: Duration) -> Result<Self, Error> {
         let connection =
             Opener::new(endpoint).open().await.map_err(|error| Error::Link(error.to_string()))?;
-        Ok(Self { wire: connection.wire, patience })
+        Ok(Self { wire: connection.wire, reply_timeout })
     }
 
     pub async fn play(
@@ -42,7 +42,7 @@ impl Player {
     ) {
         // No event is kept, so no pseudonym is ever seen.
         let dialect = Arc::new(Dialect::new(PseudonymKey::new(&[])));
-        let mut session = machines::sender(protocol, file, dialect, self.patience);
+        let mut session = machines::sender(protocol, file, dialect, self.reply_timeout);
         let handle = ConnectionHandle::new(&CancellationToken::new(), &Budget::default());
         drive(&mut *session, &mut self.wire, handle, Reporter(report)).await;
     }

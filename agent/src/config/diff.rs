@@ -11,7 +11,7 @@ use super::Config;
 
 /// Every setting by its path, such as `instrument.chem-1.link.baud`, with no secret in it.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Snapshot(BTreeMap<String, Setting>);
+pub(crate) struct ConfigSnapshot(BTreeMap<String, Setting>);
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 struct Setting {
@@ -21,7 +21,7 @@ struct Setting {
     digest: Option<String>,
 }
 
-impl Snapshot {
+impl ConfigSnapshot {
     pub(crate) fn of(config: &Config, key: &PseudonymKey) -> Self {
         let mut snapshot = Self::default();
         for (name, value) in config.source.text.parse::<toml::Table>().unwrap_or_default() {

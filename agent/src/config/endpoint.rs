@@ -8,7 +8,7 @@ use serde::Deserialize;
 use tokio_serial::{DataBits, FlowControl, Parity, StopBits};
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "Written")]
+#[serde(try_from = "EndpointTable")]
 pub enum Endpoint {
     Listen(String),
     Connect(String),
@@ -122,7 +122,7 @@ impl Endpoint {
     }
 
     /// Notes a port that only one link can have. `key` is the setting that names it.
-    pub(super) fn claim<'a>(
+    pub(super) fn reserve_port<'a>(
         &'a self,
         key: &'static str,
         taken: &mut HashSet<&'a str>,
@@ -164,7 +164,7 @@ impl fmt::Display for Endpoint {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as { listen = \"0.0.0.0:2575\" }")]
-struct Written {
+struct EndpointTable {
     listen: Option<String>,
     connect: Option<String>,
     serial: Option<String>,
@@ -175,12 +175,20 @@ struct Written {
     flow_control: Option<String>,
 }
 
-impl TryFrom<Written> for Endpoint {
+impl TryFrom<EndpointTable> for Endpoint {
     type Error = String;
 
-    fn try_from(written: Written) -> Result<Self, String> {
-        let Written { listen, connect, serial, baud, data_bits, parity, stop_bits, flow_control } =
-            written;
+    fn try_from(written: EndpointTable) -> Result<Self, String> {
+        let EndpointTable {
+            listen,
+            connect,
+            serial,
+            baud,
+            data_bits,
+            parity,
+            stop_bits,
+            flow_control,
+        } = written;
         let has_line_settings = baud.is_some()
             || data_bits.or(stop_bits).is_some()
             || parity.is_some()

@@ -15,11 +15,11 @@ use serde::Deserialize;
 use tokio_serial::FlowControl;
 
 use super::Endpoint;
-use super::raw::{Bytes, FramingSetting, PatternSettings};
+use super::raw::{ByteString, FramingSetting, PatternSettings};
 
 /// Declares the keys that an instrument and a profile both have. Serde cannot share a struct
 /// between them and still refuse unknown keys.
-macro_rules! with_traits {
+macro_rules! instrument_and_profile {
     ($($key:ident: $kind:ty,)+) => {
         #[derive(Clone, Debug, PartialEq, Deserialize)]
         #[serde(deny_unknown_fields)]
@@ -48,14 +48,14 @@ macro_rules! with_traits {
 
         impl Instrument {
             /// Takes from a profile each setting that the instrument does not make itself.
-            pub(super) fn adopt(&mut self, profile: Profile) {
+            pub(super) fn apply_profile(&mut self, profile: Profile) {
                 $(self.$key = self.$key.take().or(profile.$key);)+
             }
         }
     };
 }
 
-with_traits! {
+instrument_and_profile! {
     protocol: Protocol,
     sample_id: OneOrMore<FieldPath>,
     mask_sample_ids: bool,
@@ -66,7 +66,7 @@ with_traits! {
     ack: AckStyle,
     mllp_release: MllpRelease,
     framing: FramingSetting,
-    reply: Bytes,
+    reply: ByteString,
     patterns: PatternSettings,
     receive_timeout: Period,
     reply_timeout: Period,
@@ -105,7 +105,7 @@ pub(crate) enum OnOutboxFailure {
 
 /// When a link's health is in doubt.
 #[derive(Clone, Copy)]
-pub(crate) struct Limits {
+pub(crate) struct HealthLimits {
     pub(crate) max_silence: Option<Duration>,
     pub(crate) max_rejections: u32,
     pub(crate) max_clock_skew: Duration,
@@ -113,7 +113,7 @@ pub(crate) struct Limits {
     pub(crate) is_modular: bool,
 }
 
-impl Default for Limits {
+impl Default for HealthLimits {
     fn default() -> Self {
         Self {
             max_silence: None,
@@ -154,9 +154,9 @@ impl Instrument {
         }
     }
 
-    pub(crate) fn limits(&self) -> Limits {
-        let usual = Limits::default();
-        Limits {
+    pub(crate) fn limits(&self) -> HealthLimits {
+        let usual = HealthLimits::default();
+        HealthLimits {
             max_silence: self.max_silence.map(|period| period.0),
             max_rejections: self.max_rejections.map_or(usual.max_rejections, NonZeroU32::get),
             max_clock_skew: self.max_clock_skew.map_or(usual.max_clock_skew, |period| period.0),

@@ -12,10 +12,10 @@ use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub(crate) use diff::Snapshot;
+pub(crate) use diff::ConfigSnapshot;
 pub use endpoint::{Endpoint, SerialSettings};
 pub(crate) use glob_path::GlobPath;
-pub(crate) use instrument::{Instrument, Limits, Mode, OnOutboxFailure};
+pub(crate) use instrument::{HealthLimits, Instrument, Mode, OnOutboxFailure};
 use labtap_common::delivery::{Destination, DestinationKind};
 use labtap_common::settings::{
     ConfigError, FilePath, Name, Period, SettingError, SettingsFile, Size, each, suggest,
@@ -24,7 +24,7 @@ use labtap_protocols::audit::{Host, PseudonymKey};
 pub use profiles::{ProfileSummary, Profiles};
 use serde::Deserialize;
 pub(crate) use workstation::{
-    Applications, Folder, HostWatch, IppAddress, Log, Monitoring, Printer,
+    Applications, Folder, HostSettings, IppAddress, Log, Monitoring, Printer,
 };
 
 use crate::Error;
@@ -47,9 +47,9 @@ pub(crate) struct Settings {
     data_dir: Option<FilePath>,
     pub(crate) pseudonym_key_file: Option<FilePath>,
     #[serde(default)]
-    pub(crate) payloads: Payloads,
+    pub(crate) payloads: PayloadPolicy,
     #[serde(default)]
-    pub(crate) outbox: Retention,
+    pub(crate) outbox: OutboxSettings,
     #[serde(default, rename = "instrument")]
     pub(crate) instruments: Vec<Instrument>,
     #[serde(default, rename = "printer")]
@@ -59,7 +59,7 @@ pub(crate) struct Settings {
     #[serde(default, rename = "folder")]
     pub(crate) folders: Vec<Folder>,
     #[serde(default)]
-    host: HostWatch,
+    host: HostSettings,
     pub(crate) applications: Option<Applications>,
     monitoring: Option<Monitoring>,
     #[serde(default, rename = "destination")]
@@ -67,7 +67,7 @@ pub(crate) struct Settings {
 }
 
 impl SourceSettings {
-    pub(crate) fn answers(&self) -> bool {
+    pub(crate) fn is_answer_mode(&self) -> bool {
         matches!(self, Self::Instrument(instrument) if instrument.mode == Mode::Answer)
     }
 }
@@ -79,14 +79,14 @@ pub(crate) enum SourceSettings {
     Printer(Box<Printer>),
     Log(Log),
     Folder(Folder),
-    Host(HostWatch),
+    Host(HostSettings),
     Applications(Applications),
     Monitoring(Monitoring),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Payloads {
+pub(crate) enum PayloadPolicy {
     #[default]
     Local,
     Forward,
@@ -95,13 +95,13 @@ pub(crate) enum Payloads {
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Retention {
+pub(crate) struct OutboxSettings {
     pub(crate) quota: Size,
     pub(crate) keep_delivered: Period,
     pub(crate) keep_payloads: Period,
 }
 
-impl Default for Retention {
+impl Default for OutboxSettings {
     fn default() -> Self {
         let days = |days: u64| Period(Duration::from_hours(24 * days));
         Self { quota: Size(10 << 30), keep_delivered: days(90), keep_payloads: days(731) }
@@ -138,8 +138,8 @@ impl Config {
 
     fn from_source(source: SettingsFile) -> Result<Self, ConfigError> {
         let mut settings: Settings = source.parse()?;
-        let profiles = settings.adopt_profiles(&source)?;
-        settings.validate().map_err(|fault| source.locate(fault))?;
+        let profiles = settings.apply_profiles(&source)?;
+        settings.validate().map_err(|error| source.locate(error))?;
         Ok(Self { settings, source, profiles })
     }
 
@@ -267,7 +267,7 @@ impl Config {
 }
 
 impl Settings {
-    fn adopt_profiles(
+    fn apply_profiles(
         &mut self,
         source: &SettingsFile,
     ) -> Result<BTreeMap<String, String>, ConfigError> {
@@ -282,7 +282,7 @@ impl Settings {
                     unknown.help(suggest(&name, &profiles.names())).within("instrument", index),
                 )
             })?;
-            instrument.adopt(profile.parse()?);
+            instrument.apply_profile(profile.parse()?);
             used.insert(name.to_string(), profile.text.clone());
         }
         Ok(used)
@@ -293,7 +293,7 @@ impl Settings {
             return Err(SettingError::new("quota", "a quota under 1 MiB leaves no room to work")
                 .within_table("outbox"));
         }
-        if self.payloads == Payloads::Forward
+        if self.payloads == PayloadPolicy::Forward
             && self.destinations.iter().all(|to| to.kind != DestinationKind::Store)
         {
             return Err(SettingError::new(
@@ -308,8 +308,8 @@ impl Settings {
             &self.instruments,
             |instrument| &instrument.id,
             |instrument| {
-                instrument.link.claim("link", &mut taken)?;
-                instrument.lis.iter().try_for_each(|lis| lis.claim("lis", &mut taken))?;
+                instrument.link.reserve_port("link", &mut taken)?;
+                instrument.lis.iter().try_for_each(|lis| lis.reserve_port("lis", &mut taken))?;
                 instrument.validate()
             },
         )?;
@@ -318,8 +318,11 @@ impl Settings {
             &self.printers,
             |printer| &printer.id,
             |printer| {
-                printer.link.iter().try_for_each(|link| link.claim("link", &mut taken))?;
-                printer.device.iter().try_for_each(|device| device.claim("device", &mut taken))?;
+                printer.link.iter().try_for_each(|link| link.reserve_port("link", &mut taken))?;
+                printer
+                    .device
+                    .iter()
+                    .try_for_each(|device| device.reserve_port("device", &mut taken))?;
                 printer.validate()
             },
         )?;
@@ -334,7 +337,7 @@ impl Settings {
         self.applications
             .iter()
             .try_for_each(Applications::validate)
-            .map_err(|fault| fault.within_table("applications"))
+            .map_err(|error| error.within_table("applications"))
     }
 }
 

@@ -9,9 +9,9 @@ use serde::Deserialize;
 /// Bytes written as `"<STX>"` or `"OK<CR><LF>"`.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
-pub(crate) struct Bytes(pub(super) Vec<u8>);
+pub(crate) struct ByteString(pub(super) Vec<u8>);
 
-impl TryFrom<String> for Bytes {
+impl TryFrom<String> for ByteString {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
@@ -23,39 +23,39 @@ impl TryFrom<String> for Bytes {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "WrittenFraming")]
+#[serde(try_from = "FramingTable")]
 pub(crate) struct FramingSetting(pub(super) RawFraming);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as { lines = true }")]
-struct WrittenFraming {
-    start: Option<Bytes>,
-    end: Option<Bytes>,
+struct FramingTable {
+    start: Option<ByteString>,
+    end: Option<ByteString>,
     trailer: Option<u8>,
     lines: Option<bool>,
     idle: Option<Period>,
 }
 
-impl TryFrom<WrittenFraming> for FramingSetting {
+impl TryFrom<FramingTable> for FramingSetting {
     type Error = &'static str;
 
-    fn try_from(written: WrittenFraming) -> Result<Self, Self::Error> {
+    fn try_from(written: FramingTable) -> Result<Self, Self::Error> {
         Ok(Self(match written {
-            WrittenFraming { start, end: Some(end), trailer, lines: None, idle: None } => {
+            FramingTable { start, end: Some(end), trailer, lines: None, idle: None } => {
                 RawFraming::Marks {
                     start: start.map_or_else(Vec::new, |start| start.0),
                     end: end.0,
                     trailer: trailer.unwrap_or(0).into(),
                 }
             }
-            WrittenFraming {
+            FramingTable {
                 start: None,
                 end: None,
                 trailer: None,
                 lines: Some(true),
                 idle: None,
             } => RawFraming::Lines,
-            WrittenFraming {
+            FramingTable {
                 start: None,
                 end: None,
                 trailer: None,

@@ -160,7 +160,7 @@ impl Folder {
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct HostWatch {
+pub(crate) struct HostSettings {
     pub(crate) logons: bool,
     pub(crate) crashes: bool,
     pub(crate) auth_log: Option<GlobPath>,
@@ -172,7 +172,7 @@ pub(crate) struct HostWatch {
     pub(crate) poll: Period,
 }
 
-impl Default for HostWatch {
+impl Default for HostSettings {
     fn default() -> Self {
         let (programs, disks, min_free) = (Vec::new(), Vec::new(), Size(500_000_000));
         Self {
@@ -204,12 +204,12 @@ pub(crate) struct Monitoring {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "WrittenCode")]
+#[serde(try_from = "CodeTable")]
 pub(crate) struct SiteCode(pub(crate) EventCode);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct WrittenCode {
+struct CodeTable {
     name: String,
     table: Table,
     log_type: LogType,
@@ -217,10 +217,10 @@ struct WrittenCode {
     severity: Option<Severity>,
 }
 
-impl TryFrom<WrittenCode> for SiteCode {
+impl TryFrom<CodeTable> for SiteCode {
     type Error = &'static str;
 
-    fn try_from(code: WrittenCode) -> Result<Self, Self::Error> {
+    fn try_from(code: CodeTable) -> Result<Self, Self::Error> {
         EventCode::custom(
             &code.name,
             code.table,

@@ -18,8 +18,8 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::Error;
-use crate::destinations::Skip;
-use crate::destinations::carried::Replies;
+use crate::destinations::SkipRequest;
+use crate::destinations::carried::ReceiptFile;
 use crate::health::trace::TraceViewer;
 use crate::outbox::Submission;
 use crate::system::data_dir::{DataDir, random_secret, write_private};
@@ -27,31 +27,34 @@ use crate::system::identity;
 
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Request {
+pub(crate) enum ControlRequest {
     Status,
     Trace { id: String },
     RecordPayloadRead { sha256: Hash, user: String, reason: Option<String> },
     Reload { user: String },
-    Receipt(Replies),
-    Skip(Skip),
+    Receipt(ReceiptFile),
+    Skip(SkipRequest),
 }
 
-pub(crate) enum Answer {
+pub(crate) enum ControlResponse {
     Once(Value),
     /// A line for each piece of traffic, until the asker leaves.
     Trace(TraceViewer),
 }
 
-pub(crate) trait Handler: Send + Sync + 'static {
-    fn handle(&self, request: Request) -> impl Future<Output = Result<Answer, Error>> + Send;
+pub(crate) trait RequestHandler: Send + Sync + 'static {
+    fn handle(
+        &self,
+        request: ControlRequest,
+    ) -> impl Future<Output = Result<ControlResponse, Error>> + Send;
 }
 
 #[derive(Serialize, Deserialize)]
-struct Door {
+struct ControlAddress {
     address: SocketAddr,
     secret: String,
 }
@@ -59,26 +62,31 @@ struct Door {
 #[derive(Serialize, Deserialize)]
 struct Envelope {
     secret: String,
-    request: Request,
+    request: ControlRequest,
 }
 
-pub(crate) struct Server {
+pub(crate) struct ControlServer {
     listener: TcpListener,
     /// Compared as a hash, so that timing tells nothing of the secret.
     secret: Hash,
 }
 
-impl Server {
+impl ControlServer {
     pub(crate) async fn bind(data_dir: &DataDir) -> Result<Self, Error> {
         let failed = |error| Error::System("listen for the command line", error);
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.map_err(failed)?;
-        let door =
-            Door { address: listener.local_addr().map_err(failed)?, secret: random_secret()? };
-        write_private(&data_dir.control(), serde_json::json!(door).to_string().as_bytes())?;
-        Ok(Self { listener, secret: Hash::of(door.secret.as_bytes()) })
+        let control_address = ControlAddress {
+            address: listener.local_addr().map_err(failed)?,
+            secret: random_secret()?,
+        };
+        write_private(
+            &data_dir.control(),
+            serde_json::json!(control_address).to_string().as_bytes(),
+        )?;
+        Ok(Self { listener, secret: Hash::of(control_address.secret.as_bytes()) })
     }
 
-    pub(crate) async fn run(self, handler: Arc<impl Handler>) {
+    pub(crate) async fn run(self, handler: Arc<impl RequestHandler>) {
         let mut clients = JoinSet::new();
         loop {
             while clients.try_join_next().is_some() {}
@@ -87,7 +95,7 @@ impl Server {
             }
             match self.listener.accept().await {
                 Ok((socket, _)) => {
-                    drop(clients.spawn(answer(socket, self.secret, handler.clone())))
+                    drop(clients.spawn(serve_client(socket, self.secret, handler.clone())))
                 }
                 Err(_) => tokio::time::sleep(Duration::from_secs(1)).await,
             }
@@ -95,7 +103,11 @@ impl Server {
     }
 }
 
-async fn answer(mut socket: TcpStream, secret: Hash, handler: Arc<impl Handler>) -> Option<()> {
+async fn serve_client(
+    mut socket: TcpStream,
+    secret: Hash,
+    handler: Arc<impl RequestHandler>,
+) -> Option<()> {
     let mut line = Vec::new();
     let mut reader = tokio::io::BufReader::new((&mut socket).take(MAX_REQUEST_BYTES));
     timeout(Duration::from_secs(2), reader.read_until(b'\n', &mut line)).await.ok()?.ok()?;
@@ -103,32 +115,32 @@ async fn answer(mut socket: TcpStream, secret: Hash, handler: Arc<impl Handler>)
         .ok()
         .filter(|envelope: &Envelope| Hash::of(envelope.secret.as_bytes()) == secret)?;
     let (reply, viewer) = match handler.handle(envelope.request).await {
-        Ok(Answer::Once(value)) => (Ok(value), None),
-        Ok(Answer::Trace(viewer)) => (Ok(Value::Null), Some(viewer)),
+        Ok(ControlResponse::Once(value)) => (Ok(value), None),
+        Ok(ControlResponse::Trace(viewer)) => (Ok(Value::Null), Some(viewer)),
         Err(error) => (Err(error.to_string()), None),
     };
-    say(&mut socket, &reply).await?;
+    write_line(&mut socket, &reply).await?;
     let mut viewer = viewer?;
     loop {
         let traced = tokio::select! {
             traced = viewer.next() => traced?,
             _ = socket.read_u8() => return None,
         };
-        say(&mut socket, &traced).await?;
+        write_line(&mut socket, &traced).await?;
     }
 }
 
-async fn say(socket: &mut TcpStream, line: &(impl Serialize + Sync)) -> Option<()> {
-    timeout(PATIENCE, socket.write_all(format!("{}\n", serde_json::json!(line)).as_bytes()))
+async fn write_line(socket: &mut TcpStream, line: &(impl Serialize + Sync)) -> Option<()> {
+    timeout(TIMEOUT, socket.write_all(format!("{}\n", serde_json::json!(line)).as_bytes()))
         .await
         .ok()?
         .ok()
 }
 
 /// The lines that follow an answer.
-pub(crate) struct Rest(BufReader<std::net::TcpStream>);
+pub(crate) struct ResponseLines(BufReader<std::net::TcpStream>);
 
-impl Rest {
+impl ResponseLines {
     /// The next one, however long it takes. There is none once the agent has stopped.
     pub(crate) fn next<T: DeserializeOwned>(&mut self) -> Option<T> {
         self.0.get_ref().set_read_timeout(None).and_then(|()| self.read()).ok()
@@ -141,18 +153,19 @@ impl Rest {
     }
 }
 
-pub(crate) fn ask<T: DeserializeOwned>(
+pub(crate) fn call<T: DeserializeOwned>(
     data_dir: &DataDir,
-    request: Request,
-) -> Result<(T, Rest), Error> {
-    let exchange = || -> std::io::Result<(Result<T, String>, Rest)> {
-        let Door { address, secret } = serde_json::from_slice(&std::fs::read(data_dir.control())?)?;
-        let mut socket = std::net::TcpStream::connect_timeout(&address, PATIENCE)?;
-        socket.set_read_timeout(Some(PATIENCE))?;
+    request: ControlRequest,
+) -> Result<(T, ResponseLines), Error> {
+    let exchange = || -> std::io::Result<(Result<T, String>, ResponseLines)> {
+        let ControlAddress { address, secret } =
+            serde_json::from_slice(&std::fs::read(data_dir.control())?)?;
+        let mut socket = std::net::TcpStream::connect_timeout(&address, TIMEOUT)?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
         socket.write_all(
             format!("{}\n", serde_json::json!(Envelope { secret, request })).as_bytes(),
         )?;
-        let mut rest = Rest(BufReader::new(socket));
+        let mut rest = ResponseLines(BufReader::new(socket));
         Ok((rest.read()?, rest))
     };
     let (answer, rest) = exchange().map_err(|error| Error::Control(error.to_string()))?;

@@ -11,7 +11,7 @@ use tokio::task::{Id, JoinSet};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::SourceSettings;
-use crate::destinations::Post;
+use crate::destinations::DestinationContext;
 use crate::health::Health;
 use crate::links::Budget;
 use crate::outbox::Outbox;
@@ -22,21 +22,21 @@ use crate::{Config, Error};
 /// How long a stopping agent gives its destinations to take its last events.
 const LAST_DELIVERY: Duration = Duration::from_secs(2);
 
-pub(super) struct Crew {
+pub(super) struct Supervisor {
     context: SourceContext,
     pub(super) sources: JoinSet<()>,
-    roles: HashMap<Id, (SourceSettings, CancellationToken)>,
+    running: HashMap<Id, (SourceSettings, CancellationToken)>,
     /// Whether a source ended unasked while others were being stopped.
     has_lost_source: bool,
     /// Links that wait for the disk anyway have a thread apart from those that never may.
-    answering: Worker,
+    answer_thread: RuntimeThread,
     pub(super) destinations: JoinSet<()>,
-    couriers: Vec<Worker>,
+    delivery_threads: Vec<RuntimeThread>,
     finish: CancellationToken,
     stop: CancellationToken,
 }
 
-impl Crew {
+impl Supervisor {
     pub(super) fn new(
         outbox: &Outbox,
         health: &Arc<Health>,
@@ -53,11 +53,11 @@ impl Crew {
                 stop: CancellationToken::new(),
             },
             sources: JoinSet::new(),
-            roles: HashMap::new(),
+            running: HashMap::new(),
             has_lost_source: false,
-            answering: Worker::start("answering")?,
+            answer_thread: RuntimeThread::start("answering")?,
             destinations: JoinSet::new(),
-            couriers: Vec::new(),
+            delivery_threads: Vec::new(),
             finish: CancellationToken::new(),
             stop: CancellationToken::new(),
         })
@@ -65,43 +65,50 @@ impl Crew {
 
     /// Brings the sources in line with a configuration, leaving alone those that it does not
     /// change, and starts delivery.
-    pub(super) async fn employ(&mut self, config: &Config, key: PseudonymKey) -> Result<(), Error> {
+    pub(super) async fn reconcile(
+        &mut self,
+        config: &Config,
+        key: PseudonymKey,
+    ) -> Result<(), Error> {
         let (wanted, is_rekeyed) =
             (config.sources(), key.digest("") != self.context.key.digest(""));
         self.stop_sources(|settings| is_rekeyed || !wanted.contains(settings)).await;
         self.context.key = key;
         for settings in wanted {
-            if self.roles.values().any(|(running, _)| *running == settings) {
+            if self.running.values().any(|(running, _)| *running == settings) {
                 continue;
             }
-            let runtime =
-                if settings.answers() { self.answering.runtime.clone() } else { Handle::current() };
-            let role = (settings.clone(), CancellationToken::new());
-            let context = SourceContext { stop: role.1.clone(), ..self.context.clone() };
+            let runtime = if settings.is_answer_mode() {
+                self.answer_thread.runtime.clone()
+            } else {
+                Handle::current()
+            };
+            let source = (settings.clone(), CancellationToken::new());
+            let context = SourceContext { stop: source.1.clone(), ..self.context.clone() };
             let bind = async move { (sources::start(&settings, &context).await,) };
-            let (task,) = runtime.spawn(bind).await.map_err(|_| Error::Died("a source"))?;
-            self.roles.insert(self.sources.spawn_on(task, &runtime).id(), role);
+            let (task,) = runtime.spawn(bind).await.map_err(|_| Error::EndedEarly("a source"))?;
+            self.running.insert(self.sources.spawn_on(task, &runtime).id(), source);
         }
-        self.deliver(config).await
+        self.start_delivery(config).await
     }
 
-    pub(super) async fn deliver(&mut self, config: &Config) -> Result<(), Error> {
+    pub(super) async fn start_delivery(&mut self, config: &Config) -> Result<(), Error> {
         let SourceContext { outbox, health, .. } = &self.context;
         health.forget_destinations();
         for destination in &config.settings.destinations {
-            let post = Post::new(destination, outbox, health).await;
+            let context = DestinationContext::new(destination, outbox, health).await;
             if !destination.offline {
-                let worker = Worker::start("delivery")?;
-                let task = post.deliver(config, self.finish.clone(), self.stop.clone());
-                self.destinations.spawn_on(task, &worker.runtime);
-                self.couriers.push(worker);
+                let thread = RuntimeThread::start("delivery")?;
+                let task = context.deliver(config, self.finish.clone(), self.stop.clone());
+                self.destinations.spawn_on(task, &thread.runtime);
+                self.delivery_threads.push(thread);
             }
         }
         Ok(())
     }
 
     /// Waits for a part to end that was not told to, and names it.
-    pub(super) async fn death(&mut self) -> &'static str {
+    pub(super) async fn unexpected_end(&mut self) -> &'static str {
         tokio::select! {
             () = async {}, if self.has_lost_source => "a source",
             Some(_) = self.sources.join_next() => "a source",
@@ -111,14 +118,14 @@ impl Crew {
     }
 
     pub(super) async fn stop_sources(&mut self, is_unwanted: impl Fn(&SourceSettings) -> bool) {
-        let unwanted = self.roles.values().filter(|(settings, _)| is_unwanted(settings));
+        let unwanted = self.running.values().filter(|(settings, _)| is_unwanted(settings));
         unwanted.for_each(|(_, stop)| stop.cancel());
-        while self.roles.values().any(|(_, stop)| stop.is_cancelled())
+        while self.running.values().any(|(_, stop)| stop.is_cancelled())
             && let Some(ended) = self.sources.join_next_with_id().await
         {
             let id = ended.map_or_else(|error| error.id(), |(id, ())| id);
-            let role = self.roles.remove(&id);
-            self.has_lost_source |= role.is_none_or(|(_, stop)| !stop.is_cancelled());
+            let source = self.running.remove(&id);
+            self.has_lost_source |= source.is_none_or(|(_, stop)| !stop.is_cancelled());
         }
         self.context.health.forget_stopped_links();
     }
@@ -133,30 +140,30 @@ impl Crew {
     pub(super) async fn stop_delivery(&mut self) {
         std::mem::take(&mut self.stop).cancel();
         while self.destinations.join_next().await.is_some() {}
-        self.couriers.clear();
+        self.delivery_threads.clear();
     }
 }
 
 /// A thread with a runtime of its own, whose tasks may block without delaying a relay. It ends
 /// when this is dropped.
-struct Worker {
+struct RuntimeThread {
     runtime: Handle,
     _wanted: oneshot::Sender<()>,
 }
 
-impl Worker {
+impl RuntimeThread {
     fn start(name: &str) -> Result<Self, Error> {
         let failed = |error| Error::System("start a thread", error);
         let runtime =
             tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
         let (wanted, unwanted) = oneshot::channel();
-        let worker = Self { runtime: runtime.handle().clone(), _wanted: wanted };
+        let thread = Self { runtime: runtime.handle().clone(), _wanted: wanted };
         let run = move || {
             let _ = runtime.block_on(unwanted);
             // A name look-up may still be under way, and must not hold up the stop.
             runtime.shutdown_background();
         };
         std::thread::Builder::new().name(name.into()).spawn(run).map_err(failed)?;
-        Ok(worker)
+        Ok(thread)
     }
 }

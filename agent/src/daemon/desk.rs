@@ -5,11 +5,11 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
 
-use super::control::{Answer, Handler, Request};
+use super::control::{ControlRequest, ControlResponse, RequestHandler};
 use crate::Error;
 use crate::daemon::control::payload_read;
-use crate::destinations::Skip;
-use crate::destinations::carried::Replies;
+use crate::destinations::SkipRequest;
+use crate::destinations::carried::ReceiptFile;
 use crate::health::Health;
 use crate::outbox::Outbox;
 
@@ -18,34 +18,36 @@ type Done = oneshot::Sender<Result<String, Error>>;
 /// Work that starts and stops the agent's parts, and so is done one at a time.
 pub(super) enum Job {
     Reload { user: Option<String>, done: Option<Done> },
-    Receipt { replies: Replies, done: Done },
-    Skip { skip: Skip, done: Done },
+    Receipt { receipt_file: ReceiptFile, done: Done },
+    Skip { skip: SkipRequest, done: Done },
 }
 
-pub(super) struct Desk {
+pub(super) struct ControlHandler {
     pub(super) health: Arc<Health>,
     pub(super) outbox: Outbox,
     pub(super) jobs: mpsc::Sender<Job>,
 }
 
-impl Handler for Desk {
-    async fn handle(&self, request: Request) -> Result<Answer, Error> {
+impl RequestHandler for ControlHandler {
+    async fn handle(&self, request: ControlRequest) -> Result<ControlResponse, Error> {
         let (done, result) = oneshot::channel();
         let job = match request {
-            Request::Status => {
-                return Ok(Answer::Once(json!(self.health.live_status(&self.outbox)?)));
+            ControlRequest::Status => {
+                return Ok(ControlResponse::Once(json!(self.health.live_status(&self.outbox)?)));
             }
-            Request::Trace { id } => return self.health.view(&id).map(Answer::Trace),
-            Request::RecordPayloadRead { sha256, user, reason } => {
+            ControlRequest::Trace { id } => {
+                return self.health.view(&id).map(ControlResponse::Trace);
+            }
+            ControlRequest::RecordPayloadRead { sha256, user, reason } => {
                 self.outbox.commit_or_error(payload_read(sha256, user, reason)).await?;
-                return Ok(Answer::Once(Value::Null));
+                return Ok(ControlResponse::Once(Value::Null));
             }
-            Request::Reload { user } => Job::Reload { user: Some(user), done: Some(done) },
-            Request::Receipt(replies) => Job::Receipt { replies, done },
-            Request::Skip(skip) => Job::Skip { skip, done },
+            ControlRequest::Reload { user } => Job::Reload { user: Some(user), done: Some(done) },
+            ControlRequest::Receipt(receipt_file) => Job::Receipt { receipt_file, done },
+            ControlRequest::Skip(skip) => Job::Skip { skip, done },
         };
         let _ = self.jobs.send(job).await;
         let result = result.await.map_err(|_| Error::Refused("the agent is stopping".into()))?;
-        result.map(|text| Answer::Once(text.into()))
+        result.map(|text| ControlResponse::Once(text.into()))
     }
 }

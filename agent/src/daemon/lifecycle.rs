@@ -9,7 +9,7 @@ use labtap_protocols::instrument::session::Entry;
 use labtap_protocols::instrument::{astm, raw};
 
 use crate::Error;
-use crate::config::{Config, Snapshot};
+use crate::config::{Config, ConfigSnapshot};
 use crate::outbox::{Custody, OutboxDb, Reader, Submission};
 
 /// Holds the run's session id from its start until its clean stop.
@@ -79,7 +79,7 @@ fn compare(
     config: &Config,
     key: &PseudonymKey,
 ) -> Result<(Option<Draft>, String), Error> {
-    let snapshot = Snapshot::of(config, key);
+    let snapshot = ConfigSnapshot::of(config, key);
     let before =
         reader.note(CONFIGURATION)?.map(|before| serde_json::from_str(&before).unwrap_or_default());
     Ok((

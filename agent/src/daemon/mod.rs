@@ -9,8 +9,8 @@ pub(crate) mod logging;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use crew::Crew;
-use desk::{Desk, Job};
+use crew::Supervisor;
+use desk::{ControlHandler, Job};
 use labtap_protocols::audit::{Draft, EventCode, Scope};
 use tokio::sync::mpsc;
 
@@ -18,20 +18,20 @@ use crate::destinations::carried;
 use crate::health::Health;
 use crate::health::status::LinkStatus;
 use crate::outbox::{FoldRule, Outbox, OutboxDb, OutboxPolicy, Reader};
-use crate::system::data_dir::Lock;
+use crate::system::data_dir::DataDirLock;
 use crate::{Config, Error};
 
 /// A running agent.
 pub struct Agent {
     config: Config,
-    crew: Crew,
+    supervisor: Supervisor,
     health: Arc<Health>,
     outbox: Outbox,
     scope: Arc<Scope>,
     jobs: (mpsc::Sender<Job>, mpsc::Receiver<Job>),
     control: tokio::task::JoinHandle<()>,
     writer: JoinHandle<()>,
-    _lock: Lock,
+    _lock: DataDirLock,
 }
 
 impl Agent {
@@ -48,14 +48,15 @@ impl Agent {
         let scope = db.scope.clone();
         let (outbox, writer) = Outbox::start(db)?;
         let (health, jobs) = (Arc::<Health>::default(), mpsc::channel(1));
-        let mut crew = Crew::new(&outbox, &health, &data_dir, key.clone())?;
-        crew.employ(&config, key).await?;
+        let mut supervisor = Supervisor::new(&outbox, &health, &data_dir, key.clone())?;
+        supervisor.reconcile(&config, key).await?;
 
-        let server = control::Server::bind(&data_dir).await?;
+        let server = control::ControlServer::bind(&data_dir).await?;
         tracing::info!("labtap {} started: {}", env!("CARGO_PKG_VERSION"), config.summary());
-        let desk = Desk { health: health.clone(), outbox: outbox.clone(), jobs: jobs.0.clone() };
-        let control = tokio::spawn(server.run(desk.into()));
-        Ok(Self { config, crew, health, outbox, scope, jobs, control, writer, _lock: lock })
+        let handler =
+            ControlHandler { health: health.clone(), outbox: outbox.clone(), jobs: jobs.0.clone() };
+        let control = tokio::spawn(server.run(handler.into()));
+        Ok(Self { config, supervisor, health, outbox, scope, jobs, control, writer, _lock: lock })
     }
 
     pub fn links(&self) -> Vec<LinkStatus> {
@@ -78,17 +79,17 @@ impl Agent {
         let reason = loop {
             tokio::select! {
                 reason = &mut stop => break reason,
-                Some(job) = self.jobs.1.recv() => self.work(job).await?,
-                part = self.crew.death() => return Err(Error::Died(part)),
-                _ = &mut self.control => return Err(Error::Died("the command listener")),
-                () = self.outbox.ended() => return Err(Error::Died("the outbox's writer")),
+                Some(job) = self.jobs.1.recv() => self.run_job(job).await?,
+                part = self.supervisor.unexpected_end() => return Err(Error::EndedEarly(part)),
+                _ = &mut self.control => return Err(Error::EndedEarly("the command listener")),
+                () = self.outbox.ended() => return Err(Error::EndedEarly("the outbox's writer")),
             }
         };
         tracing::info!("stopping: {reason}");
-        self.crew.stop_sources(|_| true).await;
+        self.supervisor.stop_sources(|_| true).await;
         self.outbox.flush_counts().await;
         let stopped = self.outbox.commit_or_error(lifecycle::stop(&self.scope, reason)).await;
-        self.crew.finish_delivery().await;
+        self.supervisor.finish_delivery().await;
         self.control.abort();
         let _ = self.control.await;
         let _ = std::fs::remove_file(self.config.data_dir().control());
@@ -98,19 +99,19 @@ impl Agent {
     }
 
     /// Fails only if the agent cannot go on.
-    async fn work(&mut self, job: Job) -> Result<(), Error> {
+    async fn run_job(&mut self, job: Job) -> Result<(), Error> {
         let (done, result) = match job {
             Job::Reload { user, done } => (done, self.reload(user).await?),
-            Job::Receipt { replies, done } => {
-                self.crew.stop_delivery().await;
-                let result = carried::accept(&self.outbox, &replies).await;
-                self.crew.deliver(&self.config).await?;
+            Job::Receipt { receipt_file, done } => {
+                self.supervisor.stop_delivery().await;
+                let result = carried::accept(&self.outbox, &receipt_file).await;
+                self.supervisor.start_delivery(&self.config).await?;
                 (Some(done), result)
             }
             Job::Skip { skip, done } => {
-                self.crew.stop_delivery().await;
+                self.supervisor.stop_delivery().await;
                 let result = skip.apply(&self.outbox, &self.health).await;
-                self.crew.deliver(&self.config).await?;
+                self.supervisor.start_delivery(&self.config).await?;
                 (Some(done), result)
             }
         };
@@ -142,9 +143,9 @@ impl Agent {
                 return Ok(Err(error));
             }
         };
-        self.crew.stop_delivery().await;
+        self.supervisor.stop_delivery().await;
         self.outbox.set_policy(OutboxPolicy::of(&config)).await;
-        self.crew.employ(&config, key).await?;
+        self.supervisor.reconcile(&config, key).await?;
         self.config = config;
         tracing::info!("reloaded: {}", self.config.summary());
         Ok(Ok(self.config.summary()))
@@ -168,8 +169,11 @@ mod tests {
     #[tokio::test]
     async fn any_part_that_ends_unasked_ends_the_agent() {
         let deaths = [
-            ("a source", death_after(async |agent| agent.crew.sources.abort_all()).await),
-            ("a destination", death_after(async |agent| agent.crew.destinations.abort_all()).await),
+            ("a source", death_after(async |agent| agent.supervisor.sources.abort_all()).await),
+            (
+                "a destination",
+                death_after(async |agent| agent.supervisor.destinations.abort_all()).await,
+            ),
             ("the command listener", death_after(async |agent| agent.control.abort()).await),
             ("the outbox's writer", death_after(async |agent| agent.outbox.close().await).await),
         ];

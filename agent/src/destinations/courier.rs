@@ -11,7 +11,7 @@ use crate::outbox::{Batch, Fork, ForkCause, HeadMatch, Reader};
 const MAX_EVENTS: usize = 2000;
 const MAX_BYTES: usize = 1 << 20;
 
-pub(crate) enum Reply {
+pub(crate) enum StoreReply {
     Receipt(Receipt),
     Conflict(Conflict),
     TooLarge,
@@ -21,31 +21,31 @@ pub(crate) enum Reply {
 }
 
 #[derive(Debug)]
-pub(crate) enum Step {
+pub(crate) enum NextStep {
     Delivered,
     /// Send a different batch.
     Again,
     Fork(Fork),
 }
 
-pub(crate) struct Courier {
+pub(crate) struct DeliveryState {
     destination: String,
     cursor: Option<Head>,
     sizer: BatchSizer,
     /// A stream that this courier has just opened, and for which it has no receipt yet.
-    untried: Option<StreamId>,
+    new_stream: Option<StreamId>,
     /// Whether the store answered the last request, and so cannot have been restored since.
-    is_in_touch: bool,
+    was_answered: bool,
 }
 
-impl Courier {
+impl DeliveryState {
     pub(crate) fn new(destination: &str, cursor: Option<Head>) -> Self {
         Self {
             destination: destination.into(),
             cursor,
             sizer: BatchSizer::up_to(MAX_EVENTS),
-            untried: None,
-            is_in_touch: false,
+            new_stream: None,
+            was_answered: false,
         }
     }
 
@@ -55,7 +55,7 @@ impl Courier {
 
     pub(crate) fn batch(&mut self, reader: &Reader) -> Result<Option<Batch>, Error> {
         // A store takes the start of a stream whatever it has lost of the one before.
-        if !self.is_in_touch {
+        if !self.was_answered {
             self.cursor = reader.before_stream_end(self.cursor)?.or(self.cursor);
         }
         reader.batch(self.cursor, self.sizer.events(), MAX_BYTES)
@@ -71,50 +71,50 @@ impl Courier {
     }
 
     /// Goes on past a batch whose reply will come later.
-    pub(crate) fn pass(&mut self, batch: &Batch) {
-        (self.cursor, self.is_in_touch) = (Some(batch.last), true);
+    pub(crate) fn advance_past(&mut self, batch: &Batch) {
+        (self.cursor, self.was_answered) = (Some(batch.last), true);
     }
 
     /// Moves the cursor as far as the reply proves, and says what to do next.
     pub(crate) fn read_reply(
         &mut self,
-        reply: Reply,
+        reply: StoreReply,
         batch: &Batch,
         reader: &Reader,
-    ) -> Result<Step, DeliveryFailure> {
-        self.is_in_touch = matches!(reply, Reply::Receipt(_) | Reply::Conflict(_));
+    ) -> Result<NextStep, DeliveryFailure> {
+        self.was_answered = matches!(reply, StoreReply::Receipt(_) | StoreReply::Conflict(_));
         match reply {
-            Reply::Receipt(store) | Reply::Conflict(Conflict { store, .. })
+            StoreReply::Receipt(store) | StoreReply::Conflict(Conflict { store, .. })
                 if store.head.stream != batch.last.stream =>
             {
                 Err(DeliveryFailure::new("the reply names another stream, so it is no receipt"))
             }
-            Reply::Receipt(receipt) => self.read_receipt(receipt, batch, reader),
-            Reply::Conflict(Conflict { error: ConflictKind::Gap, store }) => {
+            StoreReply::Receipt(receipt) => self.read_receipt(receipt, batch, reader),
+            StoreReply::Conflict(Conflict { error: ConflictKind::Gap, store }) => {
                 self.read_gap(store.head, batch, reader)
             }
-            Reply::Conflict(Conflict { error: ConflictKind::Fork, store }) => {
+            StoreReply::Conflict(Conflict { error: ConflictKind::Fork, store }) => {
                 self.accept_common(store, reader)?;
                 self.fork(ForkCause::Disagreement, store.head, batch)
             }
-            Reply::TooLarge if batch.events == 1 => Err(DeliveryFailure::new(
+            StoreReply::TooLarge if batch.events == 1 => Err(DeliveryFailure::new(
                 "413: even a single event is too large for the store or a proxy",
             )),
-            Reply::TooLarge => {
+            StoreReply::TooLarge => {
                 self.sizer.halve(batch.events);
-                Ok(Step::Again)
+                Ok(NextStep::Again)
             }
-            Reply::TimedOut(failure) => {
+            StoreReply::TimedOut(failure) => {
                 self.sizer.halve(batch.events);
                 Err(failure)
             }
-            Reply::Failed(failure) => Err(failure),
+            StoreReply::Failed(failure) => Err(failure),
         }
     }
 
     /// Goes back to a head that the store gave unasked, if it shows that the store has lost events.
     /// The next batch then meets the usual rules.
-    pub(crate) fn doubt(&mut self, head: Head, reader: &Reader) -> Result<(), Error> {
+    pub(crate) fn rewind_if_behind(&mut self, head: Head, reader: &Reader) -> Result<(), Error> {
         let is_behind = |cursor: Head| cursor.stream == head.stream && head.seq < cursor.seq;
         if self.cursor.is_some_and(is_behind) {
             self.cursor = Some(self.resume_after(head, reader)?);
@@ -125,7 +125,7 @@ impl Courier {
     /// Takes up the cursor that the outbox set when it forked.
     pub(crate) fn forked(&mut self, reader: &Reader) -> Result<(), Error> {
         self.cursor = reader.cursors()?.remove(&self.destination).or(self.cursor);
-        self.untried =
+        self.new_stream =
             self.cursor.filter(|cursor| cursor.seq == Seq(0)).map(|cursor| cursor.stream);
         Ok(())
     }
@@ -135,7 +135,7 @@ impl Courier {
         receipt: Receipt,
         batch: &Batch,
         reader: &Reader,
-    ) -> Result<Step, DeliveryFailure> {
+    ) -> Result<NextStep, DeliveryFailure> {
         let head = receipt.head;
         // Tested against the batch first, since another destination's fork may have moved it.
         let head_match =
@@ -152,9 +152,9 @@ impl Courier {
             HeadMatch::Different if self.accept_common(receipt, reader)? == Some(batch.last) => {}
             HeadMatch::Different => return self.fork(ForkCause::Disagreement, head, batch),
         }
-        self.untried = None;
+        self.new_stream = None;
         self.sizer.record_success();
-        Ok(Step::Delivered)
+        Ok(NextStep::Delivered)
     }
 
     fn read_gap(
@@ -162,14 +162,14 @@ impl Courier {
         head: Head,
         batch: &Batch,
         reader: &Reader,
-    ) -> Result<Step, DeliveryFailure> {
+    ) -> Result<NextStep, DeliveryFailure> {
         if head.seq.0.saturating_add(batch.events as u64) >= batch.last.seq.0 {
             return Err(DeliveryFailure::new("the store reports a gap where there is none"));
         } else if batch.is_oldest {
             return self.fork(ForkCause::Loss, head, batch);
         }
         self.cursor = Some(self.resume_after(head, reader)?);
-        Ok(Step::Again)
+        Ok(NextStep::Again)
     }
 
     /// A store that does not know this stream may have lost earlier ones too, so it is offered
@@ -188,14 +188,19 @@ impl Courier {
         Ok(common)
     }
 
-    fn fork(&self, cause: ForkCause, theirs: Head, batch: &Batch) -> Result<Step, DeliveryFailure> {
+    fn fork(
+        &self,
+        cause: ForkCause,
+        theirs: Head,
+        batch: &Batch,
+    ) -> Result<NextStep, DeliveryFailure> {
         // No one else can have written to a stream this new. Forking again would never end.
-        if self.untried == Some(theirs.stream) {
+        if self.new_stream == Some(theirs.stream) {
             return Err(DeliveryFailure::new(
                 "the store disagrees even with a new stream, so its replies cannot be trusted",
             ));
         }
-        Ok(Step::Fork(Fork {
+        Ok(NextStep::Fork(Fork {
             destination: self.destination.clone(),
             cause,
             theirs,

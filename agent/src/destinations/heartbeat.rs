@@ -11,20 +11,21 @@ use crate::health::status::Status;
 pub(super) const PERIOD: Duration = Duration::from_mins(1);
 
 /// Lists are cut to this, to stay under the store's limit.
-const MOST: usize = 200;
+const MAX_LIST_ITEMS: usize = 200;
 
 pub(super) fn describe(host: &Host, status: &Status, destination: &str) -> Value {
     let now = Timestamp::now();
     let ours = status.destinations.iter().find(|status| status.id == destination);
-    let links = status.links.iter().filter(|link| link.side == "link").take(MOST).map(|link| {
-        let heard = link.last_message.map(|heard| now.duration_since(heard).as_secs().max(0));
-        json!({
-            "id": link.id,
-            "state": link.state,
-            "last_heard_seconds": heard,
-            "messages": link.messages,
-        })
-    });
+    let links =
+        status.links.iter().filter(|link| link.side == "link").take(MAX_LIST_ITEMS).map(|link| {
+            let heard = link.last_message.map(|heard| now.duration_since(heard).as_secs().max(0));
+            json!({
+                "id": link.id,
+                "state": link.state,
+                "last_heard_seconds": heard,
+                "messages": link.messages,
+            })
+        });
     json!({
         "v": 1,
         "stream": status.outbox.stream,
@@ -39,7 +40,7 @@ pub(super) fn describe(host: &Host, status: &Status, destination: &str) -> Value
         "backlog": ours.map_or(0, |ours| ours.backlog),
         "oldest_waiting_seconds": ours.map_or(0, |ours| ours.oldest_waiting_seconds),
         "healthy": status.healthy,
-        "problems": status.problems.iter().take(MOST).collect::<Vec<_>>(),
+        "problems": status.problems.iter().take(MAX_LIST_ITEMS).collect::<Vec<_>>(),
         "links": links.collect::<Vec<_>>(),
     })
 }

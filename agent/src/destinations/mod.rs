@@ -27,10 +27,10 @@ use crate::system::task::Task;
 use crate::{Config, Error};
 
 /// What delivery to any kind of destination has.
-pub(crate) struct Post {
+pub(crate) struct DestinationContext {
     destination: Destination,
     outbox: Outbox,
-    progress: watch::Receiver<WriterState>,
+    commits: watch::Receiver<WriterState>,
     cursor: Option<Head>,
     agent: Arc<Health>,
     health: Arc<DestinationHealth>,
@@ -38,7 +38,7 @@ pub(crate) struct Post {
     is_failing: bool,
 }
 
-impl Post {
+impl DestinationContext {
     /// Also puts the destination in the status.
     pub(crate) async fn new(
         destination: &Destination,
@@ -49,7 +49,7 @@ impl Post {
         Self {
             destination: destination.clone(),
             outbox: outbox.clone(),
-            progress: outbox.subscribe(),
+            commits: outbox.subscribe(),
             cursor,
             agent: agent.clone(),
             health: agent.add_destination(destination, cursor),
@@ -65,10 +65,14 @@ impl Post {
         stop: CancellationToken,
     ) -> Task {
         match ExternalTarget::new(&self.destination) {
-            Some(target) => {
-                Box::pin(delivery::run(to_outside::ToOutside::new(self, target), finish, stop))
+            Some(target) => Box::pin(delivery::run(
+                to_outside::ExternalDeliverer::new(self, target),
+                finish,
+                stop,
+            )),
+            None => {
+                Box::pin(delivery::run(to_store::StoreDeliverer::new(self, config), finish, stop))
             }
-            None => Box::pin(delivery::run(to_store::ToStore::new(self, config), finish, stop)),
         }
     }
 
@@ -102,13 +106,13 @@ impl Post {
 
 /// An operator's order to pass over the event that a destination refuses.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Skip {
+pub(crate) struct SkipRequest {
     pub(crate) destination: String,
     pub(crate) user: String,
     pub(crate) reason: String,
 }
 
-impl Skip {
+impl SkipRequest {
     /// No one else may be moving the cursor.
     pub(crate) async fn apply(&self, outbox: &Outbox, health: &Health) -> Result<String, Error> {
         let id = &self.destination;
@@ -127,7 +131,7 @@ impl Skip {
 }
 
 /// What a destination says when it is called, with nothing delivered.
-pub(crate) struct Greeting {
+pub(crate) struct ConnectionCheck {
     pub(crate) credential: Option<Result<String, String>>,
     /// How far our clock is ahead of its own.
     pub(crate) skew_seconds: Option<i64>,
@@ -135,16 +139,16 @@ pub(crate) struct Greeting {
 }
 
 /// Fails where no session could be had.
-pub(crate) async fn check_connection(destination: &Destination) -> Result<Greeting, String> {
-    let Some(mut outside) = ExternalTarget::new(destination) else {
-        return store::Target::new(destination.clone()).check_connection().await;
+pub(crate) async fn check_connection(destination: &Destination) -> Result<ConnectionCheck, String> {
+    let Some(mut target) = ExternalTarget::new(destination) else {
+        return store::StoreClient::new(destination.clone()).check_connection().await;
     };
-    let credential = match outside.check_connection().await {
+    let credential = match target.check_connection().await {
         Ok(()) => destination.token().ok().flatten().map(|_| Ok("accepted".into())),
         Err(failure) if failure.kind == FailureKind::Other => return Err(failure.cause),
         Err(refusal) => Some(Err(refusal.cause)),
     };
-    Ok(Greeting {
+    Ok(ConnectionCheck {
         credential,
         skew_seconds: None,
         warnings: destination.http_target().expiring().collect(),

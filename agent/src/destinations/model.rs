@@ -11,8 +11,8 @@ use labtap_protocols::audit::{Draft, EventCode, Host};
 use labtap_store::{Delivered, IfAbsent, Location, Store};
 use serde_json::Value;
 
-use super::courier::{Courier, Reply, Step};
-use crate::config::{Payloads, Retention};
+use super::courier::{DeliveryState, NextStep, StoreReply};
+use crate::config::{OutboxSettings, PayloadPolicy};
 use crate::outbox::prune::PruneReason;
 use crate::outbox::{OutboxDb, OutboxPolicy, Submission};
 
@@ -35,7 +35,7 @@ enum Action {
 
 struct World {
     folder: PathBuf,
-    agent: Option<(OutboxDb, Courier)>,
+    agent: Option<(OutboxDb, DeliveryState)>,
     store: Option<Store>,
     /// Each acknowledged event is its place in this list, which says whether it must arrive.
     is_owed: Vec<bool>,
@@ -74,19 +74,21 @@ impl World {
         world
     }
 
-    fn agent(&mut self) -> &mut (OutboxDb, Courier) {
+    fn agent(&mut self) -> &mut (OutboxDb, DeliveryState) {
         self.agent.get_or_insert_with(|| {
-            let retention =
-                Retention { keep_delivered: Period(Duration::ZERO), ..Retention::default() };
+            let retention = OutboxSettings {
+                keep_delivered: Period(Duration::ZERO),
+                ..OutboxSettings::default()
+            };
             let policy = OutboxPolicy {
                 host: host(),
-                payloads: Payloads::None,
+                payloads: PayloadPolicy::None,
                 retention,
                 destinations: vec![DESTINATION.into()],
             };
             let db = OutboxDb::open(&self.folder.join("outbox.db"), policy).unwrap();
-            let courier = Courier::new(DESTINATION, db.cursors.get(DESTINATION).copied());
-            (db, courier)
+            let state = DeliveryState::new(DESTINATION, db.cursors.get(DESTINATION).copied());
+            (db, state)
         })
     }
 
@@ -142,24 +144,24 @@ impl World {
 
     /// Tells whether there was anything to send.
     fn deliver(&mut self, fate: Action) -> bool {
-        let (db, courier) = self.agent();
-        let Some(batch) = courier.batch(&db.reader).unwrap() else { return false };
-        let lost = || Reply::TimedOut(DeliveryFailure::new("lost"));
+        let (db, state) = self.agent();
+        let Some(batch) = state.batch(&db.reader).unwrap() else { return false };
+        let lost = || StoreReply::TimedOut(DeliveryFailure::new("lost"));
         let reply = match fate {
             Action::LoseRequest => lost(),
-            Action::TooLarge => Reply::TooLarge,
+            Action::TooLarge => StoreReply::TooLarge,
             _ => match self.store().ingest("agent", &batch.body).unwrap() {
                 _ if fate == Action::LoseReply => lost(),
-                Delivered::Stored(receipt) => Reply::Receipt(receipt),
-                Delivered::Conflict(conflict) => Reply::Conflict(conflict),
+                Delivered::Stored(receipt) => StoreReply::Receipt(receipt),
+                Delivered::Conflict(conflict) => StoreReply::Conflict(conflict),
                 refusal => panic!("{refusal:?}"),
             },
         };
-        let (db, courier) = self.agent();
-        let step = courier.read_reply(reply, &batch, &db.reader);
-        courier.cursor().into_iter().for_each(|cursor| db.move_cursor(DESTINATION.into(), cursor));
-        if let Ok(Step::Fork(fork)) = step {
-            db.fork(&fork).and_then(|()| courier.forked(&db.reader)).unwrap();
+        let (db, state) = self.agent();
+        let step = state.read_reply(reply, &batch, &db.reader);
+        state.cursor().into_iter().for_each(|cursor| db.move_cursor(DESTINATION.into(), cursor));
+        if let Ok(NextStep::Fork(fork)) = step {
+            db.fork(&fork).and_then(|()| state.forked(&db.reader)).unwrap();
             self.forks += 1;
         }
         true

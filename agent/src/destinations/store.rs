@@ -11,13 +11,13 @@ use reqwest::{Client, RequestBuilder, Response, StatusCode};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::Greeting;
-use super::courier::Reply;
+use super::ConnectionCheck;
+use super::courier::StoreReply;
 use crate::outbox::Batch;
 
 const MAX_REPLY_BYTES: usize = 64 << 10;
 
-pub(super) struct Target {
+pub(super) struct StoreClient {
     destination: Destination,
     /// Made again after each failure, so that a replaced token or certificate needs no restart.
     client: Option<(Client, HeaderMap)>,
@@ -30,18 +30,18 @@ struct PayloadReceipt {
     sha256: Hash,
 }
 
-impl Target {
+impl StoreClient {
     pub(super) fn new(destination: Destination) -> Self {
         Self { destination, client: None, certificate: Vec::new() }
     }
 
     /// `packed` is the body in gzip, where that is worth it.
-    pub(super) async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> Reply {
+    pub(super) async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> StoreReply {
         let (is_packed, body) = (packed.is_some(), packed.unwrap_or_else(|| batch.body.clone()));
         let read = |status, body: &[u8]| match status {
-            StatusCode::OK => serde_json::from_slice(body).ok().map(Reply::Receipt),
-            StatusCode::CONFLICT => serde_json::from_slice(body).ok().map(Reply::Conflict),
-            StatusCode::PAYLOAD_TOO_LARGE => Some(Reply::TooLarge),
+            StatusCode::OK => serde_json::from_slice(body).ok().map(StoreReply::Receipt),
+            StatusCode::CONFLICT => serde_json::from_slice(body).ok().map(StoreReply::Conflict),
+            StatusCode::PAYLOAD_TOO_LARGE => Some(StoreReply::TooLarge),
             _ => None,
         };
         let request = |request: RequestBuilder| {
@@ -52,13 +52,13 @@ impl Target {
     }
 
     /// Succeeds only on a receipt for these very bytes.
-    pub(super) async fn send_payloads(&mut self, payload_batch: Vec<u8>) -> Result<(), Reply> {
+    pub(super) async fn send_payloads(&mut self, payload_batch: Vec<u8>) -> Result<(), StoreReply> {
         let sha256 = Hash::of(&payload_batch);
         let read = |status, body: &[u8]| match status {
             StatusCode::OK => serde_json::from_slice(body)
                 .is_ok_and(|receipt: PayloadReceipt| receipt.sha256 == sha256)
                 .then_some(Ok(())),
-            StatusCode::PAYLOAD_TOO_LARGE => Some(Err(Reply::TooLarge)),
+            StatusCode::PAYLOAD_TOO_LARGE => Some(Err(StoreReply::TooLarge)),
             _ => None,
         };
         let request = |request: RequestBuilder| {
@@ -79,7 +79,7 @@ impl Target {
         .ok()
     }
 
-    pub(super) async fn check_connection(&mut self) -> Result<Greeting, String> {
+    pub(super) async fn check_connection(&mut self) -> Result<ConnectionCheck, String> {
         let (target, (client, headers)) =
             (self.destination.http_target(), self.client().map_err(|(_, problem)| problem)?);
         let sent = client.get(target.route("agent")).headers(headers).send().await;
@@ -92,7 +92,7 @@ impl Target {
         let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
         let name = Some(&reply["name"]).filter(|name| is_ok && name.is_string());
         let credential = Some(name.map(|name| format!("accepted as {name}")).ok_or(refusal));
-        Ok(Greeting { credential, skew_seconds, warnings: self.warnings() })
+        Ok(ConnectionCheck { credential, skew_seconds, warnings: self.warnings() })
     }
 
     /// The certificates on either side that are about to expire.
@@ -107,20 +107,21 @@ impl Target {
         route: &str,
         fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
         read: impl FnOnce(StatusCode, &[u8]) -> Option<T>,
-    ) -> Result<T, Reply> {
+    ) -> Result<T, StoreReply> {
         let target = self.destination.http_target();
-        let (client, headers) = self.client().map_err(|unusable| Reply::Failed(unusable.into()))?;
+        let (client, headers) =
+            self.client().map_err(|unusable| StoreReply::Failed(unusable.into()))?;
         let unreached = |error: reqwest::Error| {
             let failure = DeliveryFailure::new(target.explain_error(&error));
             match error.is_timeout() && !error.is_connect() {
-                true => Reply::TimedOut(failure),
-                false => Reply::Failed(failure),
+                true => StoreReply::TimedOut(failure),
+                false => StoreReply::Failed(failure),
             }
         };
         let request = client.post(target.route(route)).headers(headers.clone());
         let response = fill(request).send().await.map_err(unreached)?;
         self.note_certificate(&response);
-        let (status, refusal) = (response.status(), Reply::Failed(refusal(&response)));
+        let (status, refusal) = (response.status(), StoreReply::Failed(refusal(&response)));
         let body = match status {
             StatusCode::OK | StatusCode::CONFLICT => {
                 http::body(response, MAX_REPLY_BYTES).await.map_err(unreached)?

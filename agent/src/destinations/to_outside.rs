@@ -7,30 +7,30 @@ use labtap_common::delivery::{BatchSizer, Deliverer, DeliveryFailure, ExternalTa
 use labtap_protocols::audit::Draft;
 use labtap_protocols::formats::StoredEvent;
 
-use super::Post;
+use super::DestinationContext;
 
 const MAX_BYTES: usize = 512 << 10;
 
-pub(super) struct ToOutside {
-    post: Post,
+pub(super) struct ExternalDeliverer {
+    context: DestinationContext,
     target: ExternalTarget,
     sizer: BatchSizer,
 }
 
-impl ToOutside {
-    pub(super) fn new(post: Post, target: ExternalTarget) -> Self {
-        Self { post, target, sizer: BatchSizer::default() }
+impl ExternalDeliverer {
+    pub(super) fn new(context: DestinationContext, target: ExternalTarget) -> Self {
+        Self { context, target, sizer: BatchSizer::default() }
     }
 }
 
-impl Deliverer for ToOutside {
+impl Deliverer for ExternalDeliverer {
     async fn send_next(&mut self) -> Result<Option<Duration>, DeliveryFailure> {
-        let post = &mut self.post;
-        post.progress.mark_unchanged();
+        let context = &mut self.context;
+        context.commits.mark_unchanged();
         loop {
-            let next = post
+            let next = context
                 .outbox
-                .read(|reader| reader.batch(post.cursor, self.sizer.events(), MAX_BYTES))?;
+                .read(|reader| reader.batch(context.cursor, self.sizer.events(), MAX_BYTES))?;
             let Some(batch) = next else {
                 if !self.target.has_resend() {
                     return Ok(None);
@@ -39,27 +39,27 @@ impl Deliverer for ToOutside {
             };
             let events = StoredEvent::all(&batch.body, Timestamp::now());
             if self.sizer.settle(&events, self.target.send(&events).await)? {
-                post.cursor = Some(batch.last);
-                post.outbox.move_cursor(&post.destination.id, batch.last).await;
-                post.health.moved(post.cursor);
+                context.cursor = Some(batch.last);
+                context.outbox.move_cursor(&context.destination.id, batch.last).await;
+                context.health.moved(context.cursor);
                 return Ok(Some(if batch.is_newest { LINGER } else { Duration::ZERO }));
             }
         }
     }
 
     async fn wait_for_events(&mut self) {
-        self.post.health.warn(self.post.destination.http_target().expiring().collect());
+        self.context.health.warn(self.context.destination.http_target().expiring().collect());
         tokio::select! {
-            _ = self.post.progress.changed() => {}
+            _ = self.context.commits.changed() => {}
             () = self.target.broken() => {}
         }
     }
 
     async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
-        self.post.report(failure, event);
+        self.context.report(failure, event);
     }
 
     fn outage_threshold(&self) -> Duration {
-        self.post.outage_threshold()
+        self.context.outage_threshold()
     }
 }

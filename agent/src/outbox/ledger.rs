@@ -16,7 +16,7 @@ use super::reader::Reader;
 use super::repeats::Repeats;
 use super::{Custody, Submission, salvage};
 use crate::Error;
-use crate::config::{Config, Payloads, Retention};
+use crate::config::{Config, OutboxSettings, PayloadPolicy};
 use crate::system::identity;
 
 /// Payloads are listed in runs of this many.
@@ -42,8 +42,8 @@ impl OutboxClock {
 #[derive(Clone, Debug)]
 pub(crate) struct OutboxPolicy {
     pub(crate) host: Host,
-    pub(crate) payloads: Payloads,
-    pub(crate) retention: Retention,
+    pub(crate) payloads: PayloadPolicy,
+    pub(crate) retention: OutboxSettings,
     pub(crate) destinations: Vec<String>,
 }
 
@@ -161,7 +161,7 @@ impl OutboxDb {
 
     /// Whether payloads that were to be forwarded can be counted on to have been.
     pub(super) fn forwards(&self) -> bool {
-        self.policy.payloads == Payloads::Forward
+        self.policy.payloads == PayloadPolicy::Forward
     }
 
     pub(super) fn write(
@@ -185,7 +185,7 @@ impl OutboxDb {
                 .iter()
                 .try_for_each(|(destination, head)| transaction.save_cursor(destination, *head))?;
         }
-        if !self.is_policy_applied && self.policy.payloads != Payloads::Forward {
+        if !self.is_policy_applied && self.policy.payloads != PayloadPolicy::Forward {
             transaction.sql.execute_batch(
                 "UPDATE payloads SET only_copy = 1 WHERE id IN (SELECT id FROM payloads_in_order WHERE only_copy = 2);
                  UPDATE listed_payloads SET only_copy = 1 WHERE only_copy = 2",
@@ -238,7 +238,8 @@ impl WriteTransaction<'_> {
                 }
                 Entry::SaveUnfinished { message, text } => {
                     // With no payloads kept, the row says only that a message was under way.
-                    let text = if self.policy.payloads == Payloads::None { &[] } else { &text[..] };
+                    let text =
+                        if self.policy.payloads == PayloadPolicy::None { &[] } else { &text[..] };
                     let link = serde_json::json!(scope).to_string();
                     self.sql
                         .prepare_cached("INSERT INTO held (session, outbound, number, scope, text) VALUES (?1, ?2, ?3, ?4, ?5)")?
@@ -291,14 +292,14 @@ impl WriteTransaction<'_> {
     }
 
     fn keep_payload(&self, payload: &Payload, custody: Custody) -> Result<Option<i64>, Error> {
-        if self.policy.payloads == Payloads::None {
+        if self.policy.payloads == PayloadPolicy::None {
             return Ok(None);
         }
         let mut insert = self.sql.prepare_cached(
             "INSERT INTO payloads (tick, only_copy, sha256, bytes) VALUES (?1, ?2, ?3, ?4)",
         )?;
         let only_copy = match (custody, self.policy.payloads) {
-            (Custody::OnlyCopy, Payloads::Forward) => 2,
+            (Custody::OnlyCopy, PayloadPolicy::Forward) => 2,
             (Custody::OnlyCopy, _) => 1,
             _ => 0,
         };

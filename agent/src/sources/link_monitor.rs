@@ -10,7 +10,7 @@ use labtap_protocols::audit::{Change, DeviceReport, Direction, Draft, EventCode,
 use labtap_protocols::instrument::session::{Acknowledgement, Entry};
 use serde::{Deserialize, Serialize};
 
-use crate::config::Limits;
+use crate::config::HealthLimits;
 use crate::health::Alert;
 use crate::links::Link;
 use crate::outbox::{FoldRule, Submission};
@@ -20,7 +20,7 @@ const MAX_MODULES: usize = 16;
 
 pub(crate) struct LinkMonitor {
     link: Arc<Link>,
-    limits: Limits,
+    limits: HealthLimits,
     zone: TimeZone,
     state: Mutex<MonitorState>,
 }
@@ -44,7 +44,7 @@ struct KnownDevice {
 pub(crate) struct MessageSummary(u64, Option<DeviceReport>);
 
 impl LinkMonitor {
-    pub(crate) fn new(link: Arc<Link>, limits: Limits) -> Self {
+    pub(crate) fn new(link: Arc<Link>, limits: HealthLimits) -> Self {
         let known = link.context.outbox.read_note(&note_key(&link)).unwrap_or_default();
         let state = MonitorState {
             last_heard: Instant::now(),

@@ -15,7 +15,7 @@ use crate::Error;
 pub(crate) struct DataDir(pub(crate) PathBuf);
 
 /// The right to write in a data directory. The system takes it back when the process ends.
-pub(crate) struct Lock {
+pub(crate) struct DataDirLock {
     _file: File,
 }
 
@@ -38,7 +38,7 @@ impl DataDir {
     }
 
     /// Waits a moment, since a command such as `labtap payload` holds the lock briefly.
-    pub(crate) fn lock(&self) -> Result<Lock, Error> {
+    pub(crate) fn lock(&self) -> Result<DataDirLock, Error> {
         for _ in 0..20 {
             match self.try_lock()? {
                 Some(lock) => return Ok(lock),
@@ -48,14 +48,14 @@ impl DataDir {
         Err(Error::AlreadyRunning(self.0.clone()))
     }
 
-    pub(crate) fn try_lock(&self) -> Result<Option<Lock>, Error> {
+    pub(crate) fn try_lock(&self) -> Result<Option<DataDirLock>, Error> {
         let path = self.0.join("lock");
         let failed = Error::file("lock", &path);
         let file =
             files::ensure_file(&path).and_then(|()| files::private().write(true).open(&path));
         let file = file.map_err(&failed)?;
         match file.try_lock() {
-            Ok(()) => Ok(Some(Lock { _file: file })),
+            Ok(()) => Ok(Some(DataDirLock { _file: file })),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(failed(error)),
         }

@@ -10,15 +10,15 @@ use labtap_common::settings::WebAddress;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 
-use crate::destinations::{self, Greeting};
+use crate::destinations::{self, ConnectionCheck};
 use crate::health::status::{LinkState, Status};
 use crate::links::Opener;
 use crate::system::data_dir::free_bytes;
 use crate::system::identity;
 use crate::{Config, Endpoint, Local};
 
-const PATIENCE: Duration = Duration::from_secs(10);
-const LEAST_FREE_BYTES: u64 = 100 << 20;
+const TIMEOUT: Duration = Duration::from_secs(10);
+const MIN_FREE_BYTES: u64 = 100 << 20;
 const MAX_SKEW_SECONDS: u64 = 60;
 
 #[derive(Clone, Debug, serde::Serialize)]
@@ -49,11 +49,11 @@ impl std::fmt::Display for Check {
     }
 }
 
-type Finding = Result<String, String>;
+type StepResult = Result<String, String>;
 
-struct Chart<F>(Vec<Check>, F);
+struct Checklist<F>(Vec<Check>, F);
 
-impl<F: FnMut(&Check)> Chart<F> {
+impl<F: FnMut(&Check)> Checklist<F> {
     fn add(&mut self, name: &str, verdict: Verdict, detail: String) {
         let check = Check { name: name.into(), verdict, detail };
         (self.1)(&check);
@@ -61,7 +61,7 @@ impl<F: FnMut(&Check)> Chart<F> {
     }
 
     /// Gives nothing after a failure, so that `?` skips the steps that depend on it.
-    fn step(&mut self, name: &str, finding: Finding, help: &str) -> Option<()> {
+    fn step(&mut self, name: &str, finding: StepResult, help: &str) -> Option<()> {
         match finding {
             Ok(detail) => self.add(name, Verdict::Ok, detail),
             Err(problem) if problem.contains("help:") => self.add(name, Verdict::Failed, problem),
@@ -73,16 +73,20 @@ impl<F: FnMut(&Check)> Chart<F> {
 
 /// Tells `found` of each step as it ends.
 pub async fn examine(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
-    let mut chart = Chart(Vec::new(), found);
+    let mut checklist = Checklist(Vec::new(), found);
     let loaded = Config::load(path).and_then(|config| config.check_key().map(|()| config));
     let summary = loaded.as_ref().map(Config::summary).map_err(ToString::to_string);
-    chart.step("configuration", summary, "correct the file, or write one with `labtap enroll`");
-    let Ok(config) = loaded else { return chart.0 };
+    checklist.step("configuration", summary, "correct the file, or write one with `labtap enroll`");
+    let Ok(config) = loaded else { return checklist.0 };
 
     let folder = config.data_dir().0;
     let help = "give the agent's user this folder, and run this command as that user";
-    chart.step("data directory", rights(&folder), help);
-    chart.step("disk space", room(&folder), "make room, or set data_dir to a larger disk");
+    checklist.step("data directory", check_permissions(&folder), help);
+    checklist.step(
+        "disk space",
+        check_free_space(&folder),
+        "make room, or set data_dir to a larger disk",
+    );
     let local =
         config.data_dir().outbox().exists().then(|| Local::open(Config::load(path)?)?.status());
     let status = local.as_ref().and_then(|status| status.as_ref().ok());
@@ -90,37 +94,47 @@ pub async fn examine(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
         let outbox = opened.as_ref().map_err(ToString::to_string).and_then(|status| {
             status.outbox.error.clone().map_or(Ok(format!("at seq {}", status.outbox.seq)), Err)
         });
-        chart.step("outbox", outbox, "see the troubleshooting page of the manual");
+        checklist.step("outbox", outbox, "see the troubleshooting page of the manual");
     }
     let running = status.filter(|status| status.running);
     match running {
-        Some(_) => chart.add("agent", Verdict::Ok, "running".into()),
-        None => chart.add("agent", Verdict::Warning, "not running, so nothing is captured".into()),
+        Some(_) => checklist.add("agent", Verdict::Ok, "running".into()),
+        None => {
+            checklist.add("agent", Verdict::Warning, "not running, so nothing is captured".into())
+        }
     }
     for warning in running.iter().flat_map(|status| &status.warnings) {
-        chart.add("agent", Verdict::Warning, warning.clone());
+        checklist.add("agent", Verdict::Warning, warning.clone());
     }
     for (id, side, endpoint) in config.endpoints() {
         let help = "check the address and the cable; `labtap probe` finds an instrument's settings";
-        chart.step(&format!("{side} of \"{id}\""), port(id, side, &endpoint, running).await, help);
+        checklist.step(
+            &format!("{side} of \"{id}\""),
+            check_port(id, side, &endpoint, running).await,
+            help,
+        );
     }
-    for (id, found) in watched(&config, running) {
-        chart.step(
+    for (id, found) in check_polled_sources(&config, running) {
+        checklist.step(
             &format!("source \"{id}\""),
             found,
             "correct its path, or let the agent's user read it",
         );
     }
     if config.settings.destinations.is_empty() {
-        chart.add("destination", Verdict::Warning, "none, so events stay on this machine".into());
+        checklist.add(
+            "destination",
+            Verdict::Warning,
+            "none, so events stay on this machine".into(),
+        );
     }
     for destination in &config.settings.destinations {
-        reach(&mut chart, destination).await;
+        check_destination(&mut checklist, destination).await;
     }
-    chart.0
+    checklist.0
 }
 
-fn rights(folder: &Path) -> Finding {
+fn check_permissions(folder: &Path) -> StepResult {
     let nearest = folder.ancestors().find(|folder| folder.exists()).unwrap_or(folder);
     let (trial, account) =
         (nearest.join(format!(".doctor-{}", std::process::id())), identity::account());
@@ -137,15 +151,20 @@ fn rights(folder: &Path) -> Finding {
     Ok(format!("{account} can write in {}", folder.display()))
 }
 
-fn room(folder: &Path) -> Finding {
+fn check_free_space(folder: &Path) -> StepResult {
     match folder.ancestors().find(|folder| folder.exists()).and_then(free_bytes) {
-        Some(free) if free < LEAST_FREE_BYTES => Err(format!("only {} is free", ByteSize(free))),
+        Some(free) if free < MIN_FREE_BYTES => Err(format!("only {} is free", ByteSize(free))),
         Some(free) => Ok(format!("{} is free", ByteSize(free))),
         None => Ok("the system does not say".into()),
     }
 }
 
-async fn port(id: &str, side: &str, endpoint: &Endpoint, running: Option<&Status>) -> Finding {
+async fn check_port(
+    id: &str,
+    side: &str,
+    endpoint: &Endpoint,
+    running: Option<&Status>,
+) -> StepResult {
     let links = || running.iter().flat_map(|status| &status.links);
     let link = links().find(|link| link.id == id && link.side == side);
     match link {
@@ -177,7 +196,7 @@ async fn port(id: &str, side: &str, endpoint: &Endpoint, running: Option<&Status
     opened.map(|()| format!("{endpoint} works")).map_err(|error| error.to_string())
 }
 
-fn watched(config: &Config, running: Option<&Status>) -> Vec<(String, Finding)> {
+fn check_polled_sources(config: &Config, running: Option<&Status>) -> Vec<(String, StepResult)> {
     let Some(status) = running else {
         let readable = |path: &Path| match path.read_dir() {
             Ok(_) => Ok(format!("{} can be read", path.display())),
@@ -192,19 +211,22 @@ fn watched(config: &Config, running: Option<&Status>) -> Vec<(String, Finding)> 
         .collect()
 }
 
-async fn reach(chart: &mut Chart<impl FnMut(&Check)>, destination: &Destination) -> Option<()> {
+async fn check_destination(
+    checklist: &mut Checklist<impl FnMut(&Check)>,
+    destination: &Destination,
+) -> Option<()> {
     let mut step = |what: &str, finding, help: &str| {
-        chart.step(&format!("{what} for \"{}\"", destination.id), finding, help)
+        checklist.step(&format!("{what} for \"{}\"", destination.id), finding, help)
     };
     let files = destination.check_files().map_err(|(key, problem)| format!("{key}: {problem}"));
     step("files", files.map(|()| "readable".into()), "run `labtap enroll`, or correct that key")?;
     if destination.offline {
         return None;
     }
-    let reach = destination.http_target();
-    let next = reach.proxy.as_ref().unwrap_or(&reach.url);
+    let check_destination = destination.http_target();
+    let next = check_destination.proxy.as_ref().unwrap_or(&check_destination.url);
     step("name lookup", look_up(next).await, "check the name and this machine's DNS settings")?;
-    let (what, help) = match reach.proxy {
+    let (what, help) = match check_destination.proxy {
         Some(_) => ("proxy", "check the proxy's address and port"),
         None => (
             "connection",
@@ -213,14 +235,14 @@ async fn reach(chart: &mut Chart<impl FnMut(&Check)>, destination: &Destination)
     };
     step(what, connect(next).await, help)?;
     let greeting = destinations::check_connection(destination).await;
-    let is_tls = reach.url.is_encrypted();
+    let is_tls = check_destination.url.is_encrypted();
     let secured = greeting.as_ref().map(|_| if is_tls { "trusted" } else { "not used" }.into());
     step(
         "TLS",
         secured.map_err(Clone::clone),
         "check ca_file, the name in url, and this machine's date",
     )?;
-    let Greeting { credential, skew_seconds, warnings } = greeting.ok()?;
+    let ConnectionCheck { credential, skew_seconds, warnings } = greeting.ok()?;
     credential.map(|found| {
         step("credential", found, "enrol again with a new code, or correct token_file")
     });
@@ -229,13 +251,15 @@ async fn reach(chart: &mut Chart<impl FnMut(&Check)>, destination: &Destination)
         _ => Err(format!("{skew:+} s from the server's, so events will carry wrong times")),
     });
     skew.map(|skew| step("clock", skew, "set the time, and turn on time synchronisation"));
-    warnings.into_iter().for_each(|warning| chart.add("certificate", Verdict::Warning, warning));
+    warnings
+        .into_iter()
+        .for_each(|warning| checklist.add("certificate", Verdict::Warning, warning));
     Some(())
 }
 
-async fn look_up(server: &WebAddress) -> Finding {
+async fn look_up(server: &WebAddress) -> StepResult {
     let place = server.host_and_port();
-    match timeout(PATIENCE, lookup_host(&place)).await.unwrap_or_else(|late| Err(late.into())) {
+    match timeout(TIMEOUT, lookup_host(&place)).await.unwrap_or_else(|late| Err(late.into())) {
         Ok(mut found) => {
             found.next().map(|found| found.ip().to_string()).ok_or("no address".into())
         }
@@ -243,11 +267,9 @@ async fn look_up(server: &WebAddress) -> Finding {
     }
 }
 
-async fn connect(server: &WebAddress) -> Finding {
+async fn connect(server: &WebAddress) -> StepResult {
     let place = server.host_and_port();
-    match timeout(PATIENCE, TcpStream::connect(&place))
-        .await
-        .unwrap_or_else(|late| Err(late.into()))
+    match timeout(TIMEOUT, TcpStream::connect(&place)).await.unwrap_or_else(|late| Err(late.into()))
     {
         Ok(_) => Ok(format!("{place} answers")),
         Err(error) => Err(format!("cannot connect to {place}: {error}")),

@@ -20,7 +20,7 @@ pub struct NewInstrument {
     pub lis: Option<Endpoint>,
 }
 
-pub(super) struct Draft {
+pub(super) struct ConfigEditor {
     path: PathBuf,
     pub(super) document: DocumentMut,
 }
@@ -44,17 +44,17 @@ impl NewInstrument {
 }
 
 pub fn add_instrument(path: &Path, instrument: &NewInstrument) -> Result<Config, Error> {
-    let mut draft = Draft::read(path)?;
-    draft.append(&instrument.to_toml())?;
-    draft.save()
+    let mut editor = ConfigEditor::read(path)?;
+    editor.append(&instrument.to_toml())?;
+    editor.save()
 }
 
 /// Writes a configuration that has no instrument yet, unless there is one.
 pub fn ensure_config(path: &Path, site: &str) -> Result<(), Error> {
-    if path.exists() { Ok(()) } else { Draft::new(path, site, None)?.save().map(drop) }
+    if path.exists() { Ok(()) } else { ConfigEditor::new(path, site, None)?.save().map(drop) }
 }
 
-impl Draft {
+impl ConfigEditor {
     pub(super) fn read(path: &Path) -> Result<Self, Error> {
         Config::load(path)?;
         Self::parse(path, &text_file::read(path).map_err(Error::file("read", path))?)

@@ -13,7 +13,7 @@ use reqwest::header::CONTENT_TYPE;
 use reqwest::{RequestBuilder, StatusCode};
 use toml_edit::{Item, value};
 
-use super::draft::Draft;
+use super::draft::ConfigEditor;
 use crate::system::data_dir::write_private;
 use crate::{Config, Error};
 
@@ -31,8 +31,8 @@ pub struct Enrolment<'a> {
 pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error> {
     let code: EnrolmentCode = enrolment.code.parse().map_err(refused)?;
     let url: WebAddress = code.url.parse().map_err(refused)?;
-    let mut draft = starting_point(enrolment)?;
-    let before = draft.load()?;
+    let mut editor = starting_point(enrolment)?;
+    let before = editor.load()?;
     let known = before
         .settings
         .destinations
@@ -52,10 +52,10 @@ pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error>
     let text = |path: &Path| value(&*path.to_string_lossy());
     if known.is_none() {
         let (id, url) = (toml::Value::from(&*id), toml::Value::from(&*code.url));
-        draft.append(&format!("# The central store.\n[[destination]]\nid = {id}\nkind = \"store\"\nurl = {url}\ntoken_file = \"-\"\n"))?;
+        editor.append(&format!("# The central store.\n[[destination]]\nid = {id}\nkind = \"store\"\nurl = {url}\ntoken_file = \"-\"\n"))?;
     }
     let index = known.unwrap_or(before.settings.destinations.len());
-    let block: &mut Item = &mut draft.document["destination"][index];
+    let block: &mut Item = &mut editor.document["destination"][index];
     block["token_file"] = text(&token_file);
     if code.fingerprint.is_some() {
         block["ca_file"] = text(&ca_file);
@@ -64,42 +64,42 @@ pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error>
         block["proxy"] = value(proxy);
     }
     if before.settings.pseudonym_key_file.is_none() {
-        draft.document["pseudonym_key_file"] = text(&key_file);
+        editor.document["pseudonym_key_file"] = text(&key_file);
     }
     let target = HttpTarget {
         timeout: Duration::from_secs(30),
-        ..draft.load()?.settings.destinations[index].http_target()
+        ..editor.load()?.settings.destinations[index].http_target()
     };
     data_dir.create()?;
-    draft.make_folder()?;
+    editor.make_folder()?;
     for trial in [enrolment.config, &token_file].map(|path| path.with_added_extension("trial")) {
         write_private(&trial, b"")?;
         let _ = std::fs::remove_file(trial);
     }
 
     if let Some(fingerprint) = code.fingerprint {
-        write_private(&ca_file, authority(&target, fingerprint).await?.as_bytes())?;
+        write_private(&ca_file, fetch_authority(&target, fingerprint).await?.as_bytes())?;
     }
-    let application = EnrolmentRequest {
+    let request = EnrolmentRequest {
         secret: hex::encode(code.secret),
         site: enrolment.site.into(),
         workstation: before.host().workstation_id,
         previous_token: previous.and_then(|to| to.token().ok().flatten()),
     };
-    let admission = apply(&target, &application).await?;
-    write_private(&token_file, admission.token.as_bytes())?;
-    write_private(&key_file, admission.pseudonym_key.as_bytes())?;
-    Ok((admission.name, draft.save()?))
+    let response = request_token(&target, &request).await?;
+    write_private(&token_file, response.token.as_bytes())?;
+    write_private(&key_file, response.pseudonym_key.as_bytes())?;
+    Ok((response.name, editor.save()?))
 }
 
-fn starting_point(enrolment: &Enrolment<'_>) -> Result<Draft, Error> {
+fn starting_point(enrolment: &Enrolment<'_>) -> Result<ConfigEditor, Error> {
     let absolute = |path| std::path::absolute(path).map_err(Error::file("find", path));
     let data_dir = enrolment.data_dir.map(absolute).transpose()?;
     if !enrolment.config.exists() {
-        return Draft::new(enrolment.config, enrolment.site, data_dir.as_deref());
+        return ConfigEditor::new(enrolment.config, enrolment.site, data_dir.as_deref());
     }
-    let mut draft = Draft::read(enrolment.config)?;
-    let present = draft.load()?.data_dir();
+    let mut editor = ConfigEditor::read(enrolment.config)?;
+    let present = editor.load()?.data_dir();
     if let Some(wanted) = data_dir.filter(|wanted| *wanted != present.0) {
         if present.outbox().exists() {
             return Err(Error::Refused(format!(
@@ -107,14 +107,14 @@ fn starting_point(enrolment: &Enrolment<'_>) -> Result<Draft, Error> {
                 present.0.display()
             )));
         }
-        draft.document["data_dir"] = value(&*wanted.to_string_lossy());
+        editor.document["data_dir"] = value(&*wanted.to_string_lossy());
     }
-    draft.document["site"] = value(enrolment.site);
-    Ok(draft)
+    editor.document["site"] = value(enrolment.site);
+    Ok(editor)
 }
 
 /// Asks whoever answers for the authority, and believes only the fingerprint.
-async fn authority(target: &HttpTarget, fingerprint: Hash) -> Result<String, Error> {
+async fn fetch_authority(target: &HttpTarget, fingerprint: Hash) -> Result<String, Error> {
     let client = target.unverified_client().map_err(|(_, problem)| Error::Refused(problem))?;
     let (_, body) =
         exchange(target, client.get(target.route(&format!("authority/{fingerprint}")))).await?;
@@ -130,16 +130,16 @@ async fn authority(target: &HttpTarget, fingerprint: Hash) -> Result<String, Err
     }
 }
 
-async fn apply(
+async fn request_token(
     target: &HttpTarget,
-    application: &EnrolmentRequest,
+    enrolment: &EnrolmentRequest,
 ) -> Result<EnrolmentResponse, Error> {
     let client = target.client().map_err(|(_, problem)| Error::Refused(problem))?;
     let request = client.post(target.route("enroll")).header(CONTENT_TYPE, "application/json");
     let (status, body) =
-        exchange(target, request.body(serde_json::json!(application).to_string())).await?;
-    let admission = serde_json::from_slice(&body).ok().filter(|_| status == StatusCode::OK);
-    admission.ok_or_else(|| match status {
+        exchange(target, request.body(serde_json::json!(enrolment).to_string())).await?;
+    let response = serde_json::from_slice(&body).ok().filter(|_| status == StatusCode::OK);
+    response.ok_or_else(|| match status {
         StatusCode::UNAUTHORIZED => refused(
             "the store refuses this code: it has expired, is used up, or is another store's\n  help: make a new one with `labtap store invite`",
         ),

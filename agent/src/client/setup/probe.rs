@@ -130,10 +130,10 @@ async fn acknowledge(
         .create(true)
         .open(path)
         .and_then(|file| files::sync_parent(path).map(|()| file));
-    let mut keeper = Keeper {
+    let mut sink = FileSink {
         file: file.map_err(Error::file("create", path))?,
         start: Vec::new(),
-        held: 0,
+        written: 0,
         failure: None,
     };
     let dialect = Dialect::new(PseudonymKey::new(&[]));
@@ -148,28 +148,28 @@ async fn acknowledge(
         std::future::pending().await
     };
     tokio::select! {
-        _ = drive(&mut *session, &mut connection.wire, handle, &mut keeper) => {}
+        _ = drive(&mut *session, &mut connection.wire, handle, &mut sink) => {}
         () = reason => {}
     }
-    keeper.failure.map_or(Ok(keeper.start), |error| Err(Error::file("write", path)(error)))
+    sink.failure.map_or(Ok(sink.start), |error| Err(Error::file("write", path)(error)))
 }
 
 /// Appends each message to a file, in a form that `labtap send` can play to the LIS later.
-struct Keeper {
+struct FileSink {
     file: File,
     start: Vec<u8>,
     /// How much of the open message is in the file already.
-    held: usize,
+    written: usize,
     failure: Option<std::io::Error>,
 }
 
-impl SessionSink for &mut Keeper {
+impl SessionSink for &mut FileSink {
     async fn commit(&mut self, entries: Vec<Entry>) -> CommitOutcome {
         let mut text = Vec::new();
         for entry in entries {
             match entry {
                 Entry::SaveUnfinished { text: part, .. } => {
-                    self.held += part.len();
+                    self.written += part.len();
                     text.extend(part);
                 }
                 // A batch's events all carry its whole frame.
@@ -178,7 +178,7 @@ impl SessionSink for &mut Keeper {
                         && draft.batch_place != BatchPlace::Later =>
                 {
                     let whole = draft.payload.as_ref().map_or(&[][..], |payload| payload.bytes());
-                    text.extend(whole.get(std::mem::take(&mut self.held)..).unwrap_or_default());
+                    text.extend(whole.get(std::mem::take(&mut self.written)..).unwrap_or_default());
                     text.extend(text.last().is_some_and(|last| *last != b'\r').then_some(b'\r'));
                 }
                 Entry::Event(draft) => text.extend(

@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{Hash, format_time};
 
 use super::{Check, Verdict};
-use crate::config::Snapshot;
+use crate::config::ConfigSnapshot;
 use crate::system::identity;
 use crate::{Config, Error, Local};
 
@@ -75,7 +75,7 @@ fn report(path: &Path, checks: &[Check]) -> String {
     ];
     let facts: String = facts.iter().map(|(name, fact)| format!("{name:17}{fact}\n")).collect();
     let checks: String = checks.iter().map(|check| format!("{check}\n")).collect();
-    let settings = config.as_ref().map(Snapshot::shown).unwrap_or_default();
+    let settings = config.as_ref().map(ConfigSnapshot::shown).unwrap_or_default();
     let line = "_".repeat(28);
     format!(
         "labtap installation record\n\n{facts}\nChecks\n\n{checks}\nSettings\n\n{settings}\n\

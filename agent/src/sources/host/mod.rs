@@ -13,13 +13,13 @@ use tokio::task::JoinSet;
 use super::log::{LogPoller, RecordFormat};
 use super::poller::{self, PollTarget};
 use super::{SourceContext, event_log};
-use crate::config::{GlobPath, HostWatch};
+use crate::config::{GlobPath, HostSettings};
 use crate::system::task::Task;
 
 /// Where Debian and Red Hat keep it.
 const AUTH_LOGS: [&str; 2] = ["/var/log/auth.log", "/var/log/secure"];
 
-pub(super) fn start(host: &HostWatch, data_dir: &Path, context: &SourceContext) -> Task {
+pub(super) fn start(host: &HostSettings, data_dir: &Path, context: &SourceContext) -> Task {
     let target = |id, kind, place: String| PollTarget {
         entity_type: "host",
         id,

@@ -14,7 +14,7 @@ use super::capture::Capture;
 use super::link_monitor::LinkMonitor;
 use super::poller::{self, PollTarget};
 use super::{SourceContext, event_log, relay};
-use crate::config::{Limits, Printer};
+use crate::config::{HealthLimits, Printer};
 use crate::health::LinkLabel;
 use crate::links::Link;
 use crate::system::task::Task;
@@ -52,7 +52,7 @@ pub(super) async fn start(printer: &Printer, context: &SourceContext) -> Task {
             link.health.enable_trace(Protocol::Raw, false);
             let capture = Capture {
                 observer: Box::new(move || print::observer(privacy.clone())),
-                monitor: Arc::new(LinkMonitor::new(link.clone(), Limits::default())),
+                monitor: Arc::new(LinkMonitor::new(link.clone(), HealthLimits::default())),
                 on_failure: printer.on_outbox_failure.unwrap_or_default(),
                 printer: Some(device.clone()),
                 link,
