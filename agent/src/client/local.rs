@@ -7,7 +7,7 @@ use labtap_protocols::audit::{Hash, Verifier};
 
 use crate::daemon::control;
 use crate::daemon::control::{ControlRequest, ResponseLines, payload_read};
-use crate::destinations::{SkipRequest, carried};
+use crate::destinations::{SkipRequest, backlog_file};
 use crate::health::Health;
 use crate::health::status::Status;
 use crate::outbox::{Outbox, OutboxDb, OutboxPolicy, Reader};
@@ -107,19 +107,19 @@ impl Local {
         file: &Path,
         progress: impl FnMut(u64, u64),
     ) -> Result<u64, Error> {
-        carried::export(&self.config, &self.reader, destination, file, progress)
+        backlog_file::export(&self.config, &self.reader, destination, file, progress)
     }
 
     /// Takes in the store's answer to a backlog, and says what is left to do.
     pub async fn accept_receipt(self, file: &Path) -> Result<String, Error> {
-        let receipt_file = carried::read(&self.config, file)?;
+        let receipt_file = backlog_file::read(&self.config, file)?;
         let _lock = match self.ask(|| ControlRequest::Receipt(receipt_file.clone()))? {
             AgentState::Running(result, _) => return Ok(result),
             AgentState::Stopped(lock) => lock,
         };
         let db = OutboxDb::open(&self.config.data_dir().outbox(), OutboxPolicy::of(&self.config))?;
         let (outbox, writer) = Outbox::start(db)?;
-        let result = carried::accept(&outbox, &receipt_file).await;
+        let result = backlog_file::accept(&outbox, &receipt_file).await;
         outbox.close().await;
         let _ = writer.join();
         result

@@ -19,7 +19,7 @@ use tokio::time::timeout;
 
 use crate::Error;
 use crate::destinations::SkipRequest;
-use crate::destinations::carried::ReceiptFile;
+use crate::destinations::backlog_file::ReceiptFile;
 use crate::health::trace::TraceViewer;
 use crate::outbox::Submission;
 use crate::system::data_dir::{DataDir, random_secret, write_private};

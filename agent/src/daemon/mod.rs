@@ -1,20 +1,20 @@
 //! Starts the agent's parts, changes them on request, and stops them in order.
 
 pub(crate) mod control;
-mod crew;
-mod desk;
+mod control_handler;
 mod lifecycle;
 pub(crate) mod logging;
+mod supervisor;
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use crew::Supervisor;
-use desk::{ControlHandler, Job};
+use control_handler::{ControlHandler, Job};
 use labtap_protocols::audit::{Draft, EventCode, Scope};
+use supervisor::Supervisor;
 use tokio::sync::mpsc;
 
-use crate::destinations::carried;
+use crate::destinations::backlog_file;
 use crate::health::Health;
 use crate::health::status::LinkStatus;
 use crate::outbox::{FoldRule, Outbox, OutboxDb, OutboxPolicy, Reader};
@@ -104,7 +104,7 @@ impl Agent {
             Job::Reload { user, done } => (done, self.reload(user).await?),
             Job::Receipt { receipt_file, done } => {
                 self.supervisor.stop_delivery().await;
-                let result = carried::accept(&self.outbox, &receipt_file).await;
+                let result = backlog_file::accept(&self.outbox, &receipt_file).await;
                 self.supervisor.start_delivery(&self.config).await?;
                 (Some(done), result)
             }

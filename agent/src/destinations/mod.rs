@@ -1,13 +1,13 @@
 //! Destinations: each has a thread and a cursor of its own, so one that is down holds up no other.
 
-pub(crate) mod carried;
-mod courier;
+pub(crate) mod backlog_file;
+mod external;
 mod heartbeat;
 #[cfg(test)]
 mod model;
+mod state;
 mod store;
-mod to_outside;
-mod to_store;
+mod store_client;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -66,13 +66,11 @@ impl DestinationContext {
     ) -> Task {
         match ExternalTarget::new(&self.destination) {
             Some(target) => Box::pin(delivery::run(
-                to_outside::ExternalDeliverer::new(self, target),
+                external::ExternalDeliverer::new(self, target),
                 finish,
                 stop,
             )),
-            None => {
-                Box::pin(delivery::run(to_store::StoreDeliverer::new(self, config), finish, stop))
-            }
+            None => Box::pin(delivery::run(store::StoreDeliverer::new(self, config), finish, stop)),
         }
     }
 
@@ -141,7 +139,7 @@ pub(crate) struct ConnectionCheck {
 /// Fails where no session could be had.
 pub(crate) async fn check_connection(destination: &Destination) -> Result<ConnectionCheck, String> {
     let Some(mut target) = ExternalTarget::new(destination) else {
-        return store::StoreClient::new(destination.clone()).check_connection().await;
+        return store_client::StoreClient::new(destination.clone()).check_connection().await;
     };
     let credential = match target.check_connection().await {
         Ok(()) => destination.token().ok().flatten().map(|_| Ok("accepted".into())),

@@ -11,7 +11,7 @@ use labtap_protocols::audit::{Draft, EventCode, Host};
 use labtap_store::{Delivered, IfAbsent, Location, Store};
 use serde_json::Value;
 
-use super::courier::{DeliveryState, NextStep, StoreReply};
+use super::state::{DeliveryState, NextStep, StoreReply};
 use crate::config::{OutboxSettings, PayloadPolicy};
 use crate::outbox::prune::PruneReason;
 use crate::outbox::{OutboxDb, OutboxPolicy, Submission};

@@ -1,172 +1,167 @@
-//! A labtap store: its routes for events, payloads and heartbeats.
+//! Delivery to a labtap store: payloads, then their events, and a heartbeat between batches.
 
-use jiff::Timestamp;
-use labtap_common::delivery::{DeliveryFailure, Destination, FailureKind};
-use labtap_common::net::http::UnusableSetting;
-use labtap_common::net::{certificates, http};
-use labtap_protocols::audit::{Hash, Head};
-use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, DATE, HeaderMap};
-use reqwest::tls::TlsInfo;
-use reqwest::{Client, RequestBuilder, Response, StatusCode};
-use serde::Deserialize;
-use serde_json::Value;
+use std::time::{Duration, Instant};
 
-use super::ConnectionCheck;
-use super::courier::StoreReply;
-use crate::outbox::Batch;
+use labtap_common::delivery::{Deliverer, DeliveryFailure, LINGER};
+use labtap_common::net::http;
+use labtap_protocols::audit::{Draft, Head, Host};
+use labtap_protocols::instrument::session::CommitOutcome;
 
-const MAX_REPLY_BYTES: usize = 64 << 10;
+use super::state::{DeliveryState, NextStep, StoreReply};
+use super::store_client::StoreClient;
+use super::{DestinationContext, heartbeat};
+use crate::config::PayloadPolicy;
+use crate::outbox::{Batch, Outbox};
+use crate::{Config, Error};
 
-pub(super) struct StoreClient {
-    destination: Destination,
-    /// Made again after each failure, so that a replaced token or certificate needs no restart.
-    client: Option<(Client, HeaderMap)>,
-    /// The certificate that the store last showed.
-    certificate: Vec<u8>,
+pub(super) const PAYLOAD_BATCH_BYTES: usize = 1 << 20;
+
+pub(super) struct StoreDeliverer {
+    context: DestinationContext,
+    target: StoreClient,
+    state: DeliveryState,
+    host: Host,
+    payloads: PayloadPolicy,
+    /// When the next heartbeat is due. The first follows the first delivery, if that is sooner.
+    heartbeat_at: Instant,
+    has_delivered: bool,
+    /// The batch after a cursor, made ready while the store was taking the one before.
+    ahead: Option<(Head, PreparedBatch)>,
 }
 
-#[derive(Deserialize)]
-struct PayloadReceipt {
-    sha256: Hash,
+/// A batch, and its body in gzip.
+type PreparedBatch = (Batch, Option<Vec<u8>>);
+
+fn pack(batch: Batch) -> PreparedBatch {
+    let packed = http::gzip_if_large(&batch.body);
+    (batch, packed)
 }
 
-impl StoreClient {
-    pub(super) fn new(destination: Destination) -> Self {
-        Self { destination, client: None, certificate: Vec::new() }
+impl StoreDeliverer {
+    pub(super) fn new(context: DestinationContext, config: &Config) -> Self {
+        Self {
+            target: StoreClient::new(context.destination.clone()),
+            state: DeliveryState::new(&context.destination.id, context.cursor),
+            host: config.host(),
+            payloads: config.settings.payloads,
+            heartbeat_at: Instant::now() + heartbeat::PERIOD,
+            has_delivered: false,
+            ahead: None,
+            context,
+        }
     }
 
-    /// `packed` is the body in gzip, where that is worth it.
-    pub(super) async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> StoreReply {
-        let (is_packed, body) = (packed.is_some(), packed.unwrap_or_else(|| batch.body.clone()));
-        let read = |status, body: &[u8]| match status {
-            StatusCode::OK => serde_json::from_slice(body).ok().map(StoreReply::Receipt),
-            StatusCode::CONFLICT => serde_json::from_slice(body).ok().map(StoreReply::Conflict),
-            StatusCode::PAYLOAD_TOO_LARGE => Some(StoreReply::TooLarge),
-            _ => None,
-        };
-        let request = |request: RequestBuilder| {
-            let request = request.header(CONTENT_TYPE, "application/x-ndjson").body(body);
-            if is_packed { request.header(CONTENT_ENCODING, "gzip") } else { request }
-        };
-        self.post("events", request, read).await.unwrap_or_else(|failure| failure)
+    fn next(&mut self) -> Result<Option<PreparedBatch>, Error> {
+        match self.ahead.take() {
+            Some((after, ready)) if Some(after) == self.state.cursor() => Ok(Some(ready)),
+            _ => Ok(self.context.outbox.read(|reader| self.state.batch(reader))?.map(pack)),
+        }
     }
 
-    /// Succeeds only on a receipt for these very bytes.
-    pub(super) async fn send_payloads(&mut self, payload_batch: Vec<u8>) -> Result<(), StoreReply> {
-        let sha256 = Hash::of(&payload_batch);
-        let read = |status, body: &[u8]| match status {
-            StatusCode::OK => serde_json::from_slice(body)
-                .is_ok_and(|receipt: PayloadReceipt| receipt.sha256 == sha256)
-                .then_some(Ok(())),
-            StatusCode::PAYLOAD_TOO_LARGE => Some(Err(StoreReply::TooLarge)),
-            _ => None,
-        };
-        let request = |request: RequestBuilder| {
-            request.header(CONTENT_TYPE, "application/octet-stream").body(payload_batch)
-        };
-        self.post("payloads", request, read).await?
-    }
-
-    /// Gives the store's head, if it says. Nothing depends on a heartbeat's arrival.
-    pub(super) async fn send_heartbeat(&mut self, heartbeat: &Value) -> Option<Head> {
-        let request = |request: RequestBuilder| {
-            request.header(CONTENT_TYPE, "application/json").body(heartbeat.to_string())
-        };
-        let read = |_, body: &[u8]| Some(serde_json::from_slice::<Value>(body).unwrap_or_default());
-        serde_json::from_value(
-            self.post("heartbeat", request, read).await.ok()?.get_mut("head")?.take(),
-        )
-        .ok()
-    }
-
-    pub(super) async fn check_connection(&mut self) -> Result<ConnectionCheck, String> {
-        let (target, (client, headers)) =
-            (self.destination.http_target(), self.client().map_err(|(_, problem)| problem)?);
-        let sent = client.get(target.route("agent")).headers(headers).send().await;
-        let response = sent.map_err(|error| target.explain_error(&error))?;
-        self.note_certificate(&response);
-        let date = response.headers().get(DATE).and_then(|date| http::date(date.to_str().ok()?));
-        let skew_seconds = date.map(|date| Timestamp::now().duration_since(date).as_secs());
-        let (is_ok, refusal) = (response.status() == StatusCode::OK, refusal(&response).cause);
-        let body = http::body(response, MAX_REPLY_BYTES).await.unwrap_or_default();
-        let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
-        let name = Some(&reply["name"]).filter(|name| is_ok && name.is_string());
-        let credential = Some(name.map(|name| format!("accepted as {name}")).ok_or(refusal));
-        Ok(ConnectionCheck { credential, skew_seconds, warnings: self.warnings() })
-    }
-
-    /// The certificates on either side that are about to expire.
-    pub(super) fn warnings(&self) -> Vec<String> {
-        let theirs = certificates::warning("the store's certificate", &self.certificate);
-        self.destination.http_target().expiring().chain(theirs).collect()
-    }
-
-    /// `read` gives nothing for a reply that is a refusal.
-    async fn post<T>(
-        &mut self,
-        route: &str,
-        fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
-        read: impl FnOnce(StatusCode, &[u8]) -> Option<T>,
-    ) -> Result<T, StoreReply> {
-        let target = self.destination.http_target();
-        let (client, headers) =
-            self.client().map_err(|unusable| StoreReply::Failed(unusable.into()))?;
-        let unreached = |error: reqwest::Error| {
-            let failure = DeliveryFailure::new(target.explain_error(&error));
-            match error.is_timeout() && !error.is_connect() {
-                true => StoreReply::TimedOut(failure),
-                false => StoreReply::Failed(failure),
+    /// Payloads go first, so that the cursor never passes one that the store lacks.
+    async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> Result<StoreReply, Error> {
+        let mut ids = batch.payloads.clone();
+        while self.payloads == PayloadPolicy::Forward && !ids.is_empty() {
+            let payload_batch = self
+                .context
+                .outbox
+                .read(|reader| reader.payload_batch(&mut ids, PAYLOAD_BATCH_BYTES))?;
+            if !payload_batch.is_empty()
+                && let Err(refusal) = self.target.send_payloads(payload_batch).await
+            {
+                return Ok(refusal);
             }
-        };
-        let request = client.post(target.route(route)).headers(headers.clone());
-        let response = fill(request).send().await.map_err(unreached)?;
-        self.note_certificate(&response);
-        let (status, refusal) = (response.status(), StoreReply::Failed(refusal(&response)));
-        let body = match status {
-            StatusCode::OK | StatusCode::CONFLICT => {
-                http::body(response, MAX_REPLY_BYTES).await.map_err(unreached)?
+        }
+        let prepare = async {
+            if batch.is_newest {
+                return None;
             }
-            _ => Vec::new(),
+            // The request leaves first.
+            tokio::time::sleep(Duration::from_millis(1)).await;
+            let next = self.context.outbox.read(|reader| self.state.batch_after(batch, reader));
+            Some((batch.last, pack(next.ok()??)))
         };
-        let answer = read(status, &body).ok_or(refusal)?;
-        self.client = Some((client, headers));
-        Ok(answer)
+        let (reply, ahead) = tokio::join!(self.target.send(batch, packed), prepare);
+        self.ahead = ahead.filter(|_| matches!(reply, StoreReply::Receipt(_)));
+        Ok(reply)
     }
 
-    fn client(&mut self) -> Result<(Client, HeaderMap), UnusableSetting> {
-        let fresh = || Ok((self.destination.http_target().client()?, self.destination.headers()?));
-        self.client.take().map_or_else(fresh, Ok)
-    }
-
-    fn note_certificate(&mut self, response: &Response) {
-        let shown = response.extensions().get().and_then(TlsInfo::peer_certificate);
-        shown.unwrap_or_default().clone_into(&mut self.certificate);
+    /// The answer shows a store that has lost events, even to an agent with nothing new to send.
+    async fn send_heartbeat(&mut self) -> Result<(), Error> {
+        let DestinationContext { outbox, agent, health, destination, .. } = &self.context;
+        self.heartbeat_at = Instant::now() + heartbeat::PERIOD;
+        health.warn(self.target.warnings());
+        let heartbeat =
+            heartbeat::describe(&self.host, &agent.live_status(outbox)?, &destination.id);
+        let (Some(head), before) =
+            (self.target.send_heartbeat(&heartbeat).await, self.state.cursor())
+        else {
+            return Ok(());
+        };
+        outbox.read(|reader| self.state.rewind_if_behind(head, reader))?;
+        if let Some(cursor) = self.state.cursor().filter(|cursor| Some(*cursor) != before) {
+            outbox.move_cursor(&destination.id, cursor).await;
+            health.moved(Some(cursor));
+        }
+        Ok(())
     }
 }
 
-/// What a reply's status and headers say. Its body is never quoted, since anyone may have written it.
-fn refusal(response: &Response) -> DeliveryFailure {
-    let status = response.status();
-    let meaning = match status {
-        StatusCode::UNAUTHORIZED => "the token is unknown or revoked; put a new one in token_file",
-        StatusCode::FORBIDDEN => {
-            "the token is not an agent's, or this stream belongs to an agent of another name"
+impl Deliverer for StoreDeliverer {
+    async fn send_next(&mut self) -> Result<Option<Duration>, DeliveryFailure> {
+        self.context.commits.mark_unchanged();
+        if self.heartbeat_at <= Instant::now() {
+            self.send_heartbeat().await?;
         }
-        StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => {
-            "nothing takes events there; check url"
+        while let Some((batch, packed)) = self.next()? {
+            let reply = self.send(&batch, packed).await?;
+            let DestinationContext { outbox, destination, health, is_failing, .. } = &self.context;
+            let step = apply_reply(outbox, &destination.id, &mut self.state, reply, &batch).await;
+            health.moved(self.state.cursor());
+            if matches!(step?, NextStep::Delivered) {
+                if !std::mem::replace(&mut self.has_delivered, true) || *is_failing {
+                    self.heartbeat_at = Instant::now();
+                }
+                return Ok(Some(if batch.is_newest { LINGER } else { Duration::ZERO }));
+            }
+            tokio::time::sleep(LINGER).await;
         }
-        StatusCode::PROXY_AUTHENTICATION_REQUIRED => "the proxy wants a login in its address",
-        _ if status.is_redirection() => {
-            "a redirect, which is never followed; set url to the final address"
-        }
-        _ if status.is_success() => {
-            "the reply is not a receipt; a proxy or login page may be in the way"
-        }
-        _ => "the events are kept, and will be sent again",
-    };
-    DeliveryFailure {
-        cause: format!("HTTP {status}: {meaning}"),
-        kind: FailureKind::Refused,
-        retry_after: http::retry_after(response),
+        Ok(None)
     }
+
+    async fn wait_for_events(&mut self) {
+        let _ =
+            tokio::time::timeout_at(self.heartbeat_at.into(), self.context.commits.changed()).await;
+    }
+
+    async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
+        self.context.report(failure, event);
+    }
+
+    fn outage_threshold(&self) -> Duration {
+        self.context.outage_threshold()
+    }
+}
+
+/// Does what a store's reply calls for: moves the cursor, or opens a new stream.
+pub(super) async fn apply_reply(
+    outbox: &Outbox,
+    destination: &str,
+    state: &mut DeliveryState,
+    reply: StoreReply,
+    batch: &Batch,
+) -> Result<NextStep, DeliveryFailure> {
+    let before = state.cursor();
+    let step = outbox.read(|reader| Ok(state.read_reply(reply, batch, reader)))?;
+    if let Some(cursor) = state.cursor().filter(|cursor| Some(*cursor) != before) {
+        outbox.move_cursor(destination, cursor).await;
+    }
+    let Ok(NextStep::Fork(fork)) = step else { return step };
+    if outbox.fork(fork).await == CommitOutcome::Failed {
+        return Err(DeliveryFailure::new(
+            "a new stream is needed, and the outbox cannot be written",
+        ));
+    }
+    outbox.read(|reader| state.forked(reader))?;
+    Ok(NextStep::Again)
 }

@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::lifeline::ConnectionActivity;
+use super::connection::ConnectionActivity;
 use super::{Budget, CloseReason, ConnectionHandle, LinkError, OpenedWire, Opener, Wire};
 use crate::config::Endpoint;
 use crate::health::{Health, LinkHealth, LinkLabel};

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, oneshot, watch};
 
 use super::gaps::Gaps;
-use super::readers::ReaderPool;
+use super::reader_pool::ReaderPool;
 use super::writer::{self, Writer, WriterRequest};
 use super::{FoldRule, Fork, OutboxClock, OutboxDb, OutboxPolicy, Reader, Submission, WriterState};
 use crate::Error;

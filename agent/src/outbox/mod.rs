@@ -13,26 +13,26 @@
 //! 8. A line that no longer has its hash is never sent or chained anew.
 
 mod ballast;
-mod database;
+mod db;
+mod file;
 mod fold;
 mod fork;
 mod gaps;
 mod handle;
-mod ledger;
 mod positions;
 pub(crate) mod prune;
 mod reader;
-mod readers;
+mod reader_pool;
 mod repeats;
 mod salvage;
 mod submission;
 mod verify;
 mod writer;
 
+pub(crate) use db::{OutboxClock, OutboxDb, OutboxPolicy};
 pub(crate) use fold::FoldRule;
 pub(crate) use fork::{Fork, ForkCause};
 pub(crate) use handle::Outbox;
-pub(crate) use ledger::{OutboxClock, OutboxDb, OutboxPolicy};
 pub(crate) use reader::{Batch, HeadMatch, Reader};
 pub(crate) use submission::{Custody, Submission};
 pub(crate) use writer::WriterState;

@@ -13,7 +13,7 @@ use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Deserialize;
 
 use super::positions::{Positions, StreamRange, bytes, line_at, stream_id, tick_at};
-use super::{OutboxClock, database};
+use super::{OutboxClock, file};
 use crate::Error;
 
 /// The most of a stop that counts toward the age of events. A clock that is set forward looks
@@ -51,7 +51,7 @@ pub(crate) enum HeadMatch {
 
 impl Reader {
     pub(crate) fn open(path: &Path) -> Result<Self, Error> {
-        database::open_for_reading(path).map(|connection| Self { connection })
+        file::open_for_reading(path).map(|connection| Self { connection })
     }
 
     /// The events after `cursor`: at least one if there is any, and no more than the limits allow.

@@ -19,7 +19,7 @@ use uuid::Uuid;
 use super::positions::bytes;
 use super::prune::PRUNED_THROUGH;
 use super::reader::Reader;
-use super::{OutboxDb, OutboxPolicy, Submission, database};
+use super::{OutboxDb, OutboxPolicy, Submission, file};
 use crate::Error;
 
 /// A database and SQLite's files beside it, by their endings.
@@ -49,7 +49,7 @@ pub(super) fn salvage(
 ) -> Result<(), Error> {
     let (draft, patched) = (with_suffix(path, ".new"), with_suffix(path, ".patched"));
     [&draft, &patched].into_iter().for_each(|leftover| remove(leftover));
-    let mut new = database::open_for_writing(&draft)?;
+    let mut new = file::open_for_writing(&draft)?;
     new.execute_batch("PRAGMA journal_mode = DELETE")?;
     let old = open_damaged(path).or_else(|_| {
         patch(path, &draft, &patched).map_err(Error::file("copy", path))?;
@@ -123,7 +123,7 @@ fn open_damaged(path: &Path) -> Result<Reader, Error> {
 /// on the same pages in every outbox.
 fn patch(damaged: &Path, empty: &Path, copy: &Path) -> std::io::Result<()> {
     const PAGE_COUNT: std::ops::Range<usize> = 28..32;
-    let mut first = vec![0; database::PAGE_BYTES];
+    let mut first = vec![0; file::PAGE_BYTES];
     fs::File::open(empty)?.read_exact(&mut first)?;
     first[PAGE_COUNT].fill(0);
     fs::copy(damaged, copy)?;
@@ -165,7 +165,7 @@ fn copy(
         let is_whole = bytes(row, 4).is_ok_and(|bytes| row.get(3) == Ok(Hash::of(bytes).0));
         if is_whole { insert(new, "payloads", row) } else { Ok(()) }
     })?;
-    super::ledger::list_payloads(new)?;
+    crate::outbox::db::list_payloads(new)?;
     // Older ones may have been pruned.
     let lost =
         "SELECT count(DISTINCT payload) FROM events WHERE payload NOT IN (SELECT id FROM payloads)

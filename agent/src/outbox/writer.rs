@@ -15,7 +15,7 @@ use super::ballast::Ballast;
 use super::fold::{FoldRule, Folds};
 use super::gaps::Gaps;
 use super::prune::PruneReason;
-use super::readers::ReaderPool;
+use super::reader_pool::ReaderPool;
 use super::{Custody, Fork, OutboxDb, OutboxPolicy, Submission};
 use crate::Error;
 

@@ -18,9 +18,9 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::SourceContext;
+use super::file_stamp::FileStamp;
 use super::log::unreadable;
 use super::poller::{self, PollResult, PollTarget, Poller};
-use super::stamp::FileStamp;
 use crate::config::Folder;
 use crate::links::LinkError;
 use crate::system::task::Task;

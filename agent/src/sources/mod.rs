@@ -5,6 +5,7 @@ pub(crate) mod applications;
 mod capture;
 mod context;
 mod event_log;
+mod file_stamp;
 mod folder;
 pub(crate) mod host;
 mod instrument;
@@ -14,7 +15,6 @@ mod monitoring;
 mod poller;
 mod printer;
 mod relay;
-mod stamp;
 mod tap;
 
 pub(crate) use context::SourceContext;

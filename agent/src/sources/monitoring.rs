@@ -8,27 +8,30 @@ use serde_json::json;
 use super::SourceContext;
 use crate::config::Monitoring;
 use crate::health::status::{DestinationStatus, LinkState, LinkStatus, Status};
-use crate::links::serve;
+use crate::links::http_server;
 use crate::system::task::Task;
 
 pub(super) async fn start(settings: &Monitoring, context: &SourceContext) -> Task {
-    let link = serve::listen("monitoring", settings.listen, context.for_link()).await;
+    let link = http_server::listen("monitoring", settings.listen, context.for_link()).await;
     let SourceContext { health, outbox, .. } = context.clone();
-    Box::pin(serve::serve(link, move |request| {
+    Box::pin(http_server::serve(link, move |request| {
         let is_read = [Method::GET, Method::HEAD].contains(request.method());
         std::future::ready(match (request.uri().path(), health.live_status(&outbox)) {
-            (_, Err(error)) => serve::json(
+            (_, Err(error)) => http_server::json(
                 StatusCode::SERVICE_UNAVAILABLE,
                 &json!({ "healthy": false, "problems": [error.to_string()] }),
             ),
-            ("/health", Ok(Status { healthy, problems, .. })) if is_read => serve::json(
+            ("/health", Ok(Status { healthy, problems, .. })) if is_read => http_server::json(
                 if healthy { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE },
                 &json!({ "healthy": healthy, "problems": problems }),
             ),
             ("/metrics", Ok(status)) if is_read => {
-                serve::response(StatusCode::OK, metrics::CONTENT_TYPE, metrics(&status))
+                http_server::response(StatusCode::OK, metrics::CONTENT_TYPE, metrics(&status))
             }
-            _ => serve::json(StatusCode::NOT_FOUND, &json!({ "error": "GET /health or /metrics" })),
+            _ => http_server::json(
+                StatusCode::NOT_FOUND,
+                &json!({ "error": "GET /health or /metrics" }),
+            ),
         })
     }))
 }

@@ -6,7 +6,7 @@ use labtap_protocols::audit::{Direction, Scope};
 use tokio::io::AsyncRead;
 
 use super::capture::Capture;
-use super::capture::pump::ObservedReader;
+use super::capture::chunks::ObservedReader;
 use super::capture::recorder::Recorder;
 use crate::links::{CloseReason, Connection, ConnectionHandle, ConnectionSlot, Link};
 use crate::system::task::Task;

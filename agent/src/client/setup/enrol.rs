@@ -13,7 +13,7 @@ use reqwest::header::CONTENT_TYPE;
 use reqwest::{RequestBuilder, StatusCode};
 use toml_edit::{Item, value};
 
-use super::draft::ConfigEditor;
+use super::config_editor::ConfigEditor;
 use crate::system::data_dir::write_private;
 use crate::{Config, Error};
 

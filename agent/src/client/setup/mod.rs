@@ -1,13 +1,13 @@
 //! What a technician does on site: enrol, add instruments, and find out what is wrong.
 
+mod config_editor;
 mod doctor;
-mod draft;
 mod enrol;
 mod probe;
-mod records;
+mod report;
 
+pub use config_editor::{NewInstrument, add_instrument, ensure_config};
 pub use doctor::{Check, Verdict, examine};
-pub use draft::{NewInstrument, add_instrument, ensure_config};
 pub use enrol::{Enrolment, enrol};
 pub use probe::{Discovery, probe};
-pub use records::{write_bundle, write_report};
+pub use report::{write_bundle, write_report};

@@ -20,8 +20,8 @@ use uuid::Uuid;
 
 use super::SourceContext;
 use crate::config::Applications;
-use crate::links::serve::HttpResponse;
-use crate::links::{Link, serve};
+use crate::links::http_server::HttpResponse;
+use crate::links::{Link, http_server};
 use crate::outbox::{Custody, Submission};
 use crate::system::data_dir::{random_secret, write_private};
 use crate::system::task::Task;
@@ -48,7 +48,7 @@ pub(super) async fn start(settings: &Applications, context: &SourceContext) -> T
     {
         tracing::warn!("{error}");
     }
-    let link = serve::listen(ID, settings.listen, context.for_link()).await;
+    let link = http_server::listen(ID, settings.listen, context.for_link()).await;
     let endpoint = Arc::new(EmitEndpoint {
         settings: settings.clone(),
         contract: Contract {
@@ -59,7 +59,7 @@ pub(super) async fn start(settings: &Applications, context: &SourceContext) -> T
         link: link.clone(),
         receipts: EmitReceipts::load(context).into(),
     });
-    Box::pin(serve::serve(link, move |request| endpoint.clone().answer(request)))
+    Box::pin(http_server::serve(link, move |request| endpoint.clone().answer(request)))
 }
 
 impl EmitEndpoint {
@@ -95,8 +95,8 @@ impl EmitEndpoint {
         // In a task of its own, so that a caller who hangs up cannot part a commit from its receipt.
         let key = head.headers.get("idempotency-key").map(|key| Hash::of(key.as_bytes()));
         match tokio::spawn(async move { self.record(&body, key).await }).await {
-            Ok(Ok(Some(receipt))) => serve::json(StatusCode::OK, &receipt),
-            Ok(Err(Violation { field, message })) => serve::json(
+            Ok(Ok(Some(receipt))) => http_server::json(StatusCode::OK, &receipt),
+            Ok(Err(Violation { field, message })) => http_server::json(
                 StatusCode::UNPROCESSABLE_ENTITY,
                 &json!({ "error": "invalid", "field": field, "message": message }),
             ),
@@ -185,5 +185,5 @@ fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
 
 fn refuse(status: StatusCode, message: &str) -> HttpResponse {
     let error = status.canonical_reason().unwrap_or_default().to_lowercase().replace(' ', "_");
-    serve::json(status, &json!({ "error": error, "message": message }))
+    http_server::json(status, &json!({ "error": error, "message": message }))
 }

@@ -1,7 +1,7 @@
 //! Links on which the agent is a bystander: a relay, which passes every byte on, and a tap, which
 //! only listens.
 
-pub(super) mod pump;
+pub(super) mod chunks;
 pub(super) mod recorder;
 
 use std::sync::Arc;

@@ -16,8 +16,8 @@ use super::reading::{FilePosition, RecordFormat};
 use crate::config::GlobPath;
 use crate::links::LinkError;
 use crate::sources::SourceContext;
+use crate::sources::file_stamp::FileStamp;
 use crate::sources::poller::{PollResult, Poller};
-use crate::sources::stamp::FileStamp;
 
 /// Cursors of files that are gone are kept, up to this many, since a share may come back.
 const MAX_MISSING: usize = 1000;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::config::GlobPath;
 use crate::links::LinkError;
-use crate::sources::stamp::FileStamp;
+use crate::sources::file_stamp::FileStamp;
 
 const MAX_FILES: usize = 10_000;
 

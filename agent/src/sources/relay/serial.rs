@@ -10,9 +10,9 @@ use tokio::time::timeout;
 
 use crate::config::Endpoint;
 use crate::links::{CloseReason, Connection, ConnectionSlot, Link};
-use crate::sources::capture::pump::{Chunk, ObservedReader};
+use crate::sources::capture::chunks::{Chunk, ObservedReader};
 use crate::sources::capture::recorder::Recorder;
-use crate::sources::capture::{Capture, pump};
+use crate::sources::capture::{Capture, chunks};
 
 /// How long bytes wait for a side that is just opening. Older ones would mislead it, and are only recorded.
 const STALE: Duration = Duration::from_millis(250);
@@ -71,7 +71,7 @@ impl SerialRelay {
         if side == Direction::Inbound {
             self.recorder.set_device(&scope);
         }
-        let ((reader, mut writer), (sender, chunks)) = (tokio::io::split(wire), pump::channel());
+        let ((reader, mut writer), (sender, chunks)) = (tokio::io::split(wire), chunks::channel());
         self.writers.send_modify(|writers| writers[side.index()] = Some(sender));
         let endpoint = &self.links[side.index()].endpoint;
         let read = async {
@@ -95,7 +95,7 @@ impl SerialRelay {
             // A serial line cannot be closed to tell its instrument that the other end is gone.
             () = self.wait_until_gone(side.opposite()), if !matches!(endpoint, Endpoint::Serial(..)) => CloseReason::OtherSideMissing,
             reason = read => reason,
-            Err(reason) = pump::write_chunks(chunks, &mut writer, &self.recorder) => reason,
+            Err(reason) = chunks::write_chunks(chunks, &mut writer, &self.recorder) => reason,
         };
         self.writers.send_modify(|writers| writers[side.index()] = None);
         self.recorder.close(side);

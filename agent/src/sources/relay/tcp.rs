@@ -10,9 +10,9 @@ use tokio::time::{sleep, timeout};
 
 use crate::config::Endpoint;
 use crate::links::{CloseReason, Connection, ConnectionHandle, Link, Wire};
-use crate::sources::capture::pump::ObservedReader;
+use crate::sources::capture::chunks::ObservedReader;
 use crate::sources::capture::recorder::Recorder;
-use crate::sources::capture::{Capture, pump};
+use crate::sources::capture::{Capture, chunks};
 
 /// With no one to pass them to, bytes that are already on their way are still recorded.
 const DRAIN_TIME: Duration = Duration::from_millis(200);
@@ -132,7 +132,7 @@ async fn forward(
     mut writer: WriteHalf<Wire>,
     recorder: &Recorder,
 ) -> CloseReason {
-    let ((sender, chunks), from) = (pump::channel(), reader.from);
+    let ((sender, chunks), from) = (chunks::channel(), reader.from);
     let read = async move {
         loop {
             match reader.next().await {
@@ -141,8 +141,9 @@ async fn forward(
             }
         }
     };
-    let reason = tokio::try_join!(biased; read, pump::write_chunks(chunks, &mut writer, recorder))
-        .map_or_else(|reason| reason, |(reason, ())| reason);
+    let reason =
+        tokio::try_join!(biased; read, chunks::write_chunks(chunks, &mut writer, recorder))
+            .map_or_else(|reason| reason, |(reason, ())| reason);
     if !matches!(reason, CloseReason::Closed) {
         recorder.record_undelivered(from);
     }

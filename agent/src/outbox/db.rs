@@ -11,10 +11,10 @@ use rusqlite::{Connection, params};
 use uuid::Uuid;
 
 use super::ballast::Ballast;
-use super::database::{self, OpenFiles, Transaction};
+use super::file::{OpenFiles, Transaction};
 use super::reader::Reader;
 use super::repeats::Repeats;
-use super::{Custody, Submission, salvage};
+use super::{Custody, Submission, file, salvage};
 use crate::Error;
 use crate::config::{Config, OutboxSettings, PayloadPolicy};
 use crate::system::identity;
@@ -87,7 +87,7 @@ pub(super) struct WriteTransaction<'a> {
 impl OutboxDb {
     pub(crate) fn open(path: &Path, policy: OutboxPolicy) -> Result<Self, Error> {
         salvage::finish(path)?;
-        let reader = Reader { connection: database::open_for_writing(path)? };
+        let reader = Reader { connection: file::open_for_writing(path)? };
         let first_stream =
             "INSERT INTO streams (id, first) SELECT ?1, 1 WHERE NOT EXISTS (SELECT 1 FROM streams)";
         reader.connection.execute(first_stream, [Uuid::new_v4().to_string()])?;

@@ -5,11 +5,10 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
 
-use super::control::{ControlRequest, ControlResponse, RequestHandler};
+use super::control::{ControlRequest, ControlResponse, RequestHandler, payload_read};
 use crate::Error;
-use crate::daemon::control::payload_read;
 use crate::destinations::SkipRequest;
-use crate::destinations::carried::ReceiptFile;
+use crate::destinations::backlog_file::ReceiptFile;
 use crate::health::Health;
 use crate::outbox::Outbox;
 

@@ -12,8 +12,8 @@ use labtap_protocols::delivery::backlog_file::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::courier::{DeliveryState, NextStep, StoreReply};
-use super::to_store::{PAYLOAD_BATCH_BYTES, apply_reply};
+use super::state::{DeliveryState, NextStep, StoreReply};
+use super::store::{PAYLOAD_BATCH_BYTES, apply_reply};
 use crate::config::PayloadPolicy;
 use crate::outbox::{Batch, HeadMatch, Outbox, Reader};
 use crate::{Config, Error};

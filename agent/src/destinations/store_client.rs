@@ -1,0 +1,172 @@
+//! A labtap store: its routes for events, payloads and heartbeats.
+
+use jiff::Timestamp;
+use labtap_common::delivery::{DeliveryFailure, Destination, FailureKind};
+use labtap_common::net::http::UnusableSetting;
+use labtap_common::net::{certificates, http};
+use labtap_protocols::audit::{Hash, Head};
+use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, DATE, HeaderMap};
+use reqwest::tls::TlsInfo;
+use reqwest::{Client, RequestBuilder, Response, StatusCode};
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::ConnectionCheck;
+use super::state::StoreReply;
+use crate::outbox::Batch;
+
+const MAX_REPLY_BYTES: usize = 64 << 10;
+
+pub(super) struct StoreClient {
+    destination: Destination,
+    /// Made again after each failure, so that a replaced token or certificate needs no restart.
+    client: Option<(Client, HeaderMap)>,
+    /// The certificate that the store last showed.
+    certificate: Vec<u8>,
+}
+
+#[derive(Deserialize)]
+struct PayloadReceipt {
+    sha256: Hash,
+}
+
+impl StoreClient {
+    pub(super) fn new(destination: Destination) -> Self {
+        Self { destination, client: None, certificate: Vec::new() }
+    }
+
+    /// `packed` is the body in gzip, where that is worth it.
+    pub(super) async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> StoreReply {
+        let (is_packed, body) = (packed.is_some(), packed.unwrap_or_else(|| batch.body.clone()));
+        let read = |status, body: &[u8]| match status {
+            StatusCode::OK => serde_json::from_slice(body).ok().map(StoreReply::Receipt),
+            StatusCode::CONFLICT => serde_json::from_slice(body).ok().map(StoreReply::Conflict),
+            StatusCode::PAYLOAD_TOO_LARGE => Some(StoreReply::TooLarge),
+            _ => None,
+        };
+        let request = |request: RequestBuilder| {
+            let request = request.header(CONTENT_TYPE, "application/x-ndjson").body(body);
+            if is_packed { request.header(CONTENT_ENCODING, "gzip") } else { request }
+        };
+        self.post("events", request, read).await.unwrap_or_else(|failure| failure)
+    }
+
+    /// Succeeds only on a receipt for these very bytes.
+    pub(super) async fn send_payloads(&mut self, payload_batch: Vec<u8>) -> Result<(), StoreReply> {
+        let sha256 = Hash::of(&payload_batch);
+        let read = |status, body: &[u8]| match status {
+            StatusCode::OK => serde_json::from_slice(body)
+                .is_ok_and(|receipt: PayloadReceipt| receipt.sha256 == sha256)
+                .then_some(Ok(())),
+            StatusCode::PAYLOAD_TOO_LARGE => Some(Err(StoreReply::TooLarge)),
+            _ => None,
+        };
+        let request = |request: RequestBuilder| {
+            request.header(CONTENT_TYPE, "application/octet-stream").body(payload_batch)
+        };
+        self.post("payloads", request, read).await?
+    }
+
+    /// Gives the store's head, if it says. Nothing depends on a heartbeat's arrival.
+    pub(super) async fn send_heartbeat(&mut self, heartbeat: &Value) -> Option<Head> {
+        let request = |request: RequestBuilder| {
+            request.header(CONTENT_TYPE, "application/json").body(heartbeat.to_string())
+        };
+        let read = |_, body: &[u8]| Some(serde_json::from_slice::<Value>(body).unwrap_or_default());
+        serde_json::from_value(
+            self.post("heartbeat", request, read).await.ok()?.get_mut("head")?.take(),
+        )
+        .ok()
+    }
+
+    pub(super) async fn check_connection(&mut self) -> Result<ConnectionCheck, String> {
+        let (target, (client, headers)) =
+            (self.destination.http_target(), self.client().map_err(|(_, problem)| problem)?);
+        let sent = client.get(target.route("agent")).headers(headers).send().await;
+        let response = sent.map_err(|error| target.explain_error(&error))?;
+        self.note_certificate(&response);
+        let date = response.headers().get(DATE).and_then(|date| http::date(date.to_str().ok()?));
+        let skew_seconds = date.map(|date| Timestamp::now().duration_since(date).as_secs());
+        let (is_ok, refusal) = (response.status() == StatusCode::OK, refusal(&response).cause);
+        let body = http::body(response, MAX_REPLY_BYTES).await.unwrap_or_default();
+        let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
+        let name = Some(&reply["name"]).filter(|name| is_ok && name.is_string());
+        let credential = Some(name.map(|name| format!("accepted as {name}")).ok_or(refusal));
+        Ok(ConnectionCheck { credential, skew_seconds, warnings: self.warnings() })
+    }
+
+    /// The certificates on either side that are about to expire.
+    pub(super) fn warnings(&self) -> Vec<String> {
+        let theirs = certificates::warning("the store's certificate", &self.certificate);
+        self.destination.http_target().expiring().chain(theirs).collect()
+    }
+
+    /// `read` gives nothing for a reply that is a refusal.
+    async fn post<T>(
+        &mut self,
+        route: &str,
+        fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
+        read: impl FnOnce(StatusCode, &[u8]) -> Option<T>,
+    ) -> Result<T, StoreReply> {
+        let target = self.destination.http_target();
+        let (client, headers) =
+            self.client().map_err(|unusable| StoreReply::Failed(unusable.into()))?;
+        let unreached = |error: reqwest::Error| {
+            let failure = DeliveryFailure::new(target.explain_error(&error));
+            match error.is_timeout() && !error.is_connect() {
+                true => StoreReply::TimedOut(failure),
+                false => StoreReply::Failed(failure),
+            }
+        };
+        let request = client.post(target.route(route)).headers(headers.clone());
+        let response = fill(request).send().await.map_err(unreached)?;
+        self.note_certificate(&response);
+        let (status, refusal) = (response.status(), StoreReply::Failed(refusal(&response)));
+        let body = match status {
+            StatusCode::OK | StatusCode::CONFLICT => {
+                http::body(response, MAX_REPLY_BYTES).await.map_err(unreached)?
+            }
+            _ => Vec::new(),
+        };
+        let answer = read(status, &body).ok_or(refusal)?;
+        self.client = Some((client, headers));
+        Ok(answer)
+    }
+
+    fn client(&mut self) -> Result<(Client, HeaderMap), UnusableSetting> {
+        let fresh = || Ok((self.destination.http_target().client()?, self.destination.headers()?));
+        self.client.take().map_or_else(fresh, Ok)
+    }
+
+    fn note_certificate(&mut self, response: &Response) {
+        let shown = response.extensions().get().and_then(TlsInfo::peer_certificate);
+        shown.unwrap_or_default().clone_into(&mut self.certificate);
+    }
+}
+
+/// What a reply's status and headers say. Its body is never quoted, since anyone may have written it.
+fn refusal(response: &Response) -> DeliveryFailure {
+    let status = response.status();
+    let meaning = match status {
+        StatusCode::UNAUTHORIZED => "the token is unknown or revoked; put a new one in token_file",
+        StatusCode::FORBIDDEN => {
+            "the token is not an agent's, or this stream belongs to an agent of another name"
+        }
+        StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => {
+            "nothing takes events there; check url"
+        }
+        StatusCode::PROXY_AUTHENTICATION_REQUIRED => "the proxy wants a login in its address",
+        _ if status.is_redirection() => {
+            "a redirect, which is never followed; set url to the final address"
+        }
+        _ if status.is_success() => {
+            "the reply is not a receipt; a proxy or login page may be in the way"
+        }
+        _ => "the events are kept, and will be sent again",
+    };
+    DeliveryFailure {
+        cause: format!("HTTP {status}: {meaning}"),
+        kind: FailureKind::Refused,
+        retry_after: http::retry_after(response),
+    }
+}
