@@ -187,7 +187,9 @@ fn probe_names_each_familys_profile_and_that_profile_gives_the_facts() {
         };
         let mut lab = Lab::new("");
         let block =
-            crate::probe::over_tcp(&lab, &["--acknowledge", "kept"], |mut link| play(&mut link));
+            crate::support::probe::over_tcp(&lab, &["--acknowledge", "kept"], |mut link| {
+                play(&mut link)
+            });
         let profile =
             families.iter().find(|(file, _)| case.name.contains(file)).map(|(_, profile)| profile);
         assert_eq!(
@@ -214,7 +216,7 @@ fn probe_names_each_familys_profile_and_that_profile_gives_the_facts() {
 fn blood_gas_printout_is_one_event_without_its_patient_id() {
     let printout = std::fs::read(shared("corpus/raw/siemens_rapidlab348_printout.bin")).unwrap();
     let mut lab = Lab::new("");
-    let block = crate::probe::over_tcp(&lab, &[], |mut link| link.put(&printout));
+    let block = crate::support::probe::over_tcp(&lab, &[], |mut link| link.put(&printout));
     lab.configure(&block);
     lab.start();
     let mut link = lab.connect("siemens-rapidlab-348");

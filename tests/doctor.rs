@@ -4,9 +4,9 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 
 use crate::support::http::{Message, serve};
+use crate::support::tls::Authority;
 use crate::support::wire::{self, Analyzer};
 use crate::support::{Daemon, Lab, Store, between, holds, instrument, labtap, listening, run};
-use crate::tls::Authority;
 
 #[test]
 fn each_fault_fails_its_own_step_and_says_how_to_mend_it() {

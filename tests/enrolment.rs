@@ -3,11 +3,11 @@
 use serde_json::{Value, json};
 
 use crate::support::http::{Message, serve};
+use crate::support::tls::Authority;
 use crate::support::wire::Analyzer;
 use crate::support::{
     Engine, Lab, Pty, Ran, Store, column, holds, listening, messages, wait_until,
 };
-use crate::tls::Authority;
 
 on_both_engines!(code_works_as_often_as_it_allows_and_each_agent_gets_its_own_credential);
 
@@ -118,7 +118,7 @@ fn invited_name_joins_the_running_stores_certificate_and_a_proxy_is_kept() {
     let address = store.address().to_owned();
     let proxy = serve(move |request, client| {
         assert!(request.head.starts_with("CONNECT audit.example:8443 "));
-        crate::tls::tunnel(client, &address)
+        crate::support::tls::tunnel(client, &address)
     });
     let (code, mut lab) =
         (store.run(&["invite", "--url", "https://audit.example:8443"]).ok().stdout, Lab::new(""));

@@ -4,8 +4,8 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::support::wire::Analyzer;
-use crate::support::{Chain, Engine, Lab, Ran, Store, column, labtap, listening, parse_lines, run};
+use crate::support::exports::of_every_kind;
+use crate::support::{Chain, Engine, Ran, Store, column, labtap, parse_lines, run};
 
 on_both_engines!(
     export_has_the_exact_lines_that_match_and_is_on_record,
@@ -122,17 +122,6 @@ fn pdf_has_every_event_over_as_many_pages_as_it_takes() {
     assert!((0..200).all(|n| read.stdout.contains(&format!("Zoë ({n}\\"))));
     assert!(["page 12", "&#24352;", "End of report"].iter().all(|text| read.stdout.contains(text)));
     store.run(&["export", "--output", file.to_str().unwrap()]).fails(1, "exists");
-}
-
-/// A store with a real result, one event of each code, and the awkward ones.
-pub(crate) fn of_every_kind(store: &Store) {
-    let lab = Lab::started(&(listening("hl7") + &store.destination()));
-    lab.connect("hl7").send_hl7("1");
-    lab.wait_until_delivered();
-    let of_code = |code: &labtap_protocols::audit::EventCode| json!({ "event": code.name(), "table": code.table, "log_type": code.log_type, "activity": code.activity, "severity": code.severity });
-    store.deliver(
-        labtap_protocols::audit::EventCode::ALL.iter().map(of_code).chain(Chain::awkward()),
-    );
 }
 
 #[test]

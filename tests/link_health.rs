@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use serde_json::json;
 
-use crate::relay::{both_ends, relay};
+use crate::support::relay::{both_ends, relay};
 use crate::support::wire::{
     ACK, Analyzer, CLOCK, ENQ, NAK, astm_result, frames, hl7_ack, hl7_result, mllp,
 };

@@ -97,7 +97,7 @@ fn mirrored(target: &dyn Target, layout: &str) -> Store {
 /// Kills each side in mid-copy, and then holds the target to exactly the store's events.
 fn copy_through_crashes(target: &mut dyn Target, layout: &str) -> Store {
     let mut store = mirrored(target, layout);
-    crate::exports::of_every_kind(&store);
+    crate::support::exports::of_every_kind(&store);
     let mut chain = Chain::new();
     for round in 0..4 {
         store.wait_until_fed();

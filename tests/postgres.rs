@@ -184,8 +184,11 @@ fn sqlite_store_moves_whole_and_its_agents_and_people_go_on() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn tls_to_the_database_is_verified_and_no_error_shows_its_password() {
-    let (postgres, authority, stranger) =
-        (Postgres::start(), crate::tls::Authority::new(), crate::tls::Authority::new());
+    let (postgres, authority, stranger) = (
+        Postgres::start(),
+        crate::support::tls::Authority::new(),
+        crate::support::tls::Authority::new(),
+    );
     let data = postgres.data().display().to_string();
     let copy = format!(
         "cp {} {data}/server.crt; cp {} {data}/server.key; chmod 600 {data}/server.key; chown --reference={data} {data}/server.*",

@@ -1,33 +1,8 @@
 //! `labtap probe`.
 
-use std::net::TcpStream;
-
-use crate::support::wire::{self, Analyzer, ENQ, astm_result, hl7_result, mllp};
-use crate::support::{Daemon, Lab, Pty, wait_until};
-
-fn start(lab: &Lab, flags: &[&str]) -> Daemon {
-    Daemon::spawn(
-        lab.command(&["probe"]).args(flags).current_dir(lab.path("")),
-        &lab.path("probe.out"),
-    )
-}
-
-/// The block that it printed, which must be a valid configuration.
-fn block(lab: &Lab, mut probe: Daemon) -> String {
-    assert_eq!(probe.wait(), Some(0));
-    let output = probe.output();
-    let block = output[output.find("[[instrument]]").unwrap()..].to_owned();
-    lab.configure(&block);
-    lab.run(&["check"]).ok();
-    block
-}
-
-pub(crate) fn over_tcp(lab: &Lab, flags: &[&str], instrument: impl FnOnce(TcpStream)) -> String {
-    let mut probe = start(lab, &[&["--listen", "127.0.0.1:0"], flags].concat());
-    let link = wire::connect(&probe.wait_for_line("waiting for traffic on listen "));
-    instrument(link.try_clone().unwrap());
-    block(lab, probe)
-}
+use crate::support::probe::{block, over_tcp, start};
+use crate::support::wire::{Analyzer, ENQ, astm_result, hl7_result, mllp};
+use crate::support::{Lab, Pty, wait_until};
 
 #[test]
 fn probe_names_the_protocol_and_profile_without_writing() {

@@ -1,6 +1,6 @@
 //! Instruments that speak neither HL7 nor ASTM.
 
-use crate::relay::{both_ends, relay};
+use crate::support::relay::{both_ends, relay};
 use crate::support::wire::{ACK, Analyzer};
 use crate::support::{Lab, column, listening, sha256};
 

@@ -1,12 +1,13 @@
 //! `relay` mode, between an analyzer and an LIS that the tests play.
 
 use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::{Shutdown, TcpStream};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
 
+use crate::support::relay::{ANY_PORT, both_ends, relay};
 use crate::support::wire::{
     self, ACK, Analyzer, ENQ, EOT, NAK, astm_result, frames, hl7_ack, hl7_result, mllp,
 };
@@ -14,23 +15,6 @@ use crate::support::{Daemon, Lab, Pty, between, column, messages, run, wait_unti
 
 const RESULT: &str = "INSTRUMENT_RESULT_RECEIVED";
 const ACCEPTED: &str = "INSTRUMENT_MESSAGE_ACCEPTED";
-const ANY_PORT: &str = "listen = \"127.0.0.1:0\"";
-
-/// A relay that the analyzer connects to, and the LIS's listener.
-pub(crate) fn relay(protocol: &str, more: &str) -> (Lab, TcpListener) {
-    let (lis, address) = wire::listen();
-    (
-        Lab::started(
-            &(between("relay", protocol, ANY_PORT, &format!("connect = \"{address}\"")) + more),
-        ),
-        lis,
-    )
-}
-
-pub(crate) fn both_ends(lab: &Lab, id: &str, lis: &TcpListener) -> (TcpStream, TcpStream) {
-    (lab.connect(id), wire::accept(lis))
-}
-
 fn exchange(analyzer: &mut dyn End, lis: &mut dyn End, id: &str) {
     analyzer.pass(lis, mllp(hl7_result(id)));
     lis.pass(analyzer, hl7_ack("AA", id));

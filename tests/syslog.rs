@@ -6,9 +6,9 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
+use crate::support::tls::Authority;
 use crate::support::wire::{self, Analyzer};
 use crate::support::{Daemon, Engine, Lab, Store, listening, run, sha256, shared, wait_until};
-use crate::tls::Authority;
 
 fn destination(url: &str) -> String {
     format!("[[destination]]\nid = \"syslog\"\nkind = \"syslog\"\nurl = \"{url}\"\n")
@@ -78,7 +78,7 @@ fn atna_reaches_rsyslog_with_a_client_certificate_and_is_valid_dicom() {
     let to = to + &authority.client_identity();
     let (lab, store) = (Lab::started(&(listening("hl7") + &to)), Store::on(Engine::Sqlite, &to));
     lab.connect("hl7").send_hl7("from-the-agent");
-    crate::exports::of_every_kind(&store);
+    crate::support::exports::of_every_kind(&store);
     let encoded = |line| {
         crate::support::Ran::fed(Command::new("base64").arg("-w0"), sha256(line)).ok().stdout
     };

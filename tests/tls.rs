@@ -1,85 +1,13 @@
 //! Delivery over TLS: a private authority, a client certificate and a proxy.
 
-use std::net::TcpStream;
 use std::path::Path;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-use tempfile::TempDir;
+
 
 use crate::support::http::{Message, serve};
 use crate::support::load::Load;
-use crate::support::{Lab, Store, files, holds, listening, wait_until};
-
-/// A private certificate authority, whose files lie in one folder.
-pub(crate) struct Authority {
-    issuer: CertifiedIssuer<'static, KeyPair>,
-    folder: TempDir,
-}
-
-impl Authority {
-    pub(crate) fn new() -> Self {
-        let mut params = CertificateParams::default();
-        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        params
-            .distinguished_name
-            .push(DnType::CommonName, format!("Test CA {}", fastrand::u32(..)));
-        let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
-        let authority = Self { issuer, folder: TempDir::new().unwrap() };
-        std::fs::write(authority.path("ca.pem"), authority.issuer.pem()).unwrap();
-        authority.issue("server", |_| {});
-        authority.issue("client", |_| {});
-        authority
-    }
-
-    pub(crate) fn path(&self, name: &str) -> String {
-        self.folder.path().join(name).display().to_string()
-    }
-
-    /// Writes `NAME.pem` and `NAME.key`.
-    pub(crate) fn issue(&self, name: &str, adjust: impl Fn(&mut CertificateParams)) {
-        let (key, mut params) =
-            (KeyPair::generate().unwrap(), CertificateParams::new(["127.0.0.1".into()]).unwrap());
-        adjust(&mut params);
-        std::fs::write(self.path(&format!("{name}.key")), key.serialize_pem()).unwrap();
-        std::fs::write(
-            self.path(&format!("{name}.pem")),
-            params.signed_by(&key, &self.issuer).unwrap().pem(),
-        )
-        .unwrap();
-    }
-
-    fn store(&self, more: &[&str]) -> Store {
-        Store::started_with(
-            &[
-                &["--tls-cert", &self.path("server.pem"), "--tls-key", &self.path("server.key")],
-                more,
-            ]
-            .concat(),
-        )
-    }
-
-    pub(crate) fn trusted(&self) -> String {
-        format!("ca_file = {:?}\n", self.path("ca.pem"))
-    }
-
-    pub(crate) fn client_identity(&self) -> String {
-        format!(
-            "client_cert_file = {:?}\nclient_key_file = {:?}\n",
-            self.path("client.pem"),
-            self.path("client.key")
-        )
-    }
-}
-
-/// A proxy's side of a CONNECT.
-pub(crate) fn tunnel(client: &TcpStream, address: &str) -> Option<Message> {
-    let server = &TcpStream::connect(address).unwrap();
-    Message { head: "HTTP/1.1 200 OK\r\n\r\n".into(), body: Vec::new() }.write(&mut &*client);
-    std::thread::scope(|scope| {
-        scope.spawn(|| std::io::copy(&mut &*client, &mut &*server));
-        std::io::copy(&mut &*server, &mut &*client).ok().and(None)
-    })
-}
+use crate::support::tls::{Authority, tunnel};
+use crate::support::{Lab, files, holds, listening, wait_until};
 
 #[test]
 fn store_is_trusted_only_through_its_own_authority() {

@@ -5,11 +5,15 @@ pub(crate) mod browser;
 mod chain;
 pub(crate) mod databases;
 pub(crate) mod disk;
+pub(crate) mod exports;
 pub(crate) mod http;
 pub(crate) mod load;
+pub(crate) mod probe;
 mod process;
 mod pty;
+pub(crate) mod relay;
 mod store;
+pub(crate) mod tls;
 pub(crate) mod wire;
 
 use std::path::{Path, PathBuf};
