@@ -2,8 +2,6 @@
 
 use std::path::Path;
 
-
-
 use crate::support::http::{Message, serve};
 use crate::support::load::Load;
 use crate::support::tls::{Authority, tunnel};

@@ -4,7 +4,7 @@ use labtap_protocols::audit::{Activity, EventCode};
 
 #[test]
 fn manual_lists_every_code_as_the_catalog_has_it() {
-    let manual = include_str!("../docs/events.md").split_once("## Catalog").unwrap().1;
+    let manual = include_str!("../../docs/events.md").split_once("## Catalog").unwrap().1;
     let row = |code: &EventCode| {
         let classes = [
             code.table.as_str(),

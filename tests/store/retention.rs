@@ -200,6 +200,6 @@ fn wrong_settings_name_their_line_and_exit_78() {
         store.configure(settings);
         store.run(&["serve", "--listen", "127.0.0.1:0"]).fails(78, saying);
     }
-    store.configure(include_str!("../config/store/store.toml"));
+    store.configure(include_str!("../../config/store/store.toml"));
     store.run(&["verify"]).ok();
 }

@@ -1,0 +1,3 @@
+//! The running agent as a whole.
+
+mod reload;

@@ -1,0 +1,4 @@
+//! Links: their health and their limits.
+
+mod health;
+mod limits;

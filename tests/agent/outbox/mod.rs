@@ -1,0 +1,5 @@
+//! The outbox: normal use, crashes and disk faults.
+
+mod crashes;
+mod faults;
+mod storage;

@@ -1,0 +1,4 @@
+//! The event catalog, and real analyzer traffic.
+
+mod catalog;
+mod corpus;

@@ -1,0 +1,3 @@
+//! What the store sends on to other systems.
+
+mod mirrors;

@@ -1,0 +1,4 @@
+//! The API description and the web page.
+
+mod openapi;
+mod page;
