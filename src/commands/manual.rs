@@ -2,20 +2,18 @@
 
 use std::io::{Write, stdout};
 
-use clap::{Command, CommandFactory};
+use clap::Command;
 use clap_mangen::Man;
 
-use super::Cli;
-
-pub(super) fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+pub(super) fn completions(shell: clap_complete::Shell, mut labtap: Command) -> anyhow::Result<()> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "labtap", &mut script);
+    clap_complete::generate(shell, &mut labtap, "labtap", &mut script);
     Ok(stdout().write_all(&script)?)
 }
 
 /// One page, with a section for each command.
-pub(super) fn page() -> anyhow::Result<()> {
-    let (mut labtap, mut out) = (Cli::command().disable_help_subcommand(true), Vec::new());
+pub(super) fn page(labtap: Command) -> anyhow::Result<()> {
+    let (mut labtap, mut out) = (labtap.disable_help_subcommand(true), Vec::new());
     labtap.build();
     let man = Man::new(labtap.clone());
     man.render_title(&mut out)?;

@@ -26,7 +26,7 @@ use std::io::{Write, stdout};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use labtap_agent::{Config, Local};
 use labtap_common::settings::{ConfigError, parse_period};
 
@@ -101,17 +101,17 @@ impl Cli {
             Command::Doctor(command) => return command.run(),
             Command::Enroll(command) => command.run(),
             Command::Instrument(command) => command.run(),
-            Command::Reload(file) => file.reload(),
+            Command::Reload(file) => reload(&file),
             Command::Backlog(command) => command.run(),
             Command::Skip(command) => command.run(),
-            Command::Completions { shell } => manual::completions(shell),
-            Command::Manpage => manual::page(),
+            Command::Completions { shell } => manual::completions(shell, Self::command()),
+            Command::Manpage => manual::page(Self::command()),
             #[cfg(windows)]
             Command::Service(command) => command.run(),
             #[cfg(feature = "store")]
             Command::Demo(command) => command.run(),
             Command::Run(command) => command.run(),
-            Command::Check(file) => file.check(),
+            Command::Check(file) => check(&file),
             Command::Probe(command) => command.run(),
             Command::Profiles(file) => probe::list_profiles(&file),
             Command::Trace(command) => command.run(),
@@ -141,29 +141,29 @@ impl ConfigFile {
     fn open(&self) -> anyhow::Result<Local> {
         Ok(Local::open(self.load()?)?)
     }
+}
 
-    fn check(&self) -> anyhow::Result<()> {
-        let config = self.load()?;
-        config.check_files()?;
-        Ok(writeln!(stdout(), "ok: {}", config.summary())?)
-    }
+fn check(file: &ConfigFile) -> anyhow::Result<()> {
+    let config = file.load()?;
+    config.check_files()?;
+    Ok(writeln!(stdout(), "ok: {}", config.summary())?)
+}
 
-    fn reload(&self) -> anyhow::Result<()> {
-        let reloaded = match self.load() {
-            Ok(config) => {
-                let files = config.check_files();
-                Local::open(config)?
-                    .reload()
-                    .map_err(|error| files.err().map_or(error.into(), anyhow::Error::from))?
-            }
-            // The agent is asked all the same where it can be found, so that it records the refusal.
-            Err(error) => {
-                let _ = Config::load_place(&self.config).map(|place| Local::open(place)?.reload());
-                return Err(error.into());
-            }
-        };
-        Ok(writeln!(stdout(), "reloaded: {reloaded}")?)
-    }
+fn reload(file: &ConfigFile) -> anyhow::Result<()> {
+    let reloaded = match file.load() {
+        Ok(config) => {
+            let files = config.check_files();
+            Local::open(config)?
+                .reload()
+                .map_err(|error| files.err().map_or(error.into(), anyhow::Error::from))?
+        }
+        // The agent is asked all the same where it can be found, so that it records the refusal.
+        Err(error) => {
+            let _ = Config::load_place(&file.config).map(|place| Local::open(place)?.reload());
+            return Err(error.into());
+        }
+    };
+    Ok(writeln!(stdout(), "reloaded: {reloaded}")?)
 }
 
 /// A length of time such as `15s` or `2h`, for clap.
