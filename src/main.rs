@@ -1,5 +1,6 @@
 //! The `labtap` command line: arguments in, text out.
 
+mod args;
 mod commands;
 mod exit;
 mod output;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 
-use super::{ConfigFile, reason};
+use crate::args::{ConfigFile, reason};
 use crate::output::counted;
 use crate::progress::Progress;
 

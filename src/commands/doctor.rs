@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use clap::Args;
 use labtap_agent::setup::{self, Check, Verdict};
 
-use super::ConfigFile;
+use crate::args::ConfigFile;
 use crate::output::{counted, printable};
 
 #[derive(Args)]

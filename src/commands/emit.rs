@@ -5,7 +5,7 @@ use clap::Args;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde_json::{Map, Value, json};
 
-use super::{ConfigFile, read_file};
+use crate::args::{ConfigFile, read_file};
 
 #[derive(Args)]
 pub(super) struct Emit {

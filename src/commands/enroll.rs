@@ -1,11 +1,10 @@
 use std::io::{Read, Write, stdin, stdout};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::Args;
 use labtap_agent::setup::{self, Enrolment};
-use labtap_agent::{Config, Local};
 
-use super::ConfigFile;
+use crate::args::ConfigFile;
 use crate::output::printable;
 use crate::runtime;
 
@@ -38,23 +37,7 @@ impl Enroll {
         let enrolment = Enrolment { code: &code, site: &self.site, config, data_dir, proxy };
         let (name, enrolled) = runtime::block_on(async { Ok(setup::enrol(&enrolment).await?) })?;
         writeln!(stdout(), "enrolled as {}", printable(&name))?;
-        apply(config, enrolled)?;
+        super::config::apply(config, enrolled)?;
         Ok(writeln!(stdout(), "next: `labtap instrument add`, and then `labtap doctor`")?)
     }
-}
-
-/// Has a running agent take up a configuration that was just written.
-pub(super) fn apply(path: &Path, config: Config) -> anyhow::Result<()> {
-    writeln!(stdout(), "wrote {}: {}", path.display(), config.summary())?;
-    match Local::open(config).ok().filter(|local| local.status().is_ok_and(|status| status.running))
-    {
-        Some(local) => {
-            local.reload().map_err(|error| {
-                anyhow::anyhow!("the running agent has not taken it up: {error}")
-            })?;
-            writeln!(stdout(), "the running agent has taken it up")?;
-        }
-        None => writeln!(stdout(), "the agent is not running: start its service, or `labtap run`")?,
-    }
-    Ok(())
 }

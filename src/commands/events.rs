@@ -8,7 +8,7 @@ use jiff::tz::Offset;
 use labtap_protocols::audit::{LogType, Severity};
 use serde_json::Value;
 
-use super::ConfigFile;
+use crate::args::{ConfigFile, period};
 use crate::output::{EVENT_HEADING, event_row};
 
 #[derive(Args)]
@@ -110,7 +110,7 @@ impl Filter {
 
 fn moment(text: &str) -> Result<Timestamp, &'static str> {
     let civil = || Offset::UTC.to_timestamp(text.parse().ok()?).ok();
-    let age = || Timestamp::now().checked_sub(super::period(text).ok()?).ok();
+    let age = || Timestamp::now().checked_sub(period(text).ok()?).ok();
     text.parse()
         .ok()
         .or_else(civil)

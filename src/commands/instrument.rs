@@ -8,8 +8,8 @@ use labtap_agent::setup::{self, NewInstrument};
 use labtap_agent::{Endpoint, Profiles, SerialPort, serial_ports};
 use labtap_protocols::instrument::message::Protocol;
 
-use super::port::Port;
-use super::{ConfigFile, enroll, period, probe};
+use super::probe;
+use crate::args::{ConfigFile, Port, period};
 use crate::output::table;
 
 const MODES: [&str; 3] = ["relay", "answer", "tap"];
@@ -124,7 +124,7 @@ impl Add {
             &self.file.config,
             &NewInstrument { id, protocol, profile, mode, link, lis },
         )?;
-        enroll::apply(&self.file.config, config)
+        super::config::apply(&self.file.config, config)
     }
 
     fn ask_link(&self) -> anyhow::Result<Endpoint> {

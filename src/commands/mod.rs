@@ -1,6 +1,7 @@
 //! One module for each command.
 
 mod backlog;
+mod config;
 #[cfg(feature = "store")]
 mod demo;
 mod doctor;
@@ -10,8 +11,8 @@ mod events;
 mod instrument;
 mod manual;
 mod payload;
-mod port;
 mod probe;
+mod profiles;
 mod run;
 mod send;
 #[cfg(windows)]
@@ -22,13 +23,11 @@ mod store;
 mod trace;
 mod verify;
 
-use std::io::{Write, stdout};
-use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, CommandFactory, Parser, Subcommand};
-use labtap_agent::{Config, Local};
-use labtap_common::settings::{ConfigError, parse_period};
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::args::ConfigFile;
 
 /// A flight recorder for the lab bench.
 #[derive(Parser)]
@@ -101,7 +100,7 @@ impl Cli {
             Command::Doctor(command) => return command.run(),
             Command::Enroll(command) => command.run(),
             Command::Instrument(command) => command.run(),
-            Command::Reload(file) => reload(&file),
+            Command::Reload(file) => config::reload(&file),
             Command::Backlog(command) => command.run(),
             Command::Skip(command) => command.run(),
             Command::Completions { shell } => manual::completions(shell, Self::command()),
@@ -111,9 +110,9 @@ impl Cli {
             #[cfg(feature = "store")]
             Command::Demo(command) => command.run(),
             Command::Run(command) => command.run(),
-            Command::Check(file) => check(&file),
+            Command::Check(file) => config::check(&file),
             Command::Probe(command) => command.run(),
-            Command::Profiles(file) => probe::list_profiles(&file),
+            Command::Profiles(file) => profiles::list_profiles(&file),
             Command::Trace(command) => command.run(),
             Command::Emit(command) => command.run(),
             Command::Events(command) => command.run(),
@@ -124,59 +123,4 @@ impl Cli {
         };
         done.map(|()| ExitCode::SUCCESS)
     }
-}
-
-#[derive(Args)]
-struct ConfigFile {
-    /// The agent's configuration file
-    #[arg(long, short, value_name = "FILE", default_value_os_t = Config::default_path())]
-    config: PathBuf,
-}
-
-impl ConfigFile {
-    fn load(&self) -> Result<Config, ConfigError> {
-        Config::load(&self.config)
-    }
-
-    fn open(&self) -> anyhow::Result<Local> {
-        Ok(Local::open(self.load()?)?)
-    }
-}
-
-fn check(file: &ConfigFile) -> anyhow::Result<()> {
-    let config = file.load()?;
-    config.check_files()?;
-    Ok(writeln!(stdout(), "ok: {}", config.summary())?)
-}
-
-fn reload(file: &ConfigFile) -> anyhow::Result<()> {
-    let reloaded = match file.load() {
-        Ok(config) => {
-            let files = config.check_files();
-            Local::open(config)?
-                .reload()
-                .map_err(|error| files.err().map_or(error.into(), anyhow::Error::from))?
-        }
-        // The agent is asked all the same where it can be found, so that it records the refusal.
-        Err(error) => {
-            let _ = Config::load_place(&file.config).map(|place| Local::open(place)?.reload());
-            return Err(error.into());
-        }
-    };
-    Ok(writeln!(stdout(), "reloaded: {reloaded}")?)
-}
-
-/// A length of time such as `15s` or `2h`, for clap.
-fn period(text: &str) -> Result<std::time::Duration, &'static str> {
-    parse_period(text).ok_or("expected a time such as 500ms, 15s, 2h or 7d")
-}
-
-fn read_file(path: &std::path::Path) -> anyhow::Result<std::fs::File> {
-    std::fs::File::open(path)
-        .map_err(|error| anyhow::anyhow!("cannot read {}: {error}", path.display()))
-}
-
-/// A reason that goes into an audit event, for clap.
-fn reason(text: &str) -> Result<String, &'static str> {
-    Some(text.trim().to_owned()).filter(|text| !text.is_empty()).ok_or("it may not be empty")
 }

@@ -3,7 +3,7 @@ use std::io::{Write, stdout};
 use clap::Args;
 use labtap_protocols::audit::Hash;
 
-use super::ConfigFile;
+use crate::args::ConfigFile;
 
 #[derive(Args)]
 pub(super) struct Payload {

@@ -8,9 +8,8 @@ use labtap_agent::setup::{self, Discovery, NewInstrument};
 use labtap_agent::{Endpoint, Profiles};
 use labtap_protocols::instrument::message::Protocol;
 
-use super::port::Port;
-use super::{ConfigFile, period};
-use crate::output::{printable, table};
+use crate::args::{ConfigFile, Port, period};
+use crate::output::printable;
 
 #[derive(Args)]
 pub(super) struct Probe {
@@ -72,17 +71,4 @@ pub(super) fn discover(
         None => {}
     }
     Ok(found)
-}
-
-pub(super) fn list_profiles(file: &ConfigFile) -> anyhow::Result<()> {
-    let mut rows = vec![["PROFILE", "PROTOCOL", "FOR", "EVIDENCE"].map(String::from)];
-    rows.extend(Profiles::beside(&file.config)?.list()?.into_iter().map(|profile| {
-        [
-            profile.name,
-            profile.protocol.map_or("-", Protocol::as_str).to_lowercase(),
-            profile.description,
-            profile.evidence,
-        ]
-    }));
-    Ok(table(&mut stdout(), &rows)?)
 }

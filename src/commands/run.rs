@@ -1,7 +1,7 @@
 use clap::Args;
 use labtap_agent::{Agent, Logging};
 
-use super::ConfigFile;
+use crate::args::ConfigFile;
 use crate::{runtime, supervisor};
 
 #[derive(Args)]

@@ -9,8 +9,7 @@ use labtap_agent::{Player, Report};
 use labtap_protocols::instrument::message::Protocol;
 use labtap_protocols::instrument::session::Verdict;
 
-use super::port::Port;
-use super::{period, read_file};
+use crate::args::{Port, period, read_file};
 use crate::output::printable;
 
 const MAX_FILE_BYTES: u64 = 256 << 20;

@@ -18,7 +18,7 @@ use windows_service::service::{
 use windows_service::service_control_handler::{self, ServiceControlHandlerResult};
 use windows_service::service_manager::{ServiceManager, ServiceManagerAccess};
 
-use super::ConfigFile;
+use crate::args::ConfigFile;
 use crate::{exit, runtime};
 
 const NAME: &str = "labtap";

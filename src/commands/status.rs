@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use bytesize::ByteSize;
 use clap::Args;
 
-use super::ConfigFile;
+use crate::args::ConfigFile;
 use crate::output::{ago, length, printable, table};
 
 /// A rate is over this long.

@@ -2,7 +2,7 @@ use std::io::{Write, stderr, stdout};
 
 use clap::Args;
 
-use super::ConfigFile;
+use crate::args::ConfigFile;
 
 #[derive(Args)]
 pub(super) struct Trace {

@@ -8,7 +8,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use labtap_protocols::audit::{ChainLink, Verifier, without_newline};
 use labtap_protocols::delivery::receipt::MAX_BATCH_BYTES;
 
-use super::ConfigFile;
+use crate::args::ConfigFile;
 use crate::progress::Progress;
 
 #[derive(Args)]
@@ -23,7 +23,7 @@ pub(super) struct Verify {
     partial: bool,
     /// The store's public key, or a file that holds it, for a bundle or an archive
     #[cfg(feature = "store")]
-    #[arg(long, value_name = "KEY", requires = "export", value_parser = super::store::public_key)]
+    #[arg(long, value_name = "KEY", requires = "export", value_parser = crate::args::store::public_key)]
     public_key: Vec<labtap_store::PublicKey>,
 }
 

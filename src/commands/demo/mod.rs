@@ -103,15 +103,15 @@ Each event, as the store commits it:
 
 /// Opens the store, and gives the agent its files and the visitor a password.
 fn prepare_store(folder: &Path) -> anyhow::Result<(Store, String)> {
-    let store =
-        super::store::open(&Location::embedded(folder), IfAbsent::Create)?.observed_by(|line| {
+    let store = crate::args::store::open(&Location::embedded(folder), IfAbsent::Create)?
+        .observed_by(|line| {
             let _ = writeln!(
                 stdout(),
                 "{}",
                 event_row(&serde_json::from_slice(line).unwrap_or_default())
             );
         });
-    let (actor, password) = (super::store::actor(), Account::new_password()?);
+    let (actor, password) = (crate::args::store::actor(), Account::new_password()?);
     // Inside the store's own folder, which only its owner can read.
     std::fs::write(
         folder.join("demo.token"),

@@ -6,8 +6,8 @@ use anyhow::ensure;
 use clap::{ArgGroup, Args, Subcommand};
 use labtap_store::{Account, Invitation, Permission, Rights, Role};
 
-use super::{Data, actor};
-use crate::commands::period;
+use crate::args::period;
+use crate::args::store::{Data, actor};
 use crate::output::{counted, table};
 
 #[derive(Args)]

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use clap::Args;
 use labtap_store::{IfAbsent, Location};
 
-use super::{actor, open, proof};
+use super::proof;
+use crate::args::store::{actor, open};
 use crate::progress::Progress;
 
 #[derive(Args)]

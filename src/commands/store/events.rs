@@ -7,8 +7,8 @@ use labtap_common::files;
 use labtap_protocols::audit::Hash;
 use labtap_store::Format;
 
-use super::{Data, Filters, actor};
-use crate::commands::read_file;
+use crate::args::read_file;
+use crate::args::store::{Data, Filters, actor};
 use crate::output::counted;
 use crate::progress::Progress;
 

@@ -7,19 +7,19 @@ mod outlets;
 mod proof;
 mod retention;
 mod serve;
+mod status;
 
-use std::path::PathBuf;
+use clap::Subcommand;
+use labtap_store::Error;
 
-use clap::{Args, Subcommand};
-use labtap_store::{Actor, Error, IfAbsent, Location, Store};
-pub(super) use proof::public_key;
+use crate::args::store::Data;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Run the store
     Serve(serve::Serve),
     /// Show the agents, destinations and mirrors; non-zero when a destination fails or a check has
-    Status(outlets::Status),
+    Status(status::Status),
     /// Print a code with which an agent enrols
     Invite(access::Invite),
     /// Create, list and revoke programs' tokens
@@ -61,25 +61,6 @@ pub(super) enum Command {
     Move(database::Move),
 }
 
-#[derive(Args)]
-#[group(id = "store", required = true, multiple = true)]
-pub(super) struct Data {
-    /// The store's folder
-    #[arg(long, value_name = "DIR", env = "LABTAP_STORE_DATA_DIR")]
-    data_dir: Option<PathBuf>,
-    /// Keep the events in PostgreSQL: postgres://USER:PASSWORD@HOST/DATABASE
-    #[arg(long, value_name = "URL", env = "LABTAP_DATABASE_URL", hide_env_values = true)]
-    database_url: Option<String>,
-}
-
-/// The list's parameters.
-#[derive(Args)]
-pub(super) struct Filters {
-    /// Only events that match, such as sampleId=S1001 or fromDate=2026-01-01; may be repeated
-    #[arg(long = "filter", value_name = "NAME=VALUE", value_parser = pair)]
-    pairs: Vec<(String, String)>,
-}
-
 impl Command {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let done = match self {
@@ -111,34 +92,4 @@ impl Command {
             Err(error) => error,
         })
     }
-}
-
-impl Data {
-    fn open(&self) -> Result<Store, Error> {
-        open(&self.location(), IfAbsent::Fail)
-    }
-
-    fn create(&self) -> Result<Store, Error> {
-        open(&self.location(), IfAbsent::Create)
-    }
-
-    fn location(&self) -> Location {
-        Location {
-            data_dir: self.data_dir.clone(),
-            database_url: self.database_url.clone().filter(|url| !url.is_empty()),
-        }
-    }
-}
-
-pub(super) fn open(location: &Location, if_absent: IfAbsent) -> Result<Store, Error> {
-    Store::open(location, if_absent, labtap_agent::host("STORE", None, "labtap-store"))
-}
-
-pub(super) fn actor() -> Actor {
-    Actor::local(labtap_agent::current_user())
-}
-
-fn pair(text: &str) -> Result<(String, String), &'static str> {
-    let pair = text.split_once('=').filter(|(_, value)| !value.is_empty());
-    pair.map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
 }

@@ -6,8 +6,8 @@ use clap::{Args, Subcommand};
 use labtap_common::files::text_file;
 use labtap_store::{PublicKey, Verified};
 
-use super::{Data, actor};
-use crate::commands::reason;
+use crate::args::reason;
+use crate::args::store::{Data, actor, public_key};
 use crate::output::{counted, printable, verified};
 use crate::progress::Progress;
 
@@ -87,11 +87,6 @@ impl Key {
         }
         Ok(())
     }
-}
-
-/// The key itself, or a file that holds it, for clap.
-pub(in crate::commands) fn public_key(text: &str) -> Result<PublicKey, &'static str> {
-    text.parse().or_else(|wrong| text_file::read(text.as_ref()).map_err(|_| wrong)?.parse())
 }
 
 pub(super) fn report(checked: &Verified) -> io::Result<()> {

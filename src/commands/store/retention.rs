@@ -3,8 +3,8 @@ use std::io::{Write, stdout};
 use anyhow::ensure;
 use clap::{ArgGroup, Args, Subcommand};
 
-use super::{Data, Filters, actor};
-use crate::commands::reason;
+use crate::args::reason;
+use crate::args::store::{Data, Filters, actor};
 use crate::output::{counted, table};
 
 #[derive(Args)]

@@ -5,7 +5,7 @@ use clap::Args;
 use labtap_agent::Logging;
 use labtap_store::{Server, Tls, Transport};
 
-use super::Data;
+use crate::args::store::Data;
 use crate::{runtime, supervisor};
 
 #[derive(Args)]

@@ -6,7 +6,7 @@ use labtap_agent::{Endpoint, SerialSettings};
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("place").required(true).args(["to", "listen", "serial"])))]
-pub(super) struct Port {
+pub(crate) struct Port {
     /// Connect to this address
     #[arg(long, visible_alias = "connect", value_name = "HOST:PORT")]
     to: Option<String>,
@@ -38,11 +38,11 @@ struct Line {
 }
 
 impl Port {
-    pub(super) fn endpoint(&self) -> anyhow::Result<Endpoint> {
+    pub(crate) fn endpoint(&self) -> anyhow::Result<Endpoint> {
         self.given()?.ok_or_else(|| anyhow!("give --to, --listen or --serial"))
     }
 
-    pub(super) fn given(&self) -> anyhow::Result<Option<Endpoint>> {
+    pub(crate) fn given(&self) -> anyhow::Result<Option<Endpoint>> {
         let serial = self.serial.as_deref().map(|port| self.serial_port(port)).transpose()?;
         Ok(self
             .to
@@ -53,7 +53,7 @@ impl Port {
     }
 
     /// A port with the line's settings.
-    pub(super) fn serial_port(&self, port: &str) -> anyhow::Result<Endpoint> {
+    pub(crate) fn serial_port(&self, port: &str) -> anyhow::Result<Endpoint> {
         let Line { baud, data_bits, parity, stop_bits, flow_control } = &self.line;
         let settings = SerialSettings::new(*baud, *data_bits, parity, *stop_bits, flow_control)
             .map_err(anyhow::Error::msg)?;

@@ -1,0 +1,61 @@
+//! The flags that the store's commands share, and how those commands open the store.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use labtap_common::files::text_file;
+use labtap_store::{Actor, Error, IfAbsent, Location, PublicKey, Store};
+
+#[derive(Args)]
+#[group(id = "store", required = true, multiple = true)]
+pub(crate) struct Data {
+    /// The store's folder
+    #[arg(long, value_name = "DIR", env = "LABTAP_STORE_DATA_DIR")]
+    data_dir: Option<PathBuf>,
+    /// Keep the events in PostgreSQL: postgres://USER:PASSWORD@HOST/DATABASE
+    #[arg(long, value_name = "URL", env = "LABTAP_DATABASE_URL", hide_env_values = true)]
+    database_url: Option<String>,
+}
+
+impl Data {
+    pub(crate) fn open(&self) -> Result<Store, Error> {
+        open(&self.location(), IfAbsent::Fail)
+    }
+
+    pub(crate) fn create(&self) -> Result<Store, Error> {
+        open(&self.location(), IfAbsent::Create)
+    }
+
+    fn location(&self) -> Location {
+        Location {
+            data_dir: self.data_dir.clone(),
+            database_url: self.database_url.clone().filter(|url| !url.is_empty()),
+        }
+    }
+}
+
+/// The list's parameters.
+#[derive(Args)]
+pub(crate) struct Filters {
+    /// Only events that match, such as sampleId=S1001 or fromDate=2026-01-01; may be repeated
+    #[arg(long = "filter", value_name = "NAME=VALUE", value_parser = pair)]
+    pub(crate) pairs: Vec<(String, String)>,
+}
+
+pub(crate) fn open(location: &Location, if_absent: IfAbsent) -> Result<Store, Error> {
+    Store::open(location, if_absent, labtap_agent::host("STORE", None, "labtap-store"))
+}
+
+pub(crate) fn actor() -> Actor {
+    Actor::local(labtap_agent::current_user())
+}
+
+/// The key itself, or a file that holds it, for clap.
+pub(crate) fn public_key(text: &str) -> Result<PublicKey, &'static str> {
+    text.parse().or_else(|wrong| text_file::read(text.as_ref()).map_err(|_| wrong)?.parse())
+}
+
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once('=').filter(|(_, value)| !value.is_empty());
+    pair.map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
+}

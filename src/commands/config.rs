@@ -1,0 +1,47 @@
+//! `labtap check` and `labtap reload`, and the reload that follows a command's change to the file.
+
+use std::io::{Write, stdout};
+use std::path::Path;
+
+use labtap_agent::{Config, Local};
+
+use crate::args::ConfigFile;
+
+pub(super) fn check(file: &ConfigFile) -> anyhow::Result<()> {
+    let config = file.load()?;
+    config.check_files()?;
+    Ok(writeln!(stdout(), "ok: {}", config.summary())?)
+}
+
+pub(super) fn reload(file: &ConfigFile) -> anyhow::Result<()> {
+    let reloaded = match file.load() {
+        Ok(config) => {
+            let files = config.check_files();
+            Local::open(config)?
+                .reload()
+                .map_err(|error| files.err().map_or(error.into(), anyhow::Error::from))?
+        }
+        // The agent is asked all the same where it can be found, so that it records the refusal.
+        Err(error) => {
+            let _ = Config::load_place(&file.config).map(|place| Local::open(place)?.reload());
+            return Err(error.into());
+        }
+    };
+    Ok(writeln!(stdout(), "reloaded: {reloaded}")?)
+}
+
+/// Has a running agent take up a configuration that was just written.
+pub(super) fn apply(path: &Path, config: Config) -> anyhow::Result<()> {
+    writeln!(stdout(), "wrote {}: {}", path.display(), config.summary())?;
+    match Local::open(config).ok().filter(|local| local.status().is_ok_and(|status| status.running))
+    {
+        Some(local) => {
+            local.reload().map_err(|error| {
+                anyhow::anyhow!("the running agent has not taken it up: {error}")
+            })?;
+            writeln!(stdout(), "the running agent has taken it up")?;
+        }
+        None => writeln!(stdout(), "the agent is not running: start its service, or `labtap run`")?,
+    }
+    Ok(())
+}
