@@ -2,15 +2,13 @@
 
 mod args;
 mod commands;
-mod exit;
 mod output;
-mod progress;
-mod runtime;
-mod supervisor;
+mod process;
 
 use std::process::ExitCode;
 
 use clap::Parser;
+use process::{exit, runtime};
 
 fn main() -> ExitCode {
     runtime::abort_on_panic();

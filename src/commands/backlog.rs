@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 
 use crate::args::{ConfigFile, reason};
 use crate::output::counted;
-use crate::progress::Progress;
+use crate::output::progress::Progress;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -57,9 +57,9 @@ impl Command {
                     to.display()
                 )
             }
-            Self::Receipt { file, from } => {
-                crate::runtime::block_on(async { Ok(file.open()?.accept_receipt(&from).await?) })?
-            }
+            Self::Receipt { file, from } => crate::process::runtime::block_on(async {
+                Ok(file.open()?.accept_receipt(&from).await?)
+            })?,
         };
         Ok(writeln!(stdout(), "{said}")?)
     }

@@ -27,7 +27,7 @@ impl Doctor {
             text.lines().for_each(|line| drop(writeln!(stdout(), "{}", printable(line))))
         };
         let config = &self.file.config;
-        let checks = crate::runtime::block_on(async {
+        let checks = crate::process::runtime::block_on(async {
             Ok(setup::examine(config, |check: &Check| say(&check.to_string())).await)
         })?;
         let failures =
@@ -45,6 +45,6 @@ impl Doctor {
             setup::write_bundle(config, &checks, path)?;
             say(&format!("wrote {}", path.display()));
         }
-        Ok(crate::exit::success_if(failures == 0))
+        Ok(crate::process::exit::success_if(failures == 0))
     }
 }

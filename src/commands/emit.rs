@@ -59,7 +59,7 @@ impl Emit {
             }
             None => self.request().to_string().into(),
         };
-        let receipt = crate::runtime::block_on(async {
+        let receipt = crate::process::runtime::block_on(async {
             Ok(labtap_agent::emit(self.file.load()?, request, self.idempotency_key.as_deref())
                 .await?)
         })?;

@@ -6,7 +6,7 @@ use labtap_agent::setup::{self, Enrolment};
 
 use crate::args::ConfigFile;
 use crate::output::printable;
-use crate::runtime;
+use crate::process::runtime;
 
 #[derive(Args)]
 pub(super) struct Enroll {

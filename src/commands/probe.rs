@@ -49,7 +49,7 @@ pub(super) fn discover(
     patience: Duration,
 ) -> anyhow::Result<Discovery> {
     let say = |text: &str| drop(writeln!(stderr(), "{}", printable(text)));
-    let found = crate::runtime::block_on(async {
+    let found = crate::process::runtime::block_on(async {
         let found =
             tokio::time::timeout(patience, setup::probe(endpoint, keep, profiles, say)).await;
         Ok(found.map_err(|_| anyhow!("nothing readable came in time\n  help: check the cable, and have the instrument send a result"))??)

@@ -2,7 +2,7 @@ use clap::Args;
 use labtap_agent::{Agent, Logging};
 
 use crate::args::ConfigFile;
-use crate::{runtime, supervisor};
+use crate::process::{runtime, supervisor};
 
 #[derive(Args)]
 pub(super) struct Run {

@@ -32,7 +32,7 @@ pub(super) struct Send {
 impl Send {
     pub(super) fn run(self) -> anyhow::Result<ExitCode> {
         let mut is_all_taken = true;
-        crate::runtime::block_on(async {
+        crate::process::runtime::block_on(async {
             let mut player = Player::connect(self.port.endpoint()?, self.timeout).await?;
             for path in &self.files {
                 let (name, mut bytes) = (path.display(), Vec::new());
@@ -57,7 +57,7 @@ impl Send {
             }
             Ok(())
         })?;
-        Ok(crate::exit::success_if(is_all_taken))
+        Ok(crate::process::exit::success_if(is_all_taken))
     }
 }
 

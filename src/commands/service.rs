@@ -19,7 +19,7 @@ use windows_service::service_control_handler::{self, ServiceControlHandlerResult
 use windows_service::service_manager::{ServiceManager, ServiceManagerAccess};
 
 use crate::args::ConfigFile;
-use crate::{exit, runtime};
+use crate::process::{exit, runtime};
 
 const NAME: &str = "labtap";
 

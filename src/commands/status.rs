@@ -34,7 +34,7 @@ impl Status {
             true => writeln!(stdout(), "{}", serde_json::json!(status)),
             false => write(&mut stdout().lock(), &status, None),
         };
-        Ok(crate::exit::success_if(status.healthy))
+        Ok(crate::process::exit::success_if(status.healthy))
     }
 
     fn watch(&self) -> anyhow::Result<ExitCode> {

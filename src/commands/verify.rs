@@ -9,7 +9,7 @@ use labtap_protocols::audit::{ChainLink, Verifier, without_newline};
 use labtap_protocols::delivery::receipt::MAX_BATCH_BYTES;
 
 use crate::args::ConfigFile;
-use crate::progress::Progress;
+use crate::output::progress::Progress;
 
 #[derive(Args)]
 pub(super) struct Verify {

@@ -18,7 +18,7 @@ use labtap_store::{
 use tokio::task::JoinSet;
 
 use crate::output::{EVENT_HEADING, event_row};
-use crate::runtime;
+use crate::process::runtime;
 
 const USER: &str = "visitor";
 

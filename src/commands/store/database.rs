@@ -6,7 +6,7 @@ use labtap_store::{IfAbsent, Location};
 
 use super::proof;
 use crate::args::store::{actor, open};
-use crate::progress::Progress;
+use crate::output::progress::Progress;
 
 #[derive(Args)]
 struct Owner {

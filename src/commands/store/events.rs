@@ -10,7 +10,7 @@ use labtap_store::Format;
 use crate::args::read_file;
 use crate::args::store::{Data, Filters, actor};
 use crate::output::counted;
-use crate::progress::Progress;
+use crate::output::progress::Progress;
 
 #[derive(Args)]
 pub(in crate::commands) struct Export {

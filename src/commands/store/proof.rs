@@ -8,8 +8,8 @@ use labtap_store::{PublicKey, Verified};
 
 use crate::args::reason;
 use crate::args::store::{Data, actor, public_key};
+use crate::output::progress::Progress;
 use crate::output::{counted, printable, verified};
-use crate::progress::Progress;
 
 #[derive(Args)]
 pub(in crate::commands) struct Verify {

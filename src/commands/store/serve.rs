@@ -6,7 +6,7 @@ use labtap_agent::Logging;
 use labtap_store::{Server, Tls, Transport};
 
 use crate::args::store::Data;
-use crate::{runtime, supervisor};
+use crate::process::{runtime, supervisor};
 
 #[derive(Args)]
 pub(in crate::commands) struct Serve {

@@ -1,22 +1,11 @@
-//! Text for a terminal.
+//! An event as one row of a table.
 
-use std::io::{self, Write};
-
-use jiff::Timestamp;
-use labtap_protocols::audit::Verifier;
 use serde_json::Value;
+
+use super::text::{counted, printable};
 
 pub(crate) const EVENT_HEADING: &str =
     "   SEQ  TIME (UTC)           EVENT                          ENTITY          DETAIL";
-
-/// Text that cannot move the cursor, recolour the screen or reorder its line.
-pub(crate) fn printable(text: &str) -> String {
-    let is_harmful =
-        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.chars()
-        .map(|c| if is_harmful(c) { c.escape_default().to_string() } else { c.into() })
-        .collect()
-}
 
 /// One row under [`EVENT_HEADING`].
 pub(crate) fn event_row(event: &Value) -> String {
@@ -83,61 +72,5 @@ fn text(value: &Value) -> String {
                 + &more.unwrap_or_default()
         }
         other => other.to_string(),
-    }
-}
-
-pub(crate) fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-/// Columns as wide as their widest cell. The first row is the heading.
-pub(crate) fn table<const N: usize>(out: &mut impl Write, rows: &[[String; N]]) -> io::Result<()> {
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: [usize; N] = std::array::from_fn(width);
-    for row in rows {
-        let cells: Vec<_> =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        writeln!(out, "{}", printable(cells.join("  ").trim_end()))?;
-    }
-    Ok(())
-}
-
-/// What a check that found no break has covered.
-pub(crate) fn verified(out: &mut impl Write, verifier: &Verifier) -> io::Result<()> {
-    for (range, head) in verifier.streams() {
-        writeln!(
-            out,
-            "stream {}: seq {} to {}, head {}",
-            head.stream,
-            range.start(),
-            range.end(),
-            head.hash
-        )?;
-    }
-    let (events, streams) =
-        (counted(verifier.events(), "event"), counted(verifier.streams().count() as u64, "stream"));
-    if verifier.purged() > 0 {
-        writeln!(
-            out,
-            "purged, and known by place and hash alone: {}",
-            counted(verifier.purged(), "event")
-        )?;
-    }
-    writeln!(out, "ok: {events} in {streams}, every chain intact")
-}
-
-pub(crate) fn ago(time: Option<Timestamp>) -> String {
-    let seconds =
-        |time| u64::try_from(Timestamp::now().duration_since(time).as_secs()).unwrap_or(0);
-    time.map_or("-".into(), |time| format!("{} ago", length(seconds(time))))
-}
-
-pub(crate) fn length(seconds: u64) -> String {
-    match seconds {
-        0..120 => format!("{seconds} s"),
-        120..7200 => format!("{} min", seconds / 60),
-        7200..172_800 => format!("{} h", seconds / 3600),
-        _ => format!("{} days", seconds / 86_400),
     }
 }

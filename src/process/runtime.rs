@@ -69,7 +69,7 @@ mod tests {
     #[test]
     fn panic_on_any_thread_ends_the_process() {
         if std::env::var_os("LABTAP_TEST_PANIC").is_some() {
-            super::abort_on_panic();
+            crate::process::runtime::abort_on_panic();
             return drop(std::thread::spawn(|| panic!("on purpose")).join());
         }
         let mut again = std::process::Command::new(std::env::current_exe().unwrap());

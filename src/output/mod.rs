@@ -1,0 +1,10 @@
+//! Text for a terminal.
+
+mod event;
+pub(crate) mod progress;
+mod text;
+mod verification;
+
+pub(crate) use event::{EVENT_HEADING, event_row};
+pub(crate) use text::{ago, counted, length, printable, table};
+pub(crate) use verification::verified;

@@ -1,0 +1,31 @@
+//! The result of checking hash chains.
+
+use std::io::{self, Write};
+
+use labtap_protocols::audit::Verifier;
+
+use super::text::counted;
+
+/// What a check that found no break has covered.
+pub(crate) fn verified(out: &mut impl Write, verifier: &Verifier) -> io::Result<()> {
+    for (range, head) in verifier.streams() {
+        writeln!(
+            out,
+            "stream {}: seq {} to {}, head {}",
+            head.stream,
+            range.start(),
+            range.end(),
+            head.hash
+        )?;
+    }
+    let (events, streams) =
+        (counted(verifier.events(), "event"), counted(verifier.streams().count() as u64, "stream"));
+    if verifier.purged() > 0 {
+        writeln!(
+            out,
+            "purged, and known by place and hash alone: {}",
+            counted(verifier.purged(), "event")
+        )?;
+    }
+    writeln!(out, "ok: {events} in {streams}, every chain intact")
+}
