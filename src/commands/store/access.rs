@@ -11,7 +11,7 @@ use crate::args::store::{Data, actor};
 use crate::output::{counted, table};
 
 #[derive(Args)]
-pub(in crate::commands) struct Invite {
+pub(crate) struct Invite {
     #[command(flatten)]
     data: Data,
     /// Where agents reach the store, such as https://audit.example:8443
@@ -32,7 +32,7 @@ pub(in crate::commands) struct Invite {
 }
 
 #[derive(Args)]
-pub(in crate::commands) struct Grant {
+pub(crate) struct Grant {
     /// agent, auditor or admin
     #[arg(long)]
     role: Role,
@@ -42,7 +42,7 @@ pub(in crate::commands) struct Grant {
 }
 
 #[derive(Subcommand)]
-pub(in crate::commands) enum Token {
+pub(crate) enum Token {
     /// Print a new token; it cannot be shown again
     Create {
         #[command(flatten)]
@@ -69,7 +69,7 @@ pub(in crate::commands) enum Token {
 }
 
 #[derive(Args)]
-pub(in crate::commands) struct Person {
+pub(crate) struct Person {
     #[command(flatten)]
     data: Data,
     #[arg(long)]
@@ -77,14 +77,14 @@ pub(in crate::commands) struct Person {
 }
 
 #[derive(Args)]
-pub(in crate::commands) struct Password {
+pub(crate) struct Password {
     /// Read the password from standard input, instead of making and printing one
     #[arg(long)]
     password_stdin: bool,
 }
 
 #[derive(Subcommand)]
-pub(in crate::commands) enum User {
+pub(crate) enum User {
     /// Add a person, and print their password
     Add {
         #[command(flatten)]

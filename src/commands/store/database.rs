@@ -16,7 +16,7 @@ struct Owner {
 }
 
 #[derive(Args)]
-pub(in crate::commands) struct Migrate {
+pub(crate) struct Migrate {
     #[command(flatten)]
     owner: Owner,
     /// Let this existing role run the store, with no right to change or remove an event
@@ -25,7 +25,7 @@ pub(in crate::commands) struct Migrate {
 }
 
 #[derive(Args)]
-pub(in crate::commands) struct Move {
+pub(crate) struct Move {
     /// The store's folder, which keeps its keys and checkpoints afterwards too
     #[arg(long, value_name = "DIR", env = "LABTAP_STORE_DATA_DIR")]
     data_dir: PathBuf,

@@ -13,7 +13,7 @@ use crate::output::counted;
 use crate::output::progress::Progress;
 
 #[derive(Args)]
-pub(in crate::commands) struct Export {
+pub(crate) struct Export {
     #[command(flatten)]
     data: Data,
     /// jsonl, csv, pdf, bundle, fhir, clqms or audit-entry
@@ -27,7 +27,7 @@ pub(in crate::commands) struct Export {
 }
 
 #[derive(Args)]
-pub(in crate::commands) struct Import {
+pub(crate) struct Import {
     #[command(flatten)]
     data: Data,
     /// What `labtap backlog export` wrote
@@ -38,7 +38,7 @@ pub(in crate::commands) struct Import {
 }
 
 #[derive(Args)]
-pub(in crate::commands) struct Payload {
+pub(crate) struct Payload {
     #[command(flatten)]
     data: Data,
     /// The hash in an event's `payload.sha256`

@@ -8,7 +8,7 @@ use crate::args::reason;
 use crate::args::store::{Data, actor};
 
 #[derive(Args)]
-pub(in crate::commands) struct Skip {
+pub(crate) struct Skip {
     #[command(flatten)]
     data: Data,
     /// The destination or mirror that holds an event
@@ -20,7 +20,7 @@ pub(in crate::commands) struct Skip {
 }
 
 #[derive(Subcommand)]
-pub(in crate::commands) enum Mirror {
+pub(crate) enum Mirror {
     /// Print a layout's tables
     Ddl {
         /// clqms, clqms-log-types or lims-pro

@@ -12,7 +12,7 @@ use crate::output::progress::Progress;
 use crate::output::{counted, printable, verified};
 
 #[derive(Args)]
-pub(in crate::commands) struct Verify {
+pub(crate) struct Verify {
     #[command(flatten)]
     data: Data,
     /// Also trust this public key, or the one in this file; may be repeated
@@ -21,7 +21,7 @@ pub(in crate::commands) struct Verify {
 }
 
 #[derive(Args)]
-pub(in crate::commands) struct Checkpoint {
+pub(crate) struct Checkpoint {
     #[command(flatten)]
     data: Data,
     /// After a restore: put on record, with this reason, that earlier checkpoints no longer hold
@@ -30,7 +30,7 @@ pub(in crate::commands) struct Checkpoint {
 }
 
 #[derive(Subcommand)]
-pub(in crate::commands) enum Key {
+pub(crate) enum Key {
     /// Print the public key that checks checkpoints, archives and bundles
     Public(Data),
     /// Print a site's pseudonym key, for an agent's pseudonym_key_file; this is audited

@@ -8,7 +8,7 @@ use crate::args::store::{Data, Filters, actor};
 use crate::output::{counted, table};
 
 #[derive(Args)]
-pub(in crate::commands) struct Purge {
+pub(crate) struct Purge {
     #[command(flatten)]
     data: Data,
     /// Who approved it
@@ -20,14 +20,14 @@ pub(in crate::commands) struct Purge {
 }
 
 #[derive(Args)]
-pub(in crate::commands) struct Why {
+pub(crate) struct Why {
     /// Why, for the audit event
     #[arg(long, value_parser = reason)]
     reason: String,
 }
 
 #[derive(Subcommand)]
-pub(in crate::commands) enum Hold {
+pub(crate) enum Hold {
     /// Keep the events that match from archive and purge; with no filter, all
     Add {
         #[command(flatten)]
@@ -52,7 +52,7 @@ pub(in crate::commands) enum Hold {
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("which").required(true).args(["patient", "sample", "record"])))]
-pub(in crate::commands) struct Close {
+pub(crate) struct Close {
     #[command(flatten)]
     data: Data,
     /// A patient's real id, of which only the pseudonym is kept

@@ -9,7 +9,7 @@ use crate::args::store::Data;
 use crate::process::{runtime, supervisor};
 
 #[derive(Args)]
-pub(in crate::commands) struct Serve {
+pub(crate) struct Serve {
     #[command(flatten)]
     data: Data,
     /// The address to listen on; beyond loopback it speaks TLS

@@ -8,7 +8,7 @@ use crate::args::store::Data;
 use crate::output::{ago, counted, length, printable, table};
 
 #[derive(Args)]
-pub(in crate::commands) struct Status {
+pub(crate) struct Status {
     #[command(flatten)]
     data: Data,
     /// Print one JSON object
