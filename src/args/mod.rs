@@ -1,11 +1,11 @@
 //! The arguments that several commands share.
 
 mod config_file;
-mod port;
+mod link;
 #[cfg(feature = "store")]
 pub(crate) mod store;
 mod values;
 
 pub(crate) use config_file::ConfigFile;
-pub(crate) use port::Port;
-pub(crate) use values::{period, read_file, reason};
+pub(crate) use link::LinkArgs;
+pub(crate) use values::{open_file, parse_duration, parse_reason};

@@ -8,7 +8,7 @@ use labtap_store::{Actor, Error, IfAbsent, Location, PublicKey, Store};
 
 #[derive(Args)]
 #[group(id = "store", required = true, multiple = true)]
-pub(crate) struct Data {
+pub(crate) struct StoreArgs {
     /// The store's folder
     #[arg(long, value_name = "DIR", env = "LABTAP_STORE_DATA_DIR")]
     data_dir: Option<PathBuf>,
@@ -17,12 +17,12 @@ pub(crate) struct Data {
     database_url: Option<String>,
 }
 
-impl Data {
+impl StoreArgs {
     pub(crate) fn open(&self) -> Result<Store, Error> {
         open(&self.location(), IfAbsent::Fail)
     }
 
-    pub(crate) fn create(&self) -> Result<Store, Error> {
+    pub(crate) fn open_or_create(&self) -> Result<Store, Error> {
         open(&self.location(), IfAbsent::Create)
     }
 
@@ -36,9 +36,9 @@ impl Data {
 
 /// The list's parameters.
 #[derive(Args)]
-pub(crate) struct Filters {
+pub(crate) struct FilterArgs {
     /// Only events that match, such as sampleId=S1001 or fromDate=2026-01-01; may be repeated
-    #[arg(long = "filter", value_name = "NAME=VALUE", value_parser = pair)]
+    #[arg(long = "filter", value_name = "NAME=VALUE", value_parser = parse_filter)]
     pub(crate) pairs: Vec<(String, String)>,
 }
 
@@ -46,16 +46,16 @@ pub(crate) fn open(location: &Location, if_absent: IfAbsent) -> Result<Store, Er
     Store::open(location, if_absent, labtap_agent::host("STORE", None, "labtap-store"))
 }
 
-pub(crate) fn actor() -> Actor {
+pub(crate) fn local_actor() -> Actor {
     Actor::local(labtap_agent::current_user())
 }
 
 /// The key itself, or a file that holds it, for clap.
-pub(crate) fn public_key(text: &str) -> Result<PublicKey, &'static str> {
+pub(crate) fn parse_public_key(text: &str) -> Result<PublicKey, &'static str> {
     text.parse().or_else(|wrong| text_file::read(text.as_ref()).map_err(|_| wrong)?.parse())
 }
 
-fn pair(text: &str) -> Result<(String, String), &'static str> {
+fn parse_filter(text: &str) -> Result<(String, String), &'static str> {
     let pair = text.split_once('=').filter(|(_, value)| !value.is_empty());
     pair.map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
 }

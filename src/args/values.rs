@@ -3,16 +3,16 @@
 use labtap_common::settings::parse_period;
 
 /// A length of time such as `15s` or `2h`, for clap.
-pub(crate) fn period(text: &str) -> Result<std::time::Duration, &'static str> {
+pub(crate) fn parse_duration(text: &str) -> Result<std::time::Duration, &'static str> {
     parse_period(text).ok_or("expected a time such as 500ms, 15s, 2h or 7d")
 }
 
 /// A reason that goes into an audit event, for clap.
-pub(crate) fn reason(text: &str) -> Result<String, &'static str> {
+pub(crate) fn parse_reason(text: &str) -> Result<String, &'static str> {
     Some(text.trim().to_owned()).filter(|text| !text.is_empty()).ok_or("it may not be empty")
 }
 
-pub(crate) fn read_file(path: &std::path::Path) -> anyhow::Result<std::fs::File> {
+pub(crate) fn open_file(path: &std::path::Path) -> anyhow::Result<std::fs::File> {
     std::fs::File::open(path)
         .map_err(|error| anyhow::anyhow!("cannot read {}: {error}", path.display()))
 }

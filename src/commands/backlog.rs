@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 
-use crate::args::{ConfigFile, reason};
+use crate::args::{ConfigFile, parse_reason};
 use crate::output::counted;
 use crate::output::progress::Progress;
 
@@ -38,13 +38,13 @@ pub(super) struct Skip {
     #[arg(long, value_name = "ID")]
     destination: String,
     /// Why, for the audit event
-    #[arg(long, value_parser = reason)]
+    #[arg(long, value_parser = parse_reason)]
     reason: String,
 }
 
 impl Command {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let said = match self {
+        let message = match self {
             Self::Export { file, to, destination } => {
                 let progress = Progress::of_events("writing");
                 let count =
@@ -61,7 +61,7 @@ impl Command {
                 Ok(file.open()?.accept_receipt(&from).await?)
             })?,
         };
-        Ok(writeln!(stdout(), "{said}")?)
+        Ok(writeln!(stdout(), "{message}")?)
     }
 }
 

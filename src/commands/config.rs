@@ -31,7 +31,7 @@ pub(super) fn reload(file: &ConfigFile) -> anyhow::Result<()> {
 }
 
 /// Has a running agent take up a configuration that was just written.
-pub(super) fn apply(path: &Path, config: Config) -> anyhow::Result<()> {
+pub(super) fn reload_if_running(path: &Path, config: Config) -> anyhow::Result<()> {
     writeln!(stdout(), "wrote {}: {}", path.display(), config.summary())?;
     match Local::open(config).ok().filter(|local| local.status().is_ok_and(|status| status.running))
     {

@@ -5,7 +5,7 @@ use clap::Args;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde_json::{Map, Value, json};
 
-use crate::args::{ConfigFile, read_file};
+use crate::args::{ConfigFile, open_file};
 
 #[derive(Args)]
 pub(super) struct Emit {
@@ -40,7 +40,7 @@ pub(super) struct Emit {
     #[arg(long, value_name = "VALUE", requires = "field")]
     new: Option<String>,
     /// A key of the context; may be repeated
-    #[arg(long, value_name = "KEY=VALUE", value_parser = pair)]
+    #[arg(long, value_name = "KEY=VALUE", value_parser = parse_key_value)]
     context: Vec<(String, String)>,
 }
 
@@ -49,7 +49,7 @@ impl Emit {
         let request = match &self.json {
             Some(path) => {
                 let file: Box<dyn Read> =
-                    if path == "-" { Box::new(stdin()) } else { Box::new(read_file(path)?) };
+                    if path == "-" { Box::new(stdin()) } else { Box::new(open_file(path)?) };
                 let mut request = Vec::new();
                 DecodeReaderBytesBuilder::new()
                     .build(file)
@@ -76,6 +76,6 @@ impl Emit {
     }
 }
 
-fn pair(text: &str) -> Result<(String, String), &'static str> {
+fn parse_key_value(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("expected KEY=VALUE")
 }

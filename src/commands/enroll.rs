@@ -37,7 +37,7 @@ impl Enroll {
         let enrolment = Enrolment { code: &code, site: &self.site, config, data_dir, proxy };
         let (name, enrolled) = runtime::block_on(async { Ok(setup::enrol(&enrolment).await?) })?;
         writeln!(stdout(), "enrolled as {}", printable(&name))?;
-        super::config::apply(config, enrolled)?;
+        super::config::reload_if_running(config, enrolled)?;
         Ok(writeln!(stdout(), "next: `labtap instrument add`, and then `labtap doctor`")?)
     }
 }

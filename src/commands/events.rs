@@ -8,7 +8,7 @@ use jiff::tz::Offset;
 use labtap_protocols::audit::{LogType, Severity};
 use serde_json::Value;
 
-use crate::args::{ConfigFile, period};
+use crate::args::{ConfigFile, parse_duration};
 use crate::output::{EVENT_HEADING, event_row};
 
 #[derive(Args)]
@@ -25,12 +25,12 @@ pub(super) struct Events {
     #[arg(long, short = 'n', value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
     last: Option<u32>,
     #[command(flatten)]
-    filter: Filter,
+    filter: EventFilter,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Filters")]
-struct Filter {
+struct EventFilter {
     /// Events whose code holds this text, such as RESULT; may be repeated
     #[arg(long, value_name = "CODE")]
     event: Vec<String>,
@@ -47,10 +47,10 @@ struct Filter {
     #[arg(long, value_name = "TYPE")]
     log_type: Option<LogType>,
     /// From this time: 2026-03-25, 2026-03-25T14:00 (both UTC), or an age such as 2h
-    #[arg(long, value_name = "TIME", value_parser = moment)]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
     since: Option<Timestamp>,
     /// Before this time
-    #[arg(long, value_name = "TIME", value_parser = moment)]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
     until: Option<Timestamp>,
 }
 
@@ -90,7 +90,7 @@ impl Events {
     }
 }
 
-impl Filter {
+impl EventFilter {
     fn matches(&self, event: &Value) -> bool {
         let text = |key: &str| event[key].as_str().unwrap_or_default();
         let time = text("time").parse::<Timestamp>().ok();
@@ -108,9 +108,9 @@ impl Filter {
     }
 }
 
-fn moment(text: &str) -> Result<Timestamp, &'static str> {
+fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
     let civil = || Offset::UTC.to_timestamp(text.parse().ok()?).ok();
-    let age = || Timestamp::now().checked_sub(period(text).ok()?).ok();
+    let age = || Timestamp::now().checked_sub(parse_duration(text).ok()?).ok();
     text.parse()
         .ok()
         .or_else(civil)

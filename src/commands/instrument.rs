@@ -9,7 +9,7 @@ use labtap_agent::{Endpoint, Profiles, SerialPort, serial_ports};
 use labtap_protocols::instrument::message::Protocol;
 
 use super::probe;
-use crate::args::{ConfigFile, Port, period};
+use crate::args::{ConfigFile, LinkArgs, parse_duration};
 use crate::output::table;
 
 const MODES: [&str; 3] = ["relay", "answer", "tap"];
@@ -31,7 +31,7 @@ pub(super) struct Add {
     #[arg(long)]
     id: Option<String>,
     /// hl7, astm or raw
-    #[arg(long, value_parser = protocol)]
+    #[arg(long, value_parser = parse_protocol)]
     protocol: Option<Protocol>,
     /// One of `labtap profiles`, which also gives the protocol
     #[arg(long)]
@@ -45,17 +45,17 @@ pub(super) struct Add {
     #[arg(long)]
     probe: bool,
     /// How long to listen
-    #[arg(long, default_value = "5m", value_parser = period)]
+    #[arg(long, default_value = "5m", value_parser = parse_duration)]
     timeout: Duration,
     #[command(flatten)]
-    port: Port,
+    link: LinkArgs,
 }
 
 impl Command {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Add(add) => add.run(),
-            Self::Ports => Ok(list(&mut stdout(), &serial_ports())?),
+            Self::Ports => Ok(write_ports(&mut stdout(), &serial_ports())?),
         }
     }
 }
@@ -64,7 +64,7 @@ impl Add {
     fn run(self) -> anyhow::Result<()> {
         self.file.load()?;
         let profiles = Profiles::beside(&self.file.config)?;
-        let given = self.port.given()?;
+        let given = self.link.optional_endpoint()?;
         let (is_link_given, mut profile) = (given.is_some(), self.profile.clone());
         let mut link = given.map_or_else(|| self.ask_link(), Ok)?;
         let of_profile =
@@ -75,8 +75,8 @@ impl Add {
         let (mut known, mut offered) =
             (self.protocol.or(of_profile.and_then(|profile| profile.protocol)), None);
         let question = "Listen to it first, to find its settings? Have it send a result (y/n)";
-        if self.probe || known.is_none() && ask(question, "--protocol", Some("y"), yes)? {
-            match probe::discover(link.clone(), None, &profiles, self.timeout) {
+        if self.probe || known.is_none() && ask(question, "--protocol", Some("y"), parse_yes_no)? {
+            match probe::probe_and_report(link.clone(), None, &profiles, self.timeout) {
                 Ok(found) if self.probe => {
                     (link, known, profile) =
                         (found.endpoint, known.or(Some(found.protocol)), profile.or(found.profile))
@@ -87,7 +87,7 @@ impl Add {
             }
         }
         if let Some(found) = offered
-            && ask("Use that? (y/n)", "--protocol", Some("y"), yes)?
+            && ask("Use that? (y/n)", "--protocol", Some("y"), parse_yes_no)?
         {
             (link, known, profile) = (found.endpoint, Some(found.protocol), found.profile);
         } else if let (Endpoint::Serial(port, _), false, false) = (&link, is_link_given, self.probe)
@@ -97,8 +97,10 @@ impl Add {
                 ask("The line's settings", "--baud", Some("9600 8N1"), str::parse)?,
             );
         }
-        let protocol = known
-            .map_or_else(|| ask("Protocol: hl7, astm or raw", "--protocol", None, protocol), Ok)?;
+        let protocol = known.map_or_else(
+            || ask("Protocol: hl7, astm or raw", "--protocol", None, parse_protocol),
+            Ok,
+        )?;
         let mode = self.mode.clone().map_or_else(ask_mode, Ok)?;
         let lis = match self.lis {
             None if mode == "relay" => Some(ask(
@@ -124,12 +126,12 @@ impl Add {
             &self.file.config,
             &NewInstrument { id, protocol, profile, mode, link, lis },
         )?;
-        super::config::apply(&self.file.config, config)
+        super::config::reload_if_running(&self.file.config, config)
     }
 
     fn ask_link(&self) -> anyhow::Result<Endpoint> {
         let ports = serial_ports();
-        list(&mut stderr(), &ports)?;
+        write_ports(&mut stderr(), &ports)?;
         let question = "Where is the instrument? A port's number above, serial:PORT, listen:0.0.0.0:2575 or HOST:PORT";
         ask(question, "--serial, --listen or --connect", None, |answer| {
             let chosen =
@@ -145,7 +147,7 @@ impl Add {
                     .map_or(port.name.clone(), |serial| format!("usb:{serial}"))
             });
             match name.as_deref().or(answer.strip_prefix("serial:")) {
-                Some(name) => self.port.serial_port(name),
+                Some(name) => self.link.serial_port(name),
                 None => answer.parse().map_err(anyhow::Error::msg),
             }
         })
@@ -163,21 +165,21 @@ fn ask_mode() -> anyhow::Result<String> {
 fn ask<T, E: Display>(
     question: &str,
     flag: &str,
-    usual: Option<&str>,
+    default: Option<&str>,
     read: impl Fn(&str) -> Result<T, E>,
 ) -> anyhow::Result<T> {
     loop {
         write!(
             stderr(),
             "{question}{}: ",
-            usual.map(|usual| format!(" [{usual}]")).unwrap_or_default()
+            default.map(|default| format!(" [{default}]")).unwrap_or_default()
         )?;
         let line = stdin().lines().next().transpose()?;
         if !stdin().is_terminal() || line.is_none() {
             writeln!(stderr())?;
         }
         let line = line.ok_or_else(|| anyhow!("there was no answer\n  help: give {flag}"))?;
-        match Some(line.trim()).filter(|answer| !answer.is_empty()).or(usual).map(&read) {
+        match Some(line.trim()).filter(|answer| !answer.is_empty()).or(default).map(&read) {
             Some(Ok(answer)) => return Ok(answer),
             Some(Err(problem)) => writeln!(stderr(), "  {problem}")?,
             None => {}
@@ -185,7 +187,7 @@ fn ask<T, E: Display>(
     }
 }
 
-fn yes(answer: &str) -> Result<bool, &'static str> {
+fn parse_yes_no(answer: &str) -> Result<bool, &'static str> {
     match &*answer.to_lowercase() {
         "y" | "yes" => Ok(true),
         "n" | "no" => Ok(false),
@@ -193,14 +195,14 @@ fn yes(answer: &str) -> Result<bool, &'static str> {
     }
 }
 
-fn protocol(text: &str) -> Result<Protocol, &'static str> {
+fn parse_protocol(text: &str) -> Result<Protocol, &'static str> {
     let known = [Protocol::Hl7, Protocol::Astm, Protocol::Raw]
         .into_iter()
         .find(|known| known.as_str().eq_ignore_ascii_case(text));
     known.ok_or("expected hl7, astm or raw")
 }
 
-fn list(out: &mut impl Write, ports: &[SerialPort]) -> std::io::Result<()> {
+fn write_ports(out: &mut impl Write, ports: &[SerialPort]) -> std::io::Result<()> {
     let mut rows = vec![["", "PORT", "USB ADAPTER", "USB SERIAL NUMBER"].map(String::from)];
     rows.extend(ports.iter().zip(1..).map(|(port, number): (_, u32)| {
         let [usb, serial] =

@@ -20,7 +20,7 @@ pub(super) fn page(labtap: Command) -> anyhow::Result<()> {
     man.render_name_section(&mut out)?;
     man.render_synopsis_section(&mut out)?;
     writeln!(out, ".SH COMMANDS")?;
-    describe(&labtap, &mut out)?;
+    write_sections(&labtap, &mut out)?;
     writeln!(
         out,
         ".SH EXIT STATUS\n0 on success, 1 on failure, 2 for wrong arguments and 78 for a wrong configuration."
@@ -28,12 +28,12 @@ pub(super) fn page(labtap: Command) -> anyhow::Result<()> {
     Ok(stdout().write_all(&out)?)
 }
 
-fn describe(command: &Command, out: &mut Vec<u8>) -> std::io::Result<()> {
+fn write_sections(command: &Command, out: &mut Vec<u8>) -> std::io::Result<()> {
     if command.has_subcommands() {
         return command
             .get_subcommands()
             .filter(|inner| inner.get_name() != "help")
-            .try_for_each(|inner| describe(inner, out));
+            .try_for_each(|inner| write_sections(inner, out));
     }
     let (man, mut sections) = (Man::new(command.clone()), Vec::new());
     man.render_description_section(&mut sections)?;

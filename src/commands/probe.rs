@@ -8,7 +8,7 @@ use labtap_agent::setup::{self, Discovery, NewInstrument};
 use labtap_agent::{Endpoint, Profiles};
 use labtap_protocols::instrument::message::Protocol;
 
-use crate::args::{ConfigFile, Port, period};
+use crate::args::{ConfigFile, LinkArgs, parse_duration};
 use crate::output::printable;
 
 #[derive(Args)]
@@ -17,19 +17,23 @@ pub(super) struct Probe {
     #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "labtap-probe.txt")]
     acknowledge: Option<PathBuf>,
     /// How long to wait for traffic
-    #[arg(long, default_value = "5m", value_parser = period)]
+    #[arg(long, default_value = "5m", value_parser = parse_duration)]
     timeout: Duration,
     #[command(flatten)]
     file: ConfigFile,
     #[command(flatten)]
-    port: Port,
+    link: LinkArgs,
 }
 
 impl Probe {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let profiles = Profiles::beside(&self.file.config)?;
-        let found =
-            discover(self.port.endpoint()?, self.acknowledge.as_deref(), &profiles, self.timeout)?;
+        let found = probe_and_report(
+            self.link.endpoint()?,
+            self.acknowledge.as_deref(),
+            &profiles,
+            self.timeout,
+        )?;
         let Discovery { protocol, profile, endpoint: link, .. } = found;
         let id = profile.clone().unwrap_or("instrument-1".into());
         let block = NewInstrument { id, protocol, profile, mode: "answer".into(), link, lis: None }
@@ -42,16 +46,16 @@ impl Probe {
 }
 
 /// Probes, and says on standard error what is happening and what was found.
-pub(super) fn discover(
+pub(super) fn probe_and_report(
     endpoint: Endpoint,
     keep: Option<&std::path::Path>,
     profiles: &Profiles,
-    patience: Duration,
+    timeout: Duration,
 ) -> anyhow::Result<Discovery> {
     let say = |text: &str| drop(writeln!(stderr(), "{}", printable(text)));
     let found = crate::process::runtime::block_on(async {
         let found =
-            tokio::time::timeout(patience, setup::probe(endpoint, keep, profiles, say)).await;
+            tokio::time::timeout(timeout, setup::probe(endpoint, keep, profiles, say)).await;
         Ok(found.map_err(|_| anyhow!("nothing readable came in time\n  help: check the cable, and have the instrument send a result"))??)
     })?;
     let profile = found

@@ -2,7 +2,7 @@ use clap::Args;
 use labtap_agent::{Agent, Logging};
 
 use crate::args::ConfigFile;
-use crate::process::{runtime, supervisor};
+use crate::process::{runtime, systemd};
 
 #[derive(Args)]
 pub(super) struct Run {
@@ -21,7 +21,7 @@ impl Run {
             let agent = Agent::start(config).await?;
             #[cfg(unix)]
             on_hangup(Box::new(agent.reloader()));
-            supervisor::ready();
+            systemd::notify_ready();
             Ok(agent.run_until(stop).await?)
         })
     }

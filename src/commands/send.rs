@@ -9,7 +9,7 @@ use labtap_agent::{Player, Report};
 use labtap_protocols::instrument::message::Protocol;
 use labtap_protocols::instrument::session::Verdict;
 
-use crate::args::{Port, period, read_file};
+use crate::args::{LinkArgs, open_file, parse_duration};
 use crate::output::printable;
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
@@ -20,23 +20,23 @@ pub(super) struct Send {
     #[arg(required = true)]
     files: Vec<PathBuf>,
     /// hl7, astm or raw [default: as each file starts]
-    #[arg(long, value_parser = protocol)]
+    #[arg(long, value_parser = parse_protocol)]
     protocol: Option<Protocol>,
     /// How long to wait for each reply
-    #[arg(long, default_value = "15s", value_parser = period)]
+    #[arg(long, default_value = "15s", value_parser = parse_duration)]
     timeout: Duration,
     #[command(flatten)]
-    port: Port,
+    link: LinkArgs,
 }
 
 impl Send {
     pub(super) fn run(self) -> anyhow::Result<ExitCode> {
-        let mut is_all_taken = true;
+        let mut all_accepted = true;
         crate::process::runtime::block_on(async {
-            let mut player = Player::connect(self.port.endpoint()?, self.timeout).await?;
+            let mut player = Player::connect(self.link.endpoint()?, self.timeout).await?;
             for path in &self.files {
                 let (name, mut bytes) = (path.display(), Vec::new());
-                read_file(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+                open_file(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
                 ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "{name} is over 256 MiB");
                 let unknown = || {
                     anyhow!(
@@ -48,20 +48,20 @@ impl Send {
                 let mut reports = 0;
                 let report = |report: Report| {
                     reports += 1;
-                    is_all_taken &=
+                    all_accepted &=
                         !matches!(report, Report::Sent(Verdict::Rejected(_) | Verdict::Unanswered));
-                    let _ = writeln!(stdout(), "{name}: {}", printable(&describe(report)));
+                    let _ = writeln!(stdout(), "{name}: {}", printable(&report_text(report)));
                 };
                 player.play(protocol, &bytes, report).await;
                 ensure!(reports > 0, "{name} holds no message");
             }
             Ok(())
         })?;
-        Ok(crate::process::exit::success_if(is_all_taken))
+        Ok(crate::process::exit::success_if(all_accepted))
     }
 }
 
-fn describe(report: Report) -> String {
+fn report_text(report: Report) -> String {
     match report {
         Report::Sent(Verdict::Accepted(code)) => format!("accepted ({code})"),
         Report::Sent(Verdict::Rejected(code)) => format!("rejected ({code})"),
@@ -71,6 +71,6 @@ fn describe(report: Report) -> String {
     }
 }
 
-fn protocol(name: &str) -> serde_json::Result<Protocol> {
+fn parse_protocol(name: &str) -> serde_json::Result<Protocol> {
     serde_json::from_value(name.to_lowercase().into())
 }

@@ -51,7 +51,7 @@ impl Command {
                 CONFIG.get_or_init(|| file.config);
                 Ok(windows_service::service_dispatcher::start(NAME, entry)?)
             }
-            Self::Setup { enroll, site } => noting(set_up(enroll.trim(), site.trim())),
+            Self::Setup { enroll, site } => record_error(set_up(enroll.trim(), site.trim())),
             Self::Stop => stop(),
         }
     }
@@ -59,7 +59,7 @@ impl Command {
 
 fn service_main(_: Vec<OsString>) {
     // To the service manager, a process that ends without saying so has failed, and is restarted.
-    if noting(serve()).is_err() {
+    if record_error(serve()).is_err() {
         std::process::exit(1);
     }
 }
@@ -108,10 +108,10 @@ fn serve() -> anyhow::Result<()> {
         })
     };
     report(ServiceState::StartPending, ServiceExitCode::NO_ERROR)?;
-    let code = match noting(run()) {
+    let code = match record_error(run()) {
         Ok(()) => ServiceExitCode::NO_ERROR,
         // A restart would not mend it.
-        Err(error) if exit::is_configuration(&error) => {
+        Err(error) if exit::is_config_error(&error) => {
             ServiceExitCode::ServiceSpecific(exit::WRONG_CONFIGURATION.into())
         }
         Err(error) => return Err(error),
@@ -137,11 +137,11 @@ fn set_up(code: &str, site: &str) -> anyhow::Result<()> {
     let config = Config::default_path();
     let (folder, is_upgrade) = (config.parent().unwrap_or(&config), config.exists());
     std::fs::create_dir_all(folder)?;
-    close_to_users(folder)?;
+    restrict_to_administrators(folder)?;
     if !code.is_empty() {
         ensure!(!site.is_empty(), "ENROLL needs SITE");
         let enrolment = Enrolment { code, site, config: &config, data_dir: None, proxy: None };
-        match noting(runtime::block_on(async { Ok(setup::enrol(&enrolment).await?) })) {
+        match record_error(runtime::block_on(async { Ok(setup::enrol(&enrolment).await?) })) {
             // A roll-out's command line, with its spent code, may be run again for an upgrade.
             Err(error) if !is_upgrade => return Err(error),
             _ => {}
@@ -165,7 +165,7 @@ fn set_up(code: &str, site: &str) -> anyhow::Result<()> {
 }
 
 /// Any user may make a folder in ProgramData, so its owner and its rights are both replaced.
-fn close_to_users(folder: &Path) -> anyhow::Result<()> {
+fn restrict_to_administrators(folder: &Path) -> anyhow::Result<()> {
     const SYSTEM: &str = "*S-1-5-18:(OI)(CI)F";
     const ADMINISTRATORS: &str = "*S-1-5-32-544:(OI)(CI)F";
     let icacls = PathBuf::from(std::env::var_os("SystemRoot").unwrap_or(r"C:\Windows".into()))
@@ -188,7 +188,7 @@ fn close_to_users(folder: &Path) -> anyhow::Result<()> {
 }
 
 /// Neither a service nor an installer's step has a console, so an error is left beside the configuration.
-fn noting<T>(result: anyhow::Result<T>) -> anyhow::Result<T> {
+fn record_error<T>(result: anyhow::Result<T>) -> anyhow::Result<T> {
     result.inspect_err(|error| {
         let path = CONFIG
             .get()

@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use clap::Args;
 
 use crate::args::ConfigFile;
-use crate::output::{ago, length, printable, table};
+use crate::output::{ago, duration_text, printable, table};
 
 /// A rate is over this long.
 const RATE_SECONDS: usize = 30;
@@ -32,7 +32,7 @@ impl Status {
         // The exit code matters even where no one reads the text.
         let _ = match self.json {
             true => writeln!(stdout(), "{}", serde_json::json!(status)),
-            false => write(&mut stdout().lock(), &status, None),
+            false => write_status(&mut stdout().lock(), &status, None),
         };
         Ok(crate::process::exit::success_if(status.healthy))
     }
@@ -44,7 +44,7 @@ impl Status {
                 (self.file.open().and_then(|local| Ok(local.status()?)), Vec::new());
             match &status {
                 Ok(status) if self.json => write!(screen, "{}", serde_json::json!(status))?,
-                Ok(status) => write(&mut screen, status, recent.front())?,
+                Ok(status) => write_status(&mut screen, status, recent.front())?,
                 Err(error) if recent.is_empty() => anyhow::bail!("{error}"),
                 Err(error) => writeln!(screen, "error: {error}")?,
             }
@@ -60,7 +60,7 @@ impl Status {
 }
 
 /// With an `earlier` status, each link's count has its rate beside it.
-fn write(
+fn write_status(
     out: &mut impl Write,
     status: &labtap_agent::Status,
     earlier: Option<&(Instant, labtap_agent::Status)>,
@@ -114,7 +114,8 @@ fn write(
     let mut destinations =
         vec![["DESTINATION", "URL", "BACKLOG", "OLDEST", "LAST DELIVERY"].map(String::from)];
     destinations.extend(status.destinations.iter().map(|to| {
-        let oldest = if to.backlog == 0 { "-".into() } else { length(to.oldest_waiting_seconds) };
+        let oldest =
+            if to.backlog == 0 { "-".into() } else { duration_text(to.oldest_waiting_seconds) };
         [to.id.clone(), to.url.clone(), to.backlog.to_string(), oldest, ago(to.last_delivery)]
     }));
     if links.len() > 1 {

@@ -25,18 +25,19 @@ impl Trace {
             if piece.missed > 0 {
                 writeln!(out, "({} pieces were missed)", piece.missed)?;
             }
-            let (time, way) = (
+            let (time, arrow) = (
                 piece.time.strftime("%H:%M:%S%.3f"),
                 if piece.is_from_instrument { '>' } else { '<' },
             );
-            lines(&piece.text).try_for_each(|line| writeln!(out, "{time} {way} {line}"))?;
+            split_records(&piece.text)
+                .try_for_each(|line| writeln!(out, "{time} {arrow} {line}"))?;
         }
         anyhow::bail!("the agent has stopped")
     }
 }
 
 /// A line for each record, which keeps any framing that follows it.
-fn lines(mut text: &str) -> impl Iterator<Item = &str> {
+fn split_records(mut text: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
         let ends = text.match_indices("<CR>").map(|(at, end)| at + end.len());
         let end = ends.into_iter().find(|end| !text[*end..].starts_with('<')).unwrap_or(text.len());

@@ -23,7 +23,7 @@ pub(super) struct Verify {
     partial: bool,
     /// The store's public key, or a file that holds it, for a bundle or an archive
     #[cfg(feature = "store")]
-    #[arg(long, value_name = "KEY", requires = "export", value_parser = crate::args::store::public_key)]
+    #[arg(long, value_name = "KEY", requires = "export", value_parser = crate::args::store::parse_public_key)]
     public_key: Vec<labtap_store::PublicKey>,
 }
 
@@ -37,7 +37,8 @@ impl Verify {
             None => Some(self.file.open()?.verify(|done, total| progress.show(done, total))?),
         };
         drop(progress);
-        Ok(verifier.map_or(Ok(()), |verifier| crate::output::verified(&mut stdout(), &verifier))?)
+        Ok(verifier
+            .map_or(Ok(()), |verifier| crate::output::write_verified(&mut stdout(), &verifier))?)
     }
 
     fn check_file(&self, path: &Path) -> anyhow::Result<Option<Verifier>> {
@@ -48,7 +49,7 @@ impl Verify {
         let text = DecodeReaderBytesBuilder::new()
             .utf8_passthru(true)
             .strip_bom(true)
-            .build(progress.reading(file));
+            .build(progress.wrap_reader(file));
         let (mut file, mut verifier, mut line) =
             (BufReader::new(text), Verifier::default(), Vec::new());
         next_line(&mut file, &mut line)?;

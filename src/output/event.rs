@@ -9,9 +9,9 @@ pub(crate) const EVENT_HEADING: &str =
 
 /// One row under [`EVENT_HEADING`].
 pub(crate) fn event_row(event: &Value) -> String {
-    let time: String = text(&event["time"]).replace('T', " ").chars().take(19).collect();
+    let time: String = value_text(&event["time"]).replace('T', " ").chars().take(19).collect();
     let (seq, code, entity) =
-        (text(&event["seq"]), text(&event["event"]), text(&event["entity_id"]));
+        (value_text(&event["seq"]), value_text(&event["event"]), value_text(&event["entity_id"]));
     let entity = labtap_protocols::audit::shorten(&entity, 24);
     printable(format!("{seq:>6}  {time:19}  {code:29}  {entity:14}  {}", detail(event)).trim_end())
 }
@@ -19,7 +19,7 @@ pub(crate) fn event_row(event: &Value) -> String {
 fn detail(event: &Value) -> String {
     let context = &event["context"];
     let labelled = |label: &str, value: &Value| {
-        Some(text(value)).filter(|text| !text.is_empty()).map(|text| format!("{label}{text}"))
+        Some(value_text(value)).filter(|text| !text.is_empty()).map(|text| format!("{label}{text}"))
     };
     let changed: Vec<Value> = context["diff"]
         .as_array()
@@ -29,7 +29,7 @@ fn detail(event: &Value) -> String {
         .collect();
     let parts = [
         labelled("", &context["protocol"]).map(|protocol| {
-            format!("{protocol} {}", text(&context["message_type"])).trim_end().into()
+            format!("{protocol} {}", value_text(&context["message_type"])).trim_end().into()
         }),
         labelled("", &context["format"]),
         context["label_count"].as_u64().map(|count| counted(count, "label")),
@@ -46,7 +46,7 @@ fn detail(event: &Value) -> String {
             .filter(|count| *count > 0)
             .map(|count| counted(count, "test")),
         labelled("", &context["reply_code"])
-            .map(|code| format!("{code} in {} ms", text(&context["reply_ms"]))),
+            .map(|code| format!("{code} in {} ms", value_text(&context["reply_ms"]))),
         labelled("flags ", &context["flags"]),
         labelled("codes ", &context["error_codes"]),
         labelled("changed ", &changed.into()),
@@ -62,13 +62,13 @@ fn detail(event: &Value) -> String {
 }
 
 /// A value without its quotes. Of a list, the first few items.
-fn text(value: &Value) -> String {
+fn value_text(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),
         Value::Array(items) => {
             let more = (items.len() > 3).then(|| format!(" and {} more", items.len() - 3));
-            items.iter().take(3).map(text).collect::<Vec<_>>().join(", ")
+            items.iter().take(3).map(value_text).collect::<Vec<_>>().join(", ")
                 + &more.unwrap_or_default()
         }
         other => other.to_string(),

@@ -6,5 +6,5 @@ mod text;
 mod verification;
 
 pub(crate) use event::{EVENT_HEADING, event_row};
-pub(crate) use text::{ago, counted, length, printable, table};
-pub(crate) use verification::verified;
+pub(crate) use text::{ago, counted, duration_text, printable, table};
+pub(crate) use verification::write_verified;

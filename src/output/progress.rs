@@ -30,7 +30,7 @@ impl Progress {
         }
     }
 
-    pub(crate) fn reading<R: Read>(&self, file: R) -> impl Read + use<R> {
+    pub(crate) fn wrap_reader<R: Read>(&self, file: R) -> impl Read + use<R> {
         self.0.wrap_read(file)
     }
 

@@ -33,10 +33,10 @@ pub(crate) fn table<const N: usize>(out: &mut impl Write, rows: &[[String; N]]) 
 pub(crate) fn ago(time: Option<Timestamp>) -> String {
     let seconds =
         |time| u64::try_from(Timestamp::now().duration_since(time).as_secs()).unwrap_or(0);
-    time.map_or("-".into(), |time| format!("{} ago", length(seconds(time))))
+    time.map_or("-".into(), |time| format!("{} ago", duration_text(seconds(time))))
 }
 
-pub(crate) fn length(seconds: u64) -> String {
+pub(crate) fn duration_text(seconds: u64) -> String {
     match seconds {
         0..120 => format!("{seconds} s"),
         120..7200 => format!("{} min", seconds / 60),

@@ -7,7 +7,7 @@ use labtap_protocols::audit::Verifier;
 use super::text::counted;
 
 /// What a check that found no break has covered.
-pub(crate) fn verified(out: &mut impl Write, verifier: &Verifier) -> io::Result<()> {
+pub(crate) fn write_verified(out: &mut impl Write, verifier: &Verifier) -> io::Result<()> {
     for (range, head) in verifier.streams() {
         writeln!(
             out,

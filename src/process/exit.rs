@@ -21,10 +21,10 @@ pub(crate) fn report(error: &anyhow::Error) -> ExitCode {
         return ExitCode::SUCCESS;
     }
     let _ = writeln!(io::stderr(), "error: {error}");
-    if is_configuration(error) { WRONG_CONFIGURATION.into() } else { ExitCode::FAILURE }
+    if is_config_error(error) { WRONG_CONFIGURATION.into() } else { ExitCode::FAILURE }
 }
 
-pub(crate) fn is_configuration(error: &anyhow::Error) -> bool {
+pub(crate) fn is_config_error(error: &anyhow::Error) -> bool {
     #[cfg(feature = "store")]
     if let Some(labtap_store::Error::Config(_)) = error.downcast_ref() {
         return true;

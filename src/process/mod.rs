@@ -2,4 +2,4 @@
 
 pub(crate) mod exit;
 pub(crate) mod runtime;
-pub(crate) mod supervisor;
+pub(crate) mod systemd;

@@ -5,10 +5,10 @@ use std::time::Duration;
 use labtap_agent::{Endpoint, Player};
 use labtap_protocols::instrument::message::Protocol;
 
-pub(super) const PACE: Duration = Duration::from_secs(3);
+pub(super) const INTERVAL: Duration = Duration::from_secs(3);
 
 pub(super) async fn simulate(protocol: Protocol, address: String) {
-    let mut player = match Player::connect(Endpoint::Connect(address), PACE).await {
+    let mut player = match Player::connect(Endpoint::Connect(address), INTERVAL).await {
         Ok(player) => player,
         Err(error) => return tracing::error!("a simulated analyzer {error}"),
     };
@@ -17,7 +17,7 @@ pub(super) async fn simulate(protocol: Protocol, address: String) {
         let text =
             if protocol == Protocol::Hl7 { hematology(turn, &now) } else { chemistry(turn, &now) };
         player.play(protocol, text.as_bytes(), drop).await;
-        tokio::time::sleep(PACE).await;
+        tokio::time::sleep(INTERVAL).await;
     }
 }
 

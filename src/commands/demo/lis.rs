@@ -6,22 +6,22 @@ use std::time::Duration;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 
-use super::analyzers::PACE;
+use super::analyzers::INTERVAL;
 
 const ANALYZER: usize = 0;
 const LIS: usize = 1;
 
-pub(super) async fn converse(relay: String, lis: TcpListener) {
+pub(super) async fn simulate(relay: String, lis: TcpListener) {
     let work = async {
         let mut ends =
             [TcpStream::connect(relay).await?, lis.accept().await?.0].map(BufReader::new);
         for turn in 1u64.. {
-            for (from, message) in script(turn) {
+            for (from, message) in conversation(turn) {
                 ends[from].write_all(format!("\x0b{message}\r\x1c\r").as_bytes()).await?;
                 ends[1 - from].read_until(0x1c, &mut Vec::new()).await?;
                 tokio::time::sleep(Duration::from_millis(20 + 7 * (turn % 5))).await;
             }
-            tokio::time::sleep(PACE).await;
+            tokio::time::sleep(INTERVAL).await;
         }
         Ok::<_, io::Error>(())
     };
@@ -29,7 +29,7 @@ pub(super) async fn converse(relay: String, lis: TcpListener) {
 }
 
 /// A query, its order and its result, each with its reply. The LIS rejects a result now and then.
-fn script(turn: u64) -> [(usize, String); 6] {
+fn conversation(turn: u64) -> [(usize, String); 6] {
     let (now, sample) =
         (jiff::Timestamp::now().strftime("%Y%m%d%H%M%S").to_string(), format!("S{}", 1000 + turn));
     let header = |kind: &str, id: &str| {

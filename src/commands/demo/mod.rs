@@ -1,8 +1,8 @@
 //! A real store and a real agent in one process, fed by simulated analyzers.
 
 mod analyzers;
-mod bench;
 mod lis;
+mod workstation;
 
 use std::io::{IsTerminal, Write, stdout};
 use std::net::{Ipv4Addr, TcpListener};
@@ -94,9 +94,9 @@ Each event, as the store commits it:
     let mut tasks = JoinSet::new();
     tasks.spawn(analyzers::simulate(Protocol::Hl7, hl7));
     tasks.spawn(analyzers::simulate(Protocol::Astm, astm));
-    tasks.spawn(lis::converse(address("immunoassay"), lis));
-    tasks.spawn(bench::printer(printer));
-    tasks.spawn(bench::software(address("labels"), folder.join("analyzer.log")));
+    tasks.spawn(lis::simulate(address("immunoassay"), lis));
+    tasks.spawn(workstation::simulate_printer(printer));
+    tasks.spawn(workstation::simulate_software(address("labels"), folder.join("analyzer.log")));
     // The store outlives the agent, to take its last events.
     Ok(server.run_until(agent.run_until(stop)).await??)
 }
@@ -111,7 +111,7 @@ fn prepare_store(folder: &Path) -> anyhow::Result<(Store, String)> {
                 event_row(&serde_json::from_slice(line).unwrap_or_default())
             );
         });
-    let (actor, password) = (crate::args::store::actor(), Account::new_password()?);
+    let (actor, password) = (crate::args::store::local_actor(), Account::new_password()?);
     // Inside the store's own folder, which only its owner can read.
     std::fs::write(
         folder.join("demo.token"),

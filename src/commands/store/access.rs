@@ -6,19 +6,19 @@ use anyhow::ensure;
 use clap::{ArgGroup, Args, Subcommand};
 use labtap_store::{Account, Invitation, Permission, Rights, Role};
 
-use crate::args::period;
-use crate::args::store::{Data, actor};
+use crate::args::parse_duration;
+use crate::args::store::{StoreArgs, local_actor};
 use crate::output::{counted, table};
 
 #[derive(Args)]
 pub(crate) struct Invite {
     #[command(flatten)]
-    data: Data,
+    store: StoreArgs,
     /// Where agents reach the store, such as https://audit.example:8443
     #[arg(long, required_unless_present = "revoke_all")]
     url: Option<String>,
     /// How long the code works
-    #[arg(long, default_value = "24h", value_parser = period)]
+    #[arg(long, default_value = "24h", value_parser = parse_duration)]
     expires: Duration,
     /// How many agents may enrol with it
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
@@ -32,7 +32,7 @@ pub(crate) struct Invite {
 }
 
 #[derive(Args)]
-pub(crate) struct Grant {
+pub(crate) struct RightsArgs {
     /// agent, auditor or admin
     #[arg(long)]
     role: Role,
@@ -46,20 +46,20 @@ pub(crate) enum Token {
     /// Print a new token; it cannot be shown again
     Create {
         #[command(flatten)]
-        data: Data,
+        store: StoreArgs,
         #[command(flatten)]
-        grant: Grant,
+        grant: RightsArgs,
         /// Whose it is; give an agent's next token the same name, so that it keeps its streams
         #[arg(long)]
         name: String,
     },
     /// List tokens, without their secrets
-    List(Data),
+    List(StoreArgs),
     /// Revoke one token, or all of a name
     #[command(group(ArgGroup::new("which").required(true).args(["id", "name"])))]
     Revoke {
         #[command(flatten)]
-        data: Data,
+        store: StoreArgs,
         /// As `token list` shows it
         #[arg(long)]
         id: Option<i64>,
@@ -69,15 +69,15 @@ pub(crate) enum Token {
 }
 
 #[derive(Args)]
-pub(crate) struct Person {
+pub(crate) struct UserArgs {
     #[command(flatten)]
-    data: Data,
+    store: StoreArgs,
     #[arg(long)]
     name: String,
 }
 
 #[derive(Args)]
-pub(crate) struct Password {
+pub(crate) struct PasswordArgs {
     /// Read the password from standard input, instead of making and printing one
     #[arg(long)]
     password_stdin: bool,
@@ -88,36 +88,36 @@ pub(crate) enum User {
     /// Add a person, and print their password
     Add {
         #[command(flatten)]
-        person: Person,
+        person: UserArgs,
         #[command(flatten)]
-        grant: Grant,
+        grant: RightsArgs,
         #[command(flatten)]
-        password: Password,
+        password: PasswordArgs,
     },
     /// List the people
-    List(Data),
+    List(StoreArgs),
     /// Replace a person's role and permissions
     Set {
         #[command(flatten)]
-        person: Person,
+        person: UserArgs,
         #[command(flatten)]
-        grant: Grant,
+        grant: RightsArgs,
     },
     /// Give a new password, which also ends a lock-out and enables the account
     Reset {
         #[command(flatten)]
-        person: Person,
+        person: UserArgs,
         #[command(flatten)]
-        password: Password,
+        password: PasswordArgs,
     },
     /// End a person's sessions, and refuse their password
-    Disable(Person),
+    Disable(UserArgs),
 }
 
 impl Invite {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let Some(url) = &self.url else {
-            let count = self.data.open()?.revoke_invitations(&actor())?;
+            let count = self.store.open()?.revoke_invitations(&local_actor())?;
             return Ok(writeln!(stdout(), "revoked {}", counted(count as u64, "code"))?);
         };
         let invitation = Invitation {
@@ -126,21 +126,25 @@ impl Invite {
             uses: self.uses,
             ca_file: self.ca.as_deref(),
         };
-        Ok(writeln!(stdout(), "{}", self.data.create()?.invite(&actor(), &invitation)?)?)
+        Ok(writeln!(
+            stdout(),
+            "{}",
+            self.store.open_or_create()?.invite(&local_actor(), &invitation)?
+        )?)
     }
 }
 
 impl Token {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
-            Self::Create { data, grant, name } => writeln!(
+            Self::Create { store, grant, name } => writeln!(
                 stdout(),
                 "{}",
-                data.create()?.create_token(&actor(), &name, grant.rights()?)?
+                store.open_or_create()?.create_token(&local_actor(), &name, grant.rights()?)?
             )?,
-            Self::List(data) => {
+            Self::List(store) => {
                 let mut rows = vec![["ID", "NAME", "ROLE", "CREATED", "REVOKED"].map(String::from)];
-                rows.extend(data.open()?.tokens()?.into_iter().map(|token| {
+                rows.extend(store.open()?.tokens()?.into_iter().map(|token| {
                     let revoked = token.revoked.map_or("-".into(), |time| format!("{time:.0}"));
                     [
                         token.id.to_string(),
@@ -152,8 +156,8 @@ impl Token {
                 }));
                 table(&mut stdout(), &rows)?;
             }
-            Self::Revoke { data, id, name } => {
-                let revoked = data.open()?.revoke_tokens(&actor(), |token| {
+            Self::Revoke { store, id, name } => {
+                let revoked = store.open()?.revoke_tokens(&local_actor(), |token| {
                     Some(token.id) == id || Some(&token.name) == name.as_ref()
                 })?;
                 ensure!(
@@ -172,8 +176,8 @@ impl User {
         match self {
             Self::Add { person, grant, password } => {
                 password.set(|password| {
-                    person.data.create()?.add_account(
-                        &actor(),
+                    person.store.open_or_create()?.add_account(
+                        &local_actor(),
                         &person.name,
                         grant.rights()?,
                         password,
@@ -181,17 +185,17 @@ impl User {
                 })?;
             }
             Self::Reset { person, password } => password.set(|password| {
-                person.data.open()?.set_password(&actor(), &person.name, Some(password))
+                person.store.open()?.set_password(&local_actor(), &person.name, Some(password))
             })?,
             Self::Set { person, grant } => {
-                person.data.open()?.set_rights(&actor(), &person.name, grant.rights()?)?
+                person.store.open()?.set_rights(&local_actor(), &person.name, grant.rights()?)?
             }
             Self::Disable(person) => {
-                person.data.open()?.set_password(&actor(), &person.name, None)?
+                person.store.open()?.set_password(&local_actor(), &person.name, None)?
             }
-            Self::List(data) => {
+            Self::List(store) => {
                 let mut rows = vec![["NAME", "ROLE", "STATE"].map(String::from)];
-                let accounts = data.open()?.accounts()?;
+                let accounts = store.open()?.accounts()?;
                 rows.extend(accounts.iter().map(|account| {
                     [account.name.clone(), account.rights.to_string(), account.state().into()]
                 }));
@@ -202,13 +206,13 @@ impl User {
     }
 }
 
-impl Grant {
+impl RightsArgs {
     fn rights(&self) -> Result<Rights, labtap_store::Error> {
         Rights::new(self.role, &self.allow)
     }
 }
 
-impl Password {
+impl PasswordArgs {
     fn set(&self, set: impl FnOnce(&str) -> Result<(), labtap_store::Error>) -> anyhow::Result<()> {
         if self.password_stdin {
             return Ok(set(stdin()

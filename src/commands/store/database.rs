@@ -5,11 +5,11 @@ use clap::Args;
 use labtap_store::{IfAbsent, Location};
 
 use super::proof;
-use crate::args::store::{actor, open};
+use crate::args::store::{local_actor, open};
 use crate::output::progress::Progress;
 
 #[derive(Args)]
-struct Owner {
+struct OwnerArgs {
     /// The database, as a role that may create tables
     #[arg(long, value_name = "URL", env = "LABTAP_DATABASE_URL", hide_env_values = true)]
     database_url: String,
@@ -18,7 +18,7 @@ struct Owner {
 #[derive(Args)]
 pub(crate) struct Migrate {
     #[command(flatten)]
-    owner: Owner,
+    owner: OwnerArgs,
     /// Let this existing role run the store, with no right to change or remove an event
     #[arg(long, value_name = "ROLE")]
     runtime_role: Option<String>,
@@ -30,7 +30,7 @@ pub(crate) struct Move {
     #[arg(long, value_name = "DIR", env = "LABTAP_STORE_DATA_DIR")]
     data_dir: PathBuf,
     #[command(flatten)]
-    owner: Owner,
+    owner: OwnerArgs,
 }
 
 impl Migrate {
@@ -50,11 +50,12 @@ impl Move {
             open(&Location::embedded(&self.data_dir), IfAbsent::Fail)?,
             Progress::of_events("moving"),
         );
-        let checked = store.move_to(&self.owner.database_url, &actor(), &mut |done, total| {
-            progress.show(done, total)
-        })?;
+        let checked =
+            store.move_to(&self.owner.database_url, &local_actor(), &mut |done, total| {
+                progress.show(done, total)
+            })?;
         drop(progress);
-        proof::report(&checked)?;
+        proof::print_verified(&checked)?;
         Ok(writeln!(
             stdout(),
             "from now on, give --database-url beside --data-dir; store.db is left as it was"

@@ -7,20 +7,20 @@ use labtap_common::files;
 use labtap_protocols::audit::Hash;
 use labtap_store::Format;
 
-use crate::args::read_file;
-use crate::args::store::{Data, Filters, actor};
+use crate::args::open_file;
+use crate::args::store::{FilterArgs, StoreArgs, local_actor};
 use crate::output::counted;
 use crate::output::progress::Progress;
 
 #[derive(Args)]
 pub(crate) struct Export {
     #[command(flatten)]
-    data: Data,
+    store: StoreArgs,
     /// jsonl, csv, pdf, bundle, fhir, clqms or audit-entry
     #[arg(long, default_value = "jsonl")]
     format: Format,
     #[command(flatten)]
-    filters: Filters,
+    filters: FilterArgs,
     /// Write a new file, instead of standard output
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -29,7 +29,7 @@ pub(crate) struct Export {
 #[derive(Args)]
 pub(crate) struct Import {
     #[command(flatten)]
-    data: Data,
+    store: StoreArgs,
     /// What `labtap backlog export` wrote
     file: PathBuf,
     /// Where the receipt goes [default: FILE.receipt]
@@ -40,7 +40,7 @@ pub(crate) struct Import {
 #[derive(Args)]
 pub(crate) struct Payload {
     #[command(flatten)]
-    data: Data,
+    store: StoreArgs,
     /// The hash in an event's `payload.sha256`
     sha256: Hash,
     /// Why it is read, for the audit event
@@ -50,7 +50,7 @@ pub(crate) struct Payload {
 
 impl Export {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let (store, progress) = (self.data.open()?, Progress::of_events("exporting"));
+        let (store, progress) = (self.store.open()?, Progress::of_events("exporting"));
         // A bar would be drawn among the events.
         let is_quiet = self.output.is_none() && stdout().is_terminal();
         let export = |out: &mut dyn Write| {
@@ -60,7 +60,7 @@ impl Export {
                 }
             };
             store.export(
-                &actor(),
+                &local_actor(),
                 self.format,
                 self.filters.pairs,
                 &mut BufWriter::with_capacity(64 << 10, out),
@@ -84,8 +84,9 @@ impl Export {
 impl Import {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let (progress, mut receipt) = (Progress::of_file("importing", &self.file), Vec::new());
-        let mut backlog = BufReader::new(progress.reading(read_file(&self.file)?));
-        let (count, is_refused) = self.data.open()?.import(&actor(), &mut backlog, &mut receipt)?;
+        let mut backlog = BufReader::new(progress.wrap_reader(open_file(&self.file)?));
+        let (count, is_refused) =
+            self.store.open()?.import(&local_actor(), &mut backlog, &mut receipt)?;
         drop(progress);
         let path = self.receipt.unwrap_or_else(|| self.file.with_added_extension("receipt"));
         files::replace(&path, &receipt).map_err(|error| {
@@ -110,7 +111,7 @@ impl Import {
 
 impl Payload {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let bytes = self.data.open()?.payload(&actor(), self.sha256, self.reason)?;
+        let bytes = self.store.open()?.payload(&local_actor(), self.sha256, self.reason)?;
         Ok(stdout().write_all(&bytes).and_then(|()| stdout().flush())?)
     }
 }

@@ -3,7 +3,7 @@
 mod access;
 mod database;
 mod events;
-mod outlets;
+mod forwarding;
 mod proof;
 mod retention;
 mod serve;
@@ -12,7 +12,7 @@ mod status;
 use clap::Subcommand;
 use labtap_store::Error;
 
-use crate::args::store::Data;
+use crate::args::store::StoreArgs;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -42,7 +42,7 @@ pub(super) enum Command {
     /// Sign every stream's head now
     Checkpoint(proof::Checkpoint),
     /// Copy expired events into signed, compressed files
-    Archive(Data),
+    Archive(StoreArgs),
     /// Remove the events that are archived, expired and not held
     Purge(retention::Purge),
     /// Place, list and release legal holds
@@ -51,10 +51,10 @@ pub(super) enum Command {
     /// Mark a record closed, so that a person's access to it is an anomaly
     Close(retention::Close),
     /// Pass over the one event that a destination or mirror refuses; this is audited
-    Skip(outlets::Skip),
+    Skip(forwarding::Skip),
     /// Print what a mirror's target needs
     #[command(subcommand)]
-    Mirror(outlets::Mirror),
+    Mirror(forwarding::Mirror),
     /// Create or update the tables in PostgreSQL, as their owner
     Migrate(database::Migrate),
     /// Move a stopped SQLite store into an empty PostgreSQL database
@@ -75,7 +75,7 @@ impl Command {
             Self::Payload(command) => command.run(),
             Self::Verify(command) => command.run(),
             Self::Checkpoint(command) => command.run(),
-            Self::Archive(data) => retention::archive(&data),
+            Self::Archive(store) => retention::archive(&store),
             Self::Purge(command) => command.run(),
             Self::Hold(command) => command.run(),
             Self::Close(command) => command.run(),

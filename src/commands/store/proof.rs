@@ -6,44 +6,44 @@ use clap::{Args, Subcommand};
 use labtap_common::files::text_file;
 use labtap_store::{PublicKey, Verified};
 
-use crate::args::reason;
-use crate::args::store::{Data, actor, public_key};
+use crate::args::parse_reason;
+use crate::args::store::{StoreArgs, local_actor, parse_public_key};
 use crate::output::progress::Progress;
-use crate::output::{counted, printable, verified};
+use crate::output::{counted, printable, write_verified};
 
 #[derive(Args)]
 pub(crate) struct Verify {
     #[command(flatten)]
-    data: Data,
+    store: StoreArgs,
     /// Also trust this public key, or the one in this file; may be repeated
-    #[arg(long, value_name = "KEY", value_parser = public_key)]
+    #[arg(long, value_name = "KEY", value_parser = parse_public_key)]
     public_key: Vec<PublicKey>,
 }
 
 #[derive(Args)]
 pub(crate) struct Checkpoint {
     #[command(flatten)]
-    data: Data,
+    store: StoreArgs,
     /// After a restore: put on record, with this reason, that earlier checkpoints no longer hold
-    #[arg(long, value_name = "REASON", value_parser = reason)]
+    #[arg(long, value_name = "REASON", value_parser = parse_reason)]
     accept_loss: Option<String>,
 }
 
 #[derive(Subcommand)]
 pub(crate) enum Key {
     /// Print the public key that checks checkpoints, archives and bundles
-    Public(Data),
+    Public(StoreArgs),
     /// Print a site's pseudonym key, for an agent's pseudonym_key_file; this is audited
     Site {
         #[command(flatten)]
-        data: Data,
+        store: StoreArgs,
         #[arg(long)]
         site: String,
     },
     /// Take the pseudonym key that a site's agents already use
     Import {
         #[command(flatten)]
-        data: Data,
+        store: StoreArgs,
         #[arg(long)]
         site: String,
         file: PathBuf,
@@ -54,42 +54,43 @@ impl Verify {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let progress = Progress::of_events("checking");
         let checked = self
-            .data
+            .store
             .open()?
             .verify(&self.public_key, &mut |done, total| progress.show(done, total))?;
         drop(progress);
-        Ok(report(&checked)?)
+        Ok(print_verified(&checked)?)
     }
 }
 
 impl Checkpoint {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let file = self.data.open()?.checkpoint(&actor(), self.accept_loss.as_deref())?;
-        let said = file.map_or("nothing has happened since the last checkpoint".into(), |file| {
-            format!("wrote {}", file.display())
-        });
-        Ok(writeln!(stdout(), "{said}")?)
+        let file = self.store.open()?.checkpoint(&local_actor(), self.accept_loss.as_deref())?;
+        let message = file
+            .map_or("nothing has happened since the last checkpoint".into(), |file| {
+                format!("wrote {}", file.display())
+            });
+        Ok(writeln!(stdout(), "{message}")?)
     }
 }
 
 impl Key {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
-            Self::Public(data) => writeln!(stdout(), "{}", data.open()?.public_key()?)?,
-            Self::Site { data, site } => {
-                writeln!(stdout(), "{}", data.create()?.site_key(&actor(), &site)?)?
+            Self::Public(store) => writeln!(stdout(), "{}", store.open()?.public_key()?)?,
+            Self::Site { store, site } => {
+                writeln!(stdout(), "{}", store.open_or_create()?.site_key(&local_actor(), &site)?)?
             }
-            Self::Import { data, site, file } => {
+            Self::Import { store, site, file } => {
                 let key = text_file::read_secret(&file)
                     .map_err(|error| anyhow!("cannot read {}: {error}", file.display()))?;
-                data.create()?.import_site_key(&actor(), &site, &key)?;
+                store.open_or_create()?.import_site_key(&local_actor(), &site, &key)?;
             }
         }
         Ok(())
     }
 }
 
-pub(super) fn report(checked: &Verified) -> io::Result<()> {
+pub(super) fn print_verified(checked: &Verified) -> io::Result<()> {
     let mut out = stdout().lock();
     for (flag, count) in &checked.flagged {
         writeln!(out, "flagged, though well chained: {} ({flag})", counted(*count, "event"))?;
@@ -105,5 +106,5 @@ pub(super) fn report(checked: &Verified) -> io::Result<()> {
     if checked.payloads > 0 {
         writeln!(out, "matched to their hashes: {}", counted(checked.payloads, "payload"))?;
     }
-    verified(&mut out, &checked.chains)
+    write_verified(&mut out, &checked.chains)
 }

@@ -3,14 +3,14 @@ use std::io::{Write, stdout};
 use anyhow::ensure;
 use clap::{ArgGroup, Args, Subcommand};
 
-use crate::args::reason;
-use crate::args::store::{Data, Filters, actor};
+use crate::args::parse_reason;
+use crate::args::store::{FilterArgs, StoreArgs, local_actor};
 use crate::output::{counted, table};
 
 #[derive(Args)]
 pub(crate) struct Purge {
     #[command(flatten)]
-    data: Data,
+    store: StoreArgs,
     /// Who approved it
     #[arg(long, value_name = "NAME")]
     approved_by: String,
@@ -20,9 +20,9 @@ pub(crate) struct Purge {
 }
 
 #[derive(Args)]
-pub(crate) struct Why {
+pub(crate) struct ReasonArgs {
     /// Why, for the audit event
-    #[arg(long, value_parser = reason)]
+    #[arg(long, value_parser = parse_reason)]
     reason: String,
 }
 
@@ -31,22 +31,22 @@ pub(crate) enum Hold {
     /// Keep the events that match from archive and purge; with no filter, all
     Add {
         #[command(flatten)]
-        data: Data,
+        store: StoreArgs,
         #[command(flatten)]
-        filters: Filters,
+        filters: FilterArgs,
         #[command(flatten)]
-        why: Why,
+        why: ReasonArgs,
     },
     /// List the holds
-    List(Data),
+    List(StoreArgs),
     /// End a hold
     Release {
         #[command(flatten)]
-        data: Data,
+        store: StoreArgs,
         #[arg(long)]
         id: i64,
         #[command(flatten)]
-        why: Why,
+        why: ReasonArgs,
     },
 }
 
@@ -54,7 +54,7 @@ pub(crate) enum Hold {
 #[command(group(ArgGroup::new("which").required(true).args(["patient", "sample", "record"])))]
 pub(crate) struct Close {
     #[command(flatten)]
-    data: Data,
+    store: StoreArgs,
     /// A patient's real id, of which only the pseudonym is kept
     #[arg(long, value_name = "ID")]
     patient: Option<String>,
@@ -67,12 +67,12 @@ pub(crate) struct Close {
     #[arg(long)]
     reopen: bool,
     #[command(flatten)]
-    why: Why,
+    why: ReasonArgs,
 }
 
-pub(super) fn archive(data: &Data) -> anyhow::Result<()> {
+pub(super) fn archive(store: &StoreArgs) -> anyhow::Result<()> {
     let mut total = 0;
-    data.open()?.archive(&actor(), &mut |manifest, count| {
+    store.open()?.archive(&local_actor(), &mut |manifest, count| {
         total += count;
         let _ = writeln!(stdout(), "{}: {}", manifest.display(), counted(count, "event"));
     })?;
@@ -88,7 +88,8 @@ pub(super) fn archive(data: &Data) -> anyhow::Result<()> {
 
 impl Purge {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let count = self.data.open()?.purge(&actor(), &self.approved_by, &self.change_ticket)?;
+        let count =
+            self.store.open()?.purge(&local_actor(), &self.approved_by, &self.change_ticket)?;
         Ok(writeln!(stdout(), "purged {}", counted(count, "event"))?)
     }
 }
@@ -96,21 +97,22 @@ impl Purge {
 impl Hold {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
-            Self::Add { data, filters, why } => {
-                let (id, count) = data.open()?.apply_hold(&actor(), filters.pairs, &why.reason)?;
+            Self::Add { store, filters, why } => {
+                let (id, count) =
+                    store.open()?.apply_hold(&local_actor(), filters.pairs, &why.reason)?;
                 writeln!(
                     stdout(),
                     "hold {id} covers {} now",
                     counted(count.cast_unsigned(), "event")
                 )?;
             }
-            Self::Release { data, id, why } => {
-                data.open()?.release_hold(&actor(), id, &why.reason)?
+            Self::Release { store, id, why } => {
+                store.open()?.release_hold(&local_actor(), id, &why.reason)?
             }
-            Self::List(data) => {
+            Self::List(store) => {
                 let mut rows =
                     vec![["ID", "PLACED", "RELEASED", "COVERS", "REASON"].map(String::from)];
-                rows.extend(data.open()?.holds()?.into_iter().map(|hold| {
+                rows.extend(store.open()?.holds()?.into_iter().map(|hold| {
                     let released = hold.released.map_or("-".into(), |time| format!("{time:.0}"));
                     [
                         hold.id.to_string(),
@@ -132,8 +134,8 @@ impl Close {
         let named = [("patient", self.patient), ("sample", self.sample), ("record", self.record)];
         named.into_iter().filter_map(|(kind, id)| Some((kind, id?))).try_for_each(|(kind, id)| {
             ensure!(!id.trim().is_empty(), "the id is empty");
-            Ok(self.data.open()?.set_closed(
-                &actor(),
+            Ok(self.store.open()?.set_closed(
+                &local_actor(),
                 kind,
                 id.trim(),
                 !self.reopen,

@@ -5,13 +5,13 @@ use clap::Args;
 use labtap_agent::Logging;
 use labtap_store::{Server, Tls, Transport};
 
-use crate::args::store::Data;
-use crate::process::{runtime, supervisor};
+use crate::args::store::StoreArgs;
+use crate::process::{runtime, systemd};
 
 #[derive(Args)]
 pub(crate) struct Serve {
     #[command(flatten)]
-    data: Data,
+    store: StoreArgs,
     /// The address to listen on; beyond loopback it speaks TLS
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8443")]
     listen: SocketAddr,
@@ -47,12 +47,12 @@ impl Serve {
             None => Transport::Usual,
         };
         labtap_common::files::raise_limit();
-        let (store, threads) = (self.data.create()?, tokio::runtime::Runtime::new()?);
+        let (store, threads) = (self.store.open_or_create()?, tokio::runtime::Runtime::new()?);
         let served = threads.block_on(async {
             let stop = runtime::stop_signal()?;
             let server = Server::bind(store, self.listen, transport).await?;
             tracing::info!("the store is listening on {}", server.url());
-            supervisor::ready();
+            systemd::notify_ready();
             let reason = server.run_until(stop).await?;
             tracing::info!("stopped: {reason}");
             Ok(())

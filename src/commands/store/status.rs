@@ -4,13 +4,13 @@ use anyhow::ensure;
 use clap::Args;
 use labtap_store::Fleet;
 
-use crate::args::store::Data;
-use crate::output::{ago, counted, length, printable, table};
+use crate::args::store::StoreArgs;
+use crate::output::{ago, counted, duration_text, printable, table};
 
 #[derive(Args)]
 pub(crate) struct Status {
     #[command(flatten)]
-    data: Data,
+    store: StoreArgs,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -18,12 +18,12 @@ pub(crate) struct Status {
 
 impl Status {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let fleet = self.data.open()?.fleet()?;
+        let fleet = self.store.open()?.fleet()?;
         // The exit code matters even where no one reads the text.
         let _ = if self.json {
             writeln!(stdout(), "{}", serde_json::json!(fleet))
         } else {
-            write(&mut stdout().lock(), &fleet)
+            write_status(&mut stdout().lock(), &fleet)
         };
         let failing = fleet.destinations.iter().filter_map(|to| {
             let help = to
@@ -42,7 +42,7 @@ impl Status {
     }
 }
 
-fn write(out: &mut impl Write, fleet: &Fleet) -> std::io::Result<()> {
+fn write_status(out: &mut impl Write, fleet: &Fleet) -> std::io::Result<()> {
     let open = counted(fleet.open_anomalies.cast_unsigned(), "finding");
     writeln!(
         out,
@@ -74,7 +74,7 @@ fn write(out: &mut impl Write, fleet: &Fleet) -> std::io::Result<()> {
         let oldest = if to.backlog == 0 {
             "-".into()
         } else {
-            length(to.oldest_waiting_seconds.cast_unsigned())
+            duration_text(to.oldest_waiting_seconds.cast_unsigned())
         };
         [to.id.clone(), to.kind.clone(), state.into(), to.backlog.to_string(), oldest]
     }));

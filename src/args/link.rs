@@ -6,7 +6,7 @@ use labtap_agent::{Endpoint, SerialSettings};
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("place").required(true).args(["to", "listen", "serial"])))]
-pub(crate) struct Port {
+pub(crate) struct LinkArgs {
     /// Connect to this address
     #[arg(long, visible_alias = "connect", value_name = "HOST:PORT")]
     to: Option<String>,
@@ -17,12 +17,12 @@ pub(crate) struct Port {
     #[arg(long, value_name = "PORT")]
     serial: Option<String>,
     #[command(flatten)]
-    line: Line,
+    settings: SerialArgs,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Serial line")]
-struct Line {
+struct SerialArgs {
     #[arg(long, default_value_t = 9600)]
     baud: u32,
     #[arg(long, default_value_t = 8)]
@@ -37,12 +37,12 @@ struct Line {
     flow_control: String,
 }
 
-impl Port {
+impl LinkArgs {
     pub(crate) fn endpoint(&self) -> anyhow::Result<Endpoint> {
-        self.given()?.ok_or_else(|| anyhow!("give --to, --listen or --serial"))
+        self.optional_endpoint()?.ok_or_else(|| anyhow!("give --to, --listen or --serial"))
     }
 
-    pub(crate) fn given(&self) -> anyhow::Result<Option<Endpoint>> {
+    pub(crate) fn optional_endpoint(&self) -> anyhow::Result<Option<Endpoint>> {
         let serial = self.serial.as_deref().map(|port| self.serial_port(port)).transpose()?;
         Ok(self
             .to
@@ -54,7 +54,7 @@ impl Port {
 
     /// A port with the line's settings.
     pub(crate) fn serial_port(&self, port: &str) -> anyhow::Result<Endpoint> {
-        let Line { baud, data_bits, parity, stop_bits, flow_control } = &self.line;
+        let SerialArgs { baud, data_bits, parity, stop_bits, flow_control } = &self.settings;
         let settings = SerialSettings::new(*baud, *data_bits, parity, *stop_bits, flow_control)
             .map_err(anyhow::Error::msg)?;
         Ok(Endpoint::Serial(port.into(), settings))

@@ -2,7 +2,7 @@
 
 /// Within a runtime. With no systemd, it does nothing.
 #[cfg(unix)]
-pub(crate) fn ready() {
+pub(crate) fn notify_ready() {
     use sd_notify::{NotifyState, notify};
     let _ = notify(&[NotifyState::Ready]);
     if let Some(period) = sd_notify::watchdog_enabled() {
@@ -16,4 +16,4 @@ pub(crate) fn ready() {
 }
 
 #[cfg(not(unix))]
-pub(crate) fn ready() {}
+pub(crate) fn notify_ready() {}

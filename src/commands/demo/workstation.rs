@@ -6,15 +6,15 @@ use std::path::PathBuf;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 
-use super::analyzers::PACE;
+use super::analyzers::INTERVAL;
 
-pub(super) async fn printer(listener: TcpListener) {
+pub(super) async fn simulate_printer(listener: TcpListener) {
     while let Ok((mut job, _)) = listener.accept().await {
         let _ = tokio::io::copy(&mut job, &mut tokio::io::sink()).await;
     }
 }
 
-pub(super) async fn software(printer: String, log: PathBuf) {
+pub(super) async fn simulate_software(printer: String, log: PathBuf) {
     let work = async {
         let mut connection = TcpStream::connect(printer).await?;
         for turn in 1u64.. {
@@ -31,7 +31,7 @@ pub(super) async fn software(printer: String, log: PathBuf) {
                 "INFO cycle done".into()
             };
             writeln!(std::fs::File::options().append(true).open(&log)?, "{line}")?;
-            tokio::time::sleep(PACE).await;
+            tokio::time::sleep(INTERVAL).await;
         }
         Ok::<_, std::io::Error>(())
     };

@@ -4,18 +4,18 @@ use clap::{Args, Subcommand};
 use labtap_protocols::formats::clqms;
 use labtap_store::Layout;
 
-use crate::args::reason;
-use crate::args::store::{Data, actor};
+use crate::args::parse_reason;
+use crate::args::store::{StoreArgs, local_actor};
 
 #[derive(Args)]
 pub(crate) struct Skip {
     #[command(flatten)]
-    data: Data,
+    store: StoreArgs,
     /// The destination or mirror that holds an event
     #[arg(long, value_name = "ID")]
     destination: String,
     /// Why, for the audit event
-    #[arg(long, value_parser = reason)]
+    #[arg(long, value_parser = parse_reason)]
     reason: String,
 }
 
@@ -32,7 +32,7 @@ pub(crate) enum Mirror {
 
 impl Skip {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let held = self.data.open()?.skip(&actor(), &self.destination, &self.reason)?;
+        let held = self.store.open()?.skip(&local_actor(), &self.destination, &self.reason)?;
         Ok(writeln!(
             stdout(),
             "skipped seq {} of stream {}, which stays in the store",
