@@ -5,20 +5,20 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use crate::load::{self, Ring};
-use crate::rig::{self, Server, median};
+use crate::harness::{self, Server, median};
+use crate::load::{self, RingFile};
 
 const STEP: usize = 100_000;
 
 pub(crate) fn run() -> Result<()> {
-    let (folder, store_port) = (rig::folder()?, rig::free_port()?);
-    let (folder, floor) = (folder.path(), load::receiver(Some(Ring::new()?))?);
-    let floor_rate = || load::for_seconds(floor, 64, 2).map(|run| run.rate());
-    let (agent, mut floors) = (Server::answering(folder, store_port)?, vec![floor_rate()?]);
+    let (folder, store_port) = (harness::folder()?, harness::free_port()?);
+    let (folder, floor) = (folder.path(), load::start_receiver(Some(RingFile::new()?))?);
+    let floor_rate = || load::send_for_seconds(floor, 64, 2).map(|run| run.rate());
+    let (agent, mut floors) = (Server::answering_agent(folder, store_port)?, vec![floor_rate()?]);
     let mut costs = Vec::new();
     for _ in 0..10 {
         let before = agent.cpu_seconds()?;
-        let run = load::drive(agent.port, 64, |sent| sent < STEP)?;
+        let run = load::send_results(agent.port, 64, |sent| sent < STEP)?;
         costs.push(
             [run.seconds, agent.cpu_seconds()? - before].map(|seconds| seconds * 1e6 / STEP as f64),
         );
@@ -31,29 +31,29 @@ pub(crate) fn run() -> Result<()> {
         "the processor's cost at the end is {:.2} times that at 100,000",
         costs[9][1] / costs[1][1]
     );
-    println!("peak memory on the way to a million: {:.1} MB", agent.memory("VmHWM")?);
+    println!("peak memory on the way to a million: {:.1} MB", agent.memory_mb("VmHWM")?);
     println!(
         "outbox bytes for each message of {} bytes: {}",
-        load::result(0).len(),
-        rig::disk_bytes(&folder.join("agent"))? / (10 * STEP as u64)
+        load::hl7_result(0).len(),
+        harness::disk_bytes(&folder.join("agent"))? / (10 * STEP as u64)
     );
 
     drop(agent);
     let _store = Server::store(folder, store_port)?;
     let started = Instant::now();
-    let agent = Server::answering(folder, store_port)?;
-    load::drive(agent.port, 1, |_| false)?;
+    let agent = Server::answering_agent(folder, store_port)?;
+    load::send_results(agent.port, 1, |_| false)?;
     println!(
         "from a start with a million waiting to the first ACK: {} ms",
         started.elapsed().as_millis()
     );
-    let (before, started) = (backlog(folder)?, Instant::now());
-    while backlog(folder)? > before / 2 {
+    let (before, started) = (waiting_events(folder)?, Instant::now());
+    while waiting_events(folder)? > before / 2 {
         std::thread::sleep(Duration::from_millis(500));
     }
-    let drained = (before - backlog(folder)?) as f64 / started.elapsed().as_secs_f64();
-    let (waiting, run) = (backlog(folder)?, load::for_seconds(agent.port, 64, 3)?);
-    let beside = (waiting + run.waits.len() - backlog(folder)?) as f64 / run.seconds;
+    let drained = (before - waiting_events(folder)?) as f64 / started.elapsed().as_secs_f64();
+    let (waiting, run) = (waiting_events(folder)?, load::send_for_seconds(agent.port, 64, 3)?);
+    let beside = (waiting + run.latencies_ms.len() - waiting_events(folder)?) as f64 / run.seconds;
     println!(
         "under 64 links while draining: {:.0} ACKs and {beside:.0} deliveries a second",
         run.rate()
@@ -63,7 +63,7 @@ pub(crate) fn run() -> Result<()> {
         run.percentile(50),
         run.percentile(99)
     );
-    println!("peak memory while draining under 64 links: {:.1} MB", agent.memory("VmHWM")?);
+    println!("peak memory while draining under 64 links: {:.1} MB", agent.memory_mb("VmHWM")?);
     drop(agent);
     floors.push(floor_rate()?);
     println!(
@@ -76,10 +76,10 @@ pub(crate) fn run() -> Result<()> {
 /// An agent with nothing to do.
 pub(crate) fn idle() -> Result<()> {
     const SECONDS: u64 = 20;
-    let (folder, store_port) = (rig::folder()?, rig::free_port()?);
+    let (folder, store_port) = (harness::folder()?, harness::free_port()?);
     let _store = Server::store(folder.path(), store_port)?;
-    let agent = Server::answering(folder.path(), store_port)?;
-    load::drive(agent.port, 1, |sent| sent < 10)?;
+    let agent = Server::answering_agent(folder.path(), store_port)?;
+    load::send_results(agent.port, 1, |sent| sent < 10)?;
     std::thread::sleep(Duration::from_secs(3));
     let (cpu, written) = (agent.cpu_seconds()?, agent.written_bytes()?);
     std::thread::sleep(Duration::from_secs(SECONDS));
@@ -90,15 +90,15 @@ pub(crate) fn idle() -> Result<()> {
     );
     println!(
         "resident memory: {:.1} MB, of which {:.1} MB is not shared code",
-        agent.memory("VmRSS")?,
-        agent.memory("RssAnon")?
+        agent.memory_mb("VmRSS")?,
+        agent.memory_mb("RssAnon")?
     );
     Ok(())
 }
 
-fn backlog(folder: &Path) -> Result<usize> {
+fn waiting_events(folder: &Path) -> Result<usize> {
     let status =
-        rig::labtap(folder, &["status", "--json", "--config", "agent.toml"]).output()?.stdout;
+        harness::labtap(folder, &["status", "--json", "--config", "agent.toml"]).output()?.stdout;
     let status = String::from_utf8(status)?;
     Ok(status
         .split_once("\"backlog\":")

@@ -5,15 +5,15 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::load::{self, Ring};
-use crate::rig::{self, Server, median};
+use crate::harness::{self, Server, median};
+use crate::load::{self, RingFile};
 
 const LINKS: [usize; 2] = [1, 64];
 
 pub(crate) fn run() -> Result<()> {
-    let (folder, floor) = (rig::folder()?, load::receiver(Some(Ring::new()?))?);
-    let agent = Server::answering(folder.path(), rig::free_port()?)?;
-    let peers = peers(folder.path())?;
+    let (folder, floor) = (harness::folder()?, load::start_receiver(Some(RingFile::new()?))?);
+    let agent = Server::answering_agent(folder.path(), harness::free_port()?)?;
+    let peers = start_peers(folder.path())?;
     let mut receivers = vec![("the floor", floor, None), ("labtap", agent.port, Some(&agent))];
     receivers.extend(peers.iter().map(|(name, server)| (*name, server.port, Some(server))));
 
@@ -22,7 +22,7 @@ pub(crate) fn run() -> Result<()> {
     for _ in 0..3 {
         for (column, links) in LINKS.into_iter().enumerate() {
             for ((_, port, _), rates) in receivers.iter().zip(&mut rates) {
-                rates[column].push(load::for_seconds(*port, links, 3)?.rate());
+                rates[column].push(load::send_for_seconds(*port, links, 3)?.rate());
             }
         }
     }
@@ -33,7 +33,7 @@ pub(crate) fn run() -> Result<()> {
     );
     for ((name, _, server), [one, many]) in receivers.iter().zip(&rates) {
         let peak = server.map_or(Ok("-".into()), |server| {
-            server.memory("VmHWM").map(|peak| format!("{peak:.1}"))
+            server.memory_mb("VmHWM").map(|peak| format!("{peak:.1}"))
         })?;
         println!(
             "{name:28} {one:9.0} {:6.2} {many:9.0} {:6.2} {peak:>8}",
@@ -45,9 +45,9 @@ pub(crate) fn run() -> Result<()> {
 }
 
 /// Those that are at hand: their scripts beside the checkout, and what `bench/peers` installs.
-fn peers(folder: &Path) -> Result<Vec<(&'static str, Server)>> {
+fn start_peers(folder: &Path) -> Result<Vec<(&'static str, Server)>> {
     let (scripts, parts) =
-        (rig::checkout().join("../shared/bench"), rig::checkout().join("target/parts"));
+        (harness::checkout().join("../shared/bench"), harness::checkout().join("target/parts"));
     let mut peers = Vec::new();
     for (name, program, script, file) in [
         ("Medplum, storing nothing", "node".into(), "medplum_peer.mjs", None),
@@ -59,7 +59,8 @@ fn peers(folder: &Path) -> Result<Vec<(&'static str, Server)>> {
             Some("python.db"),
         ),
     ] {
-        let (port, mut command) = (rig::free_port()?, Command::new::<std::path::PathBuf>(program));
+        let (port, mut command) =
+            (harness::free_port()?, Command::new::<std::path::PathBuf>(program));
         command
             .arg(scripts.join(script))
             .arg(port.to_string())

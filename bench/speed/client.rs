@@ -15,7 +15,7 @@ pub(crate) struct Client {
     token: String,
 }
 
-pub(crate) struct Bench {
+pub(crate) struct SimulatedAgent {
     host: Host,
     head: Head,
 }
@@ -62,7 +62,7 @@ impl Client {
     }
 }
 
-impl Bench {
+impl SimulatedAgent {
     pub(crate) fn new(number: usize) -> Self {
         let [site_id, workstation_id, machine_id, pc_name] =
             ["SITE", "WS", "machine", "pc"].map(|name| format!("{name}-{number}"));
@@ -78,7 +78,7 @@ impl Bench {
     }
 
     /// Appends the line of an event. Four events share a sample, and every tenth is by one of 50 people.
-    pub(crate) fn add(&mut self, number: u64, time: Timestamp, body: &mut Vec<u8>) {
+    pub(crate) fn append_event(&mut self, number: u64, time: Timestamp, body: &mut Vec<u8>) {
         let patient = format!("pt_{:.32}", Hash::of(&(number / 12).to_be_bytes()).to_string());
         let mut draft = Draft::new(EventCode::INSTRUMENT_RESULT_RECEIVED)
             .with("protocol", "HL7")

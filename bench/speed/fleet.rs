@@ -5,9 +5,9 @@ use std::time::Instant;
 use anyhow::{Result, anyhow};
 use jiff::Timestamp;
 
-use crate::client::{Bench, Client};
-use crate::load::Run;
-use crate::rig::{self, Server};
+use crate::client::{Client, SimulatedAgent};
+use crate::harness::{self, Server};
+use crate::load::Measurement;
 
 const AGENTS: usize = 1000;
 const BATCHES: u64 = 10;
@@ -19,17 +19,18 @@ pub(crate) fn run() -> Result<()> {
         rustix::process::Resource::Nofile,
         rustix::process::Rlimit { current: limit.maximum, ..limit },
     )?;
-    let (folder, port) = (rig::folder()?, rig::free_port()?);
-    let (token, admin) = (rig::token(folder.path(), "agent")?, rig::token(folder.path(), "admin")?);
+    let (folder, port) = (harness::folder()?, harness::free_port()?);
+    let (token, admin) =
+        (harness::token(folder.path(), "agent")?, harness::token(folder.path(), "admin")?);
     let store = Server::store(folder.path(), port)?;
     let clients = (0..AGENTS).map(|_| Client::connect(port, &token)).collect::<Result<Vec<_>>>()?;
     let agent = |number: usize, mut client: Client| {
-        let mut bench = Bench::new(number);
-        client.call("POST /v1/heartbeat", bench.heartbeat().as_bytes())?;
+        let mut simulated = SimulatedAgent::new(number);
+        client.call("POST /v1/heartbeat", simulated.heartbeat().as_bytes())?;
         let batch = |batch| {
             let (mut body, started) = (Vec::new(), Instant::now());
             (0..EVENTS).for_each(|event| {
-                bench.add(
+                simulated.append_event(
                     (number as u64 * BATCHES + batch) * EVENTS + event,
                     Timestamp::now(),
                     &mut body,
@@ -40,7 +41,7 @@ pub(crate) fn run() -> Result<()> {
         (0..BATCHES).map(batch).collect::<Result<Vec<_>>>()
     };
     let started = Instant::now();
-    let waits = std::thread::scope(|threads| {
+    let latencies_ms = std::thread::scope(|threads| {
         let agents: Vec<_> = clients
             .into_iter()
             .enumerate()
@@ -51,8 +52,11 @@ pub(crate) fn run() -> Result<()> {
             .map(|agent| agent.join().map_err(|_| anyhow!("an agent panicked"))?)
             .collect::<Result<Vec<_>>>()
     });
-    let mut run = Run { waits: waits?.concat(), seconds: started.elapsed().as_secs_f64() };
-    run.waits.sort_by(f64::total_cmp);
+    let mut run = Measurement {
+        latencies_ms: latencies_ms?.concat(),
+        seconds: started.elapsed().as_secs_f64(),
+    };
+    run.latencies_ms.sort_by(f64::total_cmp);
     println!(
         "{AGENTS} agents, none refused: {:.0} batches of {EVENTS} a second; wait for a receipt: median {:.0} ms, 99th percentile {:.0} ms",
         run.rate(),
@@ -64,7 +68,7 @@ pub(crate) fn run() -> Result<()> {
     println!(
         "the fleet's page: {} ms; the store's peak memory: {:.0} MB",
         started.elapsed().as_millis(),
-        store.memory("VmHWM")?
+        store.memory_mb("VmHWM")?
     );
     Ok(())
 }

@@ -19,23 +19,23 @@ const RING_BYTES: u64 = 64 << 20;
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
 /// The wait for each ACK in one run, in milliseconds, shortest first.
-pub(crate) struct Run {
-    pub(crate) waits: Vec<f64>,
+pub(crate) struct Measurement {
+    pub(crate) latencies_ms: Vec<f64>,
     pub(crate) seconds: f64,
 }
 
-impl Run {
+impl Measurement {
     pub(crate) fn rate(&self) -> f64 {
-        self.waits.len() as f64 / self.seconds
+        self.latencies_ms.len() as f64 / self.seconds
     }
 
     pub(crate) fn percentile(&self, percent: usize) -> f64 {
-        self.waits[self.waits.len() * percent / 100]
+        self.latencies_ms[self.latencies_ms.len() * percent / 100]
     }
 }
 
 /// A result of 20 tests, about 1.2 kB. No two are alike.
-pub(crate) fn result(id: u64) -> String {
+pub(crate) fn hl7_result(id: u64) -> String {
     let mut text = format!(
         "\x0bMSH|^~\\&|ANALYZER|LAB|LIS|LAB|20260101120000||ORU^R01|C{id}|P|2.5.1\r\
          PID|1||P{id:07}||Example^Pat||19700101|F\rOBR|1||S{id:08}|CBC^Blood count\r"
@@ -52,12 +52,12 @@ pub(crate) fn result(id: u64) -> String {
     text + "\x1c\r"
 }
 
-struct Link {
+struct Connection {
     socket: TcpStream,
     bytes: Vec<u8>,
 }
 
-impl Link {
+impl Connection {
     fn new(socket: TcpStream) -> Result<Self> {
         socket.set_nodelay(true)?;
         Ok(Self { socket, bytes: Vec::new() })
@@ -80,67 +80,67 @@ impl Link {
 /// The places of the sockets that can be read.
 fn readable<'a>(
     sockets: impl Iterator<Item = std::os::fd::BorrowedFd<'a>>,
-    patience: Option<&Timespec>,
+    timeout: Option<&Timespec>,
 ) -> Result<Vec<usize>> {
     let mut polled: Vec<_> =
         sockets.map(|socket| PollFd::from_borrowed_fd(socket, PollFlags::IN)).collect();
-    ensure!(poll(&mut polled, patience)? > 0, "no reply came");
-    Ok((0..polled.len()).filter(|place| !polled[*place].revents().is_empty()).collect())
+    ensure!(poll(&mut polled, timeout)? > 0, "no reply came");
+    Ok((0..polled.len()).filter(|index| !polled[*index].revents().is_empty()).collect())
 }
 
-pub(crate) fn for_seconds(port: u16, links: usize, seconds: u64) -> Result<Run> {
+pub(crate) fn send_for_seconds(port: u16, links: usize, seconds: u64) -> Result<Measurement> {
     let end = Instant::now() + Duration::from_secs(seconds);
-    drive(port, links, |_| Instant::now() < end)
+    send_results(port, links, |_| Instant::now() < end)
 }
 
-/// Each link sends a result, waits for its AA, and goes on while `goes_on` says so of the count sent.
-pub(crate) fn drive(
+/// Each link sends a result, waits for its AA, and goes on while `should_continue` says so of the count sent.
+pub(crate) fn send_results(
     port: u16,
     links: usize,
-    mut goes_on: impl FnMut(usize) -> bool,
-) -> Result<Run> {
+    mut should_continue: impl FnMut(usize) -> bool,
+) -> Result<Measurement> {
     use std::os::fd::AsFd;
-    let send = |mut link: Link| -> Result<_> {
+    let send = |mut link: Connection| -> Result<_> {
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-        let (message, sent) = (result(id), Instant::now());
+        let (message, sent) = (hl7_result(id), Instant::now());
         link.socket.write_all(message.as_bytes())?;
         Ok((link, id, sent))
     };
     let open = (0..links)
-        .map(|_| Link::new(TcpStream::connect(("127.0.0.1", port))?))
+        .map(|_| Connection::new(TcpStream::connect(("127.0.0.1", port))?))
         .collect::<Result<Vec<_>>>()?;
-    let (started, mut waits) = (Instant::now(), Vec::new());
+    let (started, mut latencies_ms) = (Instant::now(), Vec::new());
     let mut busy = open.into_iter().map(send).collect::<Result<Vec<_>>>()?;
     while !busy.is_empty() {
         let ready = readable(
             busy.iter().map(|(link, ..)| link.socket.as_fd()),
             Some(&Timespec { tv_sec: 30, tv_nsec: 0 }),
         )?;
-        for place in ready.into_iter().rev() {
-            let Some(reply) = busy[place].0.read()? else { continue };
-            let (link, id, sent) = busy.swap_remove(place);
-            waits.push(sent.elapsed().as_secs_f64() * 1e3);
+        for index in ready.into_iter().rev() {
+            let Some(reply) = busy[index].0.read()? else { continue };
+            let (link, id, sent) = busy.swap_remove(index);
+            latencies_ms.push(sent.elapsed().as_secs_f64() * 1e3);
             let answered = reply
                 .split_once("MSA|AA|C")
                 .and_then(|(_, rest)| rest.split(['|', '\r', '\x1c']).next()?.parse().ok());
             ensure!(answered == Some(id), "a reply is not its message's AA");
-            if goes_on(waits.len() + busy.len()) {
+            if should_continue(latencies_ms.len() + busy.len()) {
                 busy.push(send(link)?);
             }
         }
     }
     let seconds = started.elapsed().as_secs_f64();
-    waits.sort_by(f64::total_cmp);
-    Ok(Run { waits, seconds })
+    latencies_ms.sort_by(f64::total_cmp);
+    Ok(Measurement { latencies_ms, seconds })
 }
 
 /// A file whose blocks all exist, so that a sync has only data to write.
-pub(crate) struct Ring {
+pub(crate) struct RingFile {
     file: File,
     offset: u64,
 }
 
-impl Ring {
+impl RingFile {
     pub(crate) fn new() -> Result<Self> {
         let mut file = tempfile::tempfile_in(env!("CARGO_TARGET_TMPDIR"))?;
         (0..RING_BYTES / 4096).try_for_each(|_| file.write_all(&[0; 4096]))?;
@@ -158,23 +158,23 @@ impl Ring {
 
 /// Starts a receiver that parses nothing, and returns its port. With a ring it is the floor: one
 /// write and one sync for all that has arrived, and then the replies.
-pub(crate) fn receiver(mut ring: Option<Ring>) -> Result<u16> {
+pub(crate) fn start_receiver(mut ring: Option<RingFile>) -> Result<u16> {
     use std::os::fd::AsFd;
     let listener = TcpListener::bind("127.0.0.1:0")?;
     let port = listener.local_addr()?.port();
     let mut serve = move || -> Result<()> {
-        let mut links: Vec<Link> = Vec::new();
+        let mut links: Vec<Connection> = Vec::new();
         loop {
             let ready = readable(
                 links.iter().map(|link| link.socket.as_fd()).chain([listener.as_fd()]),
                 None,
             )?;
             let (mut arrived, mut closed) = (Vec::new(), Vec::new());
-            for place in ready {
-                match links.get_mut(place).map(Link::read) {
-                    Some(Ok(frame)) => arrived.extend(frame.map(|frame| (place, frame))),
-                    Some(Err(_)) => closed.push(place),
-                    None => links.push(Link::new(listener.accept()?.0)?),
+            for index in ready {
+                match links.get_mut(index).map(Connection::read) {
+                    Some(Ok(frame)) => arrived.extend(frame.map(|frame| (index, frame))),
+                    Some(Err(_)) => closed.push(index),
+                    None => links.push(Connection::new(listener.accept()?.0)?),
                 }
             }
             if let Some(ring) = ring.as_mut().filter(|_| !arrived.is_empty()) {
@@ -182,13 +182,13 @@ pub(crate) fn receiver(mut ring: Option<Ring>) -> Result<u16> {
                     arrived.iter().map(|(_, frame)| &**frame).collect::<String>().as_bytes(),
                 )?;
             }
-            for (place, frame) in arrived {
+            for (index, frame) in arrived {
                 let id = frame.split('|').nth(9).context("a frame has no control id")?;
-                links[place].socket.write_all(
+                links[index].socket.write_all(
                     format!("\x0bMSH|^~\\&|||||||ACK|1|P|2.5.1\rMSA|AA|{id}\r\x1c\r").as_bytes(),
                 )?;
             }
-            closed.into_iter().rev().for_each(|place| drop(links.swap_remove(place)));
+            closed.into_iter().rev().for_each(|index| drop(links.swap_remove(index)));
         }
     };
     std::thread::spawn(move || {

@@ -7,9 +7,9 @@ mod backlog;
 mod capture;
 mod client;
 mod fleet;
+mod harness;
 mod load;
 mod relay;
-mod rig;
 mod search;
 
 use anyhow::{Result, ensure};
@@ -43,7 +43,7 @@ fn main() -> Result<()> {
     });
     ours.for_each(|name| _ = build.env_remove(name));
     ensure!(
-        build.args(["build", "--release"]).current_dir(rig::checkout()).status()?.success(),
+        build.args(["build", "--release"]).current_dir(harness::checkout()).status()?.success(),
         "the build failed"
     );
     let cpu = std::fs::read_to_string("/proc/cpuinfo")?;

@@ -5,12 +5,13 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 
-use crate::load::{self, Ring};
-use crate::rig::{self, Server, median};
+use crate::harness::{self, Server, median};
+use crate::load::{self, RingFile};
 
 pub(crate) fn run() -> Result<()> {
     // An LIS that answers at once from memory, which leaves the relay no time to hide its sync in.
-    let (lis, folder, port) = (load::receiver(None)?, rig::folder()?, rig::free_port()?);
+    let (lis, folder, port) =
+        (load::start_receiver(None)?, harness::folder()?, harness::free_port()?);
     let ends = [
         format!("TCP-LISTEN:{port},bind=127.0.0.1,fork,nodelay"),
         format!("TCP:127.0.0.1:{lis},nodelay"),
@@ -21,7 +22,7 @@ pub(crate) fn run() -> Result<()> {
         &format!("mode = \"relay\"\nlis = {{ connect = \"127.0.0.1:{lis}\" }}"),
     )?;
 
-    let (mut ring, message) = (Ring::new()?, load::result(0));
+    let (mut ring, message) = (RingFile::new()?, load::hl7_result(0));
     let (mut syncs, mut trips) = (Vec::new(), [const { Vec::new() }; 3]);
     for _ in 0..3 {
         for _ in 0..2000 {
@@ -30,7 +31,7 @@ pub(crate) fn run() -> Result<()> {
             syncs.push(started.elapsed().as_secs_f64() * 1e3);
         }
         for (port, runs) in [lis, socat.port, agent.port].into_iter().zip(&mut trips) {
-            runs.push(load::for_seconds(port, 1, 2)?);
+            runs.push(load::send_for_seconds(port, 1, 2)?);
         }
     }
     let [direct, socat, relay] = trips.map(|runs| {

@@ -7,8 +7,8 @@ use std::time::Instant;
 use anyhow::Result;
 use jiff::Timestamp;
 
-use crate::client::{Bench, Client};
-use crate::rig::{self, Server, median};
+use crate::client::{Client, SimulatedAgent};
+use crate::harness::{self, Server, median};
 
 const SIZES: [u64; 2] = [500_000, 5_000_000];
 const BATCH: u64 = 5000;
@@ -19,17 +19,19 @@ fn time(number: u64) -> Timestamp {
 }
 
 pub(crate) fn run() -> Result<()> {
-    let (folder, port) = (rig::folder()?, rig::free_port()?);
-    let (agent, admin) = (rig::token(folder.path(), "agent")?, rig::token(folder.path(), "admin")?);
-    let (mut benches, mut filled, mut rows) =
-        ((0..10).map(Bench::new).collect::<Vec<_>>(), 0, Vec::new());
+    let (folder, port) = (harness::folder()?, harness::free_port()?);
+    let (agent_token, admin) =
+        (harness::token(folder.path(), "agent")?, harness::token(folder.path(), "admin")?);
+    let (mut agents, mut filled, mut rows) =
+        ((0..10).map(SimulatedAgent::new).collect::<Vec<_>>(), 0, Vec::new());
     for size in SIZES {
         let store = Server::store(folder.path(), port)?;
         let (mut client, started, before) =
-            (Client::connect(port, &agent)?, Instant::now(), filled);
+            (Client::connect(port, &agent_token)?, Instant::now(), filled);
         while filled < size {
-            let (bench, mut body) = (&mut benches[(filled / BATCH % 10) as usize], Vec::new());
-            (filled..filled + BATCH).for_each(|number| bench.add(number, time(number), &mut body));
+            let (simulated, mut body) = (&mut agents[(filled / BATCH % 10) as usize], Vec::new());
+            (filled..filled + BATCH)
+                .for_each(|number| simulated.append_event(number, time(number), &mut body));
             client.call("POST /v1/events", &body)?;
             filled += BATCH;
         }
@@ -62,10 +64,10 @@ pub(crate) fn run() -> Result<()> {
         row.extend([
             bytes as f64 / 1e6,
             started.elapsed().as_secs_f64(),
-            store.memory("VmHWM")?,
+            store.memory_mb("VmHWM")?,
             rate,
         ]);
-        row.push(rig::disk_bytes(&folder.path().join("store"))? as f64 / size as f64);
+        row.push(harness::disk_bytes(&folder.path().join("store"))? as f64 / size as f64);
         rows.push(row);
     }
     let names = [

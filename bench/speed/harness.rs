@@ -78,7 +78,7 @@ impl Server {
     }
 
     /// An agent in `answer` mode, whose store is on `store_port` if one is running there.
-    pub(crate) fn answering(folder: &Path, store_port: u16) -> Result<Self> {
+    pub(crate) fn answering_agent(folder: &Path, store_port: u16) -> Result<Self> {
         if !folder.join("token").exists() {
             std::fs::write(folder.join("token"), token(folder, "agent")?)?;
         }
@@ -106,12 +106,12 @@ impl Server {
     }
 
     /// A line of its `/proc` status, in MB.
-    pub(crate) fn memory(&self, key: &str) -> Result<f64> {
-        Ok(self.figure("status", key)? as f64 * 1024.0 / 1e6)
+    pub(crate) fn memory_mb(&self, key: &str) -> Result<f64> {
+        Ok(self.proc_value("status", key)? as f64 * 1024.0 / 1e6)
     }
 
     pub(crate) fn written_bytes(&self) -> Result<u64> {
-        self.figure("io", "write_bytes")
+        self.proc_value("io", "write_bytes")
     }
 
     /// Of the threads that it has now.
@@ -128,7 +128,7 @@ impl Server {
         Ok(nanos.sum::<f64>() / 1e9)
     }
 
-    fn figure(&self, file: &str, key: &str) -> Result<u64> {
+    fn proc_value(&self, file: &str, key: &str) -> Result<u64> {
         let text = std::fs::read_to_string(format!("/proc/{}/{file}", self.child.id()))?;
         let line = text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':'));
         Ok(line
