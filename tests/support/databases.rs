@@ -21,7 +21,7 @@ pub(crate) struct MariaDb {
 
 impl Postgres {
     pub(crate) fn start() -> Self {
-        let server = Self { port: wire::free_port(), folder: open_folder() };
+        let server = Self { port: wire::free_port(), folder: world_writable_folder() };
         run(server.tool("initdb").args([
             "--no-sync",
             "-Atrust",
@@ -36,7 +36,7 @@ impl Postgres {
 
     /// A copy that follows this one.
     pub(crate) fn standby(&self) -> Self {
-        let standby = Self { port: wire::free_port(), folder: open_folder() };
+        let standby = Self { port: wire::free_port(), folder: world_writable_folder() };
         run(standby.tool("pg_basebackup").args([
             "-R",
             "--no-sync",
@@ -109,7 +109,8 @@ impl Drop for Postgres {
 impl MariaDb {
     /// With a database `lab`, in a character set.
     pub(crate) fn start(charset: &str) -> Self {
-        let mut server = Self { port: wire::free_port(), server: None, folder: open_folder() };
+        let mut server =
+            Self { port: wire::free_port(), server: None, folder: world_writable_folder() };
         run(server
             .tool("mariadb-install-db")
             .args(["--skip-test-db", "--auth-root-authentication-method=normal"]))
@@ -163,7 +164,7 @@ impl MariaDb {
     }
 }
 
-fn open_folder() -> TempDir {
+fn world_writable_folder() -> TempDir {
     let folder = TempDir::new().unwrap();
     std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
     folder

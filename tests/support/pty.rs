@@ -38,7 +38,7 @@ impl Pty {
     }
 }
 
-fn patiently<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+fn retry_while_blocked<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let started = Instant::now();
     loop {
         match attempt() {
@@ -54,13 +54,13 @@ fn patiently<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
 
 impl Read for Pty {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        patiently(|| self.master.read(buffer))
+        retry_while_blocked(|| self.master.read(buffer))
     }
 }
 
 impl Write for Pty {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        patiently(|| self.master.write(bytes))
+        retry_while_blocked(|| self.master.write(bytes))
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -12,14 +12,14 @@ fn offline(store: &Store) -> Lab {
 }
 
 /// Takes the backlog to the store, and returns what the import said and where its receipt is.
-fn carry(lab: &Lab, store: &Store) -> (Ran, String) {
+fn export_and_import(lab: &Lab, store: &Store) -> (Ran, String) {
     let file = lab.path(&format!("stick-{}", fastrand::u64(..))).display().to_string();
     lab.run(&["backlog", "export", &file]).ok();
     (store.run(&["import", &file]), file + ".receipt")
 }
 
 fn round_trip(lab: &Lab, store: &Store) -> Ran {
-    let (imported, receipt) = carry(lab, store);
+    let (imported, receipt) = export_and_import(lab, store);
     lab.run(&["backlog", "receipt", &receipt]).ok();
     imported
 }
@@ -34,10 +34,10 @@ fn events_count_as_delivered_only_once_the_receipt_is_back() {
     let mut lab = offline(&store);
     let mut link = lab.connect("hl7");
     (0..1500).for_each(|n| link.send_hl7(&n.to_string()));
-    let (first, receipt) = carry(&lab, &store);
+    let (first, receipt) = export_and_import(&lab, &store);
     first.ok();
     // The receipt is lost, and the same events go again.
-    let (again, second_receipt) = carry(&lab, &store);
+    let (again, second_receipt) = export_and_import(&lab, &store);
     again.ok();
     assert!(backlog(&lab) > 1500 && store.lines() == lab.lines());
     lab.run(&["backlog", "receipt", &second_receipt]).ok();
@@ -74,7 +74,7 @@ fn altered_cut_or_foreign_files_are_refused() {
     }
     assert_eq!(store.lines(), "");
 
-    let (_, receipt) = carry(&lab, &store);
+    let (_, receipt) = export_and_import(&lab, &store);
     let (text, waiting) = (std::fs::read_to_string(&receipt).unwrap(), backlog(&lab));
     offline(&store).run(&["backlog", "receipt", &receipt]).fails(1, "does not hold");
     std::fs::write(&receipt, text.replace("\"is_oldest\":true", "\"is_oldest\":false")).unwrap();

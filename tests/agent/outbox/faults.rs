@@ -20,14 +20,14 @@ enum Mode {
 }
 
 /// An agent and its store. A relay's LIS is another agent.
-struct Bench {
+struct Fixture {
     lab: Lab,
     store: Store,
     links: String,
     _lis: Option<Lab>,
 }
 
-impl Bench {
+impl Fixture {
     fn new(mode: Mode) -> Self {
         let answering = listening("hl7") + &listening("astm");
         let (store, lis) =
@@ -64,7 +64,7 @@ impl Bench {
     }
 }
 
-fn library(name: &str) -> PathBuf {
+fn system_library(name: &str) -> PathBuf {
     let folder = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
     let path = PathBuf::from(folder).join(name);
     assert!(path.exists(), "{} is needed", path.display());
@@ -72,7 +72,7 @@ fn library(name: &str) -> PathBuf {
 }
 
 fn lose_power_under_load(mode: Mode, preload: Option<PathBuf>) {
-    let mut bench = Bench::new(mode);
+    let mut bench = Fixture::new(mode);
     let disk = Disk::mount(&bench.lab.path("data"), 96);
     let start = |lab: &mut Lab| {
         lab.start_as(lab.command(&["run"]).envs(preload.iter().map(|path| ("LD_PRELOAD", path))));
@@ -118,7 +118,7 @@ fn d7_power_loss_loses_nothing_that_an_instrument_saw_acknowledged_through_a_rel
 #[ignore = "mounts a disk image, and needs eatmydata"]
 #[should_panic(expected = "was acknowledged and is lost")]
 fn d7_the_same_test_fails_once_syncing_is_turned_off() {
-    lose_power_under_load(Mode::Answer, Some(library("libeatmydata.so")));
+    lose_power_under_load(Mode::Answer, Some(system_library("libeatmydata.so")));
 }
 
 fn move_store_to_own_disk(store: &mut Store, megabytes: u64) -> Disk {
@@ -137,7 +137,7 @@ fn move_store_to_own_disk(store: &mut Store, megabytes: u64) -> Disk {
 #[test]
 #[ignore = "mounts a disk image"]
 fn d7_power_loss_under_the_store_loses_nothing_that_it_gave_a_receipt_for() {
-    let mut bench = Bench::started(Mode::Answer);
+    let mut bench = Fixture::started(Mode::Answer);
     let disk = move_store_to_own_disk(&mut bench.store, 128);
     let load = bench.load();
     for _ in 0..4 {
@@ -160,7 +160,7 @@ fn d7_power_loss_under_the_store_loses_nothing_that_it_gave_a_receipt_for() {
 #[test]
 #[ignore = "mounts a disk image"]
 fn d8_store_on_a_full_disk_refuses_and_takes_everything_once_it_has_room() {
-    let mut bench = Bench::started(Mode::Answer);
+    let mut bench = Fixture::started(Mode::Answer);
     let disk = move_store_to_own_disk(&mut bench.store, 128);
     let (filler, load) = (disk.fill(200_000), bench.load());
     bench.lab.wait_for_problem("HTTP 5");
@@ -170,8 +170,8 @@ fn d8_store_on_a_full_disk_refuses_and_takes_everything_once_it_has_room() {
     bench.judge(&ledger);
 }
 
-fn fill_the_disk_while_the_store_is_down(mode: Mode) -> (Bench, Disk, Ledger) {
-    let mut bench = Bench::new(mode);
+fn fill_the_disk_while_the_store_is_down(mode: Mode) -> (Fixture, Disk, Ledger) {
+    let mut bench = Fixture::new(mode);
     let disk = Disk::mount(&bench.lab.path("data"), 64);
     bench.store.stop();
     bench.lab.start();
@@ -206,7 +206,7 @@ fn d8_full_disk_leaves_a_relay_flowing_and_the_gap_is_counted() {
 #[test]
 #[ignore = "needs strace"]
 fn failing_syncs_are_never_acknowledged() {
-    let mut bench = Bench::new(Mode::Answer);
+    let mut bench = Fixture::new(Mode::Answer);
     let agent = bench.lab.command(&["run"]);
     let mut command = Command::new("strace");
     // Detached, so that the agent is the process that the test starts and stops.
@@ -231,7 +231,7 @@ fn overwrite(lab: &Lab, at: impl FnOnce(&[u8]) -> usize, with: &[u8]) {
 
 /// Damages a stopped agent's outbox, and returns how many acknowledged messages are lost.
 fn survive(mode: Mode, damage: impl FnOnce(&Lab)) -> usize {
-    let mut bench = Bench::started(mode);
+    let mut bench = Fixture::started(mode);
     let ledger = bench.backlog(150);
     bench.lab.stop();
     damage(&bench.lab);
@@ -288,7 +288,7 @@ fn d9_file_cut_short_keeps_its_start() {
 #[test]
 #[ignore = "needs prlimit, and writes a million events"]
 fn d10_agent_with_a_large_backlog_listens_at_once_within_a_memory_cap() {
-    let mut bench = Bench::started(Mode::Answer);
+    let mut bench = Fixture::started(Mode::Answer);
     bench.store.stop();
     bench.lab.stop();
     let database = rusqlite::Connection::open(bench.lab.path("data/outbox.db")).unwrap();
@@ -324,7 +324,7 @@ fn d10_agent_with_a_large_backlog_listens_at_once_within_a_memory_cap() {
 #[ignore = "needs libfaketime"]
 fn d11_clock_steps_of_a_year_are_events_and_change_neither_order_nor_retention() {
     for mode in [Mode::Answer, Mode::Relay] {
-        let mut bench = Bench::new(mode);
+        let mut bench = Fixture::new(mode);
         let offset = bench.lab.path("offset");
         let step = |to: &str| {
             std::fs::write(offset.with_extension("new"), to).unwrap();
@@ -333,7 +333,7 @@ fn d11_clock_steps_of_a_year_are_events_and_change_neither_order_nor_retention()
         let start = |lab: &mut Lab| {
             lab.start_as(
                 lab.command(&["run"])
-                    .env("LD_PRELOAD", library("faketime/libfaketimeMT.so.1"))
+                    .env("LD_PRELOAD", system_library("faketime/libfaketimeMT.so.1"))
                     .env("FAKETIME_TIMESTAMP_FILE", &offset)
                     .envs([("FAKETIME_NO_CACHE", "1"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]),
             );
@@ -368,7 +368,7 @@ fn d11_clock_steps_of_a_year_are_events_and_change_neither_order_nor_retention()
 #[test]
 fn d13_backlog_survives_a_new_url_quota_and_ids() {
     for mode in [Mode::Answer, Mode::Relay] {
-        let mut bench = Bench::started(mode);
+        let mut bench = Fixture::started(mode);
         let ledger = bench.backlog(100);
         bench.lab.stop();
         bench.store = Store::started();
@@ -384,7 +384,7 @@ fn d13_backlog_survives_a_new_url_quota_and_ids() {
 #[test]
 fn d15_silent_stall_makes_the_agent_unhealthy_by_the_age_of_its_backlog() {
     for mode in [Mode::Answer, Mode::Relay] {
-        let mut bench = Bench::new(mode);
+        let mut bench = Fixture::new(mode);
         let patient = "timeout = \"10m\"\nmax_backlog_age = \"1s\"\n";
         bench.lab.configure(&format!("{}{}{patient}", bench.links, bench.store.destination()));
         bench.lab.start();

@@ -11,14 +11,16 @@ use crate::support::{
     Lab, Store, column, files, holds, listening, messages, run, sha256, wait_until, with_code,
 };
 
-fn both() -> String {
+fn hl7_and_astm() -> String {
     listening("hl7") + &listening("astm")
 }
 
 #[test]
 fn every_event_says_where_it_happened() {
-    let mut lab =
-        Lab::started(&format!("workstation = \"WS-7\"\n{}serial_number = \"SN-42\"", both()));
+    let mut lab = Lab::started(&format!(
+        "workstation = \"WS-7\"\n{}serial_number = \"SN-42\"",
+        hl7_and_astm()
+    ));
     lab.connect("hl7").send_hl7("1");
     lab.connect("astm").send_astm("S2");
     let devices = lab
@@ -80,7 +82,7 @@ fn starts_stops_crashes_and_changed_settings_are_events() {
 #[test]
 fn files_are_private_and_only_payloads_hold_patient_data() {
     let store = Store::started();
-    let mut lab = Lab::started(&(both() + &store.destination()));
+    let mut lab = Lab::started(&(hl7_and_astm() + &store.destination()));
     lab.connect("hl7").send_hl7("1");
     lab.connect("hl7").put(mllp("Okafor MRN778812"));
     lab.connect("astm").send_astm("MRN778812");
@@ -120,7 +122,7 @@ fn pseudonyms_are_equal_where_the_key_is_shared() {
 
 #[test]
 fn with_no_payloads_kept_only_their_hashes_touch_the_disk() {
-    let mut lab = Lab::started(&format!("payloads = \"none\"\n{}", both()));
+    let mut lab = Lab::started(&format!("payloads = \"none\"\n{}", hl7_and_astm()));
     lab.connect("hl7").send_hl7("1");
     let mut link = lab.connect("astm");
     link.send_frames(&frames(&astm_result("S1")[..4]));
@@ -144,7 +146,7 @@ fn d5_second_agent_on_one_directory_refuses_to_start_and_says_why() {
 
 #[test]
 fn d6_nothing_is_acknowledged_while_the_directory_is_gone_and_the_gap_is_an_event() {
-    let lab = Lab::started(&both());
+    let lab = Lab::started(&hl7_and_astm());
     let (mut hl7, mut astm) = (lab.connect("hl7"), lab.connect("astm"));
     hl7.send_hl7("1");
     assert_eq!(astm.exchange([ENQ]), ACK);
@@ -197,7 +199,7 @@ fn d6_agent_does_not_start_on_a_directory_that_it_cannot_write() {
 fn retention_removes_only_what_was_delivered_and_says_so() {
     let mut store = Store::started();
     let lab = Lab::started(
-        &(both()
+        &(hl7_and_astm()
             + &store.destination()
             + "[outbox]\nkeep_delivered = \"1ms\"\nkeep_payloads = \"1ms\""),
     );
@@ -225,7 +227,7 @@ fn retention_removes_only_what_was_delivered_and_says_so() {
 fn quota_refuses_traffic_sooner_than_lose_any_and_takes_delivered_events_first() {
     let mut store = Store::started();
     store.stop();
-    let lab = Lab::started(&(both() + &store.destination() + "[outbox]\nquota = \"1MiB\""));
+    let lab = Lab::started(&(hl7_and_astm() + &store.destination() + "[outbox]\nquota = \"1MiB\""));
     let mut link = lab.connect("hl7");
     let mut is_accepted = |id: usize| {
         link.put(mllp(hl7_result(&id.to_string())));
@@ -250,7 +252,7 @@ fn quota_refuses_traffic_sooner_than_lose_any_and_takes_delivered_events_first()
 #[test]
 fn quota_takes_the_oldest_payloads_once_they_are_forwarded() {
     let store = Store::started();
-    let settings = both() + &store.destination() + "[outbox]\nquota = \"1MiB\"";
+    let settings = hl7_and_astm() + &store.destination() + "[outbox]\nquota = \"1MiB\"";
     let lab = Lab::started(&format!("payloads = \"forward\"\n{settings}"));
     let message =
         |id: usize| hl7_result(&id.to_string()) + &format!("NTE|1||{}\r", "x".repeat(8000));
@@ -276,7 +278,7 @@ fn verify_names_the_first_bad_event_or_payload() {
         ("DELETE FROM events WHERE position > 3", "from seq 4 on are missing"),
         ("UPDATE payloads SET bytes = replace(bytes, '141', '99')", "payload"),
     ] {
-        let mut lab = Lab::started(&(both() + &store.destination()));
+        let mut lab = Lab::started(&(hl7_and_astm() + &store.destination()));
         let mut link = lab.connect("hl7");
         ["1", "2"].into_iter().for_each(|id| link.send_hl7(id));
         lab.wait_until_delivered();

@@ -12,7 +12,7 @@ use crate::support::{
 };
 
 /// Another process on a store's database, with the same keys.
-fn beside(store: &Store) -> Store {
+fn second_process(store: &Store) -> Store {
     let mut second = Store::new(store.database_url.clone());
     store.run(&["key", "public"]).ok();
     copy_folder(&store.path("data"), &second.path("data"));
@@ -73,7 +73,7 @@ fn runtime_role_runs_the_store_and_can_only_add_and_read_events() {
 #[ignore = "needs PostgreSQL"]
 fn two_processes_that_are_given_every_batch_at_once_store_each_event_once() {
     let store = Store::on(Engine::Postgres, "");
-    let second = beside(&store);
+    let second = second_process(&store);
     let (addresses, turn) =
         ([&store, &second].map(|store| store.address().to_owned()), AtomicUsize::new(0));
     let balancer = serve(move |request: Message, _| {
@@ -119,7 +119,7 @@ fn two_processes_that_are_given_every_batch_at_once_store_each_event_once() {
 fn second_process_takes_over_the_stores_own_work() {
     let mut store = Store::on(Engine::Postgres, "[anomalies]\ncheck_every = \"50ms\"");
     wait_until("a leader", || store.status()["lastCheckpoint"].is_string());
-    let second = beside(&store);
+    let second = second_process(&store);
     store.kill();
     second.deliver([json!({ "event": "AUDIT_WRITE_FAILED", "severity": "CRITICAL" })]);
     second.wait_for_anomaly("write_failure");
