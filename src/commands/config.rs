@@ -23,7 +23,11 @@ pub(super) fn reload(file: &ConfigFile) -> anyhow::Result<()> {
         }
         // The agent is asked all the same where it can be found, so that it records the refusal.
         Err(error) => {
-            let _ = Config::load_place(&file.config).map(|place| Local::open(place)?.reload());
+            if let Ok(place) = Config::load_place(&file.config)
+                && let Ok(local) = Local::open(place)
+            {
+                let _ = local.reload();
+            }
             return Err(error.into());
         }
     };

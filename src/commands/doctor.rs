@@ -24,7 +24,9 @@ impl Doctor {
     pub(super) fn run(self) -> anyhow::Result<ExitCode> {
         // The exit code matters even where no one reads the text.
         let say = |text: &str| {
-            text.lines().for_each(|line| drop(writeln!(stdout(), "{}", printable(line))))
+            for line in text.lines() {
+                let _ = writeln!(stdout(), "{}", printable(line));
+            }
         };
         let config = &self.file.config;
         let checks = crate::process::runtime::block_on(async {

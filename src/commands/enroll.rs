@@ -32,8 +32,9 @@ impl Enroll {
         } else {
             self.code
         };
-        let (config, data_dir, proxy) =
-            (&*self.file.config, self.data_dir.as_deref(), self.proxy.as_deref());
+        let config = &*self.file.config;
+        let data_dir = self.data_dir.as_deref();
+        let proxy = self.proxy.as_deref();
         let enrolment = Enrolment { code: &code, site: &self.site, config, data_dir, proxy };
         let (name, enrolled) = runtime::block_on(async { Ok(setup::enrol(&enrolment).await?) })?;
         writeln!(stdout(), "enrolled as {}", printable(&name))?;

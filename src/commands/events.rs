@@ -56,11 +56,14 @@ struct EventFilter {
 
 impl Events {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let (local, mut out) = (self.file.open()?, BufWriter::new(stdout().lock()));
+        let local = self.file.open()?;
+        let mut out = BufWriter::new(stdout().lock());
         if !self.json {
             writeln!(out, "{EVENT_HEADING}")?;
         }
-        let (mut position, mut waiting, mut last) = (0, VecDeque::new(), self.last);
+        let mut position = 0;
+        let mut waiting = VecDeque::new();
+        let mut last = self.last;
         loop {
             let lines = local.events(&mut position)?;
             let is_caught_up = lines.is_empty();

@@ -65,21 +65,23 @@ impl Add {
         self.file.load()?;
         let profiles = Profiles::beside(&self.file.config)?;
         let given = self.link.optional_endpoint()?;
-        let (is_link_given, mut profile) = (given.is_some(), self.profile.clone());
+        let is_link_given = given.is_some();
+        let mut profile = self.profile.clone();
         let mut link = given.map_or_else(|| self.ask_link(), Ok)?;
         let of_profile =
             profiles.list()?.into_iter().find(|known| Some(&known.name) == profile.as_ref());
         if profile.is_some() && of_profile.is_none() {
             bail!("there is no such profile\n  help: see `labtap profiles`");
         }
-        let (mut known, mut offered) =
-            (self.protocol.or(of_profile.and_then(|profile| profile.protocol)), None);
+        let mut known = self.protocol.or(of_profile.and_then(|profile| profile.protocol));
+        let mut offered = None;
         let question = "Listen to it first, to find its settings? Have it send a result (y/n)";
         if self.probe || known.is_none() && ask(question, "--protocol", Some("y"), parse_yes_no)? {
             match probe::probe_and_report(link.clone(), None, &profiles, self.timeout) {
                 Ok(found) if self.probe => {
-                    (link, known, profile) =
-                        (found.endpoint, known.or(Some(found.protocol)), profile.or(found.profile))
+                    link = found.endpoint;
+                    known = known.or(Some(found.protocol));
+                    profile = profile.or(found.profile);
                 }
                 Ok(found) => offered = Some(found),
                 Err(error) if self.probe => return Err(error),
@@ -89,7 +91,9 @@ impl Add {
         if let Some(found) = offered
             && ask("Use that? (y/n)", "--protocol", Some("y"), parse_yes_no)?
         {
-            (link, known, profile) = (found.endpoint, Some(found.protocol), found.profile);
+            link = found.endpoint;
+            known = Some(found.protocol);
+            profile = found.profile;
         } else if let (Endpoint::Serial(port, _), false, false) = (&link, is_link_given, self.probe)
         {
             link = Endpoint::Serial(

@@ -13,7 +13,8 @@ pub(super) fn completions(shell: clap_complete::Shell, mut labtap: Command) -> a
 
 /// One page, with a section for each command.
 pub(super) fn page(labtap: Command) -> anyhow::Result<()> {
-    let (mut labtap, mut out) = (labtap.disable_help_subcommand(true), Vec::new());
+    let mut labtap = labtap.disable_help_subcommand(true);
+    let mut out = Vec::new();
     labtap.build();
     let man = Man::new(labtap.clone());
     man.render_title(&mut out)?;
@@ -35,7 +36,8 @@ fn write_sections(command: &Command, out: &mut Vec<u8>) -> std::io::Result<()> {
             .filter(|inner| inner.get_name() != "help")
             .try_for_each(|inner| write_sections(inner, out));
     }
-    let (man, mut sections) = (Man::new(command.clone()), Vec::new());
+    let man = Man::new(command.clone());
+    let mut sections = Vec::new();
     man.render_description_section(&mut sections)?;
     man.render_synopsis_section(&mut sections)?;
     man.render_options_section(&mut sections)?;

@@ -52,7 +52,9 @@ pub(super) fn probe_and_report(
     profiles: &Profiles,
     timeout: Duration,
 ) -> anyhow::Result<Discovery> {
-    let say = |text: &str| drop(writeln!(stderr(), "{}", printable(text)));
+    let say = |text: &str| {
+        let _ = writeln!(stderr(), "{}", printable(text));
+    };
     let found = crate::process::runtime::block_on(async {
         let found =
             tokio::time::timeout(timeout, setup::probe(endpoint, keep, profiles, say)).await;

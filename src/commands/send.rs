@@ -35,7 +35,8 @@ impl Send {
         crate::process::runtime::block_on(async {
             let mut player = Player::connect(self.link.endpoint()?, self.timeout).await?;
             for path in &self.files {
-                let (name, mut bytes) = (path.display(), Vec::new());
+                let name = path.display();
+                let mut bytes = Vec::new();
                 open_file(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
                 ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "{name} is over 256 MiB");
                 let unknown = || {

@@ -74,7 +74,9 @@ fn serve() -> anyhow::Result<()> {
             ServiceControl::Interrogate => return ServiceControlHandlerResult::NoError,
             _ => return ServiceControlHandlerResult::NotImplemented,
         };
-        let _ = lock(&stop).take().map(|stop| stop.send(reason));
+        if let Some(stop) = lock(&stop).take() {
+            let _ = stop.send(reason);
+        }
         ServiceControlHandlerResult::NoError
     })?;
     let report = |current_state, exit_code| {
@@ -123,7 +125,8 @@ fn serve() -> anyhow::Result<()> {
 fn stop() -> anyhow::Result<()> {
     let manager = ServiceManager::local_computer(None::<&str>, ServiceManagerAccess::CONNECT)?;
     let service = manager.open_service(NAME, ServiceAccess::STOP | ServiceAccess::QUERY_STATUS)?;
-    let (asked, deadline) = (service.stop(), Instant::now() + Duration::from_mins(1));
+    let asked = service.stop();
+    let deadline = Instant::now() + Duration::from_mins(1);
     while service.query_status()?.current_state != ServiceState::Stopped {
         ensure!(Instant::now() < deadline, "the service has not stopped: {asked:?}");
         std::thread::sleep(Duration::from_millis(100));
@@ -135,7 +138,8 @@ fn stop() -> anyhow::Result<()> {
 
 fn set_up(code: &str, site: &str) -> anyhow::Result<()> {
     let config = Config::default_path();
-    let (folder, is_upgrade) = (config.parent().unwrap_or(&config), config.exists());
+    let folder = config.parent().unwrap_or(&config);
+    let is_upgrade = config.exists();
     std::fs::create_dir_all(folder)?;
     restrict_to_administrators(folder)?;
     if !code.is_empty() {

@@ -40,8 +40,8 @@ impl Status {
     fn watch(&self) -> anyhow::Result<ExitCode> {
         let mut recent = std::collections::VecDeque::new();
         loop {
-            let (status, mut screen) =
-                (self.file.open().and_then(|local| Ok(local.status()?)), Vec::new());
+            let status = self.file.open().and_then(|local| Ok(local.status()?));
+            let mut screen = Vec::new();
             match &status {
                 Ok(status) if self.json => write!(screen, "{}", serde_json::json!(status))?,
                 Ok(status) => write_status(&mut screen, status, recent.front())?,
@@ -52,7 +52,9 @@ impl Status {
                 console::Term::stdout().clear_screen()?;
             }
             writeln!(stdout(), "{}", String::from_utf8_lossy(&screen))?;
-            recent.extend(status.map(|status| (Instant::now(), status)));
+            if let Ok(status) = status {
+                recent.push_back((Instant::now(), status));
+            }
             recent.drain(..recent.len().saturating_sub(RATE_SECONDS));
             std::thread::sleep(Duration::from_secs(1));
         }
@@ -74,7 +76,8 @@ fn write_status(
         .iter()
         .try_for_each(|warning| writeln!(out, "  warning: {}", printable(warning)))?;
     let outbox = &status.outbox;
-    let (used, quota) = (ByteSize(outbox.used_bytes), ByteSize(outbox.quota_bytes));
+    let used = ByteSize(outbox.used_bytes);
+    let quota = ByteSize(outbox.quota_bytes);
     writeln!(out, "\noutbox: stream {} at seq {}, {used} of {quota}", outbox.stream, outbox.seq)?;
 
     let mut links =

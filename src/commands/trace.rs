@@ -25,10 +25,8 @@ impl Trace {
             if piece.missed > 0 {
                 writeln!(out, "({} pieces were missed)", piece.missed)?;
             }
-            let (time, arrow) = (
-                piece.time.strftime("%H:%M:%S%.3f"),
-                if piece.is_from_instrument { '>' } else { '<' },
-            );
+            let time = piece.time.strftime("%H:%M:%S%.3f");
+            let arrow = if piece.is_from_instrument { '>' } else { '<' };
             split_records(&piece.text)
                 .try_for_each(|line| writeln!(out, "{time} {arrow} {line}"))?;
         }
@@ -41,8 +39,8 @@ fn split_records(mut text: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
         let ends = text.match_indices("<CR>").map(|(at, end)| at + end.len());
         let end = ends.into_iter().find(|end| !text[*end..].starts_with('<')).unwrap_or(text.len());
-        let line;
-        (line, text) = text.split_at(end);
+        let (line, rest) = text.split_at(end);
+        text = rest;
         (!line.is_empty()).then_some(line)
     })
 }

@@ -50,8 +50,9 @@ impl Verify {
             .utf8_passthru(true)
             .strip_bom(true)
             .build(progress.wrap_reader(file));
-        let (mut file, mut verifier, mut line) =
-            (BufReader::new(text), Verifier::default(), Vec::new());
+        let mut file = BufReader::new(text);
+        let mut verifier = Verifier::default();
+        let mut line = Vec::new();
         next_line(&mut file, &mut line)?;
         #[cfg(feature = "store")]
         if labtap_store::is_signed_file(&line) {
@@ -81,9 +82,10 @@ impl Verify {
             {
                 verifier.resume(link.before());
             }
-            match event.is_empty() {
-                true => verifier.skip_line(),
-                false => drop(verifier.check(event)?),
+            if event.is_empty() {
+                verifier.skip_line();
+            } else {
+                verifier.check(event)?;
             }
             next_line(&mut file, &mut line)?;
         }

@@ -10,8 +10,9 @@ pub(crate) const EVENT_HEADING: &str =
 /// One row under [`EVENT_HEADING`].
 pub(crate) fn event_row(event: &Value) -> String {
     let time: String = value_text(&event["time"]).replace('T', " ").chars().take(19).collect();
-    let (seq, code, entity) =
-        (value_text(&event["seq"]), value_text(&event["event"]), value_text(&event["entity_id"]));
+    let seq = value_text(&event["seq"]);
+    let code = value_text(&event["event"]);
+    let entity = value_text(&event["entity_id"]);
     let entity = labtap_protocols::audit::shorten(&entity, 24);
     printable(format!("{seq:>6}  {time:19}  {code:29}  {entity:14}  {}", detail(event)).trim_end())
 }

@@ -14,9 +14,9 @@ impl Progress {
 
     pub(crate) fn of_file(doing: &'static str, path: &Path) -> Self {
         let progress = Self::new(doing, "{msg} {wide_bar} {bytes}, {eta} left");
-        path.metadata()
-            .iter()
-            .for_each(|file| progress.0.update(|state| state.set_len(file.len())));
+        if let Ok(file) = path.metadata() {
+            progress.0.update(|state| state.set_len(file.len()));
+        }
         progress
     }
 

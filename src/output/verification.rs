@@ -18,8 +18,8 @@ pub(crate) fn write_verified(out: &mut impl Write, verifier: &Verifier) -> io::R
             head.hash
         )?;
     }
-    let (events, streams) =
-        (counted(verifier.events(), "event"), counted(verifier.streams().count() as u64, "stream"));
+    let events = counted(verifier.events(), "event");
+    let streams = counted(verifier.streams().count() as u64, "stream");
     if verifier.purged() > 0 {
         writeln!(
             out,

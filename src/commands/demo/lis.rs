@@ -30,8 +30,8 @@ pub(super) async fn simulate(relay: String, lis: TcpListener) {
 
 /// A query, its order and its result, each with its reply. The LIS rejects a result now and then.
 fn conversation(turn: u64) -> [(usize, String); 6] {
-    let (now, sample) =
-        (jiff::Timestamp::now().strftime("%Y%m%d%H%M%S").to_string(), format!("S{}", 1000 + turn));
+    let now = jiff::Timestamp::now().strftime("%Y%m%d%H%M%S").to_string();
+    let sample = format!("S{}", 1000 + turn);
     let header = |kind: &str, id: &str| {
         format!("MSH|^~\\&|SIMULATOR|BENCH|LIS|LAB|{now}||{kind}|{id}{turn}|P|2.5.1")
     };

@@ -48,11 +48,14 @@ impl Demo {
 
 async fn run(folder: &Path, opens_browser: bool) -> anyhow::Result<()> {
     let stop = runtime::stop_signal()?;
-    let (store_dir, config) = (folder.join("store"), folder.join("demo.toml"));
+    let store_dir = folder.join("store");
+    let config = folder.join("demo.toml");
     let (store, password) = prepare_store(&store_dir)?;
     let server = Server::bind(store, (Ipv4Addr::LOCALHOST, 0).into(), Transport::Usual).await?;
     let listen = || tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
-    let (printer, lis, url) = (listen().await?, listen().await?, server.url());
+    let printer = listen().await?;
+    let lis = listen().await?;
+    let url = server.url();
     std::fs::write(folder.join("analyzer.log"), "")?;
     std::fs::write(
         &config,
@@ -65,7 +68,8 @@ async fn run(folder: &Path, opens_browser: bool) -> anyhow::Result<()> {
         links.iter().find(|link| link.id == id).map(|link| link.address.clone()).unwrap_or_default()
     };
     let (hl7, astm) = (address("hematology"), address("chemistry"));
-    let (config, store_dir) = (config.display(), store_dir.display());
+    let config = config.display();
+    let store_dir = store_dir.display();
     writeln!(
         stdout(),
         "A store, an agent and a simulated bench are running on loopback. Ctrl+C stops them.
@@ -111,7 +115,8 @@ fn prepare_store(folder: &Path) -> anyhow::Result<(Store, String)> {
                 event_row(&serde_json::from_slice(line).unwrap_or_default())
             );
         });
-    let (actor, password) = (crate::args::store::local_actor(), Account::new_password()?);
+    let actor = crate::args::store::local_actor();
+    let password = Account::new_password()?;
     // Inside the store's own folder, which only its owner can read.
     std::fs::write(
         folder.join("demo.token"),

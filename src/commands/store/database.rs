@@ -39,17 +39,17 @@ impl Migrate {
             &Location { data_dir: None, database_url: Some(self.owner.database_url) },
             IfAbsent::Create,
         )?;
-        self.runtime_role.iter().try_for_each(|role| store.grant_runtime_role(role))?;
+        if let Some(role) = &self.runtime_role {
+            store.grant_runtime_role(role)?;
+        }
         Ok(writeln!(stdout(), "the tables are up to date")?)
     }
 }
 
 impl Move {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let (store, progress) = (
-            open(&Location::embedded(&self.data_dir), IfAbsent::Fail)?,
-            Progress::of_events("moving"),
-        );
+        let store = open(&Location::embedded(&self.data_dir), IfAbsent::Fail)?;
+        let progress = Progress::of_events("moving");
         let checked =
             store.move_to(&self.owner.database_url, &local_actor(), &mut |done, total| {
                 progress.show(done, total)

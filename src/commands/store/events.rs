@@ -50,7 +50,8 @@ pub(crate) struct Payload {
 
 impl Export {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let (store, progress) = (self.store.open()?, Progress::of_events("exporting"));
+        let store = self.store.open()?;
+        let progress = Progress::of_events("exporting");
         // A bar would be drawn among the events.
         let is_quiet = self.output.is_none() && stdout().is_terminal();
         let export = |out: &mut dyn Write| {
@@ -83,7 +84,8 @@ impl Export {
 
 impl Import {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let (progress, mut receipt) = (Progress::of_file("importing", &self.file), Vec::new());
+        let progress = Progress::of_file("importing", &self.file);
+        let mut receipt = Vec::new();
         let mut backlog = BufReader::new(progress.wrap_reader(open_file(&self.file)?));
         let (count, is_refused) =
             self.store.open()?.import(&local_actor(), &mut backlog, &mut receipt)?;

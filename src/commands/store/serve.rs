@@ -47,7 +47,8 @@ impl Serve {
             None => Transport::Usual,
         };
         labtap_common::files::raise_limit();
-        let (store, threads) = (self.store.open_or_create()?, tokio::runtime::Runtime::new()?);
+        let store = self.store.open_or_create()?;
+        let threads = tokio::runtime::Runtime::new()?;
         let served = threads.block_on(async {
             let stop = runtime::stop_signal()?;
             let server = Server::bind(store, self.listen, transport).await?;
