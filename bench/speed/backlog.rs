@@ -11,10 +11,13 @@ use crate::load::{self, RingFile};
 const STEP: usize = 100_000;
 
 pub(crate) fn run() -> Result<()> {
-    let (folder, store_port) = (harness::folder()?, harness::free_port()?);
-    let (folder, floor) = (folder.path(), load::start_receiver(Some(RingFile::new()?))?);
+    let folder = harness::folder()?;
+    let store_port = harness::free_port()?;
+    let folder = folder.path();
+    let floor = load::start_receiver(Some(RingFile::new()?))?;
     let floor_rate = || load::send_for_seconds(floor, 64, 2).map(|run| run.rate());
-    let (agent, mut floors) = (Server::answering_agent(folder, store_port)?, vec![floor_rate()?]);
+    let agent = Server::answering_agent(folder, store_port)?;
+    let mut floors = vec![floor_rate()?];
     let mut costs = Vec::new();
     for _ in 0..10 {
         let before = agent.cpu_seconds()?;
@@ -47,12 +50,14 @@ pub(crate) fn run() -> Result<()> {
         "from a start with a million waiting to the first ACK: {} ms",
         started.elapsed().as_millis()
     );
-    let (before, started) = (waiting_events(folder)?, Instant::now());
+    let before = waiting_events(folder)?;
+    let started = Instant::now();
     while waiting_events(folder)? > before / 2 {
         std::thread::sleep(Duration::from_millis(500));
     }
     let drained = (before - waiting_events(folder)?) as f64 / started.elapsed().as_secs_f64();
-    let (waiting, run) = (waiting_events(folder)?, load::send_for_seconds(agent.port, 64, 3)?);
+    let waiting = waiting_events(folder)?;
+    let run = load::send_for_seconds(agent.port, 64, 3)?;
     let beside = (waiting + run.latencies_ms.len() - waiting_events(folder)?) as f64 / run.seconds;
     println!(
         "under 64 links while draining: {:.0} ACKs and {beside:.0} deliveries a second",
@@ -76,12 +81,14 @@ pub(crate) fn run() -> Result<()> {
 /// An agent with nothing to do.
 pub(crate) fn idle() -> Result<()> {
     const SECONDS: u64 = 20;
-    let (folder, store_port) = (harness::folder()?, harness::free_port()?);
+    let folder = harness::folder()?;
+    let store_port = harness::free_port()?;
     let _store = Server::store(folder.path(), store_port)?;
     let agent = Server::answering_agent(folder.path(), store_port)?;
     load::send_results(agent.port, 1, |sent| sent < 10)?;
     std::thread::sleep(Duration::from_secs(3));
-    let (cpu, written) = (agent.cpu_seconds()?, agent.written_bytes()?);
+    let cpu = agent.cpu_seconds()?;
+    let written = agent.written_bytes()?;
     std::thread::sleep(Duration::from_secs(SECONDS));
     let share = (agent.cpu_seconds()? - cpu) / SECONDS as f64 * 100.0;
     println!(

@@ -11,7 +11,8 @@ use crate::load::{self, RingFile};
 const LINKS: [usize; 2] = [1, 64];
 
 pub(crate) fn run() -> Result<()> {
-    let (folder, floor) = (harness::folder()?, load::start_receiver(Some(RingFile::new()?))?);
+    let folder = harness::folder()?;
+    let floor = load::start_receiver(Some(RingFile::new()?))?;
     let agent = Server::answering_agent(folder.path(), harness::free_port()?)?;
     let peers = start_peers(folder.path())?;
     let mut receivers = vec![("the floor", floor, None), ("labtap", agent.port, Some(&agent))];
@@ -46,8 +47,8 @@ pub(crate) fn run() -> Result<()> {
 
 /// Those that are at hand: their scripts beside the checkout, and what `bench/peers` installs.
 fn start_peers(folder: &Path) -> Result<Vec<(&'static str, Server)>> {
-    let (scripts, parts) =
-        (harness::checkout().join("../shared/bench"), harness::checkout().join("target/parts"));
+    let scripts = harness::checkout().join("../shared/bench");
+    let parts = harness::checkout().join("target/parts");
     let mut peers = Vec::new();
     for (name, program, script, file) in [
         ("Medplum, storing nothing", "node".into(), "medplum_peer.mjs", None),
@@ -59,8 +60,8 @@ fn start_peers(folder: &Path) -> Result<Vec<(&'static str, Server)>> {
             Some("python.db"),
         ),
     ] {
-        let (port, mut command) =
-            (harness::free_port()?, Command::new::<std::path::PathBuf>(program));
+        let port = harness::free_port()?;
+        let mut command = Command::new::<std::path::PathBuf>(program);
         command
             .arg(scripts.join(script))
             .arg(port.to_string())

@@ -87,12 +87,10 @@ impl SimulatedAgent {
             .with("test_codes", ["WBC", "RBC", "HGB", "HCT", "MCV", "PLT"].to_vec())
             .with("patient_refs", vec![patient])
             .carrying(Payload::new(number.to_be_bytes().into()));
-        (draft.tx_id, draft.user) = (
-            Some(Uuid::now_v7().to_string()),
-            number.is_multiple_of(10).then(|| format!("user-{}", number / 10 % 50)),
-        );
-        let (entity_type, entity_id) =
-            ("instrument".into(), format!("{}-{}", self.host.workstation_id, number % 4));
+        draft.tx_id = Some(Uuid::now_v7().to_string());
+        draft.user = number.is_multiple_of(10).then(|| format!("user-{}", number / 10 % 50));
+        let entity_type = "instrument".into();
+        let entity_id = format!("{}-{}", self.host.workstation_id, number % 4);
         let scope = Scope {
             entity_type,
             entity_id,

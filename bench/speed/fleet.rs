@@ -19,23 +19,25 @@ pub(crate) fn run() -> Result<()> {
         rustix::process::Resource::Nofile,
         rustix::process::Rlimit { current: limit.maximum, ..limit },
     )?;
-    let (folder, port) = (harness::folder()?, harness::free_port()?);
-    let (token, admin) =
-        (harness::token(folder.path(), "agent")?, harness::token(folder.path(), "admin")?);
+    let folder = harness::folder()?;
+    let port = harness::free_port()?;
+    let token = harness::token(folder.path(), "agent")?;
+    let admin = harness::token(folder.path(), "admin")?;
     let store = Server::store(folder.path(), port)?;
     let clients = (0..AGENTS).map(|_| Client::connect(port, &token)).collect::<Result<Vec<_>>>()?;
     let agent = |number: usize, mut client: Client| {
         let mut simulated = SimulatedAgent::new(number);
         client.call("POST /v1/heartbeat", simulated.heartbeat().as_bytes())?;
         let batch = |batch| {
-            let (mut body, started) = (Vec::new(), Instant::now());
-            (0..EVENTS).for_each(|event| {
+            let mut body = Vec::new();
+            let started = Instant::now();
+            for event in 0..EVENTS {
                 simulated.append_event(
                     (number as u64 * BATCHES + batch) * EVENTS + event,
                     Timestamp::now(),
                     &mut body,
-                )
-            });
+                );
+            }
             client.call("POST /v1/events", &body).map(|_| started.elapsed().as_secs_f64() * 1e3)
         };
         (0..BATCHES).map(batch).collect::<Result<Vec<_>>>()

@@ -102,14 +102,16 @@ pub(crate) fn send_results(
     use std::os::fd::AsFd;
     let send = |mut link: Connection| -> Result<_> {
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-        let (message, sent) = (hl7_result(id), Instant::now());
+        let message = hl7_result(id);
+        let sent = Instant::now();
         link.socket.write_all(message.as_bytes())?;
         Ok((link, id, sent))
     };
     let open = (0..links)
         .map(|_| Connection::new(TcpStream::connect(("127.0.0.1", port))?))
         .collect::<Result<Vec<_>>>()?;
-    let (started, mut latencies_ms) = (Instant::now(), Vec::new());
+    let started = Instant::now();
+    let mut latencies_ms = Vec::new();
     let mut busy = open.into_iter().map(send).collect::<Result<Vec<_>>>()?;
     while !busy.is_empty() {
         let ready = readable(
@@ -169,7 +171,8 @@ pub(crate) fn start_receiver(mut ring: Option<RingFile>) -> Result<u16> {
                 links.iter().map(|link| link.socket.as_fd()).chain([listener.as_fd()]),
                 None,
             )?;
-            let (mut arrived, mut closed) = (Vec::new(), Vec::new());
+            let mut arrived = Vec::new();
+            let mut closed = Vec::new();
             for index in ready {
                 match links.get_mut(index).map(Connection::read) {
                     Some(Ok(frame)) => arrived.extend(frame.map(|frame| (index, frame))),
@@ -188,7 +191,9 @@ pub(crate) fn start_receiver(mut ring: Option<RingFile>) -> Result<u16> {
                     format!("\x0bMSH|^~\\&|||||||ACK|1|P|2.5.1\rMSA|AA|{id}\r\x1c\r").as_bytes(),
                 )?;
             }
-            closed.into_iter().rev().for_each(|index| drop(links.swap_remove(index)));
+            for index in closed.into_iter().rev() {
+                links.swap_remove(index);
+            }
         }
     };
     std::thread::spawn(move || {

@@ -41,7 +41,9 @@ fn main() -> Result<()> {
             .iter()
             .any(|start| name.to_string_lossy().starts_with(start))
     });
-    ours.for_each(|name| _ = build.env_remove(name));
+    for name in ours {
+        build.env_remove(name);
+    }
     ensure!(
         build.args(["build", "--release"]).current_dir(harness::checkout()).status()?.success(),
         "the build failed"

@@ -10,8 +10,9 @@ use crate::load::{self, RingFile};
 
 pub(crate) fn run() -> Result<()> {
     // An LIS that answers at once from memory, which leaves the relay no time to hide its sync in.
-    let (lis, folder, port) =
-        (load::start_receiver(None)?, harness::folder()?, harness::free_port()?);
+    let lis = load::start_receiver(None)?;
+    let folder = harness::folder()?;
+    let port = harness::free_port()?;
     let ends = [
         format!("TCP-LISTEN:{port},bind=127.0.0.1,fork,nodelay"),
         format!("TCP:127.0.0.1:{lis},nodelay"),
@@ -22,8 +23,10 @@ pub(crate) fn run() -> Result<()> {
         &format!("mode = \"relay\"\nlis = {{ connect = \"127.0.0.1:{lis}\" }}"),
     )?;
 
-    let (mut ring, message) = (RingFile::new()?, load::hl7_result(0));
-    let (mut syncs, mut trips) = (Vec::new(), [const { Vec::new() }; 3]);
+    let mut ring = RingFile::new()?;
+    let message = load::hl7_result(0);
+    let mut syncs = Vec::new();
+    let mut trips = [const { Vec::new() }; 3];
     for _ in 0..3 {
         for _ in 0..2000 {
             let started = Instant::now();

@@ -19,19 +19,24 @@ fn time(number: u64) -> Timestamp {
 }
 
 pub(crate) fn run() -> Result<()> {
-    let (folder, port) = (harness::folder()?, harness::free_port()?);
-    let (agent_token, admin) =
-        (harness::token(folder.path(), "agent")?, harness::token(folder.path(), "admin")?);
-    let (mut agents, mut filled, mut rows) =
-        ((0..10).map(SimulatedAgent::new).collect::<Vec<_>>(), 0, Vec::new());
+    let folder = harness::folder()?;
+    let port = harness::free_port()?;
+    let agent_token = harness::token(folder.path(), "agent")?;
+    let admin = harness::token(folder.path(), "admin")?;
+    let mut agents = (0..10).map(SimulatedAgent::new).collect::<Vec<_>>();
+    let mut filled = 0;
+    let mut rows = Vec::new();
     for size in SIZES {
         let store = Server::store(folder.path(), port)?;
-        let (mut client, started, before) =
-            (Client::connect(port, &agent_token)?, Instant::now(), filled);
+        let mut client = Client::connect(port, &agent_token)?;
+        let started = Instant::now();
+        let before = filled;
         while filled < size {
-            let (simulated, mut body) = (&mut agents[(filled / BATCH % 10) as usize], Vec::new());
-            (filled..filled + BATCH)
-                .for_each(|number| simulated.append_event(number, time(number), &mut body));
+            let simulated = &mut agents[(filled / BATCH % 10) as usize];
+            let mut body = Vec::new();
+            for number in filled..filled + BATCH {
+                simulated.append_event(number, time(number), &mut body);
+            }
             client.call("POST /v1/events", &body)?;
             filled += BATCH;
         }

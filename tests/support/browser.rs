@@ -22,7 +22,8 @@ pub(crate) struct Browser {
 
 impl Browser {
     pub(crate) fn open(url: &str) -> Self {
-        let (folder, port) = (TempDir::new().unwrap(), super::wire::free_port());
+        let folder = TempDir::new().unwrap();
+        let port = super::wire::free_port();
         let mut driver = Daemon::spawn(
             Command::new("chromedriver").arg(format!("--port={port}")),
             &folder.path().join("log"),

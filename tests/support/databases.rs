@@ -122,7 +122,8 @@ impl MariaDb {
     }
 
     pub(crate) fn resume(&mut self) {
-        let (mut command, folder) = (self.tool("/usr/sbin/mariadbd"), self.folder.path());
+        let mut command = self.tool("/usr/sbin/mariadbd");
+        let folder = self.folder.path();
         command
             .arg(format!("--port={}", self.port))
             .arg(format!("--socket={}/socket", folder.display()));
@@ -152,7 +153,8 @@ impl MariaDb {
     }
 
     fn tool(&self, name: &str) -> Command {
-        let (mut command, folder) = (Command::new(name), self.folder.path().display());
+        let mut command = Command::new(name);
+        let folder = self.folder.path().display();
         command.args([
             "--no-defaults".into(),
             format!("--datadir={folder}/data"),

@@ -34,7 +34,8 @@ impl Disk {
 
     /// Takes all the free room but `spare` bytes, until the file that it names is removed.
     pub(crate) fn fill(&self, spare: u64) -> PathBuf {
-        let (path, room) = (self.mounted_at.join("filler"), self.mounted_at.join("spare"));
+        let path = self.mounted_at.join("filler");
+        let room = self.mounted_at.join("spare");
         std::fs::write(&room, vec![1; spare as usize]).unwrap();
         let mut filler = std::fs::File::create(&path).unwrap();
         std::io::copy(&mut std::io::repeat(1), &mut filler).unwrap_err();

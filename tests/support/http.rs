@@ -93,7 +93,8 @@ impl Message {
 pub(crate) fn serve(
     answer: impl Fn(Message, &mut TcpStream) -> Option<Message> + Send + Sync + 'static,
 ) -> String {
-    let ((listener, address), answer) = (wire::listen(), Arc::new(answer));
+    let (listener, address) = wire::listen();
+    let answer = Arc::new(answer);
     std::thread::spawn(move || {
         for mut socket in listener.incoming().flatten() {
             let answer = answer.clone();

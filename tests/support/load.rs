@@ -34,11 +34,10 @@ pub(crate) struct Ledger(Vec<Vec<Sent>>);
 impl Load {
     /// Starts an analyzer for each protocol named, on the link that has that protocol as its id.
     pub(crate) fn start(lab: &Lab, protocols: &[&'static str]) -> Self {
-        let (acknowledged, addresses, is_over) = Default::default();
         let mut load = Self {
-            acknowledged,
-            addresses,
-            is_over,
+            acknowledged: Arc::default(),
+            addresses: Arc::default(),
+            is_over: Arc::default(),
             protocols: protocols.into(),
             analyzers: Vec::new(),
         };
@@ -74,10 +73,12 @@ impl Load {
     }
 
     fn spawn(&self, number: usize, protocol: &'static str) -> JoinHandle<Vec<Sent>> {
-        let (acknowledged, addresses, is_over) =
-            (self.acknowledged.clone(), self.addresses.clone(), self.is_over.clone());
+        let acknowledged = self.acknowledged.clone();
+        let addresses = self.addresses.clone();
+        let is_over = self.is_over.clone();
         std::thread::spawn(move || {
-            let (mut ledger, mut link) = (Vec::new(), None);
+            let mut ledger = Vec::new();
+            let mut link = None;
             while !is_over.load(SeqCst) && Arc::strong_count(&is_over) > 1 {
                 let connect = || {
                     TcpStream::connect(addresses.lock().unwrap().get(protocol)?).ok().map(patient)
@@ -98,9 +99,10 @@ impl Load {
                     sent.as_astm(&mut socket)
                 };
                 link = outcome.ok().map(|()| socket);
-                match sent.acknowledged == sent.whole {
-                    true => drop(acknowledged.fetch_add(1, SeqCst)),
-                    false => std::thread::sleep(Duration::from_millis(5)),
+                if sent.acknowledged == sent.whole {
+                    acknowledged.fetch_add(1, SeqCst);
+                } else {
+                    std::thread::sleep(Duration::from_millis(5));
                 }
                 ledger.push(sent);
             }

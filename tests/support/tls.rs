@@ -35,8 +35,8 @@ impl Authority {
 
     /// Writes `NAME.pem` and `NAME.key`.
     pub(crate) fn issue(&self, name: &str, adjust: impl Fn(&mut CertificateParams)) {
-        let (key, mut params) =
-            (KeyPair::generate().unwrap(), CertificateParams::new(["127.0.0.1".into()]).unwrap());
+        let key = KeyPair::generate().unwrap();
+        let mut params = CertificateParams::new(["127.0.0.1".into()]).unwrap();
         adjust(&mut params);
         std::fs::write(self.path(&format!("{name}.key")), key.serialize_pem()).unwrap();
         std::fs::write(

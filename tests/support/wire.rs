@@ -102,7 +102,8 @@ pub(crate) trait Analyzer: Read + Write {
     }
 
     fn read_through(&mut self, end: &[u8]) -> io::Result<Vec<u8>> {
-        let (mut bytes, mut byte) = (Vec::new(), [0]);
+        let mut bytes = Vec::new();
+        let mut byte = [0];
         while !bytes.ends_with(end) {
             self.read_exact(&mut byte)?;
             bytes.push(byte[0]);
