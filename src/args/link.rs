@@ -23,16 +23,19 @@ pub(crate) struct LinkArgs {
 #[derive(Args)]
 #[command(next_help_heading = "Serial line")]
 struct SerialArgs {
+    /// Speed, in bits per second
     #[arg(long, default_value_t = 9600)]
     baud: u32,
+    /// Number of data bits
     #[arg(long, default_value_t = 8)]
     data_bits: u8,
-    /// none, even or odd
+    /// Parity: none, even or odd
     #[arg(long, default_value = "none")]
     parity: String,
+    /// Number of stop bits
     #[arg(long, default_value_t = 1)]
     stop_bits: u8,
-    /// none, software or hardware
+    /// Flow control: none, software or hardware
     #[arg(long, default_value = "none")]
     flow_control: String,
 }

@@ -12,7 +12,7 @@ pub(crate) struct StoreArgs {
     /// The store's folder
     #[arg(long, value_name = "DIR", env = "LABTAP_STORE_DATA_DIR")]
     data_dir: Option<PathBuf>,
-    /// Keep the events in PostgreSQL: postgres://USER:PASSWORD@HOST/DATABASE
+    /// The PostgreSQL database for the events: postgres://USER:PASSWORD@HOST/DATABASE
     #[arg(long, value_name = "URL", env = "LABTAP_DATABASE_URL", hide_env_values = true)]
     database_url: Option<String>,
 }

@@ -11,20 +11,22 @@ use crate::output::progress::Progress;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Write all that waits for a store to a new file, for `labtap store import`
+    /// Write everything that is waiting for a store to a new file, for `labtap store import`
     Export {
         #[command(flatten)]
         file: ConfigFile,
+        /// The file to create
         #[arg(value_name = "FILE")]
         to: PathBuf,
-        /// The store's id, where the configuration has several
+        /// The store's id in the configuration; needed if there are several stores
         #[arg(long, value_name = "ID")]
         destination: Option<String>,
     },
-    /// Take in the store's receipt; only then do the events count as delivered
+    /// Read the store's receipt; events count as delivered only after this step
     Receipt {
         #[command(flatten)]
         file: ConfigFile,
+        /// The receipt file that `labtap store import` wrote
         #[arg(value_name = "FILE")]
         from: PathBuf,
     },
@@ -34,10 +36,10 @@ pub(super) enum Command {
 pub(super) struct Skip {
     #[command(flatten)]
     file: ConfigFile,
-    /// The destination that holds an event
+    /// The destination that refuses an event
     #[arg(long, value_name = "ID")]
     destination: String,
-    /// Why, for the audit event
+    /// The reason, which is recorded in the audit event
     #[arg(long, value_parser = parse_reason)]
     reason: String,
 }

@@ -15,7 +15,7 @@ pub(super) struct Doctor {
     /// Write an installation record, for the lab's validation file
     #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "labtap-installation.txt")]
     report: Option<PathBuf>,
-    /// Write a support archive, which holds no patient data or secrets
+    /// Write an archive for support; it contains no patient data or secrets
     #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "labtap-support.tar.gz")]
     bundle: Option<PathBuf>,
 }

@@ -14,32 +14,37 @@ pub(super) struct Emit {
     /// The event's code
     #[arg(required_unless_present = "json", requires_all = ["entity_type", "entity_id"])]
     event: Option<String>,
-    /// Send this file, or - for standard input, as the whole request
+    /// Read the whole request from this JSON file; use - for standard input
     #[arg(long, value_name = "FILE", conflicts_with = "event")]
     json: Option<PathBuf>,
-    /// A second call with the same key records nothing more
+    /// A key that makes retries safe: a second call with the same key records no new event
     #[arg(long, value_name = "KEY")]
     idempotency_key: Option<String>,
+    /// The kind of thing that the event is about, such as instrument
     #[arg(long, value_name = "TYPE")]
     entity_type: Option<String>,
+    /// The id of the thing that the event is about
     #[arg(long, value_name = "ID")]
     entity_id: Option<String>,
-    /// The program that is recording
+    /// The name of the program that records the event
     #[arg(long, default_value = "command-line")]
     app: String,
-    /// The person who acted; needs --reason
+    /// The person who did the action; needs --reason
     #[arg(long)]
     user: Option<String>,
+    /// Why the action was done
     #[arg(long)]
     reason: Option<String>,
     /// The field that changed
     #[arg(long)]
     field: Option<String>,
+    /// The field's value before the change
     #[arg(long, value_name = "VALUE", requires = "field")]
     previous: Option<String>,
+    /// The field's value after the change
     #[arg(long, value_name = "VALUE", requires = "field")]
     new: Option<String>,
-    /// A key of the context; may be repeated
+    /// Add a key and its value to the event's context; may be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_key_value)]
     context: Vec<(String, String)>,
 }

@@ -10,17 +10,18 @@ use crate::process::runtime;
 
 #[derive(Args)]
 pub(super) struct Enroll {
-    /// What `labtap store invite` printed, or - to read it from standard input
+    /// The code that `labtap store invite` printed; use - to read it from standard input
     code: String,
     /// The site's id, such as SITE-001
     #[arg(long)]
     site: String,
     #[command(flatten)]
     file: ConfigFile,
-    /// Where the agent keeps its outbox and credentials [default: the platform's usual place]
+    /// The folder for the agent's outbox and credentials [default: the usual folder on this
+    /// operating system]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
-    /// Reach the store through this proxy, now and later
+    /// Connect to the store through this proxy, both now and for later deliveries
     #[arg(long, value_name = "URL")]
     proxy: Option<String>,
 }

@@ -15,13 +15,13 @@ use crate::output::{EVENT_HEADING, event_row};
 pub(super) struct Events {
     #[command(flatten)]
     file: ConfigFile,
-    /// Print each event's exact line
+    /// Print each event as its exact JSON line
     #[arg(long)]
     json: bool,
-    /// Keep printing new events as they are committed
+    /// Keep running, and print each new event when it is saved
     #[arg(long, short)]
     follow: bool,
-    /// Only the last N of those that match
+    /// Show only the last N events that match
     #[arg(long, short = 'n', value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
     last: Option<u32>,
     #[command(flatten)]
@@ -31,25 +31,26 @@ pub(super) struct Events {
 #[derive(Args)]
 #[command(next_help_heading = "Filters")]
 struct EventFilter {
-    /// Events whose code holds this text, such as RESULT; may be repeated
+    /// Only events whose code contains this text, such as RESULT; may be repeated
     #[arg(long, value_name = "CODE")]
     event: Vec<String>,
-    /// Events of this instrument or other entity
+    /// Only events of this instrument or other entity
     #[arg(long, visible_alias = "instrument", value_name = "ID")]
     entity: Option<String>,
-    /// Events that name this sample
+    /// Only events for this sample
     #[arg(long, value_name = "ID")]
     sample: Option<String>,
-    /// Events at least this severe: debug, info, warning, error or critical
+    /// Only events of this severity or higher: debug, info, warning, error or critical
     #[arg(long)]
     severity: Option<Severity>,
-    /// Events of this log type: data, service, security or error
+    /// Only events of this log type: data, service, security or error
     #[arg(long, value_name = "TYPE")]
     log_type: Option<LogType>,
-    /// From this time: 2026-03-25, 2026-03-25T14:00 (both UTC), or an age such as 2h
+    /// Only events from this time on: a UTC time such as 2026-03-25 or 2026-03-25T14:00, or an age
+    /// such as 2h
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     since: Option<Timestamp>,
-    /// Before this time
+    /// Only events before this time, written as for --since
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     until: Option<Timestamp>,
 }

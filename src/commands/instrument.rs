@@ -16,7 +16,7 @@ const MODES: [&str; 3] = ["relay", "answer", "tap"];
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Add an instrument; it asks for whatever the flags leave out
+    /// Add an instrument; the command asks for each setting that the flags do not give
     Add(Box<Add>),
     /// List the serial ports, with their USB identity
     Ports,
@@ -27,24 +27,26 @@ pub(super) enum Command {
 pub(super) struct Add {
     #[command(flatten)]
     file: ConfigFile,
-    /// What its events call it, such as chem-1
+    /// The instrument's name in its events, such as chem-1
     #[arg(long)]
     id: Option<String>,
-    /// hl7, astm or raw
+    /// The instrument's protocol: hl7, astm or raw
     #[arg(long, value_parser = parse_protocol)]
     protocol: Option<Protocol>,
-    /// One of `labtap profiles`, which also gives the protocol
+    /// A profile from `labtap profiles`; it also sets the protocol
     #[arg(long)]
     profile: Option<String>,
+    /// relay: pass traffic to and from the LIS. answer: labtap acknowledges, because there is no LIS. tap: only listen
     #[arg(long, value_parser = MODES)]
     mode: Option<String>,
-    /// The LIS's side: HOST:PORT to connect to, listen:ADDR or serial:PORT
+    /// The link to the LIS: HOST:PORT to connect to it, listen:ADDR or serial:PORT
     #[arg(long, value_name = "PLACE")]
     lis: Option<Endpoint>,
-    /// Listen first, without writing, to find the protocol, the profile and the line's settings
+    /// First listen to the instrument, and send nothing, to find its protocol, profile and serial
+    /// settings
     #[arg(long)]
     probe: bool,
-    /// How long to listen
+    /// How long to listen to the instrument when finding its settings
     #[arg(long, default_value = "5m", value_parser = parse_duration)]
     timeout: Duration,
     #[command(flatten)]

@@ -39,50 +39,57 @@ pub(crate) struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run a store, an agent and simulated instruments on loopback until stopped
+    /// Run a store, an agent and simulated instruments on this PC (loopback only), until you stop
+    /// them
     #[cfg(feature = "store")]
     Demo(demo::Demo),
-    /// Join a store with a code from `labtap store invite`, and write the configuration
+    /// Connect this PC to a store with a code from `labtap store invite`, and write the
+    /// configuration
     Enroll(enroll::Enroll),
     /// Add an instrument to the configuration, or list the serial ports
     #[command(subcommand)]
     Instrument(instrument::Command),
-    /// Test the installation step by step, and say how to mend what fails
+    /// Test the installation step by step, and say how to fix each failure
     Doctor(doctor::Doctor),
     /// Run the agent until SIGTERM or Ctrl+C
     Run(run::Run),
-    /// Validate the configuration; exit 78 when it is wrong
+    /// Check the configuration; the exit code is 78 if it is wrong
     Check(ConfigFile),
-    /// Have the running agent apply its changed configuration
+    /// Tell the running agent to apply its changed configuration
     Reload(ConfigFile),
-    /// Show links, backlog and destinations; non-zero when unhealthy
+    /// Show links, backlog and destinations; the exit code is not 0 if the agent is unhealthy
     Status(status::Status),
     /// List this agent's events
     Events(events::Events),
-    /// Write a payload's exact bytes to standard output; the read is audited
+    /// Write the exact bytes of a payload (an original message) to standard output; an audit event
+    /// records the read
     Payload(payload::Payload),
     /// Check the hash chain of the outbox, an export, a bundle or an archive
     Verify(verify::Verify),
-    /// Record a program's own event, and return once it is on disk
+    /// Record an event for another program, and wait until it is on disk
     Emit(Box<emit::Emit>),
-    /// Play files to a port as an instrument would
+    /// Send files to a port, as an instrument would
     Send(send::Send),
-    /// Find out what an instrument speaks, and print an [[instrument]] block for it
+    /// Find out which protocol an instrument uses, and print an [[instrument]] block for the
+    /// configuration
     Probe(probe::Probe),
-    /// List the instrument profiles, and what each rests on
+    /// List the instrument profiles, and the evidence that each is based on
     Profiles(ConfigFile),
     /// Show a link's live traffic, with patient fields masked
     Trace(trace::Trace),
-    /// Carry events to a store by hand, from a PC with no network
+    /// Deliver events to a store in a file, from a PC with no network
     #[command(subcommand)]
     Backlog(backlog::Command),
-    /// Pass over the one event that a destination refuses; this is audited
+    /// Skip the one event that a destination refuses; an audit event records the skip
     Skip(backlog::Skip),
-    /// Print a shell's completions
-    Completions { shell: clap_complete::Shell },
+    /// Print a script for Tab completion in a shell
+    Completions {
+        /// The shell that you use
+        shell: clap_complete::Shell,
+    },
     /// Print the manual page
     Manpage,
-    /// What the Windows installer and service manager call
+    /// Commands that the Windows installer and service manager use
     #[cfg(windows)]
     #[command(subcommand)]
     Service(service::Command),

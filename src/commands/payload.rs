@@ -9,9 +9,9 @@ use crate::args::ConfigFile;
 pub(super) struct Payload {
     #[command(flatten)]
     file: ConfigFile,
-    /// The hash in an event's `payload.sha256`
+    /// The payload's hash, from `payload.sha256` in its event
     sha256: Hash,
-    /// Why it is read, for the audit event
+    /// Why you are reading it; this is recorded in the audit event
     #[arg(long)]
     reason: Option<String>,
 }

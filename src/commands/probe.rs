@@ -13,7 +13,8 @@ use crate::output::printable;
 
 #[derive(Args)]
 pub(super) struct Probe {
-    /// Acknowledge what comes, which an ASTM instrument needs before it says who it is, and keep it in FILE
+    /// Acknowledge the instrument's messages, and save them in FILE; an ASTM instrument identifies
+    /// itself only after an acknowledgement
     #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "labtap-probe.txt")]
     acknowledge: Option<PathBuf>,
     /// How long to wait for traffic

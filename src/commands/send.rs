@@ -16,10 +16,10 @@ const MAX_FILE_BYTES: u64 = 256 << 20;
 
 #[derive(Args)]
 pub(super) struct Send {
-    /// HL7 or ASTM, as plain text or as captured from the wire
+    /// Files of HL7 or ASTM messages, as plain text or as a capture with its framing
     #[arg(required = true)]
     files: Vec<PathBuf>,
-    /// hl7, astm or raw [default: as each file starts]
+    /// The protocol: hl7, astm or raw [default: detected from the start of each file]
     #[arg(long, value_parser = parse_protocol)]
     protocol: Option<Protocol>,
     /// How long to wait for each reply

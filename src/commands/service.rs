@@ -28,17 +28,19 @@ static CONFIG: OnceLock<PathBuf> = OnceLock::new();
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Run under the service manager
+    /// Run the agent under the Windows service manager
     Run(ConfigFile),
-    /// Close the data folder to ordinary users, write a configuration if there is none, and have the service restart on failure
+    /// Block ordinary users from the data folder, write a configuration if there is none, and set
+    /// the service to restart after a failure
     Setup {
         /// A code from `labtap store invite`
         #[arg(long, default_value = "")]
         enroll: String,
+        /// The site's id, such as SITE-001
         #[arg(long, default_value = "")]
         site: String,
     },
-    /// Stop the service, and wait for it
+    /// Stop the service, and wait until it has stopped
     Stop,
 }
 

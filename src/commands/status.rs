@@ -15,10 +15,10 @@ const RATE_SECONDS: usize = 30;
 pub(super) struct Status {
     #[command(flatten)]
     file: ConfigFile,
-    /// Print one JSON object
+    /// Print the status as one JSON object
     #[arg(long)]
     json: bool,
-    /// Show it again each second, with rates, until Ctrl+C
+    /// Refresh the status every second, with message rates, until Ctrl+C
     #[arg(long, short)]
     watch: bool,
 }

@@ -15,13 +15,15 @@ use crate::output::progress::Progress;
 pub(super) struct Verify {
     #[command(flatten)]
     file: ConfigFile,
-    /// A file of event lines, a bundle or an archive's manifest, or - for standard input; without one, the outbox is checked
+    /// A file of event lines, a bundle or an archive's manifest; use - for standard input. Without
+    /// FILE, the outbox is checked
     #[arg(value_name = "FILE", conflicts_with = "config")]
     export: Option<PathBuf>,
-    /// Let a stream in FILE start after its first event, as it does once an outbox is pruned
+    /// Accept a FILE that lacks the first events of a stream, as happens after old events are
+    /// removed from an outbox
     #[arg(long, requires = "export")]
     partial: bool,
-    /// The store's public key, or a file that holds it, for a bundle or an archive
+    /// The store's public key, or a file that contains it, for checking a bundle or an archive
     #[cfg(feature = "store")]
     #[arg(long, value_name = "KEY", requires = "export", value_parser = crate::args::store::parse_public_key)]
     public_key: Vec<labtap_store::PublicKey>,

@@ -24,10 +24,10 @@ const USER: &str = "visitor";
 
 #[derive(Args)]
 pub(super) struct Demo {
-    /// Keep the demo's files here, instead of in a folder that is removed at the end
+    /// Keep the demo's files in this folder; by default they are removed when the demo ends
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
-    /// Do not open the auditor's page
+    /// Do not open the auditor's web page in a browser
     #[arg(long)]
     no_browser: bool,
 }

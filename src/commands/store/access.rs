@@ -14,29 +14,30 @@ use crate::output::{counted, table};
 pub(crate) struct Invite {
     #[command(flatten)]
     store: StoreArgs,
-    /// Where agents reach the store, such as https://audit.example:8443
+    /// The URL that agents use to reach the store, such as https://audit.example:8443
     #[arg(long, required_unless_present = "revoke_all")]
     url: Option<String>,
-    /// How long the code works
+    /// How long the code is valid
     #[arg(long, default_value = "24h", value_parser = parse_duration)]
     expires: Duration,
-    /// How many agents may enrol with it
+    /// How many agents may enrol with the code
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     uses: u32,
-    /// The private authority behind a certificate that was given to the store, or to its proxy
+    /// The private certificate authority (CA) that signed a certificate that you gave to the store
+    /// or to its proxy
     #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
-    /// Void every code that could still be used, and make none
+    /// Revoke every code that is still valid, and do not make a new one
     #[arg(long, conflicts_with = "url")]
     revoke_all: bool,
 }
 
 #[derive(Args)]
 pub(crate) struct RightsArgs {
-    /// agent, auditor or admin
+    /// The role: agent, auditor or admin
     #[arg(long)]
     role: Role,
-    /// Beyond the role: export (which an admin has), or payloads; may be repeated
+    /// An extra permission: export (an admin already has it) or payloads; may be repeated
     #[arg(long, value_name = "PERMISSION", value_delimiter = ',')]
     allow: Vec<Permission>,
 }
@@ -49,20 +50,22 @@ pub(crate) enum Token {
         store: StoreArgs,
         #[command(flatten)]
         grant: RightsArgs,
-        /// Whose it is; give an agent's next token the same name, so that it keeps its streams
+        /// The name of the token's owner; give an agent's new token the same name as its old one,
+        /// so that the agent keeps its streams
         #[arg(long)]
         name: String,
     },
     /// List tokens, without their secrets
     List(StoreArgs),
-    /// Revoke one token, or all of a name
+    /// Revoke one token, or all tokens that have the same name
     #[command(group(ArgGroup::new("which").required(true).args(["id", "name"])))]
     Revoke {
         #[command(flatten)]
         store: StoreArgs,
-        /// As `token list` shows it
+        /// The token's id, as `token list` shows it
         #[arg(long)]
         id: Option<i64>,
+        /// Revoke all tokens that have this name
         #[arg(long)]
         name: Option<String>,
     },
@@ -72,13 +75,14 @@ pub(crate) enum Token {
 pub(crate) struct UserArgs {
     #[command(flatten)]
     store: StoreArgs,
+    /// The name that the person signs in with
     #[arg(long)]
     name: String,
 }
 
 #[derive(Args)]
 pub(crate) struct PasswordArgs {
-    /// Read the password from standard input, instead of making and printing one
+    /// Read the password from standard input; by default a new one is made and printed
     #[arg(long)]
     password_stdin: bool,
 }
@@ -94,7 +98,7 @@ pub(crate) enum User {
         #[command(flatten)]
         password: PasswordArgs,
     },
-    /// List the people
+    /// List the people who have an account
     List(StoreArgs),
     /// Replace a person's role and permissions
     Set {
@@ -103,14 +107,14 @@ pub(crate) enum User {
         #[command(flatten)]
         grant: RightsArgs,
     },
-    /// Give a new password, which also ends a lock-out and enables the account
+    /// Set a new password; this also unlocks and enables the account
     Reset {
         #[command(flatten)]
         person: UserArgs,
         #[command(flatten)]
         password: PasswordArgs,
     },
-    /// End a person's sessions, and refuse their password
+    /// Disable an account: end the person's sessions, and refuse their password
     Disable(UserArgs),
 }
 

@@ -10,7 +10,7 @@ use crate::output::progress::Progress;
 
 #[derive(Args)]
 struct OwnerArgs {
-    /// The database, as a role that may create tables
+    /// The database's URL, with a PostgreSQL role that may create tables
     #[arg(long, value_name = "URL", env = "LABTAP_DATABASE_URL", hide_env_values = true)]
     database_url: String,
 }
@@ -19,14 +19,15 @@ struct OwnerArgs {
 pub(crate) struct Migrate {
     #[command(flatten)]
     owner: OwnerArgs,
-    /// Let this existing role run the store, with no right to change or remove an event
+    /// Give this existing PostgreSQL role the rights to run the store, but not to change or remove
+    /// an event
     #[arg(long, value_name = "ROLE")]
     runtime_role: Option<String>,
 }
 
 #[derive(Args)]
 pub(crate) struct Move {
-    /// The store's folder, which keeps its keys and checkpoints afterwards too
+    /// The store's folder; its keys and checkpoints stay there after the move
     #[arg(long, value_name = "DIR", env = "LABTAP_STORE_DATA_DIR")]
     data_dir: PathBuf,
     #[command(flatten)]

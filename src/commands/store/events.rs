@@ -16,12 +16,12 @@ use crate::output::progress::Progress;
 pub(crate) struct Export {
     #[command(flatten)]
     store: StoreArgs,
-    /// jsonl, csv, pdf, bundle, fhir, clqms or audit-entry
+    /// The format: jsonl, csv, pdf, bundle, fhir, clqms or audit-entry
     #[arg(long, default_value = "jsonl")]
     format: Format,
     #[command(flatten)]
     filters: FilterArgs,
-    /// Write a new file, instead of standard output
+    /// Write to this new file instead of standard output
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
 }
@@ -30,9 +30,9 @@ pub(crate) struct Export {
 pub(crate) struct Import {
     #[command(flatten)]
     store: StoreArgs,
-    /// What `labtap backlog export` wrote
+    /// The file that `labtap backlog export` wrote
     file: PathBuf,
-    /// Where the receipt goes [default: FILE.receipt]
+    /// Write the receipt to this file [default: FILE.receipt]
     #[arg(long, value_name = "FILE")]
     receipt: Option<PathBuf>,
 }
@@ -41,9 +41,9 @@ pub(crate) struct Import {
 pub(crate) struct Payload {
     #[command(flatten)]
     store: StoreArgs,
-    /// The hash in an event's `payload.sha256`
+    /// The payload's hash, from `payload.sha256` in its event
     sha256: Hash,
-    /// Why it is read, for the audit event
+    /// Why you are reading it; this is recorded in the audit event
     #[arg(long)]
     reason: Option<String>,
 }

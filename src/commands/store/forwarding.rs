@@ -11,22 +11,22 @@ use crate::args::store::{StoreArgs, local_actor};
 pub(crate) struct Skip {
     #[command(flatten)]
     store: StoreArgs,
-    /// The destination or mirror that holds an event
+    /// The destination or mirror that refuses an event
     #[arg(long, value_name = "ID")]
     destination: String,
-    /// Why, for the audit event
+    /// The reason, which is recorded in the audit event
     #[arg(long, value_parser = parse_reason)]
     reason: String,
 }
 
 #[derive(Subcommand)]
 pub(crate) enum Mirror {
-    /// Print a layout's tables
+    /// Print the SQL that creates a layout's tables
     Ddl {
-        /// clqms, clqms-log-types or lims-pro
+        /// The layout: clqms, clqms-log-types or lims-pro
         layout: Layout,
     },
-    /// Print the entries that CLQMS's event_id.json needs for labtap's own codes
+    /// Print the entries to add to CLQMS's event_id.json for labtap's own event codes
     EventIds,
 }
 

@@ -18,44 +18,46 @@ use crate::args::store::StoreArgs;
 pub(super) enum Command {
     /// Run the store
     Serve(serve::Serve),
-    /// Show the agents, destinations and mirrors; non-zero when a destination fails or a check has
+    /// Show the agents, destinations and mirrors; the exit code is not 0 if a destination is
+    /// failing or an integrity check has failed
     Status(status::Status),
-    /// Print a code with which an agent enrols
+    /// Print an enrolment code, which an agent uses with `labtap enroll`
     Invite(access::Invite),
-    /// Create, list and revoke programs' tokens
+    /// Create, list and revoke the tokens that programs use
     #[command(subcommand)]
     Token(access::Token),
-    /// Add and change the people who sign in
+    /// Add and change the accounts of people who sign in
     #[command(subcommand)]
     User(access::User),
-    /// The key that checks signatures, and the sites' pseudonym keys
+    /// Print the public key that checks signatures, or print or import a site's pseudonym key
     #[command(subcommand)]
     Key(proof::Key),
-    /// Write events; by default every exact line, each stream in order
+    /// Export events; by default the exact line of every event, with each stream in order
     Export(events::Export),
-    /// Take in a backlog that was carried by hand, and write its receipt
+    /// Import a file from `labtap backlog export`, and write a receipt for the agent
     Import(events::Import),
-    /// Write a forwarded payload's exact bytes; the read is audited
+    /// Write the exact bytes of a payload that an agent forwarded; an audit event records the read
     Payload(events::Payload),
-    /// Check every chain, search column, payload and checkpoint; non-zero when one is broken
+    /// Check every chain, search column, payload and checkpoint; the exit code is not 0 if one is
+    /// broken
     Verify(proof::Verify),
-    /// Sign every stream's head now
+    /// Write a checkpoint now, which signs the last event of every stream
     Checkpoint(proof::Checkpoint),
-    /// Copy expired events into signed, compressed files
+    /// Copy events that are past their retention period into signed, compressed files
     Archive(StoreArgs),
-    /// Remove the events that are archived, expired and not held
+    /// Remove events that are archived, past their retention period and not under a legal hold
     Purge(retention::Purge),
     /// Place, list and release legal holds
     #[command(subcommand)]
     Hold(retention::Hold),
-    /// Mark a record closed, so that a person's access to it is an anomaly
+    /// Mark a record as closed; after that, a person's access to it is reported as an anomaly
     Close(retention::Close),
-    /// Pass over the one event that a destination or mirror refuses; this is audited
+    /// Skip the one event that a destination or mirror refuses; an audit event records the skip
     Skip(forwarding::Skip),
-    /// Print what a mirror's target needs
+    /// Print the tables and event codes that a mirror's target database needs
     #[command(subcommand)]
     Mirror(forwarding::Mirror),
-    /// Create or update the tables in PostgreSQL, as their owner
+    /// Create or update the tables in PostgreSQL; connect as the role that owns them
     Migrate(database::Migrate),
     /// Move a stopped SQLite store into an empty PostgreSQL database
     Move(database::Move),

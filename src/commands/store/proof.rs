@@ -15,7 +15,7 @@ use crate::output::{counted, printable, write_verified};
 pub(crate) struct Verify {
     #[command(flatten)]
     store: StoreArgs,
-    /// Also trust this public key, or the one in this file; may be repeated
+    /// Also trust this public key, given as text or as a file that contains it; may be repeated
     #[arg(long, value_name = "KEY", value_parser = parse_public_key)]
     public_key: Vec<PublicKey>,
 }
@@ -24,7 +24,8 @@ pub(crate) struct Verify {
 pub(crate) struct Checkpoint {
     #[command(flatten)]
     store: StoreArgs,
-    /// After a restore: put on record, with this reason, that earlier checkpoints no longer hold
+    /// Use after restoring a backup: record, with this reason, that earlier checkpoints no longer
+    /// match the store
     #[arg(long, value_name = "REASON", value_parser = parse_reason)]
     accept_loss: Option<String>,
 }
@@ -33,19 +34,22 @@ pub(crate) struct Checkpoint {
 pub(crate) enum Key {
     /// Print the public key that checks checkpoints, archives and bundles
     Public(StoreArgs),
-    /// Print a site's pseudonym key, for an agent's pseudonym_key_file; this is audited
+    /// Print a site's pseudonym key, for an agent's pseudonym_key_file; an audit event records this
     Site {
         #[command(flatten)]
         store: StoreArgs,
+        /// The site's id, such as SITE-001
         #[arg(long)]
         site: String,
     },
-    /// Take the pseudonym key that a site's agents already use
+    /// Import the pseudonym key that a site's agents already use
     Import {
         #[command(flatten)]
         store: StoreArgs,
+        /// The site's id, such as SITE-001
         #[arg(long)]
         site: String,
+        /// The file that contains the key
         file: PathBuf,
     },
 }

@@ -11,24 +11,25 @@ use crate::output::{counted, table};
 pub(crate) struct Purge {
     #[command(flatten)]
     store: StoreArgs,
-    /// Who approved it
+    /// The person who approved the purge
     #[arg(long, value_name = "NAME")]
     approved_by: String,
-    /// The change ticket that it is done under
+    /// The change ticket for the purge
     #[arg(long, value_name = "TICKET")]
     change_ticket: String,
 }
 
 #[derive(Args)]
 pub(crate) struct ReasonArgs {
-    /// Why, for the audit event
+    /// The reason, which is recorded in the audit event
     #[arg(long, value_parser = parse_reason)]
     reason: String,
 }
 
 #[derive(Subcommand)]
 pub(crate) enum Hold {
-    /// Keep the events that match from archive and purge; with no filter, all
+    /// Place a legal hold, so that matching events are not archived or purged; with no filter, it
+    /// covers all events
     Add {
         #[command(flatten)]
         store: StoreArgs,
@@ -37,12 +38,13 @@ pub(crate) enum Hold {
         #[command(flatten)]
         why: ReasonArgs,
     },
-    /// List the holds
+    /// List the legal holds
     List(StoreArgs),
-    /// End a hold
+    /// End a legal hold
     Release {
         #[command(flatten)]
         store: StoreArgs,
+        /// The hold's id, as `hold list` shows it
         #[arg(long)]
         id: i64,
         #[command(flatten)]
@@ -55,15 +57,16 @@ pub(crate) enum Hold {
 pub(crate) struct Close {
     #[command(flatten)]
     store: StoreArgs,
-    /// A patient's real id, of which only the pseudonym is kept
+    /// A patient's real id; the store keeps only its pseudonym
     #[arg(long, value_name = "ID")]
     patient: Option<String>,
+    /// A sample's id
     #[arg(long, value_name = "ID")]
     sample: Option<String>,
-    /// Any other entity's id
+    /// The id of any other kind of record (entity)
     #[arg(long, value_name = "ID")]
     record: Option<String>,
-    /// Take the mark off
+    /// Reopen the record, so that it is no longer marked as closed
     #[arg(long)]
     reopen: bool,
     #[command(flatten)]

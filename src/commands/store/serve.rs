@@ -12,25 +12,27 @@ use crate::process::{runtime, systemd};
 pub(crate) struct Serve {
     #[command(flatten)]
     store: StoreArgs,
-    /// The address to listen on; beyond loopback it speaks TLS
+    /// The address to listen on; the store uses TLS unless this is a loopback address
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8443")]
     listen: SocketAddr,
-    /// Speak TLS even on loopback; with no --tls-cert the store makes and renews its own authority and certificate
+    /// Use TLS even on loopback; without --tls-cert, the store makes and renews its own certificate
+    /// authority and certificate
     #[arg(long)]
     tls: bool,
-    /// A further name for the store's own certificate; may be repeated
+    /// An extra name for the certificate that the store makes; may be repeated
     #[arg(long, value_name = "NAME", conflicts_with = "tls_cert")]
     tls_name: Vec<String>,
-    /// The server's PEM certificate chain; read again when it changes
+    /// The server's certificate chain, in PEM format; the store reads it again when it changes
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
-    /// Its PEM private key
+    /// The certificate's private key, in PEM format
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
-    /// Require client certificates signed by this PEM authority
+    /// Require client certificates that this certificate authority (a PEM file) has signed
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_client_ca: Option<PathBuf>,
-    /// Speak plain HTTP beyond loopback, behind a proxy that ends TLS
+    /// Use plain HTTP even if the address is not loopback, for a store behind a proxy that handles
+    /// TLS
     #[arg(long, conflicts_with_all = ["tls", "tls_name", "tls_cert"])]
     allow_http: bool,
 }

@@ -11,7 +11,7 @@ use crate::output::{ago, counted, duration_text, printable, table};
 pub(crate) struct Status {
     #[command(flatten)]
     store: StoreArgs,
-    /// Print one JSON object
+    /// Print the status as one JSON object
     #[arg(long)]
     json: bool,
 }
