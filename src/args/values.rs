@@ -9,7 +9,9 @@ pub(crate) fn parse_duration(text: &str) -> Result<std::time::Duration, &'static
 
 /// A reason that goes into an audit event, for clap.
 pub(crate) fn parse_reason(text: &str) -> Result<String, &'static str> {
-    Some(text.trim().to_owned()).filter(|text| !text.is_empty()).ok_or("it may not be empty")
+    Some(text.trim().to_owned())
+        .filter(|text| !text.is_empty())
+        .ok_or("the reason must not be empty")
 }
 
 pub(crate) fn open_file(path: &std::path::Path) -> anyhow::Result<std::fs::File> {

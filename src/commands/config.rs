@@ -41,7 +41,7 @@ pub(super) fn reload_if_running(path: &Path, config: Config) -> anyhow::Result<(
     {
         Some(local) => {
             local.reload().map_err(|error| {
-                anyhow::anyhow!("the running agent has not taken it up: {error}")
+                anyhow::anyhow!("the running agent did not apply the new configuration: {error}")
             })?;
             writeln!(stdout(), "the running agent has taken it up")?;
         }

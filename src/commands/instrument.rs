@@ -77,7 +77,8 @@ impl Add {
         }
         let mut known = self.protocol.or(of_profile.and_then(|profile| profile.protocol));
         let mut offered = None;
-        let question = "Listen to it first, to find its settings? Have it send a result (y/n)";
+        let question =
+            "Listen to the instrument to find its settings? It must then send a result (y/n)";
         if self.probe || known.is_none() && ask(question, "--protocol", Some("y"), parse_yes_no)? {
             match probe::probe_and_report(link.clone(), None, &profiles, self.timeout) {
                 Ok(found) if self.probe => {
@@ -91,7 +92,7 @@ impl Add {
             }
         }
         if let Some(found) = offered
-            && ask("Use that? (y/n)", "--protocol", Some("y"), parse_yes_no)?
+            && ask("Use these settings? (y/n)", "--protocol", Some("y"), parse_yes_no)?
         {
             link = found.endpoint;
             known = Some(found.protocol);
@@ -100,7 +101,7 @@ impl Add {
         {
             link = Endpoint::Serial(
                 port.clone(),
-                ask("The line's settings", "--baud", Some("9600 8N1"), str::parse)?,
+                ask("Serial settings", "--baud", Some("9600 8N1"), str::parse)?,
             );
         }
         let protocol = known.map_or_else(
@@ -110,7 +111,7 @@ impl Add {
         let mode = self.mode.clone().map_or_else(ask_mode, Ok)?;
         let lis = match self.lis {
             None if mode == "relay" => Some(ask(
-                "The LIS: HOST:PORT, listen:ADDR or serial:PORT",
+                "Where is the LIS? Enter HOST:PORT, listen:ADDR or serial:PORT",
                 "--lis",
                 None,
                 str::parse,
@@ -120,7 +121,7 @@ impl Add {
         let id = self.id.map_or_else(
             || {
                 ask(
-                    "A name for it, such as chem-1",
+                    "A name for the instrument, such as chem-1",
                     "--id",
                     profile.as_deref(),
                     str::parse::<String>,
@@ -138,7 +139,7 @@ impl Add {
     fn ask_link(&self) -> anyhow::Result<Endpoint> {
         let ports = serial_ports();
         write_ports(&mut stderr(), &ports)?;
-        let question = "Where is the instrument? A port's number above, serial:PORT, listen:0.0.0.0:2575 or HOST:PORT";
+        let question = "Where is the instrument? Enter a number from the list above, serial:PORT, listen:0.0.0.0:2575 or HOST:PORT";
         ask(question, "--serial, --listen or --connect", None, |answer| {
             let chosen =
                 answer.parse().ok().and_then(|number: usize| ports.get(number.checked_sub(1)?));
@@ -161,7 +162,7 @@ impl Add {
 }
 
 fn ask_mode() -> anyhow::Result<String> {
-    let question = "relay: pass its traffic to and from its LIS\nanswer: it has no LIS, so labtap acknowledges\ntap: only listen, on a Y-cable\nMode";
+    let question = "relay: pass traffic between the instrument and its LIS\nanswer: there is no LIS, so labtap acknowledges the messages\ntap: only listen, on a Y-cable\nMode";
     ask(question, "--mode", None, |answer| {
         MODES.contains(&answer).then(|| answer.into()).ok_or("expected relay, answer or tap")
     })
@@ -184,7 +185,9 @@ fn ask<T, E: Display>(
         if !stdin().is_terminal() || line.is_none() {
             writeln!(stderr())?;
         }
-        let line = line.ok_or_else(|| anyhow!("there was no answer\n  help: give {flag}"))?;
+        let line = line.ok_or_else(|| {
+            anyhow!("the input ended before this question was answered\n  help: give {flag}")
+        })?;
         match Some(line.trim()).filter(|answer| !answer.is_empty()).or(default).map(&read) {
             Some(Ok(answer)) => return Ok(answer),
             Some(Err(problem)) => writeln!(stderr(), "  {problem}")?,

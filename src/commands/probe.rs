@@ -59,7 +59,7 @@ pub(super) fn probe_and_report(
     let found = crate::process::runtime::block_on(async {
         let found =
             tokio::time::timeout(timeout, setup::probe(endpoint, keep, profiles, say)).await;
-        Ok(found.map_err(|_| anyhow!("nothing readable came in time\n  help: check the cable, and have the instrument send a result"))??)
+        Ok(found.map_err(|_| anyhow!("no readable traffic arrived before the timeout\n  help: check the cable, and send a result from the instrument"))??)
     })?;
     let profile = found
         .profile
@@ -69,11 +69,11 @@ pub(super) fn probe_and_report(
     match keep {
         _ if found.protocol == Protocol::Raw => {}
         Some(file) => say(&format!(
-            "what was acknowledged is in {}: it holds patient data, and no LIS has it",
+            "the acknowledged messages are in {}: they contain patient data, and no LIS has received them",
             file.display()
         )),
         None if !found.saw_message => say(
-            "it sends nothing more until it is acknowledged: --acknowledge would name its profile",
+            "the instrument sends nothing more until it is acknowledged: to find its profile, use `labtap probe --acknowledge`",
         ),
         None => {}
     }

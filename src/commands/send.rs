@@ -41,7 +41,7 @@ impl Send {
                 ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "{name} is over 256 MiB");
                 let unknown = || {
                     anyhow!(
-                        "{name} starts as neither HL7 nor ASTM\n  help: name its protocol with --protocol"
+                        "{name} does not start like HL7 or ASTM\n  help: give its protocol with --protocol"
                     )
                 };
                 let protocol =
@@ -54,7 +54,7 @@ impl Send {
                     let _ = writeln!(stdout(), "{name}: {}", printable(&report_text(report)));
                 };
                 player.play(protocol, &bytes, report).await;
-                ensure!(reports > 0, "{name} holds no message");
+                ensure!(reports > 0, "{name} contains no message");
             }
             Ok(())
         })?;

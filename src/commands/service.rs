@@ -145,7 +145,7 @@ fn set_up(code: &str, site: &str) -> anyhow::Result<()> {
     std::fs::create_dir_all(folder)?;
     restrict_to_administrators(folder)?;
     if !code.is_empty() {
-        ensure!(!site.is_empty(), "ENROLL needs SITE");
+        ensure!(!site.is_empty(), "ENROLL was given without SITE");
         let enrolment = Enrolment { code, site, config: &config, data_dir: None, proxy: None };
         match record_error(runtime::block_on(async { Ok(setup::enrol(&enrolment).await?) })) {
             // A roll-out's command line, with its spent code, may be run again for an upgrade.
@@ -185,7 +185,7 @@ fn restrict_to_administrators(folder: &Path) -> anyhow::Result<()> {
         let output = std::process::Command::new(&icacls).arg(folder).args(step).output()?;
         ensure!(
             output.status.success(),
-            "cannot close {} to users: {}",
+            "cannot block ordinary users from {}: {}",
             folder.display(),
             String::from_utf8_lossy(&output.stderr)
         );

@@ -17,7 +17,7 @@ impl Trace {
         let traffic = self.file.open()?.trace(&self.id)?;
         writeln!(
             stderr(),
-            "tracing {}: > is from the instrument, < is to it, *** is masked. Ctrl+C stops.",
+            "tracing {}: > is from the instrument, < is to the instrument, *** hides masked text. Press Ctrl+C to stop.",
             self.id
         )?;
         let mut out = stdout().lock();

@@ -70,11 +70,11 @@ impl Verify {
         #[cfg(feature = "store")]
         ensure!(
             self.public_key.is_empty(),
-            "it is not signed\n  help: export a bundle, with --format bundle"
+            "the file is not signed\n  help: export a bundle, with --format bundle"
         );
         ensure!(
             !line.starts_with(br#"{"format":"labtap-"#),
-            "this labtap cannot check that kind of file\n  help: use the one in the store's package"
+            "this build of labtap cannot check this kind of file\n  help: use labtap-store, from the store's package"
         );
         while !line.is_empty() {
             let event = without_newline(&line);
@@ -91,7 +91,7 @@ impl Verify {
             }
             next_line(&mut file, &mut line)?;
         }
-        ensure!(verifier.events() > 0, "it holds no events");
+        ensure!(verifier.events() > 0, "the file holds no events");
         Ok(verifier.check_purges(|_| true).map(|()| Some(verifier))?)
     }
 }

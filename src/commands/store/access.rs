@@ -166,7 +166,7 @@ impl Token {
                 })?;
                 ensure!(
                     revoked > 0,
-                    "no token in force matches\n  help: see `labtap store token list`"
+                    "no active token matches\n  help: see `labtap store token list`"
                 );
                 writeln!(stdout(), "revoked {}", counted(revoked as u64, "token"))?;
             }

@@ -71,7 +71,7 @@ impl Export {
         let Some(path) = &self.output else {
             ensure!(
                 !is_quiet || self.format != Format::Pdf,
-                "a PDF is not for a terminal\n  help: give --output"
+                "cannot write a PDF to a terminal\n  help: name a file with --output"
             );
             return Ok(export(&mut stdout().lock())?);
         };
@@ -93,7 +93,7 @@ impl Import {
         let path = self.receipt.unwrap_or_else(|| self.file.with_added_extension("receipt"));
         files::replace(&path, &receipt).map_err(|error| {
             anyhow!(
-                "cannot write {}: {error}\n  help: import again, with another --receipt",
+                "cannot write {}: {error}\n  help: import again, and name another file with --receipt",
                 path.display()
             )
         })?;
@@ -105,7 +105,7 @@ impl Import {
         )?;
         ensure!(
             !is_refused,
-            "the rest does not follow from what the store holds\n  help: the receipt tells the agent so; export again after it"
+            "the rest of the file does not follow from the events in the store\n  help: give the receipt to the agent, which tells it about this, and then export again"
         );
         Ok(())
     }

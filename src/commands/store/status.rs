@@ -26,9 +26,9 @@ impl Status {
             write_status(&mut stdout().lock(), &fleet)
         };
         let failing = fleet.destinations.iter().filter_map(|to| {
-            let help = to
-                .held
-                .map(|_| "\n  help: mend the target, or pass over it with `labtap store skip`");
+            let help = to.held.map(
+                |_| "\n  help: fix the destination, or skip the event with `labtap store skip`",
+            );
             Some(format!("\"{}\": {}{}", to.id, to.error.as_ref()?, help.unwrap_or_default()))
         });
         let problems =
