@@ -1,4 +1,4 @@
-//! A million events waiting: what each costs, and how fast they drain.
+//! A backlog of a million events: the cost of each event, and how fast the backlog is delivered.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -78,7 +78,7 @@ pub(crate) fn run() -> Result<()> {
     Ok(())
 }
 
-/// An agent with nothing to do.
+/// Measures an idle agent.
 pub(crate) fn idle() -> Result<()> {
     const SECONDS: u64 = 20;
     let folder = harness::folder()?;

@@ -1,4 +1,5 @@
-//! Durable capture with the store down, beside the floor and two peers.
+//! Capture speed while the store is down, compared with two other HL7 receivers (the peers) and
+//! with the floor: a reference receiver that only writes, syncs and replies.
 
 use std::path::Path;
 use std::process::Command;
@@ -18,7 +19,7 @@ pub(crate) fn run() -> Result<()> {
     let mut receivers = vec![("the floor", floor, None), ("labtap", agent.port, Some(&agent))];
     receivers.extend(peers.iter().map(|(name, server)| (*name, server.port, Some(server))));
 
-    // In turns, so that a disk whose speed drifts treats them alike.
+    // The receivers take turns, so that a change in the disk's speed affects them all equally.
     let mut rates = vec![[const { Vec::new() }; 2]; receivers.len()];
     for _ in 0..3 {
         for (column, links) in LINKS.into_iter().enumerate() {
@@ -45,7 +46,8 @@ pub(crate) fn run() -> Result<()> {
     Ok(())
 }
 
-/// Those that are at hand: their scripts beside the checkout, and what `bench/peers` installs.
+/// Starts the peers that are available. Each needs its script, from `../shared/bench`, and the
+/// libraries that `bench/peers` installs.
 fn start_peers(folder: &Path) -> Result<Vec<(&'static str, Server)>> {
     let scripts = harness::checkout().join("../shared/bench");
     let parts = harness::checkout().join("target/parts");

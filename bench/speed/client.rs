@@ -1,4 +1,4 @@
-//! A simulated agent or auditor: one connection to a store, and a stream of made-up results.
+//! A simulated agent or auditor: one connection to a store, and a stream of invented results.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
@@ -27,7 +27,7 @@ impl Client {
         Ok(Self { socket: BufReader::new(socket), token: token.into() })
     }
 
-    /// Gives the size of the reply, which must be a success. `request` is a method and a path.
+    /// Returns the size of the reply, which must be a success. `request` is a method and a path.
     pub(crate) fn call(&mut self, request: &str, body: &[u8]) -> Result<u64> {
         let head = format!(
             "{request} HTTP/1.1\r\nHost: s\r\nAuthorization: Bearer {}\r\nContent-Length: {}\r\n\r\n",
@@ -77,7 +77,8 @@ impl SimulatedAgent {
         Self { host, head: Head::empty(StreamId(Uuid::new_v4())) }
     }
 
-    /// Appends the line of an event. Four events share a sample, and every tenth is by one of 50 people.
+    /// Appends one event's line to `body`. Four events share each sample. Every tenth event has a
+    /// user, who is one of 50 people.
     pub(crate) fn append_event(&mut self, number: u64, time: Timestamp, body: &mut Vec<u8>) {
         let patient = format!("pt_{:.32}", Hash::of(&(number / 12).to_be_bytes()).to_string());
         let mut draft = Draft::new(EventCode::INSTRUMENT_RESULT_RECEIVED)

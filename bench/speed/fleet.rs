@@ -1,4 +1,5 @@
-//! A thousand agents at once, each with its own connection, sending as fast as it is answered.
+//! A thousand agents at once. Each has its own connection, and sends again as soon as it has a
+//! reply.
 
 use std::time::Instant;
 

@@ -1,4 +1,4 @@
-//! The processes under test.
+//! Starts and measures the processes under test.
 
 use std::net::{TcpListener, TcpStream};
 use std::path::Path;
@@ -50,7 +50,7 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    /// Returns once it takes connections on `port`.
+    /// Starts the command, and returns when it accepts connections on `port`.
     pub(crate) fn start(command: &mut Command, port: u16) -> Result<Self> {
         let mut server =
             Self { child: command.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?, port };
@@ -64,7 +64,7 @@ impl Server {
         Ok(server)
     }
 
-    /// An agent with one HL7 link. `settings` gives its mode, and may go on with further tables.
+    /// An agent with one HL7 link. `settings` gives the link's mode, and may add more TOML tables.
     pub(crate) fn agent(folder: &Path, settings: &str) -> Result<Self> {
         let port = free_port()?;
         let link = format!(
@@ -77,7 +77,7 @@ impl Server {
         Self::start(&mut labtap(folder, &["run", "--config", "agent.toml"]), port)
     }
 
-    /// An agent in `answer` mode, whose store is on `store_port` if one is running there.
+    /// An agent in `answer` mode that delivers to `store_port`. The store need not be running.
     pub(crate) fn answering_agent(folder: &Path, store_port: u16) -> Result<Self> {
         if !folder.join("token").exists() {
             std::fs::write(folder.join("token"), token(folder, "agent")?)?;
@@ -105,7 +105,7 @@ impl Server {
         )
     }
 
-    /// A line of its `/proc` status, in MB.
+    /// The value of `key` in the process's `/proc` status, in MB.
     pub(crate) fn memory_mb(&self, key: &str) -> Result<f64> {
         Ok(self.proc_value("status", key)? as f64 * 1024.0 / 1e6)
     }
@@ -114,7 +114,7 @@ impl Server {
         self.proc_value("io", "write_bytes")
     }
 
-    /// Of the threads that it has now.
+    /// The processor time of its current threads. Threads that have ended are not counted.
     pub(crate) fn cpu_seconds(&self) -> Result<f64> {
         let threads = std::fs::read_dir(format!("/proc/{}/task", self.child.id()))?.flatten();
         let nanos = threads.filter_map(|thread| {

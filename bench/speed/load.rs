@@ -1,4 +1,5 @@
-//! The load, and the least that a receiver can do with it.
+//! Generates HL7 traffic. Also has the floor: a reference receiver that does the least work needed
+//! to be durable.
 
 use std::fmt::Write as _;
 use std::fs::File;
@@ -13,12 +14,12 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 const FRAME_END: &[u8] = b"\x1c\r";
 
-/// The floor writes round and round a file of this size, made in advance.
+/// The floor writes to a file of this size, made in advance. At the end it returns to the start.
 const RING_BYTES: u64 = 64 << 20;
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
-/// The wait for each ACK in one run, in milliseconds, shortest first.
+/// The time to each reply in one run, shortest first, and the length of the run.
 pub(crate) struct Measurement {
     pub(crate) latencies_ms: Vec<f64>,
     pub(crate) seconds: f64,
@@ -63,7 +64,7 @@ impl Connection {
         Ok(Self { socket, bytes: Vec::new() })
     }
 
-    /// Reads once, and gives the frame if that ends it.
+    /// Reads once, and returns the frame if it is now complete.
     fn read(&mut self) -> Result<Option<String>> {
         let mut buffer = [0; 4096];
         let count = self.socket.read(&mut buffer)?;
@@ -77,7 +78,7 @@ impl Connection {
     }
 }
 
-/// The places of the sockets that can be read.
+/// The indexes of the sockets that are ready to read.
 fn readable<'a>(
     sockets: impl Iterator<Item = std::os::fd::BorrowedFd<'a>>,
     timeout: Option<&Timespec>,
@@ -93,7 +94,8 @@ pub(crate) fn send_for_seconds(port: u16, links: usize, seconds: u64) -> Result<
     send_results(port, links, |_| Instant::now() < end)
 }
 
-/// Each link sends a result, waits for its AA, and goes on while `should_continue` says so of the count sent.
+/// Each link sends a result and waits for its AA. It sends another while `should_continue` returns
+/// true for the total number sent.
 pub(crate) fn send_results(
     port: u16,
     links: usize,
@@ -136,7 +138,7 @@ pub(crate) fn send_results(
     Ok(Measurement { latencies_ms, seconds })
 }
 
-/// A file whose blocks all exist, so that a sync has only data to write.
+/// A file that is fully allocated in advance, so that a sync writes only data.
 pub(crate) struct RingFile {
     file: File,
     offset: u64,
@@ -158,8 +160,8 @@ impl RingFile {
     }
 }
 
-/// Starts a receiver that parses nothing, and returns its port. With a ring it is the floor: one
-/// write and one sync for all that has arrived, and then the replies.
+/// Starts a receiver that parses nothing, and returns its port. With a ring file it is the floor:
+/// it does one write and one sync for all that has arrived, and then replies.
 pub(crate) fn start_receiver(mut ring: Option<RingFile>) -> Result<u16> {
     use std::os::fd::AsFd;
     let listener = TcpListener::bind("127.0.0.1:0")?;

@@ -35,7 +35,8 @@ fn main() -> Result<()> {
         names.join(", ")
     );
     let mut build = std::process::Command::new(env!("CARGO"));
-    // Build scripts watch these, and would run again because this is another package's process.
+    // Cargo set these variables for the benchmark's package. Build scripts watch them and would run
+    // again, so remove them.
     let ours = std::env::vars_os().map(|(name, _)| name).filter(|name| {
         ["CARGO_PKG_", "CARGO_MANIFEST_"]
             .iter()

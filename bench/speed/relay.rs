@@ -1,4 +1,4 @@
-//! What a relay adds to a round trip, beside socat and a direct link.
+//! The time that a relay adds to a round trip, compared with socat and with a direct link.
 
 use std::process::Command;
 use std::time::Instant;
@@ -9,7 +9,8 @@ use crate::harness::{self, Server, median};
 use crate::load::{self, RingFile};
 
 pub(crate) fn run() -> Result<()> {
-    // An LIS that answers at once from memory, which leaves the relay no time to hide its sync in.
+    // The LIS answers at once from memory, so the relay's sync cannot overlap with the LIS's own
+    // delay.
     let lis = load::start_receiver(None)?;
     let folder = harness::folder()?;
     let port = harness::free_port()?;

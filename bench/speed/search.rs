@@ -41,7 +41,7 @@ pub(crate) fn run() -> Result<()> {
             filled += BATCH;
         }
         let rate = (size - before) as f64 / started.elapsed().as_secs_f64();
-        // A new process, so that its peak memory is that of reading.
+        // Restart the store, so that its peak memory covers only the reads.
         drop(store);
         let store = Server::store(folder.path(), port)?;
         let mut client = Client::connect(port, &admin)?;

@@ -1,4 +1,4 @@
-//! The flags that name a port.
+//! The flags that describe a link: a network address or a serial port.
 
 use anyhow::anyhow;
 use clap::{ArgGroup, Args};
@@ -55,7 +55,7 @@ impl LinkArgs {
             .or(serial))
     }
 
-    /// A port with the line's settings.
+    /// The serial port `port`, with the settings that the flags give.
     pub(crate) fn serial_port(&self, port: &str) -> anyhow::Result<Endpoint> {
         let SerialArgs { baud, data_bits, parity, stop_bits, flow_control } = &self.settings;
         let settings = SerialSettings::new(*baud, *data_bits, parity, *stop_bits, flow_control)

@@ -34,7 +34,7 @@ impl StoreArgs {
     }
 }
 
-/// The list's parameters.
+/// Event filters. Their names are the query parameters of the API's event list.
 #[derive(Args)]
 pub(crate) struct FilterArgs {
     /// Only events that match, such as sampleId=S1001 or fromDate=2026-01-01; may be repeated
@@ -50,7 +50,7 @@ pub(crate) fn local_actor() -> Actor {
     Actor::local(labtap_agent::current_user())
 }
 
-/// The key itself, or a file that holds it, for clap.
+/// Parses a public key, or reads it from the file that `text` names.
 pub(crate) fn parse_public_key(text: &str) -> Result<PublicKey, &'static str> {
     text.parse().or_else(|wrong| text_file::read(text.as_ref()).map_err(|_| wrong)?.parse())
 }

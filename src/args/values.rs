@@ -2,12 +2,12 @@
 
 use labtap_common::settings::parse_period;
 
-/// A length of time such as `15s` or `2h`, for clap.
+/// Parses a length of time, such as `15s` or `2h`.
 pub(crate) fn parse_duration(text: &str) -> Result<std::time::Duration, &'static str> {
     parse_period(text).ok_or("expected a time such as 500ms, 15s, 2h or 7d")
 }
 
-/// A reason that goes into an audit event, for clap.
+/// Parses a reason for an audit event. It must not be empty.
 pub(crate) fn parse_reason(text: &str) -> Result<String, &'static str> {
     Some(text.trim().to_owned())
         .filter(|text| !text.is_empty())

@@ -1,4 +1,4 @@
-//! What an operator does about events that wait: carry them by hand, or pass over one.
+//! Commands for undelivered events: deliver them in a file, or skip one that is refused.
 
 use std::io::{Write, stdout};
 use std::path::PathBuf;

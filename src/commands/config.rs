@@ -21,7 +21,8 @@ pub(super) fn reload(file: &ConfigFile) -> anyhow::Result<()> {
                 .reload()
                 .map_err(|error| files.err().map_or(error.into(), anyhow::Error::from))?
         }
-        // The agent is asked all the same where it can be found, so that it records the refusal.
+        // The file is wrong, but still ask the agent if we can find it, so that it records the
+        // refusal.
         Err(error) => {
             if let Ok(place) = Config::load_place(&file.config)
                 && let Ok(local) = Local::open(place)
@@ -34,7 +35,7 @@ pub(super) fn reload(file: &ConfigFile) -> anyhow::Result<()> {
     Ok(writeln!(stdout(), "reloaded: {reloaded}")?)
 }
 
-/// Has a running agent take up a configuration that was just written.
+/// Tells the agent, if it is running, to apply a configuration that was just written.
 pub(super) fn reload_if_running(path: &Path, config: Config) -> anyhow::Result<()> {
     writeln!(stdout(), "wrote {}: {}", path.display(), config.summary())?;
     match Local::open(config).ok().filter(|local| local.status().is_ok_and(|status| status.running))

@@ -22,7 +22,7 @@ pub(super) struct Doctor {
 
 impl Doctor {
     pub(super) fn run(self) -> anyhow::Result<ExitCode> {
-        // The exit code matters even where no one reads the text.
+        // Ignore a failed write: the exit code must be right even if nothing reads the output.
         let say = |text: &str| {
             for line in text.lines() {
                 let _ = writeln!(stdout(), "{}", printable(line));

@@ -143,7 +143,7 @@ impl Add {
         ask(question, "--serial, --listen or --connect", None, |answer| {
             let chosen =
                 answer.parse().ok().and_then(|number: usize| ports.get(number.checked_sub(1)?));
-            // By its serial number, an adapter is found again in any socket.
+            // Prefer the USB serial number, which finds the adapter in any USB socket.
             let is_unique = |serial: &&String| {
                 ports.iter().filter(|port| port.usb_serial.as_ref() == Some(serial)).count() == 1
             };
@@ -168,7 +168,7 @@ fn ask_mode() -> anyhow::Result<String> {
     })
 }
 
-/// Asks until the answer is understood, or there are no more.
+/// Asks until an answer is valid. Fails at the end of standard input.
 fn ask<T, E: Display>(
     question: &str,
     flag: &str,

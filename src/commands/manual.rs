@@ -1,4 +1,4 @@
-//! The command line's own description, for shells and for `man`.
+//! Shell completions and the manual page, both generated from the argument definitions.
 
 use std::io::{Write, stdout};
 

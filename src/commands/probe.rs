@@ -46,7 +46,7 @@ impl Probe {
     }
 }
 
-/// Probes, and says on standard error what is happening and what was found.
+/// Runs a probe, and reports its progress and result on standard error.
 pub(super) fn probe_and_report(
     endpoint: Endpoint,
     keep: Option<&std::path::Path>,

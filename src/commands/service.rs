@@ -23,7 +23,7 @@ use crate::process::{exit, runtime};
 
 const NAME: &str = "labtap";
 
-/// The service manager's entry point takes no closure.
+/// The configuration's path. It is a static because the service's entry point cannot be a closure.
 static CONFIG: OnceLock<PathBuf> = OnceLock::new();
 
 #[derive(Subcommand)]
@@ -60,7 +60,8 @@ impl Command {
 }
 
 fn service_main(_: Vec<OsString>) {
-    // To the service manager, a process that ends without saying so has failed, and is restarted.
+    // Exit without reporting "stopped". The service manager counts that as a failure, and restarts
+    // us.
     if record_error(serve()).is_err() {
         std::process::exit(1);
     }
@@ -114,7 +115,7 @@ fn serve() -> anyhow::Result<()> {
     report(ServiceState::StartPending, ServiceExitCode::NO_ERROR)?;
     let code = match record_error(run()) {
         Ok(()) => ServiceExitCode::NO_ERROR,
-        // A restart would not mend it.
+        // A restart would not fix a wrong configuration, so report "stopped".
         Err(error) if exit::is_config_error(&error) => {
             ServiceExitCode::ServiceSpecific(exit::WRONG_CONFIGURATION.into())
         }
@@ -123,7 +124,8 @@ fn serve() -> anyhow::Result<()> {
     Ok(report(ServiceState::Stopped, code)?)
 }
 
-/// The installer's own step may go on while the program is still in use, and then cannot remove it.
+/// Stops the service and waits for its process. The installer's built-in stop step may continue
+/// while the program is still in use, and then the installer cannot remove the file.
 fn stop() -> anyhow::Result<()> {
     let manager = ServiceManager::local_computer(None::<&str>, ServiceManagerAccess::CONNECT)?;
     let service = manager.open_service(NAME, ServiceAccess::STOP | ServiceAccess::QUERY_STATUS)?;
@@ -133,7 +135,7 @@ fn stop() -> anyhow::Result<()> {
         ensure!(Instant::now() < deadline, "the service has not stopped: {asked:?}");
         std::thread::sleep(Duration::from_millis(100));
     }
-    // A service says that it has stopped a moment before it ends.
+    // A service reports "stopped" shortly before its process ends.
     std::thread::sleep(Duration::from_millis(500));
     Ok(())
 }
@@ -148,7 +150,8 @@ fn set_up(code: &str, site: &str) -> anyhow::Result<()> {
         ensure!(!site.is_empty(), "ENROLL was given without SITE");
         let enrolment = Enrolment { code, site, config: &config, data_dir: None, proxy: None };
         match record_error(runtime::block_on(async { Ok(setup::enrol(&enrolment).await?) })) {
-            // A roll-out's command line, with its spent code, may be run again for an upgrade.
+            // An upgrade may repeat the first install's command line, whose code is already used.
+            // So a failed enrolment is an error only on a first install.
             Err(error) if !is_upgrade => return Err(error),
             _ => {}
         }
@@ -170,7 +173,8 @@ fn set_up(code: &str, site: &str) -> anyhow::Result<()> {
         })?)
 }
 
-/// Any user may make a folder in ProgramData, so its owner and its rights are both replaced.
+/// Any user could have created this folder in ProgramData, so replace its owner and its
+/// permissions.
 fn restrict_to_administrators(folder: &Path) -> anyhow::Result<()> {
     const SYSTEM: &str = "*S-1-5-18:(OI)(CI)F";
     const ADMINISTRATORS: &str = "*S-1-5-32-544:(OI)(CI)F";
@@ -193,7 +197,8 @@ fn restrict_to_administrators(folder: &Path) -> anyhow::Result<()> {
     })
 }
 
-/// Neither a service nor an installer's step has a console, so an error is left beside the configuration.
+/// Writes an error to a file next to the configuration, because a service or an installer step has
+/// no console.
 fn record_error<T>(result: anyhow::Result<T>) -> anyhow::Result<T> {
     result.inspect_err(|error| {
         let path = CONFIG

@@ -8,7 +8,7 @@ use clap::Args;
 use crate::args::ConfigFile;
 use crate::output::{ago, duration_text, printable, table};
 
-/// A rate is over this long.
+/// Message rates are averaged over this many seconds.
 const RATE_SECONDS: usize = 30;
 
 #[derive(Args)]
@@ -29,7 +29,7 @@ impl Status {
             return self.watch();
         }
         let status = self.file.open()?.status()?;
-        // The exit code matters even where no one reads the text.
+        // Ignore a failed write: the exit code must be right even if nothing reads the output.
         let _ = match self.json {
             true => writeln!(stdout(), "{}", serde_json::json!(status)),
             false => write_status(&mut stdout().lock(), &status, None),
@@ -61,7 +61,7 @@ impl Status {
     }
 }
 
-/// With an `earlier` status, each link's count has its rate beside it.
+/// If `earlier` is given, each link's message rate is shown next to its count.
 fn write_status(
     out: &mut impl Write,
     status: &labtap_agent::Status,

@@ -34,7 +34,7 @@ impl Trace {
     }
 }
 
-/// A line for each record, which keeps any framing that follows it.
+/// Splits trace text into one line for each record. Framing after a record stays on its line.
 fn split_records(mut text: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
         let ends = text.match_indices("<CR>").map(|(at, end)| at + end.len());

@@ -47,7 +47,8 @@ impl Verify {
         let progress = Progress::of_file("checking", path);
         let file: Box<dyn Read> =
             if path == "-" { Box::new(stdin()) } else { Box::new(File::open(path)?) };
-        // PowerShell saves redirected output as UTF-16 with CR LF. The events are the same.
+        // PowerShell saves redirected output as UTF-16 with CR LF. Decoding it gives the same
+        // events.
         let text = DecodeReaderBytesBuilder::new()
             .utf8_passthru(true)
             .strip_bom(true)

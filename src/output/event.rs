@@ -62,7 +62,7 @@ fn detail(event: &Value) -> String {
     parts.into_iter().flatten().collect::<Vec<String>>().join("; ")
 }
 
-/// A value without its quotes. Of a list, the first few items.
+/// A JSON value as text, without quotes. For a list, only the first three items are shown.
 fn value_text(value: &Value) -> String {
     match value {
         Value::Null => String::new(),

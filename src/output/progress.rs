@@ -1,4 +1,4 @@
-//! A progress bar on standard error, where that is a terminal and the work is not over at once.
+//! A progress bar on standard error. It is shown only on a terminal, and not for very short work.
 
 use std::io::Read;
 use std::path::Path;
@@ -20,7 +20,7 @@ impl Progress {
         progress
     }
 
-    /// A `total` of 0 is not known.
+    /// A `total` of 0 means that the total is unknown.
     pub(crate) fn show(&self, done: u64, total: u64) {
         if done > 0 && done.is_multiple_of(512) || done >= self.0.position() + 512 {
             self.0.update(|state| {

@@ -6,7 +6,7 @@ use labtap_protocols::audit::Verifier;
 
 use super::text::counted;
 
-/// What a check that found no break has covered.
+/// Writes what a successful check covered.
 pub(crate) fn write_verified(out: &mut impl Write, verifier: &Verifier) -> io::Result<()> {
     for (range, head) in verifier.streams() {
         writeln!(

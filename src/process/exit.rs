@@ -13,7 +13,7 @@ pub(crate) fn success_if(is_good: bool) -> ExitCode {
 }
 
 pub(crate) fn report(error: &anyhow::Error) -> ExitCode {
-    // Whoever read our output, such as `head`, has all that it wants.
+    // The reader of our output, such as `head`, has closed the pipe. That is not a failure.
     if error
         .downcast_ref()
         .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe)

@@ -1,10 +1,11 @@
-//! The process: its async runtime, its signals, and how it dies.
+//! The async runtime, signals and panics.
 
 use std::io;
 
 use tokio::runtime::Builder;
 
-/// A panic on any thread ends the process, in every build, for the service manager to restart.
+/// Makes a panic on any thread end the process, in every build. The service manager then restarts
+/// it.
 pub(crate) fn abort_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -13,7 +14,7 @@ pub(crate) fn abort_on_panic() {
     }));
 }
 
-/// Runs a task on this thread alone, which is all that an agent's links need.
+/// Runs a task on the current thread only. An agent's links need no more than that.
 pub(crate) fn block_on<T>(task: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(task);
@@ -21,7 +22,7 @@ pub(crate) fn block_on<T>(task: impl Future<Output = anyhow::Result<T>>) -> anyh
     result
 }
 
-/// Starts listening for a request to stop, and returns a future that names it.
+/// Starts listening for stop signals. The future resolves to the name of the first one.
 #[cfg(unix)]
 pub(crate) fn stop_signal() -> io::Result<impl Future<Output = &'static str>> {
     use tokio::signal::unix::{SignalKind, signal};
@@ -35,7 +36,7 @@ pub(crate) fn stop_signal() -> io::Result<impl Future<Output = &'static str>> {
     })
 }
 
-/// Catches SIGHUP from now on, and returns the way to say what each one does.
+/// Starts catching SIGHUP now. Call the returned function later to set what each SIGHUP does.
 #[cfg(unix)]
 pub(crate) fn on_hangup() -> io::Result<impl FnOnce(Box<dyn Fn() + Send>)> {
     let mut hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;

@@ -1,6 +1,6 @@
-//! Tells systemd that a daemon is ready, and that its runtime still turns.
+//! Tells systemd that a daemon is ready, and then that its async runtime is still running.
 
-/// Within a runtime. With no systemd, it does nothing.
+/// Call this inside a tokio runtime. Without systemd, it does nothing.
 #[cfg(unix)]
 pub(crate) fn notify_ready() {
     use sd_notify::{NotifyState, notify};

@@ -1,4 +1,4 @@
-//! Two made-up analyzers that work through the same made-up samples.
+//! Two simulated analyzers that report on the same invented samples.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! A made-up analyzer and its made-up LIS, on the two sides of a relay.
+//! A simulated analyzer and a simulated LIS, on the two sides of a relay.
 
 use std::io;
 use std::time::Duration;
@@ -28,7 +28,7 @@ pub(super) async fn simulate(relay: String, lis: TcpListener) {
     let _ = work.await.inspect_err(|error| tracing::error!("the simulated LIS failed: {error}"));
 }
 
-/// A query, its order and its result, each with its reply. The LIS rejects a result now and then.
+/// A query, an order and a result, each with its reply. The LIS rejects every ninth result.
 fn conversation(turn: u64) -> [(usize, String); 6] {
     let now = jiff::Timestamp::now().strftime("%Y%m%d%H%M%S").to_string();
     let sample = format!("S{}", 1000 + turn);

@@ -101,11 +101,11 @@ Each event, as the store commits it:
     tasks.spawn(lis::simulate(address("immunoassay"), lis));
     tasks.spawn(workstation::simulate_printer(printer));
     tasks.spawn(workstation::simulate_software(address("labels"), folder.join("analyzer.log")));
-    // The store outlives the agent, to take its last events.
+    // The store stops after the agent, so that it receives the agent's last events.
     Ok(server.run_until(agent.run_until(stop)).await??)
 }
 
-/// Opens the store, and gives the agent its files and the visitor a password.
+/// Opens the store, writes the agent's token and key files, and sets the visitor's password.
 fn prepare_store(folder: &Path) -> anyhow::Result<(Store, String)> {
     let store = crate::args::store::open(&Location::embedded(folder), IfAbsent::Create)?
         .observed_by(|line| {
@@ -117,7 +117,7 @@ fn prepare_store(folder: &Path) -> anyhow::Result<(Store, String)> {
         });
     let actor = crate::args::store::local_actor();
     let password = Account::new_password()?;
-    // Inside the store's own folder, which only its owner can read.
+    // These secrets go in the store's folder, because only its owner can read it.
     std::fs::write(
         folder.join("demo.token"),
         store.create_token(&actor, "demo", Rights::new(Role::Agent, &[])?)?,
@@ -135,7 +135,7 @@ fn prepare_store(folder: &Path) -> anyhow::Result<(Store, String)> {
     Ok((store, password))
 }
 
-/// Where there is a desktop. The address is printed either way.
+/// Does nothing if there is no desktop. The caller always prints the address too.
 fn open_browser(url: &str) {
     let has_display =
         ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some());
@@ -151,7 +151,7 @@ fn open_browser(url: &str) {
 }
 
 fn configuration(store: &str, printer: u16, lis: u16) -> String {
-    // The usual port where it is free, and otherwise any.
+    // Use the usual port if it is free, and otherwise let the system choose one.
     let port = |usual: u16| TcpListener::bind((Ipv4Addr::LOCALHOST, usual)).map_or(0, |_| usual);
     format!(
         include_str!("demo.toml"),

@@ -1,4 +1,4 @@
-//! A made-up label printer, and an analyzer's software that prints to it and keeps a log.
+//! A simulated label printer, and simulated analyzer software that prints labels and writes a log.
 
 use std::io::Write;
 use std::path::PathBuf;

@@ -52,7 +52,7 @@ impl Export {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let store = self.store.open()?;
         let progress = Progress::of_events("exporting");
-        // A bar would be drawn among the events.
+        // Hide the progress bar if the events go to the terminal, where the two would mix.
         let is_quiet = self.output.is_none() && stdout().is_terminal();
         let export = |out: &mut dyn Write| {
             let mut show = |done, total| {

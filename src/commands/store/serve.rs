@@ -60,7 +60,7 @@ impl Serve {
             tracing::info!("stopped: {reason}");
             Ok(())
         });
-        // An export or a check may still be under way, and neither is worth waiting for.
+        // An export or a check may still be running. Do not wait for it to finish.
         threads.shutdown_timeout(std::time::Duration::from_secs(1));
         served
     }

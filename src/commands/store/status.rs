@@ -19,7 +19,7 @@ pub(crate) struct Status {
 impl Status {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let fleet = self.store.open()?.fleet()?;
-        // The exit code matters even where no one reads the text.
+        // Ignore a failed write: the exit code must be right even if nothing reads the output.
         let _ = if self.json {
             writeln!(stdout(), "{}", serde_json::json!(fleet))
         } else {
