@@ -1,4 +1,4 @@
-//! The catalog, against the manual and against the contract that it implements.
+//! Compares the event catalog with the manual, and with the contract that it implements.
 
 use labtap_protocols::audit::{Activity, EventCode};
 

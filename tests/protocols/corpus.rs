@@ -1,4 +1,5 @@
-//! Public analyzer traffic, from the wire to the store, against its model-labelled facts.
+//! Sends public analyzer captures through to the store, and compares the events with each capture's
+//! model-labelled facts.
 
 use std::io::{Read, Write};
 
@@ -138,7 +139,7 @@ fn every_file_crosses_a_relay_between_two_ptys_unchanged_and_gives_the_same_fact
         lab.wait_for("LINK_OPENED", 2);
         let expected = case.expected["messages"].as_array().unwrap();
         if protocol == "hl7" {
-            // In pieces, since a pty holds little.
+            // Send in pieces, because a pty's buffer is small.
             mllp(&case.bytes).chunks(1024).for_each(|piece| analyzer.pass(&mut lis, piece));
             expected.iter().for_each(|message| {
                 lis.pass(&mut analyzer, hl7_ack("AA", message["control_id"].as_str().unwrap()))

@@ -1,4 +1,4 @@
-//! Roles, permissions, sign-in, and the events that each leaves.
+//! Roles, permissions and sign-in, and the audit events that they cause.
 
 use serde_json::{Value, json};
 
@@ -121,7 +121,7 @@ fn person_signs_in_and_out_and_five_failures_lock_the_account(engine: Engine) {
     assert_eq!([status(&cookie, "GET logs"), status(&cookie, "POST export")], [200, 403]);
     store.run(&["user", "set", "--name", "ada", "--role", "auditor", "--allow", "export"]).ok();
     assert_eq!(status(&cookie, "POST export"), 200);
-    // What another site's form could send.
+    // A request that a form on another web site could send.
     let forged = format!(
         "POST /api/compliance/audit/export HTTP/1.1\r\nHost: store\r\nContent-Type: text/plain\r\n{cookie}"
     );

@@ -85,7 +85,7 @@ fn events_raise_each_anomaly_once_and_ordinary_ones_raise_none(engine: Engine) {
 fn heartbeats_show_skew_an_old_backlog_a_drop_in_volume_and_silence(engine: Engine) {
     let mut store = Store::on(engine, &format!("{QUICK}{ALWAYS_OPEN}"));
     let at = |machine, minutes| json!({ "machine_id": machine, "time": ago(minutes) });
-    // The second is as quiet as it was at this hour yesterday.
+    // "evening" is also quiet now, but it was just as quiet at this hour yesterday.
     store.deliver(
         (0..60)
             .flat_map(|_| [at("dropped", 90), at("evening", 90)])

@@ -21,7 +21,7 @@ on_both_engines!(
 
 const STREAM: &str = "7b1c1f1e-0000-4000-8000-000000000001";
 
-/// A chain of `count` lines, in which those from `seq` 3 on hold `mark`.
+/// A chain of `count` lines. The lines from `seq` 3 on contain `mark`.
 fn chain(count: usize, mark: &str) -> Vec<String> {
     let mut prev = "0".repeat(64);
     let line = |seq| {

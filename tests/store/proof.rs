@@ -1,4 +1,4 @@
-//! Tampering by someone who has the database, and what `store verify` then says.
+//! Tampering by someone with access to the database, and what `store verify` then reports.
 
 use std::process::Command;
 
@@ -102,7 +102,7 @@ fn verify_finds_and_names_each_change_that_was_made_without_them(engine: Engine)
             ),
             "purged from seq 2 on do not match",
         ),
-        // These three leave a database that agrees with itself.
+        // After each of these three changes, the database is still consistent with itself.
         (
             format!("{cut}; {}; DELETE FROM checkpoints", set_head(3, &chain.lines[2])),
             "from seq 4 on are missing; it had reached seq 5",

@@ -56,7 +56,7 @@ fn event_is_kept_for_the_longer_of_its_two_periods_and_of_the_minimum(engine: En
     crate::support::wait_until("the minimum's event", || {
         !store.own_events("INTEGRATION_CONFIG_UPDATED").is_empty()
     });
-    // The running store's minimum holds even for a command that reads other settings.
+    // The running store's minimum period applies even to a command that reads different settings.
     store.configure(BY_TIME);
     assert!(archived(&store).contains("archived 2 events"));
     store.stop();
@@ -170,7 +170,8 @@ fn purge_takes_only_what_is_archived_and_unheld_and_chains_still_verify(engine: 
     assert!(store.run(&["verify"]).ok().stdout.contains("by place and hash alone: 3 events"));
     assert_eq!(store.get("/health")["checks"]["archivesWithoutRecord"]["value"], 0);
 
-    // The line that vouched for the first event is gone, and the purge's digest has taken its place.
+    // The next line, whose `prev` protected the first event, is purged. The purge's digest now
+    // protects that event.
     let (export, edited) =
         (store.run(&["export"]).ok().stdout, chain.lines[0].replace("WS-1", "WS-2"));
     Ran::fed(&mut labtap(&["verify", "-"]), &export).ok();

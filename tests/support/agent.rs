@@ -10,7 +10,7 @@ use super::{
     with_code,
 };
 
-/// An `answer` instrument whose id is its protocol. More keys may follow it.
+/// Settings for an `answer` instrument whose id is its protocol's name. More keys may be appended.
 pub(crate) fn instrument(protocol: &str, link: &str) -> String {
     format!(
         "[[instrument]]\nid = \"{protocol}\"\nprotocol = \"{protocol}\"\nmode = \"answer\"\nlink = {{ {link} }}\n"
@@ -21,13 +21,13 @@ pub(crate) fn listening(protocol: &str) -> String {
     instrument(protocol, "listen = \"127.0.0.1:0\"")
 }
 
-/// The same in another mode, with an LIS's side.
+/// Like [`instrument`], but in the given mode and with a link to an LIS.
 pub(crate) fn between(mode: &str, protocol: &str, link: &str, lis: &str) -> String {
     instrument(protocol, link).replace("\"answer\"", &format!("{mode:?}"))
         + &format!("lis = {{ {lis} }}\n")
 }
 
-/// An agent's folder, and the agent while it runs.
+/// An agent's folder, and its process while it runs.
 pub(crate) struct Lab {
     pub(crate) agent: Option<Daemon>,
     binary: PathBuf,
@@ -133,12 +133,12 @@ impl Lab {
         self.link(id)["address"].as_str().unwrap().into()
     }
 
-    /// Waits until a polled source has looked once, and committed what it found.
+    /// Waits until a polled source has finished its first poll and committed what it found.
     pub(crate) fn wait_until_watching(&self, id: &str) {
         wait_until(id, || self.link(id)["state"] == "watching");
     }
 
-    /// Where the other side of a relay or tap listens.
+    /// The address on which the other side (LIS or device) of a relay or tap listens.
     pub(crate) fn other_address(&self, id: &str) -> String {
         let links = self.status()["links"].take();
         let other = links
@@ -149,7 +149,8 @@ impl Lab {
         other.unwrap()["address"].as_str().unwrap().into()
     }
 
-    /// Holds the outbox's write lock until dropped, so that commits stall and then fail.
+    /// Keeps the outbox's write lock until the result is dropped, so that commits stall and then
+    /// fail.
     pub(crate) fn jam_outbox(&self) -> rusqlite::Connection {
         let database = rusqlite::Connection::open(self.path("data/outbox.db")).unwrap();
         database.execute_batch("BEGIN IMMEDIATE").unwrap();
@@ -176,7 +177,7 @@ impl Lab {
         })
     }
 
-    /// Stops the agent, so that no more can come, and returns its message events.
+    /// Stops the agent, so that no more events can arrive, and returns its message events.
     pub(crate) fn messages_at_end(&mut self) -> Vec<Value> {
         self.stop();
         messages(&self.events())

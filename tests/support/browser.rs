@@ -77,7 +77,7 @@ impl Browser {
             .into()
     }
 
-    /// Waits until the page, or the dialog over it, is at rest and shows a text.
+    /// Waits until the page, or the dialog over it, is not busy and shows `text`.
     #[track_caller]
     pub(crate) fn wait_for(&self, text: &str) {
         wait_until(text, || {
@@ -93,7 +93,7 @@ impl Browser {
         self.send("POST", "/actions", json!({ "actions": [{ "type": "key", "id": "keys", "actions": strokes.collect::<Vec<_>>() }] }));
     }
 
-    /// Presses Tab until the focus is on what has this text or name, and then the keys.
+    /// Presses Tab until the element with this text or name has the focus, and then presses `keys`.
     #[track_caller]
     pub(crate) fn tab_to(&self, wanted: &str, keys: &str) {
         let is_there = || {
@@ -107,7 +107,7 @@ impl Browser {
         self.press(keys);
     }
 
-    /// What the page's scripts and policies have complained of.
+    /// The errors that the page's scripts and security policies have logged.
     pub(crate) fn complaints(&self) -> Vec<Value> {
         let mut log =
             self.send("POST", "/se/log", json!({ "type": "browser" })).as_array().unwrap().clone();
@@ -115,7 +115,7 @@ impl Browser {
         log
     }
 
-    /// Leaves a picture in `target/tmp`, for a person to look at.
+    /// Saves a screenshot in `target/tmp`, for a person to look at.
     pub(crate) fn photograph(&self, name: &str) {
         let picture = self.send("GET", "/screenshot", Value::Null);
         let bytes =

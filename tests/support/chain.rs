@@ -1,4 +1,4 @@
-//! A stream written apart from labtap's own code.
+//! Builds an event stream without using labtap's own code.
 
 use serde_json::{Value, json};
 
@@ -6,7 +6,7 @@ use super::sha256;
 
 pub(crate) struct Chain {
     pub(crate) stream: String,
-    /// Each without its line feed.
+    /// The event lines, without line feeds.
     pub(crate) lines: Vec<String>,
 }
 
@@ -15,7 +15,7 @@ impl Chain {
         Self { stream: uuid(), lines: Vec::new() }
     }
 
-    /// Adds an instrument's result that has `fields` in place of its own, and returns its line.
+    /// Adds a result event, and returns its line. `fields` replace the default fields.
     pub(crate) fn add(&mut self, fields: Value) -> String {
         let mut event = json!({
             "stream": self.stream, "seq": self.lines.len() + 1, "prev": self.lines.last().map_or("0".repeat(64), sha256),
@@ -34,7 +34,7 @@ impl Chain {
         super::parse_lines(&self.lines.join("\n"))
     }
 
-    /// Events that a target's columns and a page's markup have the most trouble with.
+    /// Events that are hard to fit in a database's columns or to show safely in HTML.
     pub(crate) fn awkward() -> [Value; 3] {
         let text =
             "=1+1<img src=x onerror=alert(1)>\"'; DROP TABLE x; --\0😀é\u{202e}\n".repeat(12);

@@ -34,7 +34,7 @@ impl Postgres {
         server
     }
 
-    /// A copy that follows this one.
+    /// Starts a standby server that replicates this one.
     pub(crate) fn standby(&self) -> Self {
         let standby = Self { port: wire::free_port(), folder: world_writable_folder() };
         run(standby.tool("pg_basebackup").args([
@@ -73,7 +73,7 @@ impl Postgres {
         format!("postgres://{user}@127.0.0.1:{}/postgres", self.port)
     }
 
-    /// Its rows, with a bar between columns.
+    /// Runs SQL and returns the rows, with `|` between columns.
     #[track_caller]
     pub(crate) fn sql(&self, sql: &str) -> String {
         self.try_sql("postgres", sql).ok().stdout.trim_end().into()
@@ -107,7 +107,7 @@ impl Drop for Postgres {
 }
 
 impl MariaDb {
-    /// With a database `lab`, in a character set.
+    /// Starts a server with a database named `lab` in the given character set.
     pub(crate) fn start(charset: &str) -> Self {
         let mut server =
             Self { port: wire::free_port(), server: None, folder: world_writable_folder() };
@@ -138,7 +138,7 @@ impl MariaDb {
         self.server = None;
     }
 
-    /// Its rows, with a tab between columns.
+    /// Runs SQL and returns the rows, with a tab between columns.
     #[track_caller]
     pub(crate) fn sql(&self, sql: &str) -> String {
         Ran::fed(self.client().arg("lab"), sql).ok().stdout.trim_end().into()

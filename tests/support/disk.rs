@@ -1,4 +1,4 @@
-//! A small ext4 disk of a test's own, which can fill up and lose power.
+//! A small ext4 disk for one test. The test can fill it, and simulate a power loss.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -23,7 +23,7 @@ impl Disk {
         disk
     }
 
-    /// Leaves only what was synced. Whatever was using the disk must have been killed.
+    /// Discards all data that was not synced. First kill every process that uses the disk.
     pub(crate) fn lose_power(&self) {
         let copy = self.folder.path().join("copy");
         std::fs::copy(self.image(), &copy).unwrap();
@@ -32,7 +32,7 @@ impl Disk {
         self.attach();
     }
 
-    /// Takes all the free room but `spare` bytes, until the file that it names is removed.
+    /// Fills the disk except for `spare` bytes. Remove the returned file to free the space.
     pub(crate) fn fill(&self, spare: u64) -> PathBuf {
         let path = self.mounted_at.join("filler");
         let room = self.mounted_at.join("spare");
@@ -45,7 +45,8 @@ impl Disk {
     }
 
     fn attach(&self) {
-        // No timed commit of the file system's journal comes between a kill and the copy.
+        // A long commit interval, so that ext4 does not commit its journal between a kill and the
+        // copy.
         run(as_root("mount").arg("-oloop,commit=600").arg(self.image()).arg(&self.mounted_at)).ok();
     }
 

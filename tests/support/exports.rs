@@ -5,7 +5,7 @@ use serde_json::json;
 use super::wire::Analyzer;
 use super::{Chain, Lab, Store, listening};
 
-/// A store with a real result, one event of each code, and the awkward ones.
+/// Gives the store a real result, one event of each code, and the events of [`Chain::awkward`].
 pub(crate) fn of_every_kind(store: &Store) {
     let lab = Lab::started(&(listening("hl7") + &store.destination()));
     lab.connect("hl7").send_hl7("1");

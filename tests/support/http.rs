@@ -1,4 +1,4 @@
-//! Just enough HTTP to call the store, and to stand between it and an agent.
+//! Minimal HTTP, for calling the store and for acting as a proxy between it and an agent.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -26,7 +26,7 @@ impl Message {
         }
     }
 
-    /// `status` may go on with header lines.
+    /// Header lines may follow the status in `status`.
     pub(crate) fn reply(status: &str, body: impl AsRef<[u8]>) -> Self {
         Self::new(&format!("HTTP/1.1 {status}"), body)
     }
@@ -78,7 +78,7 @@ impl Message {
         serde_json::from_str(&self.text()).unwrap()
     }
 
-    /// The body as text, unpacked if need be.
+    /// The body as text, decompressed if needed.
     pub(crate) fn text(&self) -> String {
         match self.header("content-encoding") {
             Some("gzip") => {
@@ -89,7 +89,8 @@ impl Message {
     }
 }
 
-/// Serves until the tests end, and returns its URL. With no reply, the connection is closed.
+/// Starts a server that runs until the tests end, and returns its URL. If `answer` returns `None`,
+/// the connection is closed.
 pub(crate) fn serve(
     answer: impl Fn(Message, &mut TcpStream) -> Option<Message> + Send + Sync + 'static,
 ) -> String {

@@ -1,5 +1,5 @@
-//! Analyzers that keep their own ledger of what was acknowledged, and the checker that holds the
-//! store to it.
+//! Simulated analyzers that record what was acknowledged, and a checker that compares the store
+//! with that record.
 
 use std::collections::{HashMap, HashSet};
 use std::io::{self, Write};
@@ -24,7 +24,8 @@ pub(crate) struct Load {
 /// One message. Each is sent once, so no sample may be stored twice.
 struct Sent {
     sample: String,
-    /// The text that was acknowledged: all of it, none, or in ASTM its first records.
+    /// The part that was acknowledged: all of the message, none of it, or (in ASTM) its first
+    /// records.
     acknowledged: String,
     whole: String,
 }
@@ -32,7 +33,8 @@ struct Sent {
 pub(crate) struct Ledger(Vec<Vec<Sent>>);
 
 impl Load {
-    /// Starts an analyzer for each protocol named, on the link that has that protocol as its id.
+    /// Starts one analyzer for each item of `protocols`, on the link whose id is that protocol's
+    /// name.
     pub(crate) fn start(lab: &Lab, protocols: &[&'static str]) -> Self {
         let mut load = Self {
             acknowledged: Arc::default(),
@@ -143,8 +145,8 @@ impl Ledger {
         assert!(lost.is_empty(), "{} was acknowledged and is lost", lost[0]);
     }
 
-    /// The same where the fault makes some loss certain: events must own up to all of it. Returns
-    /// how many acknowledged messages are lost.
+    /// Like `judge`, for a fault that must lose some messages. Checks that gap events report every
+    /// loss, and returns how many acknowledged messages were lost.
     pub(crate) fn judge_with_gaps(&self, lab: &mut Lab, store: &Store) -> usize {
         let lost = self.lost(lab, store).len();
         let gaps = with_code(&store.events(), "AUDIT_WRITE_FAILED");
@@ -155,7 +157,7 @@ impl Ledger {
     }
 
     fn lost(&self, lab: &mut Lab, store: &Store) -> Vec<&str> {
-        // A clean restart reports whatever is still open.
+        // A clean restart makes the agent report any unfinished message or gap.
         lab.stop();
         lab.start();
         lab.wait_until_delivered();
@@ -179,7 +181,7 @@ impl Ledger {
         for analyzer in &self.0 {
             let mut last = None;
             for sent in analyzer.iter().filter(|sent| sent.acknowledged.contains(&sent.sample)) {
-                // A message of which only a part reached the store is lost too.
+                // A message also counts as lost if only part of it reached the store.
                 let place = places.get(&*sent.sample).copied().filter(|place| {
                     events[*place]["payload"]["bytes"].as_u64()
                         >= Some(sent.acknowledged.len() as u64)

@@ -1,4 +1,4 @@
-//! What the tests share. They wait for conditions, and take their ports from the system.
+//! Helpers that the tests share. Tests wait for conditions, and get their ports from the system.
 
 mod agent;
 pub(crate) mod browser;
@@ -29,7 +29,7 @@ pub(crate) use store::{Engine, Store};
 
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 
-/// Makes a test on each engine of each function that takes one.
+/// Makes two tests from each function that takes an `Engine`: one on SQLite and one on PostgreSQL.
 macro_rules! on_both_engines {
     ($($name:ident),+ $(,)?) => {$(
         mod $name {
@@ -76,7 +76,7 @@ pub(crate) fn with_code(events: &[Value], code: &str) -> Vec<Value> {
     events.iter().filter(|event| event["event"] == code).cloned().collect()
 }
 
-/// The events that stand for a message, whole or not.
+/// The events that each record one message, complete or not.
 pub(crate) fn messages(events: &[Value]) -> Vec<Value> {
     let is_message = |event: &&Value| {
         event.get("payload").is_some()
@@ -94,7 +94,7 @@ pub(crate) fn column<'a>(events: &'a [Value], pointer: &str) -> Vec<&'a str> {
         .collect()
 }
 
-/// A file of the reference material, which lies beside the checkout.
+/// The path of a reference file in `shared/`, next to the checkout.
 pub(crate) fn shared(path: &str) -> PathBuf {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(path);
     assert!(path.exists(), "{} is needed", path.display());

@@ -11,7 +11,7 @@ pub(crate) fn start(lab: &Lab, flags: &[&str]) -> Daemon {
     )
 }
 
-/// The block that it printed, which must be a valid configuration.
+/// Returns the `[[instrument]]` block that the probe printed, and checks that it is valid.
 pub(crate) fn block(lab: &Lab, mut probe: Daemon) -> String {
     assert_eq!(probe.wait(), Some(0));
     let output = probe.output();

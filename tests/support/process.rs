@@ -21,7 +21,7 @@ pub(crate) fn labtap_at(binary: &Path, args: &[&str]) -> Command {
     command
 }
 
-/// The same command, which dies if it asks for more memory than this.
+/// Wraps a command so that it dies if it asks for more than `megabytes` of memory.
 pub(crate) fn capped(command: &Command, megabytes: u32) -> Command {
     let mut capped = Command::new("sh");
     capped.arg("-c").arg(format!("ulimit -d {}; exec \"$0\" \"$@\"", megabytes << 10));
@@ -94,7 +94,7 @@ impl Daemon {
         String::from_utf8_lossy(&std::fs::read(&self.output).unwrap_or_default()).into()
     }
 
-    /// Waits for a line that holds `marker`, and returns the rest of it.
+    /// Waits for a line that contains `marker`, and returns the text after the marker.
     #[track_caller]
     pub(crate) fn wait_for_line(&mut self, marker: &str) -> String {
         wait_for(marker, || {
@@ -124,7 +124,7 @@ impl Daemon {
         assert_eq!(self.wait(), Some(0), "{}", self.output());
     }
 
-    /// Waits until it sleeps at several looks in a row, which a busy loop never does.
+    /// Waits until the process is asleep in ten checks in a row. A busy loop never passes this.
     pub(crate) fn wait_until_idle(&self) {
         let mut asleep = 0;
         super::wait_until("the process to rest", || {

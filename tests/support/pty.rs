@@ -12,12 +12,12 @@ use super::PATIENCE;
 /// The instrument's end of a serial line. Dropping it unplugs the other end.
 pub(crate) struct Pty {
     master: File,
-    /// Held open so that the line keeps its settings, and what is written to it, until it is opened.
+    /// Kept open so that the line keeps its settings, and any bytes written, until labtap opens it.
     slave: File,
 }
 
 impl Pty {
-    /// Makes `port` a link to the computer's end.
+    /// Creates a pty, and makes `port` a symbolic link to the computer's end of it.
     pub(crate) fn plug_in(port: &Path) -> Self {
         let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
         let master =

@@ -6,7 +6,7 @@ use super::{Lab, between, wire};
 
 pub(crate) const ANY_PORT: &str = "listen = \"127.0.0.1:0\"";
 
-/// A relay that the analyzer connects to, and the LIS's listener.
+/// Starts a relay that the analyzer connects to. Also returns the listener that acts as the LIS.
 pub(crate) fn relay(protocol: &str, more: &str) -> (Lab, TcpListener) {
     let (lis, address) = wire::listen();
     (

@@ -14,7 +14,7 @@ pub(crate) enum Engine {
     Postgres,
 }
 
-/// A store's folder, and the store while it runs. It keeps its address through a restart.
+/// A store's folder, and its process while it runs. Its address stays the same after a restart.
 pub(crate) struct Store {
     pub(crate) server: Option<Daemon>,
     pub(crate) url: String,
@@ -40,7 +40,7 @@ impl Store {
         store
     }
 
-    /// `settings` is its `store.toml`.
+    /// Starts a store. `settings` is the text of its `store.toml`.
     pub(crate) fn on(engine: Engine, settings: &str) -> Self {
         let postgres = (engine == Engine::Postgres).then(Postgres::start);
         let mut store = Self::new(postgres.as_ref().map(|postgres| postgres.url("postgres")));
@@ -78,7 +78,7 @@ impl Store {
         }
     }
 
-    /// Runs SQL as whoever owns the database would, with its triggers or without.
+    /// Runs SQL as the database's owner, with triggers on or off.
     pub(crate) fn sql(&self, sql: &str, has_triggers: bool) -> Result<(), String> {
         if let Some(postgres) = &self.postgres {
             let role = if has_triggers { "origin" } else { "replica" };
@@ -93,7 +93,7 @@ impl Store {
         database.execute_batch(sql).map_err(|error| error.to_string())
     }
 
-    /// Bytes as this engine's SQL writes them.
+    /// An SQL literal for these bytes, in this engine's syntax.
     pub(crate) fn blob(&self, hex: &str) -> String {
         if self.postgres.is_some() {
             format!("decode('{hex}', 'hex')")
@@ -122,7 +122,7 @@ impl Store {
     }
 
     pub(crate) fn start(&mut self) {
-        // Another test's connection may have our port for a moment.
+        // Retry, because another test's connection may be using our port for a moment.
         let mut server = wait_for("the store's port", || {
             let mut command = self.command(&["serve", "--listen", self.address()]);
             let mut server = Daemon::spawn(command.args(&self.flags), &self.path("store.out"));
@@ -189,8 +189,8 @@ impl Store {
         self.admin.get_or_init(|| self.create_token("admin", "chief"))
     }
 
-    /// `request` is a method and a path, which starts at the audit routes unless it starts with a
-    /// slash. `credential` is a header's line.
+    /// `request` is a method and a path. A path with no leading slash is relative to the audit API.
+    /// `credential` is a whole header line.
     pub(crate) fn call(&self, credential: &str, request: &str, body: &Value) -> http::Message {
         let (method, path) = request.split_once(' ').unwrap();
         let base = if path.starts_with('/') { "" } else { "/api/compliance/audit/" };
@@ -205,7 +205,7 @@ impl Store {
         self.call(&format!("Authorization: Bearer {token}"), request, body)
     }
 
-    /// What an admin gets, which must be a success.
+    /// Sends a GET as an admin, and returns the reply, which must be a success.
     #[track_caller]
     pub(crate) fn get(&self, path: &str) -> Value {
         self.call_with(self.admin(), &format!("GET {path}"), &Value::Null).ok().json()
@@ -221,12 +221,12 @@ impl Store {
         wait_for(kind, || self.list(&format!("anomalies?kind={kind}")).pop())
     }
 
-    /// The fleet, as the command line gives it.
+    /// The output of `labtap store status --json`.
     pub(crate) fn status(&self) -> Value {
         serde_json::from_str(&self.run(&["status", "--json"]).stdout).unwrap()
     }
 
-    /// Waits until its first destination or mirror has all that there is.
+    /// Waits until the store's first destination or mirror has no backlog.
     #[track_caller]
     pub(crate) fn wait_until_fed(&self) {
         super::wait_until("the store's backlog to drain", || {
@@ -247,7 +247,7 @@ impl Store {
         parse_lines(&self.lines())
     }
 
-    /// The store's own events that have a code.
+    /// The events with this code that the store itself wrote.
     pub(crate) fn own_events(&self, code: &str) -> Vec<Value> {
         let export = self.run(&["export"]).ok().stdout;
         let own: String = export

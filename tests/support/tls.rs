@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use super::Store;
 use super::http::Message;
 
-/// A private certificate authority, whose files lie in one folder.
+/// A private certificate authority, with its files in a temporary folder.
 pub(crate) struct Authority {
     issuer: CertifiedIssuer<'static, KeyPair>,
     folder: TempDir,
@@ -69,7 +69,7 @@ impl Authority {
     }
 }
 
-/// A proxy's side of a CONNECT.
+/// Acts as an HTTP proxy after a CONNECT request: passes bytes between `client` and `address`.
 pub(crate) fn tunnel(client: &TcpStream, address: &str) -> Option<Message> {
     let server = &TcpStream::connect(address).unwrap();
     Message { head: "HTTP/1.1 200 OK\r\n\r\n".into(), body: Vec::new() }.write(&mut &*client);

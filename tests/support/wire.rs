@@ -1,4 +1,4 @@
-//! An analyzer's side of the wire, written apart from labtap's own protocol code.
+//! The analyzer's side of each protocol, written without using labtap's own protocol code.
 
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -14,7 +14,8 @@ pub(crate) const NAK: u8 = 0x15;
 pub(crate) const ETX: u8 = 0x03;
 pub(crate) const ETB: u8 = 0x17;
 
-/// The time in every result: when the tests started, so that one id always gives the same bytes.
+/// The timestamp in every result. It is fixed for the test run, so one id always gives the same
+/// bytes.
 pub(crate) static CLOCK: LazyLock<String> =
     LazyLock::new(|| jiff::Timestamp::now().strftime("%Y%m%d%H%M%S").to_string());
 
@@ -34,8 +35,8 @@ pub(crate) fn listen() -> (TcpListener, String) {
     (listener, address)
 }
 
-/// For a server that cannot pick its own. It lies below the range that the system gives out, so no
-/// other test's connection takes it meanwhile.
+/// A free port, for a server that cannot choose its own. It is below the range that the system
+/// assigns, so no other test's connection can take it before the server starts.
 pub(crate) fn free_port() -> u16 {
     static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| fastrand::u16(12_000..30_000).into());
     let mut ports = std::iter::repeat_with(|| NEXT.fetch_add(1, Ordering::Relaxed));
@@ -175,7 +176,7 @@ pub(crate) trait Analyzer: Read + Write {
         self.put([EOT]);
     }
 
-    /// Takes one ASTM transmission from the other end, and returns its text.
+    /// Receives one ASTM transmission from the other end, and returns its text.
     fn receive_astm(&mut self) -> String {
         assert_eq!(self.take_bytes(1), [ENQ]);
         let mut text = String::new();

@@ -25,7 +25,7 @@ fn each_fault_fails_its_own_step_and_says_how_to_mend_it() {
         (relay, "lis of \"hl7\""),
         ("[[folder]]\nid = \"plates\"\npath = \"absent\"\n".into(), "source \"plates\""),
         (store.destination().replace("/token", "/absent"), "files"),
-        // A label this long is refused before any name server is asked.
+        // A DNS label this long is refused locally, so no name server is asked.
         (
             store.destination_at("central", &format!("https://{}.invalid", "a".repeat(70))),
             "name lookup",

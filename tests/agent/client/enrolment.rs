@@ -1,4 +1,5 @@
-//! From a store with no certificate and a PC with no configuration, to a delivered message.
+//! Enrolment: from a store with no certificate and a PC with no configuration, to a delivered
+//! message.
 
 use serde_json::{Value, json};
 
@@ -67,7 +68,8 @@ fn code_works_as_often_as_it_allows_and_each_agent_gets_its_own_credential(engin
     labs.iter().for_each(|lab| lab.connect("hl7").send_hl7("3"));
     labs[0].wait_for_problem("401");
     labs[1].wait_until_delivered();
-    // With a new code it keeps its name, and so its stream and its backlog.
+    // After enrolling with a new code, the agent keeps its name, and so also its stream and
+    // backlog.
     assert!(enrol(&labs[0], &invite(&store, &[])).ok().stdout.contains("has taken it up"));
     labs[0].wait_until_delivered();
     assert_eq!(messages(&store.events()).len(), 4);
@@ -89,7 +91,8 @@ fn secret_is_not_sent_to_a_server_that_lacks_the_authority_or_only_shows_it() {
     let (mut real, other) = (Store::started_with(&["--tls"]), Authority::new());
     let code = invite(&real, &[]);
     real.stop();
-    // It has the real one's database, and so hands out the right authority, but not its key.
+    // This server has the real store's database, so it offers the right certificate authority. But
+    // its own certificate is not signed with that authority's key.
     real.flags = ["--tls-cert", &other.path("server.pem"), "--tls-key", &other.path("server.key")]
         .map(Into::into)
         .into();

@@ -36,7 +36,8 @@ fn what_probe_acknowledges_is_kept_in_a_file() {
     );
 }
 
-/// A pty has no speed, so this instrument garbles its text unless the port is set to its own.
+/// A pty has no real baud rate, so this instrument garbles its text unless the port is set to the
+/// instrument's rate.
 #[test]
 fn probe_tries_serial_settings_until_the_traffic_is_readable() {
     let lab = Lab::new("");

@@ -1,4 +1,4 @@
-//! A PC with no network, whose backlog goes by hand.
+//! A PC with no network, whose backlog is delivered in a file.
 
 use crate::support::wire::Analyzer;
 use crate::support::{Lab, Ran, Store, column, copy_folder, listening, messages, with_code};
@@ -11,7 +11,8 @@ fn offline(store: &Store) -> Lab {
     ))
 }
 
-/// Takes the backlog to the store, and returns what the import said and where its receipt is.
+/// Exports the backlog and imports it at the store. Returns the import's output and the receipt's
+/// path.
 fn export_and_import(lab: &Lab, store: &Store) -> (Ran, String) {
     let file = lab.path(&format!("stick-{}", fastrand::u64(..))).display().to_string();
     lab.run(&["backlog", "export", &file]).ok();
@@ -36,7 +37,7 @@ fn events_count_as_delivered_only_once_the_receipt_is_back() {
     (0..1500).for_each(|n| link.send_hl7(&n.to_string()));
     let (first, receipt) = export_and_import(&lab, &store);
     first.ok();
-    // The receipt is lost, and the same events go again.
+    // The receipt is lost, so the same events are exported again.
     let (again, second_receipt) = export_and_import(&lab, &store);
     again.ok();
     assert!(backlog(&lab) > 1500 && store.lines() == lab.lines());

@@ -15,7 +15,7 @@ fn destination(url: &str) -> String {
     format!("[[destination]]\nid = \"logs\"\nkind = \"otlp\"\nurl = \"{url}\"\n")
 }
 
-/// A collector that keeps the lines that it takes. `refuse` may answer in its place.
+/// A collector that records the lines that it accepts. `refuse` may return another reply instead.
 fn collector(
     refuse: impl Fn(&Message, usize) -> Option<Message> + Send + Sync + 'static,
 ) -> (String, impl Fn() -> String) {

@@ -1,4 +1,4 @@
-//! An agent, a real store, and whatever stands between them.
+//! Delivery from an agent to a real store, directly or through a faulty proxy.
 
 use std::collections::HashSet;
 use std::io::Read;
@@ -25,13 +25,13 @@ fn lab_for(destination: &str) -> Lab {
     Lab::started(&(listening("hl7") + destination))
 }
 
-/// Stops the agent, whose every line must then be in the store, once.
+/// Stops the agent, and checks that each of its lines is in the store exactly once.
 #[track_caller]
 fn assert_all_delivered(lab: &mut Lab, store: &Store) {
     lab.wait_until_delivered();
     lab.stop();
     let (ours, theirs) = (lab.lines(), store.lines());
-    // A stop waits only briefly for the delivery of its own last events.
+    // A stopping agent waits only a short time for its last events to be delivered.
     assert!(
         ours.starts_with(&theirs) && messages(&parse_lines(&ours[theirs.len()..])).is_empty(),
         "{ours}\n{theirs}"

@@ -122,7 +122,7 @@ fn json_reaches_rsyslog_whole_through_its_being_killed_under_load() {
         wait_until("more messages", || rsyslog.messages().len() > before + 50);
         rsyslog.server = None;
         load.wait_for_more(20);
-        // A line that the kill cut short must not swallow the next.
+        // The kill may have cut a line short. Keep the next line from being joined to it.
         crate::support::append(&rsyslog.folder.path().join("messages"), "\n");
         rsyslog.start();
     }

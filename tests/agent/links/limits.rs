@@ -1,4 +1,4 @@
-//! Input past each limit, to a process whose memory is capped well below what it is sent.
+//! Input that exceeds each limit. The process's memory is capped far below the size of the input.
 
 use std::io::Write;
 
@@ -12,14 +12,14 @@ use crate::support::{
 
 const MEGABYTE: usize = 1 << 20;
 
-/// An agent with 160 MB, and beside its other links one called `other`.
+/// An agent capped at 160 MB. It has the given links, and one more called `other`.
 fn capped_lab(links: &str) -> Lab {
     let mut lab = Lab::new(&(links.to_owned() + &listening("hl7").replacen("hl7", "other", 1)));
     lab.start_as(&mut capped(&lab.command(&["run"]), 160));
     lab
 }
 
-/// Sends without end, as far as the cap is concerned, while the other link is served.
+/// Sends more data than the memory cap allows, and checks that the other link still works.
 fn flood(lab: &Lab, id: &str, start: &[u8]) {
     let (mut link, mut other) = (lab.connect(id), lab.connect("other"));
     link.put(start);

@@ -50,7 +50,7 @@ impl Fixture {
         Load::start(&self.lab, ANALYZERS)
     }
 
-    /// What the analyzers sent while the store was down.
+    /// Stops the store, sends traffic, and returns the record of what was sent.
     fn backlog(&mut self, messages: usize) -> Ledger {
         self.lab.wait_until_delivered();
         self.store.stop();
@@ -77,7 +77,7 @@ fn lose_power_under_load(mode: Mode, preload: Option<PathBuf>) {
     let start = |lab: &mut Lab| {
         lab.start_as(lab.command(&["run"]).envs(preload.iter().map(|path| ("LD_PRELOAD", path))));
     };
-    // With the store down, nothing but the disk holds what was acknowledged.
+    // The store is down, so the only copy of what was acknowledged is on this disk.
     bench.store.stop();
     start(&mut bench.lab);
     let (load, mut random) = (bench.load(), fastrand::Rng::with_seed(7));
@@ -87,7 +87,7 @@ fn lose_power_under_load(mode: Mode, preload: Option<PathBuf>) {
         bench.lab.kill();
         disk.lose_power();
         if round % 2 == 1 {
-            // Again, some way into the recovery.
+            // Lose power again, during the recovery.
             let mut recovering =
                 bench.lab.command(&["run"]).stderr(std::process::Stdio::null()).spawn().unwrap();
             std::thread::sleep(std::time::Duration::from_millis(random.u64(..60)));
@@ -142,7 +142,8 @@ fn d7_power_loss_under_the_store_loses_nothing_that_it_gave_a_receipt_for() {
     let load = bench.load();
     for _ in 0..4 {
         load.wait_for_more(60);
-        // The agent could make good a loss, so the store is held to its receipts here.
+        // The agent would resend what the store lost, so check the store against its receipts
+        // first.
         let receipted = crate::support::wait_for("a receipt", || {
             let status = bench.lab.status();
             let to = &status["destinations"][0];
@@ -181,7 +182,7 @@ fn fill_the_disk_while_the_store_is_down(mode: Mode) -> (Fixture, Disk, Ledger) 
     if mode == Mode::Relay {
         load.wait_for_more(50);
     }
-    // No one makes room: the outbox drains, and reuses what it has delivered.
+    // No space is freed. The outbox delivers its backlog, and reuses the space of delivered events.
     bench.store.start();
     wait_until("capture to resume", || bench.lab.status()["outbox"]["error"].is_null());
     load.wait_for_more(20);
@@ -209,7 +210,7 @@ fn failing_syncs_are_never_acknowledged() {
     let mut bench = Fixture::new(Mode::Answer);
     let agent = bench.lab.command(&["run"]);
     let mut command = Command::new("strace");
-    // Detached, so that the agent is the process that the test starts and stops.
+    // `-D` detaches strace, so that the process that the test starts and stops is the agent.
     command.args(["-Df", "--seccomp-bpf", "-o/dev/null", "-etrace=fsync,fdatasync"]);
     command.arg("-einject=fsync,fdatasync:error=EIO:when=40+9");
     bench.lab.start_as(command.arg(agent.get_program()).args(agent.get_args()));

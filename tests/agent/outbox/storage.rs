@@ -176,7 +176,7 @@ fn d6_agent_does_not_start_on_a_directory_that_it_cannot_write() {
     lab.stop();
     run(Command::new("chmod").args(["-R", "a+rX,a-w"]).arg(lab.path("data"))).ok();
     let mut agent = lab.command(&["run"]);
-    // Modes do not bind root, so the agent then runs as nobody.
+    // File permissions do not apply to root, so under root the agent runs as the user nobody.
     if rustix::process::geteuid().is_root() {
         use std::os::unix::process::CommandExt;
         std::fs::copy(agent.get_program(), lab.path("labtap")).unwrap();
@@ -244,7 +244,7 @@ fn quota_refuses_traffic_sooner_than_lose_any_and_takes_delivered_events_first()
     lab.wait_until_delivered();
     assert_eq!(messages(&store.events()).len(), accepted + 1);
     assert!(!with_code(&store.events(), "AUDIT_WRITE_FAILED").is_empty());
-    // An answer link's payload is the only copy, so it outlasts its event.
+    // An `answer` link's payload is the only copy, so it is kept after its event is removed.
     lab.run(&["payload", &sha256(hl7_result("0"))]).ok();
     lab.run(&["verify"]).ok();
 }

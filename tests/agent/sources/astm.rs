@@ -1,4 +1,4 @@
-//! ASTM links in `answer` mode. The numbers are those of the field cases in docs/guarantees.md.
+//! ASTM links in `answer` mode. A number in a test's name is a field case in docs/testing.md.
 
 use rustix::termios::{ControlModes, InputModes};
 
@@ -188,7 +188,7 @@ fn a11_wrong_baud_rate_is_kept_with_one_warning_that_names_it() {
 fn a12_capture_resumes_when_an_unplugged_device_returns() {
     let (lab, mut line) = serial_lab("");
     line.send_astm("S1");
-    // The pty's number may go to another test once it is closed.
+    // Once the pty is closed, another test may get its number.
     std::fs::remove_file(lab.path("tty")).unwrap();
     drop(line);
     assert_eq!(lab.wait_for("LINK_CLOSED", 1)[0]["context"]["cause"], "unplugged");
@@ -219,7 +219,7 @@ fn query_over_a_serial_line_hears_that_there_is_no_information() {
     assert!(answer.starts_with("H|\\^&|") && answer.ends_with("\rL|1|I\r"), "{answer:?}");
 }
 
-/// A pty has no data bits or parity of its own, so those two cannot be seen here.
+/// A pty has no data bits or parity, so this test cannot check those two settings.
 #[test]
 fn serial_settings_reach_the_port() {
     let (_lab, mut line) = serial_lab(

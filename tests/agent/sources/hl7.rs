@@ -1,4 +1,4 @@
-//! HL7 links in `answer` mode. The numbers are those of the field cases in docs/guarantees.md.
+//! HL7 links in `answer` mode. A number in a test's name is a field case in docs/testing.md.
 
 use std::io::Read;
 use std::process::Command;

@@ -1,4 +1,4 @@
-//! `[[log]]`. The numbers are those of the field cases in docs/guarantees.md.
+//! `[[log]]`. A number in a test's name is a field case in docs/testing.md.
 
 use std::fs;
 
@@ -23,7 +23,7 @@ fn start(lab: &mut Lab) {
     lab.wait_until_watching("app");
 }
 
-/// Every error so far, once the last of them ends in `last`.
+/// Waits until the latest error ends in `last`, and returns all errors so far.
 #[track_caller]
 fn errors_through(lab: &Lab, last: &str) -> Vec<String> {
     wait_for(last, || {
@@ -162,7 +162,8 @@ fn l3_every_encoding_and_line_end_gives_the_same_events_even_when_split_inside_a
     files.push((b"INFO d\xe9but\r\nERROR M\xfcller \x80\r\n".into(), &lines[2..]));
     let mut lab = lab("*.log", "");
     start(&mut lab);
-    // Seven bytes at a time, with a look in between that a marker file proves.
+    // Append seven bytes at a time. An error in a marker file proves that the agent polled in
+    // between.
     for round in 0..files.iter().map(|(bytes, _)| bytes.len().div_ceil(7)).max().unwrap() {
         for (number, (bytes, _)) in files.iter().enumerate() {
             append(

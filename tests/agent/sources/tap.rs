@@ -56,7 +56,8 @@ fn y_cable_is_picked_up_in_mid_conversation() {
         lab.wait_for("INSTRUMENT_MESSAGE_INCOMPLETE", 1)[0]["context"]["cause"],
         "no_header"
     );
-    // The pause between two samples. Within it, a reply could belong to either.
+    // Pause as an analyzer does between samples. Without the pause, a reply could belong to either
+    // one.
     std::thread::sleep(std::time::Duration::from_secs(1));
     play(&[vec![vec![ENQ]], frames(&astm_result("S2"))].concat(), NAK);
     let (rejected, result) =

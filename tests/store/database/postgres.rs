@@ -1,4 +1,4 @@
-//! What only PostgreSQL has: roles, partitions, several processes and a standby.
+//! Features that only the PostgreSQL store has: roles, partitions, several processes and a standby.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -94,7 +94,7 @@ fn two_processes_that_are_given_every_batch_at_once_store_each_event_once() {
     load.finish().judge(&mut lab, &store);
     assert!(store.own_events("AUDIT_FORK_DETECTED").is_empty());
 
-    // Of two that race with different events, one wins and the other is a fork.
+    // When two processes race to store different events, one wins and the other reports a fork.
     for _ in 0..10 {
         let stream = Chain::new().stream;
         let post = |to: &Store| {

@@ -1,4 +1,4 @@
-//! Mirrors, into real servers whose tables come from the targets' own documents.
+//! Mirrors, on real database servers. The tables come from each target system's own documents.
 
 use std::collections::HashSet;
 
@@ -61,7 +61,7 @@ fn document(name: &str) -> String {
     std::fs::read_to_string(shared(&format!("requirements/{name}.md"))).unwrap()
 }
 
-/// Each text from `start` up to `end`.
+/// Each part of `text` that runs from `start` up to `end`.
 fn excerpts<'a>(text: &'a str, start: &str, end: &str) -> Vec<&'a str> {
     text.match_indices(start).map(|(at, _)| text[at..].split_once(end).unwrap().0).collect()
 }
@@ -94,7 +94,8 @@ fn mirrored(target: &dyn Target, layout: &str) -> Store {
     store
 }
 
-/// Kills each side in mid-copy, and then holds the target to exactly the store's events.
+/// Kills the store and the target during the copy. Then checks that the target has exactly the
+/// store's events.
 fn copy_through_crashes(target: &mut dyn Target, layout: &str) -> Store {
     let mut store = mirrored(target, layout);
     crate::support::exports::of_every_kind(&store);
@@ -112,7 +113,7 @@ fn copy_through_crashes(target: &mut dyn Target, layout: &str) -> Store {
             store.start();
         }
     }
-    // A fork chains an event a second time.
+    // After a fork, an event with the same id appears in a second stream.
     store.deliver([json!({ "id": chain.events()[0]["id"] })]);
     let export = store.run(&["export"]).ok().stdout;
     store.wait_until_fed();
@@ -173,7 +174,8 @@ fn canonical_tables_get_each_event_once_with_the_contracts_context() {
 #[ignore = "needs MariaDB and ../shared/requirements"]
 fn four_type_tables_read_like_their_example_and_answer_their_documents_queries() {
     let plan = document("clqms-log-types");
-    // Its partitions leave their column out of the primary key, which the server refuses.
+    // Leave out the document's partitions: the server refuses them, because their column is not in
+    // the primary key.
     let tables: String = excerpts(&plan, "CREATE TABLE", ") ENGINE")
         .iter()
         .map(|table| format!("{table}\n);"))

@@ -1,10 +1,10 @@
-//! The published API description, against what each of its operations really answers.
+//! Compares the published API description with the real reply of each operation.
 
 use serde_json::{Value, json};
 
 use crate::support::{Chain, Store, sha256};
 
-/// Holds a reply to a schema, which may have no field that the schema lacks.
+/// Checks a reply against a schema. The reply must not have a field that the schema lacks.
 fn check(document: &Value, schema: &Value, value: &Value) -> Result<(), String> {
     if let Some(name) = schema["$ref"].as_str() {
         return check(document, document.pointer(&name[1..]).unwrap(), value);
