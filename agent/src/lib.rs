@@ -19,7 +19,7 @@ pub use client::emit::emit;
 pub use client::local::Local;
 pub use client::send::{Player, Report};
 pub use client::setup;
-pub use config::{Config, Endpoint, ProfileSummary, Profiles, SerialSettings};
+pub use config::{Config, Endpoint, ProfileSummary, Profiles, SerialSettings, Side, Transport};
 pub use daemon::Agent;
 pub use daemon::logging::Logging;
 pub use error::Error;

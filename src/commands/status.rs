@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 use clap::Args;
+use labtap_agent::{Side, Transport};
 
 use crate::args::ConfigFile;
 use crate::output::{ago, duration_text, printable, table};
@@ -87,8 +88,10 @@ fn write_status(
             0 | 1 => link.state.to_string(),
             connections => format!("{} ({connections})", link.state),
         };
-        let place =
-            format!("{} {}", link.transport, link.address).trim_start_matches("poll ").into();
+        let place = match link.transport {
+            Transport::Poll => link.address.clone(),
+            transport => format!("{transport} {}", link.address),
+        };
         let rate = earlier.and_then(|(then, earlier)| {
             let before = earlier
                 .links
@@ -101,7 +104,7 @@ fn write_status(
             ))
         });
         [
-            if link.side == "link" {
+            if link.side == Side::Link {
                 link.id.clone()
             } else {
                 format!("{} ({})", link.id, link.side)

@@ -7,6 +7,8 @@ use labtap_common::settings::{SettingError, check_path};
 use serde::Deserialize;
 use tokio_serial::{DataBits, FlowControl, Parity, StopBits};
 
+use super::{Side, Transport};
+
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "EndpointTable")]
 pub enum Endpoint {
@@ -88,11 +90,11 @@ impl fmt::Display for SerialSettings {
 }
 
 impl Endpoint {
-    pub(crate) fn transport(&self) -> &'static str {
+    pub(crate) fn transport(&self) -> Transport {
         match self {
-            Self::Listen(_) => "listen",
-            Self::Connect(_) => "connect",
-            Self::Serial(..) => "serial",
+            Self::Listen(_) => Transport::Listen,
+            Self::Connect(_) => Transport::Connect,
+            Self::Serial(..) => Transport::Serial,
         }
     }
 
@@ -121,17 +123,17 @@ impl Endpoint {
         )
     }
 
-    /// Notes a port that only one link can have. `key` is the setting that names it.
+    /// Notes a port that only one link can have.
     pub(super) fn reserve_port<'a>(
         &'a self,
-        key: &'static str,
+        side: Side,
         taken: &mut HashSet<&'a str>,
     ) -> Result<(), SettingError> {
         let address = self.address();
         if matches!(self, Self::Connect(_)) || address.ends_with(":0") || taken.insert(address) {
             return Ok(());
         }
-        Err(SettingError::new(key, format!("{address} is used twice"))
+        Err(SettingError::new(side.as_str(), format!("{address} is used twice"))
             .help("give each link a port of its own"))
     }
 }

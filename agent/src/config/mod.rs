@@ -4,6 +4,7 @@ mod diff;
 mod endpoint;
 mod glob_path;
 mod instrument;
+mod link_kind;
 mod profiles;
 mod raw;
 mod workstation;
@@ -21,6 +22,8 @@ use labtap_common::settings::{
     ConfigError, FilePath, Name, Period, SettingError, SettingsFile, Size, each, suggest,
 };
 use labtap_protocols::audit::{Host, PseudonymKey};
+pub(crate) use link_kind::{LinkKind, PolledKind};
+pub use link_kind::{Side, Transport};
 pub use profiles::{ProfileSummary, Profiles};
 use serde::Deserialize;
 pub(crate) use workstation::{
@@ -211,19 +214,20 @@ impl Config {
     }
 
     /// Each side of each link: its id, the key that names that side, and where it is.
-    pub(crate) fn endpoints(&self) -> Vec<(&str, &'static str, Endpoint)> {
+    pub(crate) fn endpoints(&self) -> Vec<(&str, Side, Endpoint)> {
         let Settings { instruments, printers, applications, monitoring, .. } = &self.settings;
         let instruments = instruments.iter().flat_map(|it| {
-            [(&*it.id, "link", Some(it.link.clone())), (&*it.id, "lis", it.lis.clone())]
+            [(&*it.id, Side::Link, Some(it.link.clone())), (&*it.id, Side::Lis, it.lis.clone())]
         });
         let printers = printers.iter().flat_map(|it| {
-            [(&*it.id, "link", it.link.clone()), (&*it.id, "device", it.device.clone())]
+            [(&*it.id, Side::Link, it.link.clone()), (&*it.id, Side::Device, it.device.clone())]
         });
         let own = [
             ("applications", applications.as_ref().map(|applications| applications.listen)),
             ("monitoring", monitoring.map(|monitoring| monitoring.listen)),
         ];
-        let own = own.map(|(id, at)| (id, "link", at.map(|at| Endpoint::Listen(at.to_string()))));
+        let own =
+            own.map(|(id, at)| (id, Side::Link, at.map(|at| Endpoint::Listen(at.to_string()))));
         let all = instruments.chain(printers).chain(own);
         all.filter_map(|(id, side, endpoint)| Some((id, side, endpoint?))).collect()
     }
@@ -308,8 +312,11 @@ impl Settings {
             &self.instruments,
             |instrument| &instrument.id,
             |instrument| {
-                instrument.link.reserve_port("link", &mut taken)?;
-                instrument.lis.iter().try_for_each(|lis| lis.reserve_port("lis", &mut taken))?;
+                instrument.link.reserve_port(Side::Link, &mut taken)?;
+                instrument
+                    .lis
+                    .iter()
+                    .try_for_each(|lis| lis.reserve_port(Side::Lis, &mut taken))?;
                 instrument.validate()
             },
         )?;
@@ -318,11 +325,14 @@ impl Settings {
             &self.printers,
             |printer| &printer.id,
             |printer| {
-                printer.link.iter().try_for_each(|link| link.reserve_port("link", &mut taken))?;
+                printer
+                    .link
+                    .iter()
+                    .try_for_each(|link| link.reserve_port(Side::Link, &mut taken))?;
                 printer
                     .device
                     .iter()
-                    .try_for_each(|device| device.reserve_port("device", &mut taken))?;
+                    .try_for_each(|device| device.reserve_port(Side::Device, &mut taken))?;
                 printer.validate()
             },
         )?;

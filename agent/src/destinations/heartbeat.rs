@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{Host, format_time};
 use serde_json::{Value, json};
 
+use crate::config::Side;
 use crate::health::status::Status;
 
 pub(super) const PERIOD: Duration = Duration::from_mins(1);
@@ -17,15 +18,18 @@ pub(super) fn describe(host: &Host, status: &Status, destination: &str) -> Value
     let now = Timestamp::now();
     let ours = status.destinations.iter().find(|status| status.id == destination);
     let links =
-        status.links.iter().filter(|link| link.side == "link").take(MAX_LIST_ITEMS).map(|link| {
-            let heard = link.last_message.map(|heard| now.duration_since(heard).as_secs().max(0));
-            json!({
-                "id": link.id,
-                "state": link.state,
-                "last_heard_seconds": heard,
-                "messages": link.messages,
-            })
-        });
+        status.links.iter().filter(|link| link.side == Side::Link).take(MAX_LIST_ITEMS).map(
+            |link| {
+                let heard =
+                    link.last_message.map(|heard| now.duration_since(heard).as_secs().max(0));
+                json!({
+                    "id": link.id,
+                    "state": link.state,
+                    "last_heard_seconds": heard,
+                    "messages": link.messages,
+                })
+            },
+        );
     json!({
         "v": 1,
         "stream": status.outbox.stream,

@@ -12,21 +12,20 @@ use tokio_util::sync::CancellationToken;
 
 use super::status::{LinkState, LinkStatus};
 use super::trace::Trace;
+use crate::config::{LinkKind, Side, Transport};
 
 /// What names one side of a link.
 #[derive(Clone)]
 pub(crate) struct LinkLabel {
-    pub(crate) entity_type: &'static str,
+    pub(crate) kind: LinkKind,
     pub(crate) id: String,
-    pub(crate) protocol: &'static str,
-    pub(crate) mode: &'static str,
-    pub(crate) side: &'static str,
+    pub(crate) side: Side,
 }
 
 impl std::fmt::Display for LinkLabel {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} \"{}\"", self.entity_type, self.id)?;
-        if self.side == "link" { Ok(()) } else { write!(f, " ({} side)", self.side) }
+        write!(f, "{} \"{}\"", self.kind.entity_type(), self.id)?;
+        if self.side == Side::Link { Ok(()) } else { write!(f, " ({} side)", self.side) }
     }
 }
 
@@ -78,7 +77,12 @@ impl LinkHealth {
 
     pub(crate) fn port(&self) -> Option<u16> {
         let link = lock(&self.status);
-        link.address.rsplit_once(':').filter(|_| link.transport != "serial")?.1.parse().ok()
+        link.address
+            .rsplit_once(':')
+            .filter(|_| link.transport != Transport::Serial)?
+            .1
+            .parse()
+            .ok()
     }
 
     pub(crate) fn watching(&self) {
@@ -95,8 +99,11 @@ impl LinkHealth {
         let mut link = lock(&self.status);
         link.connections -= 1;
         if link.connections == 0 {
-            link.state =
-                if link.transport == "listen" { LinkState::Listening } else { LinkState::Opening };
+            link.state = if link.transport == Transport::Listen {
+                LinkState::Listening
+            } else {
+                LinkState::Opening
+            };
         }
     }
 

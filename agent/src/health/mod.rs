@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 use trace::TraceViewer;
 
 use crate::Error;
-use crate::config::Config;
+use crate::config::{Config, Transport};
 use crate::outbox::{Outbox, OutboxClock, Reader};
 
 /// What the links and destinations of a running agent report.
@@ -44,16 +44,16 @@ impl Health {
     pub(crate) fn add_link(
         &self,
         label: &LinkLabel,
-        transport: &str,
+        transport: Transport,
         address: &str,
         stop: &CancellationToken,
     ) -> Arc<LinkHealth> {
         let status = Mutex::new(LinkStatus {
             id: label.id.clone(),
-            side: label.side.into(),
-            protocol: label.protocol.to_lowercase(),
-            mode: label.mode.into(),
-            transport: transport.into(),
+            side: label.side,
+            protocol: label.kind.protocol_name(),
+            mode: label.kind.mode_name().into(),
+            transport,
             address: address.into(),
             state: LinkState::Opening,
             connections: 0,

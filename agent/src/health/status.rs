@@ -4,6 +4,8 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{Head, StreamId};
 use serde::{Deserialize, Serialize};
 
+use crate::config::{Side, Transport};
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
@@ -32,11 +34,10 @@ pub struct OutboxStatus {
 #[non_exhaustive]
 pub struct LinkStatus {
     pub id: String,
-    /// The key that configures this side: `link`, or for a relay's or tap's other side, `lis` or `device`.
-    pub side: String,
+    pub side: Side,
     pub protocol: String,
     pub mode: String,
-    pub transport: String,
+    pub transport: Transport,
     /// For a listener, the address that it really has.
     pub address: String,
     pub state: LinkState,

@@ -16,6 +16,7 @@ use tokio::sync::Semaphore;
 
 use super::{CloseReason, Connection, Link, LinkContext};
 use crate::Endpoint;
+use crate::config::{LinkKind, Side};
 use crate::health::LinkLabel;
 
 /// More requests than this wait their turn, which bounds the memory that their bodies take.
@@ -24,13 +25,7 @@ const MAX_AT_ONCE: usize = 16;
 pub(crate) type HttpResponse = Response<Full<Bytes>>;
 
 pub(crate) async fn listen(id: &str, address: SocketAddr, context: LinkContext) -> Arc<Link> {
-    let label = LinkLabel {
-        entity_type: "endpoint",
-        id: id.into(),
-        protocol: "http",
-        mode: "answer",
-        side: "link",
-    };
+    let label = LinkLabel { kind: LinkKind::HttpEndpoint, id: id.into(), side: Side::Link };
     Link::new(&label, &Endpoint::Listen(address.to_string()), None, context).await
 }
 

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::connection::ConnectionActivity;
 use super::{Budget, CloseReason, ConnectionHandle, LinkError, OpenedWire, Opener, Wire};
-use crate::config::Endpoint;
+use crate::config::{Endpoint, LinkKind};
 use crate::health::{Health, LinkHealth, LinkLabel};
 use crate::outbox::{FoldRule, Outbox};
 
@@ -156,7 +156,7 @@ impl Link {
             device,
             ip_address,
             port: self.health.port(),
-            ..crate::system::identity::scope(self.label.entity_type, &self.label.id)
+            ..crate::system::identity::scope(self.label.kind.entity_type(), &self.label.id)
         }
     }
 
@@ -202,15 +202,15 @@ impl Link {
 
     /// The callers of an HTTP endpoint come and go with each request, which is no news.
     fn notice(&self, notice: FoldRule, scope: &Arc<Scope>, draft: Draft) {
-        if self.label.protocol != "http" {
+        if self.label.kind != LinkKind::HttpEndpoint {
             self.context.outbox.submit_folded(notice, scope, draft);
         }
     }
 
     fn event(&self, code: EventCode) -> Draft {
         Draft::new(code)
-            .with("side", self.label.side)
-            .with("transport", self.endpoint.transport())
+            .with("side", self.label.side.as_str())
+            .with("transport", self.endpoint.transport().to_string())
             .with("address", self.endpoint.address())
     }
 }

@@ -21,7 +21,7 @@ use super::SourceContext;
 use super::file_stamp::FileStamp;
 use super::log::unreadable;
 use super::poller::{self, PollResult, PollTarget, Poller};
-use crate::config::Folder;
+use crate::config::{Folder, PolledKind};
 use crate::links::LinkError;
 use crate::system::task::Task;
 
@@ -56,9 +56,8 @@ pub(super) fn start(folder: &Folder, context: &SourceContext) -> Task {
         warning: None,
     };
     let target = PollTarget {
-        entity_type: "folder",
         id: &folder.id,
-        kind: "files",
+        kind: PolledKind::Folder,
         place: folder.path.display().to_string(),
         period: folder.poll.0,
     };

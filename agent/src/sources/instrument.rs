@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::capture::Capture;
 use super::link_monitor::LinkMonitor;
 use super::{SourceContext, answer, relay, tap};
-use crate::config::{Instrument, Mode};
+use crate::config::{Instrument, LinkKind, Mode, Side};
 use crate::health::LinkLabel;
 use crate::links::Link;
 use crate::system::task::Task;
@@ -18,11 +18,10 @@ pub(crate) async fn start(instrument: &Instrument, context: &SourceContext) -> T
     let (protocol, dialect) =
         (instrument.protocol(), Arc::new(instrument.dialect(context.key.clone())));
     let label = LinkLabel {
-        entity_type: "instrument",
+        kind: LinkKind::Instrument(protocol, instrument.mode),
         id: instrument.id.to_string(),
-        protocol: protocol.as_str(),
-        mode: instrument.mode.as_str(),
-        side: "link",
+
+        side: Side::Link,
     };
     let link = Link::new(
         &label,
@@ -33,7 +32,7 @@ pub(crate) async fn start(instrument: &Instrument, context: &SourceContext) -> T
     .await;
     let lis = match &instrument.lis {
         Some(endpoint) => Some(
-            Link::new(&LinkLabel { side: "lis", ..label }, endpoint, None, context.for_link())
+            Link::new(&LinkLabel { side: Side::Lis, ..label }, endpoint, None, context.for_link())
                 .await,
         ),
         None => None,

@@ -235,5 +235,5 @@ impl LinkMonitor {
 }
 
 fn note_key(link: &Link) -> String {
-    format!("{}.{}.device", link.label.entity_type, link.label.id)
+    format!("{}.{}.device", link.label.kind.entity_type(), link.label.id)
 }

@@ -39,7 +39,10 @@ pub(super) async fn start(settings: &Monitoring, context: &SourceContext) -> Tas
 fn metrics(status: &Status) -> String {
     let links = |value: fn(&LinkStatus) -> u64| {
         status.links.iter().map(move |link| {
-            ([("link", &*link.id), ("side", &link.side), ("protocol", &link.protocol)], value(link))
+            (
+                [("link", &*link.id), ("side", link.side.as_str()), ("protocol", &link.protocol)],
+                value(link),
+            )
         })
     };
     let destinations = |value: fn(&DestinationStatus) -> u64| {

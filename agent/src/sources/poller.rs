@@ -10,6 +10,7 @@ use serde::Serialize;
 use tokio::time::sleep;
 
 use super::SourceContext;
+use crate::config::{LinkKind, PolledKind, Side, Transport};
 use crate::health::{Alert, LinkHealth, LinkLabel};
 use crate::links::LinkError;
 use crate::outbox::{Custody, FoldRule, Submission};
@@ -48,22 +49,21 @@ impl PollResult {
 
 /// What a source looks at, as the status names it.
 pub(super) struct PollTarget<'a> {
-    pub(super) entity_type: &'static str,
     pub(super) id: &'a str,
-    pub(super) kind: &'static str,
+    pub(super) kind: PolledKind,
     pub(super) place: String,
     pub(super) period: Duration,
 }
 
 pub(super) fn start(target: PollTarget<'_>, poller: impl Poller, context: &SourceContext) -> Task {
-    let PollTarget { entity_type, id, kind, place, period } = target;
-    let label =
-        LinkLabel { entity_type, id: id.into(), protocol: kind, mode: "watch", side: "link" };
-    let health = context.health.add_link(&label, "poll", &place, &context.stop);
+    let PollTarget { id, kind, place, period } = target;
+    let kind = LinkKind::Polled(kind);
+    let label = LinkLabel { kind, id: id.into(), side: Side::Link };
+    let health = context.health.add_link(&label, Transport::Poll, &place, &context.stop);
     let watcher = PollLoop {
         label,
         health,
-        scope: crate::system::identity::scope(entity_type, id).into(),
+        scope: crate::system::identity::scope(kind.entity_type(), id).into(),
         context: context.clone(),
     };
     // A look that hangs is abandoned. It has committed nothing.

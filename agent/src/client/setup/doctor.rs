@@ -10,6 +10,7 @@ use labtap_common::settings::WebAddress;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 
+use crate::config::{Side, Transport};
 use crate::destinations::{self, ConnectionCheck};
 use crate::health::status::{LinkState, Status};
 use crate::links::Opener;
@@ -161,19 +162,20 @@ fn check_free_space(folder: &Path) -> StepResult {
 
 async fn check_port(
     id: &str,
-    side: &str,
+    side: Side,
     endpoint: &Endpoint,
     running: Option<&Status>,
 ) -> StepResult {
     let links = || running.iter().flat_map(|status| &status.links);
     let link = links().find(|link| link.id == id && link.side == side);
     match link {
-        Some(link) if link.state == LinkState::Failed && side == "link" => {
+        Some(link) if link.state == LinkState::Failed && side == Side::Link => {
             return Err(link.error.clone().unwrap_or_default());
         }
         // A second connection could make an instrument or an LIS drop the agent's.
         Some(link)
-            if side == "link" || !matches!(link.state, LinkState::Opening | LinkState::Failed) =>
+            if side == Side::Link
+                || !matches!(link.state, LinkState::Opening | LinkState::Failed) =>
         {
             return Ok(format!("{} {} is {}", link.transport, link.address, link.state));
         }
@@ -205,7 +207,7 @@ fn check_polled_sources(config: &Config, running: Option<&Status>) -> Vec<(Strin
         let folders = config.settings.folders.iter();
         return folders.map(|folder| (folder.id.to_string(), readable(&folder.path))).collect();
     };
-    let polled = status.links.iter().filter(|link| link.transport == "poll");
+    let polled = status.links.iter().filter(|link| link.transport == Transport::Poll);
     polled
         .map(|link| (link.id.clone(), link.error.clone().map_or(Ok(link.state.to_string()), Err)))
         .collect()

@@ -13,20 +13,14 @@ use tokio::task::JoinSet;
 use super::log::{LogPoller, RecordFormat};
 use super::poller::{self, PollTarget};
 use super::{SourceContext, event_log};
-use crate::config::{GlobPath, HostSettings};
+use crate::config::{GlobPath, HostSettings, PolledKind};
 use crate::system::task::Task;
 
 /// Where Debian and Red Hat keep it.
 const AUTH_LOGS: [&str; 2] = ["/var/log/auth.log", "/var/log/secure"];
 
 pub(super) fn start(host: &HostSettings, data_dir: &Path, context: &SourceContext) -> Task {
-    let target = |id, kind, place: String| PollTarget {
-        entity_type: "host",
-        id,
-        kind,
-        place,
-        period: host.poll.0,
-    };
+    let target = |id, kind, place: String| PollTarget { id, kind, place, period: host.poll.0 };
     let folders: Vec<PathBuf> = [data_dir]
         .into_iter()
         .chain(host.disks.iter().map(|disk| &**disk))
@@ -39,7 +33,7 @@ pub(super) fn start(host: &HostSettings, data_dir: &Path, context: &SourceContex
     if !host.programs.is_empty() {
         let names: Vec<String> = host.programs.iter().map(ToString::to_string).collect();
         tasks.push(poller::start(
-            target("programs", "processes", names.join(", ")),
+            target("programs", PolledKind::Processes, names.join(", ")),
             resources::ProgramPoller::new(names, context),
             context,
         ));
@@ -67,7 +61,7 @@ pub(super) fn start(host: &HostSettings, data_dir: &Path, context: &SourceContex
                 DocumentPrivacy { key: context.key.clone(), shows_text: false, sample_id: None };
             let logs = event_log::EventLogPoller::new("host", &channels, wanted, privacy, context);
             Some(poller::start(
-                target("system-log", "event log", "the Windows event log".into()),
+                target("system-log", PolledKind::WindowsEventLog, "the Windows event log".into()),
                 logs,
                 context,
             ))
@@ -89,7 +83,7 @@ pub(super) fn start(host: &HostSettings, data_dir: &Path, context: &SourceContex
                 context,
             );
             Some(poller::start(
-                target("system-log", "auth log", path.to_string()),
+                target("system-log", PolledKind::AuthLog, path.to_string()),
                 follower,
                 context,
             ))
@@ -97,7 +91,7 @@ pub(super) fn start(host: &HostSettings, data_dir: &Path, context: &SourceContex
         None => {
             let journal = journal::JournalPoller::new(host.journal_dir.as_deref(), wanted, context);
             Some(poller::start(
-                target("system-log", "journal", "journalctl".into()),
+                target("system-log", PolledKind::Journal, "journalctl".into()),
                 journal,
                 context,
             ))

@@ -13,7 +13,7 @@ pub(super) use reading::RecordFormat;
 
 use super::SourceContext;
 use super::poller::{self, PollTarget};
-use crate::config::Log;
+use crate::config::{Log, PolledKind};
 use crate::system::task::Task;
 
 pub(super) fn start(log: &Log, context: &SourceContext) -> Task {
@@ -39,9 +39,8 @@ pub(super) fn start(log: &Log, context: &SourceContext) -> Task {
     );
     poller::start(
         PollTarget {
-            entity_type: "log",
             id: &log.id,
-            kind: "log",
+            kind: PolledKind::Log,
             place: log.path.to_string(),
             period: log.poll.0,
         },

@@ -14,36 +14,28 @@ use super::capture::Capture;
 use super::link_monitor::LinkMonitor;
 use super::poller::{self, PollTarget};
 use super::{SourceContext, event_log, relay};
-use crate::config::{HealthLimits, Printer};
+use crate::config::{HealthLimits, LinkKind, PolledKind, Printer, Side};
 use crate::health::LinkLabel;
 use crate::links::Link;
 use crate::system::task::Task;
 
-const ENTITY_TYPE: &str = "printer";
-
 pub(super) async fn start(printer: &Printer, context: &SourceContext) -> Task {
     let privacy = printer.privacy(&context.key);
     let period = printer.poll.map_or(Duration::from_secs(5), |period| period.0);
-    let target = |kind, place: &str| PollTarget {
-        entity_type: ENTITY_TYPE,
-        id: &printer.id,
-        kind,
-        place: place.into(),
-        period,
-    };
+    let target =
+        |kind, place: &str| PollTarget { id: &printer.id, kind, place: place.into(), period };
     match (&printer.link, &printer.device, &printer.ipp) {
         (Some(link), Some(device), _) => {
             let label = LinkLabel {
-                entity_type: ENTITY_TYPE,
+                kind: LinkKind::PrinterRelay,
                 id: printer.id.to_string(),
-                protocol: "print",
-                mode: "relay",
-                side: "link",
+
+                side: Side::Link,
             };
             let link =
                 Link::new(&label, link, printer.serial_number.as_deref(), context.for_link()).await;
             let device = Link::new(
-                &LinkLabel { side: "device", ..label },
+                &LinkLabel { side: Side::Device, ..label },
                 device,
                 printer.serial_number.as_deref(),
                 context.for_link(),
@@ -60,7 +52,7 @@ pub(super) async fn start(printer: &Printer, context: &SourceContext) -> Task {
             relay::start(capture, device)
         }
         (.., Some(address)) => poller::start(
-            target("ipp", &address.0.uri),
+            target(PolledKind::IppServer, &address.0.uri),
             ipp::IppPoller::new(printer, &address.0, context),
             context,
         ),
@@ -73,7 +65,11 @@ pub(super) async fn start(printer: &Printer, context: &SourceContext) -> Task {
                 privacy,
                 context,
             );
-            poller::start(target("spooler", "the Windows event log"), logs, context)
+            poller::start(
+                target(PolledKind::WindowsSpooler, "the Windows event log"),
+                logs,
+                context,
+            )
         }
     }
 }
