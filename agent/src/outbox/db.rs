@@ -11,6 +11,7 @@ use rusqlite::{Connection, params};
 use uuid::Uuid;
 
 use super::ballast::Ballast;
+use super::custody::PayloadCustody;
 use super::file::{OpenFiles, Transaction};
 use super::reader::Reader;
 use super::repeats::Repeats;
@@ -186,10 +187,7 @@ impl OutboxDb {
                 .try_for_each(|(destination, head)| transaction.save_cursor(destination, *head))?;
         }
         if !self.is_policy_applied && self.policy.payloads != PayloadPolicy::Forward {
-            transaction.sql.execute_batch(
-                "UPDATE payloads SET only_copy = 1 WHERE id IN (SELECT id FROM payloads_in_order WHERE only_copy = 2);
-                 UPDATE listed_payloads SET only_copy = 1 WHERE only_copy = 2",
-            )?;
+            transaction.cancel_forwarding()?;
         }
         work(&mut transaction)?;
         let head = transaction.head;
@@ -291,6 +289,19 @@ impl WriteTransaction<'_> {
         Ok(())
     }
 
+    /// Marks the payloads that were waiting to be forwarded as only copies that stay here.
+    fn cancel_forwarding(&self) -> Result<(), Error> {
+        let change = [PayloadCustody::OnlyCopy as u8, PayloadCustody::OnlyCopyUntilForwarded as u8];
+        self.sql.execute(
+            "UPDATE payloads SET only_copy = ?1
+             WHERE id IN (SELECT id FROM payloads_in_order WHERE only_copy = ?2)",
+            change,
+        )?;
+        self.sql
+            .execute("UPDATE listed_payloads SET only_copy = ?1 WHERE only_copy = ?2", change)?;
+        Ok(())
+    }
+
     fn keep_payload(&self, payload: &Payload, custody: Custody) -> Result<Option<i64>, Error> {
         if self.policy.payloads == PayloadPolicy::None {
             return Ok(None);
@@ -298,13 +309,13 @@ impl WriteTransaction<'_> {
         let mut insert = self.sql.prepare_cached(
             "INSERT INTO payloads (tick, only_copy, sha256, bytes) VALUES (?1, ?2, ?3, ?4)",
         )?;
-        let only_copy = match (custody, self.policy.payloads) {
-            (Custody::OnlyCopy, PayloadPolicy::Forward) => 2,
-            (Custody::OnlyCopy, _) => 1,
-            _ => 0,
-        };
-        let id =
-            insert.insert(params![self.tick, only_copy, payload.sha256().0, payload.bytes()])?;
+        let custody = PayloadCustody::new(custody, self.policy.payloads);
+        let id = insert.insert(params![
+            self.tick,
+            custody as u8,
+            payload.sha256().0,
+            payload.bytes()
+        ])?;
         if id % MAX_UNLISTED == 0 {
             list_payloads(self.sql)?;
         }

@@ -13,6 +13,7 @@
 //! 8. A line that no longer has its hash is never sent or chained anew.
 
 mod ballast;
+mod custody;
 mod db;
 mod file;
 mod fold;
@@ -29,10 +30,11 @@ mod submission;
 mod verify;
 mod writer;
 
+pub(crate) use custody::Custody;
 pub(crate) use db::{OutboxClock, OutboxDb, OutboxPolicy};
 pub(crate) use fold::FoldRule;
 pub(crate) use fork::{Fork, ForkCause};
 pub(crate) use handle::Outbox;
 pub(crate) use reader::{Batch, HeadMatch, Reader};
-pub(crate) use submission::{Custody, Submission};
+pub(crate) use submission::Submission;
 pub(crate) use writer::WriterState;

@@ -5,6 +5,7 @@ use std::time::Duration;
 use labtap_protocols::audit::{Draft, EventCode, Hash, Severity};
 use rusqlite::{Connection, OptionalExtension, params};
 
+use super::custody::PayloadCustody;
 use super::positions::Positions;
 use super::{OutboxDb, Submission};
 use crate::Error;
@@ -115,15 +116,19 @@ impl OutboxDb {
         let events = "SELECT tick, 0, position, length(line) FROM events WHERE position < ?1";
         // The last delivered event stays, since a fork may yet end the stream there.
         let mut rows = oldest(sql, events, delivered, expired(retention.keep_delivered.0))?;
-        let of_custody = |only_copy: u8| {
+        let of_custody = |custody: PayloadCustody| {
+            let only_copy = custody as u8;
             format!(
                 "id IN (SELECT id FROM payloads_in_order WHERE only_copy = {only_copy} AND id < ?1 LIMIT {MAX_ROWS})"
             )
         };
         let kinds = match reason {
             PruneReason::Age => vec!["id < ?1".into()],
-            PruneReason::Quota if self.forwards() => vec![of_custody(0), of_custody(2)],
-            PruneReason::Quota => vec![of_custody(0)],
+            PruneReason::Quota if self.forwards() => vec![
+                of_custody(PayloadCustody::Copy),
+                of_custody(PayloadCustody::OnlyCopyUntilForwarded),
+            ],
+            PruneReason::Quota => vec![of_custody(PayloadCustody::Copy)],
         };
         for kind in kinds {
             let payloads = format!("SELECT tick, 1, id, length(bytes) FROM payloads WHERE {kind}");

@@ -40,7 +40,7 @@ CREATE TABLE events (
 CREATE TABLE payloads (
     id        INTEGER PRIMARY KEY,
     tick      INTEGER NOT NULL,
-    -- 1 if no one else has it, and 2 if a store will once its event is delivered.
+    -- A `PayloadCustody`.
     only_copy INTEGER NOT NULL,
     sha256    BLOB NOT NULL,
     bytes     BLOB NOT NULL

@@ -6,6 +6,8 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{BatchPlace, Draft, Scope};
 use labtap_protocols::instrument::session::Entry;
 
+use super::Custody;
+
 /// Things to store in one transaction.
 #[derive(Clone, Debug)]
 pub(crate) struct Submission {
@@ -67,17 +69,4 @@ impl Submission {
         });
         sizes.sum()
     }
-}
-
-/// Who else has what a submission holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Custody {
-    /// No one: it is the agent's own account of itself, which the quota never refuses.
-    AgentEvent,
-    /// Its sender or receiver.
-    Copy,
-    /// Its source, which keeps trying, so a failure leaves no gap.
-    Retried,
-    /// No one, once it is acknowledged. The quota never removes its payloads.
-    OnlyCopy,
 }

@@ -1,0 +1,37 @@
+//! Who else has a copy of some data. That decides whether the outbox may refuse or remove it.
+
+use crate::config::PayloadPolicy;
+
+/// Who else has what a submission holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Custody {
+    /// No one: it is the agent's own account of itself, which the quota never refuses.
+    AgentEvent,
+    /// Its sender or receiver.
+    Copy,
+    /// Its source, which keeps trying, so a failure leaves no gap.
+    Retried,
+    /// No one, once it is acknowledged. The quota never removes its payloads.
+    OnlyCopy,
+}
+
+/// Who else has a stored payload. The number is stored, in the column `only_copy`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum PayloadCustody {
+    /// The sender or the LIS has it too, so the quota may remove it.
+    Copy = 0,
+    /// No one else has it. Only its retention period removes it.
+    OnlyCopy = 1,
+    /// No one else has it until its event is delivered. After that a store has it too.
+    OnlyCopyUntilForwarded = 2,
+}
+
+impl PayloadCustody {
+    pub(super) fn new(submission: Custody, policy: PayloadPolicy) -> Self {
+        match (submission, policy) {
+            (Custody::OnlyCopy, PayloadPolicy::Forward) => Self::OnlyCopyUntilForwarded,
+            (Custody::OnlyCopy, PayloadPolicy::Local | PayloadPolicy::None) => Self::OnlyCopy,
+            (Custody::AgentEvent | Custody::Copy | Custody::Retried, _) => Self::Copy,
+        }
+    }
+}
