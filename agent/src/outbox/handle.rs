@@ -30,7 +30,7 @@ pub(crate) struct Outbox {
     queued: Arc<AtomicUsize>,
     writer: Weak<Mutex<Writer>>,
     readers: Arc<ReaderPool>,
-    progress: watch::Receiver<WriterState>,
+    state: watch::Receiver<WriterState>,
     queue_slots: Arc<Semaphore>,
     gaps: Arc<Mutex<Gaps>>,
     /// The writer holds the other end.
@@ -40,9 +40,8 @@ pub(crate) struct Outbox {
 
 impl Outbox {
     pub(crate) fn start(db: OutboxDb) -> Result<(Self, JoinHandle<()>), Error> {
-        let progress = WriterState { write_error: None, quota: db.policy.retention.quota.0 };
-        let ((requests, inbox), (publisher, progress)) =
-            (mpsc::channel(), watch::channel(progress));
+        let state = WriterState { write_error: None, quota: db.policy.retention.quota.0 };
+        let ((requests, inbox), (publisher, state)) = (mpsc::channel(), watch::channel(state));
         let (alive, held) = watch::channel(());
         let gaps = Arc::<Mutex<Gaps>>::default();
         let (clock, readers) = (db.clock, Arc::new(ReaderPool::new(db.path.clone())));
@@ -53,7 +52,7 @@ impl Outbox {
             queued: queued.clone(),
             writer: Arc::downgrade(&writer),
             readers,
-            progress,
+            state,
             alive,
             queue_slots: Semaphore::new(MAX_QUEUED).into(),
             gaps,
@@ -198,16 +197,16 @@ impl Outbox {
 
     /// Why the last commit failed, if it did.
     pub(crate) fn write_error(&self) -> Option<String> {
-        self.progress.borrow().write_error.clone()
+        self.state.borrow().write_error.clone()
     }
 
     pub(crate) fn quota(&self) -> u64 {
-        self.progress.borrow().quota
+        self.state.borrow().quota
     }
 
     /// Changes after each commit.
     pub(crate) fn subscribe(&self) -> watch::Receiver<WriterState> {
-        self.progress.clone()
+        self.state.clone()
     }
 
     async fn ask(

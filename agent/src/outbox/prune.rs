@@ -23,7 +23,10 @@ const MIN_QUOTA_BYTES: u64 = 16 << 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum PruneReason {
     Age,
-    Quota,
+    /// The outbox is near this many bytes: its quota, or less on a full disk.
+    Space {
+        limit: u64,
+    },
 }
 
 /// A row that may go.
@@ -41,7 +44,7 @@ impl OutboxDb {
         let positions = Positions::read(&self.reader.connection)?;
         let rows = self.choose(&positions, reason)?;
         let bytes: u64 = rows.iter().map(|row| row.bytes).sum();
-        if rows.is_empty() || reason == PruneReason::Quota && bytes < MIN_QUOTA_BYTES {
+        if rows.is_empty() || reason != PruneReason::Age && bytes < MIN_QUOTA_BYTES {
             return Ok(false);
         }
         let (payloads, events): (Vec<_>, Vec<_>) = rows.iter().partition(|row| row.is_payload);
@@ -65,7 +68,7 @@ impl OutboxDb {
             PruneReason::Age => {
                 draft.with("cause", "retention").because("delivered data passed its retention")
             }
-            PruneReason::Quota => draft
+            PruneReason::Space { .. } => draft
                 .with("cause", "quota")
                 .because(
                     "the outbox neared its quota, so the oldest delivered data was removed early",
@@ -109,7 +112,7 @@ impl OutboxDb {
         let now = self.clock.tick();
         let expired = |keep: Duration| {
             move |tick: u64| {
-                reason == PruneReason::Quota
+                reason != PruneReason::Age
                     || u128::from(now.saturating_sub(tick)) >= keep.as_millis()
             }
         };
@@ -124,11 +127,11 @@ impl OutboxDb {
         };
         let kinds = match reason {
             PruneReason::Age => vec!["id < ?1".into()],
-            PruneReason::Quota if self.forwards() => vec![
+            PruneReason::Space { .. } if self.forwards() => vec![
                 of_custody(PayloadCustody::Copy),
                 of_custody(PayloadCustody::OnlyCopyUntilForwarded),
             ],
-            PruneReason::Quota => vec![of_custody(PayloadCustody::Copy)],
+            PruneReason::Space { .. } => vec![of_custody(PayloadCustody::Copy)],
         };
         for kind in kinds {
             let payloads = format!("SELECT tick, 1, id, length(bytes) FROM payloads WHERE {kind}");
@@ -136,10 +139,9 @@ impl OutboxDb {
         }
         rows.sort_unstable();
         rows.truncate(MAX_ROWS);
-        let mut room = if reason == PruneReason::Age {
-            MAX_BYTES
-        } else {
-            MAX_BYTES.min(retention.quota.0 / 10)
+        let mut room = match reason {
+            PruneReason::Age => MAX_BYTES,
+            PruneReason::Space { limit } => MAX_BYTES.min(limit / 10),
         };
         rows.retain(|row| {
             let fits = room > 0;

@@ -1,0 +1,318 @@
+//! The one writer. It commits everything that is waiting in one transaction.
+
+mod failures;
+mod repair;
+mod request;
+mod space;
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use failures::Failures;
+use labtap_common::lock;
+use labtap_protocols::audit::Scope;
+use labtap_protocols::instrument::session::CommitOutcome;
+use repair::Repair;
+pub(super) use request::WriterRequest;
+use request::{Pending, answer};
+use space::Space;
+use tokio::sync::watch;
+
+use super::fold::Folds;
+use super::gaps::Gaps;
+use super::prune::PruneReason;
+use super::reader_pool::ReaderPool;
+use super::{Custody, Fork, OutboxDb, OutboxPolicy, Submission};
+use crate::Error;
+
+/// The most requests that go into one commit.
+const MAX_GROUP: usize = 512;
+
+/// A moved cursor is saved with the next commit, or after this long if none comes.
+const CURSOR_DELAY: Duration = Duration::from_millis(200);
+
+/// How often to try again while the outbox cannot be written.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// How often to look for expired data, unless the retention is shorter.
+const EXPIRY_PERIOD: Duration = Duration::from_hours(6);
+
+/// What the writer tells those who watch it.
+#[derive(Clone, Debug)]
+pub(crate) struct WriterState {
+    /// Why the last commit of traffic failed, if it did.
+    pub(crate) write_error: Option<String>,
+    pub(super) quota: u64,
+}
+
+/// The work of the outbox's thread.
+pub(super) fn run(writer: &Mutex<Writer>, inbox: &Receiver<WriterRequest>, queued: &AtomicUsize) {
+    let mut deadline = lock(writer).deadline();
+    loop {
+        let first = match inbox.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            Err(RecvTimeoutError::Disconnected) => return,
+            received => received.ok(),
+        };
+        let mut writer = lock(writer);
+        let requests = first.into_iter().chain(inbox.try_iter()).take(MAX_GROUP);
+        if !writer.process(requests.inspect(|_| _ = queued.fetch_sub(1, Ordering::SeqCst))) {
+            return;
+        }
+        deadline = writer.deadline();
+    }
+}
+
+pub(super) struct Writer {
+    db: OutboxDb,
+    readers: Arc<ReaderPool>,
+    state: watch::Sender<WriterState>,
+    /// What goes into the next commit.
+    group: Vec<Pending>,
+    folds: Folds,
+    space: Space,
+    failures: Failures,
+    repair: Repair,
+    /// The connection of the last commit, if that commit had only one submission.
+    last_served: Option<Arc<Scope>>,
+    /// When to commit even if no one asks, to save cursors or to report gaps.
+    flush_at: Option<Instant>,
+    expire_at: Instant,
+}
+
+impl Writer {
+    pub(super) fn new(
+        db: OutboxDb,
+        readers: Arc<ReaderPool>,
+        state: watch::Sender<WriterState>,
+        gaps: Arc<Mutex<Gaps>>,
+    ) -> Self {
+        Self {
+            space: Space::new(&db),
+            db,
+            readers,
+            state,
+            group: Vec::new(),
+            folds: Folds::default(),
+            failures: Failures::new(gaps),
+            repair: Repair::new(),
+            last_served: None,
+            flush_at: None,
+            expire_at: Instant::now(),
+        }
+    }
+
+    /// When there is work to do even if no one asks.
+    pub(super) fn deadline(&self) -> Instant {
+        let deadlines = [self.flush_at, self.folds.deadline(), self.repair.deadline()];
+        deadlines.into_iter().flatten().fold(self.expire_at, Instant::min)
+    }
+
+    /// Whether the last commit was for this submission's connection and no other.
+    pub(super) fn last_served_only(&self, submission: &Submission) -> bool {
+        self.last_served.as_ref().is_some_and(|scope| Arc::ptr_eq(scope, &submission.scope))
+    }
+
+    /// Handles the requests, and then any work that is due. Returns false after `Close`.
+    pub(super) fn process(&mut self, mut requests: impl Iterator<Item = WriterRequest>) -> bool {
+        if !requests.all(|request| self.handle(request)) {
+            return false;
+        }
+        let now = Instant::now();
+        self.group.extend(self.folds.take_due(Some(now)).into_iter().map(Pending::from));
+        if self.repair.run_if_due(now, &mut self.db, &self.readers) {
+            self.space.measure(&self.db);
+            self.wake_subscribers();
+        }
+        self.make_room();
+        if !self.group.is_empty() || self.flush_at.is_some_and(|at| at <= now) {
+            self.commit();
+        }
+        if self.expire_at <= now {
+            self.expire(now);
+        }
+        true
+    }
+
+    /// Returns false for `Close`.
+    fn handle(&mut self, request: WriterRequest) -> bool {
+        match request {
+            WriterRequest::Commit(submission, done) => {
+                self.group.push(Pending { submission, done: Some(done) });
+            }
+            WriterRequest::Submit(submission, _slot) => self.group.push(submission.into()),
+            WriterRequest::SubmitFolded(rule, scope, draft, _slot) => {
+                let submissions = self.folds.admit(rule, scope, *draft, Instant::now());
+                self.group.extend(submissions.into_iter().map(Pending::from));
+            }
+            WriterRequest::MoveCursor(destination, head, done) => {
+                self.db.move_cursor(destination, head);
+                self.space.may_free_room = true;
+                self.flush_by(Instant::now() + CURSOR_DELAY);
+                let _ = done.send(CommitOutcome::Stored);
+            }
+            WriterRequest::GetCursor(destination, reply) => {
+                let _ = reply.send(self.db.cursors.get(&destination).copied());
+            }
+            WriterRequest::SetPolicy(policy, _done) => self.set_policy(*policy),
+            WriterRequest::Fork(fork, done) => {
+                let _ = done.send(self.fork(&fork));
+            }
+            WriterRequest::Damage(damage, found_at, _slot) => {
+                if self.repair.is_new_damage(found_at) {
+                    self.repair.request(damage);
+                }
+            }
+            WriterRequest::Wake => {}
+            WriterRequest::FlushCounts(_done) => {
+                self.group.extend(self.folds.take_due(None).into_iter().map(Pending::from));
+                self.failures.report_gaps_at(Instant::now());
+            }
+            WriterRequest::Close(_done) => {
+                self.commit();
+                // SQLite merges its journal into the database when the last connection closes.
+                drop(self.readers.close());
+                return false;
+            }
+        }
+        true
+    }
+
+    fn commit(&mut self) {
+        let now = Instant::now();
+        let retries = self.failures.take_retries().into_iter().map(Pending::from);
+        let mut group: Vec<_> = retries.chain(self.group.drain(..)).collect();
+        let refusal = self.space.refusal();
+        if let Some(cause) = refusal {
+            self.refuse_traffic(&mut group, cause);
+        }
+        self.last_served = match &group[..] {
+            [only] => Some(only.submission.scope.clone()),
+            _ => None,
+        };
+
+        let has_traffic =
+            group.iter().any(|pending| pending.submission.custody != Custody::AgentEvent);
+        let gaps = self.failures.take_gaps(has_traffic, now);
+        let mut reports = gaps.reports();
+        let submissions = group.iter_mut().map(|pending| &mut pending.submission);
+        self.flush_at = None;
+        if let Err(error) = self.db.append(reports.iter_mut().chain(submissions)) {
+            self.failures.restore_gaps(gaps, now);
+            self.fail(group, &error.to_string());
+            self.handle_error(&error);
+            self.flush_by(now + RETRY);
+            return;
+        }
+
+        let is_full = refusal.is_some();
+        if !reports.is_empty() {
+            self.failures.gaps_reported(is_full, now);
+        }
+        if let Some(time) = self.failures.next_report() {
+            self.flush_by(time);
+        }
+        let mut has_recovered = false;
+        self.state
+            .send_modify(|state| has_recovered = !is_full && state.write_error.take().is_some());
+        for Pending { submission, done } in group {
+            self.space.add(&submission);
+            answer(done, CommitOutcome::Stored);
+        }
+        if has_recovered {
+            tracing::info!("the outbox takes events again");
+        }
+    }
+
+    /// Fails the submissions that a full outbox may refuse, and leaves the others in the group.
+    fn refuse_traffic(&mut self, group: &mut Vec<Pending>, cause: &str) {
+        let may_refuse = |Pending { submission, .. }: &mut Pending| {
+            submission.custody != Custody::AgentEvent && !submission.only_ends_unfinished()
+        };
+        let refused: Vec<_> = group.extract_if(.., may_refuse).collect();
+        if !refused.is_empty() {
+            self.fail(refused, cause);
+        }
+    }
+
+    fn fail(&mut self, group: Vec<Pending>, cause: &str) {
+        if self.state.borrow().write_error.as_deref() != Some(cause) {
+            tracing::error!("{cause}");
+            self.state.send_modify(|state| state.write_error = Some(cause.into()));
+        }
+        for Pending { submission, done } in group {
+            self.failures.add(submission, cause);
+            answer(done, CommitOutcome::Failed);
+        }
+    }
+
+    fn handle_error(&mut self, error: &Error) {
+        if error.is_damage() {
+            self.repair.request(error.to_string());
+        } else if error.is_full_disk() {
+            self.space.handle_full_disk(&self.db);
+        }
+    }
+
+    fn set_policy(&mut self, policy: OutboxPolicy) {
+        let quota = policy.retention.quota.0;
+        self.state.send_modify(|state| state.quota = quota);
+        self.space.set_quota(quota);
+        self.db.set_policy(policy);
+        self.expire_at = Instant::now();
+    }
+
+    fn fork(&mut self, fork: &Fork) -> CommitOutcome {
+        let outcome = match self.db.fork(fork) {
+            Ok(()) => CommitOutcome::Stored,
+            Err(error) => {
+                tracing::error!("cannot open a new stream: {error}");
+                self.handle_error(&error);
+                CommitOutcome::Failed
+            }
+        };
+        self.wake_subscribers();
+        outcome
+    }
+
+    fn make_room(&mut self) {
+        self.space.recheck_full_disk();
+        if self.space.needs_pruning(&self.db) {
+            self.space.may_free_room = self.prune(PruneReason::Space { limit: self.space.limit() });
+            self.space.measure(&self.db);
+            if self.space.may_free_room {
+                self.flush_by(Instant::now());
+            }
+        }
+    }
+
+    fn expire(&mut self, now: Instant) {
+        let retention = self.db.policy.retention;
+        let period =
+            EXPIRY_PERIOD.min(retention.keep_delivered.0).min(retention.keep_payloads.0).max(RETRY);
+        // Pause for three times as long as the step took, so that pruning leaves time for the links.
+        self.expire_at = if self.prune(PruneReason::Age) {
+            Instant::now() + 3 * now.elapsed()
+        } else {
+            now + period
+        };
+    }
+
+    /// Returns true if it removed anything.
+    fn prune(&mut self, reason: PruneReason) -> bool {
+        let pruned = self.db.prune(reason).inspect_err(|error| {
+            tracing::warn!("cannot prune the outbox: {error}");
+            self.handle_error(error);
+        });
+        self.state.send_if_modified(|_| matches!(pruned, Ok(true)))
+    }
+
+    fn flush_by(&mut self, deadline: Instant) {
+        self.flush_at = Some(self.flush_at.map_or(deadline, |at| at.min(deadline)));
+    }
+
+    fn wake_subscribers(&self) {
+        self.state.send_modify(|_| {});
+    }
+}
