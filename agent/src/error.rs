@@ -1,8 +1,13 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use labtap_common::delivery::DeliveryFailure;
+use labtap_common::net::http::UnusableSetting;
 use labtap_common::settings::ConfigError;
 use labtap_protocols::audit::{ChainBreak, Hash};
+use labtap_protocols::delivery::backlog_file::BacklogFileError;
+use labtap_protocols::delivery::enrolment::EnrolmentCodeError;
+use reqwest::StatusCode;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -28,18 +33,82 @@ pub enum Error {
     NoPayload(Hash),
     #[error("cannot {action} {path}: {error}{}", advice(error))]
     File { action: &'static str, path: PathBuf, error: io::Error },
+    #[error("the configuration has no store\n  help: add a [[destination]] with kind = \"store\"")]
+    NoStore,
+    #[error("that names no single store\n  help: give --destination, one of: {}", stores.join(", "))]
+    UnclearStore { stores: Vec<String> },
+    #[error(
+        "the configuration has no [applications]\n  help: add it, with listen and token_file, and run `labtap reload`"
+    )]
+    NoApplications,
+    #[error("there is no link \"{id}\"\n  help: use one of: {}", known.join(", "))]
+    NoLink { id: String, known: Vec<String> },
+    #[error("no destination \"{0}\" holds an event\n  help: see `labtap status`")]
+    NoHeldEvent(String),
+    #[error("a new data_dir takes a restart")]
+    DataDirChanged,
+    #[error("cannot add to {0}; edit it by hand")]
+    ConfigNotEditable(PathBuf),
+    /// A file that a destination's settings name, such as its token or certificate.
+    #[error("{}", .0.1)]
+    UnusableSetting(UnusableSetting),
+    #[error("the agent is not running")]
+    NotRunning,
+    #[error("cannot use {path}: {error}")]
+    ReceiptFile { path: PathBuf, error: BacklogFileError },
+    #[error(
+        "the receipt is for events that this outbox does not hold\n  help: export the backlog again"
+    )]
+    ForeignReceipt,
+    #[error("{field}: {message}")]
+    InvalidEvent { field: String, message: String },
+
+    // Enrolment.
+    #[error(transparent)]
+    EnrolmentCode(#[from] EnrolmentCodeError),
     #[error("{0}")]
-    Link(String),
+    AddressInCode(&'static str),
+    #[error("this configuration already keeps its outbox in {0}\n  help: leave out --data-dir")]
+    OutboxElsewhere(PathBuf),
+    #[error(
+        "{url} does not have the authority that the code's fingerprint names, so the code was not sent\n  help: check that the address leads to the store that made the code"
+    )]
+    WrongAuthority { url: String },
+    #[error(
+        "the store refuses this code: it has expired, is used up, or is another store's\n  help: make a new one with `labtap store invite`"
+    )]
+    CodeRefused,
+    #[error("{url} answered HTTP {status}, with no credential")]
+    NoCredential { url: String, status: StatusCode },
+
+    // The other end's.
+    /// A port or a server cannot be reached. The text says why, and what to do.
+    #[error("{0}")]
+    Connection(String),
+    #[error("{0} closed without sending anything")]
+    NoTraffic(String),
+    #[error("{}", .0.cause)]
+    Delivery(DeliveryFailure),
+    #[error("HTTP {status}: {}", message.as_deref().unwrap_or("the reply is not the agent's"))]
+    EmitFailed { status: StatusCode, message: Option<String> },
+    /// An error that the running agent sent to the command line, as text.
+    #[error("{0}")]
+    FromAgent(String),
 
     // The machine's.
     #[error("the outbox failed: {0}")]
     Database(#[from] rusqlite::Error),
-    #[error("the outbox cannot be written: {0}")]
-    Unwritable(String),
-    #[error("the running agent did not answer: {0}")]
-    Control(String),
+    #[error("the outbox cannot be written: {0} is gone or was replaced")]
+    OutboxReplaced(PathBuf),
+    /// The writer's own account of why a commit failed.
     #[error("{0}")]
-    Refused(String),
+    CommitFailed(String),
+    #[error("the outbox is being repaired")]
+    UnderRepair,
+    #[error("the running agent did not answer: {0}")]
+    NoAnswer(io::Error),
+    #[error("the agent is stopping")]
+    Stopping,
     #[error("cannot {0}: {1}")]
     System(&'static str, io::Error),
     #[error("{0} ended unexpectedly, so the agent stops")]
@@ -54,7 +123,7 @@ pub enum Error {
     Damaged(String),
 }
 
-impl From<Error> for labtap_common::delivery::DeliveryFailure {
+impl From<Error> for DeliveryFailure {
     fn from(error: Error) -> Self {
         Self::new(error.to_string())
     }

@@ -17,10 +17,7 @@ pub async fn emit(
     request: Vec<u8>,
     idempotency_key: Option<&str>,
 ) -> Result<Value, Error> {
-    let absent = || {
-        Error::Refused("the configuration has no [applications]\n  help: add it, with listen and token_file, and run `labtap reload`".into())
-    };
-    let settings = config.settings.applications.clone().ok_or_else(absent)?;
+    let settings = config.settings.applications.clone().ok_or(Error::NoApplications)?;
     let token = text_file::read_secret(&settings.token_file)
         .map_err(Error::file("read", &settings.token_file))?;
     let address = match settings.listen.port() {
@@ -34,17 +31,17 @@ pub async fn emit(
     };
     let url = address
         .and_then(|address| format!("http://{address}{ROUTE}").parse().ok())
-        .ok_or_else(|| Error::Refused("the agent is not running".into()))?;
+        .ok_or(Error::NotRunning)?;
     let target = HttpTarget::plain(url, Duration::from_secs(30));
     let mut post = target
         .client()
-        .map_err(|(_, problem)| Error::Link(problem))?
+        .map_err(Error::UnusableSetting)?
         .post(target.url.0.clone())
         .bearer_auth(token);
     if let Some(key) = idempotency_key {
         post = post.header("Idempotency-Key", key);
     }
-    let unreached = |error| Error::Link(target.explain_error(&error));
+    let unreached = |error| Error::Connection(target.explain_error(&error));
     let response = post
         .header(CONTENT_TYPE, "application/json")
         .body(request)
@@ -57,10 +54,9 @@ pub async fn emit(
             .unwrap_or_default();
     match (reply["field"].as_str(), reply["message"].as_str()) {
         _ if status.is_success() && reply["ids"].is_array() => Ok(reply),
-        (Some(field), Some(message)) => Err(Error::Refused(format!("{field}: {message}"))),
-        (_, message) => Err(Error::Refused(format!(
-            "HTTP {status}: {}",
-            message.unwrap_or("the reply is not the agent's")
-        ))),
+        (Some(field), Some(message)) => {
+            Err(Error::InvalidEvent { field: field.into(), message: message.into() })
+        }
+        (_, message) => Err(Error::EmitFailed { status, message: message.map(Into::into) }),
     }
 }

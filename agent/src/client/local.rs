@@ -79,7 +79,7 @@ impl Local {
     pub fn trace(&self, id: &str) -> Result<impl Iterator<Item = Traced> + use<>, Error> {
         match self.ask::<()>(|| ControlRequest::Trace { id: id.into() })? {
             AgentState::Running((), mut lines) => Ok(std::iter::from_fn(move || lines.next())),
-            AgentState::Stopped(_) => Err(not_running()),
+            AgentState::Stopped(_) => Err(Error::NotRunning),
         }
     }
 
@@ -128,7 +128,7 @@ impl Local {
     fn call_running(&self, request: impl Fn() -> ControlRequest) -> Result<String, Error> {
         match self.ask(request)? {
             AgentState::Running(result, _) => Ok(result),
-            AgentState::Stopped(_) => Err(not_running()),
+            AgentState::Stopped(_) => Err(Error::NotRunning),
         }
     }
 
@@ -142,15 +142,11 @@ impl Local {
                 return Ok(AgentState::Stopped(lock));
             }
             match control::call(&data_dir, request()) {
-                Err(Error::Control(_)) if started.elapsed() < START_OR_STOP_WAIT => {
+                Err(Error::NoAnswer(_)) if started.elapsed() < START_OR_STOP_WAIT => {
                     std::thread::sleep(Duration::from_millis(50))
                 }
                 answer => return answer.map(|(answer, lines)| AgentState::Running(answer, lines)),
             }
         }
     }
-}
-
-fn not_running() -> Error {
-    Error::Refused("the agent is not running".into())
 }

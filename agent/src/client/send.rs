@@ -29,8 +29,7 @@ pub enum Report {
 impl Player {
     /// `reply_timeout` is how long to wait for each reply.
     pub async fn connect(endpoint: Endpoint, reply_timeout: Duration) -> Result<Self, Error> {
-        let connection =
-            Opener::new(endpoint).open().await.map_err(|error| Error::Link(error.to_string()))?;
+        let connection = Opener::new(endpoint).open().await?;
         Ok(Self { wire: connection.wire, reply_timeout })
     }
 

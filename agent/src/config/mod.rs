@@ -203,13 +203,10 @@ impl Config {
             || self.settings.destinations.iter().filter(|to| to.kind == DestinationKind::Store);
         match stores().filter(|to| id.is_none_or(|id| *to.id == *id)).collect::<Vec<_>>()[..] {
             [store] => Ok(store),
-            _ if stores().next().is_none() => Err(Error::Refused(
-                "the configuration has no store\n  help: add a [[destination]] with kind = \"store\"".into(),
-            )),
-            _ => Err(Error::Refused(format!(
-                "that names no single store\n  help: give --destination, one of: {}",
-                stores().map(|to| &*to.id).collect::<Vec<_>>().join(", ")
-            ))),
+            _ if stores().next().is_none() => Err(Error::NoStore),
+            _ => {
+                Err(Error::UnclearStore { stores: stores().map(|to| to.id.to_string()).collect() })
+            }
         }
     }
 

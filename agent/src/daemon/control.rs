@@ -168,8 +168,8 @@ pub(crate) fn call<T: DeserializeOwned>(
         let mut rest = ResponseLines(BufReader::new(socket));
         Ok((rest.read()?, rest))
     };
-    let (answer, rest) = exchange().map_err(|error| Error::Control(error.to_string()))?;
-    Ok((answer.map_err(Error::Refused)?, rest))
+    let (answer, rest) = exchange().map_err(Error::NoAnswer)?;
+    Ok((answer.map_err(Error::FromAgent)?, rest))
 }
 
 /// The event for a read of a payload.

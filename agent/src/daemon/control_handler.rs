@@ -46,7 +46,7 @@ impl RequestHandler for ControlHandler {
             ControlRequest::Skip(skip) => Job::Skip { skip, done },
         };
         let _ = self.jobs.send(job).await;
-        let result = result.await.map_err(|_| Error::Refused("the agent is stopping".into()))?;
+        let result = result.await.map_err(|_| Error::Stopping)?;
         result.map(|text| ControlResponse::Once(text.into()))
     }
 }

@@ -125,7 +125,7 @@ impl Agent {
             let config = Config::load(self.config.path())?;
             config.check_files()?;
             if config.data_dir().0 != self.config.data_dir().0 {
-                return Err(Error::Refused("a new data_dir takes a restart".into()));
+                return Err(Error::DataDirChanged);
             }
             let key = config.pseudonym_key()?;
             let change = |reader: &Reader| {

@@ -67,7 +67,7 @@ pub(crate) fn export(
 }
 
 pub(crate) fn read(config: &Config, path: &Path) -> Result<ReceiptFile, Error> {
-    let refused = |error| Error::Refused(format!("cannot use {}: {error}", path.display()));
+    let refused = |error| Error::ReceiptFile { path: path.into(), error };
     let mut file = BufReader::new(File::open(path).map_err(Error::file("read", path))?);
     let header = FileHeader::read(FileKind::Receipt, &mut file).map_err(refused)?;
     let mut codec = header.codec(token_hash(config.store(Some(&header.destination))?)?);
@@ -88,15 +88,12 @@ pub(crate) async fn accept(outbox: &Outbox, receipt_file: &ReceiptFile) -> Resul
             _ => continue,
         };
         if outbox.read(|reader| reader.compare_head(last))? == HeadMatch::Different {
-            return Err(Error::Refused(
-                "the receipt is for events that this outbox does not hold\n  help: export the backlog again".into(),
-            ));
+            return Err(Error::ForeignReceipt);
         }
         let (body, payloads, is_newest) = (Vec::new(), 0..0, false);
         let batch = Batch { body, events, payloads, last, is_oldest, is_newest, current };
         let step = apply_reply(outbox, id, &mut state, reply, &batch).await;
-        is_refused |=
-            !matches!(step.map_err(|failure| Error::Refused(failure.cause))?, NextStep::Delivered);
+        is_refused |= !matches!(step.map_err(Error::Delivery)?, NextStep::Delivered);
     }
     outbox.save_cursors().await?;
     let (waiting, _) = outbox.read(|reader| reader.backlog(state.cursor(), outbox.clock))?;
@@ -107,6 +104,6 @@ pub(crate) async fn accept(outbox: &Outbox, receipt_file: &ReceiptFile) -> Resul
 }
 
 fn token_hash(destination: &Destination) -> Result<Hash, Error> {
-    let token = destination.token().map_err(|(_, problem)| Error::Refused(problem))?;
+    let token = destination.token().map_err(Error::UnusableSetting)?;
     Ok(Hash::of(token.unwrap_or_default().as_bytes()))
 }

@@ -114,11 +114,7 @@ impl SkipRequest {
     /// No one else may be moving the cursor.
     pub(crate) async fn apply(&self, outbox: &Outbox, health: &Health) -> Result<String, Error> {
         let id = &self.destination;
-        let held = health.held_event(id).ok_or_else(|| {
-            Error::Refused(format!(
-                "no destination \"{id}\" holds an event\n  help: see `labtap status`"
-            ))
-        })?;
+        let held = health.held_event(id).ok_or_else(|| Error::NoHeldEvent(id.clone()))?;
         let (scope, event) =
             (identity::scope("destination", id), delivery::skipped(held, &self.user, &self.reason));
         outbox.commit_or_error(Submission::event(&scope.into(), event)).await?;

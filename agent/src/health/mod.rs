@@ -114,11 +114,8 @@ impl Health {
         let traceable =
             || links.iter().filter_map(|link| Some((&*link.label.id, link.trace.get()?)));
         let unknown = || {
-            let known: Vec<_> = traceable().map(|(id, _)| id).collect();
-            Error::Refused(format!(
-                "there is no link \"{id}\"\n  help: use one of: {}",
-                known.join(", ")
-            ))
+            let known = traceable().map(|(id, _)| id.into()).collect();
+            Error::NoLink { id: id.into(), known }
         };
         traceable()
             .find(|(known, _)| *known == id)

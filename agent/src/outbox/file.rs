@@ -100,9 +100,7 @@ impl OpenFiles {
 
     pub(super) fn check(&self) -> Result<(), Error> {
         match self.0.iter().find(|(path, opened)| file_id(path).ok() != *opened) {
-            Some((path, _)) => {
-                Err(Error::Unwritable(format!("{} is gone or was replaced", path.display())))
-            }
+            Some((path, _)) => Err(Error::OutboxReplaced(path.clone())),
             None => Ok(()),
         }
     }

@@ -74,9 +74,9 @@ impl Outbox {
     pub(crate) async fn commit_or_error(&self, submission: Submission) -> Result<(), Error> {
         match self.commit(submission).await {
             CommitOutcome::Stored => Ok(()),
-            CommitOutcome::Failed => Err(Error::Refused(
-                self.write_error().unwrap_or_else(|| "the agent is stopping".into()),
-            )),
+            CommitOutcome::Failed => {
+                Err(self.write_error().map_or(Error::Stopping, Error::CommitFailed))
+            }
         }
     }
 

@@ -26,7 +26,7 @@ impl ReaderPool {
     ) -> Result<T, Error> {
         let _open = match self.gate.try_read() {
             Err(TryLockError::WouldBlock) => {
-                return Err(Error::Refused("the outbox is being repaired".into()));
+                return Err(Error::UnderRepair);
             }
             open => open,
         };

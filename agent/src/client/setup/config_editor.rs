@@ -108,8 +108,7 @@ site = {site}
     }
 
     fn parse(path: &Path, text: &str) -> Result<Self, Error> {
-        let unfit =
-            |_| Error::Refused(format!("cannot add to {}; edit it by hand", path.display()));
+        let unfit = |_| Error::ConfigNotEditable(path.into());
         let path = std::path::absolute(path).map_err(Error::file("find", path))?;
         Ok(Self { document: text.parse().map_err(unfit)?, path })
     }

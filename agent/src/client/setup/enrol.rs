@@ -29,8 +29,8 @@ pub struct Enrolment<'a> {
 
 /// Returns the agent's name at the store, and its configuration.
 pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error> {
-    let code: EnrolmentCode = enrolment.code.parse().map_err(refused)?;
-    let url: WebAddress = code.url.parse().map_err(refused)?;
+    let code: EnrolmentCode = enrolment.code.parse()?;
+    let url: WebAddress = code.url.parse().map_err(Error::AddressInCode)?;
     let mut editor = starting_point(enrolment)?;
     let before = editor.load()?;
     let known = before
@@ -102,10 +102,7 @@ fn starting_point(enrolment: &Enrolment<'_>) -> Result<ConfigEditor, Error> {
     let present = editor.load()?.data_dir();
     if let Some(wanted) = data_dir.filter(|wanted| *wanted != present.0) {
         if present.outbox().exists() {
-            return Err(Error::Refused(format!(
-                "this configuration already keeps its outbox in {}\n  help: leave out --data-dir",
-                present.0.display()
-            )));
+            return Err(Error::OutboxElsewhere(present.0));
         }
         editor.document["data_dir"] = value(&*wanted.to_string_lossy());
     }
@@ -115,7 +112,7 @@ fn starting_point(enrolment: &Enrolment<'_>) -> Result<ConfigEditor, Error> {
 
 /// Asks whoever answers for the authority, and believes only the fingerprint.
 async fn fetch_authority(target: &HttpTarget, fingerprint: Hash) -> Result<String, Error> {
-    let client = target.unverified_client().map_err(|(_, problem)| Error::Refused(problem))?;
+    let client = target.unverified_client().map_err(Error::UnusableSetting)?;
     let (_, body) =
         exchange(target, client.get(target.route(&format!("authority/{fingerprint}")))).await?;
     match pem::parse(&body) {
@@ -123,10 +120,7 @@ async fn fetch_authority(target: &HttpTarget, fingerprint: Hash) -> Result<Strin
         Ok(pem) if Hash::of(pem.contents()) == fingerprint => {
             Ok(pem::encode(&pem::Pem::new("CERTIFICATE", pem.into_contents())))
         }
-        _ => Err(Error::Refused(format!(
-            "{} does not have the authority that the code's fingerprint names, so the code was not sent\n  help: check that the address leads to the store that made the code",
-            target.url
-        ))),
+        _ => Err(Error::WrongAuthority { url: target.url.to_string() }),
     }
 }
 
@@ -134,16 +128,14 @@ async fn request_token(
     target: &HttpTarget,
     enrolment: &EnrolmentRequest,
 ) -> Result<EnrolmentResponse, Error> {
-    let client = target.client().map_err(|(_, problem)| Error::Refused(problem))?;
+    let client = target.client().map_err(Error::UnusableSetting)?;
     let request = client.post(target.route("enroll")).header(CONTENT_TYPE, "application/json");
     let (status, body) =
         exchange(target, request.body(serde_json::json!(enrolment).to_string())).await?;
     let response = serde_json::from_slice(&body).ok().filter(|_| status == StatusCode::OK);
     response.ok_or_else(|| match status {
-        StatusCode::UNAUTHORIZED => refused(
-            "the store refuses this code: it has expired, is used up, or is another store's\n  help: make a new one with `labtap store invite`",
-        ),
-        _ => refused(format!("{} answered HTTP {status}, with no credential", target.url)),
+        StatusCode::UNAUTHORIZED => Error::CodeRefused,
+        _ => Error::NoCredential { url: target.url.to_string(), status },
     })
 }
 
@@ -151,11 +143,7 @@ async fn exchange(
     target: &HttpTarget,
     request: RequestBuilder,
 ) -> Result<(StatusCode, Vec<u8>), Error> {
-    let unreached = |error| Error::Refused(target.explain_error(&error));
+    let unreached = |error| Error::Connection(target.explain_error(&error));
     let response = request.send().await.map_err(unreached)?;
     Ok((response.status(), http::body(response, MAX_REPLY_BYTES).await.map_err(unreached)?))
-}
-
-fn refused(cause: impl ToString) -> Error {
-    Error::Refused(cause.to_string())
 }

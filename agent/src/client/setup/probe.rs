@@ -53,22 +53,19 @@ pub async fn probe(
     let mut rates = BAUD_RATES.into_iter().cycle();
     let mut opener = Opener::new(endpoint.clone());
     loop {
-        let bound = opener.bind().await.map_err(|error| Error::Link(error.to_string()))?;
+        let bound = opener.bind().await?;
         progress(&format!(
             "waiting for traffic on {}",
             bound.map_or(endpoint.to_string(), |address| format!("listen {address}"))
         ));
-        let mut connection = opener.open().await.map_err(|error| Error::Link(error.to_string()))?;
+        let mut connection = opener.open().await?;
         let burst = burst(&mut connection.wire).await;
         let (finding, is_serial) =
             (sniff::examine(&burst), matches!(endpoint, Endpoint::Serial(..)));
         let (protocol, start) = match (finding, &mut endpoint) {
             (_, Endpoint::Listen(_)) if burst.is_empty() => continue,
             _ if burst.is_empty() => {
-                return Err(Error::Link(format!(
-                    "{} closed without sending anything",
-                    connection.peer
-                )));
+                return Err(Error::NoTraffic(connection.peer));
             }
             (TrafficKind::Traffic(protocol), _) => (protocol, burst),
             (TrafficKind::SevenBit(protocol, parity), Endpoint::Serial(_, settings)) => {
@@ -92,10 +89,7 @@ pub async fn probe(
         if let Some(file) = acknowledge_into.filter(|_| protocol != Protocol::Raw) {
             if is_serial && finding != TrafficKind::Traffic(protocol) {
                 drop(connection);
-                connection = Opener::new(endpoint.clone())
-                    .open()
-                    .await
-                    .map_err(|error| Error::Link(error.to_string()))?;
+                connection = Opener::new(endpoint.clone()).open().await?;
             }
             heard.extend(acknowledge(connection, protocol, &start, file).await?);
         }
