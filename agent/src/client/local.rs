@@ -38,14 +38,16 @@ impl Local {
             AgentState::Running(status, _) => return Ok(status),
             AgentState::Stopped(lock) => drop(lock),
         }
-        let (reader, quota) = (&self.reader, self.config.settings.outbox.quota.0);
+        let reader = &self.reader;
+        let quota = self.config.settings.outbox.quota.0;
         let mut status = Health::of_stopped_agent(&self.config, reader)?.status(
             reader,
             reader.clock()?,
             quota,
             None,
         )?;
-        (status.healthy, status.running) = (false, false);
+        status.healthy = false;
+        status.running = false;
         status.problems.insert(0, "the agent is not running".into());
         Ok(status)
     }
@@ -61,7 +63,8 @@ impl Local {
 
     /// A payload's exact bytes. The read is on disk as an event before they are returned.
     pub fn payload(&self, sha256: Hash, reason: Option<String>) -> Result<Vec<u8>, Error> {
-        let (bytes, user) = (self.reader.payload(sha256)?, identity::current_user());
+        let bytes = self.reader.payload(sha256)?;
+        let user = identity::current_user();
         let request = || ControlRequest::RecordPayloadRead {
             sha256,
             user: user.clone(),
@@ -136,7 +139,8 @@ impl Local {
         &self,
         request: impl Fn() -> ControlRequest,
     ) -> Result<AgentState<T>, Error> {
-        let (data_dir, started) = (self.config.data_dir(), Instant::now());
+        let data_dir = self.config.data_dir();
+        let started = Instant::now();
         loop {
             if let Some(lock) = data_dir.try_lock()? {
                 return Ok(AgentState::Stopped(lock));

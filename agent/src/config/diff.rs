@@ -58,10 +58,9 @@ impl ConfigSnapshot {
             .collect();
         let entry = |change: &Change| {
             let mut entry = json!({ "field": change.field, "previous_value": change.previous, "new_value": change.new });
-            entry
-                .as_object_mut()
-                .into_iter()
-                .for_each(|entry| entry.retain(|_, value| !value.is_null()));
+            if let Some(fields) = entry.as_object_mut() {
+                fields.retain(|_, value| !value.is_null());
+            }
             entry
         };
         let mut draft = Draft::new(EventCode::AGENT_CONFIG_UPDATED)

@@ -109,7 +109,8 @@ impl Endpoint {
         let Self::Serial(_, line) = self else {
             return format!("{{ {} = {address} }}", self.transport());
         };
-        let (data_bits, stop_bits) = (u8::from(line.data_bits), u8::from(line.stop_bits));
+        let data_bits = u8::from(line.data_bits);
+        let stop_bits = u8::from(line.stop_bits);
         let [parity, flow] = [format!("{:?}", line.parity), format!("{:?}", line.flow_control)]
             .map(|name| name.to_lowercase());
         let flow = if line.flow_control == FlowControl::None {
@@ -198,10 +199,8 @@ impl TryFrom<EndpointTable> for Endpoint {
         match (listen, connect, serial) {
             (None, None, Some(port)) => {
                 check_path(&port)?;
-                let (parity, flow) = (
-                    parity.as_deref().unwrap_or("none"),
-                    flow_control.as_deref().unwrap_or("none"),
-                );
+                let parity = parity.as_deref().unwrap_or("none");
+                let flow = flow_control.as_deref().unwrap_or("none");
                 let settings = SerialSettings::new(
                     baud.unwrap_or(9600),
                     data_bits.unwrap_or(8),

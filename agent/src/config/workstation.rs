@@ -78,7 +78,8 @@ impl Printer {
     }
 
     pub(super) fn validate(&self) -> Result<(), SettingError> {
-        let (is_relay, is_ipp) = (self.link.is_some(), self.ipp.is_some());
+        let is_relay = self.link.is_some();
+        let is_ipp = self.ipp.is_some();
         if [is_relay, is_ipp, self.spooler.is_some()].iter().filter(|is_set| **is_set).count() != 1
         {
             let help = "give link and device for a relay, ipp = \"ipp://localhost\" for CUPS, or spooler = \"windows\"";
@@ -174,7 +175,9 @@ pub(crate) struct HostSettings {
 
 impl Default for HostSettings {
     fn default() -> Self {
-        let (programs, disks, min_free) = (Vec::new(), Vec::new(), Size(500_000_000));
+        let programs = Vec::new();
+        let disks = Vec::new();
+        let min_free = Size(500_000_000);
         Self {
             logons: false,
             crashes: false,

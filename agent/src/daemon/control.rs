@@ -95,7 +95,7 @@ impl ControlServer {
             }
             match self.listener.accept().await {
                 Ok((socket, _)) => {
-                    drop(clients.spawn(serve_client(socket, self.secret, handler.clone())))
+                    clients.spawn(serve_client(socket, self.secret, handler.clone()));
                 }
                 Err(_) => tokio::time::sleep(Duration::from_secs(1)).await,
             }

@@ -28,7 +28,8 @@ impl Logging {
     pub fn for_agent(config: &Config) -> Result<Self, Error> {
         #[cfg(unix)]
         rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
-        let (data_dir, logs) = (config.data_dir(), config.data_dir().logs());
+        let data_dir = config.data_dir();
+        let logs = config.data_dir().logs();
         data_dir.create()?;
         let file = RollingFileAppender::builder()
             .rotation(Rotation::DAILY)

@@ -47,7 +47,8 @@ impl Agent {
         let db = OutboxDb::recover(&data_dir.outbox(), &OutboxPolicy::of(&config), start)?;
         let scope = db.scope.clone();
         let (outbox, writer) = Outbox::start(db)?;
-        let (health, jobs) = (Arc::<Health>::default(), mpsc::channel(1));
+        let health = Arc::<Health>::default();
+        let jobs = mpsc::channel(1);
         let mut supervisor = Supervisor::new(&outbox, &health, &data_dir, key.clone())?;
         supervisor.reconcile(&config, key).await?;
 
@@ -115,7 +116,9 @@ impl Agent {
                 (Some(done), result)
             }
         };
-        drop(done.map(|done| done.send(result)));
+        if let Some(done) = done {
+            let _ = done.send(result);
+        }
         Ok(())
     }
 

@@ -70,8 +70,8 @@ impl Supervisor {
         config: &Config,
         key: PseudonymKey,
     ) -> Result<(), Error> {
-        let (wanted, is_rekeyed) =
-            (config.sources(), key.digest("") != self.context.key.digest(""));
+        let wanted = config.sources();
+        let is_rekeyed = key.digest("") != self.context.key.digest("");
         self.stop_sources(|settings| is_rekeyed || !wanted.contains(settings)).await;
         self.context.key = key;
         for settings in wanted {

@@ -34,12 +34,14 @@ pub(crate) fn export(
     mut progress: impl FnMut(u64, u64),
 ) -> Result<u64, Error> {
     let destination = config.store(destination)?;
-    let (key, failed) = (token_hash(destination)?, Error::file("write", path));
+    let key = token_hash(destination)?;
+    let failed = Error::file("write", path);
     let file = private().write(true).create_new(true).open(path).map_err(&failed)?;
-    let (mut file, header) =
-        (BufWriter::new(file), FileHeader::new(FileKind::Backlog, key, &destination.id));
+    let mut file = BufWriter::new(file);
+    let header = FileHeader::new(FileKind::Backlog, key, &destination.id);
     header.write(&mut file).map_err(&failed)?;
-    let (mut codec, mut count) = (header.codec(key), 0);
+    let mut codec = header.codec(key);
+    let mut count = 0;
     let cursor = reader.cursors()?.remove(&*destination.id);
     let (waiting, _) = reader.backlog(cursor, reader.clock()?)?;
     let mut state = DeliveryState::new(&destination.id, cursor);
@@ -80,7 +82,8 @@ pub(crate) fn read(config: &Config, path: &Path) -> Result<ReceiptFile, Error> {
 /// Moves the destination's cursor, which no one else may be moving, and says what is left to do.
 pub(crate) async fn accept(outbox: &Outbox, receipt_file: &ReceiptFile) -> Result<String, Error> {
     let id = &*receipt_file.destination;
-    let (mut state, mut is_refused) = (DeliveryState::new(id, outbox.cursor(id).await), false);
+    let mut state = DeliveryState::new(id, outbox.cursor(id).await);
+    let mut is_refused = false;
     for section in &receipt_file.pieces {
         let (BatchSummary { events, last, is_oldest, current }, reply) = match *section {
             Section::Receipt(extent, receipt) => (extent, StoreReply::Receipt(receipt)),
@@ -90,7 +93,9 @@ pub(crate) async fn accept(outbox: &Outbox, receipt_file: &ReceiptFile) -> Resul
         if outbox.read(|reader| reader.compare_head(last))? == HeadMatch::Different {
             return Err(Error::ForeignReceipt);
         }
-        let (body, payloads, is_newest) = (Vec::new(), 0..0, false);
+        let body = Vec::new();
+        let payloads = 0..0;
+        let is_newest = false;
         let batch = Batch { body, events, payloads, last, is_oldest, is_newest, current };
         let step = apply_reply(outbox, id, &mut state, reply, &batch).await;
         is_refused |= !matches!(step.map_err(Error::Delivery)?, NextStep::Delivered);

@@ -115,8 +115,8 @@ impl SkipRequest {
     pub(crate) async fn apply(&self, outbox: &Outbox, health: &Health) -> Result<String, Error> {
         let id = &self.destination;
         let held = health.held_event(id).ok_or_else(|| Error::NoHeldEvent(id.clone()))?;
-        let (scope, event) =
-            (identity::scope("destination", id), delivery::skipped(held, &self.user, &self.reason));
+        let scope = identity::scope("destination", id);
+        let event = delivery::skipped(held, &self.user, &self.reason);
         outbox.commit_or_error(Submission::event(&scope.into(), event)).await?;
         outbox.move_cursor(id, held).await;
         outbox.save_cursors().await?;

@@ -115,11 +115,13 @@ impl World {
             Action::Crash => self.agent = None,
             Action::Prune => self.has_pruned |= self.agent().0.prune(PruneReason::Age).unwrap(),
             Action::BackUpStore => {
-                (self.store, self.has_backup) = (None, true);
+                self.store = None;
+                self.has_backup = true;
                 self.copy("store.db", "backup.db");
             }
             Action::RestoreStore => {
-                (self.store, self.has_store_lost) = (None, true);
+                self.store = None;
+                self.has_store_lost = true;
                 self.copy(if self.has_backup { "backup.db" } else { "empty/store.db" }, "store.db");
                 // No restore fits between two requests of an agent that has something to send.
                 if self.agent.is_some() {
@@ -128,7 +130,8 @@ impl World {
             }
             Action::ImagePc => {
                 self.agent();
-                (self.agent, self.image) = (None, Some((self.is_owed.len(), self.forks)));
+                self.agent = None;
+                self.image = Some((self.is_owed.len(), self.forks));
                 self.copy("outbox.db", "image.db");
             }
             Action::RestorePc => {
@@ -159,7 +162,9 @@ impl World {
         };
         let (db, state) = self.agent();
         let step = state.read_reply(reply, &batch, &db.reader);
-        state.cursor().into_iter().for_each(|cursor| db.move_cursor(DESTINATION.into(), cursor));
+        if let Some(cursor) = state.cursor() {
+            db.move_cursor(DESTINATION.into(), cursor);
+        }
         if let Ok(NextStep::Fork(fork)) = step {
             db.fork(&fork).and_then(|()| state.forked(&db.reader)).unwrap();
             self.forks += 1;
@@ -225,7 +230,8 @@ fn nothing_acknowledged_is_lost_repeated_or_reordered_and_every_loss_is_an_event
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         drop(open_store(&folder.path().join("empty")));
         for seed in (half..schedules).step_by(2) {
-            let (mut world, actions) = (World::new(folder.path()), schedule(seed));
+            let mut world = World::new(folder.path());
+            let actions = schedule(seed);
             actions.iter().for_each(|action| world.act(*action));
             world.judge().unwrap_or_else(|fault| panic!("seed {seed}: {fault}, after {actions:?}"));
         }

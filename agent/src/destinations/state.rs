@@ -72,7 +72,8 @@ impl DeliveryState {
 
     /// Goes on past a batch whose reply will come later.
     pub(crate) fn advance_past(&mut self, batch: &Batch) {
-        (self.cursor, self.was_answered) = (Some(batch.last), true);
+        self.cursor = Some(batch.last);
+        self.was_answered = true;
     }
 
     /// Moves the cursor as far as the reply proves, and says what to do next.

@@ -93,11 +93,8 @@ impl StoreDeliverer {
         health.warn(self.target.warnings());
         let heartbeat =
             heartbeat::describe(&self.host, &agent.live_status(outbox)?, &destination.id);
-        let (Some(head), before) =
-            (self.target.send_heartbeat(&heartbeat).await, self.state.cursor())
-        else {
-            return Ok(());
-        };
+        let Some(head) = self.target.send_heartbeat(&heartbeat).await else { return Ok(()) };
+        let before = self.state.cursor();
         outbox.read(|reader| self.state.rewind_if_behind(head, reader))?;
         if let Some(cursor) = self.state.cursor().filter(|cursor| Some(*cursor) != before) {
             outbox.move_cursor(&destination.id, cursor).await;

@@ -80,14 +80,15 @@ impl StoreClient {
     }
 
     pub(super) async fn check_connection(&mut self) -> Result<ConnectionCheck, String> {
-        let (target, (client, headers)) =
-            (self.destination.http_target(), self.client().map_err(|(_, problem)| problem)?);
+        let target = self.destination.http_target();
+        let (client, headers) = self.client().map_err(|(_, problem)| problem)?;
         let sent = client.get(target.route("agent")).headers(headers).send().await;
         let response = sent.map_err(|error| target.explain_error(&error))?;
         self.note_certificate(&response);
         let date = response.headers().get(DATE).and_then(|date| http::date(date.to_str().ok()?));
         let skew_seconds = date.map(|date| Timestamp::now().duration_since(date).as_secs());
-        let (is_ok, refusal) = (response.status() == StatusCode::OK, refusal(&response).cause);
+        let is_ok = response.status() == StatusCode::OK;
+        let refusal = refusal(&response).cause;
         let body = http::body(response, MAX_REPLY_BYTES).await.unwrap_or_default();
         let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
         let name = Some(&reply["name"]).filter(|name| is_ok && name.is_string());
@@ -121,7 +122,8 @@ impl StoreClient {
         let request = client.post(target.route(route)).headers(headers.clone());
         let response = fill(request).send().await.map_err(unreached)?;
         self.note_certificate(&response);
-        let (status, refusal) = (response.status(), StoreReply::Failed(refusal(&response)));
+        let status = response.status();
+        let refusal = StoreReply::Failed(refusal(&response));
         let body = match status {
             StatusCode::OK | StatusCode::CONFLICT => {
                 http::body(response, MAX_REPLY_BYTES).await.map_err(unreached)?

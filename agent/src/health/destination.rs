@@ -19,7 +19,8 @@ pub(crate) struct DestinationHealth {
 
 impl DestinationHealth {
     pub(crate) fn warn(&self, warnings: Vec<String>) {
-        let (id, mut state) = (&self.destination.id, lock(&self.state));
+        let id = &self.destination.id;
+        let mut state = lock(&self.state);
         let named = |warning| format!("destination \"{id}\": {warning}");
         let warnings: Vec<_> = warnings.into_iter().map(named).collect();
         for warning in warnings.iter().filter(|warning| !state.warnings.contains(warning)) {
@@ -34,7 +35,8 @@ impl DestinationHealth {
 
     pub(crate) fn delivered(&self) {
         let mut state = lock(&self.state);
-        (state.last_delivery, state.failure) = (Some(Timestamp::now()), None);
+        state.last_delivery = Some(Timestamp::now());
+        state.failure = None;
     }
 
     /// Tells whether the error is news.
@@ -59,7 +61,8 @@ impl DestinationHealth {
             None => failure.cause,
         });
         let (backlog, waited) = reader.backlog(cursor, clock)?;
-        let (id, url) = (self.destination.id.to_string(), self.destination.url.to_string());
+        let id = self.destination.id.to_string();
+        let url = self.destination.url.to_string();
         Ok((
             DestinationStatus {
                 id,

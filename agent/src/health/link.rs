@@ -67,12 +67,16 @@ impl LinkHealth {
     }
 
     pub(crate) fn trace(&self, scope: &Scope, direction: Direction, bytes: &[u8]) {
-        self.trace.get().into_iter().for_each(|trace| trace.add(scope, direction, bytes));
+        if let Some(trace) = self.trace.get() {
+            trace.add(scope, direction, bytes);
+        }
     }
 
     pub(crate) fn listening(&self, address: SocketAddr) {
         let mut link = lock(&self.status);
-        (link.state, link.address, link.error) = (LinkState::Listening, address.to_string(), None);
+        link.state = LinkState::Listening;
+        link.address = address.to_string();
+        link.error = None;
     }
 
     pub(crate) fn port(&self) -> Option<u16> {
@@ -87,12 +91,15 @@ impl LinkHealth {
 
     pub(crate) fn watching(&self) {
         let mut link = lock(&self.status);
-        (link.state, link.error) = (LinkState::Watching, None);
+        link.state = LinkState::Watching;
+        link.error = None;
     }
 
     pub(crate) fn opened(&self) {
         let mut link = lock(&self.status);
-        (link.state, link.connections, link.error) = (LinkState::Open, link.connections + 1, None);
+        link.state = LinkState::Open;
+        link.connections += 1;
+        link.error = None;
     }
 
     pub(crate) fn closed(&self) {
@@ -117,7 +124,8 @@ impl LinkHealth {
     pub(crate) fn count_messages(&self, messages: u64) {
         if messages > 0 {
             let mut link = lock(&self.status);
-            (link.messages, link.last_message) = (link.messages + messages, Some(Timestamp::now()));
+            link.messages += messages;
+            link.last_message = Some(Timestamp::now());
         }
     }
 }

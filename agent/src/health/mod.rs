@@ -137,7 +137,8 @@ impl Health {
         quota_bytes: u64,
         write_error: Option<String>,
     ) -> Result<Status, Error> {
-        let (head, used_bytes) = (reader.head()?, reader.used_bytes()?);
+        let head = reader.head()?;
+        let used_bytes = reader.used_bytes()?;
         let mut problems: Vec<String> = write_error.iter().cloned().collect();
         if write_error.is_none() && used_bytes > quota_bytes / 20 * 19 {
             problems.push("the outbox is nearly at its quota, and nothing in it may be removed\n  help: raise outbox.quota".into());

@@ -35,7 +35,8 @@ impl Budget {
 
 impl BudgetShare {
     pub(crate) fn set(&mut self, buffered: usize) {
-        let (totals, before) = (&self.budget.0, std::mem::replace(&mut self.buffered, buffered));
+        let totals = &self.budget.0;
+        let before = std::mem::replace(&mut self.buffered, buffered);
         totals.buffered.fetch_add(buffered.wrapping_sub(before), Ordering::Relaxed);
         if buffered < before {
             totals.freed.notify_waiters();

@@ -82,10 +82,9 @@ pub(crate) struct ConnectionSlot {
 
 impl ConnectionSlot {
     pub(crate) async fn take(&self, handle: &ConnectionHandle) -> tokio::sync::MutexGuard<'_, ()> {
-        lock(&self.newest)
-            .replace(handle.activity.clone())
-            .iter()
-            .for_each(ConnectionActivity::evict);
+        if let Some(previous) = lock(&self.newest).replace(handle.activity.clone()) {
+            previous.evict();
+        }
         self.wait().await
     }
 

@@ -55,7 +55,8 @@ pub(crate) async fn drive(
     mut sink: impl SessionSink,
 ) -> CloseReason {
     let mut buffer = Vec::with_capacity(READ_BYTES);
-    let (mut reason, mut has_write_failed) = (None, false);
+    let mut reason = None;
+    let mut has_write_failed = false;
     loop {
         while let Some(output) = session.poll_output(now()) {
             match output {

@@ -37,7 +37,8 @@ pub(crate) async fn serve<F>(
 {
     let turns = Arc::new(Semaphore::new(MAX_AT_ONCE));
     link.run(move |Connection { wire, handle, .. }| {
-        let (answer, turns) = (answer.clone(), turns.clone());
+        let answer = answer.clone();
+        let turns = turns.clone();
         async move {
             let service = service_fn(|request| async {
                 handle.mark_active();

@@ -88,16 +88,15 @@ impl Link {
     {
         let stop = &self.context.stop;
         let mut backoff = Backoff::up_to(MAX_REOPEN_WAIT);
-        let (mut tasks, mut open) = (JoinSet::new(), HashMap::new());
+        let mut tasks = JoinSet::new();
+        let mut open = HashMap::new();
         while stop.run_until_cancelled(ready()).await.is_some()
             && let Some(opened) = stop.run_until_cancelled(self.open()).await
         {
             if let Ok((peer, address)) = opened.inspect_err(|error| self.fail(error)) {
-                let (open_connection, activity, started) = (
-                    self.record_open(&peer.scope, address),
-                    peer.handle.activity.clone(),
-                    Instant::now(),
-                );
+                let open_connection = self.record_open(&peer.scope, address);
+                let activity = peer.handle.activity.clone();
+                let started = Instant::now();
                 let serving = serve(peer);
                 let session = async move { open_connection.end(&serving.await) };
                 if matches!(self.endpoint, Endpoint::Listen(_)) {
@@ -262,7 +261,8 @@ fn evict_idlest_if_full(open: &mut HashMap<tokio::task::Id, ConnectionActivity>)
     if open.len() >= MAX_CONNECTIONS
         && let Some(idlest) =
             open.iter().min_by_key(|(_, activity)| activity.last()).map(|(id, _)| *id)
+        && let Some(activity) = open.remove(&idlest)
     {
-        open.remove(&idlest).iter().for_each(ConnectionActivity::evict);
+        activity.evict();
     }
 }

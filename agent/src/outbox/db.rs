@@ -157,7 +157,9 @@ impl OutboxDb {
 
     pub(super) fn set_policy(&mut self, policy: OutboxPolicy) {
         self.cursors.retain(|destination, _| policy.destinations.contains(destination));
-        (self.policy, self.are_cursors_saved, self.is_policy_applied) = (policy, false, false);
+        self.policy = policy;
+        self.are_cursors_saved = false;
+        self.is_policy_applied = false;
     }
 
     /// Whether payloads that were to be forwarded can be counted on to have been.
@@ -172,7 +174,8 @@ impl OutboxDb {
         self.files.check()?;
         self.repeats.undo();
         let sql_transaction = Transaction::begin(&self.reader.connection)?;
-        let (head, tick) = (self.head, self.clock.tick());
+        let head = self.head;
+        let tick = self.clock.tick();
         let mut transaction = WriteTransaction {
             sql: &self.reader.connection,
             head,
@@ -192,7 +195,9 @@ impl OutboxDb {
         work(&mut transaction)?;
         let head = transaction.head;
         sql_transaction.commit()?;
-        (self.head, self.are_cursors_saved, self.is_policy_applied) = (head, true, true);
+        self.head = head;
+        self.are_cursors_saved = true;
+        self.is_policy_applied = true;
         self.repeats.confirm();
         Ok(())
     }

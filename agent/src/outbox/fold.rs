@@ -117,11 +117,9 @@ mod tests {
 
     #[test]
     fn fault_is_recorded_once_and_counted_until_its_link_recovers() {
-        let (mut folds, now, scope) = (
-            Folds::default(),
-            Instant::now(),
-            Arc::new(crate::system::identity::scope("instrument", "a")),
-        );
+        let mut folds = Folds::default();
+        let now = Instant::now();
+        let scope = Arc::new(crate::system::identity::scope("instrument", "a"));
         let mut admit = |rule, code| folds.admit(rule, scope.clone(), Draft::new(code), now);
         assert_eq!(
             counts(&admit(FoldRule::Fault, EventCode::LINK_FAILED)),
@@ -140,11 +138,9 @@ mod tests {
 
     #[test]
     fn flood_of_routine_events_is_counted_when_its_minute_ends() {
-        let (mut folds, now, scope) = (
-            Folds::default(),
-            Instant::now(),
-            Arc::new(crate::system::identity::scope("instrument", "a")),
-        );
+        let mut folds = Folds::default();
+        let now = Instant::now();
+        let scope = Arc::new(crate::system::identity::scope("instrument", "a"));
         let admit = |_| {
             folds.admit(FoldRule::Routine, scope.clone(), Draft::new(EventCode::LINK_CLOSED), now)
         };

@@ -49,9 +49,11 @@ impl OutboxDb {
                 .unwrap_or(positions.oldest - 1),
         };
         let draft = describe(fork, &positions, kept);
-        let (start, scope) = (Head::empty(StreamId(Uuid::new_v4())), self.scope.clone());
+        let start = Head::empty(StreamId(Uuid::new_v4()));
+        let scope = self.scope.clone();
         self.write(|transaction| {
-            let (sql, first) = (transaction.sql, kept + 1);
+            let sql = transaction.sql;
+            let first = kept + 1;
             sql.execute("UPDATE streams SET first = min(first, ?1)", [first])?;
             sql.execute(
                 "INSERT INTO streams (id, first) VALUES (?1, ?2)",

@@ -66,8 +66,10 @@ impl Gaps {
     pub(super) fn restore(&mut self, older: Self) {
         for (entity, mut gap) in older.0 {
             if let Some(newer) = self.0.remove(&entity) {
-                (gap.last, gap.commits) = (newer.last, gap.commits + newer.commits);
-                (gap.events, gap.bytes) = (gap.events + newer.events, gap.bytes + newer.bytes);
+                gap.last = newer.last;
+                gap.commits += newer.commits;
+                gap.events += newer.events;
+                gap.bytes += newer.bytes;
             }
             self.0.insert(entity, gap);
         }

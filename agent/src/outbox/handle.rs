@@ -41,12 +41,15 @@ pub(crate) struct Outbox {
 impl Outbox {
     pub(crate) fn start(db: OutboxDb) -> Result<(Self, JoinHandle<()>), Error> {
         let state = WriterState { write_error: None, quota: db.policy.retention.quota.0 };
-        let ((requests, inbox), (publisher, state)) = (mpsc::channel(), watch::channel(state));
+        let (requests, inbox) = mpsc::channel();
+        let (publisher, state) = watch::channel(state);
         let (alive, held) = watch::channel(());
         let gaps = Arc::<Mutex<Gaps>>::default();
-        let (clock, readers) = (db.clock, Arc::new(ReaderPool::new(db.path.clone())));
+        let clock = db.clock;
+        let readers = Arc::new(ReaderPool::new(db.path.clone()));
         let writer = Writer::new(db, readers.clone(), publisher, gaps.clone());
-        let (writer, queued) = (Arc::new(Mutex::new(writer)), Arc::<AtomicUsize>::default());
+        let writer = Arc::new(Mutex::new(writer));
+        let queued = Arc::<AtomicUsize>::default();
         let outbox = Self {
             requests,
             queued: queued.clone(),

@@ -96,7 +96,8 @@ impl OutboxDb {
 
     /// The rows of one step, oldest first.
     fn choose(&self, positions: &Positions, reason: PruneReason) -> Result<Vec<Candidate>, Error> {
-        let (sql, retention) = (&self.reader.connection, self.policy.retention);
+        let sql = &self.reader.connection;
+        let retention = self.policy.retention;
         let cursors = self
             .policy
             .destinations

@@ -71,10 +71,13 @@ impl Reader {
             "SELECT position, hash, line, payload FROM events WHERE position BETWEEN ?1 AND ?2",
         )?;
         let mut rows = select.query([start, range.last])?;
-        let (mut body, mut events, mut last) = (Vec::new(), 0, None);
+        let mut body = Vec::new();
+        let mut events = 0;
+        let mut last = None;
         let mut payloads = 0..0;
         while let Some(row) = rows.next()? {
-            let (line, hash) = (bytes(row, 2)?, Hash(row.get(1)?));
+            let line = bytes(row, 2)?;
+            let hash = Hash(row.get(1)?);
             if events > 0 && (events >= max_events || body.len() + line.len() >= max_bytes) {
                 break;
             }
@@ -94,8 +97,10 @@ impl Reader {
         }
         let (position, hash) = last
             .ok_or_else(|| Error::Damaged(format!("the event at position {start} is missing")))?;
-        let (is_oldest, is_newest) = (start == positions.oldest, position == positions.newest);
-        let (last, current) = (range.head(position, hash), positions.current()?.stream);
+        let is_oldest = start == positions.oldest;
+        let is_newest = position == positions.newest;
+        let last = range.head(position, hash);
+        let current = positions.current()?.stream;
         Ok(Some(Batch { body, events, payloads, last, is_oldest, is_newest, current }))
     }
 
@@ -123,9 +128,11 @@ impl Reader {
         let mut select = self
             .connection
             .prepare_cached("SELECT id, sha256, bytes FROM payloads WHERE id >= ?1 AND id < ?2")?;
-        let (mut rows, mut payload_batch) = (select.query([ids.start, ids.end])?, Vec::new());
+        let mut rows = select.query([ids.start, ids.end])?;
+        let mut payload_batch = Vec::new();
         while let Some(row) = rows.next()? {
-            let (sha256, payload) = (Hash(row.get(1)?), bytes(row, 2)?);
+            let sha256 = Hash(row.get(1)?);
+            let payload = bytes(row, 2)?;
             if !payload_batch.is_empty() && payload_batch.len() + payload.len() > max_bytes {
                 ids.start = row.get(0)?;
                 return Ok(payload_batch);
@@ -288,7 +295,8 @@ impl Reader {
              WHERE (session, outbound, number) = (SELECT session, outbound, number FROM held ORDER BY id LIMIT 1)
              ORDER BY id",
         )?;
-        let (mut rows, mut found) = (select.query([])?, None);
+        let mut rows = select.query([])?;
+        let mut found = None;
         while let Some(row) = rows.next()? {
             let scope = serde_json::from_slice(bytes(row, 0)?)
                 .map_err(|_| Error::Damaged("an unfinished message names no link".into()))?;

@@ -47,7 +47,8 @@ pub(super) fn salvage(
     cursors: &HashMap<String, Head>,
     cause: &str,
 ) -> Result<(), Error> {
-    let (draft, patched) = (with_suffix(path, ".new"), with_suffix(path, ".patched"));
+    let draft = with_suffix(path, ".new");
+    let patched = with_suffix(path, ".patched");
     [&draft, &patched].into_iter().for_each(|leftover| remove(leftover));
     let mut new = file::open_for_writing(&draft)?;
     new.execute_batch("PRAGMA journal_mode = DELETE")?;
@@ -181,8 +182,10 @@ fn copy_events(
 ) -> Result<SalvageCounts, Error> {
     let pruned = old.note(PRUNED_THROUGH).ok().flatten().and_then(|note| note.parse().ok());
     // The last position that was read, and the last that was written.
-    let (mut read, mut written): (u64, u64) = (pruned.unwrap_or(0), pruned.unwrap_or(0));
-    let (mut counts, mut moved) = (SalvageCounts::default(), None);
+    let mut read: u64 = pruned.unwrap_or(0);
+    let mut written: u64 = pruned.unwrap_or(0);
+    let mut counts = SalvageCounts::default();
+    let mut moved = None;
     let open_stream = |stream: StreamId, first: u64| {
         let row = params![stream.to_string(), first];
         new.execute("INSERT INTO streams (id, first) VALUES (?1, ?2)", row).map(|_| stream)
@@ -193,7 +196,8 @@ fn copy_events(
         "events",
         "position, tick, hash, original, payload, line",
         |row| {
-            let (position, line): (u64, _) = (row.get(0)?, bytes(row, 5).unwrap_or_default());
+            let position: u64 = row.get(0)?;
+            let line = bytes(row, 5).unwrap_or_default();
             let hash = Hash::of(line);
             last_seen = position;
             let link = ChainLink::parse(line).ok().filter(|_| row.get(2) == Ok(hash.0));
@@ -202,11 +206,14 @@ fn copy_events(
                 return Ok(());
             };
             let missing = position - read - 1;
-            (read, counts.lost) = (position, counts.lost + missing);
+            read = position;
+            counts.lost += missing;
             if missing > 0 && moved.is_none() && Some(position - 1) <= delivered {
                 // Every destination has all that lies before, so it goes as if it were pruned.
                 new.execute_batch("DELETE FROM events; DELETE FROM streams")?;
-                (written, counts.saved, counts.kept) = (position - 1, 0, None);
+                written = position - 1;
+                counts.saved = 0;
+                counts.kept = None;
                 let note = [PRUNED_THROUGH, &written.to_string()];
                 new.execute("INSERT OR REPLACE INTO notes VALUES (?1, ?2)", note)?;
             } else if missing > 0 && moved.is_none() {
@@ -225,9 +232,11 @@ fn copy_events(
                     (line.to_vec(), hash)
                 }
             };
-            (written, counts.saved) = (written + 1, counts.saved + 1);
-            let (tick, original, payload): (u64, Option<Vec<u8>>, Option<u64>) =
-                (row.get(1).unwrap_or(0), row.get(3).ok(), row.get(4).ok());
+            written += 1;
+            counts.saved += 1;
+            let tick: u64 = row.get(1).unwrap_or(0);
+            let original: Option<Vec<u8>> = row.get(3).ok();
+            let payload: Option<u64> = row.get(4).ok();
             new.prepare_cached("INSERT INTO events VALUES (?1, ?2, ?3, ?4, ?5, ?6)")?
                 .execute(params![written, tick, hash.0, original, payload, line])?;
             Ok(())
@@ -256,7 +265,8 @@ fn for_each_readable_row(
 ) -> Result<bool, Error> {
     let select = format!("SELECT {columns} FROM {table} WHERE rowid >= ?1 ORDER BY rowid");
     let Ok(mut select) = old.connection.prepare(&select) else { return Ok(false) };
-    let (mut from, mut failures) = (0_u64, 0);
+    let mut from = 0_u64;
+    let mut failures = 0;
     while from < 1 << 48 {
         let mut rows = select.query([from])?;
         loop {
@@ -265,7 +275,8 @@ fn for_each_readable_row(
                 Ok(Some(row)) => {
                     if let Some(key) = row.get::<_, u64>(0).ok().filter(|key| *key >= from) {
                         take(row)?;
-                        (from, failures) = (key + 1, 0);
+                        from = key + 1;
+                        failures = 0;
                     }
                 }
                 Err(error) if error.is_damage() => break,

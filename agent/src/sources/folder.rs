@@ -98,7 +98,8 @@ struct FolderState {
 
 impl Poller for FolderPoller {
     fn poll(&mut self) -> Result<PollResult, LinkError> {
-        let (mut found, mut bytes) = (PollResult::default(), 0);
+        let mut found = PollResult::default();
+        let mut bytes = 0;
         if self.queue.is_empty() {
             self.scan(&mut found)?;
         }
@@ -112,7 +113,8 @@ impl Poller for FolderPoller {
                 self.warning = Some(format!("a file cannot be read: {error}"));
             }
         }
-        (found.has_more, found.warning) = (!self.queue.is_empty(), self.warning.clone());
+        found.has_more = !self.queue.is_empty();
+        found.warning = self.warning.clone();
         Ok(found)
     }
 }
@@ -179,8 +181,9 @@ impl FolderPoller {
 
     /// The files that are there, and the paths that could not be read.
     fn list(&self) -> Result<(FolderListing, Vec<PathBuf>), LinkError> {
-        let (root, mut files, mut hidden) =
-            (&*self.settings.path, FolderListing::new(), Vec::new());
+        let root = &*self.settings.path;
+        let mut files = FolderListing::new();
+        let mut hidden = Vec::new();
         let within = |path: &Path| path.strip_prefix(root).unwrap_or(path).to_owned();
         for entry in walkdir::WalkDir::new(root).min_depth(1) {
             match entry.map(|entry| (entry.path().symlink_metadata(), entry.into_path())) {
@@ -205,10 +208,8 @@ impl FolderPoller {
     }
 
     fn is_wanted(&self, name: &str) -> bool {
-        let (name, options) = (
-            Path::new(name).file_name().unwrap_or_default(),
-            glob::MatchOptions { case_sensitive: false, ..glob::MatchOptions::new() },
-        );
+        let name = Path::new(name).file_name().unwrap_or_default();
+        let options = glob::MatchOptions { case_sensitive: false, ..glob::MatchOptions::new() };
         self.settings.files.as_ref().is_none_or(|patterns| {
             patterns.0.iter().any(|pattern| pattern.matches_path_with(name.as_ref(), options))
         })
@@ -220,7 +221,8 @@ impl FolderPoller {
         file: Option<(PathBuf, FileStamp)>,
         found: &mut PollResult,
     ) -> io::Result<()> {
-        let (key, before) = (format!("{}\nfile {name}", self.name), self.known.get(name).copied());
+        let key = format!("{}\nfile {name}", self.name);
+        let before = self.known.get(name).copied();
         let was_at_start = self.at_start.as_ref().is_some_and(|names| names.contains(name));
         let is_found =
             was_at_start && before.is_none() && !self.root.is_some_and(|root| root.is_surveyed);
@@ -291,7 +293,9 @@ type FolderListing = HashMap<String, (PathBuf, FileStamp)>;
 
 /// A file's hash, and its content if that is small enough to keep.
 fn read(path: &Path) -> io::Result<(Hash, Option<Payload>)> {
-    let (mut file, mut piece, mut hasher) = (File::open(path)?, Vec::new(), Sha256::new());
+    let mut file = File::open(path)?;
+    let mut piece = Vec::new();
+    let mut hasher = Sha256::new();
     if (&mut file).take(MAX_MESSAGE_BYTES as u64 + 1).read_to_end(&mut piece)? <= MAX_MESSAGE_BYTES
     {
         let content = Payload::new(piece);

@@ -15,8 +15,8 @@ use crate::system::task::Task;
 
 /// Binds the instrument's listeners, and returns the task that serves it.
 pub(crate) async fn start(instrument: &Instrument, context: &SourceContext) -> Task {
-    let (protocol, dialect) =
-        (instrument.protocol(), Arc::new(instrument.dialect(context.key.clone())));
+    let protocol = instrument.protocol();
+    let dialect = Arc::new(instrument.dialect(context.key.clone()));
     let label = LinkLabel {
         kind: LinkKind::Instrument(protocol, instrument.mode),
         id: instrument.id.to_string(),

@@ -78,7 +78,8 @@ impl LinkMonitor {
     }
 
     pub(crate) fn replied(&self, scope: &Arc<Scope>, reply: Acknowledgement) {
-        let (mut state, limit) = (lock(&self.state), self.limits.max_rejections);
+        let mut state = lock(&self.state);
+        let limit = self.limits.max_rejections;
         let before = state.refusals;
         state.refusals =
             if reply == Acknowledgement::Negative { before.saturating_add(1) } else { 0 };

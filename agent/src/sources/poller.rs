@@ -79,7 +79,8 @@ struct PollLoop {
 
 impl PollLoop {
     async fn run(&self, mut poller: Box<dyn Poller>, period: Duration) {
-        let (outbox, mut has_failed) = (&self.context.outbox, false);
+        let outbox = &self.context.outbox;
+        let mut has_failed = false;
         loop {
             let polled;
             (polled, poller) = tokio::task::spawn_blocking(move || (poller.poll(), poller))

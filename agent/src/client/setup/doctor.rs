@@ -137,8 +137,8 @@ pub async fn examine(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
 
 fn check_permissions(folder: &Path) -> StepResult {
     let nearest = folder.ancestors().find(|folder| folder.exists()).unwrap_or(folder);
-    let (trial, account) =
-        (nearest.join(format!(".doctor-{}", std::process::id())), identity::account());
+    let trial = nearest.join(format!(".doctor-{}", std::process::id()));
+    let account = identity::account();
     let written = private().write(true).create(true).open(&trial).and_then(|file| file.sync_all());
     let _ = std::fs::remove_file(trial);
     written.map_err(|error| format!("{account} cannot write in {}: {error}", nearest.display()))?;

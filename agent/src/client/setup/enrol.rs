@@ -51,7 +51,8 @@ pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error>
     // All that can fail here comes first, since the code may work only once.
     let text = |path: &Path| value(&*path.to_string_lossy());
     if known.is_none() {
-        let (id, url) = (toml::Value::from(&*id), toml::Value::from(&*code.url));
+        let id = toml::Value::from(&*id);
+        let url = toml::Value::from(&*code.url);
         editor.append(&format!("# The central store.\n[[destination]]\nid = {id}\nkind = \"store\"\nurl = {url}\ntoken_file = \"-\"\n"))?;
     }
     let index = known.unwrap_or(before.settings.destinations.len());

@@ -60,8 +60,8 @@ pub async fn probe(
         ));
         let mut connection = opener.open().await?;
         let burst = burst(&mut connection.wire).await;
-        let (finding, is_serial) =
-            (sniff::examine(&burst), matches!(endpoint, Endpoint::Serial(..)));
+        let finding = sniff::examine(&burst);
+        let is_serial = matches!(endpoint, Endpoint::Serial(..));
         let (protocol, start) = match (finding, &mut endpoint) {
             (_, Endpoint::Listen(_)) if burst.is_empty() => continue,
             _ if burst.is_empty() => {

@@ -84,7 +84,8 @@ fn report(path: &Path, checks: &[Check]) -> String {
 }
 
 fn tail(path: &Path) -> io::Result<Vec<u8>> {
-    let (mut file, mut bytes) = (File::open(path)?, Vec::new());
+    let mut file = File::open(path)?;
+    let mut bytes = Vec::new();
     file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(MAX_LOG_BYTES)))?;
     file.take(MAX_LOG_BYTES).read_to_end(&mut bytes).map(|_| bytes)
 }

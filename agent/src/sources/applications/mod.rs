@@ -151,7 +151,9 @@ impl EmitEndpoint {
         }
         self.link.health.count_messages(receipt.count as u64);
         let reply = receipt.reply();
-        receipts.iter_mut().for_each(|receipts| receipts.add(receipt.clone()));
+        if let Some(receipts) = &mut receipts {
+            receipts.add(receipt);
+        }
         Ok(Some(reply))
     }
 

@@ -102,8 +102,8 @@ impl Recorder {
     }
 
     pub(crate) fn observe(&self, from: Direction, bytes: &[u8]) -> Gate {
-        let (deadline, failures) =
-            (Instant::now() + MAX_GATE_WAIT, self.progress.borrow().failures);
+        let deadline = Instant::now() + MAX_GATE_WAIT;
+        let failures = self.progress.borrow().failures;
         let latest = self.update(|state| {
             self.monitor.traffic(&state.scope, from, bytes);
             state.observer.handle_input(from, bytes, elapsed());
@@ -180,12 +180,12 @@ impl Recorder {
                 )
             };
             if let Some((number, submission)) = commit {
-                let (summary, scope) =
-                    (self.monitor.summarize(&submission.entries), submission.scope.clone());
+                let summary = self.monitor.summarize(&submission.entries);
+                let scope = submission.scope.clone();
                 let outcome = self.outbox.commit(submission).await;
                 self.progress.send_modify(|progress| {
-                    (progress.settled, progress.failures) =
-                        (number, progress.failures + u64::from(outcome == CommitOutcome::Failed));
+                    progress.settled = number;
+                    progress.failures += u64::from(outcome == CommitOutcome::Failed);
                 });
                 self.monitor.report(&scope, summary);
             } else if is_over {
@@ -249,7 +249,9 @@ impl RecorderState {
     }
 
     fn take_queue(&mut self) -> (u64, Submission) {
-        (self.due, self.queued_bytes, self.commit) = (None, 0, self.commit + 1);
+        self.due = None;
+        self.queued_bytes = 0;
+        self.commit += 1;
         self.share.set(self.observer.buffered());
         (
             self.commit - 1,

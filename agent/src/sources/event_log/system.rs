@@ -25,7 +25,8 @@ impl EventLog for System {
         order: Order,
         most: usize,
     ) -> io::Result<Vec<String>> {
-        let (channel, xpath) = (wide(channel), wide(xpath));
+        let channel = wide(channel);
+        let xpath = wide(xpath);
         let flags = EvtQueryChannelPath
             | if order == Order::NewestFirst { EvtQueryReverseDirection } else { 0 };
         // SAFETY: both texts end in a zero and outlive the call. Session 0 is this machine.
@@ -33,7 +34,8 @@ impl EventLog for System {
             Handle::new(unsafe { EvtQuery(0, channel.as_ptr(), xpath.as_ptr(), flags as _) })?;
         let mut records = Vec::new();
         while records.len() < most {
-            let (mut record, mut count) = (0, 0);
+            let mut record = 0;
+            let mut count = 0;
             // SAFETY: `record` has room for the one handle that is asked for.
             match check(unsafe {
                 EvtNext(results.0, 1, &raw mut record, WAIT_MILLIS, 0, &raw mut count)
@@ -46,7 +48,9 @@ impl EventLog for System {
     }
 
     fn is_enabled(&self, channel: &str) -> io::Result<bool> {
-        let (channel, mut value, mut used) = (wide(channel), EVT_VARIANT::default(), 0);
+        let channel = wide(channel);
+        let mut value = EVT_VARIANT::default();
+        let mut used = 0;
         // SAFETY: the text ends in a zero and outlives the call.
         let settings = Handle::new(unsafe { EvtOpenChannelConfig(0, channel.as_ptr(), 0) })?;
         // SAFETY: the size given is that of `value`, and a Boolean needs no room beyond it.
@@ -66,7 +70,8 @@ impl EventLog for System {
 }
 
 fn render(record: &Handle) -> io::Result<String> {
-    let (mut bytes, mut properties) = (0, 0);
+    let mut bytes = 0;
+    let mut properties = 0;
     // SAFETY: with a size of 0 nothing is written to the buffer; the call gives the size needed.
     match check(unsafe {
         EvtRender(

@@ -15,7 +15,8 @@ const PERIOD: Duration = Duration::from_secs(2);
 const MIN_STEP_SECONDS: u64 = 5;
 
 pub(super) fn watch(context: SourceContext) -> Task {
-    let (scope, outbox) = (crate::system::identity::scope("host", "clock").into(), context.outbox);
+    let scope = crate::system::identity::scope("host", "clock").into();
+    let outbox = context.outbox;
     let watch = async move {
         let mut before = (Instant::now(), Timestamp::now());
         loop {
@@ -38,7 +39,8 @@ pub(crate) fn step(expected: Timestamp, found: Timestamp) -> Option<Draft> {
         ..0 => "the clock was set back",
         _ => "the clock was set forward, or the machine was asleep",
     };
-    let (previous, new) = (format_time(expected).into(), format_time(found).into());
+    let previous = format_time(expected).into();
+    let new = format_time(found).into();
     let draft = Draft::new(EventCode::HOST_CLOCK_STEPPED).with("seconds", seconds).because(reason);
     Some(Draft { change: Some(Change { field: "time".into(), previous, new }), ..draft })
 }

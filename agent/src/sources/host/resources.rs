@@ -20,8 +20,8 @@ const NOTE: &str = "host.programs";
 
 /// Reports a disk once as it falls under `min_free`, and again only after it has had a tenth more.
 pub(super) fn watch_disks(folders: Vec<PathBuf>, min_free: u64, context: SourceContext) -> Task {
-    let (scope, SourceContext { outbox, health, stop, .. }) =
-        (crate::system::identity::scope("host", "disks").into(), context);
+    let scope = crate::system::identity::scope("host", "disks").into();
+    let SourceContext { outbox, health, stop, .. } = context;
     let watch = async move {
         let mut low = BTreeMap::new();
         loop {

@@ -181,7 +181,8 @@ impl LogPoller {
                     ),
                 );
             }
-            (cursor.is_missing, cursor.seen) = (true, None);
+            cursor.is_missing = true;
+            cursor.seen = None;
         }
         self.admit(
             listed.into_values().filter(|file| file.name_match != NameMatch::Stray),
@@ -192,7 +193,9 @@ impl LogPoller {
             .filter(|(_, cursor)| cursor.is_missing)
             .map(|(number, _)| *number)
             .collect();
-        missing.iter().rev().skip(MAX_MISSING).for_each(|number| drop(cursors.remove(number)));
+        for number in missing.iter().rev().skip(MAX_MISSING) {
+            cursors.remove(number);
+        }
         Ok(cursors)
     }
 
@@ -327,8 +330,10 @@ impl FileCursor {
 
     fn move_to(&mut self, file: ListedFile) {
         self.is_live &= self.path == file.path;
-        (self.path, self.stamp) = (file.path, file.stamp);
-        (self.is_missing, self.seen) = (false, Some(Instant::now()));
+        self.path = file.path;
+        self.stamp = file.stamp;
+        self.is_missing = false;
+        self.seen = Some(Instant::now());
     }
 
     fn is_copied_in(&self, path: &Path) -> bool {

@@ -92,7 +92,9 @@ impl FilePosition {
         let format = TextFormat::detect(&bytes_at(file, 0, SAMPLE_BYTES)?, record_format.charset);
         let bytes = bytes_at(file, self.offset, CHUNK_BYTES)?;
         let has_more = bytes.len() as u64 == CHUNK_BYTES;
-        let (mut records, mut used, mut is_skipping) = (Vec::<String>::new(), 0, self.is_skipping);
+        let mut records = Vec::<String>::new();
+        let mut used = 0;
+        let mut is_skipping = self.is_skipping;
         // Where the last record starts, while more lines may join it.
         let mut open = None;
         for line in format.lines(&bytes) {
@@ -123,7 +125,8 @@ impl FilePosition {
         if let Some(start) =
             open.filter(|start| if has_more { *start > 0 } else { quiet < RECORD_WAIT })
         {
-            (used, is_skipping) = (start, false);
+            used = start;
+            is_skipping = false;
             records.pop();
         }
         let next = Self { is_skipping, ..Self::at(file, self.offset + used as u64)? };

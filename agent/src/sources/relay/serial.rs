@@ -40,7 +40,8 @@ pub(super) async fn run(capture: Capture, other: Arc<Link>) {
         writers: watch::Sender::default(),
     });
     let [device, other] = Direction::BOTH.map(|side| {
-        let (waiting, serving) = (relay.clone(), relay.clone());
+        let waiting = relay.clone();
+        let serving = relay.clone();
         let ready = move || waiting.clone().ready(side);
         relay.links[side.index()]
             .clone()
@@ -71,7 +72,8 @@ impl SerialRelay {
         if side == Direction::Inbound {
             self.recorder.set_device(&scope);
         }
-        let ((reader, mut writer), (sender, chunks)) = (tokio::io::split(wire), chunks::channel());
+        let (reader, mut writer) = tokio::io::split(wire);
+        let (sender, chunks) = chunks::channel();
         self.writers.send_modify(|writers| writers[side.index()] = Some(sender));
         let endpoint = &self.links[side.index()].endpoint;
         let read = async {

@@ -132,7 +132,8 @@ async fn forward(
     mut writer: WriteHalf<Wire>,
     recorder: &Recorder,
 ) -> CloseReason {
-    let ((sender, chunks), from) = (chunks::channel(), reader.from);
+    let (sender, chunks) = chunks::channel();
+    let from = reader.from;
     let read = async move {
         loop {
             match reader.next().await {
