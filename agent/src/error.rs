@@ -12,7 +12,7 @@ use reqwest::StatusCode;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    // The operator's to mend.
+    // Mistakes that the operator can fix.
     #[error(transparent)]
     Config(#[from] ConfigError),
     #[error(
@@ -81,7 +81,7 @@ pub enum Error {
     #[error("{url} answered HTTP {status}, with no credential")]
     NoCredential { url: String, status: StatusCode },
 
-    // The other end's.
+    // Failures at the other end of a connection.
     /// A port or a server cannot be reached. The text says why, and what to do.
     #[error("{0}")]
     Connection(String),
@@ -95,12 +95,12 @@ pub enum Error {
     #[error("{0}")]
     FromAgent(String),
 
-    // The machine's.
+    // Failures of this machine or this process.
     #[error("the outbox failed: {0}")]
     Database(#[from] rusqlite::Error),
     #[error("the outbox cannot be written: {0} is gone or was replaced")]
     OutboxReplaced(PathBuf),
-    /// The writer's own account of why a commit failed.
+    /// The cause of a failed commit, as the writer reported it.
     #[error("{0}")]
     CommitFailed(String),
     #[error("the outbox is being repaired")]
@@ -130,12 +130,12 @@ impl From<Error> for DeliveryFailure {
 }
 
 impl Error {
-    /// Whether the outbox's file holds something that labtap never wrote.
+    /// Whether the outbox's file contains something that labtap never wrote.
     pub(crate) fn is_damage(&self) -> bool {
         use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase};
         match self {
             Self::Database(rusqlite::Error::SqliteFailure(failure, _)) => {
-                // A short read is of a page past the end of a file that was cut.
+                // A short read means that the file was truncated, and a page lies past its end.
                 matches!(failure.code, DatabaseCorrupt | NotADatabase)
                     || failure.extended_code.get() == rusqlite::ffi::SQLITE_IOERR_SHORT_READ
             }

@@ -1,8 +1,9 @@
 //! The agent: sources describe what happens, the outbox commits and chains it, and destinations
 //! deliver it in order.
 //!
-//! Data flows one way. A source knows the outbox's handle and nothing of destinations; a
-//! destination knows its cursor and nothing of sources.
+//! Imports go one way. Each part uses only those before it: `system`, `config`, `outbox`, `health`,
+//! `links`, `sources`, `destinations`, `daemon`, `client`. Sources and destinations do not use each
+//! other.
 
 mod client;
 mod config;

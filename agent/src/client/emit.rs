@@ -1,4 +1,4 @@
-//! A program's side of the `[applications]` endpoint.
+//! The client of the `[applications]` endpoint, for `labtap emit`.
 
 use std::time::Duration;
 

@@ -52,8 +52,8 @@ impl Local {
         Ok(status)
     }
 
-    /// Some of the exact lines after `position`, oldest first, and moves `position` past them.
-    /// Start from 0. None are left when it gives none.
+    /// The next exact lines after `position`, oldest first. It moves `position` past them. Start
+    /// from 0. An empty list means that there are no more.
     pub fn events(&self, position: &mut u64) -> Result<Vec<Vec<u8>>, Error> {
         let (positions, lines): (Vec<_>, _) =
             self.reader.lines_after(*position)?.into_iter().unzip();
@@ -86,24 +86,24 @@ impl Local {
         }
     }
 
-    /// Tells `progress` how many events it has checked, and of how many.
+    /// Calls `progress` with the number of events checked so far, and the total.
     pub fn verify(&self, progress: impl FnMut(u64, u64)) -> Result<Verifier, Error> {
         self.reader.verify(progress)
     }
 
-    /// Has the running agent read its configuration again, and says what that now holds.
+    /// Asks the running agent to read its configuration again. Returns a summary of the new one.
     pub fn reload(&self) -> Result<String, Error> {
         self.call_running(|| ControlRequest::Reload { user: identity::current_user() })
     }
 
-    /// Passes over the event that a destination refuses, and names it.
+    /// Skips the event that a destination refuses. Returns a message that names the event.
     pub fn skip(&self, destination: &str, reason: &str) -> Result<String, Error> {
         let user = identity::current_user();
         let skip = SkipRequest { destination: destination.into(), user, reason: reason.into() };
         self.call_running(|| ControlRequest::Skip(skip.clone()))
     }
 
-    /// Writes all that waits for a store to a new file, and counts the events.
+    /// Writes a store's backlog to a new file. Returns the number of events.
     pub fn export_backlog(
         &self,
         destination: Option<&str>,
@@ -113,7 +113,7 @@ impl Local {
         backlog_file::export(&self.config, &self.reader, destination, file, progress)
     }
 
-    /// Takes in the store's answer to a backlog, and says what is left to do.
+    /// Applies the store's receipt file. Returns a message that says what is left to do.
     pub async fn accept_receipt(self, file: &Path) -> Result<String, Error> {
         let receipt_file = backlog_file::read(&self.config, file)?;
         let _lock = match self.ask(|| ControlRequest::Receipt(receipt_file.clone()))? {

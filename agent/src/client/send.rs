@@ -1,4 +1,4 @@
-//! Plays files to a port as an instrument would, with the same machines that receive them.
+//! Sends files to a port as an instrument would, with the same state machines that the agent uses.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +20,7 @@ pub struct Player {
 
 #[derive(Debug)]
 pub enum Report {
-    /// How one message, or one ASTM transmission, fared.
+    /// The verdict on one message, or on one ASTM transmission.
     Sent(Verdict),
     /// An ASTM message from the other end, such as the answer to a query.
     Received(Vec<u8>),
@@ -39,7 +39,7 @@ impl Player {
         file: &[u8],
         report: impl FnMut(Report) + Send,
     ) {
-        // No event is kept, so no pseudonym is ever seen.
+        // No event is stored, so the pseudonym key does not matter.
         let dialect = Arc::new(Dialect::new(PseudonymKey::new(&[])));
         let mut session = machines::sender(protocol, file, dialect, self.reply_timeout);
         let handle = ConnectionHandle::new(&CancellationToken::new(), &Budget::default());

@@ -27,7 +27,7 @@ impl ConfigSnapshot {
         for (name, value) in config.source.text.parse::<toml::Table>().unwrap_or_default() {
             snapshot.add(name, value, key);
         }
-        // So that a profile which a site edits, or an upgrade changes, shows too.
+        // Include the profiles, so that a change by the site or by an upgrade shows too.
         for (name, text) in &config.profiles {
             let mut settings = text.parse::<toml::Table>().unwrap_or_default();
             settings.retain(|key, _| !["description", "evidence", "recognise"].contains(&key));
@@ -76,7 +76,7 @@ impl ConfigSnapshot {
                     .into_iter()
                     .for_each(|(name, value)| self.add(format!("{path}.{name}"), value, key));
             }
-            // By id, so that reordering the file is no change.
+            // Key each block by its id, so that reordering the file does not count as a change.
             toml::Value::Array(items) if items.first().is_some_and(toml::Value::is_table) => {
                 for (index, item) in items.into_iter().enumerate() {
                     let id = item

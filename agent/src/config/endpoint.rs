@@ -60,7 +60,7 @@ impl SerialSettings {
     }
 }
 
-/// Reads what is shown, such as `9600 8N1`, or the speed alone.
+/// Reads the displayed form, such as `9600 8N1`, or the speed alone.
 impl std::str::FromStr for SerialSettings {
     type Err = &'static str;
 
@@ -124,7 +124,7 @@ impl Endpoint {
         )
     }
 
-    /// Notes a port that only one link can have.
+    /// Adds the port to `taken`, and fails if another link already has it.
     pub(super) fn reserve_port<'a>(
         &'a self,
         side: Side,

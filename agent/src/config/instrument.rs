@@ -39,7 +39,7 @@ macro_rules! instrument_and_profile {
         #[serde(deny_unknown_fields)]
         pub(crate) struct Profile {
             pub(crate) description: String,
-            /// What its settings rest on.
+            /// The documents or captures that its settings come from.
             pub(crate) evidence: String,
             /// Matches the start of this family's messages, for `labtap probe`.
             pub(crate) recognise: Option<Parsed<Pattern>>,
@@ -47,7 +47,7 @@ macro_rules! instrument_and_profile {
         }
 
         impl Instrument {
-            /// Takes from a profile each setting that the instrument does not make itself.
+            /// Takes from a profile each setting that the instrument does not set itself.
             pub(super) fn apply_profile(&mut self, profile: Profile) {
                 $(self.$key = self.$key.take().or(profile.$key);)+
             }
@@ -103,7 +103,7 @@ pub(crate) enum OnOutboxFailure {
     Block,
 }
 
-/// When a link's health is in doubt.
+/// The limits past which a link raises an alert.
 #[derive(Clone, Copy)]
 pub(crate) struct HealthLimits {
     pub(crate) max_silence: Option<Duration>,

@@ -112,7 +112,7 @@ impl Default for OutboxSettings {
 }
 
 impl Config {
-    /// Where the configuration is when no one says otherwise.
+    /// The path to use when none is given.
     pub fn default_path() -> PathBuf {
         if cfg!(windows) {
             program_data().join("labtap.toml")
@@ -125,7 +125,7 @@ impl Config {
         Self::from_source(SettingsFile::read(path)?)
     }
 
-    /// Only where the agent keeps its data, from a file that may be wrong in any other way.
+    /// Reads only `data_dir`, so it works even if the rest of the file is wrong.
     pub fn load_place(path: &Path) -> Result<Self, ConfigError> {
         let text = SettingsFile::read(path)?.text;
         let mut top = text.lines().take_while(|line| !line.trim_start().starts_with('['));
@@ -134,7 +134,7 @@ impl Config {
         Self::from_text(path, format!("site = \"-\"\n{}", data_dir.unwrap_or_default()))
     }
 
-    /// The configuration that a file at `path` would give.
+    /// Parses `text` as if it were the file at `path`.
     pub(crate) fn from_text(path: &Path, text: String) -> Result<Self, ConfigError> {
         Self::from_source(SettingsFile { path: path.into(), text })
     }
@@ -148,8 +148,8 @@ impl Config {
 
     /// Checks the files that the configuration names.
     ///
-    /// A running agent does without this: it captures even while a destination's files are wrong,
-    /// and reads them again at each retry.
+    /// An agent does not call this when it starts. It captures even while a destination's files are
+    /// wrong, and reads them again at each retry.
     pub fn check_files(&self) -> Result<(), ConfigError> {
         self.check_key()?;
         for (index, destination) in self.settings.destinations.iter().enumerate() {
@@ -197,7 +197,7 @@ impl Config {
         self.data_dir().pseudonym_key(self.settings.pseudonym_key_file.as_deref())
     }
 
-    /// The store that has this id, or with none the only one.
+    /// The store with this id. With no id, the only store.
     pub(crate) fn store(&self, id: Option<&str>) -> Result<&Destination, Error> {
         let stores =
             || self.settings.destinations.iter().filter(|to| to.kind == DestinationKind::Store);
@@ -210,7 +210,7 @@ impl Config {
         }
     }
 
-    /// Each side of each link: its id, the key that names that side, and where it is.
+    /// Each side of each link: the link's id, the side, and its endpoint.
     pub(crate) fn endpoints(&self) -> Vec<(&str, Side, Endpoint)> {
         let Settings { instruments, printers, applications, monitoring, .. } = &self.settings;
         let instruments = instruments.iter().flat_map(|it| {

@@ -1,5 +1,5 @@
-//! Finds a profile: among a site's own, in `profiles/` beside its configuration, and then among
-//! those built in.
+//! Finds a profile. It looks first in `profiles/` beside the configuration, then among the built-in
+//! ones.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -46,7 +46,7 @@ pub struct ProfileSummary {
 }
 
 impl Profiles {
-    /// Those of the configuration file at `config`, which need not exist.
+    /// The profiles for the configuration file at `config`. That file need not exist.
     pub fn beside(config: &Path) -> Result<Self, ConfigError> {
         let built_in = BUILT_IN
             .iter()
@@ -77,7 +77,7 @@ impl Profiles {
         self.0.iter().map(summary).collect()
     }
 
-    /// The name of the first profile that knows this start of a message.
+    /// The name of the first profile that recognises this start of a message.
     pub(crate) fn recognise(
         &self,
         protocol: Protocol,

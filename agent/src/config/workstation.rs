@@ -135,7 +135,7 @@ pub(crate) struct Folder {
     pub(crate) id: Name<64>,
     pub(crate) path: FilePath,
     pub(crate) files: Option<OneOrMore<glob::Pattern>>,
-    /// How long a file must stay unchanged to count as whole.
+    /// How long a file must stay unchanged to count as complete.
     #[serde(default = "Period::seconds::<5>")]
     pub(crate) settle: Period,
     #[serde(default = "Period::seconds::<2>")]
@@ -167,7 +167,7 @@ pub(crate) struct HostSettings {
     pub(crate) auth_log: Option<GlobPath>,
     pub(crate) journal_dir: Option<FilePath>,
     pub(crate) programs: Vec<Name<128>>,
-    /// Folders on the disks to watch, beside the data directory's.
+    /// One folder on each disk to watch. The data directory's disk is always watched.
     pub(crate) disks: Vec<FilePath>,
     pub(crate) min_free: Size,
     pub(crate) poll: Period,

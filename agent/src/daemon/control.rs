@@ -1,7 +1,7 @@
-//! How the command line reaches a running agent: a line of JSON each way, over loopback.
+//! How the command line talks to a running agent: one line of JSON each way, over loopback.
 //!
-//! The port and a secret are in a file in the data directory, so whoever may read that directory
-//! may ask. It works alike on every system, which a Unix socket would not.
+//! The port and a secret are in a file in the data directory, so anyone who can read that directory
+//! can send requests. Unlike a Unix socket, this works the same on every system.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -42,7 +42,7 @@ pub(crate) enum ControlRequest {
 
 pub(crate) enum ControlResponse {
     Once(Value),
-    /// A line for each piece of traffic, until the asker leaves.
+    /// A line for each read or write on the link, until the client disconnects.
     Trace(TraceViewer),
 }
 
@@ -67,7 +67,7 @@ struct Envelope {
 
 pub(crate) struct ControlServer {
     listener: TcpListener,
-    /// Compared as a hash, so that timing tells nothing of the secret.
+    /// Compared as a hash, so that the time taken reveals nothing about the secret.
     secret: Hash,
 }
 
@@ -137,11 +137,11 @@ async fn write_line(socket: &mut TcpStream, line: &(impl Serialize + Sync)) -> O
         .ok()
 }
 
-/// The lines that follow an answer.
+/// The lines that follow a response.
 pub(crate) struct ResponseLines(BufReader<std::net::TcpStream>);
 
 impl ResponseLines {
-    /// The next one, however long it takes. There is none once the agent has stopped.
+    /// Waits for the next line, with no timeout. Returns `None` once the agent has stopped.
     pub(crate) fn next<T: DeserializeOwned>(&mut self) -> Option<T> {
         self.0.get_ref().set_read_timeout(None).and_then(|()| self.read()).ok()
     }

@@ -14,7 +14,7 @@ use crate::outbox::Outbox;
 
 type Done = oneshot::Sender<Result<String, Error>>;
 
-/// Work that starts and stops the agent's parts, and so is done one at a time.
+/// Work that starts or stops parts of the agent. Jobs run one at a time.
 pub(super) enum Job {
     Reload { user: Option<String>, done: Option<Done> },
     Receipt { receipt_file: ReceiptFile, done: Done },

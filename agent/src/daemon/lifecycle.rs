@@ -1,4 +1,4 @@
-//! The agent's own start and stop, and what a start finds left over from the run before.
+//! Records the agent's own start and stop, and whatever the previous run left unfinished.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use crate::Error;
 use crate::config::{Config, ConfigSnapshot};
 use crate::outbox::{Custody, OutboxDb, Reader, Submission};
 
-/// Holds the run's session id from its start until its clean stop.
+/// A note with the run's session id. It is set at the start and removed by a clean stop.
 const RUNNING: &str = "agent.running";
 const CONFIGURATION: &str = "agent.configuration";
 
@@ -41,7 +41,7 @@ pub(crate) fn record_start(
             .with("previous_session_id", session)
     });
     let last_time = db.reader.newest_times()?.and_then(|(_, time)| time);
-    // A step forward cannot be told from a long stop.
+    // Only a step back can be seen here. A step forward looks the same as a long stop.
     let set_back = last_time
         .filter(|last| *last > Timestamp::now())
         .and_then(|last| crate::sources::host::clock::step(last, Timestamp::now()));
@@ -59,7 +59,7 @@ pub(crate) fn record_start(
     report_unfinished(db, config, key)
 }
 
-/// What a reload changes, if anything.
+/// The submission that records what a reload changes, if anything.
 pub(crate) fn reconfigure(
     reader: &Reader,
     config: &Config,
@@ -73,7 +73,7 @@ pub(crate) fn reconfigure(
     Ok(Submission::new(scope, event.into_iter().collect()).with_note(CONFIGURATION, Some(snapshot)))
 }
 
-/// The event for a changed configuration, and the note that will show the next change.
+/// The event for a changed configuration, and the snapshot to compare with next time.
 fn compare(
     reader: &Reader,
     config: &Config,
@@ -93,12 +93,13 @@ pub(crate) fn stop(scope: &Arc<Scope>, reason: &str) -> Submission {
         .with_note(RUNNING, None)
 }
 
-/// Reports each message of which a part had been acknowledged.
+/// Records an event for each unfinished message that was partly acknowledged.
 fn report_unfinished(db: &mut OutboxDb, config: &Config, key: &PseudonymKey) -> Result<(), Error> {
     while let Some((scope, message, text)) = db.reader.first_unfinished()? {
         let instrument =
             config.settings.instruments.iter().find(|instrument| *instrument.id == scope.entity_id);
-        // Of an instrument that is no longer configured, we cannot tell what its sample ids hold.
+        // If the instrument is no longer configured, its sample ids might hold patient data. Mask
+        // them.
         let cautious = || Dialect { mask_sample_ids: true, ..Dialect::new(key.clone()) };
         let dialect =
             instrument.map_or_else(cautious, |instrument| instrument.dialect(key.clone()));

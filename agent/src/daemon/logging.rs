@@ -1,7 +1,7 @@
 //! The daemon's own log: a file for each day, and standard error.
 //!
 //! Only labtap's own lines are kept. They name links, counts and causes, and never quote traffic or
-//! a credential; a library's lines might.
+//! a credential. A library's lines might, so they are dropped.
 
 use tracing::Level;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
@@ -37,7 +37,7 @@ impl Logging {
             .filename_suffix("log")
             .max_log_files(KEPT_FILES)
             .build(&logs);
-        // A log that cannot be written is no reason to leave the lab's links down.
+        // Start even if the log cannot be written. The lab's links matter more.
         let problem = file.as_ref().err().map(ToString::to_string);
         let logging = Self::start(Level::INFO, file.ok());
         if let Some(problem) = problem {
@@ -60,7 +60,7 @@ impl Logging {
             .into_iter()
             .map(|writer| layer().with_target(false).with_writer(writer))
             .collect();
-        // This fails only where the program has set up a log of its own, which then stands.
+        // This fails only if the program has already set up a log. That one then stays in use.
         let _ = tracing_subscriber::registry()
             .with(layers)
             .with(Targets::new().with_target("labtap", level))

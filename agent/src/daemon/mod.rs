@@ -35,7 +35,7 @@ pub struct Agent {
 }
 
 impl Agent {
-    /// Returns once the start is on disk and every listener that can be bound is.
+    /// Returns when the start event is on disk, and every listener that can be bound is bound.
     pub async fn start(config: Config) -> Result<Self, Error> {
         config.check_key()?;
         let data_dir = config.data_dir();
@@ -64,14 +64,14 @@ impl Agent {
         self.health.links()
     }
 
-    /// Gives a function that asks for a reload. The log and an event say what came of it.
+    /// Returns a function that requests a reload. The result goes to the log and into an event.
     pub fn reloader(&self) -> impl Fn() + Send + use<> {
         let jobs = self.jobs.0.clone();
         move || drop(jobs.try_send(Job::Reload { user: None, done: None }))
     }
 
-    /// Runs until `stop` gives a reason to. If any part ends first, so does the agent, with an
-    /// error: half an agent would look healthy and record nothing.
+    /// Runs until `stop` gives a reason to stop. If any part ends before that, the whole agent ends
+    /// with an error. Otherwise it would look healthy while it recorded nothing.
     pub async fn run_until(
         mut self,
         stop: impl Future<Output = &'static str>,
@@ -122,7 +122,8 @@ impl Agent {
         Ok(())
     }
 
-    /// The inner error is a refusal, after which everything runs as before.
+    /// The inner error means that the reload was refused, and everything runs as before. The outer
+    /// error ends the agent.
     async fn reload(&mut self, user: Option<String>) -> Result<Result<String, Error>, Error> {
         let prepare = async {
             let config = Config::load(self.config.path())?;

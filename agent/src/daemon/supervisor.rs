@@ -1,4 +1,4 @@
-//! The sources and destinations that are at work, and the threads that they run on.
+//! Starts and stops the sources and destinations, and owns the threads that they run on.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -26,9 +26,9 @@ pub(super) struct Supervisor {
     context: SourceContext,
     pub(super) sources: JoinSet<()>,
     running: HashMap<Id, (SourceSettings, CancellationToken)>,
-    /// Whether a source ended unasked while others were being stopped.
+    /// Whether a source ended by itself while others were being stopped.
     has_lost_source: bool,
-    /// Links that wait for the disk anyway have a thread apart from those that never may.
+    /// `answer` links block on commits, so they get their own thread. Relays must never block.
     answer_thread: RuntimeThread,
     pub(super) destinations: JoinSet<()>,
     delivery_threads: Vec<RuntimeThread>,
@@ -63,8 +63,8 @@ impl Supervisor {
         })
     }
 
-    /// Brings the sources in line with a configuration, leaving alone those that it does not
-    /// change, and starts delivery.
+    /// Starts and stops sources to match the configuration, then starts delivery. A source whose
+    /// settings are unchanged keeps running.
     pub(super) async fn reconcile(
         &mut self,
         config: &Config,
@@ -107,7 +107,8 @@ impl Supervisor {
         Ok(())
     }
 
-    /// Waits for a part to end that was not told to, and names it.
+    /// Waits until a source or destination ends without being told to. Returns which of the two it
+    /// was.
     pub(super) async fn unexpected_end(&mut self) -> &'static str {
         tokio::select! {
             () = async {}, if self.has_lost_source => "a source",

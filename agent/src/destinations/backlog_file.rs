@@ -1,4 +1,5 @@
-//! Delivery by hand, for a PC with no network. The replies are read as if they had come by HTTP.
+//! Delivery in files, for a PC with no network. The store's replies are handled as if they had come
+//! by HTTP.
 
 use std::fs::File;
 use std::io::{BufReader, BufWriter};
@@ -18,14 +19,15 @@ use crate::config::PayloadPolicy;
 use crate::outbox::{Batch, HeadMatch, Outbox, Reader};
 use crate::{Config, Error};
 
-/// The replies of a receipt file whose seals held.
+/// The replies in a receipt file, after its seals have been checked.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ReceiptFile {
     destination: String,
     pieces: Vec<Section>,
 }
 
-/// Writes all that waits for a destination, tells `progress` of each batch, and counts the events.
+/// Writes a destination's backlog to a file, and calls `progress` after each batch. Returns the
+/// number of events.
 pub(crate) fn export(
     config: &Config,
     reader: &Reader,
@@ -63,7 +65,7 @@ pub(crate) fn export(
         }
     }
     codec.write(&mut file, Section::End, &[]).map_err(&failed)?;
-    // A stick is often pulled out the moment that the command ends.
+    // Sync, because people often pull the USB stick out as soon as the command ends.
     let file = file.into_inner().map_err(|error| failed(error.into_error()))?;
     file.sync_all().map_err(&failed).map(|()| count)
 }
@@ -79,7 +81,8 @@ pub(crate) fn read(config: &Config, path: &Path) -> Result<ReceiptFile, Error> {
     Ok(ReceiptFile { destination: header.destination, pieces: pieces.map_err(refused)? })
 }
 
-/// Moves the destination's cursor, which no one else may be moving, and says what is left to do.
+/// Moves the destination's cursor, and returns a message that says what is left to do. Delivery
+/// must be stopped first.
 pub(crate) async fn accept(outbox: &Outbox, receipt_file: &ReceiptFile) -> Result<String, Error> {
     let id = &*receipt_file.destination;
     let mut state = DeliveryState::new(id, outbox.cursor(id).await);

@@ -1,4 +1,4 @@
-//! Delivery to a collector or a syslog receiver, which knows nothing of chains.
+//! Delivery to an OTLP collector or a syslog receiver. Neither checks the hash chain.
 
 use std::time::Duration;
 

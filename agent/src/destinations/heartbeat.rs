@@ -1,4 +1,5 @@
-//! Tells a store that this agent is alive and how it is doing. It is no event, and touches no disk.
+//! Tells a store that this agent is alive, and how it is doing. A heartbeat is not an event, and
+//! writes nothing to disk.
 
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use crate::health::status::Status;
 
 pub(super) const PERIOD: Duration = Duration::from_mins(1);
 
-/// Lists are cut to this, to stay under the store's limit.
+/// Lists are cut to this length, to stay under the store's size limit.
 const MAX_LIST_ITEMS: usize = 200;
 
 pub(super) fn describe(host: &Host, status: &Status, destination: &str) -> Value {

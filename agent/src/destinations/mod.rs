@@ -1,4 +1,4 @@
-//! Destinations: each has a thread and a cursor of its own, so one that is down holds up no other.
+//! Destinations. Each has its own thread and cursor, so one that is down does not delay the others.
 
 pub(crate) mod backlog_file;
 mod external;
@@ -26,7 +26,7 @@ use crate::system::identity;
 use crate::system::task::Task;
 use crate::{Config, Error};
 
-/// What delivery to any kind of destination has.
+/// What every kind of destination needs for delivery.
 pub(crate) struct DestinationContext {
     destination: Destination,
     outbox: Outbox,
@@ -39,7 +39,7 @@ pub(crate) struct DestinationContext {
 }
 
 impl DestinationContext {
-    /// Also puts the destination in the status.
+    /// Also adds the destination to the status.
     pub(crate) async fn new(
         destination: &Destination,
         outbox: &Outbox,
@@ -102,7 +102,7 @@ impl DestinationContext {
     }
 }
 
-/// An operator's order to pass over the event that a destination refuses.
+/// An operator's request to skip the event that a destination refuses.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct SkipRequest {
     pub(crate) destination: String,
@@ -111,7 +111,7 @@ pub(crate) struct SkipRequest {
 }
 
 impl SkipRequest {
-    /// No one else may be moving the cursor.
+    /// Delivery must be stopped first, so that nothing else moves the cursor.
     pub(crate) async fn apply(&self, outbox: &Outbox, health: &Health) -> Result<String, Error> {
         let id = &self.destination;
         let held = health.held_event(id).ok_or_else(|| Error::NoHeldEvent(id.clone()))?;
@@ -124,15 +124,15 @@ impl SkipRequest {
     }
 }
 
-/// What a destination says when it is called, with nothing delivered.
+/// What `doctor` learns by contacting a destination, without delivering any event.
 pub(crate) struct ConnectionCheck {
     pub(crate) credential: Option<Result<String, String>>,
-    /// How far our clock is ahead of its own.
+    /// How far our clock is ahead of the destination's.
     pub(crate) skew_seconds: Option<i64>,
     pub(crate) warnings: Vec<String>,
 }
 
-/// Fails where no session could be had.
+/// Fails if the destination cannot be reached, or TLS fails.
 pub(crate) async fn check_connection(destination: &Destination) -> Result<ConnectionCheck, String> {
     let Some(mut target) = ExternalTarget::new(destination) else {
         return store_client::StoreClient::new(destination.clone()).check_connection().await;

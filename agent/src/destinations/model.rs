@@ -1,5 +1,6 @@
-//! The real outbox, courier and store under seeded schedules of faults, held to a plain list of
-//! what was acknowledged. `LABTAP_SCHEDULES` sets how many.
+//! Runs the real outbox, delivery state and store through seeded schedules of faults. The result is
+//! checked against a plain list of what was acknowledged. `LABTAP_SCHEDULES` sets the number of
+//! schedules.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -37,7 +38,7 @@ struct World {
     folder: PathBuf,
     agent: Option<(OutboxDb, DeliveryState)>,
     store: Option<Store>,
-    /// Each acknowledged event is its place in this list, which says whether it must arrive.
+    /// For each acknowledged event, by its number: whether it must reach the store.
     is_owed: Vec<bool>,
     /// How many events had been acknowledged, and how many forks made, when the PC was imaged.
     image: Option<(usize, usize)>,
@@ -45,7 +46,7 @@ struct World {
     has_backup: bool,
     has_store_lost: bool,
     has_pruned: bool,
-    /// A PC that is restored to before a fork cannot know that the fork moved its events.
+    /// A PC that is restored to a time before a fork cannot know that the fork moved its events.
     may_repeat: bool,
 }
 
@@ -123,7 +124,7 @@ impl World {
                 self.store = None;
                 self.has_store_lost = true;
                 self.copy(if self.has_backup { "backup.db" } else { "empty/store.db" }, "store.db");
-                // No restore fits between two requests of an agent that has something to send.
+                // A restore takes long enough that at least one request of a busy agent fails.
                 if self.agent.is_some() {
                     self.deliver(Action::LoseRequest);
                 }
@@ -138,14 +139,15 @@ impl World {
                 let Some((imaged, forks)) = self.image else { return };
                 self.agent = None;
                 self.copy("image.db", "outbox.db");
-                // Whatever the PC took in since is in the store, or nowhere.
+                // Events that were captured after the image are either in the store or lost for
+                // good.
                 self.is_owed[imaged..].fill(false);
                 self.may_repeat |= forks < self.forks;
             }
         }
     }
 
-    /// Tells whether there was anything to send.
+    /// Returns false if there was nothing to send.
     fn deliver(&mut self, fate: Action) -> bool {
         let (db, state) = self.agent();
         let Some(batch) = state.batch(&db.reader).unwrap() else { return false };
@@ -204,7 +206,8 @@ fn open_store(folder: &Path) -> Store {
 fn schedule(seed: u64) -> Vec<Action> {
     use Action::*;
     let mut random = fastrand::Rng::with_seed(seed);
-    // Each schedule has only some kinds of fault, so that a rule that one excuses is tried without it.
+    // Each schedule uses only some kinds of fault. A fault that excuses a rule is then often
+    // absent, so the rule is still tested.
     let faults = [
         LoseRequest,
         LoseReply,
@@ -226,7 +229,7 @@ fn nothing_acknowledged_is_lost_repeated_or_reordered_and_every_loss_is_an_event
     let schedules: u64 =
         std::env::var("LABTAP_SCHEDULES").map_or(500, |count| count.parse().unwrap());
     let run = |half: u64| {
-        // In memory where there is such a folder: syncs are the business of other tests.
+        // Use a folder in memory if there is one. Other tests cover syncs.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         drop(open_store(&folder.path().join("empty")));
         for seed in (half..schedules).step_by(2) {

@@ -15,7 +15,7 @@ pub(crate) enum StoreReply {
     Receipt(Receipt),
     Conflict(Conflict),
     TooLarge,
-    /// No reply in time, which on a slow line a smaller batch may cure.
+    /// No reply came in time. On a slow line, a smaller batch may succeed.
     TimedOut(DeliveryFailure),
     Failed(DeliveryFailure),
 }
@@ -32,9 +32,9 @@ pub(crate) struct DeliveryState {
     destination: String,
     cursor: Option<Head>,
     sizer: BatchSizer,
-    /// A stream that this courier has just opened, and for which it has no receipt yet.
+    /// A stream that this destination's fork has just opened, and that has no receipt yet.
     new_stream: Option<StreamId>,
-    /// Whether the store answered the last request, and so cannot have been restored since.
+    /// Whether the store answered the last request. If so, it cannot have been restored since.
     was_answered: bool,
 }
 
@@ -54,14 +54,15 @@ impl DeliveryState {
     }
 
     pub(crate) fn batch(&mut self, reader: &Reader) -> Result<Option<Batch>, Error> {
-        // A store takes the start of a stream whatever it has lost of the one before.
+        // A store accepts a new stream even if it lost the end of the previous one, so resend that
+        // end first.
         if !self.was_answered {
             self.cursor = reader.before_stream_end(self.cursor)?.or(self.cursor);
         }
         reader.batch(self.cursor, self.sizer.events(), MAX_BYTES)
     }
 
-    /// The batch that follows this one, should it be delivered.
+    /// The batch to send next, if `batch` is delivered.
     pub(crate) fn batch_after(
         &self,
         batch: &Batch,
@@ -70,13 +71,13 @@ impl DeliveryState {
         reader.batch(Some(batch.last), self.sizer.events(), MAX_BYTES)
     }
 
-    /// Goes on past a batch whose reply will come later.
+    /// Moves past a batch whose reply will come later, in a receipt file.
     pub(crate) fn advance_past(&mut self, batch: &Batch) {
         self.cursor = Some(batch.last);
         self.was_answered = true;
     }
 
-    /// Moves the cursor as far as the reply proves, and says what to do next.
+    /// Moves the cursor past the events that the reply proves delivered. Returns what to do next.
     pub(crate) fn read_reply(
         &mut self,
         reply: StoreReply,
@@ -113,8 +114,8 @@ impl DeliveryState {
         }
     }
 
-    /// Goes back to a head that the store gave unasked, if it shows that the store has lost events.
-    /// The next batch then meets the usual rules.
+    /// Takes the store's head from a heartbeat's reply. If it shows that the store has lost events,
+    /// the cursor moves back. The next batch is then handled as usual.
     pub(crate) fn rewind_if_behind(&mut self, head: Head, reader: &Reader) -> Result<(), Error> {
         let is_behind = |cursor: Head| cursor.stream == head.stream && head.seq < cursor.seq;
         if self.cursor.is_some_and(is_behind) {
@@ -123,7 +124,7 @@ impl DeliveryState {
         Ok(())
     }
 
-    /// Takes up the cursor that the outbox set when it forked.
+    /// Loads the cursor that the outbox set when it forked.
     pub(crate) fn forked(&mut self, reader: &Reader) -> Result<(), Error> {
         self.cursor = reader.cursors()?.remove(&self.destination).or(self.cursor);
         self.new_stream =
@@ -138,7 +139,8 @@ impl DeliveryState {
         reader: &Reader,
     ) -> Result<NextStep, DeliveryFailure> {
         let head = receipt.head;
-        // Tested against the batch first, since another destination's fork may have moved it.
+        // Compare with the batch first. Another destination's fork may have moved its events in the
+        // outbox.
         let head_match =
             if head == batch.last { HeadMatch::Same } else { reader.compare_head(head)? };
         match head_match {
@@ -148,8 +150,8 @@ impl DeliveryState {
             HeadMatch::Same | HeadMatch::Pruned => {
                 return Err(DeliveryFailure::new("the store's receipt covers none of the batch"));
             }
-            // The store has gone on with a twin's events. It holds this whole batch, though, and
-            // perhaps the next, so the fork waits for a batch that it refuses.
+            // The store has later events from a clone of this PC. But it has this whole batch, and
+            // perhaps the next, so do not fork until it refuses a batch.
             HeadMatch::Different if self.accept_common(receipt, reader)? == Some(batch.last) => {}
             HeadMatch::Different => return self.fork(ForkCause::Disagreement, head, batch),
         }
@@ -173,14 +175,14 @@ impl DeliveryState {
         Ok(NextStep::Again)
     }
 
-    /// A store that does not know this stream may have lost earlier ones too, so it is offered
-    /// everything. So is one whose head we cannot confirm.
+    /// Where to resend from. A store that does not know this stream may have lost earlier streams
+    /// too, so it gets everything again. So does a store whose head we cannot confirm.
     fn resume_after(&self, head: Head, reader: &Reader) -> Result<Head, Error> {
         let is_ours = head.seq > Seq(0) && reader.compare_head(head)? == HeadMatch::Same;
         Ok(if is_ours { head } else { Head::empty(reader.oldest_stream()?) })
     }
 
-    /// Moves the cursor to the last event that both sides are shown to hold.
+    /// Moves the cursor to the last event that both sides are proved to have.
     fn accept_common(&mut self, store: Receipt, reader: &Reader) -> Result<Option<Head>, Error> {
         let Some(common) = store.common else { return Ok(None) };
         let common = Head { seq: common.seq, hash: common.hash, ..store.head };
@@ -195,7 +197,8 @@ impl DeliveryState {
         theirs: Head,
         batch: &Batch,
     ) -> Result<NextStep, DeliveryFailure> {
-        // No one else can have written to a stream this new. Forking again would never end.
+        // No one else can have written to a stream that we just opened. Forking again would loop
+        // for ever.
         if self.new_stream == Some(theirs.stream) {
             return Err(DeliveryFailure::new(
                 "the store disagrees even with a new stream, so its replies cannot be trusted",

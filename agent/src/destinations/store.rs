@@ -22,10 +22,12 @@ pub(super) struct StoreDeliverer {
     state: DeliveryState,
     host: Host,
     payloads: PayloadPolicy,
-    /// When the next heartbeat is due. The first follows the first delivery, if that is sooner.
+    /// When the next heartbeat is due. The first is sent after the first delivery, if that comes
+    /// sooner.
     heartbeat_at: Instant,
     has_delivered: bool,
-    /// The batch after a cursor, made ready while the store was taking the one before.
+    /// The next batch and the cursor that it follows. It is prepared while the store takes the
+    /// current batch.
     ahead: Option<(Head, PreparedBatch)>,
 }
 
@@ -58,7 +60,7 @@ impl StoreDeliverer {
         }
     }
 
-    /// Payloads go first, so that the cursor never passes one that the store lacks.
+    /// Payloads go first, so that the cursor never passes an event whose payload the store lacks.
     async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> Result<StoreReply, Error> {
         let mut ids = batch.payloads.clone();
         while self.payloads == PayloadPolicy::Forward && !ids.is_empty() {
@@ -76,7 +78,7 @@ impl StoreDeliverer {
             if batch.is_newest {
                 return None;
             }
-            // The request leaves first.
+            // Let the request go out before preparing the next batch.
             tokio::time::sleep(Duration::from_millis(1)).await;
             let next = self.context.outbox.read(|reader| self.state.batch_after(batch, reader));
             Some((batch.last, pack(next.ok()??)))
@@ -86,7 +88,8 @@ impl StoreDeliverer {
         Ok(reply)
     }
 
-    /// The answer shows a store that has lost events, even to an agent with nothing new to send.
+    /// The reply has the store's head. So even an agent with nothing to send learns that the store
+    /// has lost events.
     async fn send_heartbeat(&mut self) -> Result<(), Error> {
         let DestinationContext { outbox, agent, health, destination, .. } = &self.context;
         self.heartbeat_at = Instant::now() + heartbeat::PERIOD;
@@ -140,7 +143,7 @@ impl Deliverer for StoreDeliverer {
     }
 }
 
-/// Does what a store's reply calls for: moves the cursor, or opens a new stream.
+/// Acts on a store's reply: moves the cursor, or opens a new stream.
 pub(super) async fn apply_reply(
     outbox: &Outbox,
     destination: &str,

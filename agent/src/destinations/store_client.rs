@@ -1,4 +1,4 @@
-//! A labtap store: its routes for events, payloads and heartbeats.
+//! The HTTP client for a labtap store's routes: events, payloads and heartbeats.
 
 use jiff::Timestamp;
 use labtap_common::delivery::{DeliveryFailure, Destination, FailureKind};
@@ -35,7 +35,7 @@ impl StoreClient {
         Self { destination, client: None, certificate: Vec::new() }
     }
 
-    /// `packed` is the body in gzip, where that is worth it.
+    /// `packed` is the body in gzip, if the body is large enough to be worth compressing.
     pub(super) async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> StoreReply {
         let (is_packed, body) = (packed.is_some(), packed.unwrap_or_else(|| batch.body.clone()));
         let read = |status, body: &[u8]| match status {
@@ -51,7 +51,7 @@ impl StoreClient {
         self.post("events", request, read).await.unwrap_or_else(|failure| failure)
     }
 
-    /// Succeeds only on a receipt for these very bytes.
+    /// Succeeds only if the receipt has the hash of exactly these bytes.
     pub(super) async fn send_payloads(&mut self, payload_batch: Vec<u8>) -> Result<(), StoreReply> {
         let sha256 = Hash::of(&payload_batch);
         let read = |status, body: &[u8]| match status {
@@ -67,7 +67,7 @@ impl StoreClient {
         self.post("payloads", request, read).await?
     }
 
-    /// Gives the store's head, if it says. Nothing depends on a heartbeat's arrival.
+    /// Returns the store's head, if the reply has it. A heartbeat that fails is ignored.
     pub(super) async fn send_heartbeat(&mut self, heartbeat: &Value) -> Option<Head> {
         let request = |request: RequestBuilder| {
             request.header(CONTENT_TYPE, "application/json").body(heartbeat.to_string())
@@ -96,13 +96,13 @@ impl StoreClient {
         Ok(ConnectionCheck { credential, skew_seconds, warnings: self.warnings() })
     }
 
-    /// The certificates on either side that are about to expire.
+    /// Warnings about the certificates, ours or the store's, that will soon expire.
     pub(super) fn warnings(&self) -> Vec<String> {
         let theirs = certificates::warning("the store's certificate", &self.certificate);
         self.destination.http_target().expiring().chain(theirs).collect()
     }
 
-    /// `read` gives nothing for a reply that is a refusal.
+    /// `read` returns `None` if the reply is a refusal.
     async fn post<T>(
         &mut self,
         route: &str,
@@ -146,7 +146,8 @@ impl StoreClient {
     }
 }
 
-/// What a reply's status and headers say. Its body is never quoted, since anyone may have written it.
+/// Describes a refusal from the reply's status and headers. The body is never quoted, because
+/// anyone may have written it.
 fn refusal(response: &Response) -> DeliveryFailure {
     let status = response.status();
     let meaning = match status {

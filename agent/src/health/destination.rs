@@ -39,7 +39,7 @@ impl DestinationHealth {
         state.failure = None;
     }
 
-    /// Tells whether the error is news.
+    /// Returns true if the cause differs from the last one.
     pub(crate) fn failed(&self, failure: &DeliveryFailure) -> bool {
         lock(&self.state)
             .failure

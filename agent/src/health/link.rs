@@ -14,7 +14,7 @@ use super::status::{LinkState, LinkStatus};
 use super::trace::Trace;
 use crate::config::{LinkKind, Side, Transport};
 
-/// What names one side of a link.
+/// Identifies one side of a link.
 #[derive(Clone)]
 pub(crate) struct LinkLabel {
     pub(crate) kind: LinkKind,
@@ -39,7 +39,8 @@ pub(crate) enum Alert {
 }
 
 impl Alert {
-    /// Whether results are failing to arrive.
+    /// A problem makes the agent unhealthy, because results are not arriving. Other alerts are
+    /// warnings.
     pub(super) fn is_problem(self) -> bool {
         matches!(self, Self::Silence | Self::Rejections)
     }
@@ -54,7 +55,7 @@ pub(crate) struct LinkHealth {
 }
 
 impl LinkHealth {
-    /// Raises an alert, or with no text clears it.
+    /// Raises an alert. `None` clears it.
     pub(crate) fn alert(&self, alert: Alert, text: Option<String>) {
         match text {
             Some(text) => lock(&self.alerts).insert(alert, text),
@@ -114,7 +115,7 @@ impl LinkHealth {
         }
     }
 
-    /// Tells whether the error is news.
+    /// Returns true if the error differs from the last one.
     pub(crate) fn failed(&self, error: String) -> bool {
         let mut link = lock(&self.status);
         link.state = LinkState::Failed;

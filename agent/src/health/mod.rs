@@ -31,7 +31,7 @@ pub(crate) struct Health {
 }
 
 impl Health {
-    /// The health of an agent that is not running, as far as its outbox tells.
+    /// The health of an agent that is not running, as far as its outbox shows.
     pub(crate) fn of_stopped_agent(config: &Config, reader: &Reader) -> Result<Self, Error> {
         let health = Self::default();
         let mut cursors = reader.cursors()?;

@@ -13,7 +13,7 @@ pub struct Status {
     pub running: bool,
     /// Each thing that makes the agent unhealthy.
     pub problems: Vec<String>,
-    /// Things worth a look that leave it healthy.
+    /// Things worth checking that do not make the agent unhealthy.
     pub warnings: Vec<String>,
     pub outbox: OutboxStatus,
     pub links: Vec<LinkStatus>,
@@ -38,7 +38,7 @@ pub struct LinkStatus {
     pub protocol: String,
     pub mode: String,
     pub transport: Transport,
-    /// For a listener, the address that it really has.
+    /// For a listener, the address that it is actually bound to.
     pub address: String,
     pub state: LinkState,
     pub connections: usize,
@@ -55,7 +55,7 @@ pub enum LinkState {
     Opening,
     Listening,
     Open,
-    /// A source that is polled, and whose last look succeeded.
+    /// A polled source whose last poll succeeded.
     Watching,
     Failed,
 }
@@ -71,11 +71,11 @@ impl std::fmt::Display for LinkState {
 pub struct DestinationStatus {
     pub id: String,
     pub url: String,
-    /// Events that wait for it.
+    /// How many events are not yet delivered to it.
     pub backlog: u64,
     pub oldest_waiting_seconds: u64,
     pub last_delivery: Option<Timestamp>,
     pub error: Option<String>,
-    /// The event that it refuses, and that `labtap skip` would pass over.
+    /// The event that it refuses, which `labtap skip` would skip.
     pub held: Option<Head>,
 }

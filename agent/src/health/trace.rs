@@ -10,21 +10,21 @@ use labtap_protocols::instrument::trace::Tracer;
 use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
-/// A viewer that falls further behind misses some pieces. The link never waits for it.
+/// A viewer that falls further behind than this misses some traffic. The link never waits for it.
 const MAX_QUEUED_READS: usize = 128;
 
-/// With more connections than this, what is known of each is dropped, and they are masked whole
-/// until their next header.
+/// With more connections than this, the viewer forgets them all. Each is then fully masked until
+/// its next header.
 const MAX_TRACERS: usize = 1024;
 
-/// Some bytes that passed, as they may be shown.
+/// One read or write on a link, masked for display.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Traced {
     pub time: Timestamp,
     pub is_from_instrument: bool,
     pub text: String,
-    /// How many pieces before this one were missed.
+    /// How many reads or writes were missed before this one.
     pub missed: u64,
 }
 

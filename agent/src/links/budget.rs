@@ -1,15 +1,15 @@
-//! Bounds the bytes that all links together hold in memory.
+//! Limits the bytes that all links together keep in memory.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tokio::sync::Notify;
 
-/// A connection that holds less than this never waits, so stalled large messages cannot starve
+/// A connection that buffers less than this never waits, so stalled large messages cannot block
 /// ordinary ones.
 const ALLOWANCE: usize = 64 << 10;
 
-/// With the allowances of a full listener, this makes 64 MiB.
+/// Together with the allowances of a listener's 256 connections, this makes 64 MiB.
 const LIMIT: usize = 48 << 20;
 
 #[derive(Clone, Default)]

@@ -1,4 +1,4 @@
-//! What ties a connection to its link: when it last carried anything, and the way to close it.
+//! Tracks one connection: when it last carried traffic, and when and why it must close.
 
 use std::io;
 use std::sync::{Arc, Mutex};
@@ -13,9 +13,9 @@ use super::budget::{Budget, BudgetShare};
 pub(crate) enum CloseReason {
     Closed,
     Failed(io::Error),
-    /// To make room for another connection.
+    /// Closed to make room for another connection.
     Evicted,
-    /// A relay's other side is not there.
+    /// A relay's other side is not connected.
     OtherSideMissing,
     /// The outbox failed, and the link may not run unaudited.
     Blocked,
@@ -39,7 +39,8 @@ impl ConnectionActivity {
         *lock(&self.last)
     }
 
-    /// Ends once the connection has carried nothing for this long, counted from now at the earliest.
+    /// Returns when the connection has been idle for `length`. Idle time before this call does not
+    /// count.
     pub(crate) async fn idle_for(&self, length: Duration) {
         *lock(&self.last) = Instant::now();
         while self.last().elapsed() < length {
@@ -65,15 +66,15 @@ impl ConnectionHandle {
         *lock(&self.activity.last) = Instant::now();
     }
 
-    /// Ends when the connection must.
+    /// Returns when the connection must close, with the reason.
     pub(crate) async fn closing(&self) -> CloseReason {
         self.activity.close.cancelled().await;
         if self.stop.is_cancelled() { CloseReason::Stopped } else { CloseReason::Evicted }
     }
 }
 
-/// A place for one connection at a time. The newest takes it, since the one before is most likely
-/// a peer that has restarted.
+/// Allows one connection at a time. A new connection replaces the old one, because the peer has
+/// most likely restarted.
 #[derive(Default)]
 pub(crate) struct ConnectionSlot {
     newest: Mutex<Option<ConnectionActivity>>,
@@ -88,7 +89,7 @@ impl ConnectionSlot {
         self.wait().await
     }
 
-    /// Waits for the seat to be given up.
+    /// Waits until the slot is free, without closing the connection that has it.
     pub(crate) async fn wait(&self) -> tokio::sync::MutexGuard<'_, ()> {
         self.turn.lock().await
     }

@@ -15,7 +15,7 @@ use super::{CloseReason, ConnectionHandle, Wire};
 
 pub(crate) const READ_BYTES: usize = 8 << 10;
 
-/// A peer that takes none of our bytes for this long is given up.
+/// If the peer accepts none of our bytes for this long, the connection is closed.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
@@ -28,7 +28,7 @@ pub(crate) trait SessionSink: Send {
 
     fn replied(&mut self, _: Acknowledgement) {}
 
-    /// Bytes that were read, which are inbound, or written.
+    /// Bytes that were read (inbound) or written (outbound).
     fn traffic(&mut self, _: Direction, _: &[u8]) {}
 }
 
@@ -71,7 +71,8 @@ pub(crate) async fn drive(
                     sink.traffic(Direction::Outbound, &bytes);
                     let failure = write(wire, &bytes, &handle).await.err();
                     has_write_failed = failure.is_some();
-                    // After any other failure, what the peer sent before it left can still be read.
+                    // Only a timeout closes the connection here. After any other write error, go on
+                    // reading what the peer sent before it left.
                     if let Some(stall) =
                         failure.filter(|error| error.kind() == io::ErrorKind::TimedOut)
                     {
@@ -90,7 +91,7 @@ pub(crate) async fn drive(
             handle.share.room().await;
             wire.read_buf(&mut buffer).await
         };
-        // Input comes before a deadline that passed while it waited to be read.
+        // If input and a deadline are both ready, handle the input first.
         reason = tokio::select! {
             biased;
             cut = handle.closing() => Some(cut),

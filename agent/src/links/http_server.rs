@@ -19,7 +19,7 @@ use crate::Endpoint;
 use crate::config::{LinkKind, Side};
 use crate::health::LinkLabel;
 
-/// More requests than this wait their turn, which bounds the memory that their bodies take.
+/// Further requests wait, which limits the memory that their bodies use.
 const MAX_AT_ONCE: usize = 16;
 
 pub(crate) type HttpResponse = Response<Full<Bytes>>;

@@ -18,10 +18,11 @@ use crate::outbox::{FoldRule, Outbox};
 
 const MAX_CONNECTIONS: usize = 256;
 
-/// Short, since an instrument's results wait for as long as its link is down.
+/// This is short, because an instrument's results wait while its link is down.
 const MAX_REOPEN_WAIT: Duration = Duration::from_secs(3);
 
-/// A connection that lasts this long was a success, and the next attempt need not wait.
+/// After a connection has lasted this long, the wait before reopening starts again from its
+/// minimum.
 const STABLE_AFTER: Duration = Duration::from_secs(5);
 
 /// How long one side of a relay waits for the other to connect to us.
@@ -45,7 +46,7 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    /// Binds a listener at once, so that it is there by the time the agent says it has started.
+    /// Binds a listener at once, so that it is ready when the agent says that it has started.
     pub(crate) async fn new(
         label: &LinkLabel,
         endpoint: &Endpoint,
@@ -77,7 +78,7 @@ impl Link {
         self.run_when(|| async {}, serve).await;
     }
 
-    /// The same, but waits for `ready` before each attempt to open.
+    /// Like `run`, but waits for `ready` before each attempt to open.
     pub(crate) async fn run_when<R, F>(
         self: Arc<Self>,
         ready: impl Fn() -> R,
@@ -118,7 +119,8 @@ impl Link {
         tasks.join_all().await;
     }
 
-    /// One attempt at a connection, with the other end's address. A failure is reported.
+    /// Tries once to open a connection. Returns it with the other end's address, or records the
+    /// failure.
     pub(crate) async fn open_one(&self) -> Option<(Connection, String)> {
         let opened = match &self.endpoint {
             Endpoint::Listen(address) => self.newest_connection().await.unwrap_or_else(|| {
@@ -159,7 +161,8 @@ impl Link {
         }
     }
 
-    /// Of the connections that wait to be accepted, the older are most likely abandoned.
+    /// Accepts every waiting connection and keeps the newest. The older ones are most likely
+    /// abandoned.
     async fn newest_connection(&self) -> Option<Result<(Connection, String), LinkError>> {
         let mut newest = timeout(OTHER_SIDE_WAIT, self.open()).await.ok()?;
         while newest.is_ok()
@@ -199,7 +202,8 @@ impl Link {
         self.context.outbox.submit_folded(FoldRule::Fault, &self.scope(None, None).into(), draft);
     }
 
-    /// The callers of an HTTP endpoint come and go with each request, which is no news.
+    /// Records that a connection opened or closed. HTTP clients connect for each request, so theirs
+    /// are not recorded.
     fn notice(&self, notice: FoldRule, scope: &Arc<Scope>, draft: Draft) {
         if self.label.kind != LinkKind::HttpEndpoint {
             self.context.outbox.submit_folded(notice, scope, draft);
@@ -221,7 +225,7 @@ pub(crate) struct Connection {
     pub(crate) handle: ConnectionHandle,
 }
 
-/// A connection whose opening has been recorded, and whose end is yet to be.
+/// A connection whose `LINK_OPENED` is recorded. `end` records its `LINK_CLOSED`.
 pub(crate) struct OpenConnection {
     link: Arc<Link>,
     scope: Arc<Scope>,

@@ -1,4 +1,4 @@
-//! Links: keeps each one open, whatever its transport, and records what befalls it.
+//! Links: the sockets and serial ports that traffic comes by.
 
 mod budget;
 mod connection;

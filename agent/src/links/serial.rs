@@ -9,7 +9,7 @@ use tokio_serial::{ErrorKind, SerialPort as _, SerialPortType, SerialStream};
 use super::{LinkError, OpenedWire};
 use crate::config::SerialSettings;
 
-/// Opens off the runtime's thread, since a USB driver can take its time.
+/// Opens the port on another thread, because a USB driver can be slow.
 pub(super) async fn open(port: String, settings: SerialSettings) -> Result<OpenedWire, LinkError> {
     let opened = tokio::task::spawn_blocking(move || open_now(&port, settings)).await;
     opened.unwrap_or_else(|error| Err(LinkError { problem: error.to_string(), help: None }))
@@ -23,7 +23,8 @@ fn open_now(port: &str, settings: SerialSettings) -> Result<OpenedWire, LinkErro
         .stop_bits(settings.stop_bits)
         .flow_control(settings.flow_control);
     let mut stream = SerialStream::open(&builder).map_err(|error| explain(&name, &error))?;
-    // Some instruments wait for these lines. A port that lacks them works all the same.
+    // Some instruments wait for DTR and RTS. A port without these lines still works, so errors are
+    // ignored.
     let _ = stream.write_data_terminal_ready(true);
     if settings.flow_control != tokio_serial::FlowControl::Hardware {
         let _ = stream.write_request_to_send(true);
@@ -99,7 +100,7 @@ fn explain(name: &str, error: &tokio_serial::Error) -> LinkError {
                 crate::system::identity::account()
             )
         }
-        // A port that another program holds is reported as no device.
+        // A port that another program has open is also reported as "no device".
         ErrorKind::NoDevice if !cfg!(unix) || Path::new(name).exists() => {
             "check that it is plugged in, and that no other program has it open".into()
         }

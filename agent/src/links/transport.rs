@@ -15,14 +15,14 @@ use crate::config::Endpoint;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// An analyzer that is switched off sends no FIN. These find that out in about a minute.
+/// An analyzer that is switched off sends no FIN. Keep-alives detect that in about a minute.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(30))
     .with_interval(Duration::from_secs(10))
     .with_retries(3);
 
 pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {
-    /// Makes the close an abrupt one, where the transport has such a thing.
+    /// Makes the close a reset, if the transport has resets.
     fn reset_on_close(&self) {}
 }
 
@@ -73,7 +73,8 @@ impl Opener {
         Self { endpoint, listener: OnceLock::new() }
     }
 
-    /// Starts listening, if this endpoint listens and has not yet, and returns where.
+    /// Starts listening and returns the address. Returns `None` if this endpoint does not listen,
+    /// or is already listening.
     pub(crate) async fn bind(&self) -> Result<Option<SocketAddr>, LinkError> {
         let (Endpoint::Listen(address), None) = (&self.endpoint, self.listener.get()) else {
             return Ok(None);
@@ -93,7 +94,8 @@ impl Opener {
             }
             (_, Some(listener)) => loop {
                 match listener.accept().await {
-                    // A client's own port changes with each connection, so it does not name the device.
+                    // A client's port changes with each connection, so only its IP address
+                    // identifies the device.
                     Ok((socket, peer)) => {
                         break Ok(connection(
                             socket,
@@ -133,7 +135,8 @@ async fn listen(address: &str) -> io::Result<TcpListener> {
 
 async fn connect(address: &str) -> io::Result<TcpStream> {
     let socket = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??;
-    // With nothing listening on a local port, the system may pick that same port for our end.
+    // If nothing listens on a local port, the system may give our end that same port. We would then
+    // be connected to ourselves.
     if socket.local_addr()? == socket.peer_addr()? {
         Err(io::ErrorKind::ConnectionRefused.into())
     } else {

@@ -1,5 +1,6 @@
-//! Room set aside for a full disk. Saving a cursor and deleting delivered events are writes too, so
-//! without it an outbox that had filled its disk could never drain.
+//! The ballast is a file that reserves room, and is deleted when the disk fills. Saving a cursor
+//! and deleting delivered events also need room. Without the ballast, an outbox on a full disk
+//! could never drain.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -8,7 +9,7 @@ use labtap_common::files::private;
 
 use crate::system::data_dir::free_bytes;
 
-/// Enough to fold the journal into the database, and for one step of pruning.
+/// Enough to merge the journal into the database, and for one step of pruning.
 const BALLAST_BYTES: u64 = 12 << 20;
 
 /// With less than this free, the disk counts as full.
@@ -21,13 +22,14 @@ impl Ballast {
         Self(outbox.with_file_name("ballast"))
     }
 
-    /// Sets the room aside, and tells whether the disk has enough left for more than that.
+    /// Creates the ballast if it is missing. Returns false if the disk has too little room for the
+    /// ballast and further writes.
     pub(super) fn reserve(&self) -> bool {
         let Some(free) = self.0.parent().and_then(free_bytes) else { return true };
         if self.0.exists() || free < 2 * BALLAST_BYTES {
             return self.0.exists() && free >= MIN_FREE_BYTES;
         }
-        // Bytes that a compressing file system cannot shrink.
+        // Random bytes, so that a compressing file system cannot shrink them.
         let block: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(256 << 10).collect();
         let write = || -> io::Result<()> {
             let mut file = private().write(true).create(true).truncate(true).open(&self.0)?;

@@ -2,14 +2,14 @@
 
 use crate::config::PayloadPolicy;
 
-/// Who else has what a submission holds.
+/// Who else has the data in a submission.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Custody {
-    /// No one: it is the agent's own account of itself, which the quota never refuses.
+    /// No one. It is the agent's event about itself, which the quota never refuses.
     AgentEvent,
-    /// Its sender or receiver.
+    /// Its sender or receiver has it too.
     Copy,
-    /// Its source, which keeps trying, so a failure leaves no gap.
+    /// Its source has it, and retries until it is stored. So a failed commit leaves no gap.
     Retried,
     /// No one, once it is acknowledged. The quota never removes its payloads.
     OnlyCopy,

@@ -1,4 +1,4 @@
-//! The outbox's writing side: each method is one durable transaction.
+//! Writes to the outbox's database. Each write is one durable transaction.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -20,10 +20,10 @@ use crate::Error;
 use crate::config::{Config, OutboxSettings, PayloadPolicy};
 use crate::system::identity;
 
-/// Payloads are listed in runs of this many.
+/// New payloads are copied into `listed_payloads` this many at a time.
 const MAX_UNLISTED: i64 = 64;
 
-/// Milliseconds that only go forward, and at the pace of real time.
+/// A clock in milliseconds that runs at the speed of real time, and never steps.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct OutboxClock {
     base: u64,
@@ -68,7 +68,8 @@ pub(crate) struct OutboxDb {
     pub(super) clock: OutboxClock,
     pub(crate) cursors: HashMap<String, Head>,
     pub(super) are_cursors_saved: bool,
-    /// Whether the payloads that waited to be forwarded have been marked as staying here.
+    /// False until the first commit after a new policy. If payloads are no longer forwarded, that
+    /// commit marks those that were waiting as only copies.
     is_policy_applied: bool,
     pub(super) path: PathBuf,
     files: OpenFiles,
@@ -76,7 +77,7 @@ pub(crate) struct OutboxDb {
     repeats: Repeats,
 }
 
-/// A transaction, and the chain as it stands within it.
+/// A transaction, with the head of the chain as it is inside that transaction.
 pub(super) struct WriteTransaction<'a> {
     pub(super) sql: &'a Connection,
     pub(super) head: Head,
@@ -109,8 +110,8 @@ impl OutboxDb {
         })
     }
 
-    /// Opens the outbox for an agent, and does its first work there. Neither a damaged file nor a
-    /// disk that has filled keeps the agent from starting.
+    /// Opens the outbox for an agent, and runs `first_work` on it. This succeeds even if the file
+    /// is damaged, or the disk filled while the agent was stopped.
     pub(crate) fn recover(
         path: &Path,
         policy: &OutboxPolicy,
@@ -130,9 +131,9 @@ impl OutboxDb {
         }
     }
 
-    /// Replaces the file with what can be saved of it. No reader may have it open.
+    /// Replaces the file with what can be saved from it. No reader may have it open.
     pub(super) fn salvage(&mut self, cause: &str) -> Result<(), Error> {
-        // It has no tables, so if the file cannot be opened again, every commit fails.
+        // This stand-in has no tables. So if the file cannot be opened again, every commit fails.
         self.reader.connection = Connection::open_in_memory()?;
         let saved = salvage::salvage(&self.path, &self.policy, &self.cursors, cause);
         let opened = Self::open(&self.path, self.policy.clone())?;
@@ -140,7 +141,7 @@ impl OutboxDb {
         saved
     }
 
-    /// Stores all the submissions or none, and with them any cursor that has moved.
+    /// Stores all the submissions or none. Any cursor that has moved is saved with them.
     pub(crate) fn append<'a>(
         &mut self,
         submissions: impl IntoIterator<Item = &'a mut Submission>,
@@ -162,7 +163,7 @@ impl OutboxDb {
         self.is_policy_applied = false;
     }
 
-    /// Whether payloads that were to be forwarded can be counted on to have been.
+    /// Whether a delivered event's payload is sure to be in a store too.
     pub(super) fn forwards(&self) -> bool {
         self.policy.payloads == PayloadPolicy::Forward
     }
@@ -240,7 +241,7 @@ impl WriteTransaction<'_> {
                         .execute(params![self.tick, self.head.hash.0, original, payload, line])?;
                 }
                 Entry::SaveUnfinished { message, text } => {
-                    // With no payloads kept, the row says only that a message was under way.
+                    // With `payloads = "none"`, the row records only that a message was unfinished.
                     let text =
                         if self.policy.payloads == PayloadPolicy::None { &[] } else { &text[..] };
                     let link = serde_json::json!(scope).to_string();
@@ -264,7 +265,7 @@ impl WriteTransaction<'_> {
         notes.iter().try_for_each(|(key, value)| self.note(key, value.as_deref()))
     }
 
-    /// The line of one of the outbox's own events, chained after `head`.
+    /// Makes the line for one of the outbox's own events, and chains it after `head`.
     pub(super) fn seal(&mut self, scope: &Scope, draft: &Draft) -> Vec<u8> {
         Event {
             id: Uuid::now_v7(),

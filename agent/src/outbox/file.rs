@@ -1,4 +1,4 @@
-//! The outbox's file: opening it, its format version, and knowing that it is still there.
+//! The outbox's file: opens it, checks its format version, and notices if it is deleted.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -12,11 +12,11 @@ use crate::Error;
 /// Step N takes the format from version N to N + 1.
 const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
 
-/// Smaller pages sync no sooner, and each costs two system calls.
+/// Smaller pages do not sync faster, and each page costs two system calls.
 pub(super) const PAGE_BYTES: usize = 4096;
 
 pub(super) fn open_for_writing(path: &Path) -> Result<Connection, Error> {
-    // SQLite gives its journal files the mode of the database.
+    // Create the file as private first. SQLite gives its journal files the same mode.
     ensure_file(path).map_err(Error::file("open", path))?;
     let mut connection = connect(path)?;
     let done = version(&connection)?;
@@ -59,7 +59,8 @@ fn version(connection: &Connection) -> Result<usize, Error> {
     usize::try_from(found).ok().filter(|found| *found <= MIGRATIONS.len()).ok_or(newer)
 }
 
-/// Like rusqlite's, but that parses its two statements anew each time. It rolls back when dropped.
+/// A transaction that rolls back when dropped. Unlike rusqlite's, it caches `BEGIN` and `COMMIT`,
+/// so they are not parsed each time.
 pub(super) struct Transaction<'a>(&'a Connection);
 
 impl<'a> Transaction<'a> {
@@ -82,8 +83,8 @@ impl Drop for Transaction<'_> {
     }
 }
 
-/// The files that the writer has open. Writes to a deleted file succeed and are lost, so each
-/// commit first checks that their names still lead to them.
+/// The files that the writer has open. Writes to a deleted file succeed but are lost. So each
+/// commit first checks that each path still leads to the same file.
 pub(super) struct OpenFiles([(PathBuf, Option<FileId>); 2]);
 
 type FileId = (u64, u64);
@@ -109,7 +110,8 @@ impl OpenFiles {
 #[cfg(unix)]
 fn file_id(path: &Path) -> io::Result<FileId> {
     use std::os::unix::fs::MetadataExt;
-    // Once Linux has told a file's times, the next write updates them, and its sync takes a third longer.
+    // Ask only for the inode. After a file's times are read, Linux updates them at the next write,
+    // and that sync takes a third longer.
     #[cfg(target_os = "linux")]
     {
         use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};

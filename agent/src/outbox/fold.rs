@@ -1,4 +1,5 @@
-//! Folds the repeats of one event into one more event with a count.
+//! Folds repeats: after the first few, repeats of an event are counted, and one event gives the
+//! count.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,16 +10,17 @@ use labtap_protocols::audit::{Draft, Scope, format_time};
 
 use super::Submission;
 
-/// With this many runs open, a new one closes them all.
+/// With this many windows open, a new event closes them all.
 const MAX_WINDOWS: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FoldRule {
-    /// Recorded once, then counted for an hour at a time.
+    /// The first is recorded. Repeats in the next hour are counted.
     Fault,
-    /// Recorded twenty times a minute, then counted.
+    /// The first twenty in a minute are recorded. The rest are counted.
     Routine,
-    /// A routine event that also ends its entity's faults, so that the next is recorded at once.
+    /// Like `Routine`, but it also closes its entity's `Fault` windows, so that the next fault is
+    /// recorded at once.
     Recovery,
 }
 
@@ -42,7 +44,7 @@ struct Folded {
 }
 
 impl Folds {
-    /// What to record now, which is nothing for a repeat that is only counted.
+    /// Returns what to record now. A repeat that is only counted adds nothing.
     pub(super) fn admit(
         &mut self,
         rule: FoldRule,
@@ -83,7 +85,7 @@ impl Folds {
         self.windows.values().filter(|run| run.folded.is_some()).map(|run| run.ends).min()
     }
 
-    /// The counts of the runs that have ended, or with no time given, of all runs.
+    /// The count events of the windows that have ended by `now`. With `None`, of all windows.
     pub(super) fn take_due(&mut self, now: Option<Instant>) -> Vec<Submission> {
         self.close(|_, run| now.is_none_or(|now| run.ends <= now))
     }

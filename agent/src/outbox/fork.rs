@@ -14,24 +14,24 @@ pub(crate) struct Fork {
     pub(crate) cause: ForkCause,
     /// The destination's head.
     pub(crate) theirs: Head,
-    /// The stream that was current when the destination saw the need. If another has forked since,
-    /// the need may be gone.
+    /// The current stream when the destination asked for the fork. If another destination has
+    /// forked since, this fork is dropped, because it may no longer be needed.
     pub(crate) current: StreamId,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ForkCause {
-    /// The destination holds other events under our numbers.
+    /// The destination has different events under our sequence numbers.
     Disagreement,
-    /// The destination lacks events that we no longer hold.
+    /// The destination lacks events that we no longer have.
     Loss,
 }
 
 impl OutboxDb {
     /// Opens a new stream, and moves into it every event after the destination's cursor.
     ///
-    /// The old stream then ends at that cursor, for every destination. One that had gone further
-    /// gets the moved events again, under their old ids.
+    /// The old stream then ends at that cursor, for every destination. A destination that was
+    /// further ahead gets the moved events again, with their old ids.
     pub(crate) fn fork(&mut self, fork: &Fork) -> Result<(), Error> {
         let positions = Positions::read(&self.reader.connection)?;
         if positions.current()?.stream != fork.current {
@@ -40,7 +40,8 @@ impl OutboxDb {
         let kept = match (self.cursors.get(&fork.destination), fork.cause) {
             (Some(cursor), ForkCause::Disagreement) => positions.delivered(Some(*cursor)),
             (Some(_), ForkCause::Loss) | (None, ForkCause::Disagreement) => positions.oldest - 1,
-            // A newly added destination. It starts here, so that the others get nothing twice.
+            // This destination was just added. Fork at the furthest cursor, so that the others get
+            // nothing twice.
             (None, ForkCause::Loss) => self
                 .cursors
                 .values()
@@ -60,7 +61,7 @@ impl OutboxDb {
                 params![start.stream.to_string(), first],
             )?;
             let tick = tick_at(sql, first)?.unwrap_or(transaction.tick);
-            // Last first, since each takes the position of the one after it.
+            // Start from the last event, because each one moves to the position of the next.
             let mut shift =
                 sql.prepare("UPDATE events SET position = position + 1 WHERE position = ?1")?;
             (first..=positions.newest)

@@ -8,7 +8,7 @@ use labtap_protocols::audit::{Draft, EventCode, Scope, format_time};
 
 use super::Submission;
 
-/// Entities beyond this many share a gap.
+/// Past this many entities, the rest are counted in one shared gap.
 const MAX_GAPS: usize = 1024;
 
 #[derive(Default)]
@@ -62,7 +62,8 @@ impl Gaps {
         self.0.values().map(report).collect()
     }
 
-    /// Takes back gaps whose report failed. They are the older, so they keep their cause.
+    /// Takes back gaps whose report failed. They are older than any added since, so their cause is
+    /// kept.
     pub(super) fn restore(&mut self, older: Self) {
         for (entity, mut gap) in older.0 {
             if let Some(newer) = self.0.remove(&entity) {

@@ -21,19 +21,19 @@ const MAX_QUEUED: usize = 2048;
 
 const STALLED: &str = "the outbox is stalled";
 
-/// The way to the writer. Its queue is bounded: a caller waits for its answer, or takes one of a
-/// fixed number of places.
+/// Sends requests to the writer. The queue is bounded: a caller either waits for its answer, or
+/// takes one of a fixed number of slots.
 #[derive(Clone)]
 pub(crate) struct Outbox {
     requests: mpsc::Sender<WriterRequest>,
-    /// How many requests the writer has yet to take.
+    /// How many requests the writer has not taken yet.
     queued: Arc<AtomicUsize>,
     writer: Weak<Mutex<Writer>>,
     readers: Arc<ReaderPool>,
     state: watch::Receiver<WriterState>,
     queue_slots: Arc<Semaphore>,
     gaps: Arc<Mutex<Gaps>>,
-    /// The writer holds the other end.
+    /// The writer's thread has the receiver, so this channel closes when that thread ends.
     alive: watch::Sender<()>,
     pub(crate) clock: OutboxClock,
 }
@@ -83,8 +83,8 @@ impl Outbox {
         }
     }
 
-    /// Commits on the caller's own thread when no other link is busy, which saves waking the
-    /// writer's and then this one. Only for a thread that may wait as long as the disk does.
+    /// Commits on the caller's own thread if no other link is busy. That saves two thread wake-ups.
+    /// Call it only from a thread that may block on the disk.
     pub(crate) async fn commit_inline(&self, submission: Submission) -> CommitOutcome {
         let (done, outcome) = oneshot::channel();
         let shared = self.writer.upgrade();
@@ -105,7 +105,8 @@ impl Outbox {
         outcome.await.unwrap_or(CommitOutcome::Failed)
     }
 
-    /// Reads beside the writer, which repairs any damage that the reading meets.
+    /// Reads without waiting for the writer. If the read finds damage, the writer is asked to
+    /// repair the file.
     pub(crate) fn read<T>(
         &self,
         work: impl FnOnce(&Reader) -> Result<T, Error>,
@@ -127,13 +128,13 @@ impl Outbox {
     }
 
     /// Each note whose key starts with `prefix`, with the rest of its key. No id contains a line
-    /// feed, so a prefix that ends an id with one matches the notes of one source only.
+    /// feed, so a prefix with a line feed after the id matches the notes of one source only.
     pub(crate) fn read_notes<T: DeserializeOwned>(&self, prefix: &str) -> Vec<(String, T)> {
         let notes = self.read(|reader| reader.notes(prefix)).unwrap_or_default().into_iter();
         notes.filter_map(|(rest, value)| Some((rest, serde_json::from_str(&value).ok()?))).collect()
     }
 
-    /// Records an event that may come again and again, and whose repeats fold into a count.
+    /// Records an event that may repeat often. Its repeats are folded into a count.
     pub(crate) fn submit_folded(&self, rule: FoldRule, scope: &Arc<Scope>, draft: Draft) {
         match self.queue_slots.clone().try_acquire_owned() {
             Ok(slot) => {
@@ -143,7 +144,7 @@ impl Outbox {
         }
     }
 
-    /// Commits without waiting, for a caller that a slow disk must not hold up.
+    /// Commits without waiting, for a caller that a slow disk must not delay.
     pub(crate) fn submit(&self, submission: Submission) {
         match self.queue_slots.clone().try_acquire_owned() {
             Ok(slot) => self.send(WriterRequest::Submit(submission, slot)),
@@ -151,14 +152,14 @@ impl Outbox {
         }
     }
 
-    /// Counts something that never reached the writer into a gap.
+    /// Counts a submission that never reached the writer. The count becomes a gap event.
     pub(crate) fn record_gap(&self, submission: &Submission, cause: &str) {
         lock(&self.gaps).add(submission, cause);
     }
 
     /// Moves a destination's cursor, forward or back.
     ///
-    /// It is saved with the next commit. A cursor that a crash loses costs only a resend.
+    /// It is saved with the next commit. If a crash comes first, some events are only sent again.
     pub(crate) async fn move_cursor(&self, destination: &str, head: Head) {
         self.ask(|done| WriterRequest::MoveCursor(destination.into(), head, done)).await;
     }
@@ -174,7 +175,7 @@ impl Outbox {
         self.commit_or_error(Submission::new(&Arc::default(), Vec::new())).await
     }
 
-    /// Takes up a changed configuration. No destination may be at work.
+    /// Applies a changed configuration. Delivery must be stopped first.
     pub(crate) async fn set_policy(&self, policy: OutboxPolicy) {
         self.ask(|done| WriterRequest::SetPolicy(policy.into(), done)).await;
     }
@@ -183,7 +184,7 @@ impl Outbox {
         self.ask(|done| WriterRequest::Fork(fork.into(), done)).await
     }
 
-    /// Records every count and gap that is waiting for its time.
+    /// Records all folded counts and gaps now, even if they are not yet due.
     pub(crate) async fn flush_counts(&self) {
         self.ask(WriterRequest::FlushCounts).await;
     }
@@ -207,7 +208,7 @@ impl Outbox {
         self.state.borrow().quota
     }
 
-    /// Changes after each commit.
+    /// A receiver that is marked as changed after each commit.
     pub(crate) fn subscribe(&self) -> watch::Receiver<WriterState> {
         self.state.clone()
     }

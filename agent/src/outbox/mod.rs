@@ -2,15 +2,16 @@
 //!
 //! Its invariants:
 //!
-//! 1. A submission is stored whole or not at all, and is on disk before its caller hears so.
-//! 2. Positions have no gaps. Only pruning removes events, only from the start, and never the last
-//!    that was delivered.
-//! 3. Each stream is a run of positions, and each line holds the hash of the one before it.
-//! 4. A line's bytes never change, but for its place in the chain when a fork moves it.
-//! 5. Pruning never passes a destination's cursor, and the quota never takes an only copy.
+//! 1. A submission is stored whole or not at all. It is on disk before its caller is told so.
+//! 2. Positions have no gaps. Only pruning removes events, and only from the start. It never
+//!    removes the last delivered event.
+//! 3. Each stream is a range of positions, and each line has the hash of the one before it.
+//! 4. A line's bytes never change, except for `stream`, `seq` and `prev` when a fork moves it.
+//! 5. Pruning never passes a destination's cursor, and the quota never removes an only copy.
 //! 6. Order and age never depend on the time of day.
-//! 7. What could not be stored is counted, and becomes an event as soon as one can be.
-//! 8. A line that no longer has its hash is never sent or chained anew.
+//! 7. Whatever could not be stored is counted. The count becomes an event as soon as one can be
+//!    stored.
+//! 8. A line that no longer matches its hash is never sent, and never chained again.
 
 mod ballast;
 mod custody;

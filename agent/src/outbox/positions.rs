@@ -5,7 +5,7 @@ use rusqlite::{Connection, OptionalExtension, Row};
 
 use crate::Error;
 
-/// A stream and the positions that it has had. `last` is `first - 1` where it has none.
+/// A stream and its range of positions. For an empty stream, `last` is `first - 1`.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct StreamRange {
     pub(super) stream: StreamId,
@@ -23,7 +23,7 @@ impl StreamRange {
     }
 }
 
-/// The outbox's shape at one moment.
+/// A snapshot of the outbox's streams and positions.
 pub(super) struct Positions {
     pub(super) streams: Vec<StreamRange>,
     /// The first and last positions that are kept. They are 1 and 0 in a new outbox.
@@ -55,8 +55,8 @@ impl Positions {
         self.streams.last().ok_or_else(|| Error::Damaged("it names no stream".into()))
     }
 
-    /// The last position that a destination with this cursor needs no more. A cursor on an event
-    /// that a fork has moved stands at the end of its stream.
+    /// The last position that a destination with this cursor has received. If a fork has moved the
+    /// cursor's event, the cursor counts as being at the end of its stream.
     pub(super) fn delivered(&self, cursor: Option<Head>) -> u64 {
         let position = |head: Head| {
             self.range(head.stream).map(|range| range.position(head.seq).min(range.last))

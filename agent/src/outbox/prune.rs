@@ -13,11 +13,12 @@ use crate::Error;
 /// The note that holds the last position removed.
 pub(super) const PRUNED_THROUGH: &str = "outbox.pruned_through";
 
-/// A step holds up commits, so it removes no more than this.
+/// Commits wait while a step runs, so a step removes no more than this.
 const MAX_ROWS: usize = 4000;
 const MAX_BYTES: u64 = 4 << 20;
 
-/// Less is not worth the event that reports it, which would itself be pruned and reported in turn.
+/// A step must free at least this much. Otherwise the event that reports the step would itself be
+/// pruned and reported, without end.
 const MIN_QUOTA_BYTES: u64 = 16 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,7 +30,7 @@ pub(crate) enum PruneReason {
     },
 }
 
-/// A row that may go.
+/// A row that may be removed.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate {
     tick: u64,
@@ -39,7 +40,7 @@ struct Candidate {
 }
 
 impl OutboxDb {
-    /// Takes one step, and tells whether it removed anything.
+    /// Runs one step. Returns true if it removed anything.
     pub(crate) fn prune(&mut self, reason: PruneReason) -> Result<bool, Error> {
         let positions = Positions::read(&self.reader.connection)?;
         let rows = self.choose(&positions, reason)?;
@@ -118,7 +119,7 @@ impl OutboxDb {
             }
         };
         let events = "SELECT tick, 0, position, length(line) FROM events WHERE position < ?1";
-        // The last delivered event stays, since a fork may yet end the stream there.
+        // Keep the last delivered event, because a fork may still end the stream there.
         let mut rows = oldest(sql, events, delivered, expired(retention.keep_delivered.0))?;
         let of_custody = |custody: PayloadCustody| {
             let only_copy = custody as u8;
@@ -149,8 +150,9 @@ impl OutboxDb {
             room = room.saturating_sub(row.bytes);
             fits
         });
-        // If what is kept began with a stream's first event, a store that had lost everything would
-        // take it, and no one would learn that the earlier streams were gone.
+        // Never let the kept events start with a stream's first event. A store that had lost
+        // everything would accept that stream, and no one would learn that the earlier streams were
+        // gone.
         while let Some(last) = rows.iter().rposition(|row| !row.is_payload)
             && positions.streams.iter().any(|range| range.last == rows[last].id)
         {

@@ -1,4 +1,4 @@
-//! Reading the outbox, beside its writer or without one.
+//! Reads the outbox. The writer may or may not be running.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -16,8 +16,8 @@ use super::positions::{Positions, StreamRange, bytes, line_at, stream_id, tick_a
 use super::{OutboxClock, file};
 use crate::Error;
 
-/// The most of a stop that counts toward the age of events. A clock that is set forward looks
-/// like a long stop, and must not expire them.
+/// A stop of the agent adds at most this much to the age of events. A clock that is set forward
+/// looks like a long stop, and must not make them expire.
 const LONGEST_COUNTED_STOP: Duration = Duration::from_hours(7 * 24);
 
 pub(crate) struct Reader {
@@ -29,14 +29,14 @@ pub(crate) struct Batch {
     /// The lines, each ended by a line feed.
     pub(crate) body: Vec<u8>,
     pub(crate) events: usize,
-    /// The numbers of its events' payloads.
+    /// The ids of its events' payloads.
     pub(crate) payloads: Range<u64>,
     pub(crate) last: Head,
     /// Whether the outbox holds nothing older.
     pub(crate) is_oldest: bool,
     /// Whether it ends with the newest event.
     pub(crate) is_newest: bool,
-    /// The stream that new events were going to when it was read.
+    /// The outbox's current stream when the batch was read.
     pub(crate) current: StreamId,
 }
 
@@ -81,7 +81,8 @@ impl Reader {
             if events > 0 && (events >= max_events || body.len() + line.len() >= max_bytes) {
                 break;
             }
-            // Sent on, an altered line would look like a fork, and be chained anew as if sound.
+            // Never send an altered line. The store would report a fork, and the fork would give
+            // the line a new, valid hash.
             let position = start + events as u64;
             if row.get::<_, u64>(0)? != position || Hash::of(line) != hash {
                 let damage = format!("the event at position {position} is altered or missing");
@@ -104,8 +105,8 @@ impl Reader {
         Ok(Some(Batch { body, events, payloads, last, is_oldest, is_newest, current }))
     }
 
-    /// Where `cursor` stands between two streams, the place before the first one's last event, if
-    /// that is still kept.
+    /// If `cursor` is at the end of a stream that another follows, returns the cursor just before
+    /// that stream's last event. Returns `None` if that event was pruned.
     pub(crate) fn before_stream_end(&self, cursor: Option<Head>) -> Result<Option<Head>, Error> {
         let snapshot = self.connection.unchecked_transaction()?;
         let positions = Positions::read(&snapshot)?;
@@ -119,7 +120,7 @@ impl Reader {
         Ok(ChainLink::parse(&line_at(&snapshot, last)?).ok().map(|link| link.before()))
     }
 
-    /// Takes payloads from the start of `ids`, as many as fit `max_bytes` and at least one.
+    /// Takes payloads from the start of `ids`: as many as fit in `max_bytes`, and at least one.
     pub(crate) fn payload_batch(
         &self,
         ids: &mut Range<u64>,
@@ -156,7 +157,7 @@ impl Reader {
         let ours = match position {
             _ if position + 1 < positions.oldest => return Ok(HeadMatch::Pruned),
             _ if head.seq == Seq(0) => Hash::ZERO,
-            // The oldest event that is kept still names the one before it.
+            // The oldest kept event still has the hash of the one before it.
             _ if position < positions.oldest => {
                 match ChainLink::parse(&line_at(&snapshot, positions.oldest)?) {
                     Ok(link) if link.stream == head.stream => link.prev,
@@ -219,7 +220,7 @@ impl Reader {
         Ok(range.head(range.last, Hash(hash)))
     }
 
-    /// The outbox's own clock, carried on from its newest event.
+    /// The outbox's own clock, continued from its newest event.
     pub(crate) fn clock(&self) -> Result<OutboxClock, Error> {
         let Some((tick, time)) = self.newest_times()? else {
             return Ok(OutboxClock::starting_at(0));
@@ -250,8 +251,8 @@ impl Reader {
         Ok(self.connection.prepare_cached(used)?.query_row([], |row| row.get(0))?)
     }
 
-    /// Up to a thousand lines after a position, each with its own. Short reads let the writer
-    /// trim its journal however slowly the caller uses them.
+    /// Up to a thousand lines after `position`, each with its own position. Reads are kept short,
+    /// so that a slow caller does not stop the writer from trimming its journal.
     pub(crate) fn lines_after(&self, position: u64) -> Result<Vec<(u64, Vec<u8>)>, Error> {
         let mut select = self
             .connection
@@ -280,7 +281,7 @@ impl Reader {
         Ok(select.query_row([key], |row| row.get(0)).optional()?)
     }
 
-    /// The notes whose keys start with `prefix`, by the rest of their keys.
+    /// The notes whose keys start with `prefix`, each with the rest of its key.
     pub(crate) fn notes(&self, prefix: &str) -> Result<Vec<(String, String)>, Error> {
         let mut select = self.connection.prepare("SELECT substr(key, length(?1) + 1), value FROM notes WHERE key >= ?1 AND key < ?1 || char(1114111)")?;
         Ok(select

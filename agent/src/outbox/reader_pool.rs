@@ -1,4 +1,4 @@
-//! Reading beside the writer, through connections that it can take back to replace the file.
+//! A pool of reading connections. The writer can close them all when it must replace the file.
 
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError, RwLock, RwLockWriteGuard, TryLockError};

@@ -1,7 +1,7 @@
-//! Remembers recent messages, so that one which comes again can name its first event.
+//! Remembers recent messages, so that a repeated message can name its first event.
 //!
-//! The memory is in RAM and bounded. An index on disk would have a random key, and would make each
-//! commit dearer as the outbox grows.
+//! They are kept in memory, up to a limit. An index on disk would have a random key, and would make
+//! each commit slower as the outbox grows.
 
 use std::collections::HashMap;
 
@@ -23,7 +23,7 @@ type Key = [u8; 8];
 pub(super) struct Repeats {
     recent: HashMap<Key, Uuid>,
     older: HashMap<Key, Uuid>,
-    /// Those of the transaction under way.
+    /// The messages of the transaction that is not yet committed.
     pending: HashMap<Key, Uuid>,
 }
 
@@ -46,7 +46,8 @@ impl Repeats {
         Ok(repeats)
     }
 
-    /// Notes the message of the event `id`, and marks the draft if it came before on this link.
+    /// Remembers the message of the event `id`. If this link sent the same message before, sets
+    /// `repeat_of` in the draft.
     pub(super) fn mark(&mut self, entity: &str, draft: &mut Draft, id: Uuid) -> Option<FirstEvent> {
         let named =
             [&draft.fingerprint?.0, draft.code.name().as_bytes(), b" ", entity.as_bytes()].concat();

@@ -1,8 +1,8 @@
-//! Replaces a damaged outbox with one that holds whatever could still be read.
+//! Replaces a damaged outbox with a new one that has whatever could still be read.
 //!
-//! Events up to the first undelivered hole stay as they are. Those after it cannot be chained to
-//! what is lost, so they move to a new stream, which ends with an account of the loss. The damaged
-//! files are kept.
+//! Events before the first lost, undelivered event stay as they are. Later events cannot be chained
+//! to a lost one, so they move to a new stream. That stream ends with an event that describes the
+//! loss. The damaged files are kept.
 
 use std::collections::HashMap;
 use std::fs;
@@ -22,10 +22,10 @@ use super::reader::Reader;
 use super::{OutboxDb, OutboxPolicy, Submission, file};
 use crate::Error;
 
-/// A database and SQLite's files beside it, by their endings.
+/// The suffixes of a database's file and of SQLite's files beside it.
 const PARTS: [&str; 3] = ["-wal", "-shm", ""];
 
-/// After this many keys in a row cannot be read, the search for a readable one takes longer strides.
+/// After this many unreadable keys in a row, the search for a readable key takes larger steps.
 const SINGLE_STEPS: u64 = 50_000;
 
 #[derive(Default)]
@@ -34,13 +34,14 @@ struct SalvageCounts {
     moved: u64,
     lost: u64,
     lost_payloads: u64,
-    /// Whether more may have followed the last event that could be read.
+    /// True if more events may have followed the last one that could be read.
     is_end_unknown: bool,
-    /// The last event that keeps its place.
+    /// The last event that stays in its original stream.
     kept: Option<Head>,
 }
 
-/// Nothing may have the outbox open. `cursors` are those that are newer than the saved ones.
+/// No connection to the outbox may be open. `cursors` are those in memory, which are newer than the
+/// saved ones.
 pub(super) fn salvage(
     path: &Path,
     policy: &OutboxPolicy,
@@ -80,7 +81,7 @@ pub(super) fn salvage(
         .with("previous_stream", counts.kept.map(|head| head.stream.to_string()))
         .with("previous_seq", counts.kept.map(|head| head.seq.0));
     db.append([&mut Submission::event(&db.scope.clone(), report)])?;
-    // Out of the journal, so that the one file holds everything.
+    // Merge the journal into the database, so that one file has everything.
     db.reader.connection.execute_batch("PRAGMA journal_mode = DELETE")?;
     drop(db);
     let saved = with_suffix(path, ".saved");
@@ -91,7 +92,8 @@ pub(super) fn salvage(
     finish(path)
 }
 
-/// Puts a salvaged outbox in place, if there is one. A crash may have come between its steps.
+/// Moves a salvaged outbox into place, if there is one. It is safe to run again after a crash
+/// between its steps.
 pub(super) fn finish(path: &Path) -> Result<(), Error> {
     let saved = with_suffix(path, ".saved");
     if !saved.exists() {
@@ -120,8 +122,8 @@ fn open_damaged(path: &Path) -> Result<Reader, Error> {
     }
 }
 
-/// Copies a file whose first page is unreadable, with that page from an empty outbox. Tables start
-/// on the same pages in every outbox.
+/// Copies a file whose first page is unreadable, and takes that page from an empty outbox. This
+/// works because tables start on the same pages in every outbox.
 fn patch(damaged: &Path, empty: &Path, copy: &Path) -> std::io::Result<()> {
     const PAGE_COUNT: std::ops::Range<usize> = 28..32;
     let mut first = vec![0; file::PAGE_BYTES];
@@ -167,7 +169,7 @@ fn copy(
         if is_whole { insert(new, "payloads", row) } else { Ok(()) }
     })?;
     crate::outbox::db::list_payloads(new)?;
-    // Older ones may have been pruned.
+    // Payloads before the oldest saved one may have been pruned, so they do not count as lost.
     let lost =
         "SELECT count(DISTINCT payload) FROM events WHERE payload NOT IN (SELECT id FROM payloads)
                 AND payload > coalesce((SELECT min(id) FROM payloads), 0)";
@@ -209,7 +211,8 @@ fn copy_events(
             read = position;
             counts.lost += missing;
             if missing > 0 && moved.is_none() && Some(position - 1) <= delivered {
-                // Every destination has all that lies before, so it goes as if it were pruned.
+                // Every destination already has the lost events and all before them. Treat those as
+                // pruned.
                 new.execute_batch("DELETE FROM events; DELETE FROM streams")?;
                 written = position - 1;
                 counts.saved = 0;
@@ -248,15 +251,15 @@ fn copy_events(
         new.execute("DELETE FROM notes WHERE key = ?1", [PRUNED_THROUGH])?;
         written = 0;
     }
-    // A destination may hold events that are lost here, so the old stream cannot go on.
+    // A destination may have events that are lost here, so the old stream cannot continue.
     if moved.is_none() {
         open_stream(StreamId(Uuid::new_v4()), written + 1)?;
     }
     Ok(counts)
 }
 
-/// Hands over each row that can be read, in order, and tells whether the table's end could be.
-/// The first column is the table's key.
+/// Calls `take` for each readable row, in order. Returns true if the end of the table was readable.
+/// The first column must be the table's key.
 fn for_each_readable_row(
     old: &Reader,
     table: &str,

@@ -1,4 +1,4 @@
--- The acknowledged text of messages that have not ended.
+-- The acknowledged text of unfinished messages.
 CREATE TABLE held (
     id       INTEGER PRIMARY KEY,
     session  TEXT NOT NULL,
@@ -18,8 +18,7 @@ CREATE TABLE cursors (
     hash        BLOB NOT NULL
 ) WITHOUT ROWID;
 
--- A stream runs from its first position to the one before the next stream's, so an event's seq is
--- its position less `first`, plus 1.
+-- A stream runs from `first` until the next stream starts. An event's seq is position - first + 1.
 CREATE TABLE streams (
     number INTEGER PRIMARY KEY,
     id     TEXT NOT NULL,
@@ -31,7 +30,7 @@ CREATE TABLE events (
     -- Milliseconds on the outbox's own clock, which never steps.
     tick     INTEGER NOT NULL,
     hash     BLOB NOT NULL,
-    -- For a whole message: the key by which a repeat is known, then the id of its first event.
+    -- For a whole message: 8 bytes that identify a repeat of it, then the id of its first event.
     original BLOB,
     payload  INTEGER,
     line     BLOB NOT NULL
@@ -46,9 +45,9 @@ CREATE TABLE payloads (
     bytes     BLOB NOT NULL
 );
 
--- A narrow copy of that table, which a search scans. An index would cost each commit another page,
--- so this is brought up to date only now and then. Nothing is keyed by hash, which would make
--- commits dearer as the outbox grows.
+-- A copy of the small columns of `payloads`, for searches to scan. An index would add a page to every
+-- commit, so this table is updated only now and then. Nothing is keyed by hash, because that would
+-- make commits slower as the outbox grows.
 CREATE TABLE listed_payloads (
     id        INTEGER PRIMARY KEY,
     only_copy INTEGER NOT NULL,

@@ -15,7 +15,7 @@ pub(crate) struct Submission {
     pub(crate) time: Timestamp,
     pub(crate) entries: Vec<Entry>,
     pub(crate) custody: Custody,
-    /// Notes to set, or with no value to remove.
+    /// Notes to set. A value of `None` removes the note.
     pub(crate) notes: Vec<(String, Option<String>)>,
 }
 
@@ -46,8 +46,8 @@ impl Submission {
         })
     }
 
-    /// Whether it only reports text that was acknowledged and is held. The quota lets it pass, and
-    /// if it fails it is tried again, since no sender will repeat it.
+    /// Whether it only turns stored unfinished text into an event. That text was acknowledged, so
+    /// no sender will repeat it. Such a submission passes the quota, and is retried if it fails.
     pub(super) fn only_ends_unfinished(&self) -> bool {
         let only_ends_unfinished = |entry: &Entry| match entry {
             Entry::Event(draft) => draft.fingerprint.is_none(),

@@ -7,7 +7,7 @@ use super::reader::Reader;
 use crate::Error;
 
 impl Reader {
-    /// Tells `progress` how many events it has checked, and of how many.
+    /// Calls `progress` with the number of events checked so far, and the total.
     pub(crate) fn verify(&self, mut progress: impl FnMut(u64, u64)) -> Result<Verifier, Error> {
         let snapshot = self.connection.unchecked_transaction()?;
         let positions = Positions::read(&snapshot)?;
@@ -15,7 +15,8 @@ impl Reader {
         let mut verifier = Verifier::default();
         let mut select = snapshot
             .prepare("SELECT position, hash, line FROM events WHERE position BETWEEN ?1 AND ?2")?;
-        // Pruning notes how far it has gone, so events that anything else removed are missed.
+        // Start where pruning says that it stopped. Events that were removed in any other way then
+        // show as missing.
         let start = 1 + self
             .note(super::prune::PRUNED_THROUGH)?
             .and_then(|note| note.parse::<u64>().ok())

@@ -1,4 +1,5 @@
-//! `answer` mode: the agent is the receiver. These links have a thread that may wait for the disk.
+//! `answer` mode: the agent is the receiver, and sends the ACKs. These links run on a thread that
+//! may block on the disk.
 
 use std::sync::Arc;
 
@@ -43,7 +44,7 @@ impl SessionSink for OutboxSink {
             }
         }
         let summary = self.monitor.summarize(&entries);
-        // No LIS has these bytes.
+        // No LIS has these bytes, so ours is the only copy.
         let outcome = self
             .outbox
             .commit_inline(Submission {

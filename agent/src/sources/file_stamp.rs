@@ -1,18 +1,18 @@
-//! What the file system says of a file, for telling that it has changed or been replaced.
+//! A file's size, times and inode, which show whether it has changed or been replaced.
 
 use std::fs::Metadata;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-/// Times are microseconds since 1970. Whatever a system does not give is 0.
+/// Times are microseconds since 1970. A value that the system does not provide is 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct FileStamp {
     pub(super) bytes: u64,
     pub(super) modified: u64,
     pub(super) created: u64,
     pub(super) inode: u64,
-    /// When its inode last changed, which unlike `modified` cannot be set back.
+    /// When its inode last changed. Unlike `modified`, this cannot be set back.
     pub(super) changed: u64,
 }
 

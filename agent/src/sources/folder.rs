@@ -1,6 +1,6 @@
-//! `[[folder]]`: the creation, change and deletion of exported files.
+//! `[[folder]]`: records when exported files are created, changed and deleted.
 //!
-//! It only lists and reads, so it works on a network share, where change notices do not.
+//! It polls by listing and reading, because change notifications do not work on a network share.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
@@ -27,11 +27,11 @@ use crate::system::task::Task;
 
 const MAX_FILES: usize = 100_000;
 
-/// One commit takes no more files, or bytes of them, than this.
+/// The most files, and the most bytes, in one commit.
 const MAX_BATCH: (usize, u64) = (200, 4 << 20);
 
-/// Every file is hashed again this often, and at each start, since whoever alters a file may put
-/// its size and time back.
+/// Every file is hashed again this often, and at each start. Someone who alters a file may restore
+/// its size and time.
 const RECHECK: Duration = Duration::from_hours(24);
 
 pub(super) fn start(folder: &Folder, context: &SourceContext) -> Task {
@@ -72,11 +72,12 @@ struct FolderPoller {
     /// Each recorded file, by its path within the folder.
     known: BTreeMap<String, KnownFile>,
     root: Option<FolderState>,
-    /// Files that differ from their record, as they were first seen to. No stamp means gone.
+    /// Files that differ from their record: the new stamp, and when it was first seen. `None` means
+    /// that the file is gone.
     changing: HashMap<String, (Option<FileStamp>, Instant)>,
-    /// Files to read, last first.
+    /// Files to read. The next one is at the end.
     queue: Vec<(String, Option<(PathBuf, FileStamp)>)>,
-    /// The files that differed at this run's first look.
+    /// The files that differed from their record at this run's first poll.
     at_start: Option<HashSet<String>>,
     rechecked: Option<Instant>,
     warning: Option<String>,
@@ -90,7 +91,8 @@ struct KnownFile {
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 struct FolderState {
-    /// The disk that the folder was last seen on. An unmounted share leaves an empty folder on another.
+    /// The disk that the folder was last on. An unmounted share leaves an empty folder on a
+    /// different disk.
     device: u64,
     /// Whether the files that were there before watching began have all been recorded.
     is_surveyed: bool,
@@ -108,7 +110,7 @@ impl Poller for FolderPoller {
             && let Some((name, file)) = self.queue.pop()
         {
             bytes += file.as_ref().map_or(0, |(_, stamp)| stamp.bytes);
-            // A file that its writer has locked is tried again at the next look.
+            // A file that its writer has locked is tried again at the next poll.
             if let Err(error) = self.record(&name, file, &mut found) {
                 self.warning = Some(format!("a file cannot be read: {error}"));
             }
@@ -120,7 +122,7 @@ impl Poller for FolderPoller {
 }
 
 impl FolderPoller {
-    /// Queues each file that has changed and then settled.
+    /// Queues each file that has changed, and has then stayed the same for the `settle` time.
     fn scan(&mut self, found: &mut PollResult) -> Result<(), LinkError> {
         let path = &*self.settings.path;
         let device = device(path).map_err(|error| unreadable(path, &error))?;
@@ -313,7 +315,8 @@ fn device(folder: &Path) -> io::Result<u64> {
     folder.read_dir()?;
     #[cfg(unix)]
     return folder.metadata().map(|metadata| std::os::unix::fs::MetadataExt::dev(&metadata));
-    // A share that is not connected is no folder at all there.
+    // On Windows, a disconnected share does not leave an empty folder, so the disk need not be
+    // known.
     #[cfg(not(unix))]
     Ok(0)
 }

@@ -1,4 +1,4 @@
-//! A link's vital signs: silence, runs of refusals, the device's clock, and a changed device.
+//! Watches a link for silence, repeated refusals, a wrong device clock and a changed device.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -33,14 +33,14 @@ struct MonitorState {
     known: KnownDevice,
 }
 
-/// What the link's device has said of itself, kept between runs.
+/// What the link's device has reported about itself. It is kept between runs.
 #[derive(Default, Serialize, Deserialize)]
 struct KnownDevice {
     serial_number: Vec<String>,
     software_version: Vec<String>,
 }
 
-/// What a commit's messages show: how many they are, and the last one's report.
+/// The number of messages in a commit, and what the last of them reported about its device.
 pub(crate) struct MessageSummary(u64, Option<DeviceReport>);
 
 impl LinkMonitor {
@@ -185,7 +185,8 @@ impl LinkMonitor {
         if left.is_zero() { limit } else { left }
     }
 
-    /// Seconds that the device's clock is ahead. One that names no zone may keep ours or UTC.
+    /// How many seconds the device's clock is ahead. A time with no zone may be local or UTC, so
+    /// the closer one is used.
     fn skew(&self, time: jiff::civil::DateTime, offset: Option<Offset>) -> Option<i64> {
         let now = Timestamp::now();
         let offsets = offset.map_or([self.zone.to_offset(now), Offset::UTC], |offset| [offset; 2]);
@@ -217,7 +218,7 @@ impl LinkMonitor {
         }
     }
 
-    /// The change, if `value` is news. Its previous value is null the first time.
+    /// Returns the change, if `value` is new. The first time, its previous value is null.
     fn learn(&self, field: &str, known: &mut Vec<String>, value: &String) -> Option<Change> {
         if known.contains(value) {
             return None;

@@ -1,4 +1,4 @@
-//! `/health` and `/metrics`, for a monitoring system. They hold counts and ids, and no traffic.
+//! `/health` and `/metrics`, for a monitoring system. They contain counts and ids, and no traffic.
 
 use hyper::{Method, StatusCode};
 use labtap_common::net::metrics;

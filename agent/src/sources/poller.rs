@@ -1,5 +1,5 @@
-//! Runs a source that looks at something now and then, off the links' thread, since a network
-//! share or a print server may take any time to answer.
+//! Runs a polled source. Each poll runs off the links' thread, because a network share or a print
+//! server may take any time to answer.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,17 +19,17 @@ use crate::system::task::{Task, until_stopped};
 const RETRY: Duration = Duration::from_secs(2);
 
 pub(super) trait Poller: Send + 'static {
-    /// Looks once. It is not called again until what it found is on disk, so its cursor may move
-    /// in memory at once. After an error, the cursor must be as it was.
+    /// Polls once. It is not called again until its result is on disk, so it may move its cursor in
+    /// memory at once. After an error, the cursor must be unchanged.
     fn poll(&mut self) -> Result<PollResult, LinkError>;
 }
 
-/// Events, and the cursor that commits with them.
+/// Events, and the notes that save the source's cursor in the same commit.
 #[derive(Default)]
 pub(super) struct PollResult {
     pub(super) events: Vec<Draft>,
     pub(super) notes: Vec<(String, Option<String>)>,
-    /// Whether to look again without a pause.
+    /// Whether to poll again without a pause.
     pub(super) has_more: bool,
     /// Something for the status to show.
     pub(super) warning: Option<String>,
@@ -47,7 +47,7 @@ impl PollResult {
     }
 }
 
-/// What a source looks at, as the status names it.
+/// What a source polls, as the status shows it.
 pub(super) struct PollTarget<'a> {
     pub(super) id: &'a str,
     pub(super) kind: PolledKind,
@@ -66,7 +66,7 @@ pub(super) fn start(target: PollTarget<'_>, poller: impl Poller, context: &Sourc
         scope: crate::system::identity::scope(kind.entity_type(), id).into(),
         context: context.clone(),
     };
-    // A look that hangs is abandoned. It has committed nothing.
+    // At a stop, a poll that hangs is abandoned. It has committed nothing, so nothing is lost.
     until_stopped(context.stop.clone(), async move { watcher.run(Box::new(poller), period).await })
 }
 

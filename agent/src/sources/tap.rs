@@ -1,4 +1,4 @@
-//! A tap: it hears one direction or both, and cannot write.
+//! `tap` mode: it reads one direction or both, and cannot write.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use super::capture::recorder::Recorder;
 use crate::links::{CloseReason, Connection, ConnectionHandle, ConnectionSlot, Link};
 use crate::system::task::Task;
 
-/// A connection with its writing side cast away. Nothing in this module holds any other kind.
+/// A connection whose type allows only reading. This module uses no other kind.
 struct ReadOnlyConnection {
     line: Box<dyn AsyncRead + Send + Unpin>,
     scope: Arc<Scope>,
@@ -73,14 +73,14 @@ impl TwoLineTap {
         let is_two_sided = self.slots[side.opposite().index()].is_taken();
         self.recorder.with_observer(|observer| observer.set_two_sided(is_two_sided));
         let reason = listen(connection.line, side, &self.recorder, &connection.handle).await;
-        // Our own line is gone, which says nothing of the link that it mirrors.
+        // We lost our own tap line. The link that it mirrors may still be working.
         self.recorder.with_observer(|observer| observer.handle_line_lost(side));
         self.recorder.close(side);
         reason
     }
 }
 
-/// A monitor that gives no verdicts until it is told that it hears both sides.
+/// A recorder that gives no verdicts until it is told that both sides are connected.
 fn one_sided_recorder(capture: &Capture, scope: Arc<Scope>) -> Recorder {
     let recorder = Recorder::new(capture, scope);
     recorder.with_observer(|observer| observer.set_two_sided(false));

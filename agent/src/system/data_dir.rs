@@ -14,7 +14,7 @@ use crate::Error;
 #[derive(Clone, Debug)]
 pub(crate) struct DataDir(pub(crate) PathBuf);
 
-/// The right to write in a data directory. The system takes it back when the process ends.
+/// The right to write in a data directory. The system releases it when the process ends.
 pub(crate) struct DataDirLock {
     _file: File,
 }
@@ -91,7 +91,7 @@ pub(crate) fn write_private(path: &Path, bytes: &[u8]) -> Result<(), Error> {
 /// The room that is left on the disk that holds `path`.
 #[cfg(unix)]
 pub(crate) fn free_bytes(path: &Path) -> Option<u64> {
-    // sysinfo leaves out some file systems, and would name the disk under such a mount instead.
+    // sysinfo omits some file systems. For a path on one of those, it would report the wrong disk.
     rustix::fs::statvfs(path).ok().map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize))
 }
 

@@ -1,4 +1,4 @@
-//! Which machine and which person.
+//! Identifies this machine and the current user.
 
 use labtap_protocols::audit::{Host, PseudonymKey, Scope};
 use sysinfo::{Networks, System};
@@ -26,7 +26,7 @@ pub fn host(site: &str, workstation: Option<&str>, program: &str) -> Host {
     Host {
         site_id: site.into(),
         workstation_id: workstation.unwrap_or(&pc_name).into(),
-        // Hashed, since the system's own id is meant to stay on the machine.
+        // Hashed, because the system's own id must not leave the machine.
         machine_id: PseudonymKey::new(origin.as_bytes()).digest("labtap machine id"),
         pc_name,
         ip_address: ip_address.map(|address| address.to_string()),
@@ -53,7 +53,7 @@ pub(crate) fn account() -> String {
     whoami::username().unwrap_or_else(unnamed)
 }
 
-/// That account, and the person behind it where `sudo` names one.
+/// The account that runs this process, and the person who ran `sudo`, if any.
 pub fn current_user() -> String {
     let account = account();
     match std::env::var("SUDO_USER") {

@@ -1,4 +1,5 @@
-//! What every part needs of the machine: the data directory, who we are, and tasks.
+//! What every part needs from the system: the data directory, the machine's and user's names, and
+//! tasks.
 
 pub(crate) mod data_dir;
 pub(crate) mod identity;

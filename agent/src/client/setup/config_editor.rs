@@ -1,4 +1,4 @@
-//! Changes a configuration file, keeping its comments and never leaving one that does not load.
+//! Changes a configuration file. It keeps the comments, and never saves a file that does not load.
 
 use std::path::{Path, PathBuf};
 
@@ -49,7 +49,7 @@ pub fn add_instrument(path: &Path, instrument: &NewInstrument) -> Result<Config,
     editor.save()
 }
 
-/// Writes a configuration that has no instrument yet, unless there is one.
+/// Writes a configuration with no instruments, unless the file already exists.
 pub fn ensure_config(path: &Path, site: &str) -> Result<(), Error> {
     if path.exists() { Ok(()) } else { ConfigEditor::new(path, site, None)?.save().map(drop) }
 }
@@ -91,7 +91,7 @@ site = {site}
         Ok(())
     }
 
-    /// The configuration that it would be.
+    /// The configuration that the edited text gives.
     pub(super) fn load(&self) -> Result<Config, Error> {
         Ok(Config::from_text(&self.path, self.document.to_string())?)
     }

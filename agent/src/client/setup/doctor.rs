@@ -27,7 +27,7 @@ const MAX_SKEW_SECONDS: u64 = 60;
 pub struct Check {
     pub name: String,
     pub verdict: Verdict,
-    /// What was found, and after a failure how to mend it.
+    /// What was found. After a failure, also how to fix it.
     pub detail: String,
 }
 
@@ -61,7 +61,7 @@ impl<F: FnMut(&Check)> Checklist<F> {
         self.0.push(check);
     }
 
-    /// Gives nothing after a failure, so that `?` skips the steps that depend on it.
+    /// Returns `None` after a failure, so that `?` skips the steps that depend on this one.
     fn step(&mut self, name: &str, finding: StepResult, help: &str) -> Option<()> {
         match finding {
             Ok(detail) => self.add(name, Verdict::Ok, detail),
@@ -72,7 +72,7 @@ impl<F: FnMut(&Check)> Checklist<F> {
     }
 }
 
-/// Tells `found` of each step as it ends.
+/// Calls `found` as each check ends.
 pub async fn examine(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
     let mut checklist = Checklist(Vec::new(), found);
     let loaded = Config::load(path).and_then(|config| config.check_key().map(|()| config));
@@ -172,7 +172,8 @@ async fn check_port(
         Some(link) if link.state == LinkState::Failed && side == Side::Link => {
             return Err(link.error.clone().unwrap_or_default());
         }
-        // A second connection could make an instrument or an LIS drop the agent's.
+        // Do not test this port: a second connection could make the instrument or LIS drop the
+        // agent's.
         Some(link)
             if side == Side::Link
                 || !matches!(link.state, LinkState::Opening | LinkState::Failed) =>

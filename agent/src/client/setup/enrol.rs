@@ -48,7 +48,7 @@ pub async fn enrol(enrolment: &Enrolment<'_>) -> Result<(String, Config), Error>
     };
     let [token_file, ca_file, key_file] = ["token", "ca.pem", "key"].map(file);
 
-    // All that can fail here comes first, since the code may work only once.
+    // Do everything that can fail locally first, because the code may work only once.
     let text = |path: &Path| value(&*path.to_string_lossy());
     if known.is_none() {
         let id = toml::Value::from(&*id);
@@ -111,13 +111,14 @@ fn starting_point(enrolment: &Enrolment<'_>) -> Result<ConfigEditor, Error> {
     Ok(editor)
 }
 
-/// Asks whoever answers for the authority, and believes only the fingerprint.
+/// Fetches the store's CA certificate without trusting the server. It is accepted only if it
+/// matches the fingerprint in the code.
 async fn fetch_authority(target: &HttpTarget, fingerprint: Hash) -> Result<String, Error> {
     let client = target.unverified_client().map_err(Error::UnusableSetting)?;
     let (_, body) =
         exchange(target, client.get(target.route(&format!("authority/{fingerprint}")))).await?;
     match pem::parse(&body) {
-        // Written anew, so that nothing else in the reply comes to be trusted.
+        // Encode it again, so that nothing else in the reply becomes trusted.
         Ok(pem) if Hash::of(pem.contents()) == fingerprint => {
             Ok(pem::encode(&pem::Pem::new("CERTIFICATE", pem.into_contents())))
         }

@@ -1,4 +1,4 @@
-//! Finds out what an unknown instrument speaks, and on which line settings.
+//! Finds an unknown instrument's protocol and line settings.
 
 use std::fs::File;
 use std::io::Write;
@@ -36,14 +36,15 @@ pub struct Discovery {
     pub endpoint: Endpoint,
     pub protocol: Protocol,
     pub profile: Option<String>,
-    /// Whether more than an ASTM sender's opening was seen.
+    /// False if only the opening ENQ of an ASTM sender was seen.
     pub saw_message: bool,
 }
 
-/// Listens until it can tell, and tells `progress` what it is trying.
+/// Listens until it knows the protocol. It calls `progress` to say what it is trying.
 ///
-/// It writes nothing unless given a file in `acknowledge_into`. It then answers as a receiver
-/// would, and syncs each message to that file first, since the instrument will not send it again.
+/// It sends nothing unless `acknowledge_into` names a file. It then answers as a receiver would.
+/// Each message is synced to that file before its ACK, because the instrument will not send it
+/// again.
 pub async fn probe(
     mut endpoint: Endpoint,
     acknowledge_into: Option<&Path>,
@@ -152,7 +153,7 @@ async fn acknowledge(
 struct FileSink {
     file: File,
     start: Vec<u8>,
-    /// How much of the open message is in the file already.
+    /// How many bytes of the unfinished message are already in the file.
     written: usize,
     failure: Option<std::io::Error>,
 }
@@ -166,7 +167,7 @@ impl SessionSink for &mut FileSink {
                     self.written += part.len();
                     text.extend(part);
                 }
-                // A batch's events all carry its whole frame.
+                // Every event of a batch carries the whole frame, so write it only for the first.
                 Entry::Event(draft)
                     if draft.payload_kind == PayloadKind::Message
                         && draft.batch_place != BatchPlace::Later =>

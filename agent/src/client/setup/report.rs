@@ -1,4 +1,4 @@
-//! The files that `labtap doctor` writes. Neither holds traffic, events or a secret.
+//! The files that `labtap doctor` writes. Neither contains traffic, events or a secret.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
@@ -14,7 +14,7 @@ use crate::config::ConfigSnapshot;
 use crate::system::identity;
 use crate::{Config, Error, Local};
 
-/// Of each log file, its end.
+/// The archive takes at most this much from the end of each log file.
 const MAX_LOG_BYTES: u64 = 2 << 20;
 
 /// An installation record, for the lab's validation file.

@@ -37,7 +37,7 @@ struct EmitEndpoint {
     contract: Contract,
     link: Arc<Link>,
     scope: Arc<Scope>,
-    /// Held through a commit, so that two tries with one key cannot both be stored.
+    /// Locked during a commit, so that two requests with the same key cannot both be stored.
     receipts: Mutex<EmitReceipts>,
 }
 
@@ -92,7 +92,8 @@ impl EmitEndpoint {
                 );
             }
         };
-        // In a task of its own, so that a caller who hangs up cannot part a commit from its receipt.
+        // Use a separate task. If the caller disconnects after the commit, the receipt is still
+        // remembered.
         let key = head.headers.get("idempotency-key").map(|key| Hash::of(key.as_bytes()));
         match tokio::spawn(async move { self.record(&body, key).await }).await {
             Ok(Ok(Some(receipt))) => http_server::json(StatusCode::OK, &receipt),
@@ -107,7 +108,7 @@ impl EmitEndpoint {
         }
     }
 
-    /// The reply, or none if the commit failed.
+    /// Returns the reply, or `None` if the commit failed.
     async fn record(&self, body: &[u8], key: Option<Hash>) -> Result<Option<Value>, Violation> {
         let request: Value = serde_json::from_slice(
             body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body),
@@ -167,8 +168,8 @@ impl EmitEndpoint {
     }
 }
 
-/// A browser names the page behind every POST. The host shows a page whose own name was made to
-/// lead here.
+/// A browser adds `Origin` to every POST. A `Host` that is not loopback shows DNS rebinding: a web
+/// page whose own name was made to resolve to this machine.
 fn is_from_browser(headers: &HeaderMap) -> bool {
     let host = text(headers, "host").unwrap_or_default();
     let name = host

@@ -1,4 +1,4 @@
-//! The latest requests that came with an idempotency key. Each commits with its events.
+//! Receipts for the latest requests that had an idempotency key. Each is committed with its events.
 
 use std::collections::BTreeMap;
 
@@ -33,7 +33,7 @@ impl EmitReceipt {
     }
 }
 
-/// By their number, which counts up.
+/// Keyed by a number that counts up.
 pub(super) struct EmitReceipts(BTreeMap<u64, EmitReceipt>);
 
 impl EmitReceipts {
@@ -52,7 +52,7 @@ impl EmitReceipts {
         self.0.values().rev().find(|known| known.key == like.key)
     }
 
-    /// The notes that store a new receipt, and remove the one that it pushes out.
+    /// The notes that store a new receipt and, if the list is full, remove the oldest.
     pub(super) fn notes_for(
         &self,
         receipt: &EmitReceipt,

@@ -1,6 +1,7 @@
-//! Moves bytes from one side to the other, unchanged.
+//! Reads bytes from one side of a link, and writes them unchanged to the other.
 //!
-//! Reading goes on while a reply is held, so that each piece waits its own time and no one else's.
+//! Reading continues while a reply waits at the gate. So each chunk's time limit starts when it
+//! arrives, and the waits do not add up.
 
 use labtap_protocols::audit::Direction;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -9,7 +10,7 @@ use tokio::sync::mpsc;
 use super::recorder::{Gate, Recorder};
 use crate::links::{CloseReason, ConnectionHandle, READ_BYTES};
 
-/// With this many pieces waiting, reading stops, and the sender feels the receiver's slowness.
+/// With this many chunks waiting, reading stops. A slow receiver then slows the sender.
 const MAX_QUEUED_CHUNKS: usize = 8;
 
 pub(crate) struct Chunk {
@@ -21,7 +22,7 @@ pub(crate) fn channel() -> (mpsc::Sender<Chunk>, mpsc::Receiver<Chunk>) {
     mpsc::channel(MAX_QUEUED_CHUNKS)
 }
 
-/// One side's bytes as they come, each piece shown to the monitor.
+/// Reads one side's bytes, and shows each chunk to the recorder.
 pub(crate) struct ObservedReader<'a, R> {
     reader: R,
     pub(crate) from: Direction,
@@ -62,7 +63,7 @@ impl<'a, R: AsyncRead + Unpin> ObservedReader<'a, R> {
     }
 }
 
-/// Writes each piece once it may pass, until no more will come.
+/// Writes each chunk when its gate opens, until the channel closes.
 pub(crate) async fn write_chunks(
     mut chunks: mpsc::Receiver<Chunk>,
     writer: &mut (impl AsyncWrite + Unpin),

@@ -1,5 +1,4 @@
-//! Links on which the agent is a bystander: a relay, which passes every byte on, and a tap, which
-//! only listens.
+//! Records traffic that the agent does not answer. Relays and taps both use it.
 
 pub(super) mod chunks;
 pub(super) mod recorder;
@@ -12,13 +11,13 @@ use super::link_monitor::LinkMonitor;
 use crate::config::OnOutboxFailure;
 use crate::links::Link;
 
-/// The side of a link that messages or jobs come from, and how its traffic is recorded.
+/// The side of a link that messages or print jobs come from, and how its traffic is recorded.
 pub(crate) struct Capture {
     pub(super) link: Arc<Link>,
     pub(super) observer: Box<dyn Fn() -> Observer + Send + Sync>,
     pub(super) monitor: Arc<LinkMonitor>,
     pub(super) on_failure: OnOutboxFailure,
-    /// The other side, where that is a printer.
+    /// The other side, if that is a printer.
     pub(super) printer: Option<Arc<Link>>,
 }
 

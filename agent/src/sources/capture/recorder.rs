@@ -1,5 +1,5 @@
-//! Records one conversation beside its traffic, which never waits for it but at one gate: a reply
-//! is held until the message that it answers is on disk.
+//! Records the traffic of one relayed or tapped conversation. Traffic waits only at the gate: a
+//! reply does not pass until the message that it answers is on disk.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -18,17 +18,17 @@ use crate::links::{BudgetShare, elapsed, sleep_until};
 use crate::outbox::{Custody, Outbox, Submission};
 use crate::sources::link_monitor::LinkMonitor;
 
-/// A little under the 250 ms that is promised, since a timer is never early.
+/// A little under the promised 250 ms, because a timer can be late but never early.
 const MAX_GATE_WAIT: Duration = Duration::from_millis(240);
 
-/// Entries that no reply waits for stay this long, to join the next message's commit instead of
-/// delaying it with a sync of their own.
+/// Entries that no reply waits for stay queued this long. They then join the next message's commit,
+/// and do not delay it with a sync of their own.
 const LINGER: Duration = Duration::from_millis(20);
 
-/// What may wait for a stalled outbox. Beyond it, traffic is counted as a gap.
+/// The most that is queued while the outbox is stalled. Further traffic is counted as a gap.
 const MAX_QUEUED_BYTES: usize = 16 << 20;
 
-/// What an entry weighs apart from its payload.
+/// The memory that is counted for an entry, apart from its payload.
 const ENTRY_BYTES: usize = 1 << 10;
 
 pub(crate) struct Recorder {
@@ -38,7 +38,7 @@ pub(crate) struct Recorder {
     outbox: Outbox,
     monitor: Arc<LinkMonitor>,
     blocks: bool,
-    /// Whether the device is at the far end, and those who connect are its senders.
+    /// In a printer's relay, the events' device is the printer, and not the PC that connects.
     is_printing: bool,
 }
 
@@ -51,7 +51,7 @@ struct RecorderState {
     due: Option<Duration>,
     /// The number of the commit that the queue will become.
     commit: u64,
-    /// For each direction, the commit that holds its latest traffic.
+    /// For each direction, the number of the commit with its latest traffic.
     latest: [u64; 2],
     share: BudgetShare,
     is_over: bool,
@@ -59,12 +59,12 @@ struct RecorderState {
 
 #[derive(Clone, Copy, Default)]
 struct CommitProgress {
-    /// The last commit that has ended, well or badly.
+    /// The last commit that has finished, whether it succeeded or failed.
     settled: u64,
     failures: u64,
 }
 
-/// What some bytes wait for before they pass.
+/// What a chunk waits for before it is passed on.
 pub(crate) struct Gate {
     commit: u64,
     deadline: Instant,
@@ -108,13 +108,13 @@ impl Recorder {
             self.monitor.traffic(&state.scope, from, bytes);
             state.observer.handle_input(from, bytes, elapsed());
         });
-        // A lab that may not run unaudited lets no message through before it is stored, either.
+        // With `on_outbox_failure = "block"`, a message also waits until it is stored itself.
         let commit =
             if self.blocks { latest[0].max(latest[1]) } else { latest[from.opposite().index()] };
         Gate { commit, deadline, failures }
     }
 
-    /// Waits at the gate, and tells whether the bytes may pass.
+    /// Returns true if the bytes may pass.
     pub(crate) async fn wait_at_gate(&self, gate: &Gate) -> bool {
         let mut progress = self.progress.subscribe();
         let settled = progress.wait_for(|progress| progress.settled >= gate.commit);
@@ -125,14 +125,15 @@ impl Recorder {
         true
     }
 
-    /// Ends at the next failure of the outbox, if that is to close the link.
+    /// Returns at the outbox's next failure, if such a failure must close the link. Otherwise it
+    /// never returns.
     pub(crate) async fn blocked(&self) {
         let mut progress = self.progress.subscribe();
         let before = progress.borrow().failures;
         let _ = progress.wait_for(|progress| self.blocks && progress.failures > before).await;
     }
 
-    /// Names the device of a new connection. The conversation, and so the session, goes on.
+    /// Sets the device after a reconnection. The conversation and its session id continue.
     pub(crate) fn set_device(&self, connection: &Scope) {
         let mut state = lock(&self.state);
         state.observer.handle_sender(connection.device.as_ref().map_or("", |device| &device.id));
@@ -154,12 +155,13 @@ impl Recorder {
         self.with_observer(|observer| observer.handle_close(from, elapsed()));
     }
 
-    /// Records for as long as `traffic` runs, and then what it left unfinished.
+    /// Records while `traffic` runs. It then records whatever was left unfinished.
     pub(crate) async fn record_while<T>(&self, traffic: impl Future<Output = T>) -> T {
         let traffic = async {
             let ended = traffic.await;
             Direction::BOTH.into_iter().for_each(|from| self.close(from));
-            // The second close may have left a message of its own, which the first side cannot answer.
+            // Closing the outbound side may have produced a message. Close the inbound side again,
+            // because it cannot answer that message.
             self.close(Direction::Inbound);
             self.update(|state| state.is_over = true);
             ended
@@ -200,7 +202,7 @@ impl Recorder {
         }
     }
 
-    /// Changes the state, queues what the observer then has, and returns [`RecorderState::latest`].
+    /// Applies `change`, queues the observer's new entries, and returns [`RecorderState::latest`].
     fn update(&self, change: impl FnOnce(&mut RecorderState)) -> [u64; 2] {
         let state = &mut *lock(&self.state);
         change(state);

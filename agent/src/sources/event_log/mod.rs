@@ -1,4 +1,5 @@
-//! Follows channels of the Windows event log. Only `system` calls Windows; the rest runs anywhere.
+//! Follows channels of the Windows event log. Only `system` calls Windows, so the rest can be
+//! tested anywhere.
 
 #[cfg(windows)]
 mod system;
@@ -69,7 +70,8 @@ pub(super) struct EventLogPoller {
     interpreter: EventLogMapper,
 }
 
-/// The last record that was passed. Its time tells it from one that took its number after a clearing.
+/// The last record that was read. Numbers are used again after a log is cleared, so the time is
+/// kept too.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 struct Bookmark {
     number: u64,
@@ -169,7 +171,7 @@ impl Poller for EventLogPoller {
             }
             match self.read(*channel, *bookmark) {
                 Ok(reading) => readings.push((index, reading)),
-                // The next look finds the bookmark gone, and records the gap.
+                // The next poll finds that the bookmark is gone, and records the gap.
                 Err(error) if error.raw_os_error() == Some(STALE) => {}
                 Err(error) => {
                     let help = Some("run the agent as a service, or add its user to the group Event Log Readers".into());
@@ -214,7 +216,8 @@ mod tests {
 
     use super::*;
 
-    /// A channel of crashes, as each one's record number and the second in which it was written.
+    /// A channel of crash records. Each is its record number and the second in which it was
+    /// written.
     #[derive(Clone, Default)]
     struct Simulated(Arc<Mutex<Vec<(u64, u64)>>>);
 

@@ -1,4 +1,4 @@
-//! Notices the time of day stepping against a clock that cannot.
+//! Detects steps in the time of day, by comparing it with the monotonic clock.
 
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use crate::system::task::{Task, until_stopped};
 
 const PERIOD: Duration = Duration::from_secs(2);
 
-/// Less is the ordinary work of a time service.
+/// Smaller steps are normal corrections by a time service.
 const MIN_STEP_SECONDS: u64 = 5;
 
 pub(super) fn watch(context: SourceContext) -> Task {

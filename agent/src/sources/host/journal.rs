@@ -1,4 +1,4 @@
-//! The systemd journal, through `journalctl`, which spares the agent a link to libsystemd.
+//! Reads the systemd journal through `journalctl`, so that the agent need not link to libsystemd.
 
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
@@ -32,7 +32,7 @@ const FIELDS: &str =
 pub(super) struct JournalPoller {
     folder: Option<PathBuf>,
     wanted: RecordFilter,
-    /// The last entry that was passed. Empty where the journal had none.
+    /// The last entry that was read. It is empty if the journal had no entries.
     cursor: Option<String>,
 }
 
@@ -67,7 +67,7 @@ impl JournalPoller {
             .filter_map(|line| serde_json::from_slice(&line).ok())
             .take(BATCH)
             .collect();
-        // With its output closed, it ends by itself.
+        // journalctl ends by itself once its output is closed.
         match child.wait()? {
             status if entries.is_empty() && !status.success() => {
                 Err(io::Error::other(format!("journalctl ended with {status}")))
@@ -91,7 +91,7 @@ impl Poller for JournalPoller {
         let entries = match self.cursor.as_deref() {
             None => self.entries("--lines=1"),
             Some("") => self.entries("--no-tail"),
-            // From the entry itself, to see that it is still there.
+            // Start at the last entry that was read, to check that it is still there.
             Some(cursor) => self.entries(&format!("--cursor={cursor}")),
         };
         let entries = entries.map_err(failed)?;

@@ -18,7 +18,8 @@ const DISK_PERIOD: Duration = Duration::from_mins(1);
 
 const NOTE: &str = "host.programs";
 
-/// Reports a disk once as it falls under `min_free`, and again only after it has had a tenth more.
+/// Reports a disk once when its free space falls under `min_free`. It is reported again only after
+/// free space has been 10% above that.
 pub(super) fn watch_disks(folders: Vec<PathBuf>, min_free: u64, context: SourceContext) -> Task {
     let scope = crate::system::identity::scope("host", "disks").into();
     let SourceContext { outbox, health, stop, .. } = context;
@@ -101,7 +102,7 @@ impl Poller for ProgramPoller {
             else {
                 continue;
             };
-            // A start time is reckoned from the boot time, which wavers by a second.
+            // A start time is calculated from the boot time, which can vary by a second.
             let is_same = |known: &&RunningProgram| {
                 (&known.0, known.1) == (name, id.as_u32())
                     && known.2.abs_diff(process.start_time()) <= 2
@@ -137,7 +138,7 @@ impl Poller for ProgramPoller {
     }
 }
 
-/// In any case, with or without `.exe`. Linux keeps only the first 15 bytes of a name.
+/// Ignores case and `.exe`. Linux keeps only the first 15 bytes of a name.
 fn is_named(wanted: &str, process: &Path) -> bool {
     let bare = |name: &str| name.to_lowercase().trim_end_matches(".exe").to_owned();
     let name = process.to_string_lossy();

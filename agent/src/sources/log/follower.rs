@@ -1,7 +1,8 @@
-//! Follows a set of log files through rotation, so that each line is read once, or a gap is recorded.
+//! Follows a set of log files through rotation. Each line is read once, or a gap is recorded.
 //!
-//! At each look every cursor is matched to the file that now holds what it has read. A file that no
-//! cursor claims is new, and is read from its start. A cursor that finds no file is a gap.
+//! At each poll, every cursor is matched to the file that now contains what it has read. A file
+//! that matches no cursor is new, and is read from its start. A cursor that matches no file is a
+//! gap.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
@@ -19,13 +20,13 @@ use crate::sources::SourceContext;
 use crate::sources::file_stamp::FileStamp;
 use crate::sources::poller::{PollResult, Poller};
 
-/// Cursors of files that are gone are kept, up to this many, since a share may come back.
+/// Up to this many cursors of missing files are kept, because a network share may come back.
 const MAX_MISSING: usize = 1000;
 
-/// Two files that agree for this many bytes are not alike by chance.
+/// If two files have this many bytes the same, that is not by chance.
 const MIN_MATCH_BYTES: u64 = 256;
 
-/// A file this much older than the newest is taken to be finished, even after a stop.
+/// A file this much older than the newest counts as finished, even after the agent was stopped.
 const FINISHED_MICROS: u64 = 24 * 3600 * 1_000_000;
 
 type Interpret = Box<dyn FnMut(&[String]) -> Vec<Draft> + Send>;
@@ -36,9 +37,9 @@ pub(in crate::sources) struct LogPoller {
     record_format: RecordFormat,
     interpret: Interpret,
     cursors: BTreeMap<u64, FileCursor>,
-    /// For the first look with this pattern: whether the files that are there are read.
+    /// Set until the first poll with this pattern: whether to read the files that already exist.
     first_poll: Option<bool>,
-    /// Files that hold only what another does, as in the first half of a copy-and-truncate.
+    /// Files that are only a copy of another, as after the first half of a copy-and-truncate.
     copies: HashMap<PathBuf, u64>,
 }
 
@@ -48,10 +49,10 @@ struct FileCursor {
     path: PathBuf,
     place: FilePosition,
     stamp: FileStamp,
-    /// Whether it has not been rotated, and so is what a program writes to.
+    /// True until the file is rotated, that is, while a program still writes to it.
     is_live: bool,
     is_missing: bool,
-    /// When this run first saw the file as it now is.
+    /// When this run first saw the file with its current stamp.
     #[serde(skip)]
     seen: Option<Instant>,
 }
@@ -86,13 +87,15 @@ impl LogPoller {
         }
     }
 
-    /// Finds files for the `lost` cursors, and takes them out of `files`. Returns those newly missing.
+    /// Finds files for the `lost` cursors, and removes those files from `files`. Returns the
+    /// cursors that have just gone missing.
     fn claim(
         mut lost: Vec<u64>,
         cursors: &mut BTreeMap<u64, FileCursor>,
         files: &mut HashMap<PathBuf, ListedFile>,
     ) -> Result<Vec<u64>, LinkError> {
-        // The surest kind of match first, for all cursors, so that a weaker cannot take its file.
+        // Try the most certain kind of match for all cursors first, so that a weaker match cannot
+        // take another cursor's file.
         let fits: [fn(&FileCursor, &ListedFile) -> bool; 3] = [
             |cursor, file| cursor.stamp.is_same_file(&file.stamp),
             |cursor, file| {
@@ -123,7 +126,7 @@ impl LogPoller {
         Ok(lost)
     }
 
-    /// The cursors as they stand among the files that are there now, with any gaps in `found`.
+    /// Matches the cursors to the files that exist now, and adds any gaps to `found`.
     fn survey(&mut self, found: &mut PollResult) -> Result<BTreeMap<u64, FileCursor>, LinkError> {
         let mut listed: HashMap<_, _> = listing::list(&self.pattern)?
             .into_iter()
@@ -215,7 +218,8 @@ impl LogPoller {
                 copies.insert(file.path, *number);
                 continue;
             }
-            // Its original was read further than this copy goes, and then truncated.
+            // This is a copy whose original was read past the copy's end, and was then truncated.
+            // So all of it has been read.
             let is_overtaken = self
                 .copies
                 .get(path)
@@ -247,7 +251,7 @@ impl LogPoller {
         Ok(())
     }
 
-    /// Reads on in each file that has more, the oldest first, until there is enough for one commit.
+    /// Reads the new lines of each file, oldest file first, until there are enough for one commit.
     fn read(&mut self, cursors: &mut BTreeMap<u64, FileCursor>, found: &mut PollResult) {
         let mut behind: Vec<_> = cursors
             .values_mut()
@@ -318,7 +322,8 @@ impl FileCursor {
         for file in files.filter(|file| file.stamp.bytes >= self.place.offset) {
             match self.place.is_in(&file.path) {
                 Ok(true) => return Ok(Some(file.path.clone())),
-                // Its own file, locked for a moment or just renamed. To call it lost would read it twice.
+                // This is the cursor's own file, locked for a moment or just renamed. If it counted
+                // as lost, it would be read twice.
                 Err(error) if self.stamp.is_same_file(&file.stamp) => {
                     return Err(unreadable(&file.path, &error));
                 }

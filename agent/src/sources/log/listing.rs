@@ -1,4 +1,4 @@
-//! Finds a log's files: those that its pattern names, and what rotation has made of them.
+//! Finds a log's files: those that match its pattern, and their rotated versions.
 
 use std::fs::Metadata;
 use std::io;
@@ -14,11 +14,11 @@ const COMPRESSED_EXTENSIONS: [&str; 6] = ["gz", "zip", "bz2", "xz", "zst", "7z"]
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum NameMatch {
-    /// The pattern names it.
+    /// It matches the pattern.
     Named,
-    /// Such a name with a number, a date or `.old` after it.
+    /// It is a matching name followed by a number, a date or `.old`.
     Rotated,
-    /// Any other, which is read only where it proves to be a file that was being followed.
+    /// Any other name. The file is read only if its content shows that it was being followed.
     Stray,
 }
 
@@ -39,7 +39,7 @@ impl ListedFile {
 }
 
 pub(super) fn list(pattern: &GlobPath) -> Result<Vec<ListedFile>, LinkError> {
-    // A folder that cannot be read must not pass for an empty one.
+    // An unreadable folder must be an error, and not look like an empty folder.
     let base = pattern.base();
     base.read_dir().map_err(|error| unreadable(&base, &error))?;
     let options =
@@ -63,7 +63,7 @@ pub(super) fn list(pattern: &GlobPath) -> Result<Vec<ListedFile>, LinkError> {
             help: Some("narrow its path".into()),
         });
     }
-    // A link such as `current.log` is the same file as the one that it leads to.
+    // A symbolic link such as `current.log` is the same file as its target.
     let real: std::collections::HashSet<_> =
         files.iter().filter(|file| !file.path.is_symlink()).map(|file| file.stamp).collect();
     files.retain(|file| !(real.contains(&file.stamp) && file.path.is_symlink()));

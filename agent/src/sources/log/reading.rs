@@ -1,5 +1,5 @@
-//! Reads one log file: opened, read and closed each time, since some programs cannot write to a
-//! file that another holds open.
+//! Reads one log file. It is opened and closed for each read, because some programs cannot write to
+//! a file that another program has open.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
@@ -12,18 +12,18 @@ use labtap_protocols::text::pattern::Pattern;
 use labtap_protocols::workstation::log::TextFormat;
 use serde::{Deserialize, Serialize};
 
-/// The most that is read at once, and so the most of a line that is looked at.
+/// The most that is read at once. It is also the most of one line that is examined.
 const CHUNK_BYTES: u64 = 256 << 10;
 
-/// How much of a file's start, and of what lies just before the offset, is remembered.
+/// The fingerprint covers this much of a file's start, and this much just before the offset.
 const SAMPLE_BYTES: u64 = 1024;
 
 const MAX_RECORD_CHARS: usize = 16_000;
 
-/// How long a record of several lines waits for more of them.
+/// How long to wait for more lines of a record that has several lines.
 const RECORD_WAIT: Duration = Duration::from_secs(2);
 
-/// How long a line waits for its end. Some programs write that only before the next line.
+/// How long to wait for a line's end. Some programs write it only just before the next line.
 const LINE_WAIT: Duration = Duration::from_mins(1);
 
 pub(in crate::sources) struct RecordFormat {
@@ -32,12 +32,13 @@ pub(in crate::sources) struct RecordFormat {
     pub(in crate::sources) record_start: Option<Pattern>,
 }
 
-/// A place in a file, which knows the file by its content: names and inodes are both used again.
+/// A position in a file. It identifies the file by its content, because names and inodes are both
+/// reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct FilePosition {
     pub(super) offset: u64,
     fingerprint: Hash,
-    /// Whether the offset lies in the rest of a line that was too long.
+    /// Whether the offset is inside a line that was too long. The rest of that line is skipped.
     is_skipping: bool,
 }
 
@@ -68,20 +69,20 @@ impl FilePosition {
         })
     }
 
-    /// The end of the file at `path`, half a line or not.
+    /// The very end of the file at `path`, even in the middle of a line.
     pub(super) fn size_of(path: &Path) -> io::Result<Self> {
         let mut file = File::open(path)?;
         let size = file.metadata()?.len();
         Self::at(&mut file, size)
     }
 
-    /// Whether the file at `path` holds what was read up to here.
+    /// Whether the file at `path` contains what was read up to this position.
     pub(super) fn is_in(&self, path: &Path) -> io::Result<bool> {
         Ok(Self::at(&mut File::open(path)?, self.offset)?.fingerprint == self.fingerprint)
     }
 
-    /// The records from here on. `quiet` is how long the file has not changed. None are given if
-    /// the file has been replaced since it was last checked.
+    /// Reads the records from this position. `quiet` is how long the file has been unchanged. If
+    /// the file was replaced since it was last checked, no records are returned.
     pub(super) fn read(
         &self,
         path: &Path,
@@ -95,7 +96,7 @@ impl FilePosition {
         let mut records = Vec::<String>::new();
         let mut used = 0;
         let mut is_skipping = self.is_skipping;
-        // Where the last record starts, while more lines may join it.
+        // Where the last record starts, while more lines may still be added to it.
         let mut open = None;
         for line in format.lines(&bytes) {
             let is_too_long = !line.is_ended && has_more && line.start == 0;
@@ -130,7 +131,7 @@ impl FilePosition {
             records.pop();
         }
         let next = Self { is_skipping, ..Self::at(file, self.offset + used as u64)? };
-        // Checked last, so that a truncation at any moment of this reading shows.
+        // Check this last, so that a truncation at any time during the read is noticed.
         match Self::at(file, self.offset)?.fingerprint == self.fingerprint
             && file.metadata()?.len() >= next.offset
         {

@@ -1,5 +1,5 @@
-//! A relay with a serial line on at least one side. Each side is kept open by itself, with one
-//! connection at a time, and bytes pass while both are there.
+//! A relay with a serial line on at least one side. Each side is opened separately, and has one
+//! connection at a time. Bytes pass while both sides are open.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,8 @@ use crate::sources::capture::chunks::{Chunk, ObservedReader};
 use crate::sources::capture::recorder::Recorder;
 use crate::sources::capture::{Capture, chunks};
 
-/// How long bytes wait for a side that is just opening. Older ones would mislead it, and are only recorded.
+/// How long bytes wait for a side that is still opening. Older bytes would confuse that side, so
+/// they are only recorded.
 const STALE: Duration = Duration::from_millis(250);
 
 /// How long a client that has closed its sending half may stay idle while it waits for a reply.
@@ -25,7 +26,7 @@ struct SerialRelay {
     recorder: Recorder,
     links: [Arc<Link>; 2],
     slots: [ConnectionSlot; 2],
-    /// The way to each side's writer, while that side is there.
+    /// The channel to each side's writer, while that side is open.
     writers: watch::Sender<[Option<mpsc::Sender<Chunk>>; 2]>,
 }
 
@@ -51,7 +52,7 @@ pub(super) async fn run(capture: Capture, other: Arc<Link>) {
 }
 
 impl SerialRelay {
-    /// A side that connects does so only once the serial line is there to talk to.
+    /// A side that connects out waits until the serial line is open.
     async fn ready(self: Arc<Self>, side: Direction) {
         if matches!(self.links[side.index()].endpoint, Endpoint::Connect(_)) {
             self.writer(side.opposite()).await;
@@ -64,7 +65,7 @@ impl SerialRelay {
         }
         let Connection { wire, scope, handle } = peer;
         let slot = &self.slots[side.index()];
-        // Print jobs queue for the printer, since one must not cut another short.
+        // Print jobs wait their turn, because a new job must not interrupt another.
         let _slot = match self.capture.printer.is_some() && side == Direction::Inbound {
             true => slot.wait().await,
             false => slot.take(&handle).await,
@@ -94,7 +95,8 @@ impl SerialRelay {
             biased;
             () = self.recorder.blocked() => CloseReason::Blocked,
             cut = handle.closing() => cut,
-            // A serial line cannot be closed to tell its instrument that the other end is gone.
+            // Close a TCP side when the other side is gone. A serial line cannot signal that by
+            // closing, so it stays open.
             () = self.wait_until_gone(side.opposite()), if !matches!(endpoint, Endpoint::Serial(..)) => CloseReason::OtherSideMissing,
             reason = read => reason,
             Err(reason) = chunks::write_chunks(chunks, &mut writer, &self.recorder) => reason,
@@ -130,7 +132,7 @@ impl SerialRelay {
             .clone()
     }
 
-    /// Ends once a side is gone, or has failed to appear.
+    /// Returns when a side has closed, or has not opened in time.
     async fn wait_until_gone(&self, side: Direction) {
         if let Ok(Some(writer)) = timeout(4 * STALE, self.writer(side)).await {
             writer.closed().await;

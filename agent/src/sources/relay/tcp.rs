@@ -1,5 +1,5 @@
-//! A relay between two TCP ends. Each connection on one side gets its own on the other, and they
-//! close together.
+//! A relay between two TCP ends. Each connection on one side gets its own connection on the other,
+//! and the two close together.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,18 +14,18 @@ use crate::sources::capture::chunks::ObservedReader;
 use crate::sources::capture::recorder::Recorder;
 use crate::sources::capture::{Capture, chunks};
 
-/// With no one to pass them to, bytes that are already on their way are still recorded.
+/// If the other side cannot be reached, bytes are still read and recorded for this long.
 const DRAIN_TIME: Duration = Duration::from_millis(200);
 
-/// After one direction fails, how long the other has to deliver what it holds.
+/// After one direction fails, how long the other has to deliver its buffered bytes.
 const FLUSH: Duration = Duration::from_millis(500);
 
 /// After a half-close, how long the other direction may stay idle.
 const HALF_OPEN: Duration = Duration::from_mins(5);
 
 pub(super) async fn run(capture: Capture, other: Arc<Link>) {
-    // The side that listens leads. Where both connect, the LIS is reached first, so that an
-    // instrument sees no connection while it is down.
+    // The instrument's side opens first if it listens. Otherwise the LIS's side opens first, so
+    // that the instrument sees no connection while the LIS is down.
     let (first_link, second_link, first_side) = match capture.link.endpoint {
         Endpoint::Listen(_) => (capture.link.clone(), other, Direction::Inbound),
         _ => (other, capture.link.clone(), Direction::Outbound),
@@ -56,7 +56,8 @@ async fn serve(
         };
         let recorder = Recorder::new(&capture, scope);
         if capture.printer.is_some() {
-            // A job has no acknowledgement, so an orderly close would tell its sender that it printed.
+            // A print job has no acknowledgement, so after a normal close its sender would think
+            // that it was printed.
             wire.reset_on_close();
         }
         let drain = async {
@@ -82,7 +83,7 @@ async fn serve(
     reason
 }
 
-/// Passes bytes both ways until both have ended. The first wire is the one that `first_side`.
+/// Passes bytes both ways until both directions have ended. The first wire is on `first_side`.
 async fn forward_both_ways(
     recorder: &Recorder,
     first_side: Direction,
@@ -126,7 +127,7 @@ async fn forward_both_ways(
     }
 }
 
-/// One direction, to its end, which is then passed on as a half-close.
+/// Forwards one direction until it ends, and then passes the end on as a half-close.
 async fn forward(
     mut reader: ObservedReader<'_, ReadHalf<Wire>>,
     mut writer: WriteHalf<Wire>,
