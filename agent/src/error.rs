@@ -35,7 +35,7 @@ pub enum Error {
     File { action: &'static str, path: PathBuf, error: io::Error },
     #[error("the configuration has no store\n  help: add a [[destination]] with kind = \"store\"")]
     NoStore,
-    #[error("that names no single store\n  help: give --destination, one of: {}", stores.join(", "))]
+    #[error("it is not clear which store is meant\n  help: give --destination, one of: {}", stores.join(", "))]
     UnclearStore { stores: Vec<String> },
     #[error(
         "the configuration has no [applications]\n  help: add it, with listen and token_file, and run `labtap reload`"
@@ -45,9 +45,9 @@ pub enum Error {
     NoLink { id: String, known: Vec<String> },
     #[error("no destination \"{0}\" holds an event\n  help: see `labtap status`")]
     NoHeldEvent(String),
-    #[error("a new data_dir takes a restart")]
+    #[error("a new data_dir takes a restart of the agent; a reload is not enough")]
     DataDirChanged,
-    #[error("cannot add to {0}; edit it by hand")]
+    #[error("cannot add to {0} automatically; edit it by hand")]
     ConfigNotEditable(PathBuf),
     /// A file that a destination's settings name, such as its token or certificate.
     #[error("{}", .0.1)]
@@ -71,11 +71,11 @@ pub enum Error {
     #[error("this configuration already keeps its outbox in {0}\n  help: leave out --data-dir")]
     OutboxElsewhere(PathBuf),
     #[error(
-        "{url} does not have the authority that the code's fingerprint names, so the code was not sent\n  help: check that the address leads to the store that made the code"
+        "{url} does not have the certificate authority whose fingerprint is in the code, so the code was not sent\n  help: check that the address leads to the store that made the code"
     )]
     WrongAuthority { url: String },
     #[error(
-        "the store refuses this code: it has expired, is used up, or is another store's\n  help: make a new one with `labtap store invite`"
+        "the store refuses this code: it has expired, is used up, or was made by another store\n  help: make a new one with `labtap store invite`"
     )]
     CodeRefused,
     #[error("{url} answered HTTP {status}, with no credential")]
@@ -89,7 +89,7 @@ pub enum Error {
     NoTraffic(String),
     #[error("{}", .0.cause)]
     Delivery(DeliveryFailure),
-    #[error("HTTP {status}: {}", message.as_deref().unwrap_or("the reply is not the agent's"))]
+    #[error("HTTP {status}: {}", message.as_deref().unwrap_or("the reply did not come from the agent"))]
     EmitFailed { status: StatusCode, message: Option<String> },
     /// An error that the running agent sent to the command line, as text.
     #[error("{0}")]

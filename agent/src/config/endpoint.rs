@@ -210,10 +210,10 @@ impl TryFrom<EndpointTable> for Endpoint {
                 );
                 Ok(Self::Serial(port, settings?))
             }
-            (_, _, None) if has_line_settings => {
-                Err("baud, data_bits, parity, stop_bits and flow_control go only with serial"
-                    .into())
-            }
+            (_, _, None) if has_line_settings => Err(
+                "baud, data_bits, parity, stop_bits and flow_control apply only to a serial link"
+                    .into(),
+            ),
             (Some(address), None, None) => host_and_port(address, 0).map(Self::Listen),
             (None, Some(address), None) => host_and_port(address, 1).map(Self::Connect),
             _ => Err("it takes exactly one of listen, connect and serial".into()),

@@ -226,10 +226,11 @@ impl Instrument {
                 Err(SettingError::new("on_outbox_failure", "it applies only to a relay")
                     .help("remove this line"))
             }
-            (Mode::Tap, _, Some((key, _))) => {
-                Err(SettingError::new(key, "flow control would make a tap signal to the line")
-                    .help("remove flow_control"))
-            }
+            (Mode::Tap, _, Some((key, _))) => Err(SettingError::new(
+                key,
+                "a tap must not send anything, and flow control sends signals on the line",
+            )
+            .help("remove flow_control")),
             _ => Ok(()),
         }
     }

@@ -291,7 +291,7 @@ impl Settings {
 
     fn validate(&self) -> Result<(), SettingError> {
         if self.outbox.quota.0 < 1 << 20 {
-            return Err(SettingError::new("quota", "a quota under 1 MiB leaves no room to work")
+            return Err(SettingError::new("quota", "the quota must be at least 1 MiB")
                 .within_table("outbox"));
         }
         if self.payloads == PayloadPolicy::Forward

@@ -64,7 +64,7 @@ impl TryFrom<FramingTable> for FramingSetting {
             } => RawFraming::Idle(gap.0),
             _ => {
                 return Err(
-                    "it takes exactly one of end (with start and trailer, if need be), lines and idle",
+                    "it takes exactly one of end, lines and idle; start and trailer may be added to end",
                 );
             }
         }))

@@ -94,8 +94,11 @@ impl Printer {
                 "a relay needs the printer's side, and this key is missing",
             ));
         } else if self.spooler.is_some() && !cfg!(windows) {
-            return Err(SettingError::new("spooler", "this is not Windows")
-                .help("for CUPS, write ipp = \"ipp://localhost\""));
+            return Err(SettingError::new(
+                "spooler",
+                "the spooler exists only on Windows, and this is not Windows",
+            )
+            .help("for CUPS, write ipp = \"ipp://localhost\""));
         }
         let misplaced = [
             ("device", self.device.is_some() && !is_relay),

@@ -89,7 +89,9 @@ impl DeliveryState {
             StoreReply::Receipt(store) | StoreReply::Conflict(Conflict { store, .. })
                 if store.head.stream != batch.last.stream =>
             {
-                Err(DeliveryFailure::new("the reply names another stream, so it is no receipt"))
+                Err(DeliveryFailure::new(
+                    "the reply is about another stream, so it is not a valid receipt",
+                ))
             }
             StoreReply::Receipt(receipt) => self.read_receipt(receipt, batch, reader),
             StoreReply::Conflict(Conflict { error: ConflictKind::Gap, store }) => {
@@ -167,7 +169,9 @@ impl DeliveryState {
         reader: &Reader,
     ) -> Result<NextStep, DeliveryFailure> {
         if head.seq.0.saturating_add(batch.events as u64) >= batch.last.seq.0 {
-            return Err(DeliveryFailure::new("the store reports a gap where there is none"));
+            return Err(DeliveryFailure::new(
+                "the store reports a gap, but no event is missing before this batch",
+            ));
         } else if batch.is_oldest {
             return self.fork(ForkCause::Loss, head, batch);
         }

@@ -153,14 +153,16 @@ fn refusal(response: &Response) -> DeliveryFailure {
     let meaning = match status {
         StatusCode::UNAUTHORIZED => "the token is unknown or revoked; put a new one in token_file",
         StatusCode::FORBIDDEN => {
-            "the token is not an agent's, or this stream belongs to an agent of another name"
+            "the token is not an agent's, or this stream belongs to an agent with a different name"
         }
         StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => {
-            "nothing takes events there; check url"
+            "that address does not accept events; check url"
         }
-        StatusCode::PROXY_AUTHENTICATION_REQUIRED => "the proxy wants a login in its address",
+        StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
+            "the proxy needs a user and password; put them in its address"
+        }
         _ if status.is_redirection() => {
-            "a redirect, which is never followed; set url to the final address"
+            "labtap does not follow a redirect; set url to the final address"
         }
         _ if status.is_success() => {
             "the reply is not a receipt; a proxy or login page may be in the way"

@@ -56,7 +56,8 @@ impl DestinationHealth {
         let held = failure.as_ref().and_then(DeliveryFailure::held_event);
         let error = failure.map(|failure| match held {
             Some(_) => {
-                failure.cause + "\n  help: mend the target, or pass over it with `labtap skip`"
+                failure.cause
+                    + "\n  help: fix the destination, or skip the event with `labtap skip`"
             }
             None => failure.cause,
         });

@@ -83,7 +83,7 @@ fn resolve(
             [] => ("no USB serial adapter has", "check that it is plugged in"),
             _ => (
                 "several ports have",
-                "name the port itself, since a guess could mix up two instruments",
+                "name the port itself, because a guess could mix up two instruments",
             ),
         };
     Err(LinkError {

@@ -133,7 +133,9 @@ impl FolderPoller {
         {
             return Err(unreadable(
                 path,
-                &io::Error::other("it is empty, and on another disk than before"),
+                &io::Error::other(
+                    "it is empty, and is on a different disk than before, as if a share were not mounted",
+                ),
             ));
         }
         self.warning = (!hidden.is_empty())

@@ -49,23 +49,35 @@ fn metrics(status: &Status) -> String {
         status.destinations.iter().map(move |to| ([("destination", &*to.id)], value(to)))
     };
     let mut out = Metrics::default();
-    out.one("healthy", "1 while status names no problem", u8::from(status.healthy));
+    out.one("healthy", "1 while the status shows no problem", u8::from(status.healthy));
     out.one("outbox_seq", "The newest event's number", status.outbox.seq);
-    out.one("outbox_used_bytes", "What the outbox holds", status.outbox.used_bytes);
-    out.one("outbox_quota_bytes", "The most that it may hold", status.outbox.quota_bytes);
-    out.many("link_up", "0 while it fails", links(|link| (link.state != LinkState::Failed).into()));
+    out.one("outbox_used_bytes", "Bytes that the outbox uses", status.outbox.used_bytes);
+    out.one(
+        "outbox_quota_bytes",
+        "The most bytes that the outbox may use",
+        status.outbox.quota_bytes,
+    );
+    out.many(
+        "link_up",
+        "0 while the link fails",
+        links(|link| (link.state != LinkState::Failed).into()),
+    );
     out.many("link_connections", "Open connections", links(|link| link.connections as u64));
-    out.many("link_messages_total", "Messages since it started", links(|link| link.messages));
-    out.many("destination_up", "0 while it fails", destinations(|to| to.error.is_none().into()));
+    out.many("link_messages_total", "Messages since the link started", links(|link| link.messages));
+    out.many(
+        "destination_up",
+        "0 while delivery fails",
+        destinations(|to| to.error.is_none().into()),
+    );
     out.many(
         "destination_held",
-        "1 while it refuses an event",
+        "1 while the destination refuses an event",
         destinations(|to| to.held.is_some().into()),
     );
-    out.many("backlog_events", "Events that wait", destinations(|to| to.backlog));
+    out.many("backlog_events", "Events not yet delivered", destinations(|to| to.backlog));
     out.many(
         "backlog_age_seconds",
-        "The oldest one's wait",
+        "Age of the oldest undelivered event",
         destinations(|to| to.oldest_waiting_seconds),
     );
     out.0

@@ -69,7 +69,7 @@ impl ConfigEditor {
             "# The labtap agent's configuration.
 #   labtap instrument add    adds an instrument
 #   labtap reload            applies a change to the running agent
-#   labtap doctor            tests everything here, and says how to mend it
+#   labtap doctor            tests everything here, and says how to fix it
 
 site = {site}
 {data_dir}

@@ -81,7 +81,7 @@ pub async fn examine(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
     let Ok(config) = loaded else { return checklist.0 };
 
     let folder = config.data_dir().0;
-    let help = "give the agent's user this folder, and run this command as that user";
+    let help = "make the agent's user the owner of this folder, and run this command as that user";
     checklist.step("data directory", check_permissions(&folder), help);
     checklist.step(
         "disk space",
@@ -156,7 +156,7 @@ fn check_free_space(folder: &Path) -> StepResult {
     match folder.ancestors().find(|folder| folder.exists()).and_then(free_bytes) {
         Some(free) if free < MIN_FREE_BYTES => Err(format!("only {} is free", ByteSize(free))),
         Some(free) => Ok(format!("{} is free", ByteSize(free))),
-        None => Ok("the system does not say".into()),
+        None => Ok("the system does not report free space".into()),
     }
 }
 
@@ -181,13 +181,15 @@ async fn check_port(
             return Ok(format!("{} {} is {}", link.transport, link.address, link.state));
         }
         Some(link) if !matches!(endpoint, Endpoint::Connect(_)) => {
-            return link
-                .error
-                .clone()
-                .map_or(Ok(format!("{endpoint} is the agent's to open")), Err);
+            return link.error.clone().map_or(
+                Ok(format!("{endpoint} is not tested, because the running agent opens it")),
+                Err,
+            );
         }
         None if running.is_some() => {
-            return Err("the running agent does not have it\n  help: run `labtap reload`".into());
+            return Err(
+                "the running agent does not have this link\n  help: run `labtap reload`".into()
+            );
         }
         _ => {}
     }
@@ -250,8 +252,8 @@ async fn check_destination(
         step("credential", found, "enrol again with a new code, or correct token_file")
     });
     let skew = skew_seconds.map(|skew| match skew.unsigned_abs() {
-        0..=MAX_SKEW_SECONDS => Ok(format!("{skew:+} s from the server's")),
-        _ => Err(format!("{skew:+} s from the server's, so events will carry wrong times")),
+        0..=MAX_SKEW_SECONDS => Ok(format!("{skew:+} s from the server's clock")),
+        _ => Err(format!("{skew:+} s from the server's clock, so events will carry wrong times")),
     });
     skew.map(|skew| step("clock", skew, "set the time, and turn on time synchronisation"));
     warnings

@@ -41,9 +41,11 @@ impl Space {
     pub(super) fn refusal(&self) -> Option<&'static str> {
         let cause = match self.full_disk_limit {
             Some(_) => {
-                "the disk is full, and the outbox holds only undelivered events and only copies"
+                "the disk is full, and nothing in the outbox may be removed: it holds undelivered events, and messages that have no other copy"
             }
-            None => "the outbox is at its quota, and holds only undelivered events and only copies",
+            None => {
+                "the outbox is at its quota, and nothing in it may be removed: it holds undelivered events, and messages that have no other copy"
+            }
         };
         (self.used >= self.limit()).then_some(cause)
     }

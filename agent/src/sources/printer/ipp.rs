@@ -88,7 +88,7 @@ impl Poller for IppPoller {
             "the server hides who printed what from \"{}\": in cupsd.conf, add that user to JobPrivateAccess in each policy",
             self.user
         );
-        let lost = "jobs have left the server's history unseen: in cupsd.conf, set PreserveJobHistory Yes and raise MaxJobs";
+        let lost = "the server removed jobs from its history before labtap read them: in cupsd.conf, set PreserveJobHistory Yes and raise MaxJobs";
         let warning =
             answers.hides_fields().then_some(hidden).or(self.has_missed_jobs.then(|| lost.into()));
         let mut found = PollResult { events: news.events, warning, ..PollResult::default() };
