@@ -17,14 +17,14 @@ mod sources;
 mod system;
 
 pub use client::emit::emit;
-pub use client::local::Local;
-pub use client::send::{Player, Report};
+pub use client::local::LocalAgent;
+pub use client::send::{SendReport, SimulatedInstrument};
 pub use client::setup;
 pub use config::{Config, Endpoint, ProfileSummary, Profiles, SerialSettings, Side, Transport};
 pub use daemon::Agent;
 pub use daemon::logging::Logging;
 pub use error::Error;
 pub use health::status::{DestinationStatus, LinkState, LinkStatus, OutboxStatus, Status};
-pub use health::trace::Traced;
+pub use health::trace::TraceLine;
 pub use links::{SerialPort, serial_ports};
 pub use system::identity::{current_user, host};

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use labtap_agent::{Config, Local};
+use labtap_agent::{Config, LocalAgent};
 use labtap_common::settings::ConfigError;
 
 #[derive(Args)]
@@ -18,7 +18,7 @@ impl ConfigFile {
         Config::load(&self.config)
     }
 
-    pub(crate) fn open(&self) -> anyhow::Result<Local> {
-        Ok(Local::open(self.load()?)?)
+    pub(crate) fn open(&self) -> anyhow::Result<LocalAgent> {
+        Ok(LocalAgent::open(self.load()?)?)
     }
 }

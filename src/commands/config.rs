@@ -3,7 +3,7 @@
 use std::io::{Write, stdout};
 use std::path::Path;
 
-use labtap_agent::{Config, Local};
+use labtap_agent::{Config, LocalAgent};
 
 use crate::args::ConfigFile;
 
@@ -17,15 +17,15 @@ pub(super) fn reload(file: &ConfigFile) -> anyhow::Result<()> {
     let reloaded = match file.load() {
         Ok(config) => {
             let files = config.check_files();
-            Local::open(config)?
+            LocalAgent::open(config)?
                 .reload()
                 .map_err(|error| files.err().map_or(error.into(), anyhow::Error::from))?
         }
         // The file is wrong, but still ask the agent if we can find it, so that it records the
         // refusal.
         Err(error) => {
-            if let Ok(place) = Config::load_place(&file.config)
-                && let Ok(local) = Local::open(place)
+            if let Ok(place) = Config::load_data_dir_only(&file.config)
+                && let Ok(local) = LocalAgent::open(place)
             {
                 let _ = local.reload();
             }
@@ -38,7 +38,9 @@ pub(super) fn reload(file: &ConfigFile) -> anyhow::Result<()> {
 /// Tells the agent, if it is running, to apply a configuration that was just written.
 pub(super) fn reload_if_running(path: &Path, config: Config) -> anyhow::Result<()> {
     writeln!(stdout(), "wrote {}: {}", path.display(), config.summary())?;
-    match Local::open(config).ok().filter(|local| local.status().is_ok_and(|status| status.running))
+    match LocalAgent::open(config)
+        .ok()
+        .filter(|local| local.status().is_ok_and(|status| status.running))
     {
         Some(local) => {
             local.reload().map_err(|error| {

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Args;
-use labtap_agent::setup::{self, Check, Verdict};
+use labtap_agent::setup::{self, Check, CheckResult};
 
 use crate::args::ConfigFile;
 use crate::output::{counted, printable};
@@ -30,10 +30,10 @@ impl Doctor {
         };
         let config = &self.file.config;
         let checks = crate::process::runtime::block_on(async {
-            Ok(setup::examine(config, |check: &Check| say(&check.to_string())).await)
+            Ok(setup::run_checks(config, |check: &Check| say(&check.to_string())).await)
         })?;
         let failures =
-            checks.iter().filter(|check| check.verdict == Verdict::Failed).count() as u64;
+            checks.iter().filter(|check| check.verdict == CheckResult::Failed).count() as u64;
         say(&if failures == 0 {
             "all is well".into()
         } else {
@@ -44,7 +44,7 @@ impl Doctor {
             say(&format!("wrote {}", path.display()));
         }
         if let Some(path) = &self.bundle {
-            setup::write_bundle(config, &checks, path)?;
+            setup::write_support_archive(config, &checks, path)?;
             say(&format!("wrote {}", path.display()));
         }
         Ok(crate::process::exit::success_if(failures == 0))

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use clap::Args;
-use labtap_agent::setup::{self, Discovery, NewInstrument};
+use labtap_agent::setup::{self, NewInstrument, ProbeResult};
 use labtap_agent::{Endpoint, Profiles};
 use labtap_protocols::instrument::message::Protocol;
 
@@ -35,7 +35,7 @@ impl Probe {
             &profiles,
             self.timeout,
         )?;
-        let Discovery { protocol, profile, endpoint: link, .. } = found;
+        let ProbeResult { protocol, profile, endpoint: link, .. } = found;
         let id = profile.clone().unwrap_or("instrument-1".into());
         let block = NewInstrument { id, protocol, profile, mode: "answer".into(), link, lis: None }
             .to_toml();
@@ -52,7 +52,7 @@ pub(super) fn probe_and_report(
     keep: Option<&std::path::Path>,
     profiles: &Profiles,
     timeout: Duration,
-) -> anyhow::Result<Discovery> {
+) -> anyhow::Result<ProbeResult> {
     let say = |text: &str| {
         let _ = writeln!(stderr(), "{}", printable(text));
     };

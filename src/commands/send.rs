@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
 use clap::Args;
-use labtap_agent::{Player, Report};
+use labtap_agent::{SendReport, SimulatedInstrument};
 use labtap_protocols::instrument::message::Protocol;
 use labtap_protocols::instrument::session::Verdict;
 
@@ -33,7 +33,8 @@ impl Send {
     pub(super) fn run(self) -> anyhow::Result<ExitCode> {
         let mut all_accepted = true;
         crate::process::runtime::block_on(async {
-            let mut player = Player::connect(self.link.endpoint()?, self.timeout).await?;
+            let mut instrument =
+                SimulatedInstrument::connect(self.link.endpoint()?, self.timeout).await?;
             for path in &self.files {
                 let name = path.display();
                 let mut bytes = Vec::new();
@@ -47,13 +48,15 @@ impl Send {
                 let protocol =
                     self.protocol.or_else(|| Protocol::detect(&bytes)).ok_or_else(unknown)?;
                 let mut reports = 0;
-                let report = |report: Report| {
+                let report = |report: SendReport| {
                     reports += 1;
-                    all_accepted &=
-                        !matches!(report, Report::Sent(Verdict::Rejected(_) | Verdict::Unanswered));
+                    all_accepted &= !matches!(
+                        report,
+                        SendReport::Sent(Verdict::Rejected(_) | Verdict::Unanswered)
+                    );
                     let _ = writeln!(stdout(), "{name}: {}", printable(&report_text(report)));
                 };
-                player.play(protocol, &bytes, report).await;
+                instrument.send_file(protocol, &bytes, report).await;
                 ensure!(reports > 0, "{name} contains no message");
             }
             Ok(())
@@ -62,13 +65,13 @@ impl Send {
     }
 }
 
-fn report_text(report: Report) -> String {
+fn report_text(report: SendReport) -> String {
     match report {
-        Report::Sent(Verdict::Accepted(code)) => format!("accepted ({code})"),
-        Report::Sent(Verdict::Rejected(code)) => format!("rejected ({code})"),
-        Report::Sent(Verdict::Unanswered) => "no reply".into(),
-        Report::Sent(Verdict::NoneAsked) => "sent; it asks for no reply".into(),
-        Report::Received(records) => format!("received {}", String::from_utf8_lossy(&records)),
+        SendReport::Sent(Verdict::Accepted(code)) => format!("accepted ({code})"),
+        SendReport::Sent(Verdict::Rejected(code)) => format!("rejected ({code})"),
+        SendReport::Sent(Verdict::Unanswered) => "no reply".into(),
+        SendReport::Sent(Verdict::NoneAsked) => "sent; it asks for no reply".into(),
+        SendReport::Received(records) => format!("received {}", String::from_utf8_lossy(&records)),
     }
 }
 

@@ -9,7 +9,7 @@ use reqwest::header::CONTENT_TYPE;
 use serde_json::Value;
 
 use crate::sources::applications::{ID, ROUTE};
-use crate::{Config, Error, Local};
+use crate::{Config, Error, LocalAgent};
 
 /// Sends a request to the agent that `config` describes, and returns its receipt once it is on disk.
 pub async fn emit(
@@ -21,7 +21,7 @@ pub async fn emit(
     let token = text_file::read_secret(&settings.token_file)
         .map_err(Error::file("read", &settings.token_file))?;
     let address = match settings.listen.port() {
-        0 => Local::open(config)?
+        0 => LocalAgent::open(config)?
             .status()?
             .links
             .into_iter()
@@ -41,16 +41,16 @@ pub async fn emit(
     if let Some(key) = idempotency_key {
         post = post.header("Idempotency-Key", key);
     }
-    let unreached = |error| Error::Connection(target.explain_error(&error));
+    let unreachable = |error| Error::Connection(target.explain_error(&error));
     let response = post
         .header(CONTENT_TYPE, "application/json")
         .body(request)
         .send()
         .await
-        .map_err(unreached)?;
+        .map_err(unreachable)?;
     let status = response.status();
     let reply: Value =
-        serde_json::from_slice(&http::body(response, 1 << 20).await.map_err(unreached)?)
+        serde_json::from_slice(&http::body(response, 1 << 20).await.map_err(unreachable)?)
             .unwrap_or_default();
     match (reply["field"].as_str(), reply["message"].as_str()) {
         _ if status.is_success() && reply["ids"].is_array() => Ok(reply),

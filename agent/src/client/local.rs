@@ -13,12 +13,12 @@ use crate::health::status::Status;
 use crate::outbox::{Outbox, OutboxDb, OutboxPolicy, Reader};
 use crate::system::data_dir::DataDirLock;
 use crate::system::identity;
-use crate::{Config, Error, Traced};
+use crate::{Config, Error, TraceLine};
 
 /// How long to wait for an agent that holds the lock but is still starting or stopping.
 const START_OR_STOP_WAIT: Duration = Duration::from_secs(5);
 
-pub struct Local {
+pub struct LocalAgent {
     config: Config,
     reader: Reader,
 }
@@ -28,7 +28,7 @@ enum AgentState<T> {
     Stopped(DataDirLock),
 }
 
-impl Local {
+impl LocalAgent {
     pub fn open(config: Config) -> Result<Self, Error> {
         Ok(Self { reader: Reader::open(&config.data_dir().outbox())?, config })
     }
@@ -79,7 +79,7 @@ impl Local {
     }
 
     /// A link's traffic from now on, masked, until the agent stops.
-    pub fn trace(&self, id: &str) -> Result<impl Iterator<Item = Traced> + use<>, Error> {
+    pub fn trace(&self, id: &str) -> Result<impl Iterator<Item = TraceLine> + use<>, Error> {
         match self.ask::<()>(|| ControlRequest::Trace { id: id.into() })? {
             AgentState::Running((), mut lines) => Ok(std::iter::from_fn(move || lines.next())),
             AgentState::Stopped(_) => Err(Error::NotRunning),

@@ -13,55 +13,55 @@ use crate::links::{Budget, ConnectionHandle, Opener, SessionSink, Wire, drive};
 use crate::{Endpoint, Error};
 
 /// An instrument's end of one connection.
-pub struct Player {
+pub struct SimulatedInstrument {
     wire: Wire,
     reply_timeout: Duration,
 }
 
 #[derive(Debug)]
-pub enum Report {
+pub enum SendReport {
     /// The verdict on one message, or on one ASTM transmission.
     Sent(Verdict),
     /// An ASTM message from the other end, such as the answer to a query.
     Received(Vec<u8>),
 }
 
-impl Player {
+impl SimulatedInstrument {
     /// `reply_timeout` is how long to wait for each reply.
     pub async fn connect(endpoint: Endpoint, reply_timeout: Duration) -> Result<Self, Error> {
         let connection = Opener::new(endpoint).open().await?;
         Ok(Self { wire: connection.wire, reply_timeout })
     }
 
-    pub async fn play(
+    pub async fn send_file(
         &mut self,
         protocol: Protocol,
         file: &[u8],
-        report: impl FnMut(Report) + Send,
+        report: impl FnMut(SendReport) + Send,
     ) {
         // No event is stored, so the pseudonym key does not matter.
         let dialect = Arc::new(Dialect::new(PseudonymKey::new(&[])));
         let mut session = machines::sender(protocol, file, dialect, self.reply_timeout);
         let handle = ConnectionHandle::new(&CancellationToken::new(), &Budget::default());
-        drive(&mut *session, &mut self.wire, handle, Reporter(report)).await;
+        drive(&mut *session, &mut self.wire, handle, ReportSink(report)).await;
     }
 }
 
-struct Reporter<F>(F);
+struct ReportSink<F>(F);
 
-impl<F: FnMut(Report) + Send> SessionSink for Reporter<F> {
+impl<F: FnMut(SendReport) + Send> SessionSink for ReportSink<F> {
     async fn commit(&mut self, entries: Vec<Entry>) -> CommitOutcome {
         for entry in entries {
             if let Entry::Event(draft) = entry
                 && let Some(payload) = draft.payload
             {
-                (self.0)(Report::Received(payload.bytes().to_vec()));
+                (self.0)(SendReport::Received(payload.bytes().to_vec()));
             }
         }
         CommitOutcome::Stored
     }
 
     fn sent(&mut self, verdict: Verdict) {
-        (self.0)(Report::Sent(verdict));
+        (self.0)(SendReport::Sent(verdict));
     }
 }

@@ -11,10 +11,10 @@ use super::Config;
 
 /// Every setting by its path, such as `instrument.chem-1.link.baud`, with no secret in it.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct ConfigSnapshot(BTreeMap<String, Setting>);
+pub(crate) struct ConfigSnapshot(BTreeMap<String, SettingValue>);
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-struct Setting {
+struct SettingValue {
     shown: Value,
     /// For a value that was redacted, a keyed hash of it, so that a new password shows as a change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -92,15 +92,15 @@ impl ConfigSnapshot {
                     value.as_str().and_then(|text| Some((text, text.parse::<WebAddress>().ok()?)));
                 let setting = match address {
                     // A site's masking patterns may list its patients' names.
-                    _ if path.ends_with(".mask") => Setting {
+                    _ if path.ends_with(".mask") => SettingValue {
                         shown: REDACTED.into(),
                         digest: Some(key.digest(&value.to_string())),
                     },
-                    Some((text, address)) => Setting {
+                    Some((text, address)) => SettingValue {
                         shown: address.to_string().into(),
                         digest: Some(key.digest(text)),
                     },
-                    None => Setting { shown: json!(value), digest: None },
+                    None => SettingValue { shown: json!(value), digest: None },
                 };
                 self.0.insert(path, setting);
             }

@@ -36,7 +36,7 @@ use crate::system::data_dir::{DataDir, read_pseudonym_key};
 /// A configuration that has been checked.
 #[derive(Debug)]
 pub struct Config {
-    pub(crate) settings: Settings,
+    pub(crate) settings: AgentSettings,
     source: SettingsFile,
     /// The text of each profile that an instrument names.
     profiles: BTreeMap<String, String>,
@@ -44,7 +44,7 @@ pub struct Config {
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Settings {
+pub(crate) struct AgentSettings {
     site: Name<32>,
     workstation: Option<Name<128>>,
     data_dir: Option<FilePath>,
@@ -126,7 +126,7 @@ impl Config {
     }
 
     /// Reads only `data_dir`, so it works even if the rest of the file is wrong.
-    pub fn load_place(path: &Path) -> Result<Self, ConfigError> {
+    pub fn load_data_dir_only(path: &Path) -> Result<Self, ConfigError> {
         let text = SettingsFile::read(path)?.text;
         let mut top = text.lines().take_while(|line| !line.trim_start().starts_with('['));
         let data_dir =
@@ -140,7 +140,7 @@ impl Config {
     }
 
     fn from_source(source: SettingsFile) -> Result<Self, ConfigError> {
-        let mut settings: Settings = source.parse()?;
+        let mut settings: AgentSettings = source.parse()?;
         let profiles = settings.apply_profiles(&source)?;
         settings.validate().map_err(|error| source.locate(error))?;
         Ok(Self { settings, source, profiles })
@@ -165,7 +165,7 @@ impl Config {
         let count = |count: usize, noun: &str| {
             format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
         };
-        let Settings { site, instruments, printers, logs, folders, destinations, .. } =
+        let AgentSettings { site, instruments, printers, logs, folders, destinations, .. } =
             &self.settings;
         let others = [(printers.len(), "printer"), (logs.len(), "log"), (folders.len(), "folder")]
             .into_iter()
@@ -212,7 +212,7 @@ impl Config {
 
     /// Each side of each link: the link's id, the side, and its endpoint.
     pub(crate) fn endpoints(&self) -> Vec<(&str, Side, Endpoint)> {
-        let Settings { instruments, printers, applications, monitoring, .. } = &self.settings;
+        let AgentSettings { instruments, printers, applications, monitoring, .. } = &self.settings;
         let instruments = instruments.iter().flat_map(|it| {
             [(&*it.id, Side::Link, Some(it.link.clone())), (&*it.id, Side::Lis, it.lis.clone())]
         });
@@ -267,7 +267,7 @@ impl Config {
     }
 }
 
-impl Settings {
+impl AgentSettings {
     fn apply_profiles(
         &mut self,
         source: &SettingsFile,

@@ -20,7 +20,7 @@ use crate::system::data_dir::DataDir;
 use crate::{Config, Error};
 
 /// How long a stopping agent gives its destinations to take its last events.
-const LAST_DELIVERY: Duration = Duration::from_secs(2);
+const LAST_DELIVERY_TIME: Duration = Duration::from_secs(2);
 
 pub(super) struct Supervisor {
     context: SourceContext,
@@ -134,7 +134,7 @@ impl Supervisor {
     pub(super) async fn finish_delivery(&mut self) {
         self.finish.cancel();
         let finished = async { while self.destinations.join_next().await.is_some() {} };
-        let _ = tokio::time::timeout(LAST_DELIVERY, finished).await;
+        let _ = tokio::time::timeout(LAST_DELIVERY_TIME, finished).await;
         self.stop_delivery().await;
     }
 

@@ -23,7 +23,8 @@ use crate::{Config, Error};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ReceiptFile {
     destination: String,
-    pieces: Vec<Section>,
+    #[serde(rename = "pieces")]
+    sections: Vec<Section>,
 }
 
 /// Writes a destination's backlog to a file, and calls `progress` after each batch. Returns the
@@ -75,10 +76,10 @@ pub(crate) fn read(config: &Config, path: &Path) -> Result<ReceiptFile, Error> {
     let mut file = BufReader::new(File::open(path).map_err(Error::file("read", path))?);
     let header = FileHeader::read(FileKind::Receipt, &mut file).map_err(refused)?;
     let mut codec = header.codec(token_hash(config.store(Some(&header.destination))?)?);
-    let pieces = std::iter::from_fn(|| codec.read(&mut file).transpose()).take(MAX_REPLIES);
-    let pieces =
-        pieces.map(|section| section.map(|(section, _)| section)).collect::<Result<_, _>>();
-    Ok(ReceiptFile { destination: header.destination, pieces: pieces.map_err(refused)? })
+    let sections = std::iter::from_fn(|| codec.read(&mut file).transpose()).take(MAX_REPLIES);
+    let sections =
+        sections.map(|section| section.map(|(section, _)| section)).collect::<Result<_, _>>();
+    Ok(ReceiptFile { destination: header.destination, sections: sections.map_err(refused)? })
 }
 
 /// Moves the destination's cursor, and returns a message that says what is left to do. Delivery
@@ -87,7 +88,7 @@ pub(crate) async fn accept(outbox: &Outbox, receipt_file: &ReceiptFile) -> Resul
     let id = &*receipt_file.destination;
     let mut state = DeliveryState::new(id, outbox.cursor(id).await);
     let mut is_refused = false;
-    for section in &receipt_file.pieces {
+    for section in &receipt_file.sections {
         let (BatchSummary { events, last, is_oldest, current }, reply) = match *section {
             Section::Receipt(extent, receipt) => (extent, StoreReply::Receipt(receipt)),
             Section::Conflict(extent, conflict) => (extent, StoreReply::Conflict(conflict)),

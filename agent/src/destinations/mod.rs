@@ -88,9 +88,9 @@ impl DestinationContext {
         }
         if let Some(event) = event {
             let is_end = event.code == EventCode::AUDIT_DELIVERY_RESUMED;
-            let notice = if is_end { FoldRule::Recovery } else { FoldRule::Routine };
+            let rule = if is_end { FoldRule::Recovery } else { FoldRule::Routine };
             self.outbox.submit_folded(
-                notice,
+                rule,
                 &self.scope,
                 event.with("url", self.destination.url.to_string()),
             );

@@ -39,7 +39,7 @@ struct World {
     agent: Option<(OutboxDb, DeliveryState)>,
     store: Option<Store>,
     /// For each acknowledged event, by its number: whether it must reach the store.
-    is_owed: Vec<bool>,
+    must_arrive: Vec<bool>,
     /// How many events had been acknowledged, and how many forks made, when the PC was imaged.
     image: Option<(usize, usize)>,
     forks: usize,
@@ -63,7 +63,7 @@ impl World {
             folder: folder.into(),
             agent: None,
             store: None,
-            is_owed: Vec::new(),
+            must_arrive: Vec::new(),
             image: None,
             forks: 0,
             has_backup: false,
@@ -104,10 +104,10 @@ impl World {
     fn act(&mut self, action: Action) {
         match action {
             Action::Capture => {
-                let draft = Draft::new(EventCode::QC_RECORDED).with("n", self.is_owed.len());
+                let draft = Draft::new(EventCode::QC_RECORDED).with("n", self.must_arrive.len());
                 let (db, _) = self.agent();
                 db.append([&mut Submission::event(&db.scope, draft)]).unwrap();
-                self.is_owed.push(true);
+                self.must_arrive.push(true);
             }
             Action::Deliver | Action::LoseRequest | Action::LoseReply | Action::TooLarge => {
                 self.deliver(action);
@@ -132,7 +132,7 @@ impl World {
             Action::ImagePc => {
                 self.agent();
                 self.agent = None;
-                self.image = Some((self.is_owed.len(), self.forks));
+                self.image = Some((self.must_arrive.len(), self.forks));
                 self.copy("outbox.db", "image.db");
             }
             Action::RestorePc => {
@@ -141,22 +141,22 @@ impl World {
                 self.copy("image.db", "outbox.db");
                 // Events that were captured after the image are either in the store or lost for
                 // good.
-                self.is_owed[imaged..].fill(false);
+                self.must_arrive[imaged..].fill(false);
                 self.may_repeat |= forks < self.forks;
             }
         }
     }
 
     /// Returns false if there was nothing to send.
-    fn deliver(&mut self, fate: Action) -> bool {
+    fn deliver(&mut self, fault: Action) -> bool {
         let (db, state) = self.agent();
         let Some(batch) = state.batch(&db.reader).unwrap() else { return false };
         let lost = || StoreReply::TimedOut(DeliveryFailure::new("lost"));
-        let reply = match fate {
+        let reply = match fault {
             Action::LoseRequest => lost(),
             Action::TooLarge => StoreReply::TooLarge,
             _ => match self.store().ingest("agent", &batch.body).unwrap() {
-                _ if fate == Action::LoseReply => lost(),
+                _ if fault == Action::LoseReply => lost(),
                 Delivered::Stored(receipt) => StoreReply::Receipt(receipt),
                 Delivered::Conflict(conflict) => StoreReply::Conflict(conflict),
                 refusal => panic!("{refusal:?}"),
@@ -189,10 +189,12 @@ impl World {
             return Err(format!("repeated or out of order: {numbers:?}"));
         }
         let stored: HashSet<_> = numbers.into_iter().collect();
-        let lost = (0..).zip(&self.is_owed).find(|(n, is_owed)| **is_owed && !stored.contains(n));
-        let is_owned_to = events.iter().any(|event| event["context"]["cause"] == "gap");
+        let lost = (0..)
+            .zip(&self.must_arrive)
+            .find(|(n, must_arrive)| **must_arrive && !stored.contains(n));
+        let is_loss_reported = events.iter().any(|event| event["context"]["cause"] == "gap");
         match lost {
-            Some(_) if self.has_store_lost && self.has_pruned && is_owned_to => Ok(()),
+            Some(_) if self.has_store_lost && self.has_pruned && is_loss_reported => Ok(()),
             Some((n, _)) => Err(format!("event {n} is lost without a word")),
             None => Ok(()),
         }

@@ -18,7 +18,7 @@ pub(super) const PAYLOAD_BATCH_BYTES: usize = 1 << 20;
 
 pub(super) struct StoreDeliverer {
     context: DestinationContext,
-    target: StoreClient,
+    client: StoreClient,
     state: DeliveryState,
     host: Host,
     payloads: PayloadPolicy,
@@ -42,7 +42,7 @@ fn pack(batch: Batch) -> PreparedBatch {
 impl StoreDeliverer {
     pub(super) fn new(context: DestinationContext, config: &Config) -> Self {
         Self {
-            target: StoreClient::new(context.destination.clone()),
+            client: StoreClient::new(context.destination.clone()),
             state: DeliveryState::new(&context.destination.id, context.cursor),
             host: config.host(),
             payloads: config.settings.payloads,
@@ -69,7 +69,7 @@ impl StoreDeliverer {
                 .outbox
                 .read(|reader| reader.payload_batch(&mut ids, PAYLOAD_BATCH_BYTES))?;
             if !payload_batch.is_empty()
-                && let Err(refusal) = self.target.send_payloads(payload_batch).await
+                && let Err(refusal) = self.client.send_payloads(payload_batch).await
             {
                 return Ok(refusal);
             }
@@ -83,7 +83,7 @@ impl StoreDeliverer {
             let next = self.context.outbox.read(|reader| self.state.batch_after(batch, reader));
             Some((batch.last, pack(next.ok()??)))
         };
-        let (reply, ahead) = tokio::join!(self.target.send(batch, packed), prepare);
+        let (reply, ahead) = tokio::join!(self.client.send(batch, packed), prepare);
         self.ahead = ahead.filter(|_| matches!(reply, StoreReply::Receipt(_)));
         Ok(reply)
     }
@@ -93,10 +93,10 @@ impl StoreDeliverer {
     async fn send_heartbeat(&mut self) -> Result<(), Error> {
         let DestinationContext { outbox, agent, health, destination, .. } = &self.context;
         self.heartbeat_at = Instant::now() + heartbeat::PERIOD;
-        health.warn(self.target.warnings());
+        health.warn(self.client.warnings());
         let heartbeat =
             heartbeat::describe(&self.host, &agent.live_status(outbox)?, &destination.id);
-        let Some(head) = self.target.send_heartbeat(&heartbeat).await else { return Ok(()) };
+        let Some(head) = self.client.send_heartbeat(&heartbeat).await else { return Ok(()) };
         let before = self.state.cursor();
         outbox.read(|reader| self.state.rewind_if_behind(head, reader))?;
         if let Some(cursor) = self.state.cursor().filter(|cursor| Some(*cursor) != before) {

@@ -37,7 +37,8 @@ impl StoreClient {
 
     /// `packed` is the body in gzip, if the body is large enough to be worth compressing.
     pub(super) async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> StoreReply {
-        let (is_packed, body) = (packed.is_some(), packed.unwrap_or_else(|| batch.body.clone()));
+        let is_packed = packed.is_some();
+        let body = packed.unwrap_or_else(|| batch.body.clone());
         let read = |status, body: &[u8]| match status {
             StatusCode::OK => serde_json::from_slice(body).ok().map(StoreReply::Receipt),
             StatusCode::CONFLICT => serde_json::from_slice(body).ok().map(StoreReply::Conflict),
@@ -112,7 +113,7 @@ impl StoreClient {
         let target = self.destination.http_target();
         let (client, headers) =
             self.client().map_err(|unusable| StoreReply::Failed(unusable.into()))?;
-        let unreached = |error: reqwest::Error| {
+        let unreachable = |error: reqwest::Error| {
             let failure = DeliveryFailure::new(target.explain_error(&error));
             match error.is_timeout() && !error.is_connect() {
                 true => StoreReply::TimedOut(failure),
@@ -120,13 +121,13 @@ impl StoreClient {
             }
         };
         let request = client.post(target.route(route)).headers(headers.clone());
-        let response = fill(request).send().await.map_err(unreached)?;
+        let response = fill(request).send().await.map_err(unreachable)?;
         self.note_certificate(&response);
         let status = response.status();
         let refusal = StoreReply::Failed(refusal(&response));
         let body = match status {
             StatusCode::OK | StatusCode::CONFLICT => {
-                http::body(response, MAX_REPLY_BYTES).await.map_err(unreached)?
+                http::body(response, MAX_REPLY_BYTES).await.map_err(unreachable)?
             }
             _ => Vec::new(),
         };

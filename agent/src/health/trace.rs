@@ -20,7 +20,7 @@ const MAX_TRACERS: usize = 1024;
 /// One read or write on a link, masked for display.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Traced {
+pub struct TraceLine {
     pub time: Timestamp,
     pub is_from_instrument: bool,
     pub text: String,
@@ -65,7 +65,7 @@ impl Trace {
 }
 
 impl TraceViewer {
-    pub(crate) async fn next(&mut self) -> Option<Traced> {
+    pub(crate) async fn next(&mut self) -> Option<TraceLine> {
         let mut missed = 0;
         loop {
             let piece = match self.pieces.recv().await {
@@ -83,7 +83,7 @@ impl TraceViewer {
             let new = || Tracer::new(self.trace.protocol, self.trace.shows_sample_ids);
             let text =
                 self.tracers.entry((session.clone(), *direction)).or_insert_with(new).render(bytes);
-            return Some(Traced {
+            return Some(TraceLine {
                 time: *time,
                 is_from_instrument: *direction == Direction::Inbound,
                 text,

@@ -94,7 +94,7 @@ pub(crate) async fn drive(
         // If input and a deadline are both ready, handle the input first.
         reason = tokio::select! {
             biased;
-            cut = handle.closing() => Some(cut),
+            reason = handle.closing() => Some(reason),
             read = read => match read {
                 Ok(0) => Some(CloseReason::Closed),
                 Err(error) => Some(CloseReason::Failed(error)),

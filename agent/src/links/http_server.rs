@@ -51,7 +51,7 @@ pub(crate) async fn serve<F>(
                 .header_read_timeout(Duration::from_secs(30))
                 .max_buf_size(64 << 10);
             tokio::select! {
-                cut = handle.closing() => cut,
+                reason = handle.closing() => reason,
                 _ = server.serve_connection(TokioIo::new(wire), service) => CloseReason::Closed,
             }
         }

@@ -139,7 +139,7 @@ impl Link {
         peer: String,
     ) -> OpenConnection {
         self.health.opened();
-        self.notice(
+        self.record_event(
             FoldRule::Recovery,
             scope,
             self.event(EventCode::LINK_OPENED).with("peer", &*peer),
@@ -204,9 +204,9 @@ impl Link {
 
     /// Records that a connection opened or closed. HTTP clients connect for each request, so theirs
     /// are not recorded.
-    fn notice(&self, notice: FoldRule, scope: &Arc<Scope>, draft: Draft) {
+    fn record_event(&self, rule: FoldRule, scope: &Arc<Scope>, draft: Draft) {
         if self.label.kind != LinkKind::HttpEndpoint {
-            self.context.outbox.submit_folded(notice, scope, draft);
+            self.context.outbox.submit_folded(rule, scope, draft);
         }
     }
 
@@ -257,7 +257,7 @@ impl OpenConnection {
             .event(EventCode::LINK_CLOSED)
             .with("peer", peer)
             .with("seconds", opened.elapsed().as_secs());
-        link.notice(FoldRule::Routine, &scope, closed.with("cause", cause).because(reason));
+        link.record_event(FoldRule::Routine, &scope, closed.with("cause", cause).because(reason));
     }
 }
 

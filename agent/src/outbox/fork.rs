@@ -77,9 +77,9 @@ impl OutboxDb {
             let mut stored = sql.prepare("SELECT hash FROM events WHERE position = ?1")?;
             for position in first + 1..=positions.newest + 1 {
                 let line = line_at(sql, position)?;
-                let is_sound =
+                let is_intact =
                     stored.query_row([position], |row| row.get(0)) == Ok(Hash::of(&line).0);
-                let line = rechain(&line, &mut transaction.head).filter(|_| is_sound);
+                let line = rechain(&line, &mut transaction.head).filter(|_| is_intact);
                 let line = line.ok_or_else(|| {
                     Error::Damaged(format!("the line at position {position} is altered"))
                 })?;

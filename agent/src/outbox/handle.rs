@@ -43,7 +43,7 @@ impl Outbox {
         let state = WriterState { write_error: None, quota: db.policy.retention.quota.0 };
         let (requests, inbox) = mpsc::channel();
         let (publisher, state) = watch::channel(state);
-        let (alive, held) = watch::channel(());
+        let (alive, alive_receiver) = watch::channel(());
         let gaps = Arc::<Mutex<Gaps>>::default();
         let clock = db.clock;
         let readers = Arc::new(ReaderPool::new(db.path.clone()));
@@ -64,7 +64,7 @@ impl Outbox {
         let thread = std::thread::Builder::new().name("outbox".into());
         let thread = thread.spawn(move || {
             writer::run(&writer, &inbox, &queued);
-            drop((writer, held));
+            drop((writer, alive_receiver));
         });
         Ok((outbox, thread.map_err(|error| Error::System("start the outbox's thread", error))?))
     }
@@ -166,8 +166,8 @@ impl Outbox {
 
     /// A destination's cursor, saved or not.
     pub(crate) async fn cursor(&self, destination: &str) -> Option<Head> {
-        let (tell, cursor) = oneshot::channel();
-        self.send(WriterRequest::GetCursor(destination.into(), tell));
+        let (reply, cursor) = oneshot::channel();
+        self.send(WriterRequest::GetCursor(destination.into(), reply));
         cursor.await.ok().flatten()
     }
 

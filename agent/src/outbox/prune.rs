@@ -105,11 +105,11 @@ impl OutboxDb {
             .iter()
             .map(|id| positions.delivered(self.cursors.get(id).copied()));
         let delivered = cursors.min().unwrap_or(0);
-        let first_needed =
+        let first_undelivered =
             "SELECT payload FROM events WHERE position > ?1 AND payload IS NOT NULL LIMIT 1";
-        let first_needed: Option<u64> =
-            sql.query_row(first_needed, [delivered], |row| row.get(0)).optional()?;
-        let first_needed = first_needed.unwrap_or(i64::MAX.unsigned_abs());
+        let first_undelivered: Option<u64> =
+            sql.query_row(first_undelivered, [delivered], |row| row.get(0)).optional()?;
+        let first_undelivered = first_undelivered.unwrap_or(i64::MAX.unsigned_abs());
 
         let now = self.clock.tick();
         let expired = |keep: Duration| {
@@ -137,7 +137,12 @@ impl OutboxDb {
         };
         for kind in kinds {
             let payloads = format!("SELECT tick, 1, id, length(bytes) FROM payloads WHERE {kind}");
-            rows.extend(oldest(sql, &payloads, first_needed, expired(retention.keep_payloads.0))?);
+            rows.extend(oldest(
+                sql,
+                &payloads,
+                first_undelivered,
+                expired(retention.keep_payloads.0),
+            )?);
         }
         rows.sort_unstable();
         rows.truncate(MAX_ROWS);

@@ -17,14 +17,14 @@ const WINDOW: usize = 25_000;
 /// A message's key and the id of its first event, as the outbox stores them.
 pub(super) type FirstEvent = [u8; 24];
 
-type Key = [u8; 8];
+type MessageKey = [u8; 8];
 
 #[derive(Default)]
 pub(super) struct Repeats {
-    recent: HashMap<Key, Uuid>,
-    older: HashMap<Key, Uuid>,
+    recent: HashMap<MessageKey, Uuid>,
+    older: HashMap<MessageKey, Uuid>,
     /// The messages of the transaction that is not yet committed.
-    pending: HashMap<Key, Uuid>,
+    pending: HashMap<MessageKey, Uuid>,
 }
 
 impl Repeats {
@@ -51,7 +51,7 @@ impl Repeats {
     pub(super) fn mark(&mut self, entity: &str, draft: &mut Draft, id: Uuid) -> Option<FirstEvent> {
         let named =
             [&draft.fingerprint?.0, draft.code.name().as_bytes(), b" ", entity.as_bytes()].concat();
-        let key: Key = *Hash::of(&named).0.first_chunk()?;
+        let key: MessageKey = *Hash::of(&named).0.first_chunk()?;
         let earlier = [&self.pending, &self.recent, &self.older]
             .into_iter()
             .find_map(|known| known.get(&key))

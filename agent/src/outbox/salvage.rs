@@ -48,13 +48,13 @@ pub(super) fn salvage(
     cursors: &HashMap<String, Head>,
     cause: &str,
 ) -> Result<(), Error> {
-    let draft = with_suffix(path, ".new");
+    let new_file = with_suffix(path, ".new");
     let patched = with_suffix(path, ".patched");
-    [&draft, &patched].into_iter().for_each(|leftover| remove(leftover));
-    let mut new = file::open_for_writing(&draft)?;
+    [&new_file, &patched].into_iter().for_each(|leftover| remove(leftover));
+    let mut new = file::open_for_writing(&new_file)?;
     new.execute_batch("PRAGMA journal_mode = DELETE")?;
     let old = open_damaged(path).or_else(|_| {
-        patch(path, &draft, &patched).map_err(Error::file("copy", path))?;
+        patch(path, &new_file, &patched).map_err(Error::file("copy", path))?;
         open_damaged(&patched)
     });
     let transaction = new.transaction()?;
@@ -69,7 +69,7 @@ pub(super) fn salvage(
     drop(new);
     remove(&patched);
 
-    let mut db = OutboxDb::open(&draft, policy.clone())?;
+    let mut db = OutboxDb::open(&new_file, policy.clone())?;
     let report = Draft::new(EventCode::AUDIT_WRITE_FAILED)
         .because(format!("{cause}; the file is set aside, and what could be read is saved"))
         .with("cause", "damage")
@@ -85,7 +85,7 @@ pub(super) fn salvage(
     db.reader.connection.execute_batch("PRAGMA journal_mode = DELETE")?;
     drop(db);
     let saved = with_suffix(path, ".saved");
-    fs::rename(&draft, &saved)
+    fs::rename(&new_file, &saved)
         .and_then(|()| sync_parent(path))
         .map_err(Error::file("write", &saved))?;
     tracing::error!("{cause}; {} events are saved, and {} are lost", counts.saved, counts.lost);

@@ -49,12 +49,12 @@ impl Submission {
     /// Whether it only turns stored unfinished text into an event. That text was acknowledged, so
     /// no sender will repeat it. Such a submission passes the quota, and is retried if it fails.
     pub(super) fn only_ends_unfinished(&self) -> bool {
-        let only_ends_unfinished = |entry: &Entry| match entry {
+        let adds_no_message = |entry: &Entry| match entry {
             Entry::Event(draft) => draft.fingerprint.is_none(),
             Entry::SaveUnfinished { .. } => false,
             Entry::DropUnfinished { .. } => true,
         };
-        self.entries.iter().all(only_ends_unfinished)
+        self.entries.iter().all(adds_no_message)
             && self.entries.iter().any(|entry| matches!(entry, Entry::DropUnfinished { .. }))
     }
 

@@ -42,7 +42,7 @@ pub(super) fn start(folder: &Folder, context: &SourceContext) -> Task {
         charset: folder.charset.as_ref().map(|charset| charset.0),
         ..Dialect::new(context.key.clone())
     };
-    let watcher = FolderPoller {
+    let folder_poller = FolderPoller {
         known: context.outbox.read_notes(&format!("{name}\nfile ")).into_iter().collect(),
         root: context.outbox.read_note(&name),
         name,
@@ -61,7 +61,7 @@ pub(super) fn start(folder: &Folder, context: &SourceContext) -> Task {
         place: folder.path.display().to_string(),
         period: folder.poll.0,
     };
-    poller::start(target, watcher, context)
+    poller::start(target, folder_poller, context)
 }
 
 struct FolderPoller {

@@ -68,7 +68,7 @@ impl LinkMonitor {
             let since = std::mem::replace(&mut state.last_heard, Instant::now());
             if std::mem::take(&mut state.is_silent) {
                 self.link.health.alert(Alert::Silence, None);
-                self.notice(
+                self.record_event(
                     scope,
                     Draft::new(EventCode::LINK_SILENCE_ENDED)
                         .with("seconds", since.elapsed().as_secs()),
@@ -86,7 +86,7 @@ impl LinkMonitor {
         if state.refusals == limit {
             let reason = format!("{limit} frames or messages in a row were refused");
             self.link.health.alert(Alert::Rejections, Some(reason.clone()));
-            self.notice(
+            self.record_event(
                 scope,
                 Draft::new(EventCode::LINK_REJECTIONS_DETECTED)
                     .with("rejections", limit)
@@ -123,11 +123,11 @@ impl LinkMonitor {
             self.check_clock(&mut state, scope, skew);
         }
         let known = &mut state.known;
-        let news = [
+        let reported = [
             ("serial_number", &mut known.serial_number, &serial),
             ("software_version", &mut known.software_version, &software),
         ];
-        let changes: Vec<_> = news
+        let changes: Vec<_> = reported
             .into_iter()
             .filter_map(|(field, known, value)| self.learn(field, known, value.as_ref()?))
             .collect();
@@ -177,7 +177,7 @@ impl LinkMonitor {
                 jiff::SignedDuration::try_from(limit).unwrap_or_default()
             );
             self.link.health.alert(Alert::Silence, Some(reason.clone()));
-            self.notice(
+            self.record_event(
                 &self.link.scope(None, None).into(),
                 Draft::new(EventCode::LINK_SILENCE_DETECTED).because(reason),
             );
@@ -231,7 +231,7 @@ impl LinkMonitor {
         Some(Change { field: field.into(), previous, new: value.clone().into() })
     }
 
-    fn notice(&self, scope: &Arc<Scope>, draft: Draft) {
+    fn record_event(&self, scope: &Arc<Scope>, draft: Draft) {
         self.link.context.outbox.submit_folded(FoldRule::Routine, scope, draft);
     }
 }

@@ -60,14 +60,17 @@ pub(super) fn start(target: PollTarget<'_>, poller: impl Poller, context: &Sourc
     let kind = LinkKind::Polled(kind);
     let label = LinkLabel { kind, id: id.into(), side: Side::Link };
     let health = context.health.add_link(&label, Transport::Poll, &place, &context.stop);
-    let watcher = PollLoop {
+    let poll_loop = PollLoop {
         label,
         health,
         scope: crate::system::identity::scope(kind.entity_type(), id).into(),
         context: context.clone(),
     };
     // At a stop, a poll that hangs is abandoned. It has committed nothing, so nothing is lost.
-    until_stopped(context.stop.clone(), async move { watcher.run(Box::new(poller), period).await })
+    until_stopped(
+        context.stop.clone(),
+        async move { poll_loop.run(Box::new(poller), period).await },
+    )
 }
 
 struct PollLoop {

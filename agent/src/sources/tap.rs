@@ -28,8 +28,8 @@ impl From<Connection> for ReadOnlyConnection {
 pub(super) fn start(capture: Capture, lis: Option<Arc<Link>>) -> Task {
     let link = capture.link.clone();
     let Some(lis) = lis else {
-        return Box::pin(link.run(move |peer| {
-            let connection = ReadOnlyConnection::from(peer);
+        return Box::pin(link.run(move |connection| {
+            let connection = ReadOnlyConnection::from(connection);
             let recorder = one_sided_recorder(&capture, connection.scope.clone());
             async move {
                 recorder
@@ -50,7 +50,7 @@ pub(super) fn start(capture: Capture, lis: Option<Arc<Link>>) -> Task {
     let [device, lis] =
         [(link, Direction::Inbound), (lis, Direction::Outbound)].map(|(link, side)| {
             let both = both.clone();
-            link.run(move |peer| both.clone().serve(side, peer.into()))
+            link.run(move |connection| both.clone().serve(side, connection.into()))
         });
     Box::pin(async move { both.recorder.record_while(async { tokio::join!(device, lis) }).await.0 })
 }
@@ -94,7 +94,7 @@ async fn listen(
     handle: &ConnectionHandle,
 ) -> CloseReason {
     tokio::select! {
-        cut = handle.closing() => cut,
+        reason = handle.closing() => reason,
         reason = ObservedReader::new(line, side, recorder, handle).drain() => reason,
     }
 }

@@ -2,21 +2,22 @@
 
 use std::time::Duration;
 
-use labtap_agent::{Endpoint, Player};
+use labtap_agent::{Endpoint, SimulatedInstrument};
 use labtap_protocols::instrument::message::Protocol;
 
 pub(super) const INTERVAL: Duration = Duration::from_secs(3);
 
 pub(super) async fn simulate(protocol: Protocol, address: String) {
-    let mut player = match Player::connect(Endpoint::Connect(address), INTERVAL).await {
-        Ok(player) => player,
-        Err(error) => return tracing::error!("a simulated analyzer {error}"),
-    };
+    let mut instrument =
+        match SimulatedInstrument::connect(Endpoint::Connect(address), INTERVAL).await {
+            Ok(instrument) => instrument,
+            Err(error) => return tracing::error!("a simulated analyzer {error}"),
+        };
     for turn in 1.. {
         let now = jiff::Timestamp::now().strftime("%Y%m%d%H%M%S").to_string();
         let text =
             if protocol == Protocol::Hl7 { hematology(turn, &now) } else { chemistry(turn, &now) };
-        player.play(protocol, text.as_bytes(), drop).await;
+        instrument.send_file(protocol, text.as_bytes(), drop).await;
         tokio::time::sleep(INTERVAL).await;
     }
 }

@@ -16,7 +16,7 @@ use crate::health::status::{LinkState, Status};
 use crate::links::Opener;
 use crate::system::data_dir::free_bytes;
 use crate::system::identity;
-use crate::{Config, Endpoint, Local};
+use crate::{Config, Endpoint, LocalAgent};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MIN_FREE_BYTES: u64 = 100 << 20;
@@ -26,14 +26,14 @@ const MAX_SKEW_SECONDS: u64 = 60;
 #[non_exhaustive]
 pub struct Check {
     pub name: String,
-    pub verdict: Verdict,
+    pub verdict: CheckResult,
     /// What was found. After a failure, also how to fix it.
     pub detail: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Verdict {
+pub enum CheckResult {
     Ok,
     Warning,
     Failed,
@@ -42,9 +42,9 @@ pub enum Verdict {
 impl std::fmt::Display for Check {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let verdict = match self.verdict {
-            Verdict::Ok => "ok",
-            Verdict::Warning => "warn",
-            Verdict::Failed => "FAIL",
+            CheckResult::Ok => "ok",
+            CheckResult::Warning => "warn",
+            CheckResult::Failed => "FAIL",
         };
         write!(f, "{verdict:4}  {}: {}", self.name, self.detail.replace("\n  ", "\n      "))
     }
@@ -55,25 +55,29 @@ type StepResult = Result<String, String>;
 struct Checklist<F>(Vec<Check>, F);
 
 impl<F: FnMut(&Check)> Checklist<F> {
-    fn add(&mut self, name: &str, verdict: Verdict, detail: String) {
+    fn add(&mut self, name: &str, verdict: CheckResult, detail: String) {
         let check = Check { name: name.into(), verdict, detail };
         (self.1)(&check);
         self.0.push(check);
     }
 
     /// Returns `None` after a failure, so that `?` skips the steps that depend on this one.
-    fn step(&mut self, name: &str, finding: StepResult, help: &str) -> Option<()> {
-        match finding {
-            Ok(detail) => self.add(name, Verdict::Ok, detail),
-            Err(problem) if problem.contains("help:") => self.add(name, Verdict::Failed, problem),
-            Err(problem) => self.add(name, Verdict::Failed, format!("{problem}\n  help: {help}")),
+    fn step(&mut self, name: &str, result: StepResult, help: &str) -> Option<()> {
+        match result {
+            Ok(detail) => self.add(name, CheckResult::Ok, detail),
+            Err(problem) if problem.contains("help:") => {
+                self.add(name, CheckResult::Failed, problem)
+            }
+            Err(problem) => {
+                self.add(name, CheckResult::Failed, format!("{problem}\n  help: {help}"))
+            }
         }
-        self.0.last().filter(|check| check.verdict == Verdict::Ok).map(drop)
+        self.0.last().filter(|check| check.verdict == CheckResult::Ok).map(drop)
     }
 }
 
 /// Calls `found` as each check ends.
-pub async fn examine(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
+pub async fn run_checks(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
     let mut checklist = Checklist(Vec::new(), found);
     let loaded = Config::load(path).and_then(|config| config.check_key().map(|()| config));
     let summary = loaded.as_ref().map(Config::summary).map_err(ToString::to_string);
@@ -88,8 +92,11 @@ pub async fn examine(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
         check_free_space(&folder),
         "make room, or set data_dir to a larger disk",
     );
-    let local =
-        config.data_dir().outbox().exists().then(|| Local::open(Config::load(path)?)?.status());
+    let local = config
+        .data_dir()
+        .outbox()
+        .exists()
+        .then(|| LocalAgent::open(Config::load(path)?)?.status());
     let status = local.as_ref().and_then(|status| status.as_ref().ok());
     if let Some(opened) = &local {
         let outbox = opened.as_ref().map_err(ToString::to_string).and_then(|status| {
@@ -99,13 +106,15 @@ pub async fn examine(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
     }
     let running = status.filter(|status| status.running);
     match running {
-        Some(_) => checklist.add("agent", Verdict::Ok, "running".into()),
-        None => {
-            checklist.add("agent", Verdict::Warning, "not running, so nothing is captured".into())
-        }
+        Some(_) => checklist.add("agent", CheckResult::Ok, "running".into()),
+        None => checklist.add(
+            "agent",
+            CheckResult::Warning,
+            "not running, so nothing is captured".into(),
+        ),
     }
     for warning in running.iter().flat_map(|status| &status.warnings) {
-        checklist.add("agent", Verdict::Warning, warning.clone());
+        checklist.add("agent", CheckResult::Warning, warning.clone());
     }
     for (id, side, endpoint) in config.endpoints() {
         let help = "check the address and the cable; `labtap probe` finds an instrument's settings";
@@ -125,7 +134,7 @@ pub async fn examine(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
     if config.settings.destinations.is_empty() {
         checklist.add(
             "destination",
-            Verdict::Warning,
+            CheckResult::Warning,
             "none, so events stay on this machine".into(),
         );
     }
@@ -220,18 +229,18 @@ async fn check_destination(
     checklist: &mut Checklist<impl FnMut(&Check)>,
     destination: &Destination,
 ) -> Option<()> {
-    let mut step = |what: &str, finding, help: &str| {
-        checklist.step(&format!("{what} for \"{}\"", destination.id), finding, help)
+    let mut step = |what: &str, result, help: &str| {
+        checklist.step(&format!("{what} for \"{}\"", destination.id), result, help)
     };
     let files = destination.check_files().map_err(|(key, problem)| format!("{key}: {problem}"));
     step("files", files.map(|()| "readable".into()), "run `labtap enroll`, or correct that key")?;
     if destination.offline {
         return None;
     }
-    let check_destination = destination.http_target();
-    let next = check_destination.proxy.as_ref().unwrap_or(&check_destination.url);
+    let target = destination.http_target();
+    let next = target.proxy.as_ref().unwrap_or(&target.url);
     step("name lookup", look_up(next).await, "check the name and this machine's DNS settings")?;
-    let (what, help) = match check_destination.proxy {
+    let (what, help) = match target.proxy {
         Some(_) => ("proxy", "check the proxy's address and port"),
         None => (
             "connection",
@@ -239,15 +248,15 @@ async fn check_destination(
         ),
     };
     step(what, connect(next).await, help)?;
-    let greeting = destinations::check_connection(destination).await;
-    let is_tls = check_destination.url.is_encrypted();
-    let secured = greeting.as_ref().map(|_| if is_tls { "trusted" } else { "not used" }.into());
+    let connection = destinations::check_connection(destination).await;
+    let is_tls = target.url.is_encrypted();
+    let secured = connection.as_ref().map(|_| if is_tls { "trusted" } else { "not used" }.into());
     step(
         "TLS",
         secured.map_err(Clone::clone),
         "check ca_file, the name in url, and this machine's date",
     )?;
-    let ConnectionCheck { credential, skew_seconds, warnings } = greeting.ok()?;
+    let ConnectionCheck { credential, skew_seconds, warnings } = connection.ok()?;
     credential.map(|found| {
         step("credential", found, "enrol again with a new code, or correct token_file")
     });
@@ -258,7 +267,7 @@ async fn check_destination(
     skew.map(|skew| step("clock", skew, "set the time, and turn on time synchronisation"));
     warnings
         .into_iter()
-        .for_each(|warning| checklist.add("certificate", Verdict::Warning, warning));
+        .for_each(|warning| checklist.add("certificate", CheckResult::Warning, warning));
     Some(())
 }
 

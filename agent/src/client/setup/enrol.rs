@@ -145,7 +145,7 @@ async fn exchange(
     target: &HttpTarget,
     request: RequestBuilder,
 ) -> Result<(StatusCode, Vec<u8>), Error> {
-    let unreached = |error| Error::Connection(target.explain_error(&error));
-    let response = request.send().await.map_err(unreached)?;
-    Ok((response.status(), http::body(response, MAX_REPLY_BYTES).await.map_err(unreached)?))
+    let unreachable = |error| Error::Connection(target.explain_error(&error));
+    let response = request.send().await.map_err(unreachable)?;
+    Ok((response.status(), http::body(response, MAX_REPLY_BYTES).await.map_err(unreachable)?))
 }

@@ -7,7 +7,7 @@ mod probe;
 mod report;
 
 pub use config_editor::{NewInstrument, add_instrument, ensure_config};
-pub use doctor::{Check, Verdict, examine};
+pub use doctor::{Check, CheckResult, run_checks};
 pub use enrol::{Enrolment, enrol};
-pub use probe::{Discovery, probe};
-pub use report::{write_bundle, write_report};
+pub use probe::{ProbeResult, probe};
+pub use report::{write_report, write_support_archive};

@@ -26,12 +26,12 @@ const QUIET: Duration = Duration::from_millis(500);
 const MAX_BURST_BYTES: usize = 4096;
 
 /// How long an instrument that has been acknowledged may pause before the probe ends.
-const DONE: Duration = Duration::from_secs(2);
+const IDLE_AFTER_ACK: Duration = Duration::from_secs(2);
 
 /// What a probe found.
 #[derive(Debug)]
 #[non_exhaustive]
-pub struct Discovery {
+pub struct ProbeResult {
     /// The endpoint, with the line settings that worked.
     pub endpoint: Endpoint,
     pub protocol: Protocol,
@@ -50,7 +50,7 @@ pub async fn probe(
     acknowledge_into: Option<&Path>,
     profiles: &Profiles,
     mut progress: impl FnMut(&str),
-) -> Result<Discovery, Error> {
+) -> Result<ProbeResult, Error> {
     let mut rates = BAUD_RATES.into_iter().cycle();
     let mut opener = Opener::new(endpoint.clone());
     loop {
@@ -61,9 +61,9 @@ pub async fn probe(
         ));
         let mut connection = opener.open().await?;
         let burst = burst(&mut connection.wire).await;
-        let finding = sniff::examine(&burst);
+        let kind = sniff::examine(&burst);
         let is_serial = matches!(endpoint, Endpoint::Serial(..));
-        let (protocol, start) = match (finding, &mut endpoint) {
+        let (protocol, start) = match (kind, &mut endpoint) {
             (_, Endpoint::Listen(_)) if burst.is_empty() => continue,
             _ if burst.is_empty() => {
                 return Err(Error::NoTraffic(connection.peer));
@@ -88,14 +88,14 @@ pub async fn probe(
         };
         let mut heard = start.clone();
         if let Some(file) = acknowledge_into.filter(|_| protocol != Protocol::Raw) {
-            if is_serial && finding != TrafficKind::Traffic(protocol) {
+            if is_serial && kind != TrafficKind::Traffic(protocol) {
                 drop(connection);
                 connection = Opener::new(endpoint.clone()).open().await?;
             }
             heard.extend(acknowledge(connection, protocol, &start, file).await?);
         }
         let profile = profiles.recognise(protocol, &sniff::signature(protocol, &heard))?;
-        return Ok(Discovery {
+        return Ok(ProbeResult {
             endpoint,
             protocol,
             profile,
@@ -137,14 +137,14 @@ async fn acknowledge(
     let handle = ConnectionHandle::new(&stop, &Budget::default());
     let idle = handle.activity.clone();
     session.handle_input(start, now());
-    let reason = async {
-        idle.idle_for(DONE).await;
+    let stop_when_idle = async {
+        idle.idle_for(IDLE_AFTER_ACK).await;
         stop.cancel();
         std::future::pending().await
     };
     tokio::select! {
         _ = drive(&mut *session, &mut connection.wire, handle, &mut sink) => {}
-        () = reason => {}
+        () = stop_when_idle => {}
     }
     sink.failure.map_or(Ok(sink.start), |error| Err(Error::file("write", path)(error)))
 }

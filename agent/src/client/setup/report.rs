@@ -9,10 +9,10 @@ use flate2::write::GzEncoder;
 use jiff::Timestamp;
 use labtap_protocols::audit::{Hash, format_time};
 
-use super::{Check, Verdict};
+use super::{Check, CheckResult};
 use crate::config::ConfigSnapshot;
 use crate::system::identity;
-use crate::{Config, Error, Local};
+use crate::{Config, Error, LocalAgent};
 
 /// The archive takes at most this much from the end of each log file.
 const MAX_LOG_BYTES: u64 = 2 << 20;
@@ -23,7 +23,7 @@ pub fn write_report(config: &Path, checks: &[Check], to: &Path) -> Result<(), Er
 }
 
 /// A support archive: the record, the status and the agent's own log.
-pub fn write_bundle(config: &Path, checks: &[Check], to: &Path) -> Result<(), Error> {
+pub fn write_support_archive(config: &Path, checks: &[Check], to: &Path) -> Result<(), Error> {
     let mut files = vec![("report.txt".to_owned(), report(config, checks).into_bytes())];
     if let Ok(config) = Config::load(config) {
         for entry in config.data_dir().logs().read_dir().into_iter().flatten().flatten() {
@@ -32,7 +32,7 @@ pub fn write_bundle(config: &Path, checks: &[Check], to: &Path) -> Result<(), Er
                 files.extend(tail(&entry.path()).ok().map(|log| (format!("logs/{name}"), log)));
             }
         }
-        let status = Local::open(config).and_then(|local| local.status());
+        let status = LocalAgent::open(config).and_then(|local| local.status());
         files.extend(status.ok().map(|status| {
             ("status.json".into(), format!("{:#}\n", serde_json::json!(status)).into())
         }));
@@ -57,7 +57,7 @@ fn report(path: &Path, checks: &[Check]) -> String {
     let host =
         config.as_ref().map_or_else(|| identity::host("unknown", None, "labtap"), Config::host);
     let program = std::env::current_exe().and_then(std::fs::read).map(|bytes| Hash::of(&bytes));
-    let failures = checks.iter().filter(|check| check.verdict == Verdict::Failed).count();
+    let failures = checks.iter().filter(|check| check.verdict == CheckResult::Failed).count();
     let facts = [
         ("Made", format_time(Timestamp::now())),
         ("By", identity::current_user()),

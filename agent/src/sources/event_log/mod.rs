@@ -22,7 +22,7 @@ const BATCH: usize = 200;
 const STALE: i32 = 15011;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Order {
+enum QueryOrder {
     OldestFirst,
     NewestFirst,
 }
@@ -33,7 +33,7 @@ trait EventLog: Send + 'static {
         &self,
         channel: &str,
         xpath: &str,
-        order: Order,
+        order: QueryOrder,
         most: usize,
     ) -> io::Result<Vec<String>>;
 
@@ -49,7 +49,7 @@ mod system {
             &self,
             _: &str,
             _: &str,
-            _: super::Order,
+            _: super::QueryOrder,
             _: usize,
         ) -> std::io::Result<Vec<String>> {
             Err(std::io::ErrorKind::Unsupported.into())
@@ -104,7 +104,7 @@ impl EventLogPoller {
         &self,
         channel: &str,
         xpath: &str,
-        order: Order,
+        order: QueryOrder,
         most: usize,
     ) -> io::Result<Vec<EventLogRecord>> {
         let parse = |xml: &String| {
@@ -114,7 +114,7 @@ impl EventLogPoller {
         self.system.query(channel, xpath, order, most)?.iter().map(parse).collect()
     }
 
-    fn one(&self, channel: &str, xpath: &str, order: Order) -> io::Result<Option<Bookmark>> {
+    fn one(&self, channel: &str, xpath: &str, order: QueryOrder) -> io::Result<Option<Bookmark>> {
         Ok(self.records(channel, xpath, order, 1)?.first().map(Bookmark::at))
     }
 
@@ -124,7 +124,7 @@ impl EventLogPoller {
         (channel, ids): Channel,
         bookmark: Option<Bookmark>,
     ) -> io::Result<(Vec<EventLogRecord>, Bookmark, Option<&'static str>)> {
-        let newest = self.one(channel, "*", Order::NewestFirst)?.unwrap_or_default();
+        let newest = self.one(channel, "*", QueryOrder::NewestFirst)?.unwrap_or_default();
         let Some(mut bookmark) = bookmark.filter(|bookmark| *bookmark != newest) else {
             return Ok((Vec::new(), newest, None));
         };
@@ -133,10 +133,10 @@ impl EventLogPoller {
             && self.one(
                 channel,
                 &format!("*[System[EventRecordID={}]]", bookmark.number),
-                Order::OldestFirst,
+                QueryOrder::OldestFirst,
             )? != Some(bookmark)
         {
-            let oldest = self.one(channel, "*", Order::OldestFirst)?.unwrap_or_default();
+            let oldest = self.one(channel, "*", QueryOrder::OldestFirst)?.unwrap_or_default();
             gap = (oldest.number != bookmark.number + 1)
                 .then_some(if oldest.number > bookmark.number { "wrapped" } else { "cleared" });
             bookmark = Bookmark::default();
@@ -146,7 +146,7 @@ impl EventLogPoller {
             "*[System[({ids}) and EventRecordID>{} and EventRecordID<={}]]",
             bookmark.number, newest.number
         );
-        let records = self.records(channel, &xpath, Order::OldestFirst, BATCH)?;
+        let records = self.records(channel, &xpath, QueryOrder::OldestFirst, BATCH)?;
         let next = records.last().filter(|_| records.len() == BATCH).map_or(newest, Bookmark::at);
         Ok((records, next, gap))
     }
@@ -226,7 +226,7 @@ mod tests {
             &self,
             _: &str,
             xpath: &str,
-            order: Order,
+            order: QueryOrder,
             most: usize,
         ) -> io::Result<Vec<String>> {
             let bound = |operator: &str| {
@@ -244,7 +244,7 @@ mod tests {
                     && Some(*number) > bound(">")
                     && bound("<=").is_none_or(|last| *number <= last)
             });
-            if order == Order::NewestFirst {
+            if order == QueryOrder::NewestFirst {
                 records.reverse();
             }
             let xml = |(number, second)| {

@@ -11,7 +11,7 @@ use windows_sys::Win32::System::EventLog::{
     EvtRender, EvtRenderEventXml,
 };
 
-use super::{EventLog, Order};
+use super::{EventLog, QueryOrder};
 
 const WAIT_MILLIS: u32 = 10_000;
 
@@ -22,13 +22,13 @@ impl EventLog for System {
         &self,
         channel: &str,
         xpath: &str,
-        order: Order,
+        order: QueryOrder,
         most: usize,
     ) -> io::Result<Vec<String>> {
         let channel = wide(channel);
         let xpath = wide(xpath);
         let flags = EvtQueryChannelPath
-            | if order == Order::NewestFirst { EvtQueryReverseDirection } else { 0 };
+            | if order == QueryOrder::NewestFirst { EvtQueryReverseDirection } else { 0 };
         // SAFETY: both texts end in a zero and outlive the call. Session 0 is this machine.
         let results =
             Handle::new(unsafe { EvtQuery(0, channel.as_ptr(), xpath.as_ptr(), flags as _) })?;

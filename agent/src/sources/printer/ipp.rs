@@ -24,7 +24,7 @@ pub(super) struct IppPoller {
     target: HttpTarget,
     client: Option<Client>,
     privacy: DocumentPrivacy,
-    seen: Option<IppCursor>,
+    cursor: Option<IppCursor>,
     has_missed_jobs: bool,
 }
 
@@ -32,7 +32,7 @@ impl IppPoller {
     pub(super) fn new(printer: &Printer, address: &IppAddress, context: &SourceContext) -> Self {
         let key = format!("printer.{}\n{}", printer.id, address.uri);
         Self {
-            seen: context.outbox.read_note(&key),
+            cursor: context.outbox.read_note(&key),
             key,
             uri: address.uri.clone(),
             user: printer.user.as_deref().map_or_else(crate::system::identity::account, Into::into),
@@ -51,25 +51,25 @@ impl IppPoller {
             .client
             .take()
             .map_or_else(|| self.target.client().map_err(|(_, problem)| problem), Ok)?;
-        let mut answers = IppResponses::default();
-        for question in [IppRequest::OpenJobs, IppRequest::EndedJobs, IppRequest::Printers] {
+        let mut responses = IppResponses::default();
+        for query in [IppRequest::OpenJobs, IppRequest::EndedJobs, IppRequest::Printers] {
             let request = client
                 .post(self.target.url.0.clone())
                 .header(CONTENT_TYPE, "application/ipp")
-                .body(question.encode(&self.uri, &self.user)?);
+                .body(query.encode(&self.uri, &self.user)?);
             let response =
                 request.send().await.map_err(|error| self.target.explain_error(&error))?;
             if !response.status().is_success() {
                 return Err(format!("{} replied HTTP {}", self.uri, response.status()));
             }
-            answers.add(
+            responses.add(
                 http::body(response, MAX_ANSWER_BYTES)
                     .await
                     .map_err(|error| self.target.explain_error(&error))?,
             )?;
         }
         self.client = Some(client);
-        Ok(answers)
+        Ok(responses)
     }
 }
 
@@ -78,22 +78,25 @@ impl Poller for IppPoller {
         let help = || {
             Some("check that the print server is running, and that the address names it or one of its printers".into())
         };
-        let answers = Handle::current()
+        let responses = Handle::current()
             .block_on(self.ask())
             .map_err(|problem| LinkError { problem, help: help() })?;
-        let mut seen = self.seen.clone().unwrap_or_else(|| IppCursor::starting_after(&answers));
-        let news = seen.update(&answers, self.target.url.0.path() == "/", &self.privacy);
-        self.has_missed_jobs |= news.missed > 0;
+        let mut cursor =
+            self.cursor.clone().unwrap_or_else(|| IppCursor::starting_after(&responses));
+        let changes = cursor.update(&responses, self.target.url.0.path() == "/", &self.privacy);
+        self.has_missed_jobs |= changes.missed > 0;
         let hidden = format!(
             "the server hides who printed what from \"{}\": in cupsd.conf, add that user to JobPrivateAccess in each policy",
             self.user
         );
         let lost = "the server removed jobs from its history before labtap read them: in cupsd.conf, set PreserveJobHistory Yes and raise MaxJobs";
-        let warning =
-            answers.hides_fields().then_some(hidden).or(self.has_missed_jobs.then(|| lost.into()));
-        let mut found = PollResult { events: news.events, warning, ..PollResult::default() };
-        if self.seen.as_ref() != Some(&seen) {
-            found.note(&self.key, self.seen.insert(seen));
+        let warning = responses
+            .hides_fields()
+            .then_some(hidden)
+            .or(self.has_missed_jobs.then(|| lost.into()));
+        let mut found = PollResult { events: changes.events, warning, ..PollResult::default() };
+        if self.cursor.as_ref() != Some(&cursor) {
+            found.note(&self.key, self.cursor.insert(cursor));
         }
         Ok(found)
     }

@@ -16,10 +16,10 @@ use crate::sources::capture::{Capture, chunks};
 
 /// How long bytes wait for a side that is still opening. Older bytes would confuse that side, so
 /// they are only recorded.
-const STALE: Duration = Duration::from_millis(250);
+const STALE_AFTER: Duration = Duration::from_millis(250);
 
 /// How long a client that has closed its sending half may stay idle while it waits for a reply.
-const HALF_OPEN: Duration = Duration::from_secs(15);
+const HALF_OPEN_TIME: Duration = Duration::from_secs(15);
 
 struct SerialRelay {
     capture: Capture,
@@ -46,7 +46,7 @@ pub(super) async fn run(capture: Capture, other: Arc<Link>) {
         let ready = move || waiting.clone().ready(side);
         relay.links[side.index()]
             .clone()
-            .run_when(ready, move |peer| serving.clone().serve(side, peer))
+            .run_when(ready, move |connection| serving.clone().serve(side, connection))
     });
     relay.recorder.record_while(async { tokio::join!(device, other) }).await;
 }
@@ -59,11 +59,11 @@ impl SerialRelay {
         }
     }
 
-    async fn serve(self: Arc<Self>, side: Direction, peer: Connection) -> CloseReason {
+    async fn serve(self: Arc<Self>, side: Direction, connection: Connection) -> CloseReason {
         if self.capture.is_blocked() {
             return CloseReason::Blocked;
         }
-        let Connection { wire, scope, handle } = peer;
+        let Connection { wire, scope, handle } = connection;
         let slot = &self.slots[side.index()];
         // Print jobs wait their turn, because a new job must not interrupt another.
         let _slot = match self.capture.printer.is_some() && side == Direction::Inbound {
@@ -87,14 +87,14 @@ impl SerialRelay {
             if matches!((&reason, endpoint), (CloseReason::Closed, Endpoint::Listen(_)))
                 && self.capture.printer.is_none()
             {
-                handle.activity.idle_for(HALF_OPEN).await;
+                handle.activity.idle_for(HALF_OPEN_TIME).await;
             }
             reason
         };
         let reason = tokio::select! {
             biased;
             () = self.recorder.blocked() => CloseReason::Blocked,
-            cut = handle.closing() => cut,
+            reason = handle.closing() => reason,
             // Close a TCP side when the other side is gone. A serial line cannot signal that by
             // closing, so it stays open.
             () = self.wait_until_gone(side.opposite()), if !matches!(endpoint, Endpoint::Serial(..)) => CloseReason::OtherSideMissing,
@@ -116,7 +116,7 @@ impl SerialRelay {
                 Ok(chunk) => chunk,
                 Err(reason) => return reason,
             };
-            let is_passed = match timeout(STALE, self.writer(to)).await {
+            let is_passed = match timeout(STALE_AFTER, self.writer(to)).await {
                 Ok(Some(writer)) => writer.send(chunk).await.is_ok(),
                 _ => false,
             };
@@ -134,7 +134,7 @@ impl SerialRelay {
 
     /// Returns when a side has closed, or has not opened in time.
     async fn wait_until_gone(&self, side: Direction) {
-        if let Ok(Some(writer)) = timeout(4 * STALE, self.writer(side)).await {
+        if let Ok(Some(writer)) = timeout(4 * STALE_AFTER, self.writer(side)).await {
             writer.closed().await;
         }
     }

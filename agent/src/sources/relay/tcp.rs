@@ -18,10 +18,10 @@ use crate::sources::capture::{Capture, chunks};
 const DRAIN_TIME: Duration = Duration::from_millis(200);
 
 /// After one direction fails, how long the other has to deliver its buffered bytes.
-const FLUSH: Duration = Duration::from_millis(500);
+const FLUSH_TIME: Duration = Duration::from_millis(500);
 
 /// After a half-close, how long the other direction may stay idle.
-const HALF_OPEN: Duration = Duration::from_mins(5);
+const HALF_OPEN_TIME: Duration = Duration::from_mins(5);
 
 pub(super) async fn run(capture: Capture, other: Arc<Link>) {
     // The instrument's side opens first if it listens. Otherwise the LIS's side opens first, so
@@ -31,24 +31,26 @@ pub(super) async fn run(capture: Capture, other: Arc<Link>) {
         _ => (other, capture.link.clone(), Direction::Outbound),
     };
     let capture = Arc::new(capture);
-    first_link.run(move |peer| serve(capture.clone(), second_link.clone(), first_side, peer)).await;
+    first_link
+        .run(move |connection| serve(capture.clone(), second_link.clone(), first_side, connection))
+        .await;
 }
 
 async fn serve(
     capture: Arc<Capture>,
     second_link: Arc<Link>,
     first_side: Direction,
-    first_link: Connection,
+    first: Connection,
 ) -> CloseReason {
     if capture.is_blocked() {
         return CloseReason::Blocked;
     }
-    let Connection { wire, scope, handle } = first_link;
+    let Connection { wire, scope, handle } = first;
     let opened = tokio::select! {
-        cut = handle.closing() => return cut,
+        reason = handle.closing() => return reason,
         opened = second_link.open_one() => opened,
     };
-    let Some((peer, address)) = opened else {
+    let Some((connection, address)) = opened else {
         let scope = if first_side == Direction::Inbound {
             scope
         } else {
@@ -73,11 +75,11 @@ async fn serve(
     };
     let recorder = Recorder::new(
         &capture,
-        if first_side == Direction::Inbound { scope } else { peer.scope.clone() },
+        if first_side == Direction::Inbound { scope } else { connection.scope.clone() },
     );
-    let open_connection = second_link.record_open(&peer.scope, address);
+    let open_connection = second_link.record_open(&connection.scope, address);
     let reason = recorder
-        .record_while(forward_both_ways(&recorder, first_side, [wire, peer.wire], &handle))
+        .record_while(forward_both_ways(&recorder, first_side, [wire, connection.wire], &handle))
         .await;
     open_connection.end(&reason);
     reason
@@ -106,8 +108,8 @@ async fn forward_both_ways(
         };
         let grace = async {
             match reason {
-                CloseReason::Closed => handle.activity.idle_for(HALF_OPEN).await,
-                _ => sleep(FLUSH).await,
+                CloseReason::Closed => handle.activity.idle_for(HALF_OPEN_TIME).await,
+                _ => sleep(FLUSH_TIME).await,
             }
         };
         tokio::select! {
@@ -122,7 +124,7 @@ async fn forward_both_ways(
     tokio::select! {
         biased;
         () = recorder.blocked() => CloseReason::Blocked,
-        cut = handle.closing() => cut,
+        reason = handle.closing() => reason,
         reason = both => reason,
     }
 }
