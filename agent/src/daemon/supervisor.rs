@@ -11,7 +11,7 @@ use tokio::task::{Id, JoinSet};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::SourceSettings;
-use crate::destinations::DestinationContext;
+use crate::destinations::{self, DestinationContext};
 use crate::health::Health;
 use crate::links::Budget;
 use crate::outbox::Outbox;
@@ -99,7 +99,8 @@ impl Supervisor {
             let context = DestinationContext::new(destination, outbox, health).await;
             if !destination.offline {
                 let thread = RuntimeThread::start("delivery")?;
-                let task = context.deliver(config, self.finish.clone(), self.stop.clone());
+                let task =
+                    destinations::start(context, config, self.finish.clone(), self.stop.clone());
                 self.destinations.spawn_on(task, &thread.runtime);
                 self.delivery_threads.push(thread);
             }

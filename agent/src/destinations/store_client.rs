@@ -11,7 +11,6 @@ use reqwest::{Client, RequestBuilder, Response, StatusCode};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::ConnectionCheck;
 use super::state::StoreReply;
 use crate::outbox::Batch;
 
@@ -23,6 +22,14 @@ pub(super) struct StoreClient {
     client: Option<(Client, HeaderMap)>,
     /// The certificate that the store last showed.
     certificate: Vec<u8>,
+}
+
+/// What `doctor` learns by contacting a destination, without delivering any event.
+pub(crate) struct ConnectionCheck {
+    pub(crate) credential: Option<Result<String, String>>,
+    /// How far our clock is ahead of the destination's.
+    pub(crate) skew_seconds: Option<i64>,
+    pub(crate) warnings: Vec<String>,
 }
 
 #[derive(Deserialize)]
