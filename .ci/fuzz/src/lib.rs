@@ -59,7 +59,7 @@ pub fn dialect(choice: u8) -> Arc<Dialect> {
 }
 
 /// One read from the wire, and what happens around it.
-pub struct Piece<'a> {
+pub struct Chunk<'a> {
     pub bytes: &'a [u8],
     pub pause: Duration,
     /// Bits that each target gives a meaning of its own.
@@ -67,8 +67,8 @@ pub struct Piece<'a> {
 }
 
 /// Cuts the input at each FE. The byte after it sets the pause and the flags.
-pub fn pieces(input: &[u8]) -> impl Iterator<Item = Piece<'_>> {
-    input.split(|byte| *byte == 0xfe).filter_map(<[u8]>::split_first).map(|(flags, bytes)| Piece {
+pub fn chunks(input: &[u8]) -> impl Iterator<Item = Chunk<'_>> {
+    input.split(|byte| *byte == 0xfe).filter_map(<[u8]>::split_first).map(|(flags, bytes)| Chunk {
         bytes,
         pause: Duration::from_millis([0, 300, 2000, 100_000][usize::from(flags >> 6)]),
         flags: *flags,
@@ -78,7 +78,7 @@ pub fn pieces(input: &[u8]) -> impl Iterator<Item = Piece<'_>> {
 /// Stands in for the outbox.
 #[derive(Default)]
 pub struct Outbox {
-    pub held: HashSet<UnfinishedId>,
+    pub unfinished: HashSet<UnfinishedId>,
 }
 
 impl Outbox {
@@ -86,8 +86,8 @@ impl Outbox {
         for entry in entries {
             match entry {
                 Entry::Event(draft) => drop(seal(&draft)),
-                Entry::SaveUnfinished { message, .. } => drop(self.held.insert(message)),
-                Entry::DropUnfinished { message } => drop(self.held.remove(&message)),
+                Entry::SaveUnfinished { message, .. } => drop(self.unfinished.insert(message)),
+                Entry::DropUnfinished { message } => drop(self.unfinished.remove(&message)),
             }
         }
     }
@@ -101,8 +101,8 @@ pub fn host() -> Host {
 
 /// The event's line, which must be one line of JSON that chains and keeps to the limits.
 pub fn seal(draft: &Draft) -> Vec<u8> {
-    let (start, usual) = (Head::empty(StreamId(Uuid::nil())), Scope::default());
-    let scope = draft.scope.as_deref().unwrap_or(&usual);
+    let (start, default_scope) = (Head::empty(StreamId(Uuid::nil())), Scope::default());
+    let scope = draft.scope.as_deref().unwrap_or(&default_scope);
     let time = draft.time.unwrap_or(Timestamp::UNIX_EPOCH);
     let line = Event { id: Uuid::nil(), time, host: &host(), scope, draft }.seal(&mut { start });
     assert!(line.len() <= MAX_LINE_BYTES && !line.contains(&b'\n'));

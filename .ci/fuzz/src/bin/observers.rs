@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use labtap_fuzz::{MAX_BUFFERED, Outbox, dialect, pieces, protocol};
+use labtap_fuzz::{MAX_BUFFERED, Outbox, chunks, dialect, protocol};
 use labtap_protocols::audit::Direction;
 use labtap_protocols::instrument::trace::Tracer;
 use labtap_protocols::instrument::{machines, sniff};
@@ -19,8 +19,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     observer.set_two_sided(settings & 64 == 0);
     let mut tracer = Tracer::new(protocol, settings & 4 == 0);
     let (mut outbox, mut now) = (Outbox::default(), Duration::ZERO);
-    for piece in pieces(input) {
-        let end = now + piece.pause;
+    for chunk in chunks(input) {
+        let end = now + chunk.pause;
         while let Some(deadline) = observer.poll_timeout().filter(|deadline| *deadline <= end) {
             now = now.max(deadline);
             observer.handle_timeout(now);
@@ -28,21 +28,21 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             assert!(next.is_none_or(|next| next > deadline), "a deadline that never passes");
         }
         now = end;
-        let from = Direction::BOTH[usize::from(piece.flags & 1)];
-        observer.handle_input(from, piece.bytes, now);
-        match piece.flags >> 1 & 15 {
+        let from = Direction::BOTH[usize::from(chunk.flags & 1)];
+        observer.handle_input(from, chunk.bytes, now);
+        match chunk.flags >> 1 & 15 {
             1 => observer.handle_close(from, now),
             2 => observer.handle_line_lost(from),
             3 => observer.drop_unfinished(now),
             _ => {}
         }
         outbox.store(observer.take().entries);
-        assert!(observer.buffered() <= 2 * MAX_BUFFERED + piece.bytes.len());
-        let shown = tracer.render(piece.bytes);
+        assert!(observer.buffered() <= 2 * MAX_BUFFERED + chunk.bytes.len());
+        let shown = tracer.render(chunk.bytes);
         assert!(!shown.contains('\x1b'), "a trace must not steer the terminal");
     }
     Direction::BOTH.into_iter().for_each(|from| observer.handle_close(from, now));
     outbox.store(observer.take().entries);
-    assert!(outbox.held.is_empty(), "held text never became an event");
+    assert!(outbox.unfinished.is_empty(), "held text never became an event");
     assert_eq!(observer.buffered(), 0);
 });

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use labtap_fuzz::{Outbox, pieces, privacy, seal};
+use labtap_fuzz::{Outbox, chunks, privacy, seal};
 use labtap_protocols::audit::Direction;
 use labtap_protocols::workstation::print;
 use labtap_protocols::workstation::print::ipp::{IppCursor, IppResponses};
@@ -16,11 +16,11 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 fn spool(input: &[u8], shows_text: bool) {
     let mut observer = print::observer(privacy(shows_text));
     let mut now = Duration::ZERO;
-    for piece in pieces(input) {
-        now += piece.pause;
+    for chunk in chunks(input) {
+        now += chunk.pause;
         observer.handle_timeout(now);
-        observer.handle_input(Direction::Inbound, piece.bytes, now);
-        if piece.flags & 7 == 7 {
+        observer.handle_input(Direction::Inbound, chunk.bytes, now);
+        if chunk.flags & 7 == 7 {
             observer.handle_undelivered(Direction::Inbound);
         }
         assert!(observer.buffered() <= input.len());
@@ -31,14 +31,14 @@ fn spool(input: &[u8], shows_text: bool) {
 }
 
 fn ipp(input: &[u8], shows_text: bool) {
-    let (mut seen, privacy) = (Seen::default(), privacy(shows_text));
-    for piece in pieces(input) {
-        let mut answers = Answers::default();
-        if answers.add(piece.bytes.to_vec()).is_ok() {
-            let news = seen.update(&answers, piece.flags & 1 == 0, &privacy);
-            news.events.iter().for_each(|draft| drop(seal(draft)));
-            let saved = serde_json::to_string(&seen).unwrap();
-            assert_eq!(serde_json::from_str::<Seen>(&saved).unwrap(), seen);
+    let (mut cursor, privacy) = (IppCursor::default(), privacy(shows_text));
+    for chunk in chunks(input) {
+        let mut responses = IppResponses::default();
+        if responses.add(chunk.bytes.to_vec()).is_ok() {
+            let changes = cursor.update(&responses, chunk.flags & 1 == 0, &privacy);
+            changes.events.iter().for_each(|draft| drop(seal(draft)));
+            let saved = serde_json::to_string(&cursor).unwrap();
+            assert_eq!(serde_json::from_str::<IppCursor>(&saved).unwrap(), cursor);
         }
     }
 }

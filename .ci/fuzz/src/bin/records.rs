@@ -14,16 +14,16 @@ use labtap_protocols::formats::{
 use labtap_protocols::workstation::application::Contract;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    batch(input);
-    Stored::all(input, Timestamp::UNIX_EPOCH).iter().for_each(outside);
+    check_batch(input);
+    StoredEvent::all(input, Timestamp::UNIX_EPOCH).iter().for_each(check_formats);
     drop((
-        read_parcel(input),
+        read_payload_batch(input),
         otlp::rejected(input),
-        String::from_utf8_lossy(input).parse::<Code>(),
+        String::from_utf8_lossy(input).parse::<EnrolmentCode>(),
     ));
     let mut file = input;
-    if let Ok(cover) = Cover::read(Format::Backlog, &mut file) {
-        assert!(cover.codec(Hash::ZERO).read(&mut file).is_err(), "a seal was forged");
+    if let Ok(header) = FileHeader::read(FileKind::Backlog, &mut file) {
+        assert!(header.codec(Hash::ZERO).read(&mut file).is_err(), "a seal was forged");
     }
     if let Ok(receipt) = serde_json::from_slice::<Receipt>(input) {
         let again = serde_json::to_vec(&receipt).unwrap();
@@ -34,15 +34,18 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         && let Ok(drafts) = (Contract { codes: Vec::new(), key: key() }).read(request, "tx")
     {
         for line in drafts.iter().map(seal) {
-            let mut head = Head { seq: Seq(41), ..Link::parse(&line).unwrap().before() };
+            let mut head = Head { seq: Seq(41), ..ChainLink::parse(&line).unwrap().before() };
             let before = head;
-            Link::parse(&rechain(&line, &mut head).unwrap()).unwrap().follows(&before).unwrap();
+            ChainLink::parse(&rechain(&line, &mut head).unwrap())
+                .unwrap()
+                .follows(&before)
+                .unwrap();
         }
     }
 });
 
-fn outside(event: &Stored) {
-    for row in [clqms::row, log_types::row, lims::row].map(|row| row(event, Repertoire::Ascii)) {
+fn check_formats(event: &StoredEvent) {
+    for row in [clqms::row, log_types::row, lims::row].map(|row| row(event, ColumnCharset::Ascii)) {
         let mut texts = row.cells.iter().filter_map(|(_, text)| text.as_ref());
         assert!(texts.all(|text| text.is_ascii() && !text.contains('\0')));
     }
@@ -51,7 +54,7 @@ fn outside(event: &Stored) {
         audit_entry::audit_entry(event),
         otlp::request(std::slice::from_ref(event), event.time),
     ));
-    for format in [syslog::Format::Atna, syslog::Format::Json] {
+    for format in [syslog::SyslogFormat::Atna, syslog::SyslogFormat::Json] {
         let frames = syslog::frames(event, format, 4096);
         let length = frames.split(|byte| *byte == b' ').next().unwrap();
         assert!(str::from_utf8(length).unwrap().parse::<usize>().unwrap() <= 4096);
@@ -59,10 +62,10 @@ fn outside(event: &Stored) {
 }
 
 /// Reads lines as the store does. The verifier must take exactly those that the store would.
-fn batch(body: &[u8]) {
+fn check_batch(body: &[u8]) {
     let (mut verifier, mut head) = (Verifier::default(), None);
     for line in body.split_inclusive(|byte| *byte == b'\n').map(without_newline) {
-        let Ok(link) = Link::parse(line) else {
+        let Ok(link) = ChainLink::parse(line) else {
             return drop(verifier.check(line));
         };
         let before = *head.get_or_insert_with(|| {

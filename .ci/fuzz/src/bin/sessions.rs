@@ -4,54 +4,60 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use labtap_fuzz::{MAX_BUFFERED, Outbox, dialect, pieces, protocol};
+use labtap_fuzz::{MAX_BUFFERED, Outbox, chunks, dialect, protocol};
 use labtap_protocols::instrument::message::Protocol;
 use labtap_protocols::instrument::session::{CommitOutcome, Now, Output, Session};
 use labtap_protocols::instrument::{astm, hl7, raw};
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [role, settings, input @ ..] = input else { return };
     let dialect = dialect(*settings);
     let is_receiver = role % 6 < 3;
     // A sender's file is the first piece.
-    let file = pieces(input).next().map_or(&[][..], |piece| piece.bytes);
+    let file = chunks(input).next().map_or(&[][..], |chunk| chunk.bytes);
     let session: Box<dyn Session> = match (protocol(*role), is_receiver) {
         (Protocol::Hl7, true) => Box::new(hl7::Receiver::new(dialect, 1)),
-        (Protocol::Hl7, false) => Box::new(hl7::Sender::from_file(file, &dialect, PATIENCE)),
+        (Protocol::Hl7, false) => Box::new(hl7::Sender::from_file(file, &dialect, REPLY_TIMEOUT)),
         (Protocol::Astm, true) => Box::new(astm::Station::host(dialect)),
-        (Protocol::Astm, false) => Box::new(astm::Station::instrument(file, dialect, PATIENCE)),
+        (Protocol::Astm, false) => {
+            Box::new(astm::Station::instrument(file, dialect, REPLY_TIMEOUT))
+        }
         (Protocol::Raw, _) => Box::new(raw::Receiver::new(dialect)),
     };
     let now = Now { elapsed: Duration::ZERO, wall: Timestamp::UNIX_EPOCH };
-    let mut end = End { session, outbox: Outbox::default(), now, has_failed: false };
-    end.drain(Outcome::Stored);
-    for piece in pieces(input).skip(usize::from(!is_receiver)) {
-        end.wait(piece.pause);
-        if end.session.is_finished() {
+    let mut harness = SessionHarness { session, outbox: Outbox::default(), now, has_failed: false };
+    harness.drain(CommitOutcome::Stored);
+    for chunk in chunks(input).skip(usize::from(!is_receiver)) {
+        harness.wait(chunk.pause);
+        if harness.session.is_finished() {
             break;
         }
-        end.session.handle_input(piece.bytes, end.now);
-        end.drain(if piece.flags & 7 == 7 { Outcome::Failed } else { Outcome::Stored });
-        assert!(!is_receiver || end.session.buffered() <= MAX_BUFFERED + piece.bytes.len());
+        harness.session.handle_input(chunk.bytes, harness.now);
+        harness.drain(if chunk.flags & 7 == 7 {
+            CommitOutcome::Failed
+        } else {
+            CommitOutcome::Stored
+        });
+        assert!(!is_receiver || harness.session.buffered() <= MAX_BUFFERED + chunk.bytes.len());
     }
-    end.session.handle_close();
-    end.drain(Outcome::Stored);
-    if is_receiver && !end.has_failed {
-        assert!(end.outbox.held.is_empty(), "acknowledged text never became an event");
-        assert_eq!(end.session.buffered(), 0);
+    harness.session.handle_close();
+    harness.drain(CommitOutcome::Stored);
+    if is_receiver && !harness.has_failed {
+        assert!(harness.outbox.unfinished.is_empty(), "acknowledged text never became an event");
+        assert_eq!(harness.session.buffered(), 0);
     }
 });
 
-struct End {
+struct SessionHarness {
     session: Box<dyn Session>,
     outbox: Outbox,
     now: Now,
     has_failed: bool,
 }
 
-impl End {
+impl SessionHarness {
     fn wait(&mut self, pause: Duration) {
         let end = self.now.elapsed + pause;
         while let Some(deadline) = self.session.poll_timeout().filter(|deadline| *deadline <= end)
@@ -59,19 +65,19 @@ impl End {
         {
             self.now.elapsed = self.now.elapsed.max(deadline);
             self.session.handle_timeout(self.now);
-            self.drain(Outcome::Stored);
+            self.drain(CommitOutcome::Stored);
             let next = self.session.poll_timeout().filter(|_| !self.session.is_finished());
             assert!(next.is_none_or(|next| next > deadline), "a deadline that never passes");
         }
         self.now.elapsed = end;
     }
 
-    fn drain(&mut self, outcome: Outcome) {
+    fn drain(&mut self, outcome: CommitOutcome) {
         while let Some(output) = self.session.poll_output(self.now) {
             if let Output::Commit(entries) = output {
                 match outcome {
-                    Outcome::Stored => self.outbox.store(entries),
-                    Outcome::Failed => self.has_failed = true,
+                    CommitOutcome::Stored => self.outbox.store(entries),
+                    CommitOutcome::Failed => self.has_failed = true,
                 }
                 self.session.handle_commit(outcome, self.now);
             }

@@ -23,9 +23,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         1 => unix::from_syslog(&text).into_iter().collect(),
         2 => serde_json::from_slice(input).iter().filter_map(unix::from_journal).collect(),
         3 => {
-            let (mut interpreter, privacy) = (windows::Interpreter::default(), privacy(true));
-            let records = text.split('\0').filter_map(windows::Record::parse);
-            records.filter_map(|record| interpreter.event(&record, &privacy)).collect()
+            let (mut mapper, privacy) = (windows::EventLogMapper::default(), privacy(true));
+            let records = text.split('\0').filter_map(windows::EventLogRecord::parse);
+            records.filter_map(|record| mapper.event(&record, &privacy)).collect()
         }
         4 => exported_file::messages(&Payload::new(input.to_vec()), &dialect(*choice)),
         _ => {
@@ -45,6 +45,6 @@ fn log(input: &[u8]) -> Vec<Draft> {
         records.push(line.text);
     }
     let [errors, warnings, mask] = PATTERNS.clone();
-    let rules = Rules { errors, warnings: Some(warnings), mask: vec![mask], key: key() };
-    Matcher::new(rules).events(&records, Duration::ZERO)
+    let rules = LogRules { errors, warnings: Some(warnings), mask: vec![mask], key: key() };
+    LogMatcher::new(rules).events(&records, Duration::ZERO)
 }
