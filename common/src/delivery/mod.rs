@@ -1,17 +1,17 @@
 //! The one delivery loop. An agent's destinations, and a store's destinations, mirrors and webhook,
 //! each run it with a cursor of their own.
 
+mod batch_sizer;
 mod destination;
 mod otlp;
-mod portion;
 mod syslog;
 
 use std::time::{Duration, Instant};
 
+pub use batch_sizer::BatchSizer;
 pub use destination::{Destination, DestinationKind};
 use labtap_protocols::audit::{Draft, EventCode, Head};
 use labtap_protocols::formats::StoredEvent;
-pub use portion::BatchSizer;
 use tokio_util::sync::CancellationToken;
 
 use crate::net::Backoff;

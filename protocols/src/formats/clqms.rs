@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use super::fit::Fitter;
+use super::row_builder::Fitter;
 use super::{ColumnCharset, MirrorRow, StoredEvent, filled, label};
 use crate::audit::{EventCode, Table, shorten};
 use crate::workstation::application::contract::family_keys;

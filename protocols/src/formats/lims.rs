@@ -3,7 +3,7 @@
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
-use super::fit::Fitter;
+use super::row_builder::Fitter;
 use super::{ColumnCharset, MirrorRow, StoredEvent, without_nulls};
 use crate::audit::Activity;
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::fit::Fitter;
+use super::row_builder::Fitter;
 use super::{ColumnCharset, MirrorRow, StoredEvent, filled, without_nulls};
 use crate::audit::{Activity, LogType, Severity};
 

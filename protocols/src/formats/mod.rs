@@ -6,16 +6,16 @@ pub mod audit_entry;
 pub mod clqms;
 mod dicom;
 pub mod fhir;
-mod fit;
 pub mod lims;
 pub mod log_types;
 pub mod otlp;
+mod row_builder;
 pub mod syslog;
 #[cfg(test)]
 mod tests;
 
-pub use fit::{ColumnCharset, MirrorRow};
 use jiff::Timestamp;
+pub use row_builder::{ColumnCharset, MirrorRow};
 use serde_json::{Value, json};
 use uuid::Uuid;
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::frame::Frame;
-use super::intake::{Intake, Phase, Reception};
+use super::frame_receiver::{Intake, Phase, Reception};
 use super::lexer::{Lexer, Token};
 use super::message::is_header;
 use crate::audit::{Direction, EventCode, PayloadKind};

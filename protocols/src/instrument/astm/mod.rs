@@ -4,7 +4,7 @@ mod assembler;
 mod conversation;
 mod describe;
 pub mod frame;
-mod intake;
+mod frame_receiver;
 mod lexer;
 mod message;
 mod station;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::frame::{self, ACK, NAK, STX};
-use super::intake::{Intake, Phase, Reception};
+use super::frame_receiver::{Intake, Phase, Reception};
 use super::lexer::{Lexer, Token};
 use super::message::{Message, is_header};
 use super::transmitter::Transmitter;

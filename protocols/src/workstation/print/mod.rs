@@ -2,6 +2,6 @@
 
 mod format;
 pub mod ipp;
-mod spool;
+mod job_collector;
 
-pub use spool::observer;
+pub use job_collector::observer;
