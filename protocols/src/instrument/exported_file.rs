@@ -26,10 +26,10 @@ pub fn messages(file: &Payload, dialect: &Arc<Dialect>) -> Vec<Draft> {
     let (mut observer, mut events) =
         (machines::observer(protocol, dialect.clone(), Uuid::nil()), Vec::new());
     observer.set_two_sided(false);
-    for piece in bytes.chunks(8 << 10).map(Some).chain([None]) {
-        match piece {
-            Some(piece) if events.len() < MAX_MESSAGES => {
-                observer.handle_input(Direction::Inbound, piece, Duration::ZERO)
+    for chunk in bytes.chunks(8 << 10).map(Some).chain([None]) {
+        match chunk {
+            Some(chunk) if events.len() < MAX_MESSAGES => {
+                observer.handle_input(Direction::Inbound, chunk, Duration::ZERO)
             }
             Some(_) => break,
             None => observer.handle_close(Direction::Inbound, Duration::ZERO),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use uuid::Uuid;
 
 use super::message::{Dialect, Protocol};
-use super::observer::{Follower, Observer};
+use super::observer::{Observer, ProtocolDecoder};
 use super::session::Session;
 use super::{astm, hl7, raw};
 
@@ -37,10 +37,10 @@ pub fn sender(
 /// Reads both directions of a relay or tap. The ids of its exchanges count up from `first_id`.
 pub fn observer(protocol: Protocol, dialect: Arc<Dialect>, first_id: Uuid) -> Observer {
     let reply_timeout = dialect.reply_timeout;
-    let follower: Box<dyn Follower> = match protocol {
+    let decoder: Box<dyn ProtocolDecoder> = match protocol {
         Protocol::Hl7 => Box::new(hl7::Conversation::new(dialect)),
         Protocol::Astm => Box::new(astm::Conversation::new(dialect)),
         Protocol::Raw => Box::new(raw::Conversation::new(dialect)),
     };
-    Observer::new(follower, first_id, reply_timeout)
+    Observer::new(decoder, first_id, reply_timeout)
 }

@@ -64,7 +64,7 @@ pub enum Acknowledgement {
 }
 
 /// How far apart a tap's two lines may deliver bytes that were sent together.
-pub(crate) const SKEW: Duration = Duration::from_millis(500);
+pub(crate) const MAX_TAP_SKEW: Duration = Duration::from_millis(500);
 
 /// One thing to store.
 #[derive(Clone, Debug, PartialEq)]

@@ -24,9 +24,9 @@ pub fn examine(bytes: &[u8]) -> TrafficKind {
         |ones: u32| !bytes.is_ascii() && bytes.iter().all(|byte| byte.count_ones() % 2 == ones);
     let stripped: Vec<u8> = bytes.iter().map(|byte| byte & 0x7f).collect();
     // A few bytes have one parity by chance, unless they are also a protocol's opening.
-    let seven_bit =
-        readable(&stripped).filter(|protocol| bytes.len() >= 12 || *protocol == Protocol::Astm);
-    match (seven_bit, readable(bytes)) {
+    let seven_bit = readable_protocol(&stripped)
+        .filter(|protocol| bytes.len() >= 12 || *protocol == Protocol::Astm);
+    match (seven_bit, readable_protocol(bytes)) {
         (Some(protocol), _) if has_parity(0) => TrafficKind::SevenBit(protocol, Parity::Even),
         (Some(protocol), _) if has_parity(1) => TrafficKind::SevenBit(protocol, Parity::Odd),
         (_, Some(protocol)) => TrafficKind::Traffic(protocol),
@@ -46,26 +46,26 @@ pub fn signature(protocol: Protocol, bytes: &[u8]) -> String {
     text[start.unwrap_or(0)..].into()
 }
 
-fn readable(bytes: &[u8]) -> Option<Protocol> {
-    let holds = |text: &[u8]| memchr::memmem::find(bytes, text).is_some();
+fn readable_protocol(bytes: &[u8]) -> Option<Protocol> {
+    let contains = |text: &[u8]| memchr::memmem::find(bytes, text).is_some();
     let has_frame = bytes.windows(3).any(|window| {
         matches!(window, [STX, b'0'..=b'7', b'H' | b'P' | b'O' | b'R' | b'Q' | b'C' | b'L'])
     });
     let is_text = |byte: &&u8| {
         byte.is_ascii_graphic() || byte.is_ascii_whitespace() || matches!(**byte, 1..=6 | 0x1b)
     };
-    if holds(b"MSH|") {
+    if contains(b"MSH|") {
         Some(Protocol::Hl7)
     } else if bytes.contains(&ENQ) && bytes.iter().all(|byte| matches!(*byte, ENQ | EOT))
-        || holds(b"H|\\^")
-        || has_frame && holds(b"|")
+        || contains(b"H|\\^")
+        || has_frame && contains(b"|")
     {
         Some(Protocol::Astm)
     } else {
         let is_readable = bytes.iter().filter(is_text).count() * 10 >= bytes.len() * 9
-            || str::from_utf8(bytes).is_ok() && !holds(b"\0");
+            || str::from_utf8(bytes).is_ok() && !contains(b"\0");
         (bytes.len() >= 4 && is_readable)
-            .then(|| Protocol::detect(bytes).filter(|_| holds(b"|")).unwrap_or(Protocol::Raw))
+            .then(|| Protocol::detect(bytes).filter(|_| contains(b"|")).unwrap_or(Protocol::Raw))
     }
 }
 

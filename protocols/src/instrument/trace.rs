@@ -30,14 +30,14 @@ struct Scanner {
     /// The text since the last delimiter, and whether part of it has been given out as a mask.
     word: Vec<u8>,
     is_word_masked: bool,
-    framing: Framing,
+    frame_part: FramePart,
     /// The last ASTM frame's number, and how things stood before it, in case it is sent again.
     last_frame: Option<(u8, Box<Self>)>,
 }
 
 /// The part of an ASTM frame that comes next.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Framing {
+enum FramePart {
     Text,
     Number,
     Checksum { missing: u8 },
@@ -45,8 +45,8 @@ enum Framing {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Class {
-    Open,
+enum FieldKind {
+    Shown,
     SampleId,
     PatientId,
     PatientName,
@@ -64,7 +64,7 @@ impl Tracer {
             component: 0,
             word: Vec::new(),
             is_word_masked: false,
-            framing: Framing::Text,
+            frame_part: FramePart::Text,
             last_frame: None,
         };
         Self { scanner, guard: Guard::default(), shows_sample_ids }
@@ -81,7 +81,7 @@ impl Tracer {
         if self.scanner.delimiters.is_none() && self.scanner.word.len() > 4
             || self.scanner.protocol == Protocol::Raw
         {
-            self.scanner.interrupt_word(&mut text);
+            self.scanner.mask_partial_word(&mut text);
         }
         if self.scanner.delimiters.is_none() {
             self.guard = Guard::default();
@@ -93,24 +93,24 @@ impl Tracer {
 impl Scanner {
     fn step(&mut self, byte: u8, guard: &mut Guard, shows_sample_ids: bool, text: &mut String) {
         let is_astm = self.protocol == Protocol::Astm;
-        let framing = std::mem::replace(&mut self.framing, Framing::Text);
+        let frame_part = std::mem::replace(&mut self.frame_part, FramePart::Text);
         let (field, others) = self
             .delimiters
             .as_ref()
             .map_or((None, &[][..]), |(field, others)| (Some(*field), others));
         let (is_field, is_other) = (field == Some(byte), others.contains(&byte));
         match byte {
-            b'\r' | b'\n' if framing == Framing::Trailer => self.framing = framing,
-            b'0'..=b'7' if framing == Framing::Number => self.start_frame(byte),
-            _ if matches!(framing, Framing::Checksum { .. }) && byte.is_ascii_hexdigit() => {
-                let is_first = framing == Framing::Checksum { missing: 2 };
-                self.framing =
-                    if is_first { Framing::Checksum { missing: 1 } } else { Framing::Trailer };
+            b'\r' | b'\n' if frame_part == FramePart::Trailer => self.frame_part = frame_part,
+            b'0'..=b'7' if frame_part == FramePart::Number => self.start_frame(byte),
+            _ if matches!(frame_part, FramePart::Checksum { .. }) && byte.is_ascii_hexdigit() => {
+                let is_first = frame_part == FramePart::Checksum { missing: 2 };
+                self.frame_part =
+                    if is_first { FramePart::Checksum { missing: 1 } } else { FramePart::Trailer };
             }
-            STX if is_astm => self.framing = Framing::Number,
+            STX if is_astm => self.frame_part = FramePart::Number,
             ETB | ETX if is_astm => {
-                self.interrupt_word(text);
-                self.framing = Framing::Checksum { missing: 2 };
+                self.mask_partial_word(text);
+                self.frame_part = FramePart::Checksum { missing: 2 };
             }
             _ if byte.is_ascii_control() => {
                 self.end_word(guard, shows_sample_ids, text);
@@ -126,7 +126,7 @@ impl Scanner {
                 text.extend(self.record.iter().map(|byte| char::from(*byte)));
                 (self.delimiters, self.field) = (Some((byte, Vec::new())), 2);
             }
-            _ if self.is_declaring() && !is_field && byte.is_ascii_punctuation() => {
+            _ if self.is_in_delimiter_field() && !is_field && byte.is_ascii_punctuation() => {
                 self.delimiters
                     .iter_mut()
                     .filter(|(_, others)| others.len() < 6)
@@ -140,7 +140,7 @@ impl Scanner {
             }
             _ => {
                 if self.word.len() >= MAX_WORD_BYTES {
-                    return self.interrupt_word(text);
+                    return self.mask_partial_word(text);
                 }
                 return self.word.push(byte);
             }
@@ -167,12 +167,12 @@ impl Scanner {
         self.field == 0 && self.word == name && byte.is_ascii_punctuation()
     }
 
-    fn is_declaring(&self) -> bool {
+    fn is_in_delimiter_field(&self) -> bool {
         self.field == 2 && matches!(&self.record[..], b"MSH" | b"H")
     }
 
     /// Masks a word whose rest is yet to come.
-    fn interrupt_word(&mut self, text: &mut String) {
+    fn mask_partial_word(&mut self, text: &mut String) {
         if !self.word.is_empty() && !std::mem::replace(&mut self.is_word_masked, true) {
             text.push_str(MASK);
         }
@@ -182,19 +182,19 @@ impl Scanner {
         let (bytes, was_masked) =
             (std::mem::take(&mut self.word), std::mem::take(&mut self.is_word_masked));
         let word = crate::text::charset::Charset::choose(&bytes, None, || None).decode(&bytes);
-        let (word, class) = (word.trim(), self.class(&bytes));
+        let (word, kind) = (word.trim(), self.field_kind(&bytes));
         if self.field == 0 {
             self.record.clone_from(&bytes);
         }
-        match class {
-            Class::PatientId => guard.learn_id(word),
-            Class::PatientName => guard.learn_name(word),
-            Class::BirthDate => guard.learn_birth_date(word),
+        match kind {
+            FieldKind::PatientId => guard.learn_id(word),
+            FieldKind::PatientName => guard.learn_name(word),
+            FieldKind::BirthDate => guard.learn_birth_date(word),
             _ => {}
         }
-        let is_shown = match class {
-            Class::Open => !guard.is_repeated_in(word),
-            Class::SampleId => shows_sample_ids && !guard.is_patient_sample_id(word),
+        let is_shown = match kind {
+            FieldKind::Shown => !guard.is_repeated_in(word),
+            FieldKind::SampleId => shows_sample_ids && !guard.is_patient_sample_id(word),
             _ => word.is_empty(),
         };
         match is_shown {
@@ -204,20 +204,22 @@ impl Scanner {
         }
     }
 
-    fn class(&self, word: &[u8]) -> Class {
+    fn field_kind(&self, word: &[u8]) -> FieldKind {
         let is_name = word.len() <= 3
             && word.iter().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit());
         match (&self.record[..], self.field) {
-            _ if self.delimiters.is_none() => Class::Masked,
-            (_, 0) if is_name && word.first().is_some_and(u8::is_ascii_uppercase) => Class::Open,
-            (b"PID", 2..=4 | 18..=21) | (b"P", 3..=5) | (b"MRG", 1) | (b"PV1", 19) => {
-                Class::PatientId
+            _ if self.delimiters.is_none() => FieldKind::Masked,
+            (_, 0) if is_name && word.first().is_some_and(u8::is_ascii_uppercase) => {
+                FieldKind::Shown
             }
-            (b"Q", 3) if self.component == 0 => Class::PatientId,
-            (b"PID", 5 | 6 | 9) | (b"P", 6 | 7) | (b"NK1", 2) => Class::PatientName,
-            (b"PID", 7) | (b"P", 8) => Class::BirthDate,
+            (b"PID", 2..=4 | 18..=21) | (b"P", 3..=5) | (b"MRG", 1) | (b"PV1", 19) => {
+                FieldKind::PatientId
+            }
+            (b"Q", 3) if self.component == 0 => FieldKind::PatientId,
+            (b"PID", 5 | 6 | 9) | (b"P", 6 | 7) | (b"NK1", 2) => FieldKind::PatientName,
+            (b"PID", 7) | (b"P", 8) => FieldKind::BirthDate,
             (b"SPM", 2) | (b"SAC", 3) | (b"OBR" | b"ORC", 2 | 3) | (b"O", 3 | 4) | (b"Q", 3) => {
-                Class::SampleId
+                FieldKind::SampleId
             }
             (b"MSH", 3..=7 | 9..=21)
             | (b"MSA" | b"QAK", 1 | 2)
@@ -230,8 +232,8 @@ impl Scanner {
             | (b"O", 2 | 5 | 6 | 12 | 26)
             | (b"R", 2 | 3 | 5 | 9)
             | (b"Q", 2 | 5 | 13)
-            | (b"L", 2 | 3) => Class::Open,
-            _ => Class::Masked,
+            | (b"L", 2 | 3) => FieldKind::Shown,
+            _ => FieldKind::Masked,
         }
     }
 }

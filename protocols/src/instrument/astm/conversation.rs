@@ -10,17 +10,19 @@ use super::lexer::{Lexer, Token};
 use super::message::is_header;
 use crate::audit::{Direction, EventCode, PayloadKind};
 use crate::instrument::message::{CutReason, Dialect};
-use crate::instrument::observer::{Answer, Exchanges, Expect, Follower, Key};
-use crate::instrument::session::{Acknowledgement, Entry, SKEW, earliest};
+use crate::instrument::observer::{
+    CorrelationKey, Exchanges, ExpectedReplies, ObservedReply, ProtocolDecoder,
+};
+use crate::instrument::session::{Acknowledgement, Entry, MAX_TAP_SKEW, earliest};
 
 /// The most ENQs and frames, or replies, that wait for their other half.
 const MAX_UNPAIRED: usize = 4096;
 
 /// What a reply names when it follows records that came in no frame.
-const BARE: Key = Key::Frame(0);
+const BARE: CorrelationKey = CorrelationKey::Frame(0);
 
 /// What no reply names.
-const UNJUDGED: Key = Key::Frame(u64::MAX);
+const UNJUDGED: CorrelationKey = CorrelationKey::Frame(u64::MAX);
 
 pub(crate) struct Conversation {
     sides: [Side; 2],
@@ -147,14 +149,14 @@ impl Side {
             Token::Text(text) => self.intake.text(&text, now),
             Token::Ack | Token::Nak => {}
         }
-        self.collect(Expect::Nothing, now, exchanges);
+        self.collect(ExpectedReplies::None, now, exchanges);
     }
 
     fn follow(&mut self, frame: Frame, now: Duration, exchanges: &mut Exchanges) {
         if self.intake.follow(frame, now) == Reception::Taken {
             self.frames += 1;
         }
-        self.collect(Expect::Reply, now, exchanges);
+        self.collect(ExpectedReplies::One, now, exchanges);
     }
 
     /// A doubtful frame with no reply is replaced by its resend, and otherwise stands.
@@ -173,8 +175,8 @@ impl Side {
 
     fn expect_reply(&mut self, sent: Sent, now: Duration, exchanges: &mut Exchanges) {
         // A sender that goes on has stopped waiting for what it sent long before.
-        self.unanswered.retain(|(_, at)| now < *at + SKEW);
-        self.early.retain(|(_, at)| now < *at + SKEW);
+        self.unanswered.retain(|(_, at)| now < *at + MAX_TAP_SKEW);
+        self.early.retain(|(_, at)| now < *at + MAX_TAP_SKEW);
         self.unanswered.truncate(MAX_UNPAIRED);
         self.unanswered.push_back((sent, now));
         if let Some((reply, _)) = self.early.pop_front() {
@@ -189,16 +191,16 @@ impl Side {
             self.hear(token, now, exchanges);
         }
         if self.intake.phase() == Phase::Idle {
-            self.unanswered.retain(|(_, at)| now < *at + SKEW);
+            self.unanswered.retain(|(_, at)| now < *at + MAX_TAP_SKEW);
         }
         if !self.unanswered.is_empty() {
             return self.pair(reply, now, exchanges);
         }
         // It may acknowledge bare records, or bytes that we could not read.
-        self.intake.secure();
-        self.collect(Expect::Nothing, now, exchanges);
-        let bare = Answer::new(reply == Acknowledgement::Positive, code(reply), now);
-        if !exchanges.answer(self.from, &BARE, bare) && self.early.len() < MAX_UNPAIRED {
+        self.intake.save_buffered();
+        self.collect(ExpectedReplies::None, now, exchanges);
+        let bare = ObservedReply::new(reply == Acknowledgement::Positive, code(reply), now);
+        if !exchanges.apply_reply(self.from, &BARE, bare) && self.early.len() < MAX_UNPAIRED {
             self.early.push_back((reply, now));
         }
     }
@@ -207,10 +209,12 @@ impl Side {
         let frame = match self.unanswered.pop_front() {
             Some((Sent::Frame(frame), _)) => frame,
             // Busy. The sender will ask again.
-            _ if reply == Acknowledgement::Negative => return exchanges.note(reply),
+            _ if reply == Acknowledgement::Negative => {
+                return exchanges.record_acknowledgement(reply);
+            }
             _ => return,
         };
-        exchanges.note(reply);
+        exchanges.record_acknowledgement(reply);
         if reply == Acknowledgement::Positive
             && self.unanswered.is_empty()
             && let Some(doubtful) = self.doubtful.take()
@@ -225,11 +229,11 @@ impl Side {
     /// Applies the last reply to every message that ended in its frame.
     fn judge(&self, exchanges: &mut Exchanges) {
         let Some((frame, reply, at)) = self.last_reply else { return };
-        let answer = || Answer {
+        let answer = || ObservedReply {
             is_provisional: reply == Acknowledgement::Negative,
-            ..Answer::new(reply == Acknowledgement::Positive, code(reply), at)
+            ..ObservedReply::new(reply == Acknowledgement::Positive, code(reply), at)
         };
-        exchanges.answer_all(self.from, &Key::Frame(frame), answer);
+        exchanges.apply_reply_to_all(self.from, &CorrelationKey::Frame(frame), answer);
     }
 
     fn end(&mut self, cut: CutReason, now: Duration, exchanges: &mut Exchanges) {
@@ -240,13 +244,13 @@ impl Side {
         if std::mem::take(&mut self.is_joined_late) {
             self.early.clear();
         }
-        self.intake.give_up(cut);
+        self.intake.abort(cut);
         // Of a message that its own sender broke off, the receiver has said nothing.
         let was_taken = self
             .last_reply
             .is_some_and(|(frame, reply, _)| frame == last && reply == Acknowledgement::Positive);
         self.collect(
-            if was_framed && !was_taken { Expect::Reply } else { Expect::Nothing },
+            if was_framed && !was_taken { ExpectedReplies::One } else { ExpectedReplies::None },
             now,
             exchanges,
         );
@@ -254,11 +258,11 @@ impl Side {
             self.judge(exchanges);
         }
         self.last_reply = None;
-        exchanges.hurry(self.from, now + SKEW);
+        exchanges.shorten_deadlines(self.from, now + MAX_TAP_SKEW);
     }
 
-    /// Passes on the intake's entries. `expect` says whether the last frame's reply judges them.
-    fn collect(&mut self, expect: Expect, now: Duration, exchanges: &mut Exchanges) {
+    /// Passes on the intake's entries. `expected` says whether the last frame's reply judges them.
+    fn collect(&mut self, expected: ExpectedReplies, now: Duration, exchanges: &mut Exchanges) {
         for entry in self.intake.take_entries() {
             match entry {
                 Entry::Event(draft)
@@ -266,12 +270,12 @@ impl Side {
                         && draft.payload_kind != PayloadKind::Noise =>
                 {
                     let is_whole = draft.fingerprint.is_some();
-                    let key = match expect {
-                        Expect::Nothing if !is_whole => UNJUDGED,
-                        Expect::Nothing => BARE,
-                        _ => Key::Frame(self.frames),
+                    let key = match expected {
+                        ExpectedReplies::None if !is_whole => UNJUDGED,
+                        ExpectedReplies::None => BARE,
+                        _ => CorrelationKey::Frame(self.frames),
                     };
-                    exchanges.begin(*draft, self.from, key, expect, now);
+                    exchanges.begin(*draft, self.from, key, expected, now);
                 }
                 entry => exchanges.record(entry),
             }
@@ -279,7 +283,7 @@ impl Side {
     }
 }
 
-impl Follower for Conversation {
+impl ProtocolDecoder for Conversation {
     fn handle_input(
         &mut self,
         from: Direction,
@@ -296,15 +300,21 @@ impl Follower for Conversation {
             self.sides[from.index()].lexer.handle_timeout(self.patience, now);
             self.drain(from, now, exchanges);
             let side = &mut self.sides[from.index()];
-            if side.intake.is_silent(side.lexer.last_heard(), now) {
+            if side.intake.is_silent(side.lexer.last_input(), now) {
                 side.end(CutReason::Silence, now, exchanges);
             }
-            side.intake.handle_timeout(side.lexer.last_heard(), now);
-            side.collect(Expect::Nothing, now, exchanges);
+            side.intake.handle_timeout(side.lexer.last_input(), now);
+            side.collect(ExpectedReplies::None, now, exchanges);
         }
     }
 
-    fn cut(&mut self, from: Direction, cut: CutReason, now: Duration, exchanges: &mut Exchanges) {
+    fn cut_unfinished(
+        &mut self,
+        from: Direction,
+        cut: CutReason,
+        now: Duration,
+        exchanges: &mut Exchanges,
+    ) {
         self.sides[from.index()].lexer.flush();
         self.drain(from, now, exchanges);
         self.sides[from.index()].end(cut, now, exchanges);
@@ -314,7 +324,7 @@ impl Follower for Conversation {
         let deadline = |side: &Side| {
             earliest([
                 side.lexer.poll_timeout(self.patience),
-                side.intake.poll_timeout(side.lexer.last_heard()),
+                side.intake.poll_timeout(side.lexer.last_input()),
             ])
         };
         earliest(self.sides.each_ref().map(deadline))

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::message::{Message, is_header, is_record};
 use crate::audit::{Direction, Draft, EventCode, Payload};
-use crate::instrument::message::record::{Parts, Record};
+use crate::instrument::message::record::{FieldRepeat, Record};
 use crate::instrument::message::{
     CutReason, Dialect, MessageFacts, MessageKind, Protocol, unparsed_event,
 };
@@ -51,7 +51,7 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> MessageFacts<'a> {
         match record.name {
             "H" => {
                 (facts.control_id, facts.sent_at) = (record.first(3), record.raw(14));
-                is_qc |= record.is(12, &["Q"]);
+                is_qc |= record.has_code(12, &["Q"]);
             }
             "P" => read_patient(&record, dialect, &mut facts),
             "O" => {
@@ -116,7 +116,7 @@ fn read_query<'a>(query: &Record<'a>, dialect: &Dialect, facts: &mut MessageFact
 }
 
 /// The maker's code, which starts at the fourth component; else the universal one before it.
-fn test_code(test: Parts<'_>) -> Option<Cow<'_, str>> {
+fn test_code(test: FieldRepeat<'_>) -> Option<Cow<'_, str>> {
     test.code(4)
 }
 
@@ -127,9 +127,9 @@ fn read_flags<'a>(
     facts: &mut MessageFacts<'a>,
 ) {
     let result = subject.filter(|subject| subject.name == "R").map(|result| (result, 4));
-    let (is_flag, is_generic) = (comment.is(5, &["I"]), comment.is(5, &["G"]));
+    let (is_flag, is_generic) = (comment.has_code(5, &["I"]), comment.has_code(5, &["G"]));
     // On a patient or an order, a generic comment is what the operator typed there.
-    if !(comment.is(3, &["I"]) || comment.raw(3).is_empty() && is_flag)
+    if !(comment.has_code(3, &["I"]) || comment.raw(3).is_empty() && is_flag)
         || is_generic && result.is_none()
     {
         return;

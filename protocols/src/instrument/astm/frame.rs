@@ -49,11 +49,11 @@ pub fn encode(number: usize, text: &[u8], end: u8) -> Vec<u8> {
 
 /// The frames that carry `records`, each record starting a frame.
 pub fn encode_all(records: &[u8]) -> Vec<Vec<u8>> {
-    let pieces = records
+    let chunks = records
         .split_inclusive(|byte| *byte == b'\r')
         .flat_map(|record| record.chunks(MAX_TEXT_BYTES));
-    let end = |piece: &[u8]| if piece.ends_with(b"\r") { ETX } else { ETB };
-    pieces.zip(1..).map(|(piece, number)| encode(number, piece, end(piece))).collect()
+    let end = |chunk: &[u8]| if chunk.ends_with(b"\r") { ETX } else { ETB };
+    chunks.zip(1..).map(|(chunk, number)| encode(number, chunk, end(chunk))).collect()
 }
 
 fn checksum(bytes: &[u8]) -> [u8; 2] {

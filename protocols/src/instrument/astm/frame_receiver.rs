@@ -7,7 +7,7 @@ use super::assembler::{Assembler, Finished};
 use super::describe::describe;
 use super::frame::Frame;
 use crate::audit::{Direction, Draft, EventCode, Payload};
-use crate::instrument::message::noise::Noise;
+use crate::instrument::message::noise::NoiseBuffer;
 use crate::instrument::message::{CutReason, Dialect, Protocol, unparsed_event};
 use crate::instrument::session::{Entry, UnfinishedId, earliest};
 
@@ -24,7 +24,7 @@ pub(super) struct Intake {
     before: Option<Progress>,
     /// Frames that were refused or cut since the last good one. A good resend replaces them.
     refused: Vec<u8>,
-    noise: Noise,
+    noise: NoiseBuffer,
     entries: Vec<Entry>,
 }
 
@@ -71,7 +71,7 @@ impl Intake {
             progress: Progress::default(),
             before: None,
             refused: Vec::new(),
-            noise: Noise::new(Protocol::Astm, direction),
+            noise: NoiseBuffer::new(Protocol::Astm, direction),
             entries: Vec::new(),
         }
     }
@@ -160,7 +160,7 @@ impl Intake {
     }
 
     /// Stores what would otherwise wait in memory, since the receiver has acknowledged it.
-    pub(super) fn secure(&mut self) {
+    pub(super) fn save_buffered(&mut self) {
         self.hold();
         self.entries.extend(self.noise.take().map(Entry::from));
     }
@@ -217,23 +217,23 @@ impl Intake {
         }
     }
 
-    pub(super) fn poll_timeout(&self, last_heard: Duration) -> Option<Duration> {
-        earliest([self.silence_deadline(last_heard), self.noise.deadline()])
+    pub(super) fn poll_timeout(&self, last_input: Duration) -> Option<Duration> {
+        earliest([self.silence_deadline(last_input), self.noise.deadline()])
     }
 
-    pub(super) fn handle_timeout(&mut self, last_heard: Duration, now: Duration) {
-        if self.is_silent(last_heard, now) {
+    pub(super) fn handle_timeout(&mut self, last_input: Duration, now: Duration) {
+        if self.is_silent(last_input, now) {
             self.end(CutReason::Silence);
         }
         self.entries.extend(self.noise.take_if_due(now).map(Entry::from));
     }
 
-    pub(super) fn is_silent(&self, last_heard: Duration, now: Duration) -> bool {
-        self.silence_deadline(last_heard).is_some_and(|deadline| deadline <= now)
+    pub(super) fn is_silent(&self, last_input: Duration, now: Duration) -> bool {
+        self.silence_deadline(last_input).is_some_and(|deadline| deadline <= now)
     }
 
     /// Ends the transmission, and where the link or the memory is gone, reports any noise too.
-    pub(super) fn give_up(&mut self, cut: CutReason) {
+    pub(super) fn abort(&mut self, cut: CutReason) {
         match cut {
             CutReason::TooLarge if self.phase != Phase::Idle => self.overflow(),
             _ => self.end(cut),
@@ -247,14 +247,14 @@ impl Intake {
         self.assembler.len() + self.refused.len() + self.noise.len()
     }
 
-    fn silence_deadline(&self, last_heard: Duration) -> Option<Duration> {
+    fn silence_deadline(&self, last_input: Duration) -> Option<Duration> {
         match self.phase {
             Phase::Idle => None,
             // Not every sender of bare records ends the last one.
             Phase::Bare if self.assembler.is_in_terminator() => {
-                Some(last_heard + Duration::from_secs(1))
+                Some(last_input + Duration::from_secs(1))
             }
-            _ => Some(last_heard + self.dialect.receive_timeout),
+            _ => Some(last_input + self.dialect.receive_timeout),
         }
     }
 

@@ -31,7 +31,7 @@ pub(super) struct Lexer {
     state: State,
     pending: Vec<u8>,
     tokens: VecDeque<Token>,
-    last_heard: Duration,
+    last_input: Duration,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -50,7 +50,7 @@ enum State {
 
 impl Lexer {
     pub(super) fn handle_input(&mut self, bytes: &[u8], now: Duration) {
-        self.last_heard = now;
+        self.last_input = now;
         bytes.iter().for_each(|byte| self.step(*byte));
     }
 
@@ -63,7 +63,7 @@ impl Lexer {
             (State::Trailer, _) | (_, &(ENQ | EOT)) => SETTLE,
             _ => patience,
         };
-        Some(self.last_heard + wait)
+        Some(self.last_input + wait)
     }
 
     pub(super) fn handle_timeout(&mut self, patience: Duration, now: Duration) {
@@ -79,8 +79,8 @@ impl Lexer {
         }
     }
 
-    pub(super) fn last_heard(&self) -> Duration {
-        self.last_heard
+    pub(super) fn last_input(&self) -> Duration {
+        self.last_input
     }
 
     pub(super) fn buffered(&self) -> usize {

@@ -4,11 +4,16 @@ use std::borrow::Cow;
 
 use jiff::Timestamp;
 
-use crate::instrument::message::record::{ABSENT, Delimiters, Record};
+use crate::instrument::message::record::{Delimiters, NO_DELIMITER, Record};
 use crate::text::charset::Charset;
 
-const USUAL: Delimiters =
-    Delimiters { field: '|', repeat: '\\', component: '^', subcomponent: ABSENT, escape: '&' };
+const USUAL: Delimiters = Delimiters {
+    field: '|',
+    repeat: '\\',
+    component: '^',
+    subcomponent: NO_DELIMITER,
+    escape: '&',
+};
 
 pub(super) fn is_header(record: &[u8]) -> bool {
     matches!(record, [b'H' | b'h', field, repeat, ..]
@@ -47,7 +52,7 @@ impl<'a> Message<'a> {
 
     /// Whether it holds a query that is not a cancellation.
     pub(super) fn wants_answer(&self) -> bool {
-        self.records().any(|record| record.name == "Q" && !record.is(13, &["A"]))
+        self.records().any(|record| record.name == "Q" && !record.has_code(13, &["A"]))
     }
 
     /// The records that tell the asker there is no information, in its own delimiters.

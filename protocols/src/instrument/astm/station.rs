@@ -170,7 +170,7 @@ impl Station {
                 }
             }
             Interruption::Close => {
-                self.intake.give_up(CutReason::Closed);
+                self.intake.abort(CutReason::Closed);
                 self.transmitter.handle_close();
             }
         }
@@ -205,7 +205,7 @@ impl Station {
     }
 
     fn quiet_since(&self) -> Duration {
-        self.lexer.last_heard().max(self.last_replied)
+        self.lexer.last_input().max(self.last_replied)
     }
 
     /// The host records an answer that did not get through. The instrument reports every verdict.

@@ -11,8 +11,10 @@ use super::reply::{Reply as Owed, owed};
 use super::sender::verdict;
 use crate::audit::{Direction, Draft, EventCode, Payload};
 use crate::instrument::message::{CutReason, Dialect, Protocol, is_code, unparsed_event};
-use crate::instrument::observer::{Answer, Exchanges, Expect, Follower, Key};
-use crate::instrument::session::{Acknowledgement, CommitOutcome, SKEW, Verdict, earliest};
+use crate::instrument::observer::{
+    CorrelationKey, Exchanges, ExpectedReplies, ObservedReply, ProtocolDecoder,
+};
+use crate::instrument::session::{Acknowledgement, CommitOutcome, MAX_TAP_SKEW, Verdict, earliest};
 
 const MAX_EARLY: usize = 64;
 
@@ -25,8 +27,8 @@ pub(crate) struct Conversation {
 
 struct Early {
     from: Direction,
-    key: Key,
-    answer: Answer,
+    key: CorrelationKey,
+    answer: ObservedReply,
     content: Payload,
 }
 
@@ -53,12 +55,13 @@ impl Conversation {
                         .messages
                         .first()
                         .map(|bytes| Message::decode(bytes, self.dialect.charset));
-                    let key = first.map_or(Key::Oldest, |message| key(message.header().raw(10)));
+                    let key = first
+                        .map_or(CorrelationKey::Oldest, |message| key(message.header().raw(10)));
                     exchanges.begin(
                         describe_cut(&content, cut, from, &self.dialect),
                         from,
                         key,
-                        Expect::Nothing,
+                        ExpectedReplies::None,
                         now,
                     );
                 }
@@ -77,9 +80,9 @@ impl Conversation {
         let (drafts, messages) =
             (describe(content, from, &self.dialect), Batch::split(content.bytes()).messages);
         if drafts.len() != messages.len() {
-            return drafts
-                .into_iter()
-                .for_each(|draft| exchanges.begin(draft, from, Key::Oldest, Expect::Nothing, now));
+            return drafts.into_iter().for_each(|draft| {
+                exchanges.begin(draft, from, CorrelationKey::Oldest, ExpectedReplies::None, now)
+            });
         }
         for (mut draft, bytes) in drafts.into_iter().zip(messages) {
             let message = Message::decode(bytes, self.dialect.charset);
@@ -93,14 +96,16 @@ impl Conversation {
             // The LIS may be answering bytes that we could not read as a frame.
             self.deframers[from.opposite().index()].flush_noise();
             self.drain(from.opposite(), now, exchanges);
-            exchanges.note(if answer.verdict.code == EventCode::INSTRUMENT_MESSAGE_ACCEPTED {
-                Acknowledgement::Positive
-            } else {
-                Acknowledgement::Negative
-            });
+            exchanges.record_acknowledgement(
+                if answer.verdict.code == EventCode::INSTRUMENT_MESSAGE_ACCEPTED {
+                    Acknowledgement::Positive
+                } else {
+                    Acknowledgement::Negative
+                },
+            );
             draft.tx_id = exchanges.tx_id(from.opposite(), &answered);
             if draft.tx_id.is_some() {
-                exchanges.answer(from.opposite(), &answered, answer);
+                exchanges.apply_reply(from.opposite(), &answered, answer);
             } else if is_ack {
                 self.early.push_back(Early {
                     from,
@@ -124,21 +129,21 @@ impl Conversation {
         now: Duration,
         exchanges: &mut Exchanges,
     ) {
-        let expect = match owed(message, CommitOutcome::Stored, self.dialect.ack)[..] {
-            [] => Expect::Nothing,
+        let expected = match owed(message, CommitOutcome::Stored, self.dialect.ack)[..] {
+            [] => ExpectedReplies::None,
             // A reply is owed none of its own in the original mode.
-            [Owed::Ack("AA")] if message.find("MSA").is_some() => Expect::Nothing,
-            [_] => Expect::Reply,
-            _ => Expect::TwoReplies,
+            [Owed::Ack("AA")] if message.find("MSA").is_some() => ExpectedReplies::None,
+            [_] => ExpectedReplies::One,
+            _ => ExpectedReplies::Two,
         };
         let key = key(message.header().raw(10));
-        exchanges.begin(draft, from, key.clone(), expect, now);
+        exchanges.begin(draft, from, key.clone(), expected, now);
         while let Some(index) =
             self.early.iter().position(|early| early.from != from && early.key == key)
             && exchanges.tx_id(from, &key).is_some()
             && let Some(early) = self.early.remove(index)
         {
-            exchanges.answer(from, &key, early.answer);
+            exchanges.apply_reply(from, &key, early.answer);
         }
     }
 
@@ -157,7 +162,7 @@ impl Conversation {
     }
 }
 
-impl Follower for Conversation {
+impl ProtocolDecoder for Conversation {
     fn handle_input(
         &mut self,
         from: Direction,
@@ -174,18 +179,28 @@ impl Follower for Conversation {
             self.deframers[from.index()].handle_timeout(now);
             self.drain(from, now, exchanges);
         }
-        self.drop_early(exchanges, |early, _| early.answer.at + SKEW <= now);
+        self.drop_early(exchanges, |early, _| early.answer.at + MAX_TAP_SKEW <= now);
     }
 
-    fn cut(&mut self, from: Direction, cut: CutReason, now: Duration, exchanges: &mut Exchanges) {
-        self.deframers[from.index()].give_up(cut);
+    fn cut_unfinished(
+        &mut self,
+        from: Direction,
+        cut: CutReason,
+        now: Duration,
+        exchanges: &mut Exchanges,
+    ) {
+        self.deframers[from.index()].abort(cut);
         self.drain(from, now, exchanges);
         self.drop_early(exchanges, |early, _| early.from != from);
     }
 
     fn poll_timeout(&self) -> Option<Duration> {
         let [inbound, outbound] = self.deframers.each_ref().map(Deframer::poll_timeout);
-        earliest([inbound, outbound, self.early.front().map(|early| early.answer.at + SKEW)])
+        earliest([
+            inbound,
+            outbound,
+            self.early.front().map(|early| early.answer.at + MAX_TAP_SKEW),
+        ])
     }
 
     fn buffered(&self) -> usize {
@@ -194,20 +209,24 @@ impl Follower for Conversation {
     }
 }
 
-fn key(control_id: &str) -> Key {
+fn key(control_id: &str) -> CorrelationKey {
     match control_id.trim() {
-        "" => Key::Oldest,
-        id => Key::ControlId(crate::audit::shorten(id, 200).into()),
+        "" => CorrelationKey::Oldest,
+        id => CorrelationKey::ControlId(crate::audit::shorten(id, 200).into()),
     }
 }
 
 /// The message that a reply names, and what it says of it.
-fn answer(reply: &Message<'_>, content: &Payload, now: Duration) -> Option<(Key, Answer)> {
+fn answer(
+    reply: &Message<'_>,
+    content: &Payload,
+    now: Duration,
+) -> Option<(CorrelationKey, ObservedReply)> {
     let mut answer = match verdict(reply)? {
         Verdict::Accepted(code) => {
-            Answer { is_provisional: code == "CA", ..Answer::new(true, &code, now) }
+            ObservedReply { is_provisional: code == "CA", ..ObservedReply::new(true, &code, now) }
         }
-        Verdict::Rejected(code) => Answer::new(false, &code, now),
+        Verdict::Rejected(code) => ObservedReply::new(false, &code, now),
         Verdict::Unanswered | Verdict::NoneAsked => return None,
     };
     if answer.verdict.code == EventCode::INSTRUMENT_MESSAGE_REJECTED {

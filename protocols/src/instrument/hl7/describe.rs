@@ -98,8 +98,8 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> MessageFacts<'a> {
     facts.message_type = is_code(&code).then_some(message_type.into());
 
     // Mindray marks quality control in MSH-11 or MSH-16, and IHE LAW in SPM-11.
-    let mut is_qc = header.is(11, &["Q"]) || header.is(16, &["2"]);
-    let mut is_fault = code == "EAN";
+    let mut is_qc = header.has_code(11, &["Q"]) || header.has_code(16, &["2"]);
+    let mut is_error = code == "EAN";
     let is_ihe_law = header.raw(21).starts_with("LAB");
     let (mut result, mut first_path) = (None, SAMPLE_ID.len());
     for segment in message.segments() {
@@ -110,12 +110,12 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> MessageFacts<'a> {
         match segment.name {
             "OBX" => read_observation(result.insert(segment), is_ihe_law, &mut facts),
             "SFT" if facts.software.is_none() => facts.software = segment.first(2),
-            "SPM" => is_qc |= segment.is(11, &["Q"]),
-            "NTE" if segment.is(4, &["I"]) => facts.add_flags(
+            "SPM" => is_qc |= segment.has_code(11, &["Q"]),
+            "NTE" if segment.has_code(4, &["I"]) => facts.add_flags(
                 &segment.first(3).unwrap_or_default(),
                 result.as_ref().map(|obx| (obx, 5)),
             ),
-            "EQU" | "NDS" => is_fault |= read_equipment(&segment, &mut facts),
+            "EQU" | "NDS" => is_error |= read_equipment(&segment, &mut facts),
             // These queries look for a patient, not for a sample.
             "QPD" if ["Q21", "Q22", "Q23", "Q24", "Q25", "ZV1"].contains(&&*trigger) => {
                 for part in segment.repeats(3) {
@@ -141,7 +141,7 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> MessageFacts<'a> {
         "ORU" | "OUL" if is_qc => MessageKind::QualityControl,
         "ORU" | "OUL" => MessageKind::Result,
         "QBP" | "QRY" => MessageKind::Query,
-        "EAN" | "ESU" if is_fault => MessageKind::Fault,
+        "EAN" | "ESU" if is_error => MessageKind::EquipmentError,
         _ => MessageKind::Other,
     };
     facts
@@ -181,7 +181,7 @@ fn read_equipment<'a>(segment: &Record<'a>, facts: &mut MessageFacts<'a>) -> boo
         _ => facts.error_codes.extend(code(4)),
     }
     // Warning, serious or critical; or an emergency stop.
-    segment.is(alert, &["W", "S", "C"]) || segment.is(3, &["ES"])
+    segment.has_code(alert, &["W", "S", "C"]) || segment.has_code(3, &["ES"])
 }
 
 fn read_patient<'a>(segment: &Record<'a>, dialect: &Dialect, facts: &mut MessageFacts<'a>) {

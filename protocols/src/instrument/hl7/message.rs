@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::instrument::message::record::{ABSENT, Delimiters, Record};
+use crate::instrument::message::record::{Delimiters, NO_DELIMITER, Record};
 use crate::text::charset::{Charset, without_bom};
 
 /// A frame with more messages than this is refused, since each becomes an event held in memory.
@@ -104,12 +104,12 @@ fn delimiters(bytes: &[u8]) -> Delimiters {
     let declared: Vec<char> = declared.take(5).map(|byte| char::from(*byte)).collect();
     let (component, repeat, escape, subcomponent) = match declared[..] {
         // A backslash was lost on the way, or was doubled.
-        [component, repeat, '&'] => (component, repeat, ABSENT, '&'),
+        [component, repeat, '&'] => (component, repeat, NO_DELIMITER, '&'),
         [component, repeat, '\\', '\\', subcomponent] => (component, repeat, '\\', subcomponent),
         [component, repeat, escape, subcomponent, ..] => (component, repeat, escape, subcomponent),
-        [component, repeat, escape] => (component, repeat, escape, ABSENT),
-        [component, repeat] => (component, repeat, ABSENT, ABSENT),
-        _ => (declared.first().copied().unwrap_or('^'), ABSENT, ABSENT, ABSENT),
+        [component, repeat, escape] => (component, repeat, escape, NO_DELIMITER),
+        [component, repeat] => (component, repeat, NO_DELIMITER, NO_DELIMITER),
+        _ => (declared.first().copied().unwrap_or('^'), NO_DELIMITER, NO_DELIMITER, NO_DELIMITER),
     };
     Delimiters { field: field.into(), repeat, component, subcomponent, escape }
 }

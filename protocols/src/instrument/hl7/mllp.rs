@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::audit::{Direction, Draft};
-use crate::instrument::message::noise::{Noise, is_garbled};
+use crate::instrument::message::noise::{NoiseBuffer, is_garbled};
 use crate::instrument::message::{CutReason, Dialect, Protocol};
 use crate::instrument::session::earliest;
 
@@ -28,7 +28,7 @@ pub(super) enum Item {
 /// Finds the frames in a byte stream. A frame ends at its 1C, so a late or missing 0D costs nothing.
 pub(super) struct Deframer {
     state: State,
-    noise: Noise,
+    noise: NoiseBuffer,
     items: VecDeque<Item>,
     /// Whether the last frame had no content.
     was_empty: bool,
@@ -50,7 +50,7 @@ impl Deframer {
     pub(super) fn new(direction: Direction, dialect: &Dialect) -> Self {
         Self {
             state: State::Between,
-            noise: Noise::new(Protocol::Hl7, direction),
+            noise: NoiseBuffer::new(Protocol::Hl7, direction),
             items: VecDeque::new(),
             was_empty: false,
             max_bytes: dialect.max_message_bytes,
@@ -110,7 +110,7 @@ impl Deframer {
     }
 
     /// Gives up whatever is unfinished.
-    pub(super) fn give_up(&mut self, cut: CutReason) {
+    pub(super) fn abort(&mut self, cut: CutReason) {
         let was_between = matches!(self.state, State::Between);
         self.cut(cut);
         if cut == CutReason::TooLarge && !was_between {
@@ -160,7 +160,7 @@ impl Deframer {
                 content.extend_from_slice(&text[..text.len().min(room)]);
                 *deadline = now + self.timeout;
                 if text.len() > room {
-                    self.give_up(CutReason::TooLarge);
+                    self.abort(CutReason::TooLarge);
                 }
             }
             State::Skipping => {}

@@ -75,7 +75,7 @@ impl Session for Receiver {
     }
 
     fn handle_close(&mut self) {
-        self.deframer.give_up(CutReason::Closed);
+        self.deframer.abort(CutReason::Closed);
     }
 
     fn handle_commit(&mut self, outcome: CommitOutcome, now: Now) {

@@ -33,7 +33,7 @@ impl Sender {
         if file.contains(&0x0b) {
             let mut deframer = Deframer::new(Direction::Inbound, dialect);
             deframer.handle_input(file, Duration::ZERO);
-            deframer.give_up(CutReason::Closed);
+            deframer.abort(CutReason::Closed);
             while let Some(item) = deframer.poll() {
                 if let Item::Frame(content) | Item::Cut(content, _) = item {
                     frames.push_back(content);

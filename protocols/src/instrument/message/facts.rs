@@ -19,7 +19,7 @@ pub(crate) enum MessageKind {
     Result,
     QualityControl,
     Query,
-    Fault,
+    EquipmentError,
     #[default]
     Other,
 }
@@ -32,17 +32,17 @@ pub(crate) struct MessageFacts<'a> {
     pub(crate) guard: Guard,
     pub(crate) message_type: Option<Cow<'a, str>>,
     pub(crate) control_id: Option<Cow<'a, str>>,
-    pub(crate) sample_ids: Distinct<'a>,
-    pub(crate) test_codes: Distinct<'a>,
+    pub(crate) sample_ids: DistinctList<'a>,
+    pub(crate) test_codes: DistinctList<'a>,
     pub(crate) test_count: usize,
-    pub(crate) patient_ids: Distinct<'a>,
+    pub(crate) patient_ids: DistinctList<'a>,
     pub(crate) operator: Option<Cow<'a, str>>,
     pub(crate) serial_number: Option<Cow<'a, str>>,
     pub(crate) software: Option<Cow<'a, str>>,
     /// The sender's clock, as `YYYYMMDDHHMM[SS[.F]][+ZZZZ]`.
     pub(crate) sent_at: &'a str,
-    pub(crate) flags: Distinct<'a>,
-    pub(crate) error_codes: Distinct<'a>,
+    pub(crate) flags: DistinctList<'a>,
+    pub(crate) error_codes: DistinctList<'a>,
     pub(crate) equipment_state: Option<Cow<'a, str>>,
     pub(crate) alert_level: Option<Cow<'a, str>>,
 }
@@ -110,7 +110,7 @@ impl<'a> MessageFacts<'a> {
             (_, MessageKind::Result) => EventCode::INSTRUMENT_RESULT_RECEIVED,
             (_, MessageKind::QualityControl) => EventCode::QC_RECORDED,
             (_, MessageKind::Query) => EventCode::INSTRUMENT_QUERY_RECEIVED,
-            (_, MessageKind::Fault) => EventCode::INSTRUMENT_ERROR_REPORTED,
+            (_, MessageKind::EquipmentError) => EventCode::INSTRUMENT_ERROR_REPORTED,
             (_, MessageKind::Other) => EventCode::INSTRUMENT_MESSAGE_RECEIVED,
         };
         let (guard, key) = (&self.guard, &dialect.key);
@@ -119,7 +119,7 @@ impl<'a> MessageFacts<'a> {
             true => key.pseudonym(text),
             false => guard.admit_sample_id(text, key),
         };
-        let codes = |codes: &Distinct<'_>| (!codes.is_empty()).then(|| codes.map(admit));
+        let codes = |codes: &DistinctList<'_>| (!codes.is_empty()).then(|| codes.map(admit));
         let mut draft = unparsed_event(code, protocol, direction, payload)
             .with("message_type", self.message_type.as_deref().map(admit))
             .with("control_id", self.control_id.as_deref().map(admit))
@@ -147,8 +147,8 @@ impl<'a> MessageFacts<'a> {
 pub(crate) fn first_filled<'a>(
     records: impl Iterator<Item = Record<'a>> + Clone,
     paths: &[FieldPath],
-) -> Distinct<'a> {
-    let mut values = Distinct::default();
+) -> DistinctList<'a> {
+    let mut values = DistinctList::default();
     // Fields of one kind of record are tried in each such record, since one order may fill only
     // the placer's number and the next only the filler's.
     for paths in paths.chunk_by(|a, b| a.record == b.record) {
@@ -201,14 +201,14 @@ pub(crate) fn is_code(text: &str) -> bool {
 
 /// Texts in the order in which each first came.
 #[derive(Default)]
-pub(crate) struct Distinct<'a> {
+pub(crate) struct DistinctList<'a> {
     order: Vec<Cow<'a, str>>,
     /// Filled only once the list is too long to search.
     index: HashSet<Cow<'a, str>>,
 }
 
-impl<'a> Distinct<'a> {
-    const SEARCHED: usize = 32;
+impl<'a> DistinctList<'a> {
+    const MAX_LINEAR_SEARCH: usize = 32;
 
     pub(crate) fn is_empty(&self) -> bool {
         self.order.is_empty()
@@ -216,10 +216,10 @@ impl<'a> Distinct<'a> {
 
     pub(crate) fn extend(&mut self, texts: impl IntoIterator<Item = Cow<'a, str>>) {
         for text in texts {
-            let searched = &self.order[..self.order.len().min(Self::SEARCHED)];
+            let searched = &self.order[..self.order.len().min(Self::MAX_LINEAR_SEARCH)];
             if self.order.len() < MAX_LIST_ITEMS
                 && !searched.contains(&text)
-                && (searched.len() < Self::SEARCHED || self.index.insert(text.clone()))
+                && (searched.len() < Self::MAX_LINEAR_SEARCH || self.index.insert(text.clone()))
             {
                 self.order.push(text);
             }

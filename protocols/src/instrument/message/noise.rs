@@ -7,32 +7,32 @@ use super::{Protocol, unparsed_event};
 use crate::audit::{Direction, Draft, EventCode, Payload, PayloadKind};
 
 /// A first burst is reported after this much quiet.
-const QUIET: Duration = Duration::from_secs(1);
+const QUIET_TIME: Duration = Duration::from_secs(1);
 
 /// Later bursts are gathered for this long.
-const PERIOD: Duration = Duration::from_secs(60);
+const REPORT_INTERVAL: Duration = Duration::from_secs(60);
 
 const MAX_BYTES: usize = 1 << 20;
 
-pub(crate) struct Noise {
+pub(crate) struct NoiseBuffer {
     protocol: Protocol,
     direction: Direction,
     bytes: Vec<u8>,
     started: Duration,
-    last_heard: Duration,
+    last_input: Duration,
     last_reported: Option<Duration>,
     bursts: u64,
 }
 
-impl Noise {
+impl NoiseBuffer {
     pub(crate) fn new(protocol: Protocol, direction: Direction) -> Self {
-        let (started, last_heard) = (Duration::ZERO, Duration::ZERO);
+        let (started, last_input) = (Duration::ZERO, Duration::ZERO);
         Self {
             protocol,
             direction,
             bytes: Vec::new(),
             started,
-            last_heard,
+            last_input,
             last_reported: None,
             bursts: 0,
         }
@@ -43,10 +43,10 @@ impl Noise {
         if self.bytes.is_empty() {
             let start = bytes.iter().position(|byte| !is_filler(self.protocol, *byte))?;
             (bytes, self.started, self.bursts) = (&bytes[start..], now, 1);
-        } else if now >= self.last_heard + QUIET {
+        } else if now >= self.last_input + QUIET_TIME {
             self.bursts += 1;
         }
-        self.last_heard = now;
+        self.last_input = now;
         let (fits, rest) = bytes.split_at(bytes.len().min(MAX_BYTES - self.bytes.len()));
         self.bytes.extend_from_slice(fits);
         if rest.is_empty() {
@@ -58,8 +58,8 @@ impl Noise {
     }
 
     pub(crate) fn deadline(&self) -> Option<Duration> {
-        let quiet = (self.last_heard + QUIET).min(self.started + 5 * QUIET);
-        let allowed = self.last_reported.map_or(Duration::ZERO, |last| last + PERIOD);
+        let quiet = (self.last_input + QUIET_TIME).min(self.started + 5 * QUIET_TIME);
+        let allowed = self.last_reported.map_or(Duration::ZERO, |last| last + REPORT_INTERVAL);
         (!self.bytes.is_empty()).then_some(quiet.max(allowed))
     }
 
@@ -85,19 +85,19 @@ impl Noise {
     }
 
     fn diagnose(&self, bytes: &[u8]) -> (EventCode, &'static str, &'static str) {
-        let holds = |text: &[u8]| memchr::memmem::find(bytes, text).is_some();
+        let contains = |text: &[u8]| memchr::memmem::find(bytes, text).is_some();
         let (cause, reason) = match self.protocol {
             _ if is_garbled(bytes) => (
                 "line_settings",
                 "unreadable bytes with no framing: the baud rate, data bits or parity probably differ from the instrument's",
             ),
-            Protocol::Astm if holds(b"MSH|") => {
+            Protocol::Astm if contains(b"MSH|") => {
                 ("wrong_protocol", "this looks like HL7, but the link is set to ASTM")
             }
-            Protocol::Hl7 if holds(b"MSH|") => {
+            Protocol::Hl7 if contains(b"MSH|") => {
                 ("no_framing", "HL7 text with no MLLP framing (0B before it, 1C 0D after)")
             }
-            Protocol::Hl7 if bytes[0] == 0x05 || holds(b"1H|") => {
+            Protocol::Hl7 if bytes[0] == 0x05 || contains(b"1H|") => {
                 ("wrong_protocol", "this looks like ASTM, but the link is set to HL7")
             }
             Protocol::Hl7 if bytes.starts_with(&[0x0b, 0x1c]) => ("not_hl7", "empty frames"),

@@ -14,7 +14,7 @@ use hl7_parser::message::{Component, Repeat, Separators};
 const MAX_DELIMITERS: usize = 1024;
 
 /// Stands for a delimiter that a message does not have. It ends a record, so no record holds it.
-pub(crate) const ABSENT: char = '\r';
+pub(crate) const NO_DELIMITER: char = '\r';
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Delimiters {
@@ -66,7 +66,7 @@ impl<'a> Record<'a> {
         &self.text[start..start + length]
     }
 
-    pub(crate) fn repeats(&self, number: usize) -> impl Iterator<Item = Parts<'a>> + use<'a> {
+    pub(crate) fn repeats(&self, number: usize) -> impl Iterator<Item = FieldRepeat<'a>> + use<'a> {
         let delimiters = self.delimiters;
         let Delimiters { field, repeat, component, subcomponent, escape } = delimiters;
         let text = self.raw(number);
@@ -88,22 +88,22 @@ impl<'a> Record<'a> {
         parsed
             .into_iter()
             .flat_map(|field| field.repeats)
-            .map(move |repeat| Parts { repeat, delimiters })
+            .map(move |repeat| FieldRepeat { repeat, delimiters })
     }
 
     /// The first filled part of a field.
     pub(crate) fn first(&self, number: usize) -> Option<Cow<'a, str>> {
-        self.start_or(number, || self.repeats(number).find_map(|parts| parts.first_from(1)))
+        self.first_text_or(number, || self.repeats(number).find_map(|repeat| repeat.first_from(1)))
     }
 
-    /// The code in a coded field: see [`Parts::code`].
+    /// The code in a coded field: see [`FieldRepeat::code`].
     pub(crate) fn code(&self, number: usize) -> Option<Cow<'a, str>> {
-        self.start_or(number, || self.repeats(number).next()?.code(1))
+        self.first_text_or(number, || self.repeats(number).next()?.code(1))
     }
 
     /// The text before a field's first delimiter, else what `search` finds. Most fields are read
     /// for that text alone, and need no parser.
-    fn start_or(
+    fn first_text_or(
         &self,
         number: usize,
         search: impl FnOnce() -> Option<Cow<'a, str>>,
@@ -112,33 +112,33 @@ impl<'a> Record<'a> {
         let text = self.raw(number);
         match text.bytes().position(|byte| [repeat, component, subcomponent].contains(&byte.into()))
         {
-            Some(end) => clean(&text[..end], self.delimiters).or_else(search),
-            None => clean(text, self.delimiters),
+            Some(end) => trim_and_unescape(&text[..end], self.delimiters).or_else(search),
+            None => trim_and_unescape(text, self.delimiters),
         }
     }
 
     /// A component of a field's first repeat.
     pub(crate) fn component(&self, number: usize, component: usize) -> Option<Cow<'a, str>> {
         let search = || self.repeats(number).next()?.component(component);
-        if component == 1 { self.start_or(number, search) } else { search() }
+        if component == 1 { self.first_text_or(number, search) } else { search() }
     }
 
     /// Whether a field starts with a component that is one of `codes`.
-    pub(crate) fn is(&self, number: usize, codes: &[&str]) -> bool {
+    pub(crate) fn has_code(&self, number: usize, codes: &[&str]) -> bool {
         self.component(number, 1).is_some_and(|code| codes.contains(&&*code))
     }
 }
 
 /// One repeat of a field. Its text comes trimmed and unescaped, and empty text comes as `None`.
-pub(crate) struct Parts<'a> {
+pub(crate) struct FieldRepeat<'a> {
     repeat: Repeat<'a>,
     delimiters: Delimiters,
 }
 
-impl<'a> Parts<'a> {
+impl<'a> FieldRepeat<'a> {
     /// A component, from 1, down to its first filled subcomponent.
     pub(crate) fn component(&self, number: usize) -> Option<Cow<'a, str>> {
-        self.leaves(self.repeat.components.get(number.checked_sub(1)?)?).next()
+        self.subcomponents(self.repeat.components.get(number.checked_sub(1)?)?).next()
     }
 
     /// The first filled component from `number` on.
@@ -157,15 +157,22 @@ impl<'a> Parts<'a> {
 
     /// Every filled subcomponent of the first `count` components.
     pub(crate) fn leading(&self, count: usize) -> impl Iterator<Item = Cow<'a, str>> {
-        self.repeat.components.iter().take(count).flat_map(|component| self.leaves(component))
+        self.repeat
+            .components
+            .iter()
+            .take(count)
+            .flat_map(|component| self.subcomponents(component))
     }
 
-    fn leaves(&self, component: &Component<'a>) -> impl Iterator<Item = Cow<'a, str>> {
-        component.subcomponents.iter().filter_map(|leaf| clean(leaf.value, self.delimiters))
+    fn subcomponents(&self, component: &Component<'a>) -> impl Iterator<Item = Cow<'a, str>> {
+        component
+            .subcomponents
+            .iter()
+            .filter_map(|subcomponent| trim_and_unescape(subcomponent.value, self.delimiters))
     }
 }
 
-fn clean(text: &str, delimiters: Delimiters) -> Option<Cow<'_, str>> {
+fn trim_and_unescape(text: &str, delimiters: Delimiters) -> Option<Cow<'_, str>> {
     if text.is_empty() {
         return None;
     }
@@ -182,10 +189,10 @@ fn unescape(text: &str, delimiters: Delimiters) -> Cow<'_, str> {
     let (mut plain, mut rest) = (String::new(), text);
     while let Some((before, after)) = rest.split_once(escape) {
         plain.push_str(before);
-        let meaning = |(name, tail)| Some((meaning(name, delimiters)?, tail));
-        rest = match after.split_once(escape).and_then(meaning) {
-            Some((meaning, tail)) => {
-                plain.push_str(&meaning);
+        let decoded = |(name, tail)| Some((decode_escape(name, delimiters)?, tail));
+        rest = match after.split_once(escape).and_then(decoded) {
+            Some((decoded, tail)) => {
+                plain.push_str(&decoded);
                 tail
             }
             None => {
@@ -197,13 +204,13 @@ fn unescape(text: &str, delimiters: Delimiters) -> Cow<'_, str> {
     (plain + rest).into()
 }
 
-fn meaning(name: &str, delimiters: Delimiters) -> Option<String> {
+fn decode_escape(name: &str, delimiters: Delimiters) -> Option<String> {
     Some(match name {
         "F" => delimiters.field.into(),
         "S" => delimiters.component.into(),
         "R" => delimiters.repeat.into(),
         "E" => delimiters.escape.into(),
-        "T" if delimiters.subcomponent != ABSENT => delimiters.subcomponent.into(),
+        "T" if delimiters.subcomponent != NO_DELIMITER => delimiters.subcomponent.into(),
         // Highlighting on and off.
         "H" | "N" => String::new(),
         _ => {
@@ -250,14 +257,14 @@ impl FieldPath {
     /// The text at this place in each repeat.
     pub(crate) fn read_all<'a>(&self, record: &Record<'a>) -> impl Iterator<Item = Cow<'a, str>> {
         let repeats = (record.name == self.record).then(|| record.repeats(self.field));
-        repeats.into_iter().flatten().filter_map(|parts| {
+        repeats.into_iter().flatten().filter_map(|repeat| {
             match (self.component, self.subcomponent) {
-                (None, _) => parts.first_from(1),
-                (Some(component), None) => parts.component(component),
+                (None, _) => repeat.first_from(1),
+                (Some(component), None) => repeat.component(component),
                 (Some(component), Some(sub)) => {
-                    let leaf =
-                        parts.repeat.components.get(component - 1)?.subcomponents.get(sub - 1)?;
-                    clean(leaf.value, parts.delimiters)
+                    let subcomponent =
+                        repeat.repeat.components.get(component - 1)?.subcomponents.get(sub - 1)?;
+                    trim_and_unescape(subcomponent.value, repeat.delimiters)
                 }
             }
         })

@@ -13,11 +13,12 @@ use crate::instrument::session::{Acknowledgement, Entry};
 const MAX_OPEN: usize = 1024;
 
 /// What a verdict repeats of its message, so that it can be found by the same search.
-const REPEATED: [&str; 5] = ["protocol", "direction", "message_type", "control_id", "sample_ids"];
+const COPIED_KEYS: [&str; 5] =
+    ["protocol", "direction", "message_type", "control_id", "sample_ids"];
 
 /// What a reply names a message by.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Key {
+pub(crate) enum CorrelationKey {
     ControlId(String),
     /// The number that its last frame has in the conversation.
     Frame(u64),
@@ -26,16 +27,16 @@ pub(crate) enum Key {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Expect {
+pub(crate) enum ExpectedReplies {
     /// No reply is a fault.
-    Reply,
+    One,
     /// A first reply, and then the one that counts.
-    TwoReplies,
+    Two,
     /// No reply is owed, but one that comes is a verdict.
-    Nothing,
+    None,
 }
 
-pub(crate) struct Answer {
+pub(crate) struct ObservedReply {
     /// `INSTRUMENT_MESSAGE_ACCEPTED` or `INSTRUMENT_MESSAGE_REJECTED`, with whatever the reply adds.
     pub(crate) verdict: Draft,
     /// Whether a later reply may replace it: a commit acknowledgement, or a NAK that invites a resend.
@@ -43,7 +44,7 @@ pub(crate) struct Answer {
     pub(crate) at: Duration,
 }
 
-impl Answer {
+impl ObservedReply {
     pub(crate) fn new(is_positive: bool, code: &str, at: Duration) -> Self {
         let verdict = match is_positive {
             true => Draft::new(EventCode::INSTRUMENT_MESSAGE_ACCEPTED),
@@ -68,15 +69,15 @@ pub(crate) struct Exchanges {
 
 struct Exchange {
     direction: Direction,
-    key: Key,
-    expect: Expect,
+    key: CorrelationKey,
+    expected: ExpectedReplies,
     tx_id: String,
     summary: Context,
     serial: Option<String>,
     sent_at: Duration,
     /// None once it has been given up. It stays, in case the reply is only late.
     deadline: Option<Duration>,
-    provisional: Option<Answer>,
+    provisional: Option<ObservedReply>,
 }
 
 impl Exchanges {
@@ -102,7 +103,7 @@ impl Exchanges {
         self.observed.entries.push(entry.into());
     }
 
-    pub(crate) fn note(&mut self, reply: Acknowledgement) {
+    pub(crate) fn record_acknowledgement(&mut self, reply: Acknowledgement) {
         self.observed.replies.push(reply);
     }
 
@@ -111,15 +112,15 @@ impl Exchanges {
         &mut self,
         mut message: Draft,
         direction: Direction,
-        key: Key,
-        expect: Expect,
+        key: CorrelationKey,
+        expected: ExpectedReplies,
         now: Duration,
     ) {
         self.last_id = self.last_id.wrapping_add(1);
         let tx_id =
             message.tx_id.get_or_insert_with(|| Uuid::from_u128(self.last_id).to_string()).clone();
         let mut summary = Context::default();
-        REPEATED.into_iter().for_each(|key| summary.set(key, message.context.get(key).cloned()));
+        COPIED_KEYS.into_iter().for_each(|key| summary.set(key, message.context.get(key).cloned()));
         let serial = message.device_report.serial.clone();
         self.record(message);
         if !self.is_two_sided {
@@ -133,7 +134,7 @@ impl Exchanges {
         self.open.push_back(Exchange {
             direction,
             key,
-            expect,
+            expected,
             tx_id,
             summary,
             serial,
@@ -144,61 +145,66 @@ impl Exchanges {
     }
 
     /// The `tx_id` of the message that a reply would answer.
-    pub(crate) fn tx_id(&self, direction: Direction, key: &Key) -> Option<String> {
+    pub(crate) fn tx_id(&self, direction: Direction, key: &CorrelationKey) -> Option<String> {
         self.find(direction, key).map(|index| self.open[index].tx_id.clone())
     }
 
     /// Applies a reply to the message in `direction` that it names, and tells whether there is one.
-    pub(crate) fn answer(&mut self, direction: Direction, key: &Key, answer: Answer) -> bool {
-        self.find(direction, key).map(|index| self.apply(index, answer)).is_some()
+    pub(crate) fn apply_reply(
+        &mut self,
+        direction: Direction,
+        key: &CorrelationKey,
+        reply: ObservedReply,
+    ) -> bool {
+        self.find(direction, key).map(|index| self.apply(index, reply)).is_some()
     }
 
     /// Applies a reply to every message that it names, since one frame may end several.
-    pub(crate) fn answer_all(
+    pub(crate) fn apply_reply_to_all(
         &mut self,
         direction: Direction,
-        key: &Key,
-        answer: impl Fn() -> Answer,
+        key: &CorrelationKey,
+        reply: impl Fn() -> ObservedReply,
     ) {
         let mut index = 0;
         while let Some(exchange) = self.open.get(index) {
             let before = self.open.len();
             if exchange.direction == direction && exchange.key == *key {
-                self.apply(index, answer());
+                self.apply(index, reply());
             }
             index += usize::from(self.open.len() == before);
         }
     }
 
-    fn apply(&mut self, index: usize, answer: Answer) {
+    fn apply(&mut self, index: usize, reply: ObservedReply) {
         let exchange = &mut self.open[index];
-        let awaits_more = answer.is_provisional
-            && (exchange.expect == Expect::TwoReplies || !answer.is_positive());
+        let awaits_more = reply.is_provisional
+            && (exchange.expected == ExpectedReplies::Two || !reply.is_positive());
         if awaits_more && exchange.deadline.is_some() {
-            exchange.provisional = Some(answer);
+            exchange.provisional = Some(reply);
         } else if let Some(exchange) = self.open.remove(index) {
-            let late = exchange.deadline.is_none() && exchange.expect != Expect::Nothing;
-            self.record(exchange.verdict(answer).with("late", late.then_some(true)));
+            let late = exchange.deadline.is_none() && exchange.expected != ExpectedReplies::None;
+            self.record(exchange.verdict(reply).with("late", late.then_some(true)));
         }
     }
 
     /// Brings forward the deadline of every message in `direction`, whose sender has stopped waiting.
-    pub(crate) fn hurry(&mut self, direction: Direction, deadline: Duration) {
+    pub(crate) fn shorten_deadlines(&mut self, direction: Direction, deadline: Duration) {
         for exchange in self.open.iter_mut().filter(|exchange| exchange.direction == direction) {
             exchange.deadline = exchange.deadline.map(|own| own.min(deadline));
         }
     }
 
-    pub(super) fn give_up(&mut self, direction: Direction) {
+    pub(super) fn expire_all(&mut self, direction: Direction) {
         (0..self.open.len()).for_each(|index| {
             if self.open[index].direction == direction {
                 self.expire(index);
             }
         });
-        self.forget(direction);
+        self.discard_all(direction);
     }
 
-    pub(super) fn forget(&mut self, direction: Direction) {
+    pub(super) fn discard_all(&mut self, direction: Direction) {
         self.open.retain(|exchange| exchange.direction != direction);
     }
 
@@ -215,14 +221,17 @@ impl Exchanges {
     }
 
     /// The oldest message with this key that still waits, else the latest that was given up.
-    fn find(&self, direction: Direction, key: &Key) -> Option<usize> {
-        let is_named = |exchange: &Exchange| {
-            exchange.direction == direction && (*key == Key::Oldest || exchange.key == *key)
+    fn find(&self, direction: Direction, key: &CorrelationKey) -> Option<usize> {
+        let is_match = |exchange: &Exchange| {
+            exchange.direction == direction
+                && (*key == CorrelationKey::Oldest || exchange.key == *key)
         };
-        let is_owed =
-            |exchange: &Exchange| exchange.deadline.is_some() && exchange.expect != Expect::Nothing;
-        let waiting = self.open.iter().position(|exchange| is_named(exchange) && is_owed(exchange));
-        waiting.or_else(|| self.open.iter().rposition(is_named))
+        let expects_reply = |exchange: &Exchange| {
+            exchange.deadline.is_some() && exchange.expected != ExpectedReplies::None
+        };
+        let waiting =
+            self.open.iter().position(|exchange| is_match(exchange) && expects_reply(exchange));
+        waiting.or_else(|| self.open.iter().rposition(is_match))
     }
 
     fn expire(&mut self, index: usize) {
@@ -231,9 +240,9 @@ impl Exchanges {
             return;
         }
         let verdict = match exchange.provisional.take() {
-            Some(answer) => exchange.verdict(answer),
-            None if exchange.expect == Expect::Nothing => return,
-            None => exchange.about(
+            Some(reply) => exchange.verdict(reply),
+            None if exchange.expected == ExpectedReplies::None => return,
+            None => exchange.with_message_facts(
                 Draft::new(EventCode::INSTRUMENT_MESSAGE_UNANSWERED).because("no reply came"),
             ),
         };
@@ -246,12 +255,12 @@ impl Exchange {
         self.deadline.is_some_and(|deadline| deadline <= now)
     }
 
-    fn verdict(&self, answer: Answer) -> Draft {
-        let micros = answer.at.saturating_sub(self.sent_at).as_micros();
-        self.about(answer.verdict).with("reply_ms", micros as f64 / 1000.0)
+    fn verdict(&self, reply: ObservedReply) -> Draft {
+        let micros = reply.at.saturating_sub(self.sent_at).as_micros();
+        self.with_message_facts(reply.verdict).with("reply_ms", micros as f64 / 1000.0)
     }
 
-    fn about(&self, mut verdict: Draft) -> Draft {
+    fn with_message_facts(&self, mut verdict: Draft) -> Draft {
         verdict.context = self.summary.clone().merged(verdict.context);
         verdict.direction = Some(self.direction);
         verdict.tx_id = Some(self.tx_id.clone());

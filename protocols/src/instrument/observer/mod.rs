@@ -4,7 +4,7 @@ mod exchanges;
 
 use std::time::Duration;
 
-pub(crate) use exchanges::{Answer, Exchanges, Expect, Key};
+pub(crate) use exchanges::{CorrelationKey, Exchanges, ExpectedReplies, ObservedReply};
 use uuid::Uuid;
 
 use super::message::CutReason;
@@ -16,12 +16,12 @@ use crate::audit::Direction;
 /// When a reply is given to it, the entries that cover whatever that reply answers have come out
 /// by the next [`take`](Self::take), however unusual the message was.
 pub struct Observer {
-    follower: Box<dyn Follower>,
+    decoder: Box<dyn ProtocolDecoder>,
     exchanges: Exchanges,
 }
 
 /// One protocol's reading of both directions.
-pub(crate) trait Follower: Send {
+pub(crate) trait ProtocolDecoder: Send {
     fn handle_input(
         &mut self,
         from: Direction,
@@ -33,7 +33,13 @@ pub(crate) trait Follower: Send {
     fn handle_timeout(&mut self, now: Duration, exchanges: &mut Exchanges);
 
     /// Gives up whatever is unfinished in one direction.
-    fn cut(&mut self, from: Direction, cut: CutReason, now: Duration, exchanges: &mut Exchanges);
+    fn cut_unfinished(
+        &mut self,
+        from: Direction,
+        cut: CutReason,
+        now: Duration,
+        exchanges: &mut Exchanges,
+    );
 
     fn handle_sender(&mut self, _: &str) {}
 
@@ -54,21 +60,21 @@ pub struct Observations {
 impl Observer {
     /// The ids of exchanges count up from `first_id`.
     pub(crate) fn new(
-        follower: Box<dyn Follower>,
+        decoder: Box<dyn ProtocolDecoder>,
         first_id: Uuid,
         reply_timeout: Duration,
     ) -> Self {
-        Self { follower, exchanges: Exchanges::new(first_id, reply_timeout) }
+        Self { decoder, exchanges: Exchanges::new(first_id, reply_timeout) }
     }
 
     /// Says where inbound bytes now come from.
     pub fn handle_sender(&mut self, address: &str) {
-        self.follower.handle_sender(address);
+        self.decoder.handle_sender(address);
     }
 
     /// Some bytes could not be passed on.
     pub fn handle_undelivered(&mut self, from: Direction) {
-        self.follower.handle_undelivered(from);
+        self.decoder.handle_undelivered(from);
     }
 
     /// Says whether both directions can be heard. With one alone, silence proves nothing, so there
@@ -78,31 +84,31 @@ impl Observer {
     }
 
     pub fn handle_input(&mut self, from: Direction, bytes: &[u8], now: Duration) {
-        self.follower.handle_input(from, bytes, now, &mut self.exchanges);
+        self.decoder.handle_input(from, bytes, now, &mut self.exchanges);
     }
 
     pub fn handle_timeout(&mut self, now: Duration) {
-        self.follower.handle_timeout(now, &mut self.exchanges);
+        self.decoder.handle_timeout(now, &mut self.exchanges);
         self.exchanges.handle_timeout(now);
     }
 
     /// One side has gone. Its unfinished message is cut, and it will answer nothing more.
     pub fn handle_close(&mut self, from: Direction, now: Duration) {
-        self.follower.cut(from, CutReason::Closed, now, &mut self.exchanges);
-        self.exchanges.give_up(from.opposite());
+        self.decoder.cut_unfinished(from, CutReason::Closed, now, &mut self.exchanges);
+        self.exchanges.expire_all(from.opposite());
     }
 
     /// One side can no longer be heard, so no reply from it will be missed. Replies from the other
     /// side that are still on their way count as before.
     pub fn handle_line_lost(&mut self, side: Direction) {
         self.exchanges.set_two_sided(false);
-        self.exchanges.forget(side.opposite());
+        self.exchanges.discard_all(side.opposite());
     }
 
     /// Frees the memory that unfinished messages hold, since the traffic cannot be made to wait.
     pub fn drop_unfinished(&mut self, now: Duration) {
         for from in Direction::BOTH {
-            self.follower.cut(from, CutReason::TooLarge, now, &mut self.exchanges);
+            self.decoder.cut_unfinished(from, CutReason::TooLarge, now, &mut self.exchanges);
         }
     }
 
@@ -111,10 +117,10 @@ impl Observer {
     }
 
     pub fn poll_timeout(&self) -> Option<Duration> {
-        earliest([self.follower.poll_timeout(), self.exchanges.poll_timeout()])
+        earliest([self.decoder.poll_timeout(), self.exchanges.poll_timeout()])
     }
 
     pub fn buffered(&self) -> usize {
-        self.follower.buffered()
+        self.decoder.buffered()
     }
 }

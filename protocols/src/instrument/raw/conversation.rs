@@ -7,7 +7,9 @@ use super::splitter::Splitter;
 use crate::audit::Direction;
 use crate::instrument::astm::frame::{ACK, NAK};
 use crate::instrument::message::{CutReason, Dialect};
-use crate::instrument::observer::{Answer, Exchanges, Expect, Follower, Key};
+use crate::instrument::observer::{
+    CorrelationKey, Exchanges, ExpectedReplies, ObservedReply, ProtocolDecoder,
+};
 use crate::instrument::session::{Acknowledgement, Entry, earliest};
 
 pub(crate) struct Conversation {
@@ -15,8 +17,8 @@ pub(crate) struct Conversation {
     /// The LIS's way of accepting a message, where the site has named one.
     reply: Option<Vec<u8>>,
     /// What has come of that reply so far, and when.
-    partial: (Vec<u8>, Duration),
-    patience: Duration,
+    partial_reply: (Vec<u8>, Duration),
+    receive_timeout: Duration,
 }
 
 impl Conversation {
@@ -25,21 +27,21 @@ impl Conversation {
         Self {
             splitters,
             reply: dialect.raw.reply.clone(),
-            partial: Default::default(),
-            patience: dialect.receive_timeout,
+            partial_reply: Default::default(),
+            receive_timeout: dialect.receive_timeout,
         }
     }
 
     fn collect(&mut self, from: Direction, now: Duration, exchanges: &mut Exchanges) {
-        let is_owed = from == Direction::Inbound && self.reply.is_some();
+        let expects_reply = from == Direction::Inbound && self.reply.is_some();
         for entry in self.splitters[from.index()].take_entries() {
             match entry {
                 Entry::Event(draft) if draft.fingerprint.is_some() => {
                     exchanges.begin(
                         *draft,
                         from,
-                        Key::Oldest,
-                        if is_owed { Expect::Reply } else { Expect::Nothing },
+                        CorrelationKey::Oldest,
+                        if expects_reply { ExpectedReplies::One } else { ExpectedReplies::None },
                         now,
                     );
                 }
@@ -59,18 +61,18 @@ impl Conversation {
         if let Some(reply) =
             self.reply.as_ref().filter(|_| from == Direction::Outbound && is_between)
         {
-            self.partial = ([&self.partial.0[..], &[byte]].concat(), now);
-            if self.partial.0 == *reply {
-                self.partial.0.clear();
+            self.partial_reply = ([&self.partial_reply.0[..], &[byte]].concat(), now);
+            if self.partial_reply.0 == *reply {
+                self.partial_reply.0.clear();
                 return Some((
                     Acknowledgement::Positive,
                     if *reply == [ACK] { "ACK" } else { "REPLY" },
                 ));
-            } else if reply.starts_with(&self.partial.0) {
+            } else if reply.starts_with(&self.partial_reply.0) {
                 return None;
             }
-            self.partial.0.pop();
-            self.give_up_partial();
+            self.partial_reply.0.pop();
+            self.flush_partial_reply();
         }
         let splitter = &mut self.splitters[from.index()];
         match byte {
@@ -85,19 +87,19 @@ impl Conversation {
         None
     }
 
-    fn give_up_partial(&mut self) {
-        let (bytes, at) = std::mem::take(&mut self.partial);
+    fn flush_partial_reply(&mut self) {
+        let (bytes, at) = std::mem::take(&mut self.partial_reply);
         if !bytes.is_empty() {
             self.splitters[Direction::Outbound.index()].handle_input(&bytes, at);
         }
     }
 
-    fn partial_deadline(&self) -> Option<Duration> {
-        (!self.partial.0.is_empty()).then(|| self.partial.1 + self.patience)
+    fn partial_reply_deadline(&self) -> Option<Duration> {
+        (!self.partial_reply.0.is_empty()).then(|| self.partial_reply.1 + self.receive_timeout)
     }
 }
 
-impl Follower for Conversation {
+impl ProtocolDecoder for Conversation {
     fn handle_input(
         &mut self,
         from: Direction,
@@ -106,15 +108,15 @@ impl Follower for Conversation {
         exchanges: &mut Exchanges,
     ) {
         let other = from.opposite();
-        self.splitters[other.index()].secure();
+        self.splitters[other.index()].save_buffered();
         self.collect(other, now, exchanges);
         for byte in bytes {
             if let Some((reply, code)) = self.step(from, *byte, now) {
-                exchanges.note(reply);
-                exchanges.answer(
+                exchanges.record_acknowledgement(reply);
+                exchanges.apply_reply(
                     other,
-                    &Key::Oldest,
-                    Answer::new(reply == Acknowledgement::Positive, code, now),
+                    &CorrelationKey::Oldest,
+                    ObservedReply::new(reply == Acknowledgement::Positive, code, now),
                 );
             }
         }
@@ -122,8 +124,8 @@ impl Follower for Conversation {
     }
 
     fn handle_timeout(&mut self, now: Duration, exchanges: &mut Exchanges) {
-        if self.partial_deadline().is_some_and(|deadline| deadline <= now) {
-            self.give_up_partial();
+        if self.partial_reply_deadline().is_some_and(|deadline| deadline <= now) {
+            self.flush_partial_reply();
         }
         for from in Direction::BOTH {
             self.splitters[from.index()].handle_timeout(now);
@@ -131,17 +133,23 @@ impl Follower for Conversation {
         }
     }
 
-    fn cut(&mut self, from: Direction, cut: CutReason, now: Duration, exchanges: &mut Exchanges) {
+    fn cut_unfinished(
+        &mut self,
+        from: Direction,
+        cut: CutReason,
+        now: Duration,
+        exchanges: &mut Exchanges,
+    ) {
         if from == Direction::Outbound {
-            self.give_up_partial();
+            self.flush_partial_reply();
         }
-        self.splitters[from.index()].give_up(cut);
+        self.splitters[from.index()].abort(cut);
         self.collect(from, now, exchanges);
     }
 
     fn poll_timeout(&self) -> Option<Duration> {
         let [inbound, outbound] = self.splitters.each_ref().map(Splitter::poll_timeout);
-        earliest([inbound, outbound, self.partial_deadline()])
+        earliest([inbound, outbound, self.partial_reply_deadline()])
     }
 
     fn buffered(&self) -> usize {

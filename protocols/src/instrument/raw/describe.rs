@@ -26,7 +26,7 @@ pub fn describe(
         pick(patient_name, line).iter().for_each(|name| facts.guard.learn_name(name));
         if let Some(found) = error.as_ref().and_then(|pattern| pattern.0.captures(line)) {
             error_lines += 1;
-            facts.kind = MessageKind::Fault;
+            facts.kind = MessageKind::EquipmentError;
             facts.error_codes.extend(
                 found
                     .get(1)

@@ -12,14 +12,19 @@ pub struct Receiver {
     splitter: Splitter,
     reply: Vec<u8>,
     /// The whole messages in the commit that is under way.
-    committing: usize,
-    owed: usize,
+    messages_in_commit: usize,
+    replies_due: usize,
 }
 
 impl Receiver {
     pub fn new(dialect: Arc<Dialect>) -> Self {
         let reply = dialect.raw.reply.clone().unwrap_or_default();
-        Self { splitter: Splitter::new(Direction::Inbound, dialect), reply, committing: 0, owed: 0 }
+        Self {
+            splitter: Splitter::new(Direction::Inbound, dialect),
+            reply,
+            messages_in_commit: 0,
+            replies_due: 0,
+        }
     }
 }
 
@@ -33,23 +38,23 @@ impl Session for Receiver {
     }
 
     fn handle_close(&mut self) {
-        self.splitter.give_up(CutReason::Closed);
+        self.splitter.abort(CutReason::Closed);
     }
 
     fn handle_commit(&mut self, outcome: CommitOutcome, _: Now) {
-        self.owed = if outcome == CommitOutcome::Stored && !self.reply.is_empty() {
-            self.committing
+        self.replies_due = if outcome == CommitOutcome::Stored && !self.reply.is_empty() {
+            self.messages_in_commit
         } else {
             0
         };
     }
 
     fn poll_output(&mut self, _: Now) -> Option<Output> {
-        if self.owed > 0 {
-            return Some(Output::Write(self.reply.repeat(std::mem::take(&mut self.owed))));
+        if self.replies_due > 0 {
+            return Some(Output::Write(self.reply.repeat(std::mem::take(&mut self.replies_due))));
         }
         let entries = self.splitter.take_entries();
-        self.committing = entries
+        self.messages_in_commit = entries
             .iter()
             .filter(|entry| matches!(entry, Entry::Event(draft) if draft.fingerprint.is_some()))
             .count();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::describe;
 use crate::audit::{Direction, Payload};
-use crate::instrument::message::noise::Noise;
+use crate::instrument::message::noise::NoiseBuffer;
 use crate::instrument::message::{CutReason, Dialect, Protocol, RawFraming};
 use crate::instrument::session::{Entry, UnfinishedId, earliest};
 
@@ -14,9 +14,9 @@ pub(super) struct Splitter {
     state: State,
     text: Vec<u8>,
     /// How much of the text is stored already, and under what name.
-    held: (usize, UnfinishedId),
-    last_heard: Duration,
-    noise: Noise,
+    unfinished: (usize, UnfinishedId),
+    last_input: Duration,
+    noise: NoiseBuffer,
     entries: Vec<Entry>,
 }
 
@@ -38,9 +38,9 @@ impl Splitter {
             dialect,
             state: State::Between,
             text: Vec::new(),
-            held: (0, UnfinishedId { direction, number: 0 }),
-            last_heard: Duration::ZERO,
-            noise: Noise::new(Protocol::Raw, direction),
+            unfinished: (0, UnfinishedId { direction, number: 0 }),
+            last_input: Duration::ZERO,
+            noise: NoiseBuffer::new(Protocol::Raw, direction),
             entries: Vec::new(),
         }
     }
@@ -50,7 +50,7 @@ impl Splitter {
     }
 
     pub(super) fn handle_input(&mut self, bytes: &[u8], now: Duration) {
-        self.last_heard = now;
+        self.last_input = now;
         let dialect = self.dialect.clone();
         bytes.iter().for_each(|byte| self.step(*byte, &dialect.raw.framing));
     }
@@ -63,7 +63,7 @@ impl Splitter {
     }
 
     /// Gives up whatever is unfinished.
-    pub(super) fn give_up(&mut self, cut: CutReason) {
+    pub(super) fn abort(&mut self, cut: CutReason) {
         let was_inside = self.state == State::Inside;
         self.end(cut);
         if cut == CutReason::TooLarge && was_inside {
@@ -73,16 +73,16 @@ impl Splitter {
     }
 
     /// The other end has spoken, perhaps to acknowledge, so all that came so far must be stored.
-    pub(super) fn secure(&mut self) {
+    pub(super) fn save_buffered(&mut self) {
         match (self.state, &self.dialect.raw.framing) {
             (State::Inside, RawFraming::Lines | RawFraming::Marks { .. })
-                if self.held.0 < self.text.len() =>
+                if self.unfinished.0 < self.text.len() =>
             {
                 self.entries.push(Entry::SaveUnfinished {
-                    message: self.held.1,
-                    text: self.text[self.held.0..].to_vec(),
+                    message: self.unfinished.1,
+                    text: self.text[self.unfinished.0..].to_vec(),
                 });
-                self.held.0 = self.text.len();
+                self.unfinished.0 = self.text.len();
             }
             (State::Inside, RawFraming::Idle(_)) | (State::Trailer { .. }, _) => {
                 self.end(CutReason::Silence)
@@ -108,7 +108,7 @@ impl Splitter {
             RawFraming::Idle(gap) => gap,
             _ => self.dialect.receive_timeout,
         };
-        (self.state != State::Between || !self.text.is_empty()).then(|| self.last_heard + wait)
+        (self.state != State::Between || !self.text.is_empty()).then(|| self.last_input + wait)
     }
 
     fn step(&mut self, byte: u8, framing: &RawFraming) {
@@ -127,7 +127,7 @@ impl Splitter {
                 .unwrap_or(self.text.len());
             self.entries.extend(
                 self.noise
-                    .push(self.text.drain(..matched).as_slice(), self.last_heard)
+                    .push(self.text.drain(..matched).as_slice(), self.last_input)
                     .map(Entry::from),
             );
             if self.text == start {
@@ -147,7 +147,7 @@ impl Splitter {
         } else if self.state == State::Skipping {
             self.text.drain(..self.text.len().saturating_sub(end.len()));
         } else if self.text.len() > self.dialect.max_message_bytes {
-            self.give_up(CutReason::TooLarge);
+            self.abort(CutReason::TooLarge);
         }
     }
 
@@ -167,7 +167,7 @@ impl Splitter {
             (State::Between, _) => {
                 return self
                     .entries
-                    .extend(self.noise.push(&text, self.last_heard).map(Entry::from));
+                    .extend(self.noise.push(&text, self.last_input).map(Entry::from));
             }
             (State::Trailer { .. }, _) => None,
             (State::Inside, RawFraming::Idle(_)) if cut != CutReason::TooLarge => None,
@@ -176,12 +176,13 @@ impl Splitter {
         if !text.trim_ascii().is_empty() {
             self.entries.extend(self.noise.take().map(Entry::from));
             self.entries.push(
-                describe(&Payload::new(text), cut, self.held.1.direction, &self.dialect).into(),
+                describe(&Payload::new(text), cut, self.unfinished.1.direction, &self.dialect)
+                    .into(),
             );
         }
-        if std::mem::take(&mut self.held.0) > 0 {
-            self.entries.push(Entry::DropUnfinished { message: self.held.1 });
-            self.held.1.number += 1;
+        if std::mem::take(&mut self.unfinished.0) > 0 {
+            self.entries.push(Entry::DropUnfinished { message: self.unfinished.1 });
+            self.unfinished.1.number += 1;
         }
     }
 }

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::format::{Format, is_status_query};
 use crate::audit::{Direction, Draft, EventCode, Payload, shorten};
 use crate::instrument::message::{CutReason, MAX_MESSAGE_BYTES};
-use crate::instrument::observer::{Exchanges, Follower, Observer};
+use crate::instrument::observer::{Exchanges, Observer, ProtocolDecoder};
 use crate::workstation::documents::DocumentPrivacy;
 
 /// On a connection that stays open, a job that could be over is over after this much quiet.
@@ -67,7 +67,7 @@ impl Spool {
     }
 }
 
-impl Follower for Spool {
+impl ProtocolDecoder for Spool {
     fn handle_input(&mut self, from: Direction, bytes: &[u8], now: Duration, _: &mut Exchanges) {
         if from == Direction::Outbound {
             return;
@@ -101,7 +101,13 @@ impl Follower for Spool {
         }
     }
 
-    fn cut(&mut self, from: Direction, cut: CutReason, _: Duration, exchanges: &mut Exchanges) {
+    fn cut_unfinished(
+        &mut self,
+        from: Direction,
+        cut: CutReason,
+        _: Duration,
+        exchanges: &mut Exchanges,
+    ) {
         match (from, cut, &mut self.job) {
             (Direction::Inbound, CutReason::TooLarge, Some(job)) => {
                 job.kept = job.kept[..job.kept.len().min(16 << 10)].into()
