@@ -3,7 +3,7 @@
 use super::message::{is_header, is_record};
 
 /// Text that no later frame can add to.
-pub(super) struct Finished {
+pub(super) struct AssembledMessage {
     pub(super) text: Vec<u8>,
     /// Whether it ends in an L record.
     pub(super) is_terminated: bool,
@@ -14,72 +14,72 @@ pub(super) struct Finished {
 #[derive(Default)]
 pub(super) struct Assembler {
     text: Vec<u8>,
-    cursor: Cursor,
-    confirmed: Cursor,
+    position: Position,
+    confirmed: Position,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Cursor {
+struct Position {
     message_start: usize,
     record_start: usize,
     end: usize,
     /// The last frame ended in ETX with no CR before it.
-    owes_cr: bool,
+    needs_cr: bool,
     /// The sender has ended a record of this message with a CR, so its ETX alone ends none.
-    has_own_cr: bool,
+    sender_uses_cr: bool,
 }
 
 impl Assembler {
     /// Adds text. `is_final` says that a record ends with it.
-    pub(super) fn push(&mut self, text: &[u8], is_final: bool) -> Vec<Finished> {
-        if self.cursor.owes_cr && (is_record(text, self.field()) || is_header(text)) {
+    pub(super) fn push(&mut self, text: &[u8], is_final: bool) -> Vec<AssembledMessage> {
+        if self.position.needs_cr && (is_record(text, self.field_delimiter()) || is_header(text)) {
             self.text.push(b'\r');
         }
-        let own_start = self.text.len();
+        let new_text_start = self.text.len();
         self.text.extend_from_slice(text);
         let mut finished = Vec::new();
-        for at in self.cursor.end..self.text.len() {
+        for at in self.position.end..self.text.len() {
             if matches!(self.text[at], b'\r' | b'\n') {
-                self.cursor.has_own_cr |= at >= own_start;
+                self.position.sender_uses_cr |= at >= new_text_start;
                 self.end_record(at + 1, &mut finished);
             }
         }
-        self.cursor.end = self.text.len();
-        let ends_record = is_final && !self.cursor.has_own_cr;
+        self.position.end = self.text.len();
+        let ends_record = is_final && !self.position.sender_uses_cr;
         let is_whole =
-            matches!(self.text[self.cursor.record_start..], [_, _, b'0'..=b'9', _, b'A'..=b'Z']);
+            matches!(self.text[self.position.record_start..], [_, _, b'0'..=b'9', _, b'A'..=b'Z']);
         if (ends_record || is_final && is_whole) && self.is_in_terminator() {
             self.end_record(self.text.len(), &mut finished);
         }
-        self.cursor.owes_cr = ends_record && self.cursor.record_start < self.text.len();
+        self.position.needs_cr = ends_record && self.position.record_start < self.text.len();
         finished
     }
 
     pub(super) fn confirm(&mut self) {
-        let done = std::mem::take(&mut self.cursor.message_start);
+        let done = std::mem::take(&mut self.position.message_start);
         if done > 0 {
             self.text = self.text.split_off(done);
         }
-        self.cursor.record_start -= done;
-        self.cursor.end -= done;
-        self.confirmed = self.cursor;
+        self.position.record_start -= done;
+        self.position.end -= done;
+        self.confirmed = self.position;
     }
 
     pub(super) fn undo(&mut self) {
-        self.cursor = self.confirmed;
-        self.text.truncate(self.cursor.end);
+        self.position = self.confirmed;
+        self.text.truncate(self.position.end);
     }
 
     /// Gives up the open message as it stands.
-    pub(super) fn take(&mut self) -> Option<Finished> {
+    pub(super) fn take(&mut self) -> Option<AssembledMessage> {
         let is_terminated = self.is_in_terminator();
         let text = std::mem::take(self).text;
-        (!text.is_empty()).then_some(Finished { text, is_terminated })
+        (!text.is_empty()).then_some(AssembledMessage { text, is_terminated })
     }
 
     /// The open message so far.
     pub(super) fn text(&self) -> &[u8] {
-        &self.text[self.cursor.message_start..]
+        &self.text[self.position.message_start..]
     }
 
     pub(super) fn len(&self) -> usize {
@@ -88,36 +88,39 @@ impl Assembler {
 
     /// Whether the text ends in an L record that lacks only its CR.
     pub(super) fn is_in_terminator(&self) -> bool {
-        self.is_terminator(&self.text[self.cursor.record_start..])
+        self.is_terminator(&self.text[self.position.record_start..])
     }
 
     fn is_terminator(&self, record: &[u8]) -> bool {
         match record.trim_ascii_end() {
-            [b'L' | b'l'] => is_header(&self.text[self.cursor.message_start..]),
-            [b'L' | b'l', next, ..] => *next == self.field(),
+            [b'L' | b'l'] => is_header(&self.text[self.position.message_start..]),
+            [b'L' | b'l', next, ..] => *next == self.field_delimiter(),
             _ => false,
         }
     }
 
-    fn field(&self) -> u8 {
-        let message = &self.text[self.cursor.message_start..];
+    fn field_delimiter(&self) -> u8 {
+        let message = &self.text[self.position.message_start..];
         if is_header(message) { message[1] } else { b'|' }
     }
 
-    fn end_record(&mut self, end: usize, finished: &mut Vec<Finished>) {
-        let Cursor { message_start, record_start, .. } = self.cursor;
+    fn end_record(&mut self, end: usize, finished: &mut Vec<AssembledMessage>) {
+        let Position { message_start, record_start, .. } = self.position;
         let record = &self.text[record_start..end];
         let mut finish = |end, is_terminated| {
-            finished.push(Finished { text: self.text[message_start..end].to_vec(), is_terminated });
+            finished.push(AssembledMessage {
+                text: self.text[message_start..end].to_vec(),
+                is_terminated,
+            });
             end
         };
         if message_start == record_start && record.len() == 1 && record[0].is_ascii_whitespace() {
-            self.cursor.message_start = end;
+            self.position.message_start = end;
         } else if message_start < record_start && is_header(record) {
-            self.cursor.message_start = finish(record_start, false);
+            self.position.message_start = finish(record_start, false);
         } else if self.is_terminator(record) {
-            self.cursor.message_start = finish(end, true);
+            self.position.message_start = finish(end, true);
         }
-        self.cursor.record_start = end;
+        self.position.record_start = end;
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::assembler::{Assembler, Finished};
+use super::assembler::{AssembledMessage, Assembler};
 use super::describe::describe;
 use super::frame::Frame;
 use crate::audit::{Direction, Draft, EventCode, Payload};
@@ -14,14 +14,14 @@ use crate::instrument::session::{Entry, UnfinishedId, earliest};
 /// The most of a run of refused frames that waits in memory for a good resend.
 const MAX_REFUSED_BYTES: usize = 256 << 10;
 
-pub(super) struct Intake {
+pub(super) struct FrameReceiver {
     direction: Direction,
     dialect: Arc<Dialect>,
     phase: Phase,
     assembler: Assembler,
-    progress: Progress,
+    transmission: TransmissionState,
     /// The progress before a frame whose commit is under way.
-    before: Option<Progress>,
+    rollback: Option<TransmissionState>,
     /// Frames that were refused or cut since the last good one. A good resend replaces them.
     refused: Vec<u8>,
     noise: NoiseBuffer,
@@ -33,43 +33,43 @@ pub(super) enum Phase {
     Idle,
     Framed,
     /// In a message whose records come with no frames.
-    Bare,
+    Unframed,
     /// In the rest of a transmission whose message was too large.
     Overflowed,
 }
 
 #[derive(Clone, Default)]
-struct Progress {
+struct TransmissionState {
     last_frame: Option<Frame>,
     /// Names the open message's stored text.
     message: u64,
     /// How much of it is stored.
-    held: usize,
+    saved_bytes: usize,
     frames_refused: u32,
     numbers_reused: u32,
 }
 
 /// What the receiver makes of a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Reception {
+pub(super) enum FrameOutcome {
     /// Its entries wait to be stored. Call `confirm` or `undo` when that is settled.
-    Taken,
+    Accepted,
     /// It came before and is stored already.
-    Resent,
+    Duplicate,
     Refused,
     /// It is part of no transmission.
     Ignored,
 }
 
-impl Intake {
+impl FrameReceiver {
     pub(super) fn new(direction: Direction, dialect: Arc<Dialect>) -> Self {
         Self {
             direction,
             dialect,
             phase: Phase::Idle,
             assembler: Assembler::default(),
-            progress: Progress::default(),
-            before: None,
+            transmission: TransmissionState::default(),
+            rollback: None,
             refused: Vec::new(),
             noise: NoiseBuffer::new(Protocol::Astm, direction),
             entries: Vec::new(),
@@ -94,13 +94,16 @@ impl Intake {
     /// The transmission is over, and `cut` is what befell a message still open.
     pub(super) fn end(&mut self, cut: CutReason) {
         let open = self.assembler.take();
-        self.report_refused(open.is_some() || self.progress.last_frame.is_some(), cut);
+        self.report_refused(open.is_some() || self.transmission.last_frame.is_some(), cut);
         self.finish(open.into_iter().collect(), cut);
-        self.progress = Progress { message: self.progress.message, ..Progress::default() };
+        self.transmission = TransmissionState {
+            message: self.transmission.message,
+            ..TransmissionState::default()
+        };
         self.phase = Phase::Idle;
     }
 
-    pub(super) fn frame(&mut self, frame: Frame, now: Duration) -> Reception {
+    pub(super) fn handle_frame(&mut self, frame: Frame, now: Duration) -> FrameOutcome {
         let number = frame.number().filter(|_| frame.is_intact());
         // Some analyzers on a network skip the ENQ.
         if self.phase == Phase::Idle
@@ -109,75 +112,78 @@ impl Intake {
         {
             self.begin();
         }
-        let last_number = self.progress.last_frame.as_ref().and_then(Frame::number);
+        let last_number = self.transmission.last_frame.as_ref().and_then(Frame::number);
         match self.phase {
-            Phase::Idle | Phase::Bare => {
+            Phase::Idle | Phase::Unframed => {
                 self.add_noise(&frame.raw, now);
-                Reception::Ignored
+                FrameOutcome::Ignored
             }
-            Phase::Overflowed => Reception::Refused,
-            Phase::Framed if number == Some((last_number.unwrap_or(0) + 1) % 8) => self.take(frame),
+            Phase::Overflowed => FrameOutcome::Refused,
+            Phase::Framed if number == Some((last_number.unwrap_or(0) + 1) % 8) => {
+                self.accept(frame)
+            }
             Phase::Framed if number.is_none() || number != last_number => {
                 self.refuse(&frame, now);
-                Reception::Refused
+                FrameOutcome::Refused
             }
             Phase::Framed if !self.is_new(&frame) => {
                 self.refused.clear();
-                Reception::Resent
+                FrameOutcome::Duplicate
             }
             Phase::Framed => {
-                self.progress.numbers_reused = self.progress.numbers_reused.saturating_add(1);
-                self.take(frame)
+                self.transmission.numbers_reused =
+                    self.transmission.numbers_reused.saturating_add(1);
+                self.accept(frame)
             }
         }
     }
 
     /// Takes a frame as a bystander must: whatever its number or checksum, since the receiver
     /// decides, and even with no ENQ before it, since we may have come in late.
-    pub(super) fn follow(&mut self, frame: Frame, now: Duration) -> Reception {
+    pub(super) fn observe_frame(&mut self, frame: Frame, now: Duration) -> FrameOutcome {
         if self.phase == Phase::Idle && frame.is_intact() {
             self.begin();
         }
         if self.phase != Phase::Framed || !self.is_new(&frame) {
-            return self.frame(frame, now);
+            return self.handle_frame(frame, now);
         }
-        let reception = self.take(frame);
+        let frame_outcome = self.accept(frame);
         self.confirm();
-        reception
+        frame_outcome
     }
 
     /// Whether a frame is other than the last one again.
     pub(super) fn is_new(&self, frame: &Frame) -> bool {
-        self.progress
+        self.transmission
             .last_frame
             .as_ref()
             .is_none_or(|last| (last.number(), last.text()) != (frame.number(), frame.text()))
     }
 
     pub(super) fn refuse(&mut self, frame: &Frame, now: Duration) {
-        self.fragment(&frame.raw, now);
-        self.progress.frames_refused = self.progress.frames_refused.saturating_add(1);
+        self.handle_fragment(&frame.raw, now);
+        self.transmission.frames_refused = self.transmission.frames_refused.saturating_add(1);
     }
 
     /// Stores what would otherwise wait in memory, since the receiver has acknowledged it.
     pub(super) fn save_buffered(&mut self) {
-        self.hold();
+        self.save_unfinished();
         self.entries.extend(self.noise.take().map(Entry::from));
     }
 
     pub(super) fn confirm(&mut self) {
-        self.before = None;
+        self.rollback = None;
         self.assembler.confirm();
     }
 
     pub(super) fn undo(&mut self) {
-        if let Some(before) = self.before.take() {
-            self.progress = before;
+        if let Some(rollback) = self.rollback.take() {
+            self.transmission = rollback;
             self.assembler.undo();
         }
     }
 
-    pub(super) fn fragment(&mut self, bytes: &[u8], now: Duration) {
+    pub(super) fn handle_fragment(&mut self, bytes: &[u8], now: Duration) {
         match self.phase {
             Phase::Framed => {
                 self.refused.extend_from_slice(bytes);
@@ -186,22 +192,22 @@ impl Intake {
                 }
             }
             Phase::Overflowed => {}
-            Phase::Idle | Phase::Bare => self.add_noise(bytes, now),
+            Phase::Idle | Phase::Unframed => self.add_noise(bytes, now),
         }
     }
 
-    pub(super) fn bare_header(&mut self, text: &[u8], now: Duration) {
+    pub(super) fn handle_unframed_header(&mut self, text: &[u8], now: Duration) {
         if self.phase != Phase::Framed || self.assembler.len() == 0 {
             self.end(CutReason::Restarted);
-            self.phase = Phase::Bare;
+            self.phase = Phase::Unframed;
         }
-        self.text(text, now);
+        self.handle_text(text, now);
     }
 
     /// Bare records are not held as they come, since nothing acknowledges them.
-    pub(super) fn text(&mut self, text: &[u8], now: Duration) {
+    pub(super) fn handle_text(&mut self, text: &[u8], now: Duration) {
         match self.phase {
-            Phase::Bare => {
+            Phase::Unframed => {
                 let room = self.dialect.max_message_bytes.saturating_sub(self.assembler.len());
                 let finished = self.assembler.push(&text[..text.len().min(room)], false);
                 self.assembler.confirm();
@@ -251,33 +257,33 @@ impl Intake {
         match self.phase {
             Phase::Idle => None,
             // Not every sender of bare records ends the last one.
-            Phase::Bare if self.assembler.is_in_terminator() => {
+            Phase::Unframed if self.assembler.is_in_terminator() => {
                 Some(last_input + Duration::from_secs(1))
             }
             _ => Some(last_input + self.dialect.receive_timeout),
         }
     }
 
-    fn take(&mut self, frame: Frame) -> Reception {
+    fn accept(&mut self, frame: Frame) -> FrameOutcome {
         if self.assembler.len() + frame.text().len() > self.dialect.max_message_bytes {
             self.overflow();
-            return Reception::Refused;
+            return FrameOutcome::Refused;
         }
         self.refused.clear();
         self.entries.extend(self.noise.take().map(Entry::from));
-        self.before = Some(self.progress.clone());
+        self.rollback = Some(self.transmission.clone());
         let finished = self.assembler.push(frame.text(), frame.is_final());
         self.finish(finished, CutReason::Restarted);
-        self.hold();
-        self.progress.last_frame = Some(frame);
-        Reception::Taken
+        self.save_unfinished();
+        self.transmission.last_frame = Some(frame);
+        FrameOutcome::Accepted
     }
 
-    fn hold(&mut self) {
-        let text = self.assembler.text()[self.progress.held..].to_vec();
+    fn save_unfinished(&mut self) {
+        let text = self.assembler.text()[self.transmission.saved_bytes..].to_vec();
         if !text.is_empty() {
-            self.progress.held += text.len();
-            self.entries.push(Entry::SaveUnfinished { message: self.held(), text });
+            self.transmission.saved_bytes += text.len();
+            self.entries.push(Entry::SaveUnfinished { message: self.unfinished_id(), text });
         }
     }
 
@@ -286,19 +292,19 @@ impl Intake {
         self.phase = Phase::Overflowed;
     }
 
-    fn finish(&mut self, finished: Vec<Finished>, cut: CutReason) {
-        for Finished { text, is_terminated } in finished {
+    fn finish(&mut self, finished: Vec<AssembledMessage>, cut: CutReason) {
+        for AssembledMessage { text, is_terminated } in finished {
             let cut = (!is_terminated).then_some(cut);
             let count = |count: &mut u32| Some(std::mem::take(count)).filter(|count| *count > 0);
             let draft = describe(&Payload::new(text), cut, self.direction, &self.dialect)
-                .with("frames_refused", count(&mut self.progress.frames_refused))
-                .with("frame_numbers_reused", count(&mut self.progress.numbers_reused));
+                .with("frames_refused", count(&mut self.transmission.frames_refused))
+                .with("frame_numbers_reused", count(&mut self.transmission.numbers_reused));
             self.entries.push(draft.into());
             // A new name for the next message, so that text which a failed commit leaves stored is
             // never released on another message's behalf.
-            if std::mem::take(&mut self.progress.held) > 0 {
-                self.entries.push(Entry::DropUnfinished { message: self.held() });
-                self.progress.message += 1;
+            if std::mem::take(&mut self.transmission.saved_bytes) > 0 {
+                self.entries.push(Entry::DropUnfinished { message: self.unfinished_id() });
+                self.transmission.message += 1;
             }
         }
     }
@@ -311,7 +317,7 @@ impl Intake {
         }
         let payload = Payload::new(std::mem::take(&mut self.refused));
         let draft = |code| unparsed_event(code, Protocol::Astm, self.direction, payload);
-        let draft: Draft = match (has_own_event, self.progress.frames_refused) {
+        let draft: Draft = match (has_own_event, self.transmission.frames_refused) {
             (true, _) => draft(EventCode::LINK_NOISE_SKIPPED)
                 .with("cause", "refused_frames")
                 .because("frames that were cut or refused, and not sent again"),
@@ -329,7 +335,7 @@ impl Intake {
         self.entries.extend(self.noise.push(bytes, now).map(Entry::from));
     }
 
-    fn held(&self) -> UnfinishedId {
-        UnfinishedId { direction: self.direction, number: self.progress.message }
+    fn unfinished_id(&self) -> UnfinishedId {
+        UnfinishedId { direction: self.direction, number: self.transmission.message }
     }
 }

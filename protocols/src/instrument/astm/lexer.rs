@@ -9,7 +9,7 @@ use super::message::is_header;
 const MAX_FRAME_BYTES: usize = 64_000;
 
 /// How long to wait for a byte that would change the meaning of the last ones.
-const SETTLE: Duration = Duration::from_millis(200);
+const LOOKAHEAD_WAIT: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Token {
@@ -21,7 +21,7 @@ pub(super) enum Token {
     /// Part of a frame that was cut off, or too long.
     Fragment(Vec<u8>),
     /// The start of an H record outside any frame.
-    BareHeader(Vec<u8>),
+    UnframedHeader(Vec<u8>),
     /// Other bytes outside any frame. A line end is always the last of them.
     Text(Vec<u8>),
 }
@@ -58,16 +58,16 @@ impl Lexer {
         self.tokens.pop_front()
     }
 
-    pub(super) fn poll_timeout(&self, patience: Duration) -> Option<Duration> {
+    pub(super) fn poll_timeout(&self, receive_timeout: Duration) -> Option<Duration> {
         let wait = match (self.state, self.pending.last()?) {
-            (State::Trailer, _) | (_, &(ENQ | EOT)) => SETTLE,
-            _ => patience,
+            (State::Trailer, _) | (_, &(ENQ | EOT)) => LOOKAHEAD_WAIT,
+            _ => receive_timeout,
         };
         Some(self.last_input + wait)
     }
 
-    pub(super) fn handle_timeout(&mut self, patience: Duration, now: Duration) {
-        if self.poll_timeout(patience).is_some_and(|deadline| deadline <= now) {
+    pub(super) fn handle_timeout(&mut self, receive_timeout: Duration, now: Duration) {
+        if self.poll_timeout(receive_timeout).is_some_and(|deadline| deadline <= now) {
             self.flush();
         }
     }
@@ -131,7 +131,7 @@ impl Lexer {
             State::MaybeHeader if !is_control && !matches!(byte, b'\r' | b'\n') => {
                 self.pending.push(byte);
                 if is_header(&self.pending) {
-                    self.tokens.push_back(Token::BareHeader(std::mem::take(&mut self.pending)));
+                    self.tokens.push_back(Token::UnframedHeader(std::mem::take(&mut self.pending)));
                     self.state = State::MidLine;
                 } else if self.pending.len() == 3 {
                     self.flush();

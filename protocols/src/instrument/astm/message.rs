@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use crate::instrument::message::record::{Delimiters, NO_DELIMITER, Record};
 use crate::text::charset::Charset;
 
-const USUAL: Delimiters = Delimiters {
+const DEFAULT_DELIMITERS: Delimiters = Delimiters {
     field: '|',
     repeat: '\\',
     component: '^',
@@ -86,7 +86,7 @@ impl<'a> Message<'a> {
 
 fn delimiters(bytes: &[u8]) -> Delimiters {
     if !is_header(bytes) {
-        return USUAL;
+        return DEFAULT_DELIMITERS;
     }
     let field = bytes[1];
     let declared =
@@ -96,8 +96,8 @@ fn delimiters(bytes: &[u8]) -> Delimiters {
     declared.dedup();
     match declared[..] {
         [repeat, component, escape, ..] => {
-            Delimiters { field: field.into(), repeat, component, escape, ..USUAL }
+            Delimiters { field: field.into(), repeat, component, escape, ..DEFAULT_DELIMITERS }
         }
-        _ => Delimiters { field: field.into(), ..USUAL },
+        _ => Delimiters { field: field.into(), ..DEFAULT_DELIMITERS },
     }
 }

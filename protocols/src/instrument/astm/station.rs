@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::frame::{self, ACK, NAK, STX};
-use super::frame_receiver::{Intake, Phase, Reception};
+use super::frame_receiver::{FrameOutcome, FrameReceiver, Phase};
 use super::lexer::{Lexer, Token};
 use super::message::{Message, is_header};
 use super::transmitter::Transmitter;
@@ -29,13 +29,13 @@ pub struct Station {
     role: Role,
     dialect: Arc<Dialect>,
     lexer: Lexer,
-    intake: Intake,
+    receiver: FrameReceiver,
     transmitter: Transmitter,
     outputs: VecDeque<Output>,
-    committing: Option<Committing>,
+    pending_commit: Option<PendingCommit>,
     /// When to answer an ENQ that crossed ours.
-    contention: Option<Duration>,
-    interruption: Option<Interruption>,
+    contention_deadline: Option<Duration>,
+    deferred: Option<DeferredInput>,
     /// When this end last replied. The sender's silence counts from there.
     last_replied: Duration,
 }
@@ -44,22 +44,22 @@ enum Role {
     Host,
     Instrument {
         /// For each transmission not yet sent, whether it asks a question.
-        asks: VecDeque<bool>,
-        awaits_answer_until: Option<Duration>,
-        patience: Duration,
+        query_flags: VecDeque<bool>,
+        answer_deadline: Option<Duration>,
+        timeout: Duration,
     },
 }
 
 /// What follows from the commit that is under way.
-struct Committing {
-    reception: Option<Reception>,
+struct PendingCommit {
+    frame_outcome: Option<FrameOutcome>,
     answers: Vec<Vec<u8>>,
-    is_bare: bool,
+    is_unframed: bool,
 }
 
 /// Handled after the tokens that came before it.
 #[derive(Clone, Copy)]
-enum Interruption {
+enum DeferredInput {
     Timeout,
     Close,
 }
@@ -72,17 +72,17 @@ impl Station {
     }
 
     /// The instrument's end, which sends a file: frames as they were captured, or plain records.
-    pub fn instrument(file: &[u8], dialect: Arc<Dialect>, patience: Duration) -> Self {
+    pub fn instrument(file: &[u8], dialect: Arc<Dialect>, timeout: Duration) -> Self {
         let transmissions = transmissions(file);
-        let asks = |frames: &Vec<Vec<u8>>| {
+        let is_query = |frames: &Vec<Vec<u8>>| {
             let text = |frame: &Vec<u8>| {
                 frame.get(2..frame.len().saturating_sub(5)).unwrap_or_default().to_vec()
             };
             Message::decode(&frames.iter().flat_map(text).collect::<Vec<_>>(), None).wants_answer()
         };
-        let asks = transmissions.iter().map(asks).collect();
-        let role = Role::Instrument { asks, awaits_answer_until: None, patience };
-        let mut station = Self::new(role, Direction::Outbound, dialect, patience);
+        let query_flags = transmissions.iter().map(is_query).collect();
+        let role = Role::Instrument { query_flags, answer_deadline: None, timeout };
+        let mut station = Self::new(role, Direction::Outbound, dialect, timeout);
         transmissions.into_iter().for_each(|frames| station.transmitter.enqueue(frames));
         station
     }
@@ -96,13 +96,13 @@ impl Station {
         Self {
             role,
             lexer: Lexer::default(),
-            intake: Intake::new(receives, dialect.clone()),
+            receiver: FrameReceiver::new(receives, dialect.clone()),
             dialect,
             transmitter: Transmitter::new(reply_timeout),
             outputs: VecDeque::new(),
-            committing: None,
-            contention: None,
-            interruption: None,
+            pending_commit: None,
+            contention_deadline: None,
+            deferred: None,
             last_replied: Duration::ZERO,
         }
     }
@@ -111,84 +111,85 @@ impl Station {
         if self.transmitter.handle_reply(&token, now.elapsed) {
             return;
         }
-        let is_bare = self.intake.phase() == Phase::Bare;
-        let mut reception = None;
+        let is_unframed = self.receiver.phase() == Phase::Unframed;
+        let mut frame_outcome = None;
         match token {
-            Token::Enq if self.transmitter.is_enquiring() => self.contend(now.elapsed),
+            Token::Enq if self.transmitter.is_enquiring() => self.handle_contention(now.elapsed),
             Token::Enq => self.grant_line(now.elapsed),
             Token::Eot => {
-                self.contention = None;
-                self.intake.end(CutReason::Ended);
+                self.contention_deadline = None;
+                self.receiver.end(CutReason::Ended);
             }
             Token::Frame(frame) => {
-                if self.contention.take().is_some() {
-                    self.intake.begin();
+                if self.contention_deadline.take().is_some() {
+                    self.receiver.begin();
                 }
-                reception = Some(self.intake.frame(frame, now.elapsed));
+                frame_outcome = Some(self.receiver.handle_frame(frame, now.elapsed));
             }
-            Token::Fragment(bytes) => self.intake.fragment(&bytes, now.elapsed),
-            Token::BareHeader(text) => self.intake.bare_header(&text, now.elapsed),
-            Token::Text(text) => self.intake.text(&text, now.elapsed),
+            Token::Fragment(bytes) => self.receiver.handle_fragment(&bytes, now.elapsed),
+            Token::UnframedHeader(text) => self.receiver.handle_unframed_header(&text, now.elapsed),
+            Token::Text(text) => self.receiver.handle_text(&text, now.elapsed),
             Token::Ack | Token::Nak => {}
         }
-        self.commit(reception, is_bare, now);
+        self.commit(frame_outcome, is_unframed, now);
     }
 
     /// Both ends sent ENQ. The instrument wins.
-    fn contend(&mut self, now: Duration) {
+    fn handle_contention(&mut self, now: Duration) {
         match self.role {
             Role::Host => {
-                self.transmitter.give_way(now);
-                self.contention = Some(now + CONTENTION_WAIT);
+                self.transmitter.yield_line(now);
+                self.contention_deadline = Some(now + CONTENTION_WAIT);
             }
-            Role::Instrument { .. } => self.transmitter.give_way(now + Duration::from_secs(1)),
+            Role::Instrument { .. } => self.transmitter.yield_line(now + Duration::from_secs(1)),
         }
     }
 
     fn grant_line(&mut self, now: Duration) {
-        self.contention = None;
-        self.transmitter.give_way(now);
-        self.intake.begin();
+        self.contention_deadline = None;
+        self.transmitter.yield_line(now);
+        self.receiver.begin();
         self.reply(ACK, now);
-        if let Role::Instrument { awaits_answer_until, .. } = &mut self.role {
-            *awaits_answer_until = None;
+        if let Role::Instrument { answer_deadline, .. } = &mut self.role {
+            *answer_deadline = None;
         }
     }
 
-    fn interrupt(&mut self, interruption: Interruption, now: Now) {
-        let is_bare = self.intake.phase() == Phase::Bare;
+    fn handle_deferred(&mut self, deferred: DeferredInput, now: Now) {
+        let is_unframed = self.receiver.phase() == Phase::Unframed;
         let is_due = |deadline: &mut Duration| *deadline <= now.elapsed;
-        match interruption {
-            Interruption::Timeout => {
-                self.intake.handle_timeout(self.quiet_since(), now.elapsed);
+        match deferred {
+            DeferredInput::Timeout => {
+                self.receiver.handle_timeout(self.quiet_since(), now.elapsed);
                 self.transmitter.handle_timeout(now.elapsed);
-                if self.contention.take_if(is_due).is_some() {
+                if self.contention_deadline.take_if(is_due).is_some() {
                     self.grant_line(now.elapsed);
                 }
-                if let Role::Instrument { awaits_answer_until, .. } = &mut self.role {
-                    awaits_answer_until.take_if(is_due);
+                if let Role::Instrument { answer_deadline, .. } = &mut self.role {
+                    answer_deadline.take_if(is_due);
                 }
             }
-            Interruption::Close => {
-                self.intake.abort(CutReason::Closed);
+            DeferredInput::Close => {
+                self.receiver.abort(CutReason::Closed);
                 self.transmitter.handle_close();
             }
         }
-        self.commit(None, is_bare, now);
+        self.commit(None, is_unframed, now);
     }
 
     /// Sends the intake's entries to be stored, ahead of any reply.
-    fn commit(&mut self, reception: Option<Reception>, is_bare: bool, now: Now) {
-        let mut entries = self.intake.take_entries();
-        let answers = entries.iter_mut().filter_map(|entry| self.answer(entry, now)).collect();
-        self.committing = Some(Committing { reception, answers, is_bare });
+    fn commit(&mut self, frame_outcome: Option<FrameOutcome>, is_unframed: bool, now: Now) {
+        let mut entries = self.receiver.take_entries();
+        let answers =
+            entries.iter_mut().filter_map(|entry| self.answer_query(entry, now)).collect();
+        self.pending_commit = Some(PendingCommit { frame_outcome, answers, is_unframed });
         match entries.is_empty() {
             true => self.handle_commit(CommitOutcome::Stored, now),
             false => self.outputs.push_front(Output::Commit(entries)),
         }
     }
 
-    fn answer(&self, entry: &mut Entry, now: Now) -> Option<Vec<u8>> {
+    fn answer_query(&self, entry: &mut Entry, now: Now) -> Option<Vec<u8>> {
         let Entry::Event(draft) = entry else { return None };
         let payload =
             draft.payload.clone().filter(|_| draft.code == EventCode::INSTRUMENT_QUERY_RECEIVED)?;
@@ -209,12 +210,12 @@ impl Station {
     }
 
     /// The host records an answer that did not get through. The instrument reports every verdict.
-    fn report(&mut self, verdict: Verdict, now: Duration) -> Option<Output> {
+    fn report_verdict(&mut self, verdict: Verdict, now: Duration) -> Option<Output> {
         let is_accepted = matches!(verdict, Verdict::Accepted(_));
         match &mut self.role {
-            Role::Instrument { asks, awaits_answer_until, patience } => {
-                *awaits_answer_until =
-                    (asks.pop_front() == Some(true) && is_accepted).then(|| now + *patience);
+            Role::Instrument { query_flags, answer_deadline, timeout } => {
+                *answer_deadline =
+                    (query_flags.pop_front() == Some(true) && is_accepted).then(|| now + *timeout);
                 Some(Output::Sent(verdict))
             }
             Role::Host if is_accepted => None,
@@ -233,18 +234,18 @@ impl Station {
         }
     }
 
-    fn awaited_answer(&self) -> Option<Duration> {
+    fn answer_deadline(&self) -> Option<Duration> {
         match self.role {
-            Role::Instrument { awaits_answer_until, .. } => awaits_answer_until,
+            Role::Instrument { answer_deadline, .. } => answer_deadline,
             Role::Host => None,
         }
     }
 
     fn is_line_free(&self) -> bool {
-        self.intake.phase() == Phase::Idle
-            && self.contention.is_none()
+        self.receiver.phase() == Phase::Idle
+            && self.contention_deadline.is_none()
             && self.lexer.buffered() == 0
-            && self.awaited_answer().is_none()
+            && self.answer_deadline().is_none()
     }
 }
 
@@ -255,37 +256,39 @@ impl Session for Station {
 
     fn handle_timeout(&mut self, now: Now) {
         self.lexer.handle_timeout(self.dialect.receive_timeout, now.elapsed);
-        self.interruption = Some(Interruption::Timeout);
+        self.deferred = Some(DeferredInput::Timeout);
     }
 
     fn handle_close(&mut self) {
         self.lexer.flush();
-        self.interruption = Some(Interruption::Close);
+        self.deferred = Some(DeferredInput::Close);
     }
 
     fn handle_commit(&mut self, outcome: CommitOutcome, now: Now) {
-        let Some(Committing { reception, answers, is_bare }) = self.committing.take() else {
+        let Some(PendingCommit { frame_outcome, answers, is_unframed }) =
+            self.pending_commit.take()
+        else {
             return;
         };
-        match (reception, outcome) {
-            (Some(Reception::Taken), CommitOutcome::Stored) => {
-                self.intake.confirm();
+        match (frame_outcome, outcome) {
+            (Some(FrameOutcome::Accepted), CommitOutcome::Stored) => {
+                self.receiver.confirm();
                 self.reply(ACK, now.elapsed);
                 self.outputs.push_back(Output::Replied(Acknowledgement::Positive));
             }
-            (Some(Reception::Taken), CommitOutcome::Failed) => {
-                self.intake.undo();
+            (Some(FrameOutcome::Accepted), CommitOutcome::Failed) => {
+                self.receiver.undo();
                 return self.reply(NAK, now.elapsed);
             }
-            (Some(Reception::Resent), _) => self.reply(ACK, now.elapsed),
-            (Some(Reception::Refused), _) => {
+            (Some(FrameOutcome::Duplicate), _) => self.reply(ACK, now.elapsed),
+            (Some(FrameOutcome::Refused), _) => {
                 self.reply(NAK, now.elapsed);
                 self.outputs.push_back(Output::Replied(Acknowledgement::Negative));
             }
-            (Some(Reception::Ignored) | None, _) => {}
+            (Some(FrameOutcome::Ignored) | None, _) => {}
         }
         for answer in answers {
-            match is_bare {
+            match is_unframed {
                 true => self.outputs.push_back(Output::Write(answer)),
                 false => self.transmitter.enqueue(frame::encode_all(&answer)),
             }
@@ -295,13 +298,13 @@ impl Session for Station {
     fn poll_output(&mut self, now: Now) -> Option<Output> {
         loop {
             let output = match self.outputs.pop_front().or_else(|| self.transmitter.poll_output()) {
-                Some(Output::Sent(verdict)) => self.report(verdict, now.elapsed),
+                Some(Output::Sent(verdict)) => self.report_verdict(verdict, now.elapsed),
                 Some(output) => Some(output),
                 None => {
                     if let Some(token) = self.lexer.poll() {
                         self.handle_token(token, now);
-                    } else if let Some(interruption) = self.interruption.take() {
-                        self.interrupt(interruption, now);
+                    } else if let Some(deferred) = self.deferred.take() {
+                        self.handle_deferred(deferred, now);
                     } else {
                         if self.is_line_free() {
                             self.transmitter.start(now.elapsed);
@@ -320,15 +323,15 @@ impl Session for Station {
     fn poll_timeout(&self) -> Option<Duration> {
         earliest([
             self.lexer.poll_timeout(self.dialect.receive_timeout),
-            self.intake.poll_timeout(self.quiet_since()),
+            self.receiver.poll_timeout(self.quiet_since()),
             self.transmitter.poll_timeout(),
-            self.contention,
-            self.awaited_answer(),
+            self.contention_deadline,
+            self.answer_deadline(),
         ])
     }
 
     fn buffered(&self) -> usize {
-        self.lexer.buffered() + self.intake.buffered()
+        self.lexer.buffered() + self.receiver.buffered()
     }
 
     fn is_finished(&self) -> bool {
@@ -341,11 +344,11 @@ impl Session for Station {
 /// A file's transmissions, each as its frames.
 fn transmissions(file: &[u8]) -> Vec<Vec<Vec<u8>>> {
     let mut transmissions: Vec<Vec<Vec<u8>>> = vec![Vec::new()];
-    let mut add = |is_first: bool, piece: Vec<u8>| {
+    let mut add = |is_first: bool, part: Vec<u8>| {
         if is_first {
             transmissions.push(Vec::new());
         }
-        transmissions.last_mut().into_iter().for_each(|pieces| pieces.push(piece.clone()));
+        transmissions.last_mut().into_iter().for_each(|parts| parts.push(part.clone()));
     };
     if file.contains(&STX) {
         let mut lexer = Lexer::default();

@@ -25,7 +25,7 @@ pub(super) struct Transmitter {
 #[derive(Clone, Copy)]
 enum State {
     Idle,
-    Resting { until: Duration },
+    Waiting { until: Duration },
     Enquiring { deadline: Duration },
     Sending { frame: usize, deadline: Duration },
 }
@@ -63,10 +63,10 @@ impl Transmitter {
     }
 
     /// Leaves the line to the other end, and starts afresh no sooner than `until`.
-    pub(super) fn give_way(&mut self, until: Duration) {
+    pub(super) fn yield_line(&mut self, until: Duration) {
         if matches!(self.state, State::Enquiring { .. } | State::Sending { .. }) {
             self.sends = 0;
-            self.state = State::Resting { until };
+            self.state = State::Waiting { until };
         }
     }
 
@@ -84,7 +84,7 @@ impl Transmitter {
                 self.end(Verdict::Rejected("NAK".into()));
             }
             (State::Enquiring { .. }, Token::Nak) => {
-                self.state = State::Resting { until: now + BUSY_WAIT }
+                self.state = State::Waiting { until: now + BUSY_WAIT }
             }
             (State::Sending { frame, .. }, Token::Nak) => self.send(frame, now),
             _ => return false,
@@ -95,7 +95,7 @@ impl Transmitter {
     pub(super) fn poll_timeout(&self) -> Option<Duration> {
         match self.state {
             State::Idle => None,
-            State::Resting { until: deadline }
+            State::Waiting { until: deadline }
             | State::Enquiring { deadline }
             | State::Sending { deadline, .. } => Some(deadline),
         }
@@ -104,7 +104,7 @@ impl Transmitter {
     pub(super) fn handle_timeout(&mut self, now: Duration) {
         match self.state {
             _ if self.poll_timeout().is_none_or(|deadline| deadline > now) => {}
-            State::Resting { .. } => self.state = State::Idle,
+            State::Waiting { .. } => self.state = State::Idle,
             _ => self.end(Verdict::Unanswered),
         }
     }
