@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::describe::{describe, describe_cut};
-use super::message::{Batch, Message};
-use super::mllp::{self, Deframer, Item};
-use super::reply::{Reply as Owed, owed};
+use super::message::{Hl7Batch, Message};
+use super::mllp::{self, Deframed, Deframer};
+use super::reply::{ReplyKind, required_replies};
 use super::sender::verdict;
 use crate::audit::{Direction, Draft, EventCode, Payload};
 use crate::instrument::message::{CutReason, Dialect, Protocol, is_code, unparsed_event};
@@ -16,19 +16,19 @@ use crate::instrument::observer::{
 };
 use crate::instrument::session::{Acknowledgement, CommitOutcome, MAX_TAP_SKEW, Verdict, earliest};
 
-const MAX_EARLY: usize = 64;
+const MAX_EARLY_ACKS: usize = 64;
 
 pub(crate) struct Conversation {
     dialect: Arc<Dialect>,
     deframers: [Deframer; 2],
     /// Acknowledgements of messages not yet seen. On a tap's two lines, either may be read first.
-    early: VecDeque<Early>,
+    early_acks: VecDeque<EarlyAck>,
 }
 
-struct Early {
+struct EarlyAck {
     from: Direction,
     key: CorrelationKey,
-    answer: ObservedReply,
+    observed: ObservedReply,
     content: Payload,
 }
 
@@ -37,26 +37,27 @@ impl Conversation {
         Self {
             deframers: Direction::BOTH.map(|from| Deframer::new(from, &dialect)),
             dialect,
-            early: VecDeque::new(),
+            early_acks: VecDeque::new(),
         }
     }
 
     fn drain(&mut self, from: Direction, now: Duration, exchanges: &mut Exchanges) {
         while let Some(item) = self.deframers[from.index()].poll() {
             match item {
-                Item::Frame(content)
+                Deframed::Frame(content)
                     if content == mllp::COMMIT_ACK || content == mllp::COMMIT_NAK => {}
-                Item::Frame(content) => {
+                Deframed::Frame(content) => {
                     self.read_frame(from, &Payload::new(content), now, exchanges)
                 }
-                Item::Cut(content, cut) => {
+                Deframed::Cut(content, cut) => {
                     let content = Payload::new(content);
-                    let first = Batch::split(content.bytes())
+                    let first = Hl7Batch::split(content.bytes())
                         .messages
                         .first()
                         .map(|bytes| Message::decode(bytes, self.dialect.charset));
-                    let key = first
-                        .map_or(CorrelationKey::Oldest, |message| key(message.header().raw(10)));
+                    let key = first.map_or(CorrelationKey::Oldest, |message| {
+                        correlation_key(message.header().raw(10))
+                    });
                     exchanges.begin(
                         describe_cut(&content, cut, from, &self.dialect),
                         from,
@@ -65,7 +66,7 @@ impl Conversation {
                         now,
                     );
                 }
-                Item::Noise(draft) => exchanges.record(*draft),
+                Deframed::Noise(draft) => exchanges.record(*draft),
             }
         }
     }
@@ -78,7 +79,7 @@ impl Conversation {
         exchanges: &mut Exchanges,
     ) {
         let (drafts, messages) =
-            (describe(content, from, &self.dialect), Batch::split(content.bytes()).messages);
+            (describe(content, from, &self.dialect), Hl7Batch::split(content.bytes()).messages);
         if drafts.len() != messages.len() {
             return drafts.into_iter().for_each(|draft| {
                 exchanges.begin(draft, from, CorrelationKey::Oldest, ExpectedReplies::None, now)
@@ -89,7 +90,7 @@ impl Conversation {
             // With the LIS unheard, nothing else would show that the instrument acknowledged.
             let is_ack = message.kind().0 == "ACK"
                 && (exchanges.is_two_sided() || from == Direction::Outbound);
-            let Some((answered, answer)) = answer(&message, content, now) else {
+            let Some((answered_key, observed)) = read_reply(&message, content, now) else {
                 self.begin(draft, &message, from, now, exchanges);
                 continue;
             };
@@ -97,23 +98,23 @@ impl Conversation {
             self.deframers[from.opposite().index()].flush_noise();
             self.drain(from.opposite(), now, exchanges);
             exchanges.record_acknowledgement(
-                if answer.verdict.code == EventCode::INSTRUMENT_MESSAGE_ACCEPTED {
+                if observed.verdict.code == EventCode::INSTRUMENT_MESSAGE_ACCEPTED {
                     Acknowledgement::Positive
                 } else {
                     Acknowledgement::Negative
                 },
             );
-            draft.tx_id = exchanges.tx_id(from.opposite(), &answered);
+            draft.tx_id = exchanges.tx_id(from.opposite(), &answered_key);
             if draft.tx_id.is_some() {
-                exchanges.apply_reply(from.opposite(), &answered, answer);
+                exchanges.apply_reply(from.opposite(), &answered_key, observed);
             } else if is_ack {
-                self.early.push_back(Early {
+                self.early_acks.push_back(EarlyAck {
                     from,
-                    key: answered,
-                    answer,
+                    key: answered_key,
+                    observed,
                     content: content.clone(),
                 });
-                self.drop_early(exchanges, |_, count| count > MAX_EARLY);
+                self.expire_early_acks(exchanges, |_, count| count > MAX_EARLY_ACKS);
             }
             if !is_ack {
                 self.begin(draft, &message, from, now, exchanges);
@@ -129,28 +130,33 @@ impl Conversation {
         now: Duration,
         exchanges: &mut Exchanges,
     ) {
-        let expected = match owed(message, CommitOutcome::Stored, self.dialect.ack)[..] {
+        let expected = match required_replies(message, CommitOutcome::Stored, self.dialect.ack)[..]
+        {
             [] => ExpectedReplies::None,
             // A reply is owed none of its own in the original mode.
-            [Owed::Ack("AA")] if message.find("MSA").is_some() => ExpectedReplies::None,
+            [ReplyKind::Ack("AA")] if message.find("MSA").is_some() => ExpectedReplies::None,
             [_] => ExpectedReplies::One,
             _ => ExpectedReplies::Two,
         };
-        let key = key(message.header().raw(10));
+        let key = correlation_key(message.header().raw(10));
         exchanges.begin(draft, from, key.clone(), expected, now);
         while let Some(index) =
-            self.early.iter().position(|early| early.from != from && early.key == key)
+            self.early_acks.iter().position(|early| early.from != from && early.key == key)
             && exchanges.tx_id(from, &key).is_some()
-            && let Some(early) = self.early.remove(index)
+            && let Some(early) = self.early_acks.remove(index)
         {
-            exchanges.apply_reply(from, &key, early.answer);
+            exchanges.apply_reply(from, &key, early.observed);
         }
     }
 
     /// Keeps the bytes of each acknowledgement that has waited long enough for its message.
-    fn drop_early(&mut self, exchanges: &mut Exchanges, is_over: impl Fn(&Early, usize) -> bool) {
-        while self.early.front().is_some_and(|early| is_over(early, self.early.len()))
-            && let Some(Early { from, content, .. }) = self.early.pop_front()
+    fn expire_early_acks(
+        &mut self,
+        exchanges: &mut Exchanges,
+        is_over: impl Fn(&EarlyAck, usize) -> bool,
+    ) {
+        while self.early_acks.front().is_some_and(|early| is_over(early, self.early_acks.len()))
+            && let Some(EarlyAck { from, content, .. }) = self.early_acks.pop_front()
         {
             let draft = unparsed_event(EventCode::LINK_NOISE_SKIPPED, Protocol::Hl7, from, content);
             exchanges.record(
@@ -179,7 +185,7 @@ impl ProtocolDecoder for Conversation {
             self.deframers[from.index()].handle_timeout(now);
             self.drain(from, now, exchanges);
         }
-        self.drop_early(exchanges, |early, _| early.answer.at + MAX_TAP_SKEW <= now);
+        self.expire_early_acks(exchanges, |early, _| early.observed.at + MAX_TAP_SKEW <= now);
     }
 
     fn cut_unfinished(
@@ -191,7 +197,7 @@ impl ProtocolDecoder for Conversation {
     ) {
         self.deframers[from.index()].abort(cut);
         self.drain(from, now, exchanges);
-        self.drop_early(exchanges, |early, _| early.from != from);
+        self.expire_early_acks(exchanges, |early, _| early.from != from);
     }
 
     fn poll_timeout(&self) -> Option<Duration> {
@@ -199,17 +205,17 @@ impl ProtocolDecoder for Conversation {
         earliest([
             inbound,
             outbound,
-            self.early.front().map(|early| early.answer.at + MAX_TAP_SKEW),
+            self.early_acks.front().map(|early| early.observed.at + MAX_TAP_SKEW),
         ])
     }
 
     fn buffered(&self) -> usize {
-        let early: usize = self.early.iter().map(|early| early.content.bytes().len()).sum();
+        let early: usize = self.early_acks.iter().map(|early| early.content.bytes().len()).sum();
         early + self.deframers.iter().map(Deframer::buffered).sum::<usize>()
     }
 }
 
-fn key(control_id: &str) -> CorrelationKey {
+fn correlation_key(control_id: &str) -> CorrelationKey {
     match control_id.trim() {
         "" => CorrelationKey::Oldest,
         id => CorrelationKey::ControlId(crate::audit::shorten(id, 200).into()),
@@ -217,19 +223,19 @@ fn key(control_id: &str) -> CorrelationKey {
 }
 
 /// The message that a reply names, and what it says of it.
-fn answer(
+fn read_reply(
     reply: &Message<'_>,
     content: &Payload,
     now: Duration,
 ) -> Option<(CorrelationKey, ObservedReply)> {
-    let mut answer = match verdict(reply)? {
+    let mut observed = match verdict(reply)? {
         Verdict::Accepted(code) => {
             ObservedReply { is_provisional: code == "CA", ..ObservedReply::new(true, &code, now) }
         }
         Verdict::Rejected(code) => ObservedReply::new(false, &code, now),
         Verdict::Unanswered | Verdict::NoneAsked => return None,
     };
-    if answer.verdict.code == EventCode::INSTRUMENT_MESSAGE_REJECTED {
+    if observed.verdict.code == EventCode::INSTRUMENT_MESSAGE_REJECTED {
         // The numbers of HL7 table 0357. The reason in words may name the patient, so it is payload.
         let errors = reply.segments().filter(|segment| segment.name == "ERR");
         let codes =
@@ -239,10 +245,10 @@ fn answer(
             .take(16)
             .map(Into::into)
             .collect();
-        answer.verdict = answer
+        observed.verdict = observed
             .verdict
             .with("error_codes", (!codes.is_empty()).then_some(codes))
             .carrying(content.clone());
     }
-    Some((key(reply.find("MSA")?.raw(2)), answer))
+    Some((correlation_key(reply.find("MSA")?.raw(2)), observed))
 }

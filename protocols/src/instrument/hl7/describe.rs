@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::message::{Batch, MAX_BATCH_MESSAGES, Message};
+use super::message::{Hl7Batch, MAX_BATCH_MESSAGES, Message};
 use crate::audit::{Direction, Draft, EventCode, Hash, Payload};
 use crate::instrument::message::record::{FieldPath, Record};
 use crate::instrument::message::{
@@ -22,7 +22,7 @@ const SAMPLE_ID: &[FieldPath] = &[
 /// One event for each message in a frame's content, or one that says why there is none.
 /// Every event carries the whole content, a batch's envelope included.
 pub fn describe(content: &Payload, direction: Direction, dialect: &Dialect) -> Vec<Draft> {
-    let batch = Batch::split(content.bytes());
+    let batch = Hl7Batch::split(content.bytes());
     let invalid = |cause, reason: &str| {
         let draft = unparsed_event(
             EventCode::INSTRUMENT_MESSAGE_INVALID,
@@ -64,7 +64,7 @@ pub(super) fn describe_cut(
     direction: Direction,
     dialect: &Dialect,
 ) -> Draft {
-    cut.apply(match Batch::split(content.bytes()).messages.first() {
+    cut.apply(match Hl7Batch::split(content.bytes()).messages.first() {
         Some(bytes) => describe_message(bytes, content, direction, dialect),
         None => unparsed_event(
             EventCode::INSTRUMENT_MESSAGE_INCOMPLETE,

@@ -9,14 +9,14 @@ use crate::text::charset::{Charset, without_bom};
 pub(super) const MAX_BATCH_MESSAGES: usize = 10_000;
 
 /// A frame's content, cut into messages but not yet decoded: each may have its own character set.
-pub(super) struct Batch<'a> {
+pub(super) struct Hl7Batch<'a> {
     /// Each from its MSH to the next MSH or trailer. At most one more than the limit.
     pub(super) messages: Vec<&'a [u8]>,
     /// Whether an FHS or BHS came first.
     pub(super) has_envelope: bool,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> Hl7Batch<'a> {
     pub(super) fn split(content: &'a [u8]) -> Self {
         let mut batch = Self { messages: Vec::new(), has_envelope: false };
         let mut open = None;
@@ -56,7 +56,7 @@ pub(super) struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    /// Takes one of [`Batch::messages`].
+    /// Takes one of [`Hl7Batch::messages`].
     pub(super) fn decode(bytes: &'a [u8], configured: Option<Charset>) -> Self {
         let delimiters = delimiters(bytes);
         let charset = Charset::choose(bytes, configured, || {
@@ -69,7 +69,7 @@ impl<'a> Message<'a> {
                 .last()
         });
         let text = charset.decode(bytes);
-        let header_end = Lines::new(&text, delimiters.field).next().map_or(0, str::len);
+        let header_end = SegmentLines::new(&text, delimiters.field).next().map_or(0, str::len);
         Self { text, header_end, delimiters, charset }
     }
 
@@ -78,7 +78,7 @@ impl<'a> Message<'a> {
     }
 
     pub(super) fn segments(&self) -> impl Iterator<Item = Record<'_>> + Clone {
-        let rest = Lines::new(&self.text, self.delimiters.field).skip(1);
+        let rest = SegmentLines::new(&self.text, self.delimiters.field).skip(1);
         [self.header()].into_iter().chain(rest.map(|line| Record::new(line, self.delimiters, 1)))
     }
 
@@ -117,13 +117,13 @@ fn delimiters(bytes: &[u8]) -> Delimiters {
 /// A message's segments. An LF ends one only where the message has no CR or a segment follows,
 /// since a text field may hold it too.
 #[derive(Clone)]
-struct Lines<'a> {
+struct SegmentLines<'a> {
     rest: &'a str,
     field: char,
     has_cr: bool,
 }
 
-impl<'a> Lines<'a> {
+impl<'a> SegmentLines<'a> {
     fn new(text: &'a str, field: char) -> Self {
         Self { rest: text, field, has_cr: text.contains('\r') }
     }
@@ -145,7 +145,7 @@ impl<'a> Lines<'a> {
     }
 }
 
-impl<'a> Iterator for Lines<'a> {
+impl<'a> Iterator for SegmentLines<'a> {
     type Item = &'a str;
 
     fn next(&mut self) -> Option<&'a str> {
@@ -165,7 +165,7 @@ mod tests {
     use super::*;
 
     fn names(text: &str) -> Vec<String> {
-        let batch = Batch::split(text.as_bytes());
+        let batch = Hl7Batch::split(text.as_bytes());
         Message::decode(batch.messages[0], None)
             .segments()
             .map(|segment| segment.name.into())
@@ -191,7 +191,7 @@ mod tests {
     #[test]
     fn batch_gives_each_message_without_the_envelope() {
         let batch =
-            Batch::split(b"FHS|^~\\&\rBHS|^~\\&\rMSH|^~\\&|1\rPID\rMSH|^~\\&|2\rBTS|2\rFTS");
+            Hl7Batch::split(b"FHS|^~\\&\rBHS|^~\\&\rMSH|^~\\&|1\rPID\rMSH|^~\\&|2\rBTS|2\rFTS");
         assert_eq!(batch.messages, [&b"MSH|^~\\&|1\rPID\r"[..], b"MSH|^~\\&|2\r"]);
         assert!(batch.has_envelope);
     }

@@ -19,7 +19,7 @@ pub fn frame(content: &[u8]) -> Vec<u8> {
     [&[START], content, &[END, b'\r']].concat()
 }
 
-pub(super) enum Item {
+pub(super) enum Deframed {
     Frame(Vec<u8>),
     Cut(Vec<u8>, CutReason),
     Noise(Box<Draft>),
@@ -29,7 +29,7 @@ pub(super) enum Item {
 pub(super) struct Deframer {
     state: State,
     noise: NoiseBuffer,
-    items: VecDeque<Item>,
+    items: VecDeque<Deframed>,
     /// Whether the last frame had no content.
     was_empty: bool,
     max_bytes: usize,
@@ -67,7 +67,7 @@ impl Deframer {
             let (text, rest) = bytes.split_at(marker.unwrap_or(bytes.len()));
             self.add(text, now);
             match rest.first() {
-                Some(&marker) if self.is_babble(marker) => {
+                Some(&marker) if self.is_noise_frame(marker) => {
                     if let State::Inside { content, .. } =
                         std::mem::replace(&mut self.state, State::Between)
                     {
@@ -93,7 +93,7 @@ impl Deframer {
                     {
                         self.flush_noise();
                         self.was_empty = content.is_empty();
-                        self.items.push_back(Item::Frame(content));
+                        self.items.push_back(Deframed::Frame(content));
                     }
                 }
                 None => {}
@@ -106,7 +106,7 @@ impl Deframer {
         if matches!(self.state, State::Inside { deadline, .. } if deadline <= now) {
             self.cut(CutReason::Silence);
         }
-        self.items.extend(self.noise.take_if_due(now).map(|noise| Item::Noise(noise.into())));
+        self.items.extend(self.noise.take_if_due(now).map(|noise| Deframed::Noise(noise.into())));
     }
 
     /// Gives up whatever is unfinished.
@@ -119,7 +119,7 @@ impl Deframer {
         self.flush_noise();
     }
 
-    pub(super) fn poll(&mut self) -> Option<Item> {
+    pub(super) fn poll(&mut self) -> Option<Deframed> {
         self.items.pop_front()
     }
 
@@ -140,7 +140,7 @@ impl Deframer {
 
     /// Whether the frame that `marker` ends is one of many that say nothing: the chance markers of
     /// a wrong baud rate, or empty frames sent as a keep-alive.
-    fn is_babble(&self, marker: u8) -> bool {
+    fn is_noise_frame(&self, marker: u8) -> bool {
         match &self.state {
             State::Inside { content, .. } if content.is_empty() => marker == END && self.was_empty,
             State::Inside { content, .. } => {
@@ -152,9 +152,9 @@ impl Deframer {
 
     fn add(&mut self, text: &[u8], now: Duration) {
         match &mut self.state {
-            State::Between => {
-                self.items.extend(self.noise.push(text, now).map(|noise| Item::Noise(noise.into())))
-            }
+            State::Between => self
+                .items
+                .extend(self.noise.push(text, now).map(|noise| Deframed::Noise(noise.into()))),
             State::Inside { content, deadline } => {
                 let room = self.max_bytes - content.len();
                 content.extend_from_slice(&text[..text.len().min(room)]);
@@ -172,11 +172,11 @@ impl Deframer {
             && !content.is_empty()
         {
             self.flush_noise();
-            self.items.push_back(Item::Cut(content, cut));
+            self.items.push_back(Deframed::Cut(content, cut));
         }
     }
 
     pub(super) fn flush_noise(&mut self) {
-        self.items.extend(self.noise.take().map(|noise| Item::Noise(noise.into())));
+        self.items.extend(self.noise.take().map(|noise| Deframed::Noise(noise.into())));
     }
 }

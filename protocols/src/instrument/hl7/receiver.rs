@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::describe::{describe, describe_cut};
-use super::message::{Batch, MAX_BATCH_MESSAGES, Message};
-use super::mllp::{self, Deframer, Item};
+use super::message::{Hl7Batch, MAX_BATCH_MESSAGES, Message};
+use super::mllp::{self, Deframed, Deframer};
 use super::reply;
 use crate::audit::{Direction, EventCode, Payload};
 use crate::instrument::message::{CutReason, Dialect, MllpRelease};
@@ -15,16 +15,16 @@ use crate::instrument::session::{CommitOutcome, Entry, Now, Output, Session};
 pub struct Receiver {
     dialect: Arc<Dialect>,
     deframer: Deframer,
-    writer: reply::Writer,
+    encoder: reply::ReplyEncoder,
     /// The frame whose commit is under way.
-    committing: Option<(Payload, Admission)>,
+    pending_commit: Option<(Payload, FrameSize)>,
     replies: VecDeque<Vec<u8>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Admission {
-    Whole,
-    Refused,
+enum FrameSize {
+    WithinLimit,
+    TooLarge,
 }
 
 impl Receiver {
@@ -34,14 +34,14 @@ impl Receiver {
         Self {
             dialect,
             deframer,
-            writer: reply::Writer::new(seed),
-            committing: None,
+            encoder: reply::ReplyEncoder::new(seed),
+            pending_commit: None,
             replies: VecDeque::new(),
         }
     }
 
     fn reply_to(&mut self, content: &[u8], mut outcome: CommitOutcome, now: Now) {
-        let mut batch = Batch::split(content);
+        let mut batch = Hl7Batch::split(content);
         if batch.messages.len() > MAX_BATCH_MESSAGES {
             batch.messages.truncate(1);
             outcome = CommitOutcome::Failed;
@@ -54,12 +54,14 @@ impl Receiver {
         let decode = |bytes| Message::decode(bytes, self.dialect.charset);
         let mut replies = Vec::new();
         for message in batch.messages.iter().copied().map(decode) {
-            let owed = reply::owed(&message, outcome, self.dialect.ack);
-            replies
-                .extend(owed.into_iter().map(|reply| self.writer.write(&message, reply, now.wall)));
+            let required = reply::required_replies(&message, outcome, self.dialect.ack);
+            replies.extend(
+                required.into_iter().map(|reply| self.encoder.encode(&message, reply, now.wall)),
+            );
         }
         if batch.has_envelope && !replies.is_empty() {
-            replies = vec![reply::Writer::envelope(&decode(batch.messages[0]), &replies, now.wall)];
+            replies =
+                vec![reply::ReplyEncoder::envelope(&decode(batch.messages[0]), &replies, now.wall)];
         }
         self.replies.extend(replies.iter().map(|reply| mllp::frame(reply)));
     }
@@ -79,9 +81,9 @@ impl Session for Receiver {
     }
 
     fn handle_commit(&mut self, outcome: CommitOutcome, now: Now) {
-        if let Some((content, admission)) = self.committing.take() {
+        if let Some((content, size)) = self.pending_commit.take() {
             let outcome =
-                if admission == Admission::Whole { outcome } else { CommitOutcome::Failed };
+                if size == FrameSize::WithinLimit { outcome } else { CommitOutcome::Failed };
             self.reply_to(content.bytes(), outcome, now);
         }
     }
@@ -93,20 +95,20 @@ impl Session for Receiver {
         let mut drafts = loop {
             match self.deframer.poll()? {
                 // The sender's commit acknowledgement of our reply.
-                Item::Frame(content)
+                Deframed::Frame(content)
                     if content == mllp::COMMIT_ACK || content == mllp::COMMIT_NAK => {}
-                Item::Frame(content) => {
+                Deframed::Frame(content) => {
                     let content = Payload::new(content);
-                    self.committing = Some((content.clone(), Admission::Whole));
+                    self.pending_commit = Some((content.clone(), FrameSize::WithinLimit));
                     break describe(&content, Direction::Inbound, &self.dialect);
                 }
-                Item::Cut(content, cut) => {
+                Deframed::Cut(content, cut) => {
                     let content = Payload::new(content);
-                    self.committing =
-                        (cut == CutReason::TooLarge).then(|| (content.clone(), Admission::Refused));
+                    self.pending_commit = (cut == CutReason::TooLarge)
+                        .then(|| (content.clone(), FrameSize::TooLarge));
                     break vec![describe_cut(&content, cut, Direction::Inbound, &self.dialect)];
                 }
-                Item::Noise(draft) => break vec![*draft],
+                Deframed::Noise(draft) => break vec![*draft],
             }
         };
         for query in

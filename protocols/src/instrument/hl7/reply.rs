@@ -8,14 +8,18 @@ use crate::instrument::session::CommitOutcome;
 
 /// What a message is owed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Reply {
+pub(super) enum ReplyKind {
     /// With its MSA-1 code.
     Ack(&'static str),
     NoOrders,
 }
 
 /// The replies that a message is owed, in order.
-pub(super) fn owed(message: &Message<'_>, outcome: CommitOutcome, style: AckStyle) -> Vec<Reply> {
+pub(super) fn required_replies(
+    message: &Message<'_>,
+    outcome: CommitOutcome,
+    style: AckStyle,
+) -> Vec<ReplyKind> {
     let header = message.header();
     let (code, _) = message.kind();
     let condition = |field| {
@@ -36,32 +40,37 @@ pub(super) fn owed(message: &Message<'_>, outcome: CommitOutcome, style: AckStyl
     let application = application && code != "ACK";
     let is_query = matches!(&*code, "QBP" | "QRY");
     let replies = match outcome {
-        CommitOutcome::Failed if accept => [Some(Reply::Ack("CE")), None],
-        CommitOutcome::Failed => [(application || is_query).then_some(Reply::Ack("AR")), None],
+        CommitOutcome::Failed if accept => [Some(ReplyKind::Ack("CE")), None],
+        CommitOutcome::Failed => [(application || is_query).then_some(ReplyKind::Ack("AR")), None],
         CommitOutcome::Stored => {
             let answer = if is_query {
-                Some(Reply::NoOrders)
+                Some(ReplyKind::NoOrders)
             } else {
-                application.then_some(Reply::Ack("AA"))
+                application.then_some(ReplyKind::Ack("AA"))
             };
-            [accept.then_some(Reply::Ack("CA")), answer]
+            [accept.then_some(ReplyKind::Ack("CA")), answer]
         }
     };
     replies.into_iter().flatten().collect()
 }
 
 /// Writes replies in each sender's own delimiters, version and character set.
-pub(super) struct Writer {
+pub(super) struct ReplyEncoder {
     next_id: u64,
 }
 
-impl Writer {
+impl ReplyEncoder {
     /// `seed` starts the control ids, so that those of two connections differ.
     pub(super) fn new(seed: u64) -> Self {
         Self { next_id: seed }
     }
 
-    pub(super) fn write(&mut self, message: &Message<'_>, reply: Reply, now: Timestamp) -> Vec<u8> {
+    pub(super) fn encode(
+        &mut self,
+        message: &Message<'_>,
+        reply: ReplyKind,
+        now: Timestamp,
+    ) -> Vec<u8> {
         let header = message.header();
         let (code, trigger) = message.kind();
         let version = header.component(12, 1).unwrap_or_default();
@@ -71,18 +80,18 @@ impl Writer {
         let echo = |name| message.find(name).map(|segment| vec![segment.text]);
         let accepted = vec!["MSA", "AA", id];
         let (kind, body) = match reply {
-            Reply::Ack(code @ ("AR" | "CE")) => {
+            ReplyKind::Ack(code @ ("AR" | "CE")) => {
                 (["ACK", &*trigger, "ACK"], vec![vec!["MSA", code, id, "Message not stored"]])
             }
-            Reply::Ack(code) => (["ACK", &*trigger, "ACK"], vec![vec!["MSA", code, id]]),
-            Reply::NoOrders if code == "QBP" => {
+            ReplyKind::Ack(code) => (["ACK", &*trigger, "ACK"], vec![vec!["MSA", code, id]]),
+            ReplyKind::NoOrders if code == "QBP" => {
                 let status = vec!["QAK", field("QPD", 2), "NF", field("QPD", 1)];
                 (
                     ["RSP", "K11", "RSP_K11"],
                     [accepted, status].into_iter().chain(echo("QPD")).collect(),
                 )
             }
-            Reply::NoOrders if trigger == "Q02" => {
+            ReplyKind::NoOrders if trigger == "Q02" => {
                 // The form in which Mindray's chemistry analyzers expect it.
                 let accepted = vec!["MSA", "AA", id, "Message accepted", "", "", "0"];
                 (
@@ -90,7 +99,7 @@ impl Writer {
                     vec![accepted, vec!["ERR", "0"], vec!["QAK", "SR", "NF"]],
                 )
             }
-            Reply::NoOrders => {
+            ReplyKind::NoOrders => {
                 let kind = if trigger == "R02" {
                     ["ORF", "R04", "ORF_R04"]
                 } else {
@@ -113,15 +122,16 @@ impl Writer {
             "MSH", raw(2), raw(5), raw(6), raw(3), raw(4), &time, "", &kind, &new_id, raw(11), raw(12),
             "", "", "", mark.unwrap_or_default(), "", raw(18),
         ];
-        segments(message, [msh].into_iter().chain(body))
+        encode_segments(message, [msh].into_iter().chain(body))
     }
 
     /// Wraps the replies to a batch, whose first message is `first`, in a batch of their own.
     pub(super) fn envelope(first: &Message<'_>, replies: &[Vec<u8>], now: Timestamp) -> Vec<u8> {
         let raw = |number| first.header().raw(number);
         let (time, count) = (hl7_time(now), replies.len().to_string());
-        let header = segments(first, [vec!["BHS", raw(2), raw(5), raw(6), raw(3), raw(4), &time]]);
-        [header, replies.concat(), segments(first, [vec!["BTS", &count]])].concat()
+        let header =
+            encode_segments(first, [vec!["BHS", raw(2), raw(5), raw(6), raw(3), raw(4), &time]]);
+        [header, replies.concat(), encode_segments(first, [vec!["BTS", &count]])].concat()
     }
 
     fn next_id(&mut self) -> String {
@@ -134,8 +144,11 @@ fn hl7_time(now: Timestamp) -> String {
     now.strftime("%Y%m%d%H%M%S+0000").to_string()
 }
 
-fn segments<'a>(like: &Message<'_>, segments: impl IntoIterator<Item = Vec<&'a str>>) -> Vec<u8> {
-    let separator = like.delimiters.field;
+fn encode_segments<'a>(
+    original: &Message<'_>,
+    segments: impl IntoIterator<Item = Vec<&'a str>>,
+) -> Vec<u8> {
+    let separator = original.delimiters.field;
     let mut text = String::with_capacity(160);
     for fields in segments {
         let filled = fields.iter().rposition(|field| !field.is_empty()).unwrap_or(0);
@@ -146,5 +159,5 @@ fn segments<'a>(like: &Message<'_>, segments: impl IntoIterator<Item = Vec<&'a s
             text.push(if index == last { '\r' } else { separator });
         }
     }
-    like.charset.encode(&text).into_owned()
+    original.charset.encode(&text).into_owned()
 }

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::message::{Batch, Message};
-use super::mllp::{self, Deframer, Item};
-use super::reply::owed;
+use super::message::{Hl7Batch, Message};
+use super::mllp::{self, Deframed, Deframer};
+use super::reply::required_replies;
 use crate::audit::Direction;
 use crate::instrument::message::{AckStyle, CutReason, Dialect};
 use crate::instrument::session::{CommitOutcome, Now, Output, Session, Verdict};
@@ -14,12 +14,12 @@ pub struct Sender {
     frames: VecDeque<Vec<u8>>,
     deframer: Deframer,
     timeout: Duration,
-    waiting: Option<Waiting>,
+    pending: Option<PendingMessage>,
     verdicts: VecDeque<Verdict>,
 }
 
-struct Waiting {
-    replies_owed: usize,
+struct PendingMessage {
+    replies_left: usize,
     /// The last positive reply so far.
     verdict: Verdict,
     deadline: Duration,
@@ -35,12 +35,12 @@ impl Sender {
             deframer.handle_input(file, Duration::ZERO);
             deframer.abort(CutReason::Closed);
             while let Some(item) = deframer.poll() {
-                if let Item::Frame(content) | Item::Cut(content, _) = item {
+                if let Deframed::Frame(content) | Deframed::Cut(content, _) = item {
                     frames.push_back(content);
                 }
             }
         } else {
-            let batch = Batch::split(file);
+            let batch = Hl7Batch::split(file);
             let texts = if batch.has_envelope || batch.messages.is_empty() {
                 vec![file]
             } else {
@@ -51,18 +51,18 @@ impl Sender {
             );
         }
         let deframer = Deframer::new(Direction::Outbound, dialect);
-        Self { frames, deframer, timeout, waiting: None, verdicts: VecDeque::new() }
+        Self { frames, deframer, timeout, pending: None, verdicts: VecDeque::new() }
     }
 
     fn read_reply(&mut self, content: &[u8]) {
-        for bytes in Batch::split(content).messages {
+        for bytes in Hl7Batch::split(content).messages {
             let message = Message::decode(bytes, None);
-            let (Some(waiting), Some(verdict)) = (&mut self.waiting, verdict(&message)) else {
+            let (Some(pending), Some(verdict)) = (&mut self.pending, verdict(&message)) else {
                 continue;
             };
-            waiting.replies_owed -= 1;
-            let is_last = waiting.replies_owed == 0 || matches!(verdict, Verdict::Rejected(_));
-            waiting.verdict = verdict;
+            pending.replies_left -= 1;
+            let is_last = pending.replies_left == 0 || matches!(verdict, Verdict::Rejected(_));
+            pending.verdict = verdict;
             if is_last {
                 self.stop_waiting();
             }
@@ -70,7 +70,7 @@ impl Sender {
     }
 
     fn stop_waiting(&mut self) {
-        self.verdicts.extend(self.waiting.take().map(|waiting| waiting.verdict));
+        self.verdicts.extend(self.pending.take().map(|pending| pending.verdict));
     }
 }
 
@@ -91,7 +91,7 @@ impl Session for Sender {
     fn handle_input(&mut self, bytes: &[u8], now: Now) {
         self.deframer.handle_input(bytes, now.elapsed);
         while let Some(item) = self.deframer.poll() {
-            if let Item::Frame(content) = item {
+            if let Deframed::Frame(content) = item {
                 self.read_reply(&content);
             }
         }
@@ -111,32 +111,37 @@ impl Session for Sender {
     fn poll_output(&mut self, now: Now) -> Option<Output> {
         if let Some(verdict) = self.verdicts.pop_front() {
             return Some(Output::Sent(verdict));
-        } else if self.waiting.is_some() {
+        } else if self.pending.is_some() {
             return None;
         }
         let content = self.frames.pop_front()?;
-        let owed = |bytes| {
-            owed(&Message::decode(bytes, None), CommitOutcome::Stored, AckStyle::AsDeclared).len()
+        let reply_count = |bytes| {
+            required_replies(
+                &Message::decode(bytes, None),
+                CommitOutcome::Stored,
+                AckStyle::AsDeclared,
+            )
+            .len()
         };
-        match Batch::split(&content)
+        match Hl7Batch::split(&content)
             .messages
             .into_iter()
-            .map(owed)
+            .map(reply_count)
             .reduce(|a, b| a + b)
             .unwrap_or(1)
         {
             0 => self.verdicts.push_back(Verdict::NoneAsked),
-            replies_owed => {
+            replies_left => {
                 let deadline = now.elapsed + self.timeout;
-                self.waiting =
-                    Some(Waiting { replies_owed, verdict: Verdict::Unanswered, deadline });
+                self.pending =
+                    Some(PendingMessage { replies_left, verdict: Verdict::Unanswered, deadline });
             }
         }
         Some(Output::Write(mllp::frame(&content)))
     }
 
     fn poll_timeout(&self) -> Option<Duration> {
-        self.waiting.as_ref().map(|waiting| waiting.deadline)
+        self.pending.as_ref().map(|pending| pending.deadline)
     }
 
     fn buffered(&self) -> usize {
@@ -144,6 +149,6 @@ impl Session for Sender {
     }
 
     fn is_finished(&self) -> bool {
-        self.frames.is_empty() && self.waiting.is_none()
+        self.frames.is_empty() && self.pending.is_none()
     }
 }
