@@ -53,9 +53,9 @@ impl Serialize for Hash {
 
 impl<'de> Deserialize<'de> for Hash {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Digits;
+        struct HexVisitor;
 
-        impl de::Visitor<'_> for Digits {
+        impl de::Visitor<'_> for HexVisitor {
             type Value = Hash;
 
             fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -66,7 +66,7 @@ impl<'de> Deserialize<'de> for Hash {
                 text.parse().map_err(E::custom)
             }
         }
-        deserializer.deserialize_str(Digits)
+        deserializer.deserialize_str(HexVisitor)
     }
 }
 

@@ -229,7 +229,7 @@ impl Event<'_> {
     /// [`MAX_LINE_BYTES`].
     pub fn seal(&self, head: &mut Head) -> Vec<u8> {
         let Self { id, time, host, scope, draft } = *self;
-        let mut line = Line(head.open_line(1280));
+        let mut line = LineBuilder(head.open_line(1280));
         line.value("v", &EVENT_VERSION);
         line.value("id", &id);
         line.value("time", &format_time(time));
@@ -258,8 +258,8 @@ impl Event<'_> {
         line.optional("tx_id", draft.tx_id.as_ref(), 128);
         if let Some(change) = &draft.change {
             line.text("field", &change.field, 128);
-            line.changed("previous_value", &change.previous);
-            line.changed("new_value", &change.new);
+            line.changed_value("previous_value", &change.previous);
+            line.changed_value("new_value", &change.new);
         }
         line.optional("reason", draft.reason.as_ref(), 512);
         line.key("context");
@@ -267,7 +267,7 @@ impl Event<'_> {
         if let Some(payload) = &draft.payload {
             line.value(
                 "payload",
-                &PayloadName { sha256: payload.sha256, bytes: payload.bytes.len() },
+                &PayloadRef { sha256: payload.sha256, bytes: payload.bytes.len() },
             );
         }
         line.0.push(b'}');
@@ -293,14 +293,14 @@ pub fn format_time(time: Timestamp) -> String {
 }
 
 #[derive(Serialize)]
-struct PayloadName {
+struct PayloadRef {
     sha256: Hash,
     bytes: usize,
 }
 
-struct Line(Vec<u8>);
+struct LineBuilder(Vec<u8>);
 
-impl Line {
+impl LineBuilder {
     fn key(&mut self, key: &str) {
         self.0.extend_from_slice(b",\"");
         self.0.extend_from_slice(key.as_bytes());
@@ -322,7 +322,7 @@ impl Line {
         }
     }
 
-    fn changed(&mut self, key: &str, value: &Value) {
+    fn changed_value(&mut self, key: &str, value: &Value) {
         let json = value.to_string();
         if json.len() > MAX_VALUE_BYTES {
             // A character takes at most six bytes as JSON.

@@ -16,10 +16,10 @@ pub const REDACTED: &str = "[REDACTED]";
 const MAX_TEXT_CHARS: usize = 128;
 
 /// The longest part of a patient's text that is searched for.
-const MAX_SECRET_BYTES: usize = 64;
+const MAX_TERM_BYTES: usize = 64;
 
 /// A message that names more than this has all its text masked.
-const MAX_SECRETS: usize = 50_000;
+const MAX_TERMS: usize = 50_000;
 
 /// Turns an identifier into `pt_` and a keyed hash, equal wherever the key is shared.
 #[derive(Clone)]
@@ -49,34 +49,35 @@ impl fmt::Debug for PseudonymKey {
 /// Learns a message's patient ids, names and birth dates, then lets its other text into an event
 /// only where that text repeats none of them.
 #[derive(Default)]
-pub(crate) struct Guard {
-    secrets: HashMap<Vec<u8>, Reach>,
+pub(crate) struct PatientMasker {
+    terms: HashMap<Vec<u8>, MatchRule>,
     lengths: BTreeSet<usize>,
     /// A bit for each byte that a secret starts with, modulo 128. It spares most look-ups.
-    starts: u128,
+    first_bytes: u128,
 }
 
 /// Where a match counts. Short text turns up by chance, so it counts in fewer places.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Reach {
+enum MatchRule {
     WholeSampleId,
     Word,
     Anywhere,
 }
 
-impl Guard {
+impl PatientMasker {
     pub(crate) fn learn_id(&mut self, id: &str) {
         // Other fields may pad or punctuate it differently.
-        let bare = squeezed(id);
-        let bare = Some(bare.trim_start_matches('0')).filter(|bare| *bare != id && bare.len() >= 3);
-        for id in [id].into_iter().chain(bare) {
+        let normalized = alphanumeric_only(id);
+        let normalized = Some(normalized.trim_start_matches('0'))
+            .filter(|normalized| *normalized != id && normalized.len() >= 3);
+        for id in [id].into_iter().chain(normalized) {
             let long = if id.bytes().all(|byte| byte.is_ascii_digit()) { 7 } else { 5 };
-            let reach = match id.len() {
-                0..3 => Reach::WholeSampleId,
-                length if length < long => Reach::Word,
-                _ => Reach::Anywhere,
+            let rule = match id.len() {
+                0..3 => MatchRule::WholeSampleId,
+                length if length < long => MatchRule::Word,
+                _ => MatchRule::Anywhere,
             };
-            self.learn(id, reach);
+            self.learn(id, rule);
         }
     }
 
@@ -91,26 +92,26 @@ impl Guard {
             .into_iter()
             .flat_map(|(first, second)| [[first, second].concat(), [second, first].concat()]);
         for word in words().map(Cow::from).chain(joined.map(Cow::from)) {
-            let reach = match word.len() {
-                0..3 => Reach::WholeSampleId,
-                3..5 if word.is_ascii() => Reach::Word,
-                _ => Reach::Anywhere,
+            let rule = match word.len() {
+                0..3 => MatchRule::WholeSampleId,
+                3..5 if word.is_ascii() => MatchRule::Word,
+                _ => MatchRule::Anywhere,
             };
-            self.learn(&word, reach);
+            self.learn(&word, rule);
         }
     }
 
     // Only as a word: a newborn's birth date starts many a date-numbered sample id by chance.
     pub(crate) fn learn_birth_date(&mut self, date: &str) {
-        let date = squeezed(date);
+        let date = alphanumeric_only(date);
         if date.len() >= 6 {
-            self.learn(&date, Reach::Word);
-            self.learn(date.get(..8).unwrap_or(&date), Reach::Word);
+            self.learn(&date, MatchRule::Word);
+            self.learn(date.get(..8).unwrap_or(&date), MatchRule::Word);
         }
     }
 
     /// `text` as an event may hold it: itself, or its pseudonym where it repeats patient data.
-    pub(crate) fn admit(&self, text: &str, key: &PseudonymKey) -> String {
+    pub(crate) fn mask(&self, text: &str, key: &PseudonymKey) -> String {
         if self.is_repeated_in(text) {
             key.pseudonym(text)
         } else {
@@ -118,8 +119,8 @@ impl Guard {
         }
     }
 
-    pub(crate) fn admit_sample_id(&self, text: &str, key: &PseudonymKey) -> String {
-        if self.is_patient_sample_id(text) {
+    pub(crate) fn mask_sample_id(&self, text: &str, key: &PseudonymKey) -> String {
+        if self.is_repeated_in_sample_id(text) {
             key.pseudonym(text)
         } else {
             shorten(text, MAX_TEXT_CHARS).into_owned()
@@ -127,15 +128,15 @@ impl Guard {
     }
 
     /// A sample id is where names and ids get typed, so there even the shortest counts.
-    pub(crate) fn is_patient_sample_id(&self, text: &str) -> bool {
-        let knows = |text: &str| self.secrets.contains_key(text.to_lowercase().as_bytes());
+    pub(crate) fn is_repeated_in_sample_id(&self, text: &str) -> bool {
+        let knows = |text: &str| self.terms.contains_key(text.to_lowercase().as_bytes());
         let is_short_name =
             |word: &str| word.len() == 2 && word.starts_with(char::is_alphabetic) && knows(word);
         knows(text) || text.split([' ', ',']).any(is_short_name) || self.is_repeated_in(text)
     }
 
     pub(crate) fn is_repeated_in(&self, text: &str) -> bool {
-        if self.secrets.len() >= MAX_SECRETS {
+        if self.terms.len() >= MAX_TERMS {
             return true;
         } else if self.lengths.first().is_none_or(|shortest| text.len() < *shortest) {
             return false;
@@ -148,46 +149,46 @@ impl Guard {
             code.make_ascii_lowercase();
             return self.is_found_in(code);
         }
-        let text = shorten(text, MAX_TEXT_CHARS + MAX_SECRET_BYTES).to_lowercase();
+        let text = shorten(text, MAX_TEXT_CHARS + MAX_TERM_BYTES).to_lowercase();
         self.is_found_in(text.as_bytes())
-            || matches!(squeezed(&text), Cow::Owned(text) if self.is_found_in(text.as_bytes()))
+            || matches!(alphanumeric_only(&text), Cow::Owned(text) if self.is_found_in(text.as_bytes()))
     }
 
-    fn learn(&mut self, text: &str, reach: Reach) {
-        if text.is_empty() || self.secrets.len() >= MAX_SECRETS {
+    fn learn(&mut self, text: &str, rule: MatchRule) {
+        if text.is_empty() || self.terms.len() >= MAX_TERMS {
             return;
         }
-        let mut secret =
-            text[..text.floor_char_boundary(MAX_SECRET_BYTES)].to_lowercase().into_bytes();
-        secret.truncate(MAX_SECRET_BYTES);
-        if reach > Reach::WholeSampleId {
-            self.lengths.insert(secret.len());
-            self.starts |= secret.first().map_or(0, bit);
+        let mut term = text[..text.floor_char_boundary(MAX_TERM_BYTES)].to_lowercase().into_bytes();
+        term.truncate(MAX_TERM_BYTES);
+        if rule > MatchRule::WholeSampleId {
+            self.lengths.insert(term.len());
+            self.first_bytes |= term.first().map_or(0, byte_bit);
         }
-        let known = self.secrets.entry(secret).or_insert(reach);
-        *known = reach.max(*known);
+        let known = self.terms.entry(term).or_insert(rule);
+        *known = rule.max(*known);
     }
 
     // One look-up for each place and length, so the cost does not grow with the number of patients.
     fn is_found_in(&self, text: &[u8]) -> bool {
         self.lengths.range(..=text.len()).any(|&length| {
             let windows = text.windows(length).enumerate();
-            let mut windows = windows.filter(|(_, window)| self.starts & bit(&window[0]) != 0);
-            windows.any(|(start, window)| match self.secrets.get(window) {
-                Some(Reach::Anywhere) => true,
-                Some(Reach::Word) => is_word(text, start, start + length),
+            let mut windows =
+                windows.filter(|(_, window)| self.first_bytes & byte_bit(&window[0]) != 0);
+            windows.any(|(start, window)| match self.terms.get(window) {
+                Some(MatchRule::Anywhere) => true,
+                Some(MatchRule::Word) => is_word(text, start, start + length),
                 _ => false,
             })
         })
     }
 }
 
-fn bit(byte: &u8) -> u128 {
+fn byte_bit(byte: &u8) -> u128 {
     1 << (byte % 128)
 }
 
 /// Only the letters and digits.
-fn squeezed(text: &str) -> Cow<'_, str> {
+fn alphanumeric_only(text: &str) -> Cow<'_, str> {
     let is_other = |c: char| !c.is_alphanumeric();
     if text.contains(is_other) { text.replace(is_other, "").into() } else { text.into() }
 }
@@ -219,12 +220,12 @@ mod tests {
     #[test]
     fn text_that_repeats_patient_data_is_masked_and_lookalikes_are_not() {
         let key = PseudonymKey::new(b"key");
-        let mut guard = Guard::default();
-        ["4711", "88001234", "7", "0009-9887"].into_iter().for_each(|id| guard.learn_id(id));
+        let mut masker = PatientMasker::default();
+        ["4711", "88001234", "7", "0009-9887"].into_iter().for_each(|id| masker.learn_id(id));
         ["van Okafor", "Lee", "Ng", "张三", "Li Wu"]
             .into_iter()
-            .for_each(|name| guard.learn_name(name));
-        guard.learn_birth_date("19840229103000");
+            .for_each(|name| masker.learn_name(name));
+        masker.learn_birth_date("19840229103000");
 
         for text in [
             "4711",
@@ -242,11 +243,11 @@ mod tests {
             "LI_WU",
             "WuLi",
         ] {
-            assert_eq!(guard.admit_sample_id(text, &key), key.pseudonym(text), "{text}");
+            assert_eq!(masker.mask_sample_id(text, &key), key.pseudonym(text), "{text}");
         }
         for text in ["147112", "SLEEVE", "19840229001", "77", "S-7"] {
-            assert_eq!(guard.admit_sample_id(text, &key), text);
+            assert_eq!(masker.mask_sample_id(text, &key), text);
         }
-        assert_eq!(guard.admit("7", &key), "7");
+        assert_eq!(masker.mask("7", &key), "7");
     }
 }

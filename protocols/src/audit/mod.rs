@@ -18,8 +18,8 @@ pub use event::{
     BatchPlace, Change, Device, DeviceIdType, DeviceReport, Draft, EVENT_VERSION, Event, Host,
     MAX_LINE_BYTES, Payload, PayloadKind, Scope, format_time,
 };
-pub(crate) use mask::Guard;
+pub(crate) use mask::PatientMasker;
 pub use mask::{PseudonymKey, REDACTED};
 pub use purge::{Placeholder, PurgeDeclaration, PurgeDigest};
-pub(crate) use redact::{is_secret_key, scrub, without_secrets};
+pub(crate) use redact::{is_secret_key, mask_free_text, without_secrets};
 pub use verifier::{ChainBreak, Verifier};

@@ -24,7 +24,7 @@ static SECRETS: LazyLock<Regex> = LazyLock::new(|| {
     ])
 });
 
-static PATIENTS: LazyLock<Regex> = LazyLock::new(|| {
+static PATIENT_DATA: LazyLock<Regex> = LazyLock::new(|| {
     compile(&[
         // Drivers often log the message that they could not handle.
         r"(?-u:\b)(?:PID|NK1|PV1|OBX|NTE|[0-7]?[PRC])\|((?:[0-9]*\|)[^\r\n]*)",
@@ -49,26 +49,30 @@ pub(crate) fn is_secret_key(key: &str) -> bool {
 }
 
 pub(crate) fn without_secrets(text: &str) -> Cow<'_, str> {
-    hide(&SECRETS, text, |_| REDACTED.into())
+    replace_matches(&SECRETS, text, |_| REDACTED.into())
 }
 
-/// Redacts secrets, and makes pseudonyms of labelled patient data and of what `own` patterns match.
-pub(crate) fn scrub<'a>(
+/// Redacts secrets, and makes pseudonyms of labelled patient data and of what `site_patterns` patterns match.
+pub(crate) fn mask_free_text<'a>(
     text: &str,
-    own: impl IntoIterator<Item = &'a Regex>,
+    site_patterns: impl IntoIterator<Item = &'a Regex>,
     key: &PseudonymKey,
 ) -> String {
     let pseudonym = |found: &str| {
         if found.starts_with("pt_") { found.into() } else { key.pseudonym(found.trim()) }
     };
-    let patterns = own.into_iter().chain([&*PATIENTS]);
+    let patterns = site_patterns.into_iter().chain([&*PATIENT_DATA]);
     patterns.fold(without_secrets(text).into_owned(), |text, pattern| {
-        hide(pattern, &text, pseudonym).into_owned()
+        replace_matches(pattern, &text, pseudonym).into_owned()
     })
 }
 
 /// Replaces, in each match, its last group, or with no group the whole of it.
-fn hide<'a>(pattern: &Regex, text: &'a str, with: impl Fn(&str) -> String) -> Cow<'a, str> {
+fn replace_matches<'a>(
+    pattern: &Regex,
+    text: &'a str,
+    with: impl Fn(&str) -> String,
+) -> Cow<'a, str> {
     pattern.replace_all(text, |found: &Captures<'_>| {
         let whole = found.get_match();
         match found.iter().flatten().last().filter(|hidden| !hidden.is_empty()) {
@@ -117,14 +121,15 @@ mod tests {
 
     #[test]
     fn labelled_patient_data_and_a_sites_own_patterns_become_pseudonyms() {
-        let (key, own) = (PseudonymKey::new(b"key"), Regex::new(r"ward (\w+)|H\d{4}").unwrap());
-        let scrubbed = |text| scrub(text, [&own], &key);
+        let (key, site_patterns) =
+            (PseudonymKey::new(b"key"), Regex::new(r"ward (\w+)|H\d{4}").unwrap());
+        let masked = |text| mask_free_text(text, [&site_patterns], &key);
         assert_eq!(
-            scrubbed("no order for MRN=5512, retry"),
+            masked("no order for MRN=5512, retry"),
             format!("no order for MRN={}, retry", key.pseudonym("5512"))
         );
         assert_eq!(
-            scrubbed("H1234 in ward B2"),
+            masked("H1234 in ward B2"),
             format!("{} in ward {}", key.pseudonym("H1234"), key.pseudonym("B2"))
         );
         for text in [
@@ -132,10 +137,7 @@ mod tests {
             "bad frame 2P|1|5512|||Okafor",
             "Patient name: Ada Okafor; DOB: 5512",
         ] {
-            assert!(
-                !scrubbed(text).contains("Okafor") && !scrubbed(text).contains(" 5512"),
-                "{text}"
-            );
+            assert!(!masked(text).contains("Okafor") && !masked(text).contains(" 5512"), "{text}");
         }
     }
 }

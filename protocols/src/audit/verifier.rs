@@ -47,7 +47,7 @@ impl Verifier {
         match ChainLink::parse(line) {
             Ok(link) => {
                 self.declarations.extend(PurgeDeclaration::find(line));
-                self.follow(link, Hash::of(line))
+                self.advance(link, Hash::of(line))
             }
             Err(error) => match serde_json::from_slice(line) {
                 Ok(placeholder) => self.check_purged(placeholder),
@@ -58,7 +58,7 @@ impl Verifier {
 
     pub fn check_purged(&mut self, purged: Placeholder) -> Result<Head, ChainBreak> {
         let link = ChainLink { stream: purged.stream, seq: purged.seq, prev: purged.after };
-        let head = self.follow(link, purged.hash)?;
+        let head = self.advance(link, purged.hash)?;
         let first = (head, self.lines, PurgeDigest::default());
         self.purges.entry(purged.purged_by).or_insert(first).2.add(&purged);
         Ok(head)
@@ -70,11 +70,11 @@ impl Verifier {
         &self,
         is_trusted: impl Fn(&PurgeDeclaration) -> bool,
     ) -> Result<(), ChainBreak> {
-        self.purges.iter().try_for_each(|(id, (first, line, tally))| {
+        self.purges.iter().try_for_each(|(id, (first, line, digest))| {
             let mut declared = self.declarations.iter();
             let error = ChainError::FalsePurge { stream: first.stream, seq: first.seq };
             declared
-                .any(|purge| purge.purge_id == *id && purge.tally == *tally && is_trusted(purge))
+                .any(|purge| purge.purge_id == *id && purge.tally == *digest && is_trusted(purge))
                 .then_some(())
                 .ok_or(ChainBreak { line: *line, error })
         })
@@ -82,10 +82,10 @@ impl Verifier {
 
     /// How many of the events are only a place and a hash.
     pub fn purged(&self) -> u64 {
-        self.purges.values().map(|(_, _, tally)| tally.record_count).sum()
+        self.purges.values().map(|(_, _, digest)| digest.record_count).sum()
     }
 
-    fn follow(&mut self, link: ChainLink, hash: Hash) -> Result<Head, ChainBreak> {
+    fn advance(&mut self, link: ChainLink, hash: Hash) -> Result<Head, ChainBreak> {
         self.lines += 1;
         let start = (Seq::FIRST, Head::empty(link.stream));
         let (_, head) = self.streams.entry(link.stream).or_insert(start);

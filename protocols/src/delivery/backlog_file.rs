@@ -16,7 +16,7 @@ use crate::audit::{Hash, Head, PseudonymKey, StreamId};
 pub const MAX_REPLIES: usize = 64;
 
 const VERSION: u64 = 1;
-const MAX_LABEL_BYTES: u64 = 4096;
+const MAX_HEADER_BYTES: u64 = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum FileKind {
@@ -75,15 +75,17 @@ pub enum BacklogFileError {
 /// The line before each piece's bytes.
 #[derive(Serialize, Deserialize)]
 struct SectionHeader {
-    piece: Section,
+    #[serde(rename = "piece")]
+    section: Section,
     bytes: u64,
-    seal: String,
+    #[serde(rename = "seal")]
+    mac: String,
 }
 
 /// Writes or reads the pieces of one file. Each seal covers the one before, so none can be left out.
 pub struct SectionCodec {
     key: PseudonymKey,
-    last: String,
+    last_mac: String,
 }
 
 pub fn key_id(token_hash: Hash) -> Hash {
@@ -97,9 +99,9 @@ impl FileHeader {
 
     pub fn read(format: FileKind, file: &mut impl BufRead) -> Result<Self, BacklogFileError> {
         let name = if format == FileKind::Backlog { "backlog" } else { "receipt" };
-        match line::<Self>(file)?.filter(|cover| cover.format == format) {
-            Some(cover) if cover.v > VERSION => Err(BacklogFileError::Newer(cover.v)),
-            cover => cover.ok_or(BacklogFileError::Foreign(name)),
+        match read_json_line::<Self>(file)?.filter(|header| header.format == format) {
+            Some(header) if header.v > VERSION => Err(BacklogFileError::Newer(header.v)),
+            header => header.ok_or(BacklogFileError::Foreign(name)),
         }
     }
 
@@ -110,15 +112,21 @@ impl FileHeader {
     pub fn codec(&self, token_hash: Hash) -> SectionCodec {
         SectionCodec {
             key: PseudonymKey::new(&token_hash.0),
-            last: serde_json::json!(self).to_string(),
+            last_mac: serde_json::json!(self).to_string(),
         }
     }
 }
 
 impl SectionCodec {
-    pub fn write(&mut self, file: &mut impl Write, piece: Section, body: &[u8]) -> io::Result<()> {
-        let label = SectionHeader { piece, bytes: body.len() as u64, seal: self.next(piece, body) };
-        writeln!(file, "{}", serde_json::json!(label))?;
+    pub fn write(
+        &mut self,
+        file: &mut impl Write,
+        section: Section,
+        body: &[u8],
+    ) -> io::Result<()> {
+        let header =
+            SectionHeader { section, bytes: body.len() as u64, mac: self.next_mac(section, body) };
+        writeln!(file, "{}", serde_json::json!(header))?;
         file.write_all(body)
     }
 
@@ -127,27 +135,28 @@ impl SectionCodec {
         &mut self,
         file: &mut impl BufRead,
     ) -> Result<Option<(Section, Vec<u8>)>, BacklogFileError> {
-        let (label, mut body) =
-            (line::<SectionHeader>(file)?.ok_or(BacklogFileError::Damaged)?, Vec::new());
-        file.take(label.bytes.min(MAX_PAYLOAD_BATCH_BYTES as u64)).read_to_end(&mut body)?;
-        let seals =
-            [self.next(label.piece, &body), label.seal].map(|seal| Hash::of(seal.as_bytes()));
-        if seals[0] != seals[1] || body.len() as u64 != label.bytes {
+        let (header, mut body) =
+            (read_json_line::<SectionHeader>(file)?.ok_or(BacklogFileError::Damaged)?, Vec::new());
+        file.take(header.bytes.min(MAX_PAYLOAD_BATCH_BYTES as u64)).read_to_end(&mut body)?;
+        let macs =
+            [self.next_mac(header.section, &body), header.mac].map(|mac| Hash::of(mac.as_bytes()));
+        if macs[0] != macs[1] || body.len() as u64 != header.bytes {
             return Err(BacklogFileError::Damaged);
         }
-        Ok((label.piece != Section::End).then_some((label.piece, body)))
+        Ok((header.section != Section::End).then_some((header.section, body)))
     }
 
-    fn next(&mut self, piece: Section, body: &[u8]) -> String {
-        let sealed = format!("{}\n{}\n{}", self.last, serde_json::json!(piece), Hash::of(body));
-        self.last = self.key.digest(&sealed);
-        self.last.clone()
+    fn next_mac(&mut self, section: Section, body: &[u8]) -> String {
+        let covered =
+            format!("{}\n{}\n{}", self.last_mac, serde_json::json!(section), Hash::of(body));
+        self.last_mac = self.key.digest(&covered);
+        self.last_mac.clone()
     }
 }
 
-fn line<T: DeserializeOwned>(file: &mut impl BufRead) -> io::Result<Option<T>> {
+fn read_json_line<T: DeserializeOwned>(file: &mut impl BufRead) -> io::Result<Option<T>> {
     let mut line = Vec::new();
-    file.take(MAX_LABEL_BYTES).read_until(b'\n', &mut line)?;
+    file.take(MAX_HEADER_BYTES).read_until(b'\n', &mut line)?;
     Ok(serde_json::from_slice(&line).ok())
 }
 
@@ -156,18 +165,20 @@ mod tests {
     use super::*;
 
     fn bodies(mut file: &[u8], key: Hash) -> Result<Vec<Vec<u8>>, BacklogFileError> {
-        let mut seals = FileHeader::read(FileKind::Backlog, &mut file)?.codec(key);
-        std::iter::from_fn(|| seals.read(&mut file).transpose()).map(|piece| Ok(piece?.1)).collect()
+        let mut codec = FileHeader::read(FileKind::Backlog, &mut file)?.codec(key);
+        std::iter::from_fn(|| codec.read(&mut file).transpose())
+            .map(|section| Ok(section?.1))
+            .collect()
     }
 
     #[test]
     fn any_cut_any_changed_bit_and_another_key_are_refused() {
         let (key, mut file) = (Hash::of(b"token"), Vec::new());
-        let cover = FileHeader::new(FileKind::Backlog, key, "central");
-        let mut seals = cover.codec(key);
-        cover.write(&mut file).unwrap();
-        seals.write(&mut file, Section::Payloads, b"one\n").unwrap();
-        seals.write(&mut file, Section::End, b"").unwrap();
+        let header = FileHeader::new(FileKind::Backlog, key, "central");
+        let mut codec = header.codec(key);
+        header.write(&mut file).unwrap();
+        codec.write(&mut file, Section::Payloads, b"one\n").unwrap();
+        codec.write(&mut file, Section::End, b"").unwrap();
         assert_eq!(bodies(&file, key).unwrap(), [b"one\n"]);
         assert!(bodies(&file, Hash::ZERO).is_err());
         for at in 0..file.len() - 1 {

@@ -11,21 +11,21 @@ pub const MAX_BATCH_BYTES: usize = 16 << 20;
 pub const MAX_PAYLOAD_BATCH_BYTES: usize = 20 << 20;
 
 /// Appends a payload: its hash, its length in eight bytes, and its bytes.
-pub fn add_to_payload_batch(parcel: &mut Vec<u8>, sha256: Hash, payload: &[u8]) {
+pub fn add_to_payload_batch(payload_batch: &mut Vec<u8>, sha256: Hash, payload: &[u8]) {
     for part in [&sha256.0[..], &(payload.len() as u64).to_be_bytes(), payload] {
-        parcel.extend_from_slice(part);
+        payload_batch.extend_from_slice(part);
     }
 }
 
 /// A parcel's payloads, each checked against its hash.
-pub fn read_payload_batch(mut parcel: &[u8]) -> Result<Vec<(Hash, &[u8])>, &'static str> {
+pub fn read_payload_batch(mut payload_batch: &[u8]) -> Result<Vec<(Hash, &[u8])>, &'static str> {
     let mut payloads = Vec::new();
-    while !parcel.is_empty() {
+    while !payload_batch.is_empty() {
         let mut next = || {
-            let (sha256, rest) = parcel.split_first_chunk()?;
+            let (sha256, rest) = payload_batch.split_first_chunk()?;
             let (length, rest) = rest.split_first_chunk()?;
             let payload;
-            (payload, parcel) =
+            (payload, payload_batch) =
                 rest.split_at_checked(u64::from_be_bytes(*length).try_into().ok()?)?;
             Some((Hash(*sha256), payload))
         };

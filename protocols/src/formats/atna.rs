@@ -3,21 +3,23 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use super::dicom::{self, Coded, EXPORT, IMPORT};
-use super::{StoredEvent, label, plain};
+use super::dicom::{self, CodedValue, EXPORT, IMPORT};
+use super::{StoredEvent, label, single_line};
 
 /// How much of an event a message holds. Less is tried until it fits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Extent {
-    Least,
-    NoLine,
-    Whole,
+pub(super) enum DetailLevel {
+    Minimal,
+    WithoutLine,
+    Full,
 }
 
-pub(super) fn message(event: &StoredEvent, patient: Option<&str>, extent: Extent) -> String {
-    let text = |text: &str| escaped(&plain(text, if extent == Extent::Least { 24 } else { 512 }));
-    let (field, classes) = (|key| text(event.required(key)), dicom::classify(event));
-    let subtype = classes.subtype.map(|subtype| dcm("EventTypeCode", subtype)).unwrap_or_default();
+pub(super) fn message(event: &StoredEvent, patient: Option<&str>, level: DetailLevel) -> String {
+    let text = |text: &str| {
+        escaped(&single_line(text, if level == DetailLevel::Minimal { 24 } else { 512 }))
+    };
+    let (field, codes) = (|key| text(event.required(key)), dicom::classify(event));
+    let subtype = codes.subtype.map(|subtype| dcm("EventTypeCode", subtype)).unwrap_or_default();
     let own_type =
         coded("EventTypeCode", &text(event.code()), "labtap", &text(&label(event.code())));
     let outcome = event
@@ -27,7 +29,7 @@ pub(super) fn message(event: &StoredEvent, patient: Option<&str>, extent: Extent
         format!(r#" NetworkAccessPointID="{}" NetworkAccessPointTypeCode="2""#, text(address))
     });
     let (source, destination) = (("110153", "Source Role ID"), ("110152", "Destination Role ID"));
-    let roles = match classes.event {
+    let roles = match codes.event {
         IMPORT => Some((destination, source)),
         EXPORT => Some((source, destination)),
         _ => None,
@@ -41,8 +43,8 @@ pub(super) fn message(event: &StoredEvent, patient: Option<&str>, extent: Extent
 
     let mut details: String =
         event.identity().iter().map(|(key, value)| detail(key, value.as_bytes())).collect();
-    details += &match extent {
-        Extent::Whole => detail("event", &event.line),
+    details += &match level {
+        DetailLevel::Full => detail("event", &event.line),
         _ => detail("truncated", b"true"),
     };
     let entity_type = coded(
@@ -55,12 +57,12 @@ pub(super) fn message(event: &StoredEvent, patient: Option<&str>, extent: Extent
     if let Some(patient) = patient {
         let kind = coded("ParticipantObjectIDTypeCode", "2", "RFC-3881", "Patient Number");
         objects += &object(
-            &escaped(&plain(patient, 40)),
+            &escaped(&single_line(patient, 40)),
             r#""1" ParticipantObjectTypeCodeRole="1""#,
             &kind,
         );
     }
-    for sample in event.list("sample_ids").filter(|_| extent > Extent::Least) {
+    for sample in event.list("sample_ids").filter(|_| level > DetailLevel::Minimal) {
         objects += &object(
             &text(sample),
             r#""4""#,
@@ -70,11 +72,11 @@ pub(super) fn message(event: &StoredEvent, patient: Option<&str>, extent: Extent
     [
         format!(
             r#"<?xml version="1.0" encoding="UTF-8"?><AuditMessage><EventIdentification EventActionCode="{}" EventDateTime="{}" EventOutcomeIndicator="{}">"#,
-            classes.action,
+            codes.action,
             event.timestamp(),
-            classes.outcome
+            codes.outcome
         ),
-        dcm("EventID", classes.event) + &subtype + &own_type + &outcome.unwrap_or_default(),
+        dcm("EventID", codes.event) + &subtype + &own_type + &outcome.unwrap_or_default(),
         format!(
             r#"</EventIdentification><ActiveParticipant UserID="{}" AlternativeUserID="{}" UserIsRequestor="{}"{}>{}</ActiveParticipant>"#,
             field("user_id"),
@@ -104,7 +106,7 @@ fn detail(key: &str, value: &[u8]) -> String {
     format!(r#"<ParticipantObjectDetail type="{key}" value="{}"/>"#, STANDARD.encode(value))
 }
 
-fn dcm(element: &str, (code, meaning): Coded) -> String {
+fn dcm(element: &str, (code, meaning): CodedValue) -> String {
     coded(element, code, "DCM", meaning)
 }
 

@@ -2,8 +2,8 @@
 
 use serde_json::{Map, Value, json};
 
-use super::row_builder::Fitter;
-use super::{ColumnCharset, MirrorRow, StoredEvent, filled, label};
+use super::row_builder::RowBuilder;
+use super::{ColumnCharset, MirrorRow, StoredEvent, label, non_blank};
 use crate::audit::{EventCode, Table, shorten};
 use crate::workstation::application::contract::family_keys;
 
@@ -11,7 +11,7 @@ use crate::workstation::application::contract::family_keys;
 const CONTEXT_BYTES: usize = 12_000;
 
 /// The columns that copy a field: name, field, length, and whether one is required.
-const COPIED: [(&str, &str, usize, bool); 14] = [
+const COPIED_COLUMNS: [(&str, &str, usize, bool); 14] = [
     ("TblName", "entity_type", 64, true),
     ("RecID", "entity_id", 64, true),
     ("FldName", "field", 128, false),
@@ -28,9 +28,9 @@ const COPIED: [(&str, &str, usize, bool); 14] = [
     ("IpAddress", "ip_address", 45, false),
 ];
 
-pub fn row(event: &StoredEvent, repertoire: ColumnCharset) -> MirrorRow {
-    let mut row = Fitter::new(event, repertoire);
-    for (column, field, length, is_required) in COPIED {
+pub fn row(event: &StoredEvent, charset: ColumnCharset) -> MirrorRow {
+    let mut row = RowBuilder::new(event, charset);
+    for (column, field, length, is_required) in COPIED_COLUMNS {
         row.text(
             column,
             length,
@@ -40,9 +40,9 @@ pub fn row(event: &StoredEvent, repertoire: ColumnCharset) -> MirrorRow {
     for (column, field) in [("FldValuePrev", "previous_value"), ("FldValueNew", "new_value")] {
         let value = Some(event.field(field)).filter(|value| !value.is_null());
         let text = value.map(|value| value.as_str().map_or_else(|| value.to_string(), Into::into));
-        row.long(column, text.as_deref());
+        row.long_text(column, text.as_deref());
     }
-    row.text("WebPageID", 128, filled(event.context("web_page")));
+    row.text("WebPageID", 128, non_blank(event.context("web_page")));
     row.text("ActivityID", 24, event.activity().as_str());
     row.time("LogDate", "%Y-%m-%d %H:%M:%S%.3f");
     let mut context = row.context("Context", CONTEXT_BYTES);
@@ -53,7 +53,7 @@ pub fn row(event: &StoredEvent, repertoire: ColumnCharset) -> MirrorRow {
     }
     context.insert("request_id".into(), json!(event.id()));
     context.insert("timestamp_utc".into(), event.timestamp().into());
-    if let Some(sha256) = filled(&event.field("payload")["sha256"]) {
+    if let Some(sha256) = non_blank(&event.field("payload")["sha256"]) {
         let name = format!("sha256:{}", shorten(sha256, 64));
         context.insert("blob_ref".into(), row.value("Context", &name.into()));
     }
@@ -81,7 +81,7 @@ pub fn tables() -> Vec<&'static str> {
 }
 
 pub fn ddl() -> String {
-    let copied = COPIED.map(|(column, _, length, is_required)| {
+    let copied = COPIED_COLUMNS.map(|(column, _, length, is_required)| {
         format!("  `{column}` VARCHAR({length}){},\n", if is_required { " NOT NULL" } else { "" })
     });
     let table = |(table, key): (&str, &str)| {

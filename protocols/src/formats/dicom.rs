@@ -4,21 +4,21 @@ use super::StoredEvent;
 use crate::audit::{Activity, LogType, Severity, Table};
 
 /// A code and its meaning.
-pub(super) type Coded = (&'static str, &'static str);
+pub(super) type CodedValue = (&'static str, &'static str);
 
-pub(super) struct Classes {
-    pub(super) event: Coded,
-    pub(super) subtype: Option<Coded>,
+pub(super) struct DicomCodes {
+    pub(super) event: CodedValue,
+    pub(super) subtype: Option<CodedValue>,
     pub(super) action: &'static str,
     pub(super) outcome: &'static str,
 }
 
-pub(super) const IMPORT: Coded = ("110107", "Import");
-pub(super) const EXPORT: Coded = ("110106", "Export");
-const APPLICATION: Coded = ("110100", "Application Activity");
-const AUTHENTICATION: Coded = ("110114", "User Authentication");
+pub(super) const IMPORT: CodedValue = ("110107", "Import");
+pub(super) const EXPORT: CodedValue = ("110106", "Export");
+const APPLICATION: CodedValue = ("110100", "Application Activity");
+const AUTHENTICATION: CodedValue = ("110114", "User Authentication");
 
-pub(super) fn classify(event: &StoredEvent) -> Classes {
+pub(super) fn classify(event: &StoredEvent) -> DicomCodes {
     let changing = match event.activity() {
         Activity::Create | Activity::Import => "C",
         Activity::Read | Activity::Export => "R",
@@ -51,5 +51,5 @@ pub(super) fn classify(event: &StoredEvent) -> Classes {
         Severity::Error => "8",
         _ => "4",
     };
-    Classes { event: kind, subtype, action, outcome }
+    DicomCodes { event: kind, subtype, action, outcome }
 }

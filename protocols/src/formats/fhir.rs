@@ -2,13 +2,13 @@
 
 use serde_json::{Value, json};
 
-use super::dicom::{self, Coded};
-use super::{StoredEvent, label, plain, without_nulls};
+use super::dicom::{self, CodedValue};
+use super::{StoredEvent, label, single_line, without_nulls};
 
 pub fn audit_event(event: &StoredEvent) -> Value {
-    let text = |text: &str| plain(text, 1024);
-    let (field, classes) = (|key| text(event.required(key)), dicom::classify(event));
-    let dcm = |(code, display): Coded| json!({ "system": "http://dicom.nema.org/resources/ontology/DCM", "code": code, "display": display });
+    let text = |text: &str| single_line(text, 1024);
+    let (field, codes) = (|key| text(event.required(key)), dicom::classify(event));
+    let dcm = |(code, display): CodedValue| json!({ "system": "http://dicom.nema.org/resources/ontology/DCM", "code": code, "display": display });
     let own = json!({ "system": "urn:labtap:event", "code": text(event.code()), "display": text(&label(event.code())) });
     let named = |system: &str, value: &str| json!({ "identifier": { "system": format!("urn:labtap:{system}"), "value": text(value) } });
     let term = |system: &str, code: &str| json!({ "system": format!("http://terminology.hl7.org/CodeSystem/{system}"), "code": code });
@@ -19,7 +19,7 @@ pub fn audit_event(event: &StoredEvent) -> Value {
     let nested = ["previous_value", "new_value", "context", "payload"]
         .into_iter()
         .filter(|key| !event.field(key).is_null());
-    let nested = nested.map(|key| (key, plain(&event.field(key).to_string(), usize::MAX)));
+    let nested = nested.map(|key| (key, single_line(&event.field(key).to_string(), usize::MAX)));
     let details = event.identity().into_iter().chain(copied).chain(nested);
     let subject = json!({
         "what": named("entity", event.required("entity_id")),
@@ -35,11 +35,11 @@ pub fn audit_event(event: &StoredEvent) -> Value {
     without_nulls(json!({
         "resourceType": "AuditEvent",
         "id": event.id(),
-        "type": dcm(classes.event),
-        "subtype": classes.subtype.map(dcm).into_iter().chain([own]).collect::<Vec<_>>(),
-        "action": classes.action,
+        "type": dcm(codes.event),
+        "subtype": codes.subtype.map(dcm).into_iter().chain([own]).collect::<Vec<_>>(),
+        "action": codes.action,
         "recorded": event.timestamp(),
-        "outcome": classes.outcome,
+        "outcome": codes.outcome,
         "outcomeDesc": event.explanation().map(text),
         "agent": [{
             "who": named("user", event.required("user_id")),

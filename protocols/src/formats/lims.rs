@@ -3,7 +3,7 @@
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
-use super::row_builder::Fitter;
+use super::row_builder::RowBuilder;
 use super::{ColumnCharset, MirrorRow, StoredEvent, without_nulls};
 use crate::audit::Activity;
 
@@ -35,7 +35,7 @@ CREATE TABLE "AuditLog" (
 "#;
 
 /// The first cell is the row's id.
-pub fn row(event: &StoredEvent, repertoire: ColumnCharset) -> MirrorRow {
+pub fn row(event: &StoredEvent, charset: ColumnCharset) -> MirrorRow {
     let (user, entity_type) = (event.required("user_id"), event.required("entity_type"));
     let derived = |parts: Value| Uuid::new_v5(&NAMESPACE, parts.to_string().as_bytes()).to_string();
     let action = match event.activity() {
@@ -44,7 +44,7 @@ pub fn row(event: &StoredEvent, repertoire: ColumnCharset) -> MirrorRow {
         Activity::Login | Activity::Logout => "CREATE",
         _ => "UPDATE",
     };
-    let mut row = Fitter::new(event, repertoire);
+    let mut row = RowBuilder::new(event, charset);
     row.text("id", 36, &*event.id().to_string());
     row.text("actorId", 36, &*derived(json!(["actor", user])));
     row.text("actorEmail", MAX_INDEXED_CHARS, user);
@@ -57,7 +57,7 @@ pub fn row(event: &StoredEvent, repertoire: ColumnCharset) -> MirrorRow {
     for (column, field) in [("ip", "ip_address"), ("userAgent", "app_id"), ("txId", "tx_id")] {
         row.text(column, MAX_INDEXED_CHARS, event.text(field));
     }
-    row.long("reason", event.text("reason"));
+    row.long_text("reason", event.text("reason"));
 
     let facts = [
         "event",

@@ -2,14 +2,14 @@
 
 use serde_json::{Value, json};
 
-use super::row_builder::Fitter;
-use super::{ColumnCharset, MirrorRow, StoredEvent, filled, without_nulls};
+use super::row_builder::RowBuilder;
+use super::{ColumnCharset, MirrorRow, StoredEvent, non_blank, without_nulls};
 use crate::audit::{Activity, LogType, Severity};
 
 const CONTEXT_BYTES: usize = 16_000;
 
 /// The columns that copy a field: name, field, length, and whether one is required.
-const COPIED: [(&str, &str, usize, bool); 9] = [
+const COPIED_COLUMNS: [(&str, &str, usize, bool); 9] = [
     ("entity_type", "entity_type", 50, true),
     ("entity_id", "entity_id", 36, true),
     ("user_id", "user_id", 36, true),
@@ -38,9 +38,9 @@ const TABLES: [(&str, &str); 4] = [
     ),
 ];
 
-pub fn row(event: &StoredEvent, repertoire: ColumnCharset) -> MirrorRow {
-    let mut row = Fitter::new(event, repertoire);
-    for (column, field, length, is_required) in COPIED {
+pub fn row(event: &StoredEvent, charset: ColumnCharset) -> MirrorRow {
+    let mut row = RowBuilder::new(event, charset);
+    for (column, field, length, is_required) in COPIED_COLUMNS {
         row.text(
             column,
             length,
@@ -54,9 +54,9 @@ pub fn row(event: &StoredEvent, repertoire: ColumnCharset) -> MirrorRow {
         LogType::Error => (3, error(event, &mut row)),
     };
     if event.log_type() != LogType::Service {
-        row.text("web_page", 500, filled(event.context("route")));
+        row.text("web_page", 500, non_blank(event.context("route")));
     }
-    let [previous, new] = match filled(event.context("direction")) {
+    let [previous, new] = match non_blank(event.context("direction")) {
         Some(direction) if event.text("field").is_none() && !event.field("payload").is_null() => {
             let state = if direction == "INBOUND" { "RECEIVING" } else { "SENDING" };
             ["IDLE", state].map(|status| json!({ "status": status }))
@@ -69,7 +69,7 @@ pub fn row(event: &StoredEvent, repertoire: ColumnCharset) -> MirrorRow {
     row.json("new_value", &new);
     row.text("mechanism", 9, if event.is_manual() { "MANUAL" } else { "AUTOMATIC" });
     row.time("created_at", "%Y-%m-%d %H:%M:%S");
-    row.long("reason", event.text("reason"));
+    row.long_text("reason", event.text("reason"));
     let mut context = row.context("context", CONTEXT_BYTES);
     let is_inbound = event.context("direction") == "INBOUND";
     let added = without_nulls(json!({
@@ -91,7 +91,7 @@ pub fn tables() -> Vec<&'static str> {
 }
 
 pub fn ddl() -> String {
-    let copied = COPIED.map(|(column, _, length, is_required)| {
+    let copied = COPIED_COLUMNS.map(|(column, _, length, is_required)| {
         format!("  {column} VARCHAR({length}){},\n", if is_required { " NOT NULL" } else { "" })
     });
     let table = |(table, own): (&str, &str)| {
@@ -121,16 +121,16 @@ pub fn ddl() -> String {
 }
 
 /// A row's `operation` and `event_type`.
-type Kind<'a> = (&'a str, &'a str);
+type OperationAndType<'a> = (&'a str, &'a str);
 
-fn data<'a>(event: &'a StoredEvent, row: &mut Fitter<'_>) -> Kind<'a> {
+fn data<'a>(event: &'a StoredEvent, row: &mut RowBuilder<'_>) -> OperationAndType<'a> {
     let plural = format!("{}s", event.required("entity_type"));
-    row.text("table_name", 100, filled(event.context("table_name")).unwrap_or(&plural));
+    row.text("table_name", 100, non_blank(event.context("table_name")).unwrap_or(&plural));
     row.text("field_name", 100, event.text("field"));
     (event.activity().as_str(), event.code())
 }
 
-fn service<'a>(event: &'a StoredEvent, row: &mut Fitter<'_>) -> Kind<'a> {
+fn service<'a>(event: &'a StoredEvent, row: &mut RowBuilder<'_>) -> OperationAndType<'a> {
     let (code, entity_type) = (event.code(), event.required("entity_type"));
     let (operation, class) = match code.split('_').next() {
         Some("INSTRUMENT" | "LINK") => ("COMMUNICATION", "communication"),
@@ -148,7 +148,7 @@ fn service<'a>(event: &'a StoredEvent, row: &mut Fitter<'_>) -> Kind<'a> {
     (operation, code.strip_prefix("INSTRUMENT_").unwrap_or(code))
 }
 
-fn security<'a>(event: &'a StoredEvent, row: &mut Fitter<'_>) -> Kind<'a> {
+fn security<'a>(event: &'a StoredEvent, row: &mut RowBuilder<'_>) -> OperationAndType<'a> {
     let (operation, class) = match (event.code(), event.activity()) {
         ("AUTH_LOGIN_FAILED", _) => ("PASSWORD_FAIL", "authentication"),
         ("AUTHORIZATION_FAILED", _) => ("ACCESS_DENIED", "authorization"),
@@ -160,7 +160,7 @@ fn security<'a>(event: &'a StoredEvent, row: &mut Fitter<'_>) -> Kind<'a> {
         (_, activity) => (activity.as_str(), "system_change"),
     };
     row.text("security_class", 50, class);
-    row.text("resource_path", 500, filled(event.context("route")));
+    row.text("resource_path", 500, non_blank(event.context("route")));
     let outcome = match event.severity() {
         _ if event.is_failure() => "FAILURE",
         Severity::Debug | Severity::Info => "SUCCESS",
@@ -169,12 +169,12 @@ fn security<'a>(event: &'a StoredEvent, row: &mut Fitter<'_>) -> Kind<'a> {
     (operation, outcome)
 }
 
-fn error<'a>(event: &'a StoredEvent, row: &mut Fitter<'_>) -> Kind<'a> {
-    let own_code = filled(event.context("error_code")).or(event.list("error_codes").next());
+fn error<'a>(event: &'a StoredEvent, row: &mut RowBuilder<'_>) -> OperationAndType<'a> {
+    let own_code = non_blank(event.context("error_code")).or(event.list("error_codes").next());
     let details = ["cause", "error_codes", "reply_code", "count"]
         .map(|key| (key, event.context(key).clone()));
     row.text("error_code", 50, own_code.unwrap_or(event.code()));
-    row.long(
+    row.long_text(
         "error_message",
         Some(event.explanation().unwrap_or(&crate::formats::label(event.code()))),
     );

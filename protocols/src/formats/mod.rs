@@ -24,7 +24,7 @@ use crate::audit::{
 };
 
 /// The years 1970 to 2554, which every target's kind of time can hold.
-const SECONDS: std::ops::Range<i64> = 0..18_446_744_073;
+const VALID_SECONDS: std::ops::Range<i64> = 0..18_446_744_073;
 
 /// An event that has its place in a chain. Its content may be anything.
 #[derive(Clone, Debug)]
@@ -35,7 +35,7 @@ pub struct StoredEvent {
     pub time: Timestamp,
     fields: Value,
     /// Whether its time or all its fields had to be given up.
-    is_odd: bool,
+    is_time_replaced: bool,
 }
 
 impl StoredEvent {
@@ -43,8 +43,14 @@ impl StoredEvent {
         let parse = || serde_json::from_slice::<Value>(&line).ok();
         let fields = (line.len() <= MAX_LINE_BYTES).then(parse).flatten().unwrap_or_default();
         let time = fields["time"].as_str().and_then(|time| time.parse::<Timestamp>().ok());
-        let time = time.filter(|time| SECONDS.contains(&time.as_second()));
-        Self { line, head, time: time.unwrap_or(received), is_odd: time.is_none(), fields }
+        let time = time.filter(|time| VALID_SECONDS.contains(&time.as_second()));
+        Self {
+            line,
+            head,
+            time: time.unwrap_or(received),
+            is_time_replaced: time.is_none(),
+            fields,
+        }
     }
 
     /// The events of a batch's body.
@@ -66,7 +72,7 @@ impl StoredEvent {
     }
 
     pub fn text(&self, key: &str) -> Option<&str> {
-        filled(&self.fields[key])
+        non_blank(&self.fields[key])
     }
 
     pub fn context(&self, key: &str) -> &Value {
@@ -75,7 +81,7 @@ impl StoredEvent {
 
     /// The texts of a list in its context.
     pub fn list(&self, key: &str) -> impl Iterator<Item = &str> {
-        self.context(key).as_array().into_iter().flatten().filter_map(filled)
+        self.context(key).as_array().into_iter().flatten().filter_map(non_blank)
     }
 
     /// A field that every event should have.
@@ -123,7 +129,7 @@ impl StoredEvent {
 
     /// What went wrong, or why it was done.
     fn explanation(&self) -> Option<&str> {
-        filled(self.context("error_message")).or(self.text("reason"))
+        non_blank(self.context("error_message")).or(self.text("reason"))
     }
 
     fn timestamp(&self) -> String {
@@ -153,7 +159,7 @@ impl StoredEvent {
         let changes: Vec<_> = [&self.fields].into_iter().chain(diff).collect();
         ["previous_value", "new_value"].map(|side| {
             let value = |change: &&Value| {
-                Some((filled(&change["field"])?.to_owned(), change[side].clone()))
+                Some((non_blank(&change["field"])?.to_owned(), change[side].clone()))
             };
             let values: serde_json::Map<_, _> = changes.iter().filter_map(value).collect();
             if values.is_empty() { Value::Null } else { values.into() }
@@ -171,14 +177,16 @@ pub fn label(code: &str) -> String {
     words.collect::<Vec<String>>().join(" ")
 }
 
-fn filled(value: &Value) -> Option<&str> {
+fn non_blank(value: &Value) -> Option<&str> {
     value.as_str().filter(|text| !text.trim().is_empty())
 }
 
 /// Text on one line, with no character that XML or FHIR refuses.
-fn plain(text: &str, max_chars: usize) -> String {
-    let is_odd = |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}' | '\u{feff}');
-    let text = text.split_whitespace().collect::<Vec<_>>().join(" ").replace(is_odd, "\u{fffd}");
+fn single_line(text: &str, max_chars: usize) -> String {
+    let is_forbidden =
+        |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}' | '\u{feff}');
+    let text =
+        text.split_whitespace().collect::<Vec<_>>().join(" ").replace(is_forbidden, "\u{fffd}");
     crate::audit::shorten(&text, max_chars).into_owned()
 }
 

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::{StoredEvent, plain};
+use super::{StoredEvent, single_line};
 use crate::audit::Severity;
 
 const RESOURCE: [(&str, &str); 4] = [
@@ -94,7 +94,7 @@ fn record(event: &StoredEvent, now: Timestamp) -> Value {
         "observedTimeUnixNano": now.as_nanosecond().max(0).to_string(),
         "severityNumber": number,
         "severityText": event.severity().as_str(),
-        "eventName": plain(event.code(), 80),
+        "eventName": single_line(event.code(), 80),
         "body": { "stringValue": String::from_utf8_lossy(&event.line) },
         "attributes": identity.into_iter().chain([uid]).chain(copied).collect::<Vec<_>>(),
     })

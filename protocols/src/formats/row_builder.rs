@@ -25,17 +25,17 @@ pub struct MirrorRow {
     pub cells: Vec<(&'static str, Option<String>)>,
 }
 
-pub(super) struct Fitter<'a> {
+pub(super) struct RowBuilder<'a> {
     event: &'a StoredEvent,
-    repertoire: ColumnCharset,
+    charset: ColumnCharset,
     cells: Vec<(&'static str, Option<String>)>,
     cut: Vec<&'static str>,
 }
 
-impl<'a> Fitter<'a> {
-    pub(super) fn new(event: &'a StoredEvent, repertoire: ColumnCharset) -> Self {
-        let cut = if event.is_odd { vec!["time"] } else { Vec::new() };
-        Self { event, repertoire, cells: Vec::new(), cut }
+impl<'a> RowBuilder<'a> {
+    pub(super) fn new(event: &'a StoredEvent, charset: ColumnCharset) -> Self {
+        let cut = if event.is_time_replaced { vec!["time"] } else { Vec::new() };
+        Self { event, charset, cells: Vec::new(), cut }
     }
 
     /// A column of at most `max` characters.
@@ -49,16 +49,16 @@ impl<'a> Fitter<'a> {
         let end =
             |text: &str| text.char_indices().nth(max).map(|_| text.char_indices().nth(max - 3));
         let fitted = text.map(|text| match end(text).flatten() {
-            Some((end, _)) => self.clean(&text[..end]) + "...",
-            None => self.clean(text),
+            Some((end, _)) => self.replace_unsupported(&text[..end]) + "...",
+            None => self.replace_unsupported(text),
         });
-        self.mark(column, fitted.as_deref() != text);
+        self.mark_if_cut(column, fitted.as_deref() != text);
         self.cells.push((column, fitted));
     }
 
     /// A `TEXT` column, whose limit is in bytes.
-    pub(super) fn long(&mut self, column: &'static str, text: Option<&str>) {
-        let text = text.map(|text| (text, self.clean(text)));
+    pub(super) fn long_text(&mut self, column: &'static str, text: Option<&str>) {
+        let text = text.map(|text| (text, self.replace_unsupported(text)));
         let over = text.as_ref().filter(|(_, clean)| clean.len() > 65_535);
         let max = over.map(|(_, clean)| clean[..clean.floor_char_boundary(65_535)].chars().count());
         self.text(column, max.unwrap_or(65_535), text.map(|(text, _)| text));
@@ -74,15 +74,15 @@ impl<'a> Fitter<'a> {
     }
 
     pub(super) fn value(&mut self, column: &'static str, value: &Value) -> Value {
-        let fitted = self.clean_value(value, MAX_DEPTH);
-        self.mark(column, fitted != *value);
+        let fitted = self.fit_value(value, MAX_DEPTH);
+        self.mark_if_cut(column, fitted != *value);
         fitted
     }
 
     /// The event's context, in at most `max_bytes`.
     pub(super) fn context(&mut self, column: &'static str, max_bytes: usize) -> Map<String, Value> {
         let Value::Object(whole) = self.value(column, self.event.field("context")) else {
-            self.mark(column, !self.event.field("context").is_null());
+            self.mark_if_cut(column, !self.event.field("context").is_null());
             return Map::new();
         };
         if serde_json::to_vec(&whole).is_ok_and(|json| json.len() <= max_bytes) {
@@ -91,7 +91,7 @@ impl<'a> Fitter<'a> {
         let (mut context, mut json) = (Context::default(), Vec::new());
         whole.into_iter().take(MAX_KEYS).for_each(|(key, value)| context.set(key, value));
         context.write_within(max_bytes, &mut json);
-        self.mark(column, true);
+        self.mark_if_cut(column, true);
         serde_json::from_slice(&json).unwrap_or_default()
     }
 
@@ -111,14 +111,14 @@ impl<'a> Fitter<'a> {
         MirrorRow { table, cells: self.cells }
     }
 
-    fn mark(&mut self, column: &'static str, is_cut: bool) {
+    fn mark_if_cut(&mut self, column: &'static str, is_cut: bool) {
         if is_cut && !self.cut.contains(&column) {
             self.cut.push(column);
         }
     }
 
-    fn clean(&self, text: &str) -> String {
-        let highest = match self.repertoire {
+    fn replace_unsupported(&self, text: &str) -> String {
+        let highest = match self.charset {
             ColumnCharset::Ascii => '\x7f',
             ColumnCharset::BasicPlane => '\u{ffff}',
             ColumnCharset::Unicode => char::MAX,
@@ -126,15 +126,16 @@ impl<'a> Fitter<'a> {
         text.replace(|c| c == '\0' || c > highest, "?")
     }
 
-    fn clean_value(&self, value: &Value, depth: usize) -> Value {
-        let inner = |value| self.clean_value(value, depth - 1);
+    fn fit_value(&self, value: &Value, depth: usize) -> Value {
+        let inner = |value| self.fit_value(value, depth - 1);
         match value {
             Value::Array(_) | Value::Object(_) if depth == 0 => "...".into(),
             Value::Array(items) => items.iter().map(inner).collect(),
-            Value::Object(object) => {
-                object.iter().map(|(key, value)| (self.clean(key), inner(value))).collect()
-            }
-            Value::String(text) => self.clean(text).into(),
+            Value::Object(object) => object
+                .iter()
+                .map(|(key, value)| (self.replace_unsupported(key), inner(value)))
+                .collect(),
+            Value::String(text) => self.replace_unsupported(text).into(),
             other => other.clone(),
         }
     }

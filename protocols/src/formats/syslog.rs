@@ -2,8 +2,8 @@
 
 use serde::Deserialize;
 
-use super::atna::{self, Extent};
-use super::{StoredEvent, plain};
+use super::atna::{self, DetailLevel};
+use super::{StoredEvent, single_line};
 use crate::audit::Severity;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -23,12 +23,12 @@ pub fn frames(event: &StoredEvent, format: SyslogFormat, max_bytes: usize) -> Ve
     }
     let header = header(event, 85, "IHE+RFC-3881", "-");
     let message = |patient| {
-        let message = |extent| header.clone() + &atna::message(event, patient, extent);
-        let mut fuller = [Extent::Whole, Extent::NoLine].into_iter().map(message);
+        let message = |level| header.clone() + &atna::message(event, patient, level);
+        let mut fuller = [DetailLevel::Full, DetailLevel::WithoutLine].into_iter().map(message);
         frame(
             fuller
                 .find(|message| message.len() <= max_bytes)
-                .unwrap_or_else(|| message(Extent::Least))
+                .unwrap_or_else(|| message(DetailLevel::Minimal))
                 .into(),
         )
     };
@@ -63,15 +63,15 @@ fn json(event: &StoredEvent, max_bytes: usize) -> Vec<u8> {
         "machine_id",
         "device_id",
     ] {
-        short[key] = plain(event.required(key), 64).into();
+        short[key] = single_line(event.required(key), 64).into();
     }
     short["truncated"] = true.into();
     (header + &short.to_string()).into()
 }
 
 fn header(event: &StoredEvent, priority: u8, kind: &str, data: &str) -> String {
-    let word = |text: &str, most: usize| -> String {
-        text.chars().take(most).map(|c| if c.is_ascii_graphic() { c } else { '_' }).collect()
+    let word = |text: &str, max_chars: usize| -> String {
+        text.chars().take(max_chars).map(|c| if c.is_ascii_graphic() { c } else { '_' }).collect()
     };
     let (host, kind) = (word(event.text("pc_name").unwrap_or("-"), 64), word(kind, 32));
     format!("<{priority}>1 {} {host} labtap - {kind} {data} ", event.timestamp())

@@ -3,7 +3,7 @@
 
 use super::astm::frame::{ENQ, EOT, ETB, ETX, STX};
 use super::message::Protocol;
-use crate::audit::Guard;
+use crate::audit::PatientMasker;
 use crate::text::notation::show;
 
 /// Longer text is masked without being looked at.
@@ -15,7 +15,7 @@ const MASK: &str = "***";
 /// One direction of one connection. It may start anywhere: until a header comes, all is masked.
 pub struct Tracer {
     scanner: Scanner,
-    guard: Guard,
+    masker: PatientMasker,
     shows_sample_ids: bool,
 }
 
@@ -67,16 +67,16 @@ impl Tracer {
             frame_part: FramePart::Text,
             last_frame: None,
         };
-        Self { scanner, guard: Guard::default(), shows_sample_ids }
+        Self { scanner, masker: PatientMasker::default(), shows_sample_ids }
     }
 
     pub fn render(&mut self, bytes: &[u8]) -> String {
         // A first pass learns the patient, whose id may be repeated before their own record.
         let (mut ahead, mut text) = (self.scanner.clone(), String::new());
-        bytes.iter().for_each(|byte| ahead.step(*byte, &mut self.guard, false, &mut text));
+        bytes.iter().for_each(|byte| ahead.step(*byte, &mut self.masker, false, &mut text));
         text.clear();
         bytes.iter().for_each(|byte| {
-            self.scanner.step(*byte, &mut self.guard, self.shows_sample_ids, &mut text)
+            self.scanner.step(*byte, &mut self.masker, self.shows_sample_ids, &mut text)
         });
         if self.scanner.delimiters.is_none() && self.scanner.word.len() > 4
             || self.scanner.protocol == Protocol::Raw
@@ -84,14 +84,20 @@ impl Tracer {
             self.scanner.mask_partial_word(&mut text);
         }
         if self.scanner.delimiters.is_none() {
-            self.guard = Guard::default();
+            self.masker = PatientMasker::default();
         }
         text
     }
 }
 
 impl Scanner {
-    fn step(&mut self, byte: u8, guard: &mut Guard, shows_sample_ids: bool, text: &mut String) {
+    fn step(
+        &mut self,
+        byte: u8,
+        masker: &mut PatientMasker,
+        shows_sample_ids: bool,
+        text: &mut String,
+    ) {
         let is_astm = self.protocol == Protocol::Astm;
         let frame_part = std::mem::replace(&mut self.frame_part, FramePart::Text);
         let (field, others) = self
@@ -113,7 +119,7 @@ impl Scanner {
                 self.frame_part = FramePart::Checksum { missing: 2 };
             }
             _ if byte.is_ascii_control() => {
-                self.end_word(guard, shows_sample_ids, text);
+                self.end_word(masker, shows_sample_ids, text);
                 let ends_message = matches!(byte, 0x0b | 0x1c | ENQ | EOT) || self.record == b"L";
                 (self.record, self.field, self.component) = (Vec::new(), 0, 0);
                 self.last_frame.take_if(|_| matches!(byte, ENQ | EOT));
@@ -133,7 +139,7 @@ impl Scanner {
                     .for_each(|(_, others)| others.push(byte));
             }
             _ if is_field || is_other => {
-                self.end_word(guard, shows_sample_ids, text);
+                self.end_word(masker, shows_sample_ids, text);
                 self.component = if is_field { 0 } else { self.component + 1 };
                 self.field +=
                     usize::from(is_field) + usize::from(is_field && is_astm && self.field == 0);
@@ -178,7 +184,7 @@ impl Scanner {
         }
     }
 
-    fn end_word(&mut self, guard: &mut Guard, shows_sample_ids: bool, text: &mut String) {
+    fn end_word(&mut self, masker: &mut PatientMasker, shows_sample_ids: bool, text: &mut String) {
         let (bytes, was_masked) =
             (std::mem::take(&mut self.word), std::mem::take(&mut self.is_word_masked));
         let word = crate::text::charset::Charset::choose(&bytes, None, || None).decode(&bytes);
@@ -187,14 +193,14 @@ impl Scanner {
             self.record.clone_from(&bytes);
         }
         match kind {
-            FieldKind::PatientId => guard.learn_id(word),
-            FieldKind::PatientName => guard.learn_name(word),
-            FieldKind::BirthDate => guard.learn_birth_date(word),
+            FieldKind::PatientId => masker.learn_id(word),
+            FieldKind::PatientName => masker.learn_name(word),
+            FieldKind::BirthDate => masker.learn_birth_date(word),
             _ => {}
         }
         let is_shown = match kind {
-            FieldKind::Shown => !guard.is_repeated_in(word),
-            FieldKind::SampleId => shows_sample_ids && !guard.is_patient_sample_id(word),
+            FieldKind::Shown => !masker.is_repeated_in(word),
+            FieldKind::SampleId => shows_sample_ids && !masker.is_repeated_in_sample_id(word),
             _ => word.is_empty(),
         };
         match is_shown {

@@ -119,7 +119,7 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> MessageFacts<'a> {
             // These queries look for a patient, not for a sample.
             "QPD" if ["Q21", "Q22", "Q23", "Q24", "Q25", "ZV1"].contains(&&*trigger) => {
                 for part in segment.repeats(3) {
-                    part.leading(2).for_each(|id| facts.guard.learn_id(&id));
+                    part.leading(2).for_each(|id| facts.masker.learn_id(&id));
                 }
             }
             "QPD" => {
@@ -201,7 +201,7 @@ fn read_patient<'a>(segment: &Record<'a>, dialect: &Dialect, facts: &mut Message
         for id in segment.repeats(field).filter_map(|id| id.leading(2).next()) {
             match ids.contains(&field) {
                 true => facts.add_patient_id(id),
-                false => facts.guard.learn_id(&id),
+                false => facts.masker.learn_id(&id),
             }
         }
     }

@@ -9,7 +9,9 @@ use serde_json::Value;
 
 use super::record::{FieldPath, Record};
 use super::{Dialect, Protocol, unparsed_event};
-use crate::audit::{DeviceReport, Direction, Draft, EventCode, Guard, Payload, PayloadKind};
+use crate::audit::{
+    DeviceReport, Direction, Draft, EventCode, PatientMasker, Payload, PayloadKind,
+};
 
 /// More items than this cannot fit an event's context, so no more are gathered.
 const MAX_LIST_ITEMS: usize = 4096;
@@ -25,11 +27,11 @@ pub(crate) enum MessageKind {
 }
 
 /// All that an event may say of a message. Its text leaves only through [`MessageFacts::into_draft`],
-/// which passes every piece by the [`Guard`].
+/// which passes every piece by the [`PatientMasker`].
 #[derive(Default)]
 pub(crate) struct MessageFacts<'a> {
     pub(crate) kind: MessageKind,
-    pub(crate) guard: Guard,
+    pub(crate) masker: PatientMasker,
     pub(crate) message_type: Option<Cow<'a, str>>,
     pub(crate) control_id: Option<Cow<'a, str>>,
     pub(crate) sample_ids: DistinctList<'a>,
@@ -52,7 +54,7 @@ impl<'a> MessageFacts<'a> {
     pub(crate) fn add_patient_id(&mut self, id: Cow<'a, str>) {
         // Analyzers fill an unused id with zeros.
         if id.bytes().any(|byte| byte != b'0') {
-            self.guard.learn_id(&id);
+            self.masker.learn_id(&id);
             self.patient_ids.extend([id]);
         }
     }
@@ -69,13 +71,13 @@ impl<'a> MessageFacts<'a> {
 
     pub(crate) fn learn_names(&mut self, record: &Record<'a>, field: usize) {
         for name in record.repeats(field) {
-            self.guard.learn_name(&name.leading(3).collect::<Vec<_>>().join(" "));
+            self.masker.learn_name(&name.leading(3).collect::<Vec<_>>().join(" "));
         }
     }
 
     pub(crate) fn learn_birth_date(&mut self, record: &Record<'a>, field: usize) {
         if let Some(date) = record.first(field) {
-            self.guard.learn_birth_date(&date);
+            self.masker.learn_birth_date(&date);
         }
     }
 
@@ -113,29 +115,29 @@ impl<'a> MessageFacts<'a> {
             (_, MessageKind::EquipmentError) => EventCode::INSTRUMENT_ERROR_REPORTED,
             (_, MessageKind::Other) => EventCode::INSTRUMENT_MESSAGE_RECEIVED,
         };
-        let (guard, key) = (&self.guard, &dialect.key);
-        let admit = |text: &str| guard.admit(text, key);
+        let (masker, key) = (&self.masker, &dialect.key);
+        let mask = |text: &str| masker.mask(text, key);
         let sample_id = |text: &str| match dialect.mask_sample_ids {
             true => key.pseudonym(text),
-            false => guard.admit_sample_id(text, key),
+            false => masker.mask_sample_id(text, key),
         };
-        let codes = |codes: &DistinctList<'_>| (!codes.is_empty()).then(|| codes.map(admit));
+        let codes = |codes: &DistinctList<'_>| (!codes.is_empty()).then(|| codes.map(mask));
         let mut draft = unparsed_event(code, protocol, direction, payload)
-            .with("message_type", self.message_type.as_deref().map(admit))
-            .with("control_id", self.control_id.as_deref().map(admit))
+            .with("message_type", self.message_type.as_deref().map(mask))
+            .with("control_id", self.control_id.as_deref().map(mask))
             .with("sample_ids", self.sample_ids.map(sample_id))
-            .with("test_codes", self.test_codes.map(admit))
+            .with("test_codes", self.test_codes.map(mask))
             .with("test_count", self.test_count)
             .with("patient_refs", self.patient_ids.map(|id| key.pseudonym(id)))
-            .with("operator", self.operator.as_deref().map(admit))
+            .with("operator", self.operator.as_deref().map(mask))
             .with("flags", codes(&self.flags))
             .with("error_codes", codes(&self.error_codes))
-            .with("equipment_state", self.equipment_state.as_deref().map(admit))
-            .with("alert_level", self.alert_level.as_deref().map(admit));
+            .with("equipment_state", self.equipment_state.as_deref().map(mask))
+            .with("alert_level", self.alert_level.as_deref().map(mask));
         draft.payload_kind = PayloadKind::Message;
         if direction == Direction::Inbound {
             let (serial, software) =
-                (self.serial_number.as_deref().map(admit), self.software.as_deref().map(admit));
+                (self.serial_number.as_deref().map(mask), self.software.as_deref().map(mask));
             draft.device_report =
                 DeviceReport { serial, software, clock: read_clock(self.sent_at) };
         }

@@ -39,7 +39,7 @@ impl Contract {
     /// Reads one event, or `{"events": […]}`, as masked drafts under one `tx_id`: the request's own,
     /// else `fresh_tx_id`.
     pub fn read(&self, request: Value, fresh_tx_id: &str) -> Result<Vec<Draft>, Violation> {
-        let mut request = Fields::of(request, "body")?;
+        let mut request = RequestFields::of(request, "body")?;
         let tx_id = request.text("tx_id", 128)?.unwrap_or_else(|| fresh_tx_id.into());
         let Some(events) = request.0.shift_remove("events") else {
             return Ok(vec![self.read_event(request, &tx_id)?]);
@@ -60,26 +60,26 @@ impl Contract {
                 field: format!("{place}.{}", violation.field),
                 ..violation
             };
-            self.read_event(Fields::of(event, &place)?, &tx_id).map_err(within)
+            self.read_event(RequestFields::of(event, &place)?, &tx_id).map_err(within)
         };
         events.into_iter().enumerate().map(read).collect()
     }
 
-    fn read_event(&self, mut fields: Fields, tx_id: &str) -> Result<Draft, Violation> {
+    fn read_event(&self, mut fields: RequestFields, tx_id: &str) -> Result<Draft, Violation> {
         let name = fields.required("event", 80)?;
         let known =
             EventCode::find(&name).or_else(|| self.codes.iter().find(|code| code.name() == name));
         let mut code = known.cloned().ok_or_else(|| {
             Violation::new("event", "is not in the catalog, or among this site's codes")
         })?;
-        code.activity = fields.word("activity")?.unwrap_or(code.activity);
-        code.severity = fields.word("severity")?.unwrap_or(code.severity);
+        code.activity = fields.parse("activity")?.unwrap_or(code.activity);
+        code.severity = fields.parse("severity")?.unwrap_or(code.severity);
         let (user, reason) = read_actor(&mut fields)?;
         let mut scope = read_scope(&mut fields, tx_id)?;
         let mut context = fields
             .0
             .shift_remove("context")
-            .map(|context| Fields::of(context, "context"))
+            .map(|context| RequestFields::of(context, "context"))
             .transpose()?
             .unwrap_or_default()
             .0;
@@ -106,7 +106,7 @@ impl Contract {
 }
 
 /// The user and the reason.
-fn read_actor(fields: &mut Fields) -> Result<(Option<String>, Option<String>), Violation> {
+fn read_actor(fields: &mut RequestFields) -> Result<(Option<String>, Option<String>), Violation> {
     let (user, reason) =
         (fields.text("user_id", 64)?.filter(|user| user != "SYSTEM"), fields.text("reason", 512)?);
     match (fields.text("mechanism", 16)?.as_deref(), &user, &reason) {
@@ -124,7 +124,7 @@ fn read_actor(fields: &mut Fields) -> Result<(Option<String>, Option<String>), V
     }
 }
 
-fn read_scope(fields: &mut Fields, tx_id: &str) -> Result<Scope, Violation> {
+fn read_scope(fields: &mut RequestFields, tx_id: &str) -> Result<Scope, Violation> {
     let (entity_type, entity_id, app_id) = (
         fields.required("entity_type", 64)?,
         fields.required("entity_id", 64)?,
@@ -154,7 +154,7 @@ fn read_scope(fields: &mut Fields, tx_id: &str) -> Result<Scope, Violation> {
     })
 }
 
-fn read_change(fields: &mut Fields) -> Result<Option<Change>, Violation> {
+fn read_change(fields: &mut RequestFields) -> Result<Option<Change>, Violation> {
     let field = fields.text("field", 128)?;
     let [previous, new] =
         ["previous_value", "new_value"].map(|key| match (&field, fields.0.shift_remove(key)) {
@@ -174,9 +174,9 @@ fn read_change(fields: &mut Fields) -> Result<Option<Change>, Violation> {
 
 /// An object whose keys are taken out as they are read.
 #[derive(Default)]
-struct Fields(Map<String, Value>);
+struct RequestFields(Map<String, Value>);
 
-impl Fields {
+impl RequestFields {
     fn of(value: Value, place: &str) -> Result<Self, Violation> {
         match value {
             Value::Object(fields) => Ok(Self(fields)),
@@ -198,7 +198,7 @@ impl Fields {
         self.text(key, max)?.ok_or_else(|| Violation::new(key, "is required"))
     }
 
-    fn word<T: std::str::FromStr<Err = String>>(
+    fn parse<T: std::str::FromStr<Err = String>>(
         &mut self,
         key: &str,
     ) -> Result<Option<T>, Violation> {

@@ -5,7 +5,7 @@
 
 use serde_json::{Map, Value};
 
-use crate::audit::{Draft, PseudonymKey, REDACTED, Scope, Table, is_secret_key, scrub};
+use crate::audit::{Draft, PseudonymKey, REDACTED, Scope, Table, is_secret_key, mask_free_text};
 
 /// Parts of a key that mark its value as a patient's.
 const PATIENT_KEYS: [&str; 14] = [
@@ -28,7 +28,7 @@ const PATIENT_KEYS: [&str; 14] = [
 /// The most values whose repeats are looked for in other text.
 const MAX_LEARNED: usize = 256;
 
-struct Masker<'a> {
+struct EventMasker<'a> {
     key: &'a PseudonymKey,
     /// Whether the event's changed values are a patient's: their own data, or a result.
     is_about_patient: bool,
@@ -46,7 +46,7 @@ pub(super) fn mask(
     let is_about_patient = is_patient
         || draft.code.table == Table::Patient
         || draft.code.name().starts_with("RESULT_");
-    let mut masker = Masker { key, is_about_patient, learned: Vec::new() };
+    let mut masker = EventMasker { key, is_about_patient, learned: Vec::new() };
 
     let named = context.get("patient_id").map(|id| id.as_str().map_or(id.to_string(), Into::into));
     let patients: Vec<_> = is_patient
@@ -61,32 +61,32 @@ pub(super) fn mask(
     if let Some(change) = &mut draft.change {
         [&mut change.previous, &mut change.new]
             .into_iter()
-            .for_each(|value| masker.changed(&change.field, value));
+            .for_each(|value| masker.mask_changed_value(&change.field, value));
     }
     for (name, value) in context.iter_mut() {
         match value {
             Value::Array(diff) if name == "diff" => {
-                diff.iter_mut().for_each(|entry| masker.diff_entry(entry))
+                diff.iter_mut().for_each(|entry| masker.mask_diff_entry(entry))
             }
-            value => masker.keyed(name, value),
+            value => masker.mask_by_key(name, value),
         }
     }
-    context.values_mut().for_each(|value| masker.free_text(value));
+    context.values_mut().for_each(|value| masker.mask_all_text(value));
     if let Some(change) = &mut draft.change {
         [&mut change.previous, &mut change.new]
             .into_iter()
-            .for_each(|value| masker.free_text(value));
+            .for_each(|value| masker.mask_all_text(value));
     }
-    draft.reason = draft.reason.as_deref().map(|reason| masker.clean(reason));
+    draft.reason = draft.reason.as_deref().map(|reason| masker.mask_text(reason));
     [&mut scope.entity_id, &mut scope.session_id]
         .into_iter()
-        .for_each(|text| *text = masker.clean(text));
+        .for_each(|text| *text = masker.mask_text(text));
     if !patients.is_empty() {
         context.insert("patient_refs".into(), patients.into());
     }
 }
 
-impl Masker<'_> {
+impl EventMasker<'_> {
     fn pseudonym(&mut self, text: &str) -> String {
         if text.len() >= 3 && self.learned.len() < MAX_LEARNED {
             self.learned.push(text.to_ascii_lowercase());
@@ -94,72 +94,75 @@ impl Masker<'_> {
         self.key.pseudonym(text)
     }
 
-    fn diff_entry(&mut self, entry: &mut Value) {
+    fn mask_diff_entry(&mut self, entry: &mut Value) {
         let field = entry["field"].as_str().unwrap_or_default().to_owned();
         let values =
             entry.as_object_mut().into_iter().flatten().filter(|(name, _)| *name != "field");
-        values.for_each(|(_, value)| self.changed(&field, value));
+        values.for_each(|(_, value)| self.mask_changed_value(&field, value));
     }
 
     /// A field's old or new value. Of a patient's, only a status is shown.
-    fn changed(&mut self, field: &str, value: &mut Value) {
+    fn mask_changed_value(&mut self, field: &str, value: &mut Value) {
         let is_status =
             ["status", "_state"].iter().any(|word| field.to_lowercase().ends_with(word));
         if self.is_about_patient && !is_status && !is_secret_key(field) {
-            self.hide(value)
+            self.pseudonymize(value)
         } else {
-            self.keyed(field, value)
+            self.mask_by_key(field, value)
         }
     }
 
-    fn keyed(&mut self, name: &str, value: &mut Value) {
-        let bare: String = name
+    fn mask_by_key(&mut self, name: &str, value: &mut Value) {
+        let normalized: String = name
             .chars()
             .filter(char::is_ascii_alphanumeric)
             .map(|c| c.to_ascii_lowercase())
             .collect();
-        let is_patients = PATIENT_KEYS.iter().any(|part| bare.contains(part))
-            || ["dob", "mrn", "ssn"].contains(&&*bare)
-            || self.is_about_patient && ["name", "address", "value", "result"].contains(&&*bare);
+        let is_patients = PATIENT_KEYS.iter().any(|part| normalized.contains(part))
+            || ["dob", "mrn", "ssn"].contains(&&*normalized)
+            || self.is_about_patient
+                && ["name", "address", "value", "result"].contains(&&*normalized);
         match value {
             Value::Null => {}
             _ if is_secret_key(name) => *value = REDACTED.into(),
-            _ if is_patients => self.hide(value),
+            _ if is_patients => self.pseudonymize(value),
             Value::Object(fields) => {
-                fields.iter_mut().for_each(|(name, value)| self.keyed(name, value))
+                fields.iter_mut().for_each(|(name, value)| self.mask_by_key(name, value))
             }
-            Value::Array(items) => items.iter_mut().for_each(|item| self.keyed("", item)),
+            Value::Array(items) => items.iter_mut().for_each(|item| self.mask_by_key("", item)),
             _ => {}
         }
     }
 
-    fn hide(&mut self, value: &mut Value) {
+    fn pseudonymize(&mut self, value: &mut Value) {
         match value {
             Value::Null | Value::Bool(_) => {}
             Value::String(text) => *text = self.pseudonym(text),
             Value::Number(number) => *value = self.pseudonym(&number.to_string()).into(),
-            Value::Array(items) => items.iter_mut().for_each(|item| self.hide(item)),
+            Value::Array(items) => items.iter_mut().for_each(|item| self.pseudonymize(item)),
             Value::Object(fields) => {
-                fields.iter_mut().for_each(|(name, value)| self.changed_part(name, value))
+                fields.iter_mut().for_each(|(name, value)| self.mask_member(name, value))
             }
         }
     }
 
-    fn changed_part(&mut self, name: &str, value: &mut Value) {
-        if is_secret_key(name) { *value = REDACTED.into() } else { self.hide(value) }
+    fn mask_member(&mut self, name: &str, value: &mut Value) {
+        if is_secret_key(name) { *value = REDACTED.into() } else { self.pseudonymize(value) }
     }
 
-    fn free_text(&self, value: &mut Value) {
+    fn mask_all_text(&self, value: &mut Value) {
         match value {
-            Value::String(text) => *text = self.clean(text),
-            Value::Array(items) => items.iter_mut().for_each(|item| self.free_text(item)),
-            Value::Object(fields) => fields.values_mut().for_each(|value| self.free_text(value)),
+            Value::String(text) => *text = self.mask_text(text),
+            Value::Array(items) => items.iter_mut().for_each(|item| self.mask_all_text(item)),
+            Value::Object(fields) => {
+                fields.values_mut().for_each(|value| self.mask_all_text(value))
+            }
             _ => {}
         }
     }
 
     /// Text in which every whole-word repeat of a hidden value is hidden too.
-    fn clean(&self, text: &str) -> String {
+    fn mask_text(&self, text: &str) -> String {
         let (lower, mut cleaned, mut at) = (text.to_ascii_lowercase(), String::new(), 0);
         let is_word = |text: &str, index: Option<usize>| {
             index
@@ -178,6 +181,6 @@ impl Masker<'_> {
                 &length.map_or(next.into(), |length| self.key.pseudonym(&text[at..at + length]));
             at += length.unwrap_or(next.len_utf8());
         }
-        scrub(&cleaned, [], self.key)
+        mask_free_text(&cleaned, [], self.key)
     }
 }

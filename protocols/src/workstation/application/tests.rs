@@ -64,15 +64,15 @@ fn each_violation_names_its_field() {
 #[test]
 fn several_events_share_one_tx_id() {
     let events = [event(json!({})), event(json!({ "user_id": null, "reason": null }))];
-    let told = |request| {
+    let summary = |request| {
         read(request)
             .unwrap()
             .into_iter()
             .map(|draft| json!([draft.tx_id, draft.user]))
             .collect::<Value>()
     };
-    assert_eq!(told(json!({ "events": events })), json!([["fresh", "kim"], ["fresh", null]]));
-    assert_eq!(told(json!({ "events": events, "tx_id": "own" }))[1][0], "own");
+    assert_eq!(summary(json!({ "events": events })), json!([["fresh", "kim"], ["fresh", null]]));
+    assert_eq!(summary(json!({ "events": events, "tx_id": "own" }))[1][0], "own");
 }
 
 #[test]

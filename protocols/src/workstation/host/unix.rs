@@ -116,7 +116,7 @@ mod tests {
 
     use super::*;
 
-    fn told(message: &str) -> Option<String> {
+    fn summary(message: &str) -> Option<String> {
         let draft = from_syslog(&format!("Mar  5 09:00:01 bench {message}"))?;
         assert_eq!(draft.context.get("source_time").unwrap(), "Mar  5 09:00:01");
         Some(format!("{} {}", draft.code, draft.user.unwrap_or_default()))
@@ -158,7 +158,7 @@ mod tests {
                 Some("HOST_APPLICATION_CRASHED "),
             ),
         ] {
-            assert_eq!(told(message).as_deref(), expected, "{message}");
+            assert_eq!(summary(message).as_deref(), expected, "{message}");
         }
     }
 

@@ -126,9 +126,9 @@ impl EventLogMapper {
         };
         let (user, from) = (record.field("TargetUserName"), record.field("IpAddress"));
         // The second half of an administrator's split token.
-        let is_twin = record.field("ElevatedToken") == Some("%%1843")
+        let is_linked_logon = record.field("ElevatedToken") == Some("%%1843")
             && record.field("TargetLinkedLogonId").is_some_and(|id| id != "0x0");
-        if is_twin
+        if is_linked_logon
             || user.is_some_and(|user| {
                 user.ends_with('$') || user.starts_with("DWM-") || user.starts_with("UMFD-")
             })
@@ -226,7 +226,7 @@ mod tests {
     const AUDITING: &str = "Microsoft-Windows-Security-Auditing";
 
     fn events(records: &[(&str, u32, String)]) -> Vec<Value> {
-        let (mut interpreter, privacy) = (
+        let (mut mapper, privacy) = (
             EventLogMapper::default(),
             DocumentPrivacy { key: dialect().key, shows_text: false, sample_id: None },
         );
@@ -236,10 +236,10 @@ mod tests {
                  <EventID Qualifiers='0'>{id}</EventID><TimeCreated SystemTime='2026-01-02T03:04:05.1234567Z'/>\
                  <EventRecordID>9</EventRecordID></System>{data}</Event>"
             );
-            let draft = interpreter.event(&EventLogRecord::parse(&xml).unwrap(), &privacy)?;
-            let mut told = context(&draft);
-            told["event"] = format!("{} {}", draft.code, draft.user.unwrap_or_default()).into();
-            Some(told)
+            let draft = mapper.event(&EventLogRecord::parse(&xml).unwrap(), &privacy)?;
+            let mut seen = context(&draft);
+            seen["event"] = format!("{} {}", draft.code, draft.user.unwrap_or_default()).into();
+            Some(seen)
         };
         records.iter().filter_map(event).collect()
     }
@@ -278,7 +278,7 @@ mod tests {
             )
         };
         let none = ("", "");
-        let told = events(&[
+        let seen = events(&[
             logon(4624, "kim", "10", ("IpAddress", "192.0.2.7")),
             logon(4624, "kim", "3", none),
             logon(4624, "DWM-1", "2", none),
@@ -288,7 +288,7 @@ mod tests {
             logon(4647, "kim", "", none),
             logon(4634, "kim", "10", none),
         ]);
-        let names: Vec<_> = told.iter().map(|event| &event["event"]).collect();
+        let names: Vec<_> = seen.iter().map(|event| &event["event"]).collect();
         assert_eq!(
             names,
             [
@@ -299,10 +299,10 @@ mod tests {
             ]
         );
         assert_eq!(
-            (&told[0]["source_address"], &told[0]["source_time"]),
+            (&seen[0]["source_address"], &seen[0]["source_time"]),
             (&json!("192.0.2.7"), &json!("2026-01-02T03:04:05.123Z"))
         );
-        assert_eq!(told[1]["failure_reason"], "wrong password");
+        assert_eq!(seen[1]["failure_reason"], "wrong password");
     }
 
     #[test]
@@ -312,34 +312,34 @@ mod tests {
             .concat();
         let fields =
             [("AppName", "reader.exe"), ("ModuleName", "usb.dll"), ("ExceptionCode", "c0000005")];
-        let told = events(&[
+        let seen = events(&[
             ("Application Error", 1000, named(&fields)),
             ("Application Error", 1000, format!("<EventData>{unnamed}</EventData>")),
         ]);
-        assert_eq!((&told[0], &told[1]["module"]), (&told[1], &json!("usb.dll")));
+        assert_eq!((&seen[0], &seen[1]["module"]), (&seen[1], &json!("usb.dll")));
         assert!(events(&[("Some Installer", 1000, named(&fields))]).is_empty());
     }
 
     #[test]
     fn prints_and_a_cleared_log_name_their_user_but_no_document() {
         let spooler = "Microsoft-Windows-PrintService";
-        let told = events(&[
+        let seen = events(&[
             (spooler, 805, "<UserData><RenderJobDiag><JobId>4</JobId><Copies>2</Copies></RenderJobDiag></UserData>".into()),
             (spooler, 307, params("DocumentPrinted", &["4", "Okafor \u{1}&amp; report", "kim", r"\\BENCH", "Laser", "USB001", "9000", "3"])),
             (spooler, 372, params("PrintOnProcFailedEd", &["Okafor", "kim", "Laser", "", "", "", "", "", "", "1722"])),
             ("Microsoft-Windows-Eventlog", 1102, "<UserData><LogFileCleared><SubjectUserName>lee</SubjectUserName></LogFileCleared></UserData>".into()),
         ]);
-        let names: Vec<_> = told.iter().map(|event| &event["event"]).collect();
+        let names: Vec<_> = seen.iter().map(|event| &event["event"]).collect();
         assert_eq!(names, ["PRINT_JOB_SENT kim", "PRINT_JOB_FAILED kim", "HOST_LOG_CLEARED lee"]);
         assert_eq!(
             json!([
-                told[0]["pages"],
-                told[0]["copies"],
-                told[0]["sending_host"],
-                told[1]["error_code"]
+                seen[0]["pages"],
+                seen[0]["copies"],
+                seen[0]["sending_host"],
+                seen[1]["error_code"]
             ]),
             json!([3, 2, "BENCH", "1722"])
         );
-        assert!(!json!(told).to_string().contains("Okafor"));
+        assert!(!json!(seen).to_string().contains("Okafor"));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::audit::{Draft, EventCode, PseudonymKey, Severity, scrub, shorten};
+use crate::audit::{Draft, EventCode, PseudonymKey, Severity, mask_free_text, shorten};
 use crate::text::pattern::Pattern;
 
 const MAX_MESSAGE_CHARS: usize = 2000;
@@ -33,7 +33,7 @@ pub struct LogMatcher {
     refilled: Duration,
 }
 
-struct Found<'a> {
+struct MatchedRecord<'a> {
     record: &'a str,
     severity: Severity,
     count: usize,
@@ -48,22 +48,24 @@ impl LogMatcher {
     pub fn events(&mut self, records: &[String], now: Duration) -> Vec<Draft> {
         let waited = now.saturating_sub(std::mem::replace(&mut self.refilled, now));
         self.allowance = BURST.min(self.allowance + waited.as_secs_f64() * PER_SECOND);
-        let mut found: Vec<_> = records
+        let mut matched: Vec<_> = records
             .iter()
-            .filter_map(|record| Some(Found { record, severity: self.severity(record)?, count: 1 }))
+            .filter_map(|record| {
+                Some(MatchedRecord { record, severity: self.severity(record)?, count: 1 })
+            })
             .collect();
-        if found.len() as f64 > self.allowance {
+        if matched.len() as f64 > self.allowance {
             // Records that differ only in their numbers are taken for one fault.
             let kind = |record: &str| {
                 record.chars().filter(|c| !c.is_ascii_digit()).take(200).collect::<String>()
             };
-            found = fold(found, kind, MAX_KINDS);
+            matched = fold(matched, kind, MAX_KINDS);
             self.allowance = 0.0;
         } else {
-            found = found.chunk_by(|a, b| a.record == b.record).flat_map(fold_run).collect();
-            self.allowance -= found.len() as f64;
+            matched = matched.chunk_by(|a, b| a.record == b.record).flat_map(fold_run).collect();
+            self.allowance -= matched.len() as f64;
         }
-        found.iter().map(|found| self.describe(found)).collect()
+        matched.iter().map(|matched| self.describe(matched)).collect()
     }
 
     fn severity(&self, record: &str) -> Option<Severity> {
@@ -77,13 +79,13 @@ impl LogMatcher {
             .or_else(|| is_warning().then_some(Severity::Warning))
     }
 
-    fn describe(&self, found: &Found<'_>) -> Draft {
+    fn describe(&self, matched: &MatchedRecord<'_>) -> Draft {
         let LogRules { errors, warnings, mask, key } = &self.rules;
         let pattern =
-            warnings.as_ref().filter(|_| found.severity == Severity::Warning).unwrap_or(errors);
+            warnings.as_ref().filter(|_| matched.severity == Severity::Warning).unwrap_or(errors);
         // Masked before it is cut, since half a secret matches no pattern.
-        let masked = scrub(found.record, mask.iter().map(|pattern| &pattern.0), key);
-        let groups = pattern.0.captures(found.record);
+        let masked = mask_free_text(matched.record, mask.iter().map(|pattern| &pattern.0), key);
+        let groups = pattern.0.captures(matched.record);
         let group = |name| {
             let text = groups.as_ref()?.name(name)?.as_str().trim();
             // Text that masking took out of the message must not come back as a field.
@@ -97,39 +99,43 @@ impl LogMatcher {
         };
         let message = shorten(&masked, MAX_MESSAGE_CHARS);
         let draft = Draft::new(EventCode::LOG_ERROR_REPORTED)
-            .severity(found.severity)
+            .severity(matched.severity)
             .with("error_message", &*message)
             .with("error_code", group("code"))
             .with("source_time", group("time"))
-            .with("count", (found.count > 1).then_some(found.count))
+            .with("count", (matched.count > 1).then_some(matched.count))
             .with(
                 "truncated",
-                (message.len() != masked.len() || found.record.ends_with('…'))
+                (message.len() != masked.len() || matched.record.ends_with('…'))
                     .then(|| vec!["error_message"]),
             );
         Draft { user: group("user"), ..draft }
     }
 }
 
-fn fold_run<'a>(run: &[Found<'a>]) -> Vec<Found<'a>> {
+fn fold_run<'a>(run: &[MatchedRecord<'a>]) -> Vec<MatchedRecord<'a>> {
     let (repeats, count) = if run.len() > MAX_IDENTICAL { (1, run.len()) } else { (run.len(), 1) };
-    run[..repeats].iter().map(|found| Found { count, ..*found }).collect()
+    run[..repeats].iter().map(|matched| MatchedRecord { count, ..*matched }).collect()
 }
 
-/// One of each kind, with its count. Kinds beyond `most` are counted with the last of their severity.
-fn fold<'a>(found: Vec<Found<'a>>, kind: impl Fn(&str) -> String, most: usize) -> Vec<Found<'a>> {
-    let mut kinds: Vec<(String, Found<'a>)> = Vec::new();
-    for found in found {
-        let (kind, is_full) = (kind(found.record), kinds.len() >= most);
+/// One of each kind, with its count. Kinds beyond `max_kinds` are counted with the last of their severity.
+fn fold<'a>(
+    matched: Vec<MatchedRecord<'a>>,
+    kind: impl Fn(&str) -> String,
+    max_kinds: usize,
+) -> Vec<MatchedRecord<'a>> {
+    let mut kinds: Vec<(String, MatchedRecord<'a>)> = Vec::new();
+    for matched in matched {
+        let (kind, is_full) = (kind(matched.record), kinds.len() >= max_kinds);
         let same = kinds.iter().position(|(known, _)| *known == kind);
         match same.or_else(|| {
-            kinds.iter().rposition(|(_, known)| is_full && known.severity == found.severity)
+            kinds.iter().rposition(|(_, known)| is_full && known.severity == matched.severity)
         }) {
             Some(index) => kinds[index].1.count += 1,
-            None => kinds.push((kind, found)),
+            None => kinds.push((kind, matched)),
         }
     }
-    kinds.into_iter().map(|(_, found)| found).collect()
+    kinds.into_iter().map(|(_, matched)| matched).collect()
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ const UEL: &[u8] = b"\x1b%-12345X";
 const MAX_TEXTS: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Format {
+pub(super) enum JobFormat {
     Zpl,
     Epl,
     Pjl,
@@ -20,14 +20,14 @@ pub(super) enum Format {
 }
 
 #[derive(Debug, Default, PartialEq)]
-pub(super) struct Facts {
+pub(super) struct JobFacts {
     pub(super) name: Option<String>,
     pub(super) user: Option<String>,
     pub(super) labels: Option<u64>,
     pub(super) texts: Vec<String>,
 }
 
-impl Format {
+impl JobFormat {
     pub(super) fn of(job: &[u8]) -> Self {
         let start = &job[..job.len().min(4096)];
         let start = &start[start
@@ -84,7 +84,7 @@ impl Format {
         }
     }
 
-    pub(super) fn read(self, job: &[u8]) -> Facts {
+    pub(super) fn read(self, job: &[u8]) -> JobFacts {
         match self {
             Self::Zpl => read_zpl(job),
             Self::Epl => {
@@ -92,23 +92,23 @@ impl Format {
                     Some(text(line.splitn(2, |byte| *byte == b'"').nth(1)?.strip_suffix(b"\"")?))
                 };
                 let labels = Some(lines(job).filter_map(epl_labels).fold(0, u64::saturating_add));
-                Facts {
+                JobFacts {
                     labels,
                     texts: lines(job).filter_map(quoted).take(MAX_TEXTS).collect(),
-                    ..Facts::default()
+                    ..JobFacts::default()
                 }
             }
-            Self::Pjl => Facts {
+            Self::Pjl => JobFacts {
                 name: header(job, &["@PJL JOB NAME", "@PJL SET JOBNAME"]),
                 user: header(job, &["@PJL SET USERNAME"]),
-                ..Facts::default()
+                ..JobFacts::default()
             },
-            Self::PostScript => Facts {
+            Self::PostScript => JobFacts {
                 name: header(job, &["%%Title:"]),
                 user: header(job, &["%%For:"]),
-                ..Facts::default()
+                ..JobFacts::default()
             },
-            Self::Pdf | Self::Text | Self::Other => Facts::default(),
+            Self::Pdf | Self::Text | Self::Other => JobFacts::default(),
         }
     }
 }
@@ -149,9 +149,9 @@ fn epl_labels(line: &[u8]) -> Option<u64> {
         .try_fold(1, |labels: u64, part| Some(labels.saturating_mul(number(part)?)))
 }
 
-fn read_zpl(job: &[u8]) -> Facts {
+fn read_zpl(job: &[u8]) -> JobFacts {
     let (mut facts, mut labels, mut quantity, mut prints, mut is_stored) =
-        (Facts::default(), 0u64, 1, false, false);
+        (JobFacts::default(), 0u64, 1, false, false);
     for (name, rest) in
         job.split(|byte| *byte == b'^').filter_map(|command| command.split_first_chunk::<2>())
     {
@@ -174,7 +174,7 @@ fn read_zpl(job: &[u8]) -> Facts {
             _ => {}
         }
     }
-    Facts { labels: Some(labels), ..facts }
+    JobFacts { labels: Some(labels), ..facts }
 }
 
 /// The value on the first line near the start that has one of `keys`.
@@ -200,20 +200,20 @@ mod tests {
     #[test]
     fn each_format_is_known_by_its_start_and_its_end() {
         for (job, format) in [
-            (&b"\r\n^XA^FDx^FS^XZ\r\n"[..], Format::Zpl),
-            (b"\nN\nA10,10,0,1,1,1,N,\"x\"\nP1\n", Format::Epl),
-            (b"\x1b%-12345X@PJL\n\x1bE page \x1b%-12345X", Format::Pjl),
-            (b"%PDF-1.4\n1 0 obj\n%%EOF\n", Format::Pdf),
-            (b"\x04%!PS\n(x) show\n%%EOF\n\x04", Format::PostScript),
+            (&b"\r\n^XA^FDx^FS^XZ\r\n"[..], JobFormat::Zpl),
+            (b"\nN\nA10,10,0,1,1,1,N,\"x\"\nP1\n", JobFormat::Epl),
+            (b"\x1b%-12345X@PJL\n\x1bE page \x1b%-12345X", JobFormat::Pjl),
+            (b"%PDF-1.4\n1 0 obj\n%%EOF\n", JobFormat::Pdf),
+            (b"\x04%!PS\n(x) show\n%%EOF\n\x04", JobFormat::PostScript),
         ] {
             assert_eq!(
-                (Format::of(job), format.can_end(job), format.can_end(&job[..job.len() - 8])),
+                (JobFormat::of(job), format.can_end(job), format.can_end(&job[..job.len() - 8])),
                 (format, true, false)
             );
         }
         assert_eq!(
-            (Format::of(b"Report\r\n\x0c"), Format::of(b"\x1bE\x01")),
-            (Format::Text, Format::Other)
+            (JobFormat::of(b"Report\r\n\x0c"), JobFormat::of(b"\x1bE\x01")),
+            (JobFormat::Text, JobFormat::Other)
         );
         assert!(
             is_status_query(b"~HS\r\n")
@@ -224,16 +224,19 @@ mod tests {
 
     #[test]
     fn labels_are_counted_with_their_quantities() {
-        let zpl = Format::Zpl
+        let zpl = JobFormat::Zpl
             .read(b"^XA^MD10^XZ^XA^DFR:F.ZPL^FN1^FS^XZ^XA^FDS1^FS^PQ3,0^XZ^xa^fdS2^fs^xz");
         assert_eq!((zpl.labels, zpl.texts), (Some(4), vec!["S1".into(), "S2".into()]));
-        assert_eq!(Format::Epl.read(b"N\nB1,1,0,1,2,2,9,N,\"S1\"\nP2,3\nN\nP1\n").labels, Some(7));
+        assert_eq!(
+            JobFormat::Epl.read(b"N\nB1,1,0,1,2,2,9,N,\"S1\"\nP2,3\nN\nP1\n").labels,
+            Some(7)
+        );
     }
 
     #[test]
     fn name_and_user_come_from_the_header() {
-        let pjl = Format::Pjl.read(b"\x1b%-12345X@PJL JOB NAME = \"A report\" DISPLAY=\"x\"\r\n@PJL SET USERNAME=\"kim\"\r\n");
-        assert_eq!(pjl, Format::PostScript.read(b"%!PS\n%%Title: (A report)\n%%For: kim\n"));
+        let pjl = JobFormat::Pjl.read(b"\x1b%-12345X@PJL JOB NAME = \"A report\" DISPLAY=\"x\"\r\n@PJL SET USERNAME=\"kim\"\r\n");
+        assert_eq!(pjl, JobFormat::PostScript.read(b"%!PS\n%%Title: (A report)\n%%For: kim\n"));
         assert_eq!((pjl.name.as_deref(), pjl.user.as_deref()), (Some("A report"), Some("kim")));
     }
 }

@@ -85,8 +85,8 @@ pub struct IppResponses {
 type JobKey = (i32, i32);
 
 impl IppResponses {
-    pub fn add(&mut self, answer: Vec<u8>) -> Result<(), String> {
-        let parsed = IppParser::new(IppReader::new(std::io::Cursor::new(answer))).parse_parts();
+    pub fn add(&mut self, response: Vec<u8>) -> Result<(), String> {
+        let parsed = IppParser::new(IppReader::new(std::io::Cursor::new(response))).parse_parts();
         let (header, attributes, _) = parsed.map_err(|_| "the reply is not IPP")?;
         // A server with no printers answers that question with "not found".
         let is_empty_server = header.operation_or_status == 0x0406 && !self.jobs.is_empty();
@@ -134,21 +134,21 @@ pub struct IppChanges {
 
 impl IppCursor {
     /// Starts at the end of a server's history.
-    pub fn starting_after(answers: &IppResponses) -> Self {
+    pub fn starting_after(responses: &IppResponses) -> Self {
         let ended =
-            answers.jobs.iter().filter(|(_, job)| has_ended(job)).map(|(key, _)| *key).collect();
-        Self { ended, last_id: answers.jobs.keys().map(|(id, _)| *id).max(), ..Self::default() }
+            responses.jobs.iter().filter(|(_, job)| has_ended(job)).map(|(key, _)| *key).collect();
+        Self { ended, last_id: responses.jobs.keys().map(|(id, _)| *id).max(), ..Self::default() }
     }
 
     /// `has_all_jobs` says that the answers cover a whole server, whose ids skip none.
     pub fn update(
         &mut self,
-        answers: &IppResponses,
+        responses: &IppResponses,
         has_all_jobs: bool,
         privacy: &DocumentPrivacy,
     ) -> IppChanges {
         let is_new = |key: &&JobKey| !self.open.contains(key) && !self.ended.contains(key);
-        let new_ids: Vec<i32> = answers.jobs.keys().filter(is_new).map(|(id, _)| *id).collect();
+        let new_ids: Vec<i32> = responses.jobs.keys().filter(is_new).map(|(id, _)| *id).collect();
         let skipped = match (self.last_id, new_ids.last()) {
             (Some(last), Some(&newest)) if has_all_jobs && newest > last => {
                 newest.abs_diff(last) as usize
@@ -156,12 +156,12 @@ impl IppCursor {
             }
             // One printer's ids skip those of the others. Its history has a hole only if it has moved past all that we knew.
             (_, Some(_)) => {
-                usize::from(!self.ended.is_empty() && new_ids.len() == answers.jobs.len())
+                usize::from(!self.ended.is_empty() && new_ids.len() == responses.jobs.len())
             }
             _ => 0,
         };
         let missed =
-            skipped + self.open.iter().filter(|key| !answers.jobs.contains_key(key)).count();
+            skipped + self.open.iter().filter(|key| !responses.jobs.contains_key(key)).count();
         let mut events: Vec<Draft> = Vec::new();
         events.extend((missed > 0).then(|| {
             Draft::new(EventCode::AUDIT_WRITE_FAILED)
@@ -170,7 +170,7 @@ impl IppCursor {
                 .because("jobs left the print server's history before they were seen to end")
         }));
         let (ended, open): (Vec<_>, Vec<_>) =
-            answers.jobs.iter().partition(|(_, job)| has_ended(job));
+            responses.jobs.iter().partition(|(_, job)| has_ended(job));
         events.extend(
             ended
                 .iter()
@@ -181,13 +181,13 @@ impl IppCursor {
             [ended, open].map(|jobs| jobs.into_iter().map(|(key, _)| *key).collect());
         self.last_id = new_ids.last().copied().or(self.last_id);
 
-        let faults: BTreeSet<_> = answers.printers.iter().flat_map(faults).collect();
+        let faults: BTreeSet<_> = responses.printers.iter().flat_map(faults).collect();
         let event = |code, (printer, fault): &(String, String)| {
             Draft::new(code).with("printer", &**printer).with("error_codes", vec![&**fault])
         };
         for fault in faults.difference(&self.faults) {
-            let is_mild = fault.1.ends_with("-warning") || fault.1.ends_with("-report");
-            events.push(event(EventCode::PRINTER_FAULT_REPORTED, fault).severity(if is_mild {
+            let is_warning = fault.1.ends_with("-warning") || fault.1.ends_with("-report");
+            events.push(event(EventCode::PRINTER_FAULT_REPORTED, fault).severity(if is_warning {
                 Severity::Warning
             } else {
                 Severity::Error

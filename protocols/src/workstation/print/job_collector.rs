@@ -4,26 +4,26 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::format::{Format, is_status_query};
+use super::format::{JobFormat, is_status_query};
 use crate::audit::{Direction, Draft, EventCode, Payload, shorten};
 use crate::instrument::message::{CutReason, MAX_MESSAGE_BYTES};
 use crate::instrument::observer::{Exchanges, Observer, ProtocolDecoder};
 use crate::workstation::documents::DocumentPrivacy;
 
 /// On a connection that stays open, a job that could be over is over after this much quiet.
-const QUIET: Duration = Duration::from_secs(1);
+const QUIET_TIME: Duration = Duration::from_secs(1);
 
 /// One that could not be is given this long: its printer may be waiting for paper.
-const PATIENCE: Duration = Duration::from_mins(10);
+const STALL_TIMEOUT: Duration = Duration::from_mins(10);
 
 const TAIL_BYTES: usize = 128;
 
 /// Reads the jobs that pass a printer's relay. They count as inbound traffic.
 pub fn observer(privacy: DocumentPrivacy) -> Observer {
-    Observer::new(Box::new(Spool::new(privacy)), Uuid::nil(), Duration::ZERO)
+    Observer::new(Box::new(JobCollector::new(privacy)), Uuid::nil(), Duration::ZERO)
 }
 
-struct Spool {
+struct JobCollector {
     privacy: DocumentPrivacy,
     sender: Option<String>,
     job: Option<Job>,
@@ -39,14 +39,14 @@ struct Job {
     is_undelivered: bool,
 }
 
-impl Spool {
+impl JobCollector {
     fn new(privacy: DocumentPrivacy) -> Self {
         Self { privacy, sender: None, job: None }
     }
 
     fn finish(&mut self, exchanges: &mut Exchanges) {
         let Some(job) = self.job.take().filter(|job| !is_status_query(&job.kept)) else { return };
-        let format = Format::of(&job.kept);
+        let format = JobFormat::of(&job.kept);
         let facts = format.read(&job.kept);
         let draft = match job.is_undelivered {
             true => Draft::new(EventCode::PRINT_JOB_FAILED)
@@ -67,7 +67,7 @@ impl Spool {
     }
 }
 
-impl ProtocolDecoder for Spool {
+impl ProtocolDecoder for JobCollector {
     fn handle_input(&mut self, from: Direction, bytes: &[u8], now: Duration, _: &mut Exchanges) {
         if from == Direction::Outbound {
             return;
@@ -88,10 +88,10 @@ impl ProtocolDecoder for Spool {
         job.tail.extend_from_slice(&bytes[bytes.len().saturating_sub(TAIL_BYTES)..]);
         job.tail.drain(..job.tail.len().saturating_sub(TAIL_BYTES));
         job.deadline = now
-            + if Format::of(&job.kept).can_end(&job.tail) || is_status_query(&job.kept) {
-                QUIET
+            + if JobFormat::of(&job.kept).can_end(&job.tail) || is_status_query(&job.kept) {
+                QUIET_TIME
             } else {
-                PATIENCE
+                STALL_TIMEOUT
             };
     }
 
