@@ -72,7 +72,7 @@ impl Destination {
             let text = text_file::read(path).map_err(unusable("headers_file", path))?;
             for line in text.split(['\r', '\n']).filter(|line| !line.trim().is_empty()) {
                 let header = line.split_once(':').and_then(|(name, value)| {
-                    Some((HeaderName::try_from(name.trim()).ok()?, secret(value.trim())?))
+                    Some((HeaderName::try_from(name.trim()).ok()?, sensitive_header(value.trim())?))
                 });
                 let added = header.and_then(|(name, value)| headers.try_append(name, value).ok());
                 added
@@ -80,7 +80,7 @@ impl Destination {
                     .map_err(unusable("headers_file", path))?;
             }
         }
-        let bearer = self.token()?.and_then(|token| secret(&format!("Bearer {token}")));
+        let bearer = self.token()?.and_then(|token| sensitive_header(&format!("Bearer {token}")));
         headers.extend(bearer.map(|bearer| (AUTHORIZATION, bearer)));
         Ok(headers)
     }
@@ -91,9 +91,9 @@ impl Destination {
     }
 
     pub(super) fn syslog_format(&self) -> (SyslogFormat, usize) {
-        let usual = if self.url.is_encrypted() { SyslogFormat::Atna } else { SyslogFormat::Json };
+        let default = if self.url.is_encrypted() { SyslogFormat::Atna } else { SyslogFormat::Json };
         // rsyslog cuts a longer message without a word, unless it is told otherwise.
-        (self.format.unwrap_or(usual), self.max_message_bytes.unwrap_or(8096))
+        (self.format.unwrap_or(default), self.max_message_bytes.unwrap_or(8096))
     }
 
     pub fn validate(&self) -> Result<(), SettingError> {
@@ -104,9 +104,9 @@ impl Destination {
                 format!("it must be an address that starts with {secure}:// or {plain}://");
             return Err(SettingError::new("url", problem));
         }
-        let stays_here =
+        let is_local =
             url.is_loopback() && self.proxy.as_ref().is_none_or(|proxy| proxy.0.is_loopback());
-        if !url.is_encrypted() && !stays_here && !self.allow_http && !self.offline {
+        if !url.is_encrypted() && !is_local && !self.allow_http && !self.offline {
             let key = if is_syslog { "allow_plain" } else { "allow_http" };
             let problem =
                 format!("plain {plain}:// would send any token and the events unencrypted");
@@ -144,7 +144,7 @@ impl Destination {
     }
 }
 
-fn secret(text: &str) -> Option<HeaderValue> {
+fn sensitive_header(text: &str) -> Option<HeaderValue> {
     let mut value = HeaderValue::try_from(text).ok()?;
     value.set_sensitive(true);
     Some(value)

@@ -20,7 +20,7 @@ use crate::net::http::UnusableSetting;
 const MAX_RETRY_WAIT: Duration = Duration::from_secs(15);
 
 /// The longest `Retry-After` that is obeyed.
-const MAX_ASKED_WAIT: Duration = Duration::from_mins(15);
+const MAX_RETRY_AFTER: Duration = Duration::from_mins(15);
 
 /// After catching up, wait this long before the next batch, so that a busy link is not answered
 /// with a request for each event.
@@ -125,7 +125,7 @@ pub async fn run(
                         .get_or_insert_with(Outage::new)
                         .add(&failure, deliverer.outage_threshold());
                     deliverer.report(Some(&failure), event).await;
-                    let asked = failure.retry_after.unwrap_or_default().min(MAX_ASKED_WAIT);
+                    let asked = failure.retry_after.unwrap_or_default().min(MAX_RETRY_AFTER);
                     let pause = tokio::time::timeout(
                         backoff.wait().max(asked),
                         deliverer.wait_for_operator(),
@@ -156,7 +156,7 @@ impl Outage {
         self.attempts += 1;
         let draft =
             match failure.held_event().filter(|held| self.held.replace(*held) != Some(*held)) {
-                Some(held) => naming(Draft::new(EventCode::AUDIT_DELIVERY_HELD), held),
+                Some(held) => with_held_event(Draft::new(EventCode::AUDIT_DELIVERY_HELD), held),
                 None if !self.is_recorded && self.started.elapsed() >= outage_threshold => {
                     Draft::new(EventCode::AUDIT_DELIVERY_FAILED)
                 }
@@ -176,10 +176,10 @@ impl Outage {
 
 /// The event for an operator's passing over a held one.
 pub fn skipped(held: Head, user: &str, reason: &str) -> Draft {
-    naming(Draft::new(EventCode::AUDIT_DELIVERY_SKIPPED), held).by(user).because(reason)
+    with_held_event(Draft::new(EventCode::AUDIT_DELIVERY_SKIPPED), held).by(user).because(reason)
 }
 
-fn naming(draft: Draft, event: Head) -> Draft {
+fn with_held_event(draft: Draft, event: Head) -> Draft {
     draft
         .with("event_stream", event.stream.to_string())
         .with("event_seq", event.seq.0)
@@ -224,7 +224,7 @@ impl ExternalTarget {
     pub async fn broken(&mut self) {
         match &mut self.0 {
             ExternalClient::Otlp(_) => std::future::pending().await,
-            ExternalClient::Syslog(receiver) => drop(receiver.broken().await),
+            ExternalClient::Syslog(receiver) => drop(receiver.wait_for_disconnect().await),
         }
     }
 

@@ -29,14 +29,14 @@ impl OtlpClient {
         let body = otlp::request(events, jiff::Timestamp::now());
         let request = client.post(target.route("logs")).headers(headers.clone());
         let request = match http::gzip_if_large(&body) {
-            Some(packed) => request.header(CONTENT_ENCODING, "gzip").body(packed),
+            Some(compressed) => request.header(CONTENT_ENCODING, "gzip").body(compressed),
             None => request.body(body),
         };
-        let unreached = |error| DeliveryFailure::new(target.explain_error(&error));
+        let no_reply = |error| DeliveryFailure::new(target.explain_error(&error));
         let response =
-            request.header(CONTENT_TYPE, "application/json").send().await.map_err(unreached)?;
+            request.header(CONTENT_TYPE, "application/json").send().await.map_err(no_reply)?;
         let (status, retry_after) = (response.status(), http::retry_after(&response));
-        let body = http::body(response, MAX_REPLY_BYTES).await.map_err(unreached)?;
+        let body = http::body(response, MAX_REPLY_BYTES).await.map_err(no_reply)?;
         // The reply's own text is never quoted, since anyone may have written it.
         let (kind, meaning) = match status {
             _ if status.is_success() => match otlp::rejected(&body) {

@@ -17,16 +17,16 @@ use tokio_rustls::TlsConnector;
 use super::{DeliveryFailure, Destination};
 use crate::net::http::HttpTarget;
 
-const WINDOW_BYTES: usize = 4 << 20;
+const MAX_RESEND_BYTES: usize = 4 << 20;
 
 /// A receiver that closes in good order has most likely kept what it got this long before.
-const KEPT_AFTER: Duration = Duration::from_secs(10);
+const MAX_RESEND_AGE_AFTER_CLOSE: Duration = Duration::from_secs(10);
 
 /// A connection can be dead for this long before the system says so.
-const UNNOTICED: Duration = Duration::from_mins(20);
+const MAX_RESEND_AGE: Duration = Duration::from_mins(20);
 
 /// A receiver that refuses our certificate says so only after the handshake.
-const PROBATION: Duration = Duration::from_millis(200);
+const CERTIFICATE_REFUSAL_WAIT: Duration = Duration::from_millis(200);
 
 trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
 
@@ -34,44 +34,44 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send> Socket for T {}
 
 pub(super) struct SyslogClient {
     destination: Destination,
-    wire: Option<Box<dyn Socket>>,
+    connection: Option<Box<dyn Socket>>,
     /// The latest events' frames, and when each was written.
-    window: VecDeque<(Instant, Vec<u8>)>,
-    window_bytes: usize,
+    resend_buffer: VecDeque<(Instant, Vec<u8>)>,
+    resend_bytes: usize,
 }
 
 impl SyslogClient {
     pub(super) fn new(destination: Destination) -> Self {
-        Self { destination, wire: None, window: VecDeque::new(), window_bytes: 0 }
+        Self { destination, connection: None, resend_buffer: VecDeque::new(), resend_bytes: 0 }
     }
 
     pub(super) fn has_resend(&self) -> bool {
-        self.wire.is_none() && !self.window.is_empty()
+        self.connection.is_none() && !self.resend_buffer.is_empty()
     }
 
     pub(super) async fn send(&mut self, events: &[StoredEvent]) -> Result<(), DeliveryFailure> {
         let target = self.destination.http_target();
-        let _ = timeout(Duration::ZERO, self.broken()).await;
-        if self.wire.is_none() {
+        let _ = timeout(Duration::ZERO, self.wait_for_disconnect()).await;
+        if self.connection.is_none() {
             self.reconnect(&target).await?;
         }
-        let (format, most) = self.destination.syslog_format();
+        let (format, max_bytes) = self.destination.syslog_format();
         let frames: Vec<_> =
-            events.iter().map(|event| syslog::frames(event, format, most)).collect();
+            events.iter().map(|event| syslog::frames(event, format, max_bytes)).collect();
         self.write(&target, &frames.concat()).await?;
         for frame in frames {
-            self.window_bytes += frame.len();
-            self.window.push_back((Instant::now(), frame));
+            self.resend_bytes += frame.len();
+            self.resend_buffer.push_back((Instant::now(), frame));
         }
-        self.forget(UNNOTICED);
+        self.trim_resend_buffer(MAX_RESEND_AGE);
         Ok(())
     }
 
     /// Waits for the connection to end, and gives the cause. It may be cancelled at any point.
-    pub(super) async fn broken(&mut self) -> String {
-        let Some(wire) = &mut self.wire else { return std::future::pending().await };
+    pub(super) async fn wait_for_disconnect(&mut self) -> String {
+        let Some(connection) = &mut self.connection else { return std::future::pending().await };
         let ending = loop {
-            match wire.read(&mut [0; 512]).await {
+            match connection.read(&mut [0; 512]).await {
                 Ok(0) => break None,
                 Ok(_) => tokio::task::yield_now().await,
                 Err(error) => {
@@ -79,8 +79,12 @@ impl SyslogClient {
                 }
             }
         };
-        self.wire = None;
-        self.forget(if ending.is_none() { KEPT_AFTER } else { UNNOTICED });
+        self.connection = None;
+        self.trim_resend_buffer(if ending.is_none() {
+            MAX_RESEND_AGE_AFTER_CLOSE
+        } else {
+            MAX_RESEND_AGE
+        });
         ending.map_or("it closed the connection".into(), |error| error.to_string())
     }
 
@@ -93,14 +97,14 @@ impl SyslogClient {
                 ServerName::try_from(target.url.host().to_owned()).map_err(io::Error::other)?;
             Ok(Box::new(TlsConnector::from(Arc::new(tls)).connect(name, socket).await?) as _)
         };
-        self.wire = Some(in_time(target, connect).await?);
-        let mut again = Vec::with_capacity(self.window_bytes);
-        for (written, frame) in &mut self.window {
+        self.connection = Some(with_timeout(target, connect).await?);
+        let mut again = Vec::with_capacity(self.resend_bytes);
+        for (written, frame) in &mut self.resend_buffer {
             *written = Instant::now();
             again.extend_from_slice(frame);
         }
         self.write(target, &again).await?;
-        match timeout(PROBATION, self.broken()).await {
+        match timeout(CERTIFICATE_REFUSAL_WAIT, self.wait_for_disconnect()).await {
             Ok(cause) => Err(DeliveryFailure::new(target.explain(&cause))),
             Err(_) => Ok(()),
         }
@@ -108,23 +112,26 @@ impl SyslogClient {
 
     async fn write(&mut self, target: &HttpTarget, bytes: &[u8]) -> Result<(), DeliveryFailure> {
         // A write that fails may leave half a frame, so the connection goes with it.
-        let mut wire =
-            self.wire.take().ok_or_else(|| DeliveryFailure::new("the connection is gone"))?;
-        in_time(target, async { wire.write_all(bytes).await.and(wire.flush().await) }).await?;
-        self.wire = Some(wire);
+        let mut connection =
+            self.connection.take().ok_or_else(|| DeliveryFailure::new("the connection is gone"))?;
+        with_timeout(target, async {
+            connection.write_all(bytes).await.and(connection.flush().await)
+        })
+        .await?;
+        self.connection = Some(connection);
         Ok(())
     }
 
-    fn forget(&mut self, age: Duration) {
-        while let Some((_, frame)) = self.window.pop_front_if(|(written, _)| {
-            self.window_bytes > WINDOW_BYTES || written.elapsed() > age
+    fn trim_resend_buffer(&mut self, max_age: Duration) {
+        while let Some((_, frame)) = self.resend_buffer.pop_front_if(|(written, _)| {
+            self.resend_bytes > MAX_RESEND_BYTES || written.elapsed() > max_age
         }) {
-            self.window_bytes -= frame.len();
+            self.resend_bytes -= frame.len();
         }
     }
 }
 
-async fn in_time<T>(
+async fn with_timeout<T>(
     target: &HttpTarget,
     work: impl Future<Output = io::Result<T>>,
 ) -> Result<T, DeliveryFailure> {

@@ -21,7 +21,7 @@ pub fn private() -> OpenOptions {
 /// Creates a file that must not exist yet.
 pub fn create_new(path: &Path) -> io::Result<File> {
     let file = private().write(true).create_new(true).open(path)?;
-    hand_over(path);
+    chown_to_folder_owner(path);
     Ok(file)
 }
 
@@ -42,21 +42,21 @@ pub fn ensure_folder(path: &Path) -> io::Result<()> {
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
     builder.recursive(true).create(path)?;
-    hand_over(path);
+    chown_to_folder_owner(path);
     sync_parent(path)
 }
 
 /// Replaces a file whole, so that a power cut leaves the old one or the new one.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    through_draft(path, bytes, |draft| fs::rename(draft, path))
+    write_through_temp_file(path, bytes, |temp| fs::rename(temp, path))
 }
 
 /// Writes a file whole, unless there is one. Of two processes that race, one wins.
 pub fn write_once(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    through_draft(path, bytes, |draft| match fs::hard_link(draft, path) {
+    write_through_temp_file(path, bytes, |temp| match fs::hard_link(temp, path) {
         Err(_) if path.exists() => Ok(()),
         // A file system with no links.
-        Err(_) => fs::rename(draft, path),
+        Err(_) => fs::rename(temp, path),
         Ok(()) => Ok(()),
     })
 }
@@ -90,21 +90,21 @@ pub fn random_secret() -> io::Result<String> {
     random::<32>().map(hex::encode)
 }
 
-fn through_draft(
+fn write_through_temp_file(
     path: &Path,
     bytes: &[u8],
     publish: impl FnOnce(&Path) -> io::Result<()>,
 ) -> io::Result<()> {
-    let draft = path.with_added_extension(format!("{:08x}.new", fastrand::u32(..)));
-    let written = create_new(&draft)
+    let temp = path.with_added_extension(format!("{:08x}.new", fastrand::u32(..)));
+    let written = create_new(&temp)
         .and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()))
-        .and_then(|()| publish(&draft));
-    let _ = fs::remove_file(draft);
+        .and_then(|()| publish(&temp));
+    let _ = fs::remove_file(temp);
     written.and_then(|()| sync_parent(path))
 }
 
 #[cfg(unix)]
-fn hand_over(path: &Path) {
+fn chown_to_folder_owner(path: &Path) {
     use std::os::unix::fs::{MetadataExt, lchown};
     if rustix::process::geteuid().is_root()
         && let Some(folder) = path.parent().and_then(|folder| folder.metadata().ok())
@@ -115,4 +115,4 @@ fn hand_over(path: &Path) {
 }
 
 #[cfg(not(unix))]
-fn hand_over(_: &Path) {}
+fn chown_to_folder_owner(_: &Path) {}

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-const FIRST: Duration = Duration::from_millis(200);
+const FIRST_WAIT: Duration = Duration::from_millis(200);
 
 /// Waits that double up to a cap, with jitter so that many agents do not retry in step.
 pub struct Backoff {
@@ -10,7 +10,7 @@ pub struct Backoff {
 
 impl Backoff {
     pub fn up_to(cap: Duration) -> Self {
-        Self { next: FIRST, cap }
+        Self { next: FIRST_WAIT, cap }
     }
 
     pub fn wait(&mut self) -> Duration {
@@ -20,6 +20,6 @@ impl Backoff {
     }
 
     pub fn reset(&mut self) {
-        self.next = FIRST;
+        self.next = FIRST_WAIT;
     }
 }

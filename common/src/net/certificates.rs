@@ -6,7 +6,7 @@ use jiff::{SignedDuration, Timestamp};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
-const NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);
+const WARNING_PERIOD: SignedDuration = SignedDuration::from_hours(30 * 24);
 
 /// The certificates in a file, of which there is at least one.
 pub fn read(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
@@ -34,5 +34,5 @@ pub fn expiry(der: &[u8]) -> Option<Timestamp> {
 fn warn(whose: &str, expiry: Timestamp) -> Option<String> {
     let left = expiry.duration_since(Timestamp::now());
     let verb = if left.is_negative() { "expired" } else { "expires" };
-    (left < NOTICE).then(|| format!("{whose} {verb} on {}", expiry.strftime("%Y-%m-%d")))
+    (left < WARNING_PERIOD).then(|| format!("{whose} {verb} on {}", expiry.strftime("%Y-%m-%d")))
 }

@@ -116,10 +116,10 @@ impl HttpTarget {
     }
 }
 
-/// A reply's body, or about its first `most` bytes.
-pub async fn body(mut response: Response, most: usize) -> reqwest::Result<Vec<u8>> {
+/// A reply's body, or about its first `max_bytes` bytes.
+pub async fn body(mut response: Response, max_bytes: usize) -> reqwest::Result<Vec<u8>> {
     let mut body = Vec::new();
-    while body.len() < most
+    while body.len() < max_bytes
         && let Some(chunk) = response.chunk().await?
     {
         body.extend_from_slice(&chunk);

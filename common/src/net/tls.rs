@@ -26,7 +26,7 @@ pub(crate) fn verified(target: &HttpTarget) -> Result<ClientConfig, UnusableSett
                 .map_err(unusable("ca_file", path))?
         }
         // No need of the system's certificates, which a small box may not have.
-        None if is_plain => Arc::new(Blanket::RefuseAll),
+        None if is_plain => Arc::new(FixedVerifier::RefuseAll),
         None => Arc::new(rustls_platform_verifier::Verifier::new(provider()).map_err(|error| {
             ("ca_file", format!("it is needed, since the system's authorities are not: {error}"))
         })?),
@@ -35,7 +35,7 @@ pub(crate) fn verified(target: &HttpTarget) -> Result<ClientConfig, UnusableSett
 }
 
 pub(crate) fn unverified(target: &HttpTarget) -> Result<ClientConfig, UnusableSetting> {
-    config(target, Arc::new(Blanket::AcceptAll))
+    config(target, Arc::new(FixedVerifier::AcceptAll))
 }
 
 fn config(
@@ -66,12 +66,12 @@ fn provider() -> Arc<CryptoProvider> {
 
 /// One verdict for every server.
 #[derive(Debug)]
-enum Blanket {
+enum FixedVerifier {
     AcceptAll,
     RefuseAll,
 }
 
-impl ServerCertVerifier for Blanket {
+impl ServerCertVerifier for FixedVerifier {
     fn verify_server_cert(
         &self,
         _: &CertificateDer<'_>,

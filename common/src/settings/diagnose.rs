@@ -11,10 +11,10 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::values::{BACKSLASH, relative_to};
+use super::values::{BACKSLASH_PROBLEM, relative_to};
 use crate::files::text_file;
 
-const WINDOWS_PATH: &str = r#"write a Windows path or a pattern in single quotes, as 'C:\labtap\data', or double each backslash, as "C:\\labtap\\data""#;
+const WINDOWS_PATH_HELP: &str = r#"write a Windows path or a pattern in single quotes, as 'C:\labtap\data', or double each backslash, as "C:\\labtap\\data""#;
 
 /// How each key is written. The last word of a key's path finds it.
 const EXAMPLES: &[(&str, &str)] = &[
@@ -133,18 +133,18 @@ impl fmt::Debug for SettingsFile {
 
 impl SettingsFile {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        let mut source = Self { path: path.into(), text: String::new() };
+        let mut file = Self { path: path.into(), text: String::new() };
         let unreadable = |error| {
-            source.error(
+            file.error(
                 None,
                 None,
                 format!("cannot read it: {error}"),
                 "name the configuration file with --config".into(),
             )
         };
-        source.text =
+        file.text =
             text_file::read(path).map_err(unreadable)?.replace("\r\n", "\n").replace('\r', "\n");
-        Ok(source)
+        Ok(file)
     }
 
     pub fn built_in(name: &str, text: &str) -> Self {
@@ -175,19 +175,19 @@ impl SettingsFile {
             .map_err(|error| self.value_error(&root, &error))
     }
 
-    pub fn locate(&self, fault: SettingError) -> ConfigError {
+    pub fn locate(&self, error: SettingError) -> ConfigError {
         let root = DeTable::parse(&self.text)
             .ok()
             .map(|root| Spanned::new(0..0, DeValue::Table(root.into_inner())));
         let (mut value, mut at) = (root.as_ref(), 0);
-        for (key, index) in &fault.path {
+        for (key, index) in &error.path {
             value = value.and_then(|value| value.get_ref().get(*key));
             value = index.map_or(value, |index| value?.get_ref().get(index));
             at = value.map_or(at, |value| value.span().start);
         }
-        let path: Vec<_> = fault.path.iter().map(|(key, _)| *key).collect();
-        let help = fault.help.unwrap_or_else(|| example(&path));
-        self.error(Some(at), Some(path.join(".")), fault.problem, help)
+        let path: Vec<_> = error.path.iter().map(|(key, _)| *key).collect();
+        let help = error.help.unwrap_or_else(|| example(&path));
+        self.error(Some(at), Some(path.join(".")), error.problem, help)
     }
 
     fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
@@ -199,7 +199,7 @@ impl SettingsFile {
         let (problem, help) = if line.contains('\\')
             && (message.contains("escape") || message.contains("unicode") || line.contains("\\\""))
         {
-            (BACKSLASH, WINDOWS_PATH.into())
+            (BACKSLASH_PROBLEM, WINDOWS_PATH_HELP.into())
         } else if line.contains(['“', '”', '‘', '’']) {
             (
                 "the quotation marks are curly ones",
@@ -238,8 +238,8 @@ impl SettingsFile {
                 false => format!("\"{written}\" is not one of its values"),
             };
             (problem, suggest(written, &known))
-        } else if message == BACKSLASH {
-            (message.into(), WINDOWS_PATH.into())
+        } else if message == BACKSLASH_PROBLEM {
+            (message.into(), WINDOWS_PATH_HELP.into())
         } else {
             (message.into(), example(&path))
         };
@@ -299,9 +299,9 @@ fn example(path: &[&str]) -> String {
 
 /// The remedy for a word that is not one of `known`.
 pub fn suggest(written: &str, known: &[&str]) -> String {
-    let likeness =
+    let similarity =
         |known: &&&str| (strsim::jaro_winkler(&written.to_lowercase(), known) * 100.0) as u32;
-    match known.iter().max_by_key(likeness).filter(|best| likeness(best) >= 85) {
+    match known.iter().max_by_key(similarity).filter(|best| similarity(best) >= 85) {
         Some(best) => format!("did you mean `{best}`?"),
         None => format!("use one of: {}", known.join(", ")),
     }
@@ -321,6 +321,6 @@ pub fn each<'a, T>(
                 .help("give each one an id of its own")
         };
         if ids.insert(id(table)) { validate(table) } else { Err(twice()) }
-            .map_err(|fault| fault.within(list, index))
+            .map_err(|error| error.within(list, index))
     })
 }

@@ -62,7 +62,7 @@ pub fn folder() -> PathBuf {
 #[serde(try_from = "String")]
 pub struct FilePath(PathBuf);
 
-pub(super) const BACKSLASH: &str = "in double quotes, a backslash starts an escape";
+pub(super) const BACKSLASH_PROBLEM: &str = "in double quotes, a backslash starts an escape";
 
 impl TryFrom<String> for FilePath {
     type Error = &'static str;
@@ -77,7 +77,7 @@ impl TryFrom<String> for FilePath {
 pub fn check_path(text: &str) -> Result<(), &'static str> {
     match text {
         "" => Err("the path is empty"),
-        _ if text.contains(char::is_control) => Err(BACKSLASH),
+        _ if text.contains(char::is_control) => Err(BACKSLASH_PROBLEM),
         _ => Ok(()),
     }
 }

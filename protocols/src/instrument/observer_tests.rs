@@ -12,21 +12,21 @@ use super::machines;
 use super::message::{Dialect, Protocol, RawFraming, RawSettings};
 use super::observer::Observer;
 use super::session::Entry;
-use super::testing::{context, dialect, seeded, traffic};
+use super::testing::{context, dialect, fixed_seed, traffic};
 use crate::audit::{Direction, Draft};
 
 const IN: Direction = Direction::Inbound;
 const OUT: Direction = Direction::Outbound;
 const RESULT: &[u8] = b"H|\\^&\rO|1|S1\rR|1|^^^K|4.1\rL|1|N\r";
 
-struct Wire {
+struct ObserverHarness {
     observer: Observer,
     now: Duration,
     events: Vec<Draft>,
-    held: Vec<u8>,
+    unfinished: Vec<u8>,
 }
 
-impl Wire {
+impl ObserverHarness {
     fn new(protocol: Protocol) -> Self {
         Self::with(protocol, dialect())
     }
@@ -36,18 +36,20 @@ impl Wire {
             observer: machines::observer(protocol, dialect.into(), Uuid::nil()),
             now: Duration::ZERO,
             events: Vec::new(),
-            held: Vec::new(),
+            unfinished: Vec::new(),
         }
     }
 
-    fn say(&mut self, from: Direction, bytes: impl AsRef<[u8]>) -> &mut Self {
+    fn send(&mut self, from: Direction, bytes: impl AsRef<[u8]>) -> &mut Self {
         self.observer.handle_input(from, bytes.as_ref(), self.now);
         self.collect()
     }
 
     /// Says each piece, and has the other end give `reply` to it.
-    fn each(&mut self, from: Direction, pieces: &[Vec<u8>], reply: u8) -> &mut Self {
-        pieces.iter().fold(self, |wire, piece| wire.say(from, piece).say(from.opposite(), [reply]))
+    fn send_each(&mut self, from: Direction, chunks: &[Vec<u8>], reply: u8) -> &mut Self {
+        chunks
+            .iter()
+            .fold(self, |harness, chunk| harness.send(from, chunk).send(from.opposite(), [reply]))
     }
 
     fn wait(&mut self, millis: u64) -> &mut Self {
@@ -69,23 +71,23 @@ impl Wire {
         for entry in self.observer.take().entries {
             match entry {
                 Entry::Event(draft) => self.events.push(*draft),
-                Entry::SaveUnfinished { text, .. } => self.held.extend(text),
-                Entry::DropUnfinished { .. } => self.held.clear(),
+                Entry::SaveUnfinished { text, .. } => self.unfinished.extend(text),
+                Entry::DropUnfinished { .. } => self.unfinished.clear(),
             }
         }
         self
     }
 
     /// Each event as the last word of its code, the last digit of its `tx_id` and its reply code.
-    fn story(&self) -> Vec<String> {
-        let tell = |event: &Draft| {
+    fn summary(&self) -> Vec<String> {
+        let summarize = |event: &Draft| {
             let tx = event.tx_id.as_ref().map_or("-", |id| &id[35..]);
             let code = event.context.get("reply_code").and_then(Value::as_str).unwrap_or_default();
             format!("{} {tx} {code}", event.code.name().rsplit('_').next().unwrap())
                 .trim_end()
                 .into()
         };
-        self.events.iter().map(tell).collect()
+        self.events.iter().map(summarize).collect()
     }
 }
 
@@ -103,21 +105,23 @@ fn transmission(records: &[u8]) -> Vec<Vec<u8>> {
 
 #[test]
 fn hl7_verdicts_go_to_the_message_that_they_name_with_the_reply_time() {
-    let mut wire = Wire::new(Protocol::Hl7);
-    wire.say(IN, hl7("ORU", "a", "\rOBR|1||S1"))
-        .say(IN, hl7("ORU", "b", ""))
-        .say(IN, hl7("ORU", "c", ""))
+    let mut harness = ObserverHarness::new(Protocol::Hl7);
+    harness
+        .send(IN, hl7("ORU", "a", "\rOBR|1||S1"))
+        .send(IN, hl7("ORU", "b", ""))
+        .send(IN, hl7("ORU", "c", ""))
         .wait(40);
-    wire.say(OUT, ack("AE", "b|No order for Okafor\rERR|||204^Unknown"))
-        .say(OUT, ack("AA", "a"))
+    harness
+        .send(OUT, ack("AE", "b|No order for Okafor\rERR|||204^Unknown"))
+        .send(OUT, ack("AA", "a"))
         .wait(30_000)
-        .say(OUT, ack("AA", "c"));
+        .send(OUT, ack("AA", "c"));
     assert_eq!(
-        wire.story()[3..],
+        harness.summary()[3..],
         ["REJECTED 2 AE", "ACCEPTED 1 AA", "UNANSWERED 3", "ACCEPTED 3 AA"]
     );
     let [rejected, accepted, _, late] =
-        std::array::from_fn(|index| context(&wire.events[3 + index]));
+        std::array::from_fn(|index| context(&harness.events[3 + index]));
     assert_eq!(
         (&accepted["reply_ms"], &accepted["sample_ids"][0], &late["late"]),
         (&40.0.into(), &"S1".into(), &true.into())
@@ -127,44 +131,54 @@ fn hl7_verdicts_go_to_the_message_that_they_name_with_the_reply_time() {
 
 #[test]
 fn hl7_message_gets_one_verdict_from_the_last_reply_that_it_asks_for() {
-    let mut wire = Wire::new(Protocol::Hl7);
-    wire.say(IN, hl7("ORU", "a", "|||AL|AL")).say(OUT, ack("CA", "a")).say(OUT, ack("AR", "a"));
-    wire.say(IN, hl7("ORU", "b", "|||AL|AL"))
-        .say(OUT, ack("CA", "b"))
-        .say(IN, hl7("ORU", "c", "|||NE|NE"))
+    let mut harness = ObserverHarness::new(Protocol::Hl7);
+    harness
+        .send(IN, hl7("ORU", "a", "|||AL|AL"))
+        .send(OUT, ack("CA", "a"))
+        .send(OUT, ack("AR", "a"));
+    harness
+        .send(IN, hl7("ORU", "b", "|||AL|AL"))
+        .send(OUT, ack("CA", "b"))
+        .send(IN, hl7("ORU", "c", "|||NE|NE"))
         .wait(60_000);
     assert_eq!(
-        wire.story(),
+        harness.summary(),
         ["RECEIVED 1", "REJECTED 1 AR", "RECEIVED 2", "RECEIVED 3", "ACCEPTED 2 CA"]
     );
 }
 
 #[test]
 fn hl7_query_reply_shares_its_exchange_and_an_order_gets_the_instruments_verdict() {
-    let mut wire = Wire::new(Protocol::Hl7);
-    wire.say(IN, hl7("QBP^Q11", "q", ""))
-        .say(OUT, hl7("RSP^K11", "r", "\rMSA|AA|q"))
-        .say(OUT, hl7("OML^O33", "o", ""));
-    wire.say(IN, ack("AA", "o")).wait(60_000);
-    assert_eq!(wire.story(), ["RECEIVED 1", "ACCEPTED 1 AA", "SENT 1", "SENT 3", "ACCEPTED 3 AA"]);
+    let mut harness = ObserverHarness::new(Protocol::Hl7);
+    harness
+        .send(IN, hl7("QBP^Q11", "q", ""))
+        .send(OUT, hl7("RSP^K11", "r", "\rMSA|AA|q"))
+        .send(OUT, hl7("OML^O33", "o", ""));
+    harness.send(IN, ack("AA", "o")).wait(60_000);
+    assert_eq!(
+        harness.summary(),
+        ["RECEIVED 1", "ACCEPTED 1 AA", "SENT 1", "SENT 3", "ACCEPTED 3 AA"]
+    );
 }
 
 #[test]
 fn reply_that_is_read_before_its_message_still_finds_it() {
-    let mut wire = Wire::new(Protocol::Hl7);
-    wire.say(OUT, ack("AA", "missed"))
+    let mut harness = ObserverHarness::new(Protocol::Hl7);
+    harness
+        .send(OUT, ack("AA", "missed"))
         .wait(5000)
-        .say(OUT, ack("AA", "a"))
+        .send(OUT, ack("AA", "a"))
         .wait(10)
-        .say(IN, hl7("ORU", "a", ""));
-    assert_eq!(wire.story(), ["SKIPPED -", "RECEIVED 1", "ACCEPTED 1 AA"]);
+        .send(IN, hl7("ORU", "a", ""));
+    assert_eq!(harness.summary(), ["SKIPPED -", "RECEIVED 1", "ACCEPTED 1 AA"]);
 
-    let mut wire = Wire::new(Protocol::Astm);
-    wire.say(OUT, [ACK, ACK, ACK, ACK, NAK])
-        .say(IN, transmission(RESULT).concat())
-        .say(IN, [EOT])
+    let mut harness = ObserverHarness::new(Protocol::Astm);
+    harness
+        .send(OUT, [ACK, ACK, ACK, ACK, NAK])
+        .send(IN, transmission(RESULT).concat())
+        .send(IN, [EOT])
         .wait(5000);
-    assert_eq!(wire.story(), ["RECEIVED 1", "REJECTED 1 NAK"]);
+    assert_eq!(harness.summary(), ["RECEIVED 1", "REJECTED 1 NAK"]);
 }
 
 #[test]
@@ -172,37 +186,44 @@ fn one_side_alone_gives_no_verdicts() {
     for (protocol, bytes) in
         [(Protocol::Hl7, hl7("ORU", "a", "")), (Protocol::Astm, transmission(RESULT).concat())]
     {
-        let mut wire = Wire::new(protocol);
-        wire.observer.set_two_sided(false);
-        assert_eq!(wire.say(IN, bytes).wait(60_000).story(), ["RECEIVED 1"]);
+        let mut harness = ObserverHarness::new(protocol);
+        harness.observer.set_two_sided(false);
+        assert_eq!(harness.send(IN, bytes).wait(60_000).summary(), ["RECEIVED 1"]);
     }
 }
 
 #[test]
 fn astm_nak_and_resend_give_one_message_and_the_last_reply_is_its_verdict() {
-    let (mut wire, sent) = (Wire::new(Protocol::Astm), transmission(RESULT));
+    let (mut harness, sent) = (ObserverHarness::new(Protocol::Astm), transmission(RESULT));
     let mut damaged = sent[2].clone();
     damaged[4] ^= 1;
-    wire.each(IN, &sent[..2], ACK)
-        .each(IN, &[damaged], NAK)
-        .each(IN, &sent[2..4], ACK)
-        .each(IN, &sent[4..], NAK)
-        .each(IN, &sent[4..], ACK);
-    assert_eq!(wire.say(IN, [EOT]).wait(60_000).story(), ["RECEIVED 1", "ACCEPTED 1 ACK"]);
-    assert_eq!(wire.events[0].payload.as_ref().unwrap().bytes(), RESULT);
+    harness
+        .send_each(IN, &sent[..2], ACK)
+        .send_each(IN, &[damaged], NAK)
+        .send_each(IN, &sent[2..4], ACK)
+        .send_each(IN, &sent[4..], NAK)
+        .send_each(IN, &sent[4..], ACK);
+    assert_eq!(harness.send(IN, [EOT]).wait(60_000).summary(), ["RECEIVED 1", "ACCEPTED 1 ACK"]);
+    assert_eq!(harness.events[0].payload.as_ref().unwrap().bytes(), RESULT);
 }
 
 #[test]
 fn astm_message_that_the_lis_refuses_or_ignores_says_so_and_one_broken_off_has_no_verdict() {
-    let (mut wire, sent) = (Wire::new(Protocol::Astm), transmission(RESULT));
-    wire.each(IN, &sent[..2], ACK)
-        .each(IN, &vec![sent[2].clone(); 6], NAK)
-        .say(IN, [EOT])
+    let (mut harness, sent) = (ObserverHarness::new(Protocol::Astm), transmission(RESULT));
+    harness
+        .send_each(IN, &sent[..2], ACK)
+        .send_each(IN, &vec![sent[2].clone(); 6], NAK)
+        .send(IN, [EOT])
         .wait(2000);
-    wire.each(IN, &sent[..4], ACK).say(IN, &sent[4]).wait(15_000).say(IN, [EOT]).wait(2000);
-    wire.each(IN, &sent[..3], ACK).say(IN, [EOT]).wait(60_000);
+    harness
+        .send_each(IN, &sent[..4], ACK)
+        .send(IN, &sent[4])
+        .wait(15_000)
+        .send(IN, [EOT])
+        .wait(2000);
+    harness.send_each(IN, &sent[..3], ACK).send(IN, [EOT]).wait(60_000);
     assert_eq!(
-        wire.story(),
+        harness.summary(),
         ["INCOMPLETE 1", "REJECTED 1 NAK", "RECEIVED 2", "UNANSWERED 2", "INCOMPLETE 3"]
     );
 }
@@ -210,27 +231,34 @@ fn astm_message_that_the_lis_refuses_or_ignores_says_so_and_one_broken_off_has_n
 #[test]
 fn astm_contention_is_won_by_the_instrument_and_the_order_follows() {
     for first in Direction::BOTH {
-        let mut wire = Wire::new(Protocol::Astm);
-        wire.say(first, [ENQ]).say(first.opposite(), [ENQ]).wait(1000);
-        wire.each(IN, &transmission(RESULT)[..4], ACK)
-            .each(IN, &transmission(RESULT)[4..], EOT)
-            .say(IN, [EOT]);
-        wire.each(OUT, &transmission(b"H|\\^&\rO|1|S2||^^^K\rL|1\r"), ACK)
-            .say(OUT, [EOT])
+        let mut harness = ObserverHarness::new(Protocol::Astm);
+        harness.send(first, [ENQ]).send(first.opposite(), [ENQ]).wait(1000);
+        harness
+            .send_each(IN, &transmission(RESULT)[..4], ACK)
+            .send_each(IN, &transmission(RESULT)[4..], EOT)
+            .send(IN, [EOT]);
+        harness
+            .send_each(OUT, &transmission(b"H|\\^&\rO|1|S2||^^^K\rL|1\r"), ACK)
+            .send(OUT, [EOT])
             .wait(60_000);
-        assert_eq!(wire.story(), ["RECEIVED 1", "ACCEPTED 1 ACK", "SENT 2", "ACCEPTED 2 ACK"]);
+        assert_eq!(harness.summary(), ["RECEIVED 1", "ACCEPTED 1 ACK", "SENT 2", "ACCEPTED 2 ACK"]);
     }
 }
 
 #[test]
 fn astm_picked_up_in_mid_transmission_keeps_what_is_left_and_then_follows() {
-    let (mut wire, sent) = (Wire::new(Protocol::Astm), transmission(RESULT));
-    wire.say(OUT, [ACK])
-        .each(IN, &[sent[2][5..].to_vec()], ACK)
-        .each(IN, &sent[3..], ACK)
-        .say(IN, [EOT]);
-    wire.each(IN, &sent[..4], ACK).each(IN, &sent[4..], NAK).say(IN, [EOT]).wait(60_000);
-    assert_eq!(wire.story(), ["SKIPPED -", "INCOMPLETE 1", "RECEIVED 2", "REJECTED 2 NAK"]);
+    let (mut harness, sent) = (ObserverHarness::new(Protocol::Astm), transmission(RESULT));
+    harness
+        .send(OUT, [ACK])
+        .send_each(IN, &[sent[2][5..].to_vec()], ACK)
+        .send_each(IN, &sent[3..], ACK)
+        .send(IN, [EOT]);
+    harness
+        .send_each(IN, &sent[..4], ACK)
+        .send_each(IN, &sent[4..], NAK)
+        .send(IN, [EOT])
+        .wait(60_000);
+    assert_eq!(harness.summary(), ["SKIPPED -", "INCOMPLETE 1", "RECEIVED 2", "REJECTED 2 NAK"]);
 }
 
 #[test]
@@ -240,18 +268,19 @@ fn whatever_the_lis_acknowledges_is_stored_by_then() {
         ..dialect()
     };
     let frame = encode(1, b"H|\\^&|odd\r", ETX);
-    for (mut wire, sent) in [
-        (Wire::new(Protocol::Astm), frame[..frame.len() - 2].to_vec()),
-        (Wire::new(Protocol::Astm), b"\x021H|\\^&|odd\r\x03ZZ\r\n".to_vec()),
-        (Wire::new(Protocol::Astm), b"H|\\^&|odd\r".to_vec()),
-        (Wire::new(Protocol::Astm), b"odd".to_vec()),
-        (Wire::new(Protocol::Raw), b"odd".to_vec()),
-        (Wire::with(Protocol::Raw, raw), b"odd".to_vec()),
+    for (mut harness, sent) in [
+        (ObserverHarness::new(Protocol::Astm), frame[..frame.len() - 2].to_vec()),
+        (ObserverHarness::new(Protocol::Astm), b"\x021H|\\^&|odd\r\x03ZZ\r\n".to_vec()),
+        (ObserverHarness::new(Protocol::Astm), b"H|\\^&|odd\r".to_vec()),
+        (ObserverHarness::new(Protocol::Astm), b"odd".to_vec()),
+        (ObserverHarness::new(Protocol::Raw), b"odd".to_vec()),
+        (ObserverHarness::with(Protocol::Raw, raw), b"odd".to_vec()),
     ] {
-        wire.each(IN, &[vec![ENQ], sent.clone()], ACK);
+        harness.send_each(IN, &[vec![ENQ], sent.clone()], ACK);
         let stored = [
-            wire.held.clone(),
-            wire.events
+            harness.unfinished.clone(),
+            harness
+                .events
                 .iter()
                 .filter_map(|event| event.payload.as_ref())
                 .flat_map(|payload| payload.bytes().to_vec())
@@ -272,17 +301,18 @@ fn raw_reply_is_a_verdict_and_other_text_is_a_message() {
         reply: Some(b"OK\r".into()),
         ..RawSettings::default()
     };
-    let mut wire = Wire::with(Protocol::Raw, Dialect { raw, ..dialect() });
-    wire.say(OUT, "ON\r")
-        .say(IN, "1 g\r")
-        .say(OUT, "O")
-        .say(OUT, "K\r")
-        .say(IN, "2 g\r")
-        .say(OUT, [NAK])
-        .say(IN, "3 g\r")
+    let mut harness = ObserverHarness::with(Protocol::Raw, Dialect { raw, ..dialect() });
+    harness
+        .send(OUT, "ON\r")
+        .send(IN, "1 g\r")
+        .send(OUT, "O")
+        .send(OUT, "K\r")
+        .send(IN, "2 g\r")
+        .send(OUT, [NAK])
+        .send(IN, "3 g\r")
         .wait(60_000);
     assert_eq!(
-        wire.story(),
+        harness.summary(),
         [
             "SENT 1",
             "RECEIVED 2",
@@ -296,23 +326,23 @@ fn raw_reply_is_a_verdict_and_other_text_is_a_message() {
 }
 
 proptest! {
-    #![proptest_config(seeded())]
+    #![proptest_config(fixed_seed())]
 
     #[test]
     fn any_traffic_at_any_time_leaves_nothing_behind(
         protocol in prop::sample::select(vec![Protocol::Hl7, Protocol::Astm, Protocol::Raw]),
-        (_, pieces) in traffic(&[
+        (_, chunks) in traffic(&[
             &[ENQ], &[EOT], &[ACK], &[ACK], &[NAK], &hl7("ORU", "a", "|||AL|AL"), &ack("CA", "a"), &ack("AE", ""), RESULT,
             &encode(1, b"H|\\^&\r", ETX), &encode(2, b"L|1\r", ETX), b"\x022R|1\r\x03ZZ", &transmission(RESULT).concat(),
         ]),
         turns in prop::collection::vec((any::<bool>(), prop::sample::select(vec![0, 0, 0, 300, 1500, 40_000])), 7),
     ) {
-        let mut wire = Wire::with(protocol, Dialect { max_message_bytes: 90, ..dialect() });
-        for (piece, (is_inbound, pause)) in pieces.iter().zip(turns.iter().cycle()) {
-            wire.say(if *is_inbound { IN } else { OUT }, piece).wait(*pause);
+        let mut harness = ObserverHarness::with(protocol, Dialect { max_message_bytes: 90, ..dialect() });
+        for (chunk, (is_inbound, pause)) in chunks.iter().zip(turns.iter().cycle()) {
+            harness.send(if *is_inbound { IN } else { OUT }, chunk).wait(*pause);
         }
-        Direction::BOTH.into_iter().for_each(|from| wire.observer.handle_close(from, wire.now));
-        wire.wait(100_000);
-        prop_assert_eq!((wire.observer.buffered(), wire.observer.poll_timeout()), (0, None));
+        Direction::BOTH.into_iter().for_each(|from| harness.observer.handle_close(from, harness.now));
+        harness.wait(100_000);
+        prop_assert_eq!((harness.observer.buffered(), harness.observer.poll_timeout()), (0, None));
     }
 }

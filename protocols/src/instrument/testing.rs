@@ -20,7 +20,7 @@ pub(crate) fn context(draft: &Draft) -> Value {
     serde_json::to_value(&draft.context).unwrap()
 }
 
-pub(crate) fn seeded() -> ProptestConfig {
+pub(crate) fn fixed_seed() -> ProptestConfig {
     ProptestConfig {
         cases: 2000,
         rng_seed: RngSeed::Fixed(1),
@@ -36,34 +36,34 @@ pub(crate) fn traffic(words: &[&[u8]]) -> impl Strategy<Value = (Vec<u8>, Vec<Ve
     (prop::collection::vec(word, 0..40), prop::collection::vec(1..30usize, 1..8)).prop_map(
         |(words, sizes)| {
             let whole = words.concat();
-            let (mut pieces, mut rest) = (Vec::new(), &whole[..]);
+            let (mut chunks, mut rest) = (Vec::new(), &whole[..]);
             while !rest.is_empty() {
-                let size = sizes[pieces.len() % sizes.len()].min(rest.len());
-                pieces.push(rest[..size].to_vec());
+                let size = sizes[chunks.len() % sizes.len()].min(rest.len());
+                chunks.push(rest[..size].to_vec());
                 rest = &rest[size..];
             }
-            (whole, pieces)
+            (whole, chunks)
         },
     )
 }
 
-pub(crate) struct Bench {
+pub(crate) struct SessionHarness {
     pub(crate) session: Box<dyn Session>,
     /// How each commit ends.
     pub(crate) outcome: CommitOutcome,
     pub(crate) events: Vec<Draft>,
-    pub(crate) held: HashMap<UnfinishedId, Vec<u8>>,
+    pub(crate) unfinished: HashMap<UnfinishedId, Vec<u8>>,
     pub(crate) verdicts: Vec<Verdict>,
     now: Now,
 }
 
-impl Bench {
+impl SessionHarness {
     pub(crate) fn new(session: impl Session + 'static) -> Self {
         Self {
             session: Box::new(session),
             outcome: CommitOutcome::Stored,
             events: Vec::new(),
-            held: HashMap::new(),
+            unfinished: HashMap::new(),
             verdicts: Vec::new(),
             now: Now { elapsed: Duration::ZERO, wall: Timestamp::UNIX_EPOCH },
         }
@@ -96,10 +96,13 @@ impl Bench {
     }
 
     /// Sends the pieces and closes. Returns the events and the replies.
-    pub(crate) fn play(mut self, pieces: &[Vec<u8>]) -> (Vec<Draft>, Vec<u8>) {
-        let mut written: Vec<u8> = pieces.iter().flat_map(|piece| self.send(piece)).collect();
+    pub(crate) fn play(mut self, chunks: &[Vec<u8>]) -> (Vec<Draft>, Vec<u8>) {
+        let mut written: Vec<u8> = chunks.iter().flat_map(|chunk| self.send(chunk)).collect();
         written.extend(self.close());
-        assert!(self.held.is_empty() && self.session.buffered() == 0, "bytes were left behind");
+        assert!(
+            self.unfinished.is_empty() && self.session.buffered() == 0,
+            "bytes were left behind"
+        );
         (self.events, written)
     }
 
@@ -133,9 +136,9 @@ impl Bench {
         match entry {
             Entry::Event(draft) => self.events.push(*draft),
             Entry::SaveUnfinished { message, text } => {
-                self.held.entry(message).or_default().extend(text)
+                self.unfinished.entry(message).or_default().extend(text)
             }
-            Entry::DropUnfinished { message } => drop(self.held.remove(&message)),
+            Entry::DropUnfinished { message } => drop(self.unfinished.remove(&message)),
         }
     }
 }

@@ -250,7 +250,7 @@ mod tests {
 
     use super::*;
     use crate::instrument::astm::frame::encode;
-    use crate::instrument::testing::seeded;
+    use crate::instrument::testing::fixed_seed;
 
     const HL7: &[u8] = b"\x0bMSH|^~\\&|A||||1||ORU^R01|MRN5512|P\rPID|1||MRN5512||Okafor^Ada||19840229\rOBR|1|OKAFOR|S1\r\
         OBX|1|NM|K||6.25|mmol/L\rNTE|1||Ada fainted\x1c\r";
@@ -282,14 +282,14 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(seeded())]
+        #![proptest_config(fixed_seed())]
 
         #[test]
         fn no_starting_point_or_split_shows_the_patient(skip in 0..120usize, size in 1..60usize, frame in 1..60usize) {
             let hl7 = String::from_utf8_lossy(HL7).replacen("MRN5512", "7", 1).into_bytes();
             for (protocol, traffic) in [(Protocol::Hl7, hl7), (Protocol::Astm, astm(frame))] {
                 let mut tracer = Tracer::new(protocol, true);
-                let shown: String = traffic[skip.min(traffic.len())..].chunks(size).map(|piece| tracer.render(piece)).collect();
+                let shown: String = traffic[skip.min(traffic.len())..].chunks(size).map(|chunk| tracer.render(chunk)).collect();
                 for secret in ["5512", "kafo", "KAFO", "Ada", "1984", "6.25", "faint"] {
                     prop_assert!(!shown.contains(secret), "{}", shown);
                 }

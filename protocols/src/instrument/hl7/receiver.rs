@@ -134,10 +134,10 @@ mod tests {
 
     use super::*;
     use crate::instrument::message::AckStyle;
-    use crate::instrument::testing::{Bench, dialect, seeded, traffic};
+    use crate::instrument::testing::{SessionHarness, dialect, fixed_seed, traffic};
 
-    fn bench_with(dialect: Dialect) -> Bench {
-        Bench::new(Receiver::new(dialect.into(), 0))
+    fn harness_with(dialect: Dialect) -> SessionHarness {
+        SessionHarness::new(Receiver::new(dialect.into(), 0))
     }
 
     fn message(kind: &str, accept: &str, application: &str) -> Vec<u8> {
@@ -166,45 +166,46 @@ mod tests {
             ("ACK^R01", "AL", "AL", "CA", "CE"),
             ("QBP^Q11", "NE", "NE", "AA", "AR"),
         ] {
-            let (mut bench, message) = (bench_with(dialect()), message(kind, accept, application));
-            assert_eq!(codes(&bench.send(&message)), stored, "{kind} {accept}/{application}");
-            bench.outcome = CommitOutcome::Failed;
-            assert_eq!(codes(&bench.send(&message)), failed, "{kind} {accept}/{application}");
+            let (mut harness, message) =
+                (harness_with(dialect()), message(kind, accept, application));
+            assert_eq!(codes(&harness.send(&message)), stored, "{kind} {accept}/{application}");
+            harness.outcome = CommitOutcome::Failed;
+            assert_eq!(codes(&harness.send(&message)), failed, "{kind} {accept}/{application}");
         }
     }
 
     #[test]
     fn ack_mirrors_the_senders_header() {
-        let mut bench = bench_with(dialect());
+        let mut harness = harness_with(dialect());
         let reply =
-            bench.send(b"\x0bMSH#$~\\&#caf\xe9#B#C#D#1##ORU$R01#9#Q#2.3.1####2##8859/1\x1c");
+            harness.send(b"\x0bMSH#$~\\&#caf\xe9#B#C#D#1##ORU$R01#9#Q#2.3.1####2##8859/1\x1c");
         let expected = b"\x0bMSH#$~\\&#C#D#caf\xe9#B#19700101000000+0000##ACK$R01#0000000000000001#Q#2.3.1####2##8859/1\rMSA#AA#9\r\x1c\r";
         assert_eq!(reply.escape_ascii().to_string(), expected.escape_ascii().to_string());
         assert!(
-            String::from_utf8_lossy(&bench.send(&message("ORU^R01", "", "")))
+            String::from_utf8_lossy(&harness.send(&message("ORU^R01", "", "")))
                 .contains("|ACK^R01^ACK|")
         );
     }
 
     #[test]
     fn settings_force_one_aa_and_add_the_commit_acknowledgement() {
-        let mut bench = bench_with(Dialect {
+        let mut harness = harness_with(Dialect {
             ack: AckStyle::SingleAa,
             mllp_release: MllpRelease::Two,
             ..dialect()
         });
-        let reply = bench.send(&message("ORU^R01", "AL", "NE"));
+        let reply = harness.send(&message("ORU^R01", "AL", "NE"));
         assert!(reply.starts_with(b"\x0b\x06\x1c\r\x0bMSH"));
         assert_eq!(codes(&reply), "AA");
-        assert_eq!(bench.send(b"\x0b\x06\x1c\r"), b"");
-        assert_eq!(bench.events.len(), 1);
+        assert_eq!(harness.send(b"\x0b\x06\x1c\r"), b"");
+        assert_eq!(harness.events.len(), 1);
     }
 
     #[test]
     fn queries_hear_that_there_are_no_orders() {
-        let mut bench = bench_with(dialect());
+        let mut harness = harness_with(dialect());
         let mut ask =
-            |text: &str| String::from_utf8(bench.send(&mllp::frame(text.as_bytes()))).unwrap();
+            |text: &str| String::from_utf8(harness.send(&mllp::frame(text.as_bytes()))).unwrap();
         let reply = ask("MSH|^~\\&|A||||1||QBP^Q11|5|P|2.5.1\rQPD|WOS^Work|tag1|S1\rRCP|I");
         assert!(reply.contains("|RSP^K11^RSP_K11|"));
         assert!(
@@ -217,64 +218,70 @@ mod tests {
 
     #[test]
     fn batch_gives_an_event_for_each_message_and_one_frame_of_replies() {
-        let mut bench = bench_with(dialect());
+        let mut harness = harness_with(dialect());
         let content = b"BHS|^~\\&\rMSH|^~\\&|A||||1||ORU^R01|1|P|2.5\rMSH|^~\\&|A||||1||ORU^R01|2|P|2.5\rBTS|2\r";
-        let reply = bench.send(&mllp::frame(content));
+        let reply = harness.send(&mllp::frame(content));
         assert!(reply.starts_with(b"\x0bBHS|") && reply.ends_with(b"MSA|AA|2\rBTS|2\r\x1c\r"));
-        assert_eq!(bench.payloads(), [content, content]);
-        assert_ne!(bench.events[0].fingerprint, bench.events[1].fingerprint);
+        assert_eq!(harness.payloads(), [content, content]);
+        assert_ne!(harness.events[0].fingerprint, harness.events[1].fingerprint);
     }
 
     #[test]
     fn oversized_message_is_refused_at_once_and_the_next_is_served() {
-        let mut bench = bench_with(Dialect { max_message_bytes: 100, ..dialect() });
-        let reply = bench
+        let mut harness = harness_with(Dialect { max_message_bytes: 100, ..dialect() });
+        let reply = harness
             .send(&[&b"\x0bMSH|^~\\&|A||||1||ORU^R01|1|P|2.5\rOBX|"[..], &[b'x'; 500]].concat());
         assert_eq!(codes(&reply), "AR");
-        assert_eq!(bench.send(&[b'x'; 5000]), b"");
-        assert_eq!(bench.session.buffered(), 0);
+        assert_eq!(harness.send(&[b'x'; 5000]), b"");
+        assert_eq!(harness.session.buffered(), 0);
         assert_eq!(
-            codes(&bench.send(&[&b"\x1c\r"[..], &message("ORU^R01", "", "")].concat())),
+            codes(&harness.send(&[&b"\x1c\r"[..], &message("ORU^R01", "", "")].concat())),
             "AA"
         );
-        assert_eq!(bench.codes(), ["INSTRUMENT_MESSAGE_INCOMPLETE", "INSTRUMENT_RESULT_RECEIVED"]);
+        assert_eq!(
+            harness.codes(),
+            ["INSTRUMENT_MESSAGE_INCOMPLETE", "INSTRUMENT_RESULT_RECEIVED"]
+        );
     }
 
     #[test]
     fn stalled_frame_and_unframed_text_are_both_kept() {
-        let mut bench = bench_with(dialect());
-        bench.send(b"MSH|^~\\&|unframed");
-        bench.wait(2);
-        bench.send(b"\x0bMSH|^~\\&|stalled");
-        bench.wait(31);
-        assert_eq!(bench.codes(), ["INSTRUMENT_MESSAGE_INVALID", "INSTRUMENT_MESSAGE_INCOMPLETE"]);
-        assert_eq!(bench.payloads(), [&b"MSH|^~\\&|unframed"[..], b"MSH|^~\\&|stalled"]);
+        let mut harness = harness_with(dialect());
+        harness.send(b"MSH|^~\\&|unframed");
+        harness.wait(2);
+        harness.send(b"\x0bMSH|^~\\&|stalled");
+        harness.wait(31);
+        assert_eq!(
+            harness.codes(),
+            ["INSTRUMENT_MESSAGE_INVALID", "INSTRUMENT_MESSAGE_INCOMPLETE"]
+        );
+        assert_eq!(harness.payloads(), [&b"MSH|^~\\&|unframed"[..], b"MSH|^~\\&|stalled"]);
     }
 
     #[test]
-    fn babble_and_empty_frames_fold_into_few_events() {
-        let mut bench = bench_with(dialect());
-        bench.send(&b"\xf8\x0b\x80\xfe\x0b\xe0\x1c".repeat(100));
-        bench.wait(2);
-        bench.send(&b"\x0b\x1c\r".repeat(100));
-        bench.close();
+    fn garbled_and_empty_frames_fold_into_few_events() {
+        let mut harness = harness_with(dialect());
+        harness.send(&b"\xf8\x0b\x80\xfe\x0b\xe0\x1c".repeat(100));
+        harness.wait(2);
+        harness.send(&b"\x0b\x1c\r".repeat(100));
+        harness.close();
         assert_eq!(
-            bench.payloads().iter().map(|bytes| bytes.len()).collect::<Vec<_>>(),
+            harness.payloads().iter().map(|bytes| bytes.len()).collect::<Vec<_>>(),
             [700, 0, 297]
         );
     }
 
     proptest! {
-        #![proptest_config(seeded())]
+        #![proptest_config(fixed_seed())]
 
         #[test]
-        fn any_split_gives_the_same_events_and_replies((whole, pieces) in traffic(&[
+        fn any_split_gives_the_same_events_and_replies((whole, chunks) in traffic(&[
             b"\x0b", b"\x1c\r", b"\x1c", b"\r", b"\n", b"\0", b"BHS|^~\\&\r", b"\xe5\xbc\xa0\\S\\", b"MSH|^~&|",
             b"\x0bMSH|^~\\&|A||||1||ORU^R01|1|P|2.5|||AL|AL\r", b"MSH|^~\\&|A||||1||QBP^Q11|2|P|2.5\r",
             b"PID|1||P1234||M\xfcller\r", b"OBR|1||S1\r", b"OBX|1|NM|K||4\r", b"QPD|a|b|c",
         ])) {
-            let run = |pieces: &[Vec<u8>]| bench_with(Dialect { max_message_bytes: 200, ..dialect() }).play(pieces);
-            prop_assert_eq!(run(&[whole]), run(&pieces));
+            let run = |chunks: &[Vec<u8>]| harness_with(Dialect { max_message_bytes: 200, ..dialect() }).play(chunks);
+            prop_assert_eq!(run(&[whole]), run(&chunks));
         }
     }
 }

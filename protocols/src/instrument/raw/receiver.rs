@@ -77,11 +77,13 @@ mod tests {
 
     use super::*;
     use crate::instrument::message::{RawFraming, RawPatterns, RawSettings};
-    use crate::instrument::testing::{Bench, context, dialect, seeded, traffic};
+    use crate::instrument::testing::{SessionHarness, context, dialect, fixed_seed, traffic};
 
-    fn bench(framing: RawFraming, patterns: RawPatterns) -> Bench {
+    fn harness(framing: RawFraming, patterns: RawPatterns) -> SessionHarness {
         let raw = RawSettings { framing, reply: Some(b"OK".into()), patterns };
-        Bench::new(Receiver::new(Dialect { raw, max_message_bytes: 100, ..dialect() }.into()))
+        SessionHarness::new(Receiver::new(
+            Dialect { raw, max_message_bytes: 100, ..dialect() }.into(),
+        ))
     }
 
     fn marks() -> RawFraming {
@@ -90,13 +92,13 @@ mod tests {
 
     #[test]
     fn each_framing_finds_its_messages_and_replies_only_once_they_are_stored() {
-        let mut lines = bench(RawFraming::Lines, RawPatterns::default());
+        let mut lines = harness(RawFraming::Lines, RawPatterns::default());
         assert_eq!(lines.send(b"1.5 g\r\n\r\n2.5 g\n3."), b"OKOK");
         lines.outcome = CommitOutcome::Failed;
         assert_eq!(lines.send(b"5 g\r"), b"");
         assert_eq!(lines.payloads(), [b"1.5 g", b"2.5 g"]);
 
-        let mut marked = bench(marks(), RawPatterns::default());
+        let mut marked = harness(marks(), RawPatterns::default());
         assert_eq!((marked.send(b"x<<a>b\r>>"), marked.send(b"7\r\n<<c")), (vec![], b"OK".into()));
         assert_eq!(marked.wait(30), b"");
         assert_eq!(marked.payloads(), [&b"x"[..], b"a>b\r", b"c"]);
@@ -109,7 +111,7 @@ mod tests {
             ]
         );
 
-        let mut idle = bench(RawFraming::default(), RawPatterns::default());
+        let mut idle = harness(RawFraming::default(), RawPatterns::default());
         assert_eq!(
             (idle.send(b"a\r\n"), idle.send(b"b\r\n"), idle.wait(1)),
             (vec![], vec![], b"OK".into())
@@ -127,37 +129,40 @@ mod tests {
             patient_id: pattern(r"^MRN (\d+)"),
             patient_name: pattern(r"^Name (.*)"),
         };
-        let mut bench = bench(RawFraming::default(), patterns);
-        bench.send(b"Tube T7\r\nTube 5512\r\nBy Okafor\r\nMRN 5512\r\nName Okafor\r\nFault E4 for Okafor\r\n290 mOsm\r\n");
-        bench.close();
+        let mut harness = harness(RawFraming::default(), patterns);
+        harness.send(b"Tube T7\r\nTube 5512\r\nBy Okafor\r\nMRN 5512\r\nName Okafor\r\nFault E4 for Okafor\r\n290 mOsm\r\n");
+        harness.close();
         let masked = |text| dialect().key.pseudonym(text);
         let expected = json!({
             "protocol": "RAW", "direction": "INBOUND", "sample_ids": ["T7", masked("5512")], "test_codes": [], "test_count": 0,
             "patient_refs": [masked("5512")], "operator": masked("Okafor"), "error_codes": ["E4"], "error_lines": 1,
         });
         assert_eq!(
-            (bench.codes(), context(&bench.events[0])),
+            (harness.codes(), context(&harness.events[0])),
             (vec!["INSTRUMENT_ERROR_REPORTED"], expected)
         );
     }
 
     #[test]
     fn oversized_message_is_cut_and_the_next_is_whole() {
-        let mut bench = bench(RawFraming::Lines, RawPatterns::default());
-        assert_eq!(bench.send(&[&[b'x'; 5000][..], b"\nnext\n"].concat()), b"OK");
-        assert_eq!(bench.codes(), ["INSTRUMENT_MESSAGE_INCOMPLETE", "INSTRUMENT_MESSAGE_RECEIVED"]);
+        let mut harness = harness(RawFraming::Lines, RawPatterns::default());
+        assert_eq!(harness.send(&[&[b'x'; 5000][..], b"\nnext\n"].concat()), b"OK");
+        assert_eq!(
+            harness.codes(),
+            ["INSTRUMENT_MESSAGE_INCOMPLETE", "INSTRUMENT_MESSAGE_RECEIVED"]
+        );
     }
 
     proptest! {
-        #![proptest_config(seeded())]
+        #![proptest_config(fixed_seed())]
 
         #[test]
         fn any_split_gives_the_same_events(
-            (whole, pieces) in traffic(&[b"<", b"<<", b">", b">>", b"\r\n", b"\n", b"12.5 g", &[b'x'; 60]]),
+            (whole, chunks) in traffic(&[b"<", b"<<", b">", b">>", b"\r\n", b"\n", b"12.5 g", &[b'x'; 60]]),
             framing in prop::sample::select(vec![marks(), RawFraming::Lines, RawFraming::default()]),
         ) {
-            let run = |pieces: &[Vec<u8>]| bench(framing.clone(), RawPatterns::default()).play(pieces);
-            prop_assert_eq!(run(&[whole]), run(&pieces));
+            let run = |chunks: &[Vec<u8>]| harness(framing.clone(), RawPatterns::default()).play(chunks);
+            prop_assert_eq!(run(&[whole]), run(&chunks));
         }
     }
 }

@@ -2,33 +2,36 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::instrument::astm::frame::{ENQ, EOT, ETB, ETX, encode, encode_all};
-use crate::instrument::testing::{Bench, context, dialect, seeded, traffic};
+use crate::instrument::testing::{SessionHarness, context, dialect, fixed_seed, traffic};
 
 const RESULT: &[u8] = b"H|\\^&\rP|1\rO|1|S1\rR|1|^^^K|4.1\rL|1|N\r";
 const QUERY: &[u8] = b"H|\\^&\rQ|1|^S1||ALL||||||||O\rL|1|N\r";
 
-fn host() -> Bench {
-    Bench::new(Station::host(dialect().into()))
+fn host() -> SessionHarness {
+    SessionHarness::new(Station::host(dialect().into()))
 }
 
-fn wire(records: &[u8]) -> Vec<u8> {
+fn transmission(records: &[u8]) -> Vec<u8> {
     [vec![ENQ], encode_all(records).concat(), vec![EOT]].concat()
 }
 
 /// Lets two ends talk until both are quiet.
-fn converse(first: &mut Bench, second: &mut Bench, mut said: Vec<u8>) {
-    while !said.is_empty() {
-        said = first.send(&second.send(&said));
+fn run_until_quiet(first: &mut SessionHarness, second: &mut SessionHarness, mut sent: Vec<u8>) {
+    while !sent.is_empty() {
+        sent = first.send(&second.send(&sent));
     }
 }
 
 #[test]
-fn acknowledged_frames_are_held_until_their_message_ends() {
+fn acknowledged_frames_are_saved_until_their_message_ends() {
     let (mut host, frames) = (host(), encode_all(RESULT));
     assert_eq!(host.send(&[&[ENQ], &frames[..4].concat()[..]].concat()), [ACK; 5]);
-    assert_eq!(host.held.values().collect::<Vec<_>>(), [b"H|\\^&\rP|1\rO|1|S1\rR|1|^^^K|4.1\r"]);
+    assert_eq!(
+        host.unfinished.values().collect::<Vec<_>>(),
+        [b"H|\\^&\rP|1\rO|1|S1\rR|1|^^^K|4.1\r"]
+    );
     assert_eq!(host.send(&frames[4]), [ACK]);
-    assert!(host.held.is_empty());
+    assert!(host.unfinished.is_empty());
     assert_eq!(host.payloads(), [RESULT]);
 }
 
@@ -46,14 +49,14 @@ fn frame_that_cannot_be_stored_is_refused_and_its_resend_is_taken() {
 }
 
 #[test]
-fn held_text_outlives_a_failed_report_of_it() {
+fn unfinished_text_stays_stored_when_its_event_cannot_be_committed() {
     let mut host = host();
     host.send(&[&[ENQ], &encode_all(RESULT)[0][..]].concat());
     host.outcome = CommitOutcome::Failed;
     host.send(&[EOT]);
     host.outcome = CommitOutcome::Stored;
-    host.send(&wire(RESULT));
-    assert_eq!(host.held.values().collect::<Vec<_>>(), [b"H|\\^&\r"]);
+    host.send(&transmission(RESULT));
+    assert_eq!(host.unfinished.values().collect::<Vec<_>>(), [b"H|\\^&\r"]);
 }
 
 #[test]
@@ -110,32 +113,33 @@ fn records_that_end_at_etx_without_a_cr_stay_apart() {
 #[test]
 fn oversized_message_and_oversized_frame_are_refused() {
     let mut small =
-        Bench::new(Station::host(Dialect { max_message_bytes: 20, ..dialect() }.into()));
-    assert_eq!(small.send(&wire(RESULT)), [ACK, ACK, ACK, ACK, NAK, NAK]);
+        SessionHarness::new(Station::host(Dialect { max_message_bytes: 20, ..dialect() }.into()));
+    assert_eq!(small.send(&transmission(RESULT)), [ACK, ACK, ACK, ACK, NAK, NAK]);
     assert_eq!(context(&small.events[0])["cause"], "too_large");
     assert_eq!(host().send(&[vec![ENQ], encode(1, &[b'x'; 70_000], ETX)].concat()), [ACK, NAK]);
 }
 
 #[test]
 fn query_is_answered_after_the_eot_and_a_cancellation_is_not() {
-    let mut instrument = Bench::new(Station::instrument(QUERY, dialect().into(), REPLY_TIMEOUT));
+    let mut instrument =
+        SessionHarness::new(Station::instrument(QUERY, dialect().into(), REPLY_TIMEOUT));
     let opening = instrument.send(b"");
-    converse(&mut instrument, &mut host(), opening);
+    run_until_quiet(&mut instrument, &mut host(), opening);
     assert_eq!(instrument.verdicts, [Verdict::Accepted("ACK".into())]);
     assert!(instrument.payloads()[0].ends_with(b"\rL|1|I\r"));
     assert!(instrument.session.is_finished());
 
-    assert_eq!(host().send(&wire(b"H|\\^&\rQ|1|^S1||ALL||||||||A\rL|1|N\r")), [ACK; 4]);
+    assert_eq!(host().send(&transmission(b"H|\\^&\rQ|1|^S1||ALL||||||||A\rL|1|N\r")), [ACK; 4]);
     assert!(host().send(QUERY).ends_with(b"\rL|1|I\r"));
 }
 
 #[test]
 fn instrument_wins_contention_and_the_answer_follows() {
     let mut host = host();
-    assert_eq!(host.send(&wire(QUERY)).last(), Some(&ENQ));
+    assert_eq!(host.send(&transmission(QUERY)).last(), Some(&ENQ));
     assert_eq!(host.send(&[ENQ]), b"");
     assert_eq!(host.wait(1), b"");
-    assert_eq!(host.send(&wire(RESULT)), [ACK, ACK, ACK, ACK, ACK, ACK, ENQ]);
+    assert_eq!(host.send(&transmission(RESULT)), [ACK, ACK, ACK, ACK, ACK, ACK, ENQ]);
     // This time the instrument does not ask again.
     host.send(&[ENQ]);
     assert_eq!(host.wait(2), [ACK]);
@@ -144,12 +148,12 @@ fn instrument_wins_contention_and_the_answer_follows() {
 #[test]
 fn sender_gives_up_after_six_sends_or_fifteen_seconds() {
     let mut host = host();
-    host.send(&wire(QUERY));
+    host.send(&transmission(QUERY));
     let frame = host.send(&[ACK]);
     (0..5).for_each(|_| assert_eq!(host.send(&[NAK]), frame));
     assert_eq!(host.send(&[NAK]), [EOT]);
 
-    host.send(&wire(QUERY));
+    host.send(&transmission(QUERY));
     assert_eq!(host.send(&[NAK]), b"");
     assert_eq!(host.wait(10), [ENQ]);
     assert_eq!((host.wait(14), host.wait(1)), (vec![], vec![EOT]));
@@ -169,18 +173,18 @@ fn repeated_noise_folds_into_one_event_that_keeps_every_byte() {
 }
 
 proptest! {
-    #![proptest_config(seeded())]
+    #![proptest_config(fixed_seed())]
 
     #[test]
-    fn any_split_gives_the_same_events((whole, pieces) in traffic(&[
+    fn any_split_gives_the_same_events((whole, chunks) in traffic(&[
         &[ENQ], &[ENQ], &[EOT], &[STX], &[ETX], b"\r\n", b"H", b"H|\\^&\r", b"R|1|^^^K|4\r", b"L|1|N\r", b"\xf8\xfe",
         &encode(1, b"H|\\^&\rP|1||P1234\r", ETX), &encode(2, b"O|1|S1\rR|1|^^", ETB), &encode(2, b"L|1", ETX),
-        &encode(3, b"^K|4\rL|1|N\rH|", ETB), &wire(RESULT), &wire(RESULT)[..50],
+        &encode(3, b"^K|4\rL|1|N\rH|", ETB), &transmission(RESULT), &transmission(RESULT)[..50],
     ])) {
-        let run = |pieces: &[Vec<u8>]| {
-            Bench::new(Station::host(Dialect { max_message_bytes: 80, ..dialect() }.into())).play(pieces)
+        let run = |chunks: &[Vec<u8>]| {
+            SessionHarness::new(Station::host(Dialect { max_message_bytes: 80, ..dialect() }.into())).play(chunks)
         };
-        prop_assert_eq!(run(&[whole]), run(&pieces));
+        prop_assert_eq!(run(&[whole]), run(&chunks));
     }
 
     #[test]
