@@ -1,0 +1,75 @@
+//! The help lines of configuration errors.
+
+/// How each key is written. The last word of a key's path finds it.
+const EXAMPLES: &[(&str, &str)] = &[
+    ("site", r#"site = "SITE-001", above the first [[table]]"#),
+    ("workstation", r#"workstation = "WS-LAB-01""#),
+    ("data_dir", r#"data_dir = "/var/lib/labtap""#),
+    (
+        "pseudonym_key_file",
+        r#"pseudonym_key_file = "site.key", a file of 16 or more random characters"#,
+    ),
+    ("payloads", r#"payloads = "local""#),
+    ("quota", r#"quota = "10GiB""#),
+    ("keep_delivered", r#"keep_delivered = "90d""#),
+    ("keep_payloads", r#"keep_payloads = "2y""#),
+    ("instrument", "[[instrument]], in double brackets"),
+    ("destination", "[[destination]], in double brackets"),
+    ("id", r#"id = "chem-1""#),
+    ("protocol", r#"protocol = "hl7", "astm" or "raw""#),
+    ("mode", r#"mode = "relay" between an instrument and its LIS, "answer" with no LIS, or "tap""#),
+    ("lis", r#"lis = { connect = "lis.example:4010" }"#),
+    (
+        "framing",
+        r#"framing = { start = "<STX>", end = "<ETX>" }, { lines = true } or { idle = "1s" }"#,
+    ),
+    ("reply", r#"reply = "<ACK>""#),
+    (
+        "link",
+        r#"link = { listen = "0.0.0.0:2575" }, { connect = "HOST:PORT" } or { serial = "COM3", baud = 9600 }"#,
+    ),
+    ("listen", r#"listen = "0.0.0.0:2575""#),
+    ("connect", r#"connect = "analyzer.example:4010""#),
+    ("baud", "baud = 9600, with no quotes"),
+    ("sample_id", r#"sample_id = "OBR-3" for HL7, or "O.4.3" for ASTM"#),
+    ("serial_number_field", r#"serial_number_field = "OBX-18" for HL7, or "H.5.2" for ASTM"#),
+    ("charset", r#"charset = "windows-1252""#),
+    ("receive_timeout", r#"receive_timeout = "30s""#),
+    ("device", r#"device = { connect = "printer.example:9100" }"#),
+    ("ipp", r#"ipp = "ipp://localhost" for all of CUPS, or "ipp://printer.example/ipp/print""#),
+    (
+        "path",
+        r#"path = "/opt/analyzer/logs/*.log" for a log, or a folder's path; on Windows, in single quotes"#,
+    ),
+    ("errors", "errors = 'ERROR|FATAL', a regular expression"),
+    ("kind", r#"kind = "store", "otlp" or "syslog""#),
+    ("url", r#"url = "https://audit.example:8443", or for syslog "tls://audit.example:6514""#),
+    (
+        "token_file",
+        r#"token_file = "central.token", a file that holds what `labtap store token create` printed"#,
+    ),
+    ("ca_file", r#"ca_file = "ca.pem", a file of PEM certificates"#),
+    (
+        "client_cert_file",
+        r#"client_cert_file = "agent.pem", with its PEM key in that file or in client_key_file"#,
+    ),
+    ("proxy", r#"proxy = "http://user:password@proxy.example:3128""#),
+    ("timeout", r#"timeout = "30s""#),
+];
+
+pub(super) fn example(path: &[&str]) -> String {
+    match EXAMPLES.iter().find(|(key, _)| Some(key) == path.last()) {
+        Some((_, example)) => format!("write it as {example}"),
+        None => "text goes in quotes; numbers, true and false do not. docs/configuration.md lists every key".into(),
+    }
+}
+
+/// The remedy for a word that is not one of `known`.
+pub fn suggest(written: &str, known: &[&str]) -> String {
+    let similarity =
+        |known: &&&str| (strsim::jaro_winkler(&written.to_lowercase(), known) * 100.0) as u32;
+    match known.iter().max_by_key(similarity).filter(|best| similarity(best) >= 85) {
+        Some(best) => format!("did you mean `{best}`?"),
+        None => format!("use one of: {}", known.join(", ")),
+    }
+}
