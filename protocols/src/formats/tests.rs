@@ -1,7 +1,10 @@
+use jiff::Timestamp;
 use serde_json::{Value, json};
+use uuid::Uuid;
 
 use super::syslog::SyslogFormat;
 use super::*;
+use crate::audit::Hash;
 
 fn stored(mut fields: Value) -> StoredEvent {
     (fields["stream"], fields["seq"], fields["prev"]) =

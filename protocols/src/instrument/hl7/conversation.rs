@@ -7,8 +7,7 @@ use std::time::Duration;
 use super::describe::{describe, describe_cut};
 use super::message::{Hl7Batch, Message};
 use super::mllp::{self, Deframed, Deframer};
-use super::reply::{ReplyKind, required_replies};
-use super::sender::verdict;
+use super::reply::{ReplyKind, required_replies, verdict};
 use crate::audit::{Direction, Draft, EventCode, Payload};
 use crate::instrument::message::{CutReason, Dialect, Protocol, is_code, unparsed_event};
 use crate::instrument::observer::{

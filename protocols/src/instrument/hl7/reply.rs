@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::message::Message;
 use crate::instrument::message::AckStyle;
-use crate::instrument::session::CommitOutcome;
+use crate::instrument::session::{CommitOutcome, Verdict};
 
 /// What a message is owed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -138,6 +138,19 @@ impl ReplyEncoder {
         self.next_id = self.next_id.wrapping_add(1);
         format!("{:016X}", self.next_id)
     }
+}
+
+/// What a message's MSA segment says of the message that it answers.
+pub(super) fn verdict(reply: &Message<'_>) -> Option<Verdict> {
+    let code = reply
+        .find("MSA")?
+        .first(1)
+        .filter(|code| code.len() == 2 && code.is_ascii())
+        .unwrap_or("??".into());
+    Some(match &*code {
+        "AA" | "CA" => Verdict::Accepted(code.into()),
+        _ => Verdict::Rejected(code.into()),
+    })
 }
 
 fn hl7_time(now: Timestamp) -> String {

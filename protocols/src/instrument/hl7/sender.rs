@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::message::{Hl7Batch, Message};
 use super::mllp::{self, Deframed, Deframer};
-use super::reply::required_replies;
+use super::reply::{required_replies, verdict};
 use crate::audit::Direction;
 use crate::instrument::message::{AckStyle, CutReason, Dialect};
 use crate::instrument::session::{CommitOutcome, Now, Output, Session, Verdict};
@@ -72,19 +72,6 @@ impl Sender {
     fn stop_waiting(&mut self) {
         self.verdicts.extend(self.pending.take().map(|pending| pending.verdict));
     }
-}
-
-/// What a message's MSA segment says of the message that it answers.
-pub(super) fn verdict(reply: &Message<'_>) -> Option<Verdict> {
-    let code = reply
-        .find("MSA")?
-        .first(1)
-        .filter(|code| code.len() == 2 && code.is_ascii())
-        .unwrap_or("??".into());
-    Some(match &*code {
-        "AA" | "CA" => Verdict::Accepted(code.into()),
-        _ => Verdict::Rejected(code.into()),
-    })
 }
 
 impl Session for Sender {
