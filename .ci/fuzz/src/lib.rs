@@ -101,7 +101,8 @@ pub fn host() -> Host {
 
 /// The event's line, which must be one line of JSON that chains and keeps to the limits.
 pub fn seal(draft: &Draft) -> Vec<u8> {
-    let (start, default_scope) = (Head::empty(StreamId(Uuid::nil())), Scope::default());
+    let start = Head::empty(StreamId(Uuid::nil()));
+    let default_scope = Scope::default();
     let scope = draft.scope.as_deref().unwrap_or(&default_scope);
     let time = draft.time.unwrap_or(Timestamp::UNIX_EPOCH);
     let line = Event { id: Uuid::nil(), time, host: &host(), scope, draft }.seal(&mut { start });

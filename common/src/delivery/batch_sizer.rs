@@ -71,7 +71,8 @@ impl BatchSizer {
             }
             (_, [event]) => {
                 self.singles_left = self.singles_left.max(1);
-                let (stream, seq) = (event.head.stream, event.head.seq);
+                let stream = event.head.stream;
+                let seq = event.head.seq;
                 return Err(DeliveryFailure {
                     cause: format!("event seq {seq} of stream {stream} is held: {}", failure.cause),
                     kind: FailureKind::Held(event.head),

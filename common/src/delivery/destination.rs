@@ -49,7 +49,8 @@ impl Destination {
         let [ca_file, client_cert_file, client_key_file] =
             [&self.ca_file, &self.client_cert_file, &self.client_key_file]
                 .map(|path| path.as_deref().map(Into::into));
-        let (url, proxy) = (self.url.clone(), self.proxy.clone().map(|proxy| proxy.0));
+        let url = self.url.clone();
+        let proxy = self.proxy.clone().map(|proxy| proxy.0);
         HttpTarget {
             url,
             timeout: self.timeout.0,
@@ -97,7 +98,8 @@ impl Destination {
     }
 
     pub fn validate(&self) -> Result<(), SettingError> {
-        let (url, is_syslog) = (&self.url, self.kind == DestinationKind::Syslog);
+        let url = &self.url;
+        let is_syslog = self.kind == DestinationKind::Syslog;
         let [plain, secure] = if is_syslog { ["tcp", "tls"] } else { ["http", "https"] };
         if ![plain, secure].contains(&url.0.scheme()) {
             let problem =

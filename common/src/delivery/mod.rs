@@ -68,7 +68,8 @@ pub async fn run(
     finish: CancellationToken,
     stop: CancellationToken,
 ) {
-    let (mut backoff, mut outage) = (Backoff::up_to(MAX_RETRY_WAIT), None::<Outage>);
+    let mut backoff = Backoff::up_to(MAX_RETRY_WAIT);
+    let mut outage = None::<Outage>;
     let deliver = async {
         loop {
             let is_finishing = finish.is_cancelled();

@@ -35,7 +35,8 @@ impl OtlpClient {
         let no_reply = |error| DeliveryFailure::new(target.explain_error(&error));
         let response =
             request.header(CONTENT_TYPE, "application/json").send().await.map_err(no_reply)?;
-        let (status, retry_after) = (response.status(), http::retry_after(&response));
+        let status = response.status();
+        let retry_after = http::retry_after(&response);
         let body = http::body(response, MAX_REPLY_BYTES).await.map_err(no_reply)?;
         // The reply's own text is never quoted, since anyone may have written it.
         let (kind, meaning) = match status {

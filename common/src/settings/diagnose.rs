@@ -123,7 +123,8 @@ impl SettingsFile {
         let root = DeTable::parse(&self.text)
             .ok()
             .map(|root| Spanned::new(0..0, DeValue::Table(root.into_inner())));
-        let (mut value, mut at) = (root.as_ref(), 0);
+        let mut value = root.as_ref();
+        let mut at = 0;
         for (key, index) in &error.path {
             value = value.and_then(|value| value.get_ref().get(*key));
             value = index.map_or(value, |index| value?.get_ref().get(index));
@@ -176,7 +177,8 @@ impl SettingsFile {
             path.extend(quoted.next());
             ("this key is missing".into(), example(&path))
         } else if message.starts_with("unknown field") || message.starts_with("unknown variant") {
-            let (written, known) = (quoted.next().unwrap_or_default(), quoted.collect::<Vec<_>>());
+            let written = quoted.next().unwrap_or_default();
+            let known = quoted.collect::<Vec<_>>();
             let problem = match message.starts_with("unknown field") {
                 true => "there is no such key here".into(),
                 false => format!("\"{written}\" is not one of its values"),

@@ -113,7 +113,9 @@ impl Head {
     /// Starts the line of the event that follows this one.
     pub(super) fn open_line(&self, capacity: usize) -> Vec<u8> {
         let mut line = Vec::with_capacity(capacity);
-        let (stream, seq, prev) = (self.stream, self.seq.next(), self.hash);
+        let stream = self.stream;
+        let seq = self.seq.next();
+        let prev = self.hash;
         write!(line, r#"{{"stream":"{stream}","seq":{seq},"prev":"{prev}""#)
             .expect("a Vec takes every write");
         line
@@ -164,7 +166,8 @@ impl ChainLink {
 
     /// Checks that this is the event straight after `head`.
     pub fn follows(&self, head: &Head) -> Result<(), ChainError> {
-        let (stream, seq) = (self.stream, self.seq);
+        let stream = self.stream;
+        let seq = self.seq;
         if stream != head.stream {
             Err(ChainError::OtherStream { stream, expected: head.stream })
         } else if seq > head.seq.next() {
@@ -276,7 +279,8 @@ mod tests {
 
     #[test]
     fn seq_zero_and_arrays_are_not_events() {
-        let (stream, prev) = (stream(1), Hash::ZERO);
+        let stream = stream(1);
+        let prev = Hash::ZERO;
         assert!(ChainLink::parse(format!(r#"["{stream}",1,"{prev}"]"#).as_bytes()).is_err());
         let zero = format!(r#"{{"stream":"{stream}","seq":0,"prev":"{prev}"}}"#);
         assert!(ChainLink::parse(zero.as_bytes()).is_err());

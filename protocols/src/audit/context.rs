@@ -17,7 +17,8 @@ pub struct Context(Vec<(Cow<'static, str>, Value)>);
 impl Context {
     /// Sets a key. Null, and so `None`, leaves it out.
     pub fn set(&mut self, key: impl Into<Cow<'static, str>>, value: impl Into<Value>) {
-        let (key, value) = (key.into(), value.into());
+        let key = key.into();
+        let value = value.into();
         self.0.retain(|(known, _)| *known != key);
         if !value.is_null() {
             self.0.push((key, value));

@@ -347,7 +347,9 @@ mod tests {
             ip_address: None,
             app_id: text.into(),
         };
-        let (entity_type, entity_id, session_id) = (text.into(), text.into(), text.into());
+        let entity_type = text.into();
+        let entity_id = text.into();
+        let session_id = text.into();
         let scope = Scope { entity_type, entity_id, session_id, device, ..Scope::default() };
         let time = "2026-01-02T03:04:05Z".parse().unwrap();
         let event = Event { id: Uuid::nil(), time, host: &host, scope: &scope, draft };
@@ -371,7 +373,8 @@ mod tests {
         let huge = "\n\u{1}".repeat(300_000);
         let mut draft =
             Draft::new(EventCode::AGENT_STARTED).because(&huge).by(&huge).with("k", &*huge);
-        let (previous, new) = (huge.clone().into(), vec![huge.clone()].into());
+        let previous = huge.clone().into();
+        let new = vec![huge.clone()].into();
         draft.change = Some(Change { field: huge.clone(), previous, new });
         let line = sealed(&draft, None, &huge);
         assert!(line.len() <= MAX_LINE_BYTES && !line.contains(&b'\n'));

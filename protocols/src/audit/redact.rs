@@ -121,8 +121,8 @@ mod tests {
 
     #[test]
     fn labelled_patient_data_and_a_sites_own_patterns_become_pseudonyms() {
-        let (key, site_patterns) =
-            (PseudonymKey::new(b"key"), Regex::new(r"ward (\w+)|H\d{4}").unwrap());
+        let key = PseudonymKey::new(b"key");
+        let site_patterns = Regex::new(r"ward (\w+)|H\d{4}").unwrap();
         let masked = |text| mask_free_text(text, [&site_patterns], &key);
         assert_eq!(
             masked("no order for MRN=5512, retry"),

@@ -36,7 +36,8 @@ impl Verifier {
 
     /// Counts a blank line, so that a break is reported at its line in the file.
     pub fn skip_line(&mut self) {
-        (self.lines, self.blank_lines) = (self.lines + 1, self.blank_lines + 1);
+        self.lines += 1;
+        self.blank_lines += 1;
     }
 
     pub fn knows(&self, stream: StreamId) -> bool {

@@ -135,8 +135,8 @@ impl SectionCodec {
         &mut self,
         file: &mut impl BufRead,
     ) -> Result<Option<(Section, Vec<u8>)>, BacklogFileError> {
-        let (header, mut body) =
-            (read_json_line::<SectionHeader>(file)?.ok_or(BacklogFileError::Damaged)?, Vec::new());
+        let header = read_json_line::<SectionHeader>(file)?.ok_or(BacklogFileError::Damaged)?;
+        let mut body = Vec::new();
         file.take(header.bytes.min(MAX_PAYLOAD_BATCH_BYTES as u64)).read_to_end(&mut body)?;
         let macs =
             [self.next_mac(header.section, &body), header.mac].map(|mac| Hash::of(mac.as_bytes()));
@@ -173,7 +173,8 @@ mod tests {
 
     #[test]
     fn any_cut_any_changed_bit_and_another_key_are_refused() {
-        let (key, mut file) = (Hash::of(b"token"), Vec::new());
+        let key = Hash::of(b"token");
+        let mut file = Vec::new();
         let header = FileHeader::new(FileKind::Backlog, key, "central");
         let mut codec = header.codec(key);
         header.write(&mut file).unwrap();

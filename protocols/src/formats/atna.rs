@@ -18,7 +18,8 @@ pub(super) fn message(event: &StoredEvent, patient: Option<&str>, level: DetailL
     let text = |text: &str| {
         escaped(&single_line(text, if level == DetailLevel::Minimal { 24 } else { 512 }))
     };
-    let (field, codes) = (|key| text(event.required(key)), dicom::classify(event));
+    let field = |key| text(event.required(key));
+    let codes = dicom::classify(event);
     let subtype = codes.subtype.map(|subtype| dcm("EventTypeCode", subtype)).unwrap_or_default();
     let own_type =
         coded("EventTypeCode", &text(event.code()), "labtap", &text(&label(event.code())));
@@ -28,14 +29,16 @@ pub(super) fn message(event: &StoredEvent, patient: Option<&str>, level: DetailL
     let address = event.text("ip_address").map(|address| {
         format!(r#" NetworkAccessPointID="{}" NetworkAccessPointTypeCode="2""#, text(address))
     });
-    let (source, destination) = (("110153", "Source Role ID"), ("110152", "Destination Role ID"));
+    let source = ("110153", "Source Role ID");
+    let destination = ("110152", "Destination Role ID");
     let roles = match codes.event {
         IMPORT => Some((destination, source)),
         EXPORT => Some((source, destination)),
         _ => None,
     };
     let device = roles.map(|(_, role)| {
-        let (id, role) = (field("device_id"), dcm("RoleIDCode", role));
+        let id = field("device_id");
+        let role = dcm("RoleIDCode", role);
         format!(
             r#"<ActiveParticipant UserID="{id}" UserIsRequestor="false">{role}</ActiveParticipant>"#
         )

@@ -8,7 +8,8 @@ use crate::audit::{Activity, Table};
 pub fn audit_entry(event: &StoredEvent) -> Value {
     let (event_type, category) = classify(event);
     let has = |key| event.list(key).next().is_some();
-    let (code, is_message) = (event.code(), !event.field("payload").is_null());
+    let code = event.code();
+    let is_message = !event.field("payload").is_null();
     let phi = [
         ("PATIENT_IDENTIFIER", has("patient_refs") || has("patients_asked")),
         ("DEMOGRAPHICS", event.table() == Table::Patient),
@@ -22,7 +23,8 @@ pub fn audit_entry(event: &StoredEvent) -> Value {
     let phi: Vec<_> =
         phi.into_iter().filter_map(|(kind, is_there)| is_there.then_some(kind)).collect();
     let [previous, new] = event.changes();
-    let (is_manual, is_failure) = (event.is_manual(), event.is_failure());
+    let is_manual = event.is_manual();
+    let is_failure = event.is_failure();
     json!({
         "id": event.head.hash.to_string()[..24],
         "clinicId": event.required("site_id"),

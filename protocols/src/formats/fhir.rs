@@ -7,7 +7,8 @@ use super::{StoredEvent, label, single_line, without_nulls};
 
 pub fn audit_event(event: &StoredEvent) -> Value {
     let text = |text: &str| single_line(text, 1024);
-    let (field, codes) = (|key| text(event.required(key)), dicom::classify(event));
+    let field = |key| text(event.required(key));
+    let codes = dicom::classify(event);
     let dcm = |(code, display): CodedValue| json!({ "system": "http://dicom.nema.org/resources/ontology/DCM", "code": code, "display": display });
     let own = json!({ "system": "urn:labtap:event", "code": text(event.code()), "display": text(&label(event.code())) });
     let named = |system: &str, value: &str| json!({ "identifier": { "system": format!("urn:labtap:{system}"), "value": text(value) } });

@@ -36,7 +36,8 @@ CREATE TABLE "AuditLog" (
 
 /// The first cell is the row's id.
 pub fn row(event: &StoredEvent, charset: ColumnCharset) -> MirrorRow {
-    let (user, entity_type) = (event.required("user_id"), event.required("entity_type"));
+    let user = event.required("user_id");
+    let entity_type = event.required("entity_type");
     let derived = |parts: Value| Uuid::new_v5(&NAMESPACE, parts.to_string().as_bytes()).to_string();
     let action = match event.activity() {
         Activity::Delete => "DELETE",

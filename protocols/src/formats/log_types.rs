@@ -131,7 +131,8 @@ fn data<'a>(event: &'a StoredEvent, row: &mut RowBuilder<'_>) -> OperationAndTyp
 }
 
 fn service<'a>(event: &'a StoredEvent, row: &mut RowBuilder<'_>) -> OperationAndType<'a> {
-    let (code, entity_type) = (event.code(), event.required("entity_type"));
+    let code = event.code();
+    let entity_type = event.required("entity_type");
     let (operation, class) = match code.split('_').next() {
         Some("INSTRUMENT" | "LINK") => ("COMMUNICATION", "communication"),
         Some("PRINT" | "PRINTER") => ("PRINT", "printing"),

@@ -88,7 +88,8 @@ impl<'a> RowBuilder<'a> {
         if serde_json::to_vec(&whole).is_ok_and(|json| json.len() <= max_bytes) {
             return whole;
         }
-        let (mut context, mut json) = (Context::default(), Vec::new());
+        let mut context = Context::default();
+        let mut json = Vec::new();
         whole.into_iter().take(MAX_KEYS).for_each(|(key, value)| context.set(key, value));
         context.write_within(max_bytes, &mut json);
         self.mark_if_cut(column, true);

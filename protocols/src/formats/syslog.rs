@@ -73,6 +73,7 @@ fn header(event: &StoredEvent, priority: u8, kind: &str, data: &str) -> String {
     let word = |text: &str, max_chars: usize| -> String {
         text.chars().take(max_chars).map(|c| if c.is_ascii_graphic() { c } else { '_' }).collect()
     };
-    let (host, kind) = (word(event.text("pc_name").unwrap_or("-"), 64), word(kind, 32));
+    let host = word(event.text("pc_name").unwrap_or("-"), 64);
+    let kind = word(kind, 32);
     format!("<{priority}>1 {} {host} labtap - {kind} {data} ", event.timestamp())
 }

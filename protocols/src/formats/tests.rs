@@ -7,8 +7,9 @@ use super::*;
 use crate::audit::Hash;
 
 fn stored(mut fields: Value) -> StoredEvent {
-    (fields["stream"], fields["seq"], fields["prev"]) =
-        (json!(Uuid::max()), json!(7), json!(Hash::ZERO));
+    fields["stream"] = json!(Uuid::max());
+    fields["seq"] = json!(7);
+    fields["prev"] = json!(Hash::ZERO);
     StoredEvent::all(fields.to_string().as_bytes(), Timestamp::UNIX_EPOCH).remove(0)
 }
 
@@ -81,7 +82,8 @@ fn sound_event_is_not_marked_and_gets_its_familys_keys() {
 fn syslog_messages_keep_to_the_limit_and_atna_names_one_patient_in_each() {
     for (format, count) in [(SyslogFormat::Json, 1), (SyslogFormat::Atna, 2)] {
         let frames = String::from_utf8(syslog::frames(&awkward(), format, 4096)).unwrap();
-        let (mut rest, mut bodies) = (&*frames, Vec::new());
+        let mut rest = &*frames;
+        let mut bodies = Vec::new();
         while let Some((length, after)) = rest.split_once(' ') {
             let message;
             (message, rest) = after.split_at(length.parse().unwrap());

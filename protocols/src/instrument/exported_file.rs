@@ -23,8 +23,8 @@ pub fn messages(file: &Payload, dialect: &Arc<Dialect>) -> Vec<Draft> {
         Some(protocol) => protocol,
         None => return Vec::new(),
     };
-    let (mut observer, mut events) =
-        (machines::observer(protocol, dialect.clone(), Uuid::nil()), Vec::new());
+    let mut observer = machines::observer(protocol, dialect.clone(), Uuid::nil());
+    let mut events = Vec::new();
     observer.set_two_sided(false);
     for chunk in bytes.chunks(8 << 10).map(Some).chain([None]) {
         match chunk {

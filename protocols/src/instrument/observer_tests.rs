@@ -194,7 +194,8 @@ fn one_side_alone_gives_no_verdicts() {
 
 #[test]
 fn astm_nak_and_resend_give_one_message_and_the_last_reply_is_its_verdict() {
-    let (mut harness, sent) = (ObserverHarness::new(Protocol::Astm), transmission(RESULT));
+    let mut harness = ObserverHarness::new(Protocol::Astm);
+    let sent = transmission(RESULT);
     let mut damaged = sent[2].clone();
     damaged[4] ^= 1;
     harness
@@ -209,7 +210,8 @@ fn astm_nak_and_resend_give_one_message_and_the_last_reply_is_its_verdict() {
 
 #[test]
 fn astm_message_that_the_lis_refuses_or_ignores_says_so_and_one_broken_off_has_no_verdict() {
-    let (mut harness, sent) = (ObserverHarness::new(Protocol::Astm), transmission(RESULT));
+    let mut harness = ObserverHarness::new(Protocol::Astm);
+    let sent = transmission(RESULT);
     harness
         .send_each(IN, &sent[..2], ACK)
         .send_each(IN, &vec![sent[2].clone(); 6], NAK)
@@ -247,7 +249,8 @@ fn astm_contention_is_won_by_the_instrument_and_the_order_follows() {
 
 #[test]
 fn astm_picked_up_in_mid_transmission_keeps_what_is_left_and_then_follows() {
-    let (mut harness, sent) = (ObserverHarness::new(Protocol::Astm), transmission(RESULT));
+    let mut harness = ObserverHarness::new(Protocol::Astm);
+    let sent = transmission(RESULT);
     harness
         .send(OUT, [ACK])
         .send_each(IN, &[sent[2][5..].to_vec()], ACK)

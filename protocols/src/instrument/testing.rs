@@ -36,7 +36,8 @@ pub(crate) fn traffic(words: &[&[u8]]) -> impl Strategy<Value = (Vec<u8>, Vec<Ve
     (prop::collection::vec(word, 0..40), prop::collection::vec(1..30usize, 1..8)).prop_map(
         |(words, sizes)| {
             let whole = words.concat();
-            let (mut chunks, mut rest) = (Vec::new(), &whole[..]);
+            let mut chunks = Vec::new();
+            let mut rest = &whole[..];
             while !rest.is_empty() {
                 let size = sizes[chunks.len() % sizes.len()].min(rest.len());
                 chunks.push(rest[..size].to_vec());
@@ -76,7 +77,8 @@ impl SessionHarness {
     }
 
     pub(crate) fn wait(&mut self, seconds: u64) -> Vec<u8> {
-        let (end, mut written) = (self.now.elapsed + Duration::from_secs(seconds), Vec::new());
+        let end = self.now.elapsed + Duration::from_secs(seconds);
+        let mut written = Vec::new();
         while let Some(deadline) = self.session.poll_timeout().filter(|deadline| *deadline <= end) {
             self.now.elapsed = self.now.elapsed.max(deadline);
             self.session.handle_timeout(self.now);

@@ -72,7 +72,8 @@ impl Tracer {
 
     pub fn render(&mut self, bytes: &[u8]) -> String {
         // A first pass learns the patient, whose id may be repeated before their own record.
-        let (mut ahead, mut text) = (self.scanner.clone(), String::new());
+        let mut ahead = self.scanner.clone();
+        let mut text = String::new();
         bytes.iter().for_each(|byte| ahead.step(*byte, &mut self.masker, false, &mut text));
         text.clear();
         bytes.iter().for_each(|byte| {
@@ -104,7 +105,8 @@ impl Scanner {
             .delimiters
             .as_ref()
             .map_or((None, &[][..]), |(field, others)| (Some(*field), others));
-        let (is_field, is_other) = (field == Some(byte), others.contains(&byte));
+        let is_field = field == Some(byte);
+        let is_other = others.contains(&byte);
         match byte {
             b'\r' | b'\n' if frame_part == FramePart::Trailer => self.frame_part = frame_part,
             b'0'..=b'7' if frame_part == FramePart::Number => self.start_frame(byte),
@@ -121,7 +123,9 @@ impl Scanner {
             _ if byte.is_ascii_control() => {
                 self.end_word(masker, shows_sample_ids, text);
                 let ends_message = matches!(byte, 0x0b | 0x1c | ENQ | EOT) || self.record == b"L";
-                (self.record, self.field, self.component) = (Vec::new(), 0, 0);
+                self.record = Vec::new();
+                self.field = 0;
+                self.component = 0;
                 self.last_frame.take_if(|_| matches!(byte, ENQ | EOT));
                 if ends_message {
                     self.delimiters = None;
@@ -130,7 +134,8 @@ impl Scanner {
             _ if self.starts_header(byte) => {
                 self.record = std::mem::take(&mut self.word);
                 text.extend(self.record.iter().map(|byte| char::from(*byte)));
-                (self.delimiters, self.field) = (Some((byte, Vec::new())), 2);
+                self.delimiters = Some((byte, Vec::new()));
+                self.field = 2;
             }
             _ if self.is_in_delimiter_field() && !is_field && byte.is_ascii_punctuation() => {
                 self.delimiters
@@ -185,10 +190,11 @@ impl Scanner {
     }
 
     fn end_word(&mut self, masker: &mut PatientMasker, shows_sample_ids: bool, text: &mut String) {
-        let (bytes, was_masked) =
-            (std::mem::take(&mut self.word), std::mem::take(&mut self.is_word_masked));
+        let bytes = std::mem::take(&mut self.word);
+        let was_masked = std::mem::take(&mut self.is_word_masked);
         let word = crate::text::charset::Charset::choose(&bytes, None, || None).decode(&bytes);
-        let (word, kind) = (word.trim(), self.field_kind(&bytes));
+        let word = word.trim();
+        let kind = self.field_kind(&bytes);
         if self.field == 0 {
             self.record.clone_from(&bytes);
         }

@@ -18,7 +18,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut observer = machines::observer(protocol, dialect(*settings), Uuid::nil());
     observer.set_two_sided(settings & 64 == 0);
     let mut tracer = Tracer::new(protocol, settings & 4 == 0);
-    let (mut outbox, mut now) = (Outbox::default(), Duration::ZERO);
+    let mut outbox = Outbox::default();
+    let mut now = Duration::ZERO;
     for chunk in chunks(input) {
         let end = now + chunk.pause;
         while let Some(deadline) = observer.poll_timeout().filter(|deadline| *deadline <= end) {

@@ -31,7 +31,8 @@ fn spool(input: &[u8], shows_text: bool) {
 }
 
 fn ipp(input: &[u8], shows_text: bool) {
-    let (mut cursor, privacy) = (IppCursor::default(), privacy(shows_text));
+    let mut cursor = IppCursor::default();
+    let privacy = privacy(shows_text);
     for chunk in chunks(input) {
         let mut responses = IppResponses::default();
         if responses.add(chunk.bytes.to_vec()).is_ok() {

@@ -63,7 +63,8 @@ fn check_formats(event: &StoredEvent) {
 
 /// Reads lines as the store does. The verifier must take exactly those that the store would.
 fn check_batch(body: &[u8]) {
-    let (mut verifier, mut head) = (Verifier::default(), None);
+    let mut verifier = Verifier::default();
+    let mut head = None;
     for line in body.split_inclusive(|byte| *byte == b'\n').map(without_newline) {
         let Ok(link) = ChainLink::parse(line) else {
             return drop(verifier.check(line));

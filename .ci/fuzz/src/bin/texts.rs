@@ -23,7 +23,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         1 => unix::from_syslog(&text).into_iter().collect(),
         2 => serde_json::from_slice(input).iter().filter_map(unix::from_journal).collect(),
         3 => {
-            let (mut mapper, privacy) = (windows::EventLogMapper::default(), privacy(true));
+            let mut mapper = windows::EventLogMapper::default();
+            let privacy = privacy(true);
             let records = text.split('\0').filter_map(windows::EventLogRecord::parse);
             records.filter_map(|record| mapper.event(&record, &privacy)).collect()
         }
@@ -37,7 +38,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 });
 
 fn log(input: &[u8]) -> Vec<Draft> {
-    let (mut records, mut read) = (Vec::new(), 0);
+    let mut records = Vec::new();
+    let mut read = 0;
     for line in TextFormat::detect(input, None).lines(input) {
         // A follower's cursor moves to `next`, so it must go forward and stay within the file.
         assert!(read <= line.start && line.start < line.next && line.next <= input.len());

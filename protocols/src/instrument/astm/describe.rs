@@ -45,12 +45,15 @@ pub fn describe(
 
 fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> MessageFacts<'a> {
     let mut facts = MessageFacts::default();
-    let (mut is_qc, mut is_query, mut is_order) = (false, false, false);
+    let mut is_qc = false;
+    let mut is_query = false;
+    let mut is_order = false;
     let mut subject = None;
     for record in message.records() {
         match record.name {
             "H" => {
-                (facts.control_id, facts.sent_at) = (record.first(3), record.raw(14));
+                facts.control_id = record.first(3);
+                facts.sent_at = record.raw(14);
                 is_qc |= record.has_code(12, &["Q"]);
             }
             "P" => read_patient(&record, dialect, &mut facts),
@@ -127,7 +130,8 @@ fn read_flags<'a>(
     facts: &mut MessageFacts<'a>,
 ) {
     let result = subject.filter(|subject| subject.name == "R").map(|result| (result, 4));
-    let (is_flag, is_generic) = (comment.has_code(5, &["I"]), comment.has_code(5, &["G"]));
+    let is_flag = comment.has_code(5, &["I"]);
+    let is_generic = comment.has_code(5, &["G"]);
     // On a patient or an order, a generic comment is what the operator typed there.
     if !(comment.has_code(3, &["I"]) || comment.raw(3).is_empty() && is_flag)
         || is_generic && result.is_none()

@@ -134,7 +134,8 @@ impl Transmitter {
 
     fn end(&mut self, verdict: Verdict) {
         self.queue.pop_front();
-        (self.state, self.sends) = (State::Idle, 0);
+        self.state = State::Idle;
+        self.sends = 0;
         self.outputs.extend([Output::Write(vec![EOT]), Output::Sent(verdict)]);
     }
 }

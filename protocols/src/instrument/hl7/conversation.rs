@@ -77,8 +77,8 @@ impl Conversation {
         now: Duration,
         exchanges: &mut Exchanges,
     ) {
-        let (drafts, messages) =
-            (describe(content, from, &self.dialect), Hl7Batch::split(content.bytes()).messages);
+        let drafts = describe(content, from, &self.dialect);
+        let messages = Hl7Batch::split(content.bytes()).messages;
         if drafts.len() != messages.len() {
             return drafts.into_iter().for_each(|draft| {
                 exchanges.begin(draft, from, CorrelationKey::Oldest, ExpectedReplies::None, now)

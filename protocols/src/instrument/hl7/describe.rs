@@ -101,7 +101,8 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> MessageFacts<'a> {
     let mut is_qc = header.has_code(11, &["Q"]) || header.has_code(16, &["2"]);
     let mut is_error = code == "EAN";
     let is_ihe_law = header.raw(21).starts_with("LAB");
-    let (mut result, mut first_path) = (None, SAMPLE_ID.len());
+    let mut result = None;
+    let mut first_path = SAMPLE_ID.len();
     for segment in message.segments() {
         first_path = SAMPLE_ID[..first_path]
             .iter()

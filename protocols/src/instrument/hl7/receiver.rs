@@ -166,8 +166,8 @@ mod tests {
             ("ACK^R01", "AL", "AL", "CA", "CE"),
             ("QBP^Q11", "NE", "NE", "AA", "AR"),
         ] {
-            let (mut harness, message) =
-                (harness_with(dialect()), message(kind, accept, application));
+            let mut harness = harness_with(dialect());
+            let message = message(kind, accept, application);
             assert_eq!(codes(&harness.send(&message)), stored, "{kind} {accept}/{application}");
             harness.outcome = CommitOutcome::Failed;
             assert_eq!(codes(&harness.send(&message)), failed, "{kind} {accept}/{application}");

@@ -112,7 +112,8 @@ impl ReplyEncoder {
         let has_structure = !["2.1", "2.2", "2.3", "2.3.0", "2.3.1"].contains(&&*version);
         let parts = if kind[1].is_empty() { 1 } else { 2 + usize::from(has_structure) };
         let kind = kind[..parts].join(&message.delimiters.component.to_string());
-        let (time, new_id) = (hl7_time(now), self.next_id());
+        let time = hl7_time(now);
+        let new_id = self.next_id();
         // Mindray marks the kind of result in MSH-16 and wants it back.
         let mark =
             Some(header.raw(16)).filter(|mark| mark.bytes().all(|byte| byte.is_ascii_digit()));
@@ -128,7 +129,8 @@ impl ReplyEncoder {
     /// Wraps the replies to a batch, whose first message is `first`, in a batch of their own.
     pub(super) fn envelope(first: &Message<'_>, replies: &[Vec<u8>], now: Timestamp) -> Vec<u8> {
         let raw = |number| first.header().raw(number);
-        let (time, count) = (hl7_time(now), replies.len().to_string());
+        let time = hl7_time(now);
+        let count = replies.len().to_string();
         let header =
             encode_segments(first, [vec!["BHS", raw(2), raw(5), raw(6), raw(3), raw(4), &time]]);
         [header, replies.concat(), encode_segments(first, [vec!["BTS", &count]])].concat()

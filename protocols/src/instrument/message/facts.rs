@@ -115,7 +115,8 @@ impl<'a> MessageFacts<'a> {
             (_, MessageKind::EquipmentError) => EventCode::INSTRUMENT_ERROR_REPORTED,
             (_, MessageKind::Other) => EventCode::INSTRUMENT_MESSAGE_RECEIVED,
         };
-        let (masker, key) = (&self.masker, &dialect.key);
+        let masker = &self.masker;
+        let key = &dialect.key;
         let mask = |text: &str| masker.mask(text, key);
         let sample_id = |text: &str| match dialect.mask_sample_ids {
             true => key.pseudonym(text),
@@ -136,8 +137,8 @@ impl<'a> MessageFacts<'a> {
             .with("alert_level", self.alert_level.as_deref().map(mask));
         draft.payload_kind = PayloadKind::Message;
         if direction == Direction::Inbound {
-            let (serial, software) =
-                (self.serial_number.as_deref().map(mask), self.software.as_deref().map(mask));
+            let serial = self.serial_number.as_deref().map(mask);
+            let software = self.software.as_deref().map(mask);
             draft.device_report =
                 DeviceReport { serial, software, clock: read_clock(self.sent_at) };
         }
@@ -174,7 +175,8 @@ pub(crate) fn first_filled<'a>(
 fn read_clock(text: &str) -> Option<(DateTime, Option<Offset>)> {
     let (local, zone) = text.split_at(text.find(['+', '-']).unwrap_or(text.len()));
     let two = |text: &str, at: usize| text.get(at..at + 2)?.parse::<i8>().ok();
-    let (year, second) = (local.get(..4)?.parse().ok()?, two(local, 12).unwrap_or(0));
+    let year = local.get(..4)?.parse().ok()?;
+    let second = two(local, 12).unwrap_or(0);
     let time = DateTime::new(
         year,
         two(local, 4)?,

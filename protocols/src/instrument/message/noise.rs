@@ -26,13 +26,12 @@ pub(crate) struct NoiseBuffer {
 
 impl NoiseBuffer {
     pub(crate) fn new(protocol: Protocol, direction: Direction) -> Self {
-        let (started, last_input) = (Duration::ZERO, Duration::ZERO);
         Self {
             protocol,
             direction,
             bytes: Vec::new(),
-            started,
-            last_input,
+            started: Duration::ZERO,
+            last_input: Duration::ZERO,
             last_reported: None,
             bursts: 0,
         }
@@ -42,7 +41,9 @@ impl NoiseBuffer {
     pub(crate) fn push(&mut self, mut bytes: &[u8], now: Duration) -> Option<Draft> {
         if self.bytes.is_empty() {
             let start = bytes.iter().position(|byte| !is_filler(self.protocol, *byte))?;
-            (bytes, self.started, self.bursts) = (&bytes[start..], now, 1);
+            bytes = &bytes[start..];
+            self.started = now;
+            self.bursts = 1;
         } else if now >= self.last_input + QUIET_TIME {
             self.bursts += 1;
         }
@@ -53,7 +54,9 @@ impl NoiseBuffer {
             return None;
         }
         let full = self.take();
-        (self.bytes, self.started, self.bursts) = (rest.to_vec(), now, 1);
+        self.bytes = rest.to_vec();
+        self.started = now;
+        self.bursts = 1;
         full
     }
 

@@ -49,14 +49,17 @@ impl<'a> Record<'a> {
         let Some(index) = (number + 1).checked_sub(self.first_field) else { return "" };
         // By bytes, eight at a time, which is several times quicker for fields this short.
         // Delimiters are ASCII.
-        let (delimiter, bytes) = (self.delimiters.field as u8, self.text.as_bytes());
-        let (mut start, mut passed) = (0, 0);
+        let delimiter = self.delimiters.field as u8;
+        let bytes = self.text.as_bytes();
+        let mut start = 0;
+        let mut passed = 0;
         for chunk in bytes.as_chunks::<8>().0 {
             let count = chunk.iter().fold(0, |count, byte| count + u8::from(*byte == delimiter));
             if passed + usize::from(count) >= index {
                 break;
             }
-            (start, passed) = (start + 8, passed + usize::from(count));
+            start += 8;
+            passed += usize::from(count);
         }
         while passed < index && start < bytes.len() {
             passed += usize::from(bytes[start] == delimiter);
@@ -186,7 +189,8 @@ fn unescape(text: &str, delimiters: Delimiters) -> Cow<'_, str> {
     if !text.bytes().any(|byte| char::from(byte) == escape) {
         return text.into();
     }
-    let (mut plain, mut rest) = (String::new(), text);
+    let mut plain = String::new();
+    let mut rest = text;
     while let Some((before, after)) = rest.split_once(escape) {
         plain.push_str(before);
         let decoded = |(name, tail)| Some((decode_escape(name, delimiters)?, tail));

@@ -18,7 +18,8 @@ pub fn describe(
     let text = Charset::choose(message.bytes(), dialect.charset, || None).decode(message.bytes());
     let RawPatterns { sample_id, operator, error, patient_id, patient_name } =
         &dialect.raw.patterns;
-    let (mut facts, mut error_lines) = (MessageFacts::default(), 0);
+    let mut facts = MessageFacts::default();
+    let mut error_lines = 0;
     for line in text.split(['\r', '\n']) {
         facts.sample_ids.extend(pick(sample_id, line));
         facts.operator = facts.operator.take().or_else(|| pick(operator, line));

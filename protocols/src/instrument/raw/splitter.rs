@@ -131,7 +131,8 @@ impl Splitter {
                     .map(Entry::from),
             );
             if self.text == start {
-                (self.state, self.text) = (State::Inside, Vec::new());
+                self.state = State::Inside;
+                self.text = Vec::new();
             }
             return;
         } else if self.state == State::Between {
@@ -160,8 +161,8 @@ impl Splitter {
 
     /// Ends the message here. `cut` is what befell it, unless this is where it should end.
     fn end(&mut self, cut: CutReason) {
-        let (state, text) =
-            (std::mem::replace(&mut self.state, State::Between), std::mem::take(&mut self.text));
+        let state = std::mem::replace(&mut self.state, State::Between);
+        let text = std::mem::take(&mut self.text);
         let cut = match (state, &self.dialect.raw.framing) {
             (State::Skipping, _) => return,
             (State::Between, _) => {

@@ -107,8 +107,8 @@ impl Contract {
 
 /// The user and the reason.
 fn read_actor(fields: &mut RequestFields) -> Result<(Option<String>, Option<String>), Violation> {
-    let (user, reason) =
-        (fields.text("user_id", 64)?.filter(|user| user != "SYSTEM"), fields.text("reason", 512)?);
+    let user = fields.text("user_id", 64)?.filter(|user| user != "SYSTEM");
+    let reason = fields.text("reason", 512)?;
     match (fields.text("mechanism", 16)?.as_deref(), &user, &reason) {
         (Some("MANUAL"), None, _) => {
             Err(Violation::new("user_id", "a MANUAL event needs the person who acted"))
@@ -125,11 +125,9 @@ fn read_actor(fields: &mut RequestFields) -> Result<(Option<String>, Option<Stri
 }
 
 fn read_scope(fields: &mut RequestFields, tx_id: &str) -> Result<Scope, Violation> {
-    let (entity_type, entity_id, app_id) = (
-        fields.required("entity_type", 64)?,
-        fields.required("entity_id", 64)?,
-        fields.required("app_id", 64)?,
-    );
+    let entity_type = fields.required("entity_type", 64)?;
+    let entity_id = fields.required("entity_id", 64)?;
+    let app_id = fields.required("app_id", 64)?;
     if app_id.starts_with("labtap/") || app_id.starts_with("labtap-store") {
         return Err(Violation::new("app_id", "names labtap itself; give your program's name"));
     }
@@ -168,7 +166,8 @@ fn read_change(fields: &mut RequestFields) -> Result<Option<Change>, Violation> 
             )),
             (_, value) => Ok(value.unwrap_or_default()),
         });
-    let (previous, new) = (previous?, new?);
+    let previous = previous?;
+    let new = new?;
     Ok(field.map(|field| Change { field, previous, new }))
 }
 

@@ -163,7 +163,9 @@ impl EventMasker<'_> {
 
     /// Text in which every whole-word repeat of a hidden value is hidden too.
     fn mask_text(&self, text: &str) -> String {
-        let (lower, mut cleaned, mut at) = (text.to_ascii_lowercase(), String::new(), 0);
+        let lower = text.to_ascii_lowercase();
+        let mut cleaned = String::new();
+        let mut at = 0;
         let is_word = |text: &str, index: Option<usize>| {
             index
                 .and_then(|index| text.as_bytes().get(index))

@@ -88,7 +88,8 @@ fn patient_data_and_secrets_are_masked_wherever_they_are_repeated() {
     })))
     .unwrap()
     .remove(0);
-    let (context, patient) = (context(&draft), dialect().key.pseudonym("MRN5512"));
+    let context = context(&draft);
+    let patient = dialect().key.pseudonym("MRN5512");
     let shown = format!("{context} {:?} {:?}", draft.reason, draft.scope).to_lowercase();
     assert!(
         !["okafor", "eze", "mrn5512", "t0p", "k3y", "19840229"]

@@ -91,8 +91,8 @@ fn read_ssh(message: &str) -> Option<Draft> {
     let (method, rest) = rest.split_once(" for ")?;
     // From the end, since the name is the caller's to choose.
     let (user, from) = rest.rsplit_once(" from ")?;
-    let (user, from) =
-        (Some(user).filter(|user| !user.starts_with("invalid user ")), from.split(' ').next());
+    let user = Some(user).filter(|user| !user.starts_with("invalid user "));
+    let from = from.split(' ').next();
     match outcome {
         "Accepted" => Some(logon(EventCode::AUTH_LOGIN_SUCCESS, user, "sshd", from)),
         "Failed" if method != "none" => {

@@ -124,7 +124,8 @@ impl EventLogMapper {
             (Some(11), _) => "cached",
             _ => return None,
         };
-        let (user, from) = (record.field("TargetUserName"), record.field("IpAddress"));
+        let user = record.field("TargetUserName");
+        let from = record.field("IpAddress");
         // The second half of an administrator's split token.
         let is_linked_logon = record.field("ElevatedToken") == Some("%%1843")
             && record.field("TargetLinkedLogonId").is_some_and(|id| id != "0x0");
@@ -226,10 +227,8 @@ mod tests {
     const AUDITING: &str = "Microsoft-Windows-Security-Auditing";
 
     fn events(records: &[(&str, u32, String)]) -> Vec<Value> {
-        let (mut mapper, privacy) = (
-            EventLogMapper::default(),
-            DocumentPrivacy { key: dialect().key, shows_text: false, sample_id: None },
-        );
+        let mut mapper = EventLogMapper::default();
+        let privacy = DocumentPrivacy { key: dialect().key, shows_text: false, sample_id: None };
         let event = |(provider, id, data): &(&str, u32, String)| {
             let xml = format!(
                 "<Event xmlns='http://schemas.microsoft.com/win/2004/08/events/event'><System><Provider Name='{provider}'/>\

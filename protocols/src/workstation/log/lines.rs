@@ -43,7 +43,8 @@ impl TextFormat {
 
     /// Splits at CR and at LF, so CR LF leaves an empty line between them.
     pub fn lines(self, bytes: &[u8]) -> impl Iterator<Item = LogLine> {
-        let (unit, mut next) = (self.unit(), 0);
+        let unit = self.unit();
+        let mut next = 0;
         let bytes = &bytes[..bytes.len() / unit * unit];
         let is_end = move |code: &[u8]| {
             matches!(
@@ -54,7 +55,8 @@ impl TextFormat {
             )
         };
         std::iter::from_fn(move || {
-            let (start, rest) = (next, bytes.get(next..).filter(|rest| !rest.is_empty())?);
+            let start = next;
+            let rest = bytes.get(next..).filter(|rest| !rest.is_empty())?;
             let length = rest.chunks(unit).position(is_end).map(|units| units * unit);
             next += length.map_or(rest.len(), |length| length + unit);
             Some(LogLine {

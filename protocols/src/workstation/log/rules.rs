@@ -126,7 +126,8 @@ fn fold<'a>(
 ) -> Vec<MatchedRecord<'a>> {
     let mut kinds: Vec<(String, MatchedRecord<'a>)> = Vec::new();
     for matched in matched {
-        let (kind, is_full) = (kind(matched.record), kinds.len() >= max_kinds);
+        let kind = kind(matched.record);
+        let is_full = kinds.len() >= max_kinds;
         let same = kinds.iter().position(|(known, _)| *known == kind);
         match same.or_else(|| {
             kinds.iter().rposition(|(_, known)| is_full && known.severity == matched.severity)
@@ -174,7 +175,8 @@ mod tests {
         let numbered = |count| {
             (0..count).map(|number| format!("{number} ERROR E{number} jam")).collect::<Vec<_>>()
         };
-        let (mut matcher, second) = (matcher(), Duration::from_secs(1));
+        let mut matcher = matcher();
+        let second = Duration::from_secs(1);
         assert_eq!(counts(&matcher.events(&vec!["WARN same".into(); 50], Duration::ZERO)), [50]);
         assert_eq!(
             counts(&matcher.events(&[numbered(5000), vec!["WARN other".into()]].concat(), second)),

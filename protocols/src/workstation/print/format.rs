@@ -150,13 +150,20 @@ fn epl_labels(line: &[u8]) -> Option<u64> {
 }
 
 fn read_zpl(job: &[u8]) -> JobFacts {
-    let (mut facts, mut labels, mut quantity, mut prints, mut is_stored) =
-        (JobFacts::default(), 0u64, 1, false, false);
+    let mut facts = JobFacts::default();
+    let mut labels = 0u64;
+    let mut quantity = 1;
+    let mut prints = false;
+    let mut is_stored = false;
     for (name, rest) in
         job.split(|byte| *byte == b'^').filter_map(|command| command.split_first_chunk::<2>())
     {
         match &name.map(|byte| byte.to_ascii_uppercase()) {
-            b"XA" => (quantity, prints, is_stored) = (1, false, false),
+            b"XA" => {
+                quantity = 1;
+                prints = false;
+                is_stored = false;
+            }
             b"PQ" => {
                 quantity =
                     rest.split(|byte| *byte == b',').next().and_then(number).unwrap_or(1).max(1)

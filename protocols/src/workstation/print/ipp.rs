@@ -177,8 +177,8 @@ impl IppCursor {
                 .filter(|(key, _)| !self.ended.contains(key))
                 .map(|((id, _), job)| outcome(*id, job, privacy)),
         );
-        [self.ended, self.open] =
-            [ended, open].map(|jobs| jobs.into_iter().map(|(key, _)| *key).collect());
+        self.ended = ended.into_iter().map(|(key, _)| *key).collect();
+        self.open = open.into_iter().map(|(key, _)| *key).collect();
         self.last_id = new_ids.last().copied().or(self.last_id);
 
         let faults: BTreeSet<_> = responses.printers.iter().flat_map(faults).collect();

@@ -61,8 +61,8 @@ impl JobCollector {
             .with("payload_is_cut", (job.kept.len() < job.bytes).then_some(true));
         let mut draft = self.privacy.describe(draft, facts.name.as_deref(), &facts.texts);
         let payload = Payload::new(job.kept);
-        (draft.fingerprint, draft.user) =
-            (Some(payload.sha256()), facts.user.map(|user| shorten(&user, 64).into()));
+        draft.fingerprint = Some(payload.sha256());
+        draft.user = facts.user.map(|user| shorten(&user, 64).into());
         exchanges.record(draft.carrying(payload));
     }
 }

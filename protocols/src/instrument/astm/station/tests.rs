@@ -24,7 +24,8 @@ fn run_until_quiet(first: &mut SessionHarness, second: &mut SessionHarness, mut 
 
 #[test]
 fn acknowledged_frames_are_saved_until_their_message_ends() {
-    let (mut host, frames) = (host(), encode_all(RESULT));
+    let mut host = host();
+    let frames = encode_all(RESULT);
     assert_eq!(host.send(&[&[ENQ], &frames[..4].concat()[..]].concat()), [ACK; 5]);
     assert_eq!(
         host.unfinished.values().collect::<Vec<_>>(),
@@ -72,7 +73,8 @@ fn wrong_number_is_refused_and_a_reused_one_is_kept_and_flagged() {
 
 #[test]
 fn damage_that_looks_like_enq_does_not_win_an_ack() {
-    let (mut host, mut frame) = (host(), encode(1, b"H|\\^&|||maker\r", ETX));
+    let mut host = host();
+    let mut frame = encode(1, b"H|\\^&|||maker\r", ETX);
     frame[10] = ENQ;
     host.send(&[ENQ]);
     assert_eq!(host.send(&frame), [NAK]);
