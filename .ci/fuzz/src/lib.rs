@@ -86,8 +86,12 @@ impl Outbox {
         for entry in entries {
             match entry {
                 Entry::Event(draft) => drop(seal(&draft)),
-                Entry::SaveUnfinished { message, .. } => drop(self.unfinished.insert(message)),
-                Entry::DropUnfinished { message } => drop(self.unfinished.remove(&message)),
+                Entry::SaveUnfinished { message, .. } => {
+                    self.unfinished.insert(message);
+                }
+                Entry::DropUnfinished { message } => {
+                    self.unfinished.remove(&message);
+                }
             }
         }
     }

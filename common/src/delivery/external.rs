@@ -37,7 +37,9 @@ impl ExternalTarget {
     pub async fn broken(&mut self) {
         match &mut self.0 {
             ExternalClient::Otlp(_) => std::future::pending().await,
-            ExternalClient::Syslog(receiver) => drop(receiver.wait_for_disconnect().await),
+            ExternalClient::Syslog(receiver) => {
+                receiver.wait_for_disconnect().await;
+            }
         }
     }
 

@@ -24,14 +24,16 @@ impl Outage {
         outage_threshold: Duration,
     ) -> Option<Draft> {
         self.attempts += 1;
-        let draft =
-            match failure.held_event().filter(|held| self.held.replace(*held) != Some(*held)) {
-                Some(held) => with_held_event(Draft::new(EventCode::AUDIT_DELIVERY_HELD), held),
-                None if !self.is_recorded && self.started.elapsed() >= outage_threshold => {
-                    Draft::new(EventCode::AUDIT_DELIVERY_FAILED)
-                }
-                None => return None,
-            };
+        let draft = match failure.held_event().filter(|held| self.held != Some(*held)) {
+            Some(held) => {
+                self.held = Some(held);
+                with_held_event(Draft::new(EventCode::AUDIT_DELIVERY_HELD), held)
+            }
+            None if !self.is_recorded && self.started.elapsed() >= outage_threshold => {
+                Draft::new(EventCode::AUDIT_DELIVERY_FAILED)
+            }
+            None => return None,
+        };
         self.is_recorded = true;
         Some(draft.because(&failure.cause))
     }

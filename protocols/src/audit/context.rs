@@ -81,7 +81,9 @@ impl Context {
             Value::String(text) if text.chars().nth(8).is_some() => {
                 *text = shorten(text, keep(text.chars().count())).into_owned();
             }
-            _ => drop(self.0.remove(index)),
+            _ => {
+                self.0.remove(index);
+            }
         }
         name
     }

@@ -81,7 +81,9 @@ pub fn row(event: &StoredEvent, charset: ColumnCharset) -> MirrorRow {
         "tx_id": event.text("tx_id"),
     }));
     if let Value::Object(added) = row.value("context", &added) {
-        added.into_iter().for_each(|(key, value)| _ = context.entry(key).or_insert(value));
+        for (key, value) in added {
+            context.entry(key).or_insert(value);
+        }
     }
     row.finish(TABLES[table].0, "context", context)
 }

@@ -140,7 +140,9 @@ impl SessionHarness {
             Entry::SaveUnfinished { message, text } => {
                 self.unfinished.entry(message).or_default().extend(text)
             }
-            Entry::DropUnfinished { message } => drop(self.unfinished.remove(&message)),
+            Entry::DropUnfinished { message } => {
+                self.unfinished.remove(&message);
+            }
         }
     }
 }

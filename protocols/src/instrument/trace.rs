@@ -126,7 +126,9 @@ impl Scanner {
                 self.record = Vec::new();
                 self.field = 0;
                 self.component = 0;
-                self.last_frame.take_if(|_| matches!(byte, ENQ | EOT));
+                if matches!(byte, ENQ | EOT) {
+                    self.last_frame = None;
+                }
                 if ends_message {
                     self.delimiters = None;
                 }
@@ -138,10 +140,11 @@ impl Scanner {
                 self.field = 2;
             }
             _ if self.is_in_delimiter_field() && !is_field && byte.is_ascii_punctuation() => {
-                self.delimiters
-                    .iter_mut()
-                    .filter(|(_, others)| others.len() < 6)
-                    .for_each(|(_, others)| others.push(byte));
+                if let Some((_, others)) = &mut self.delimiters
+                    && others.len() < 6
+                {
+                    others.push(byte);
+                }
             }
             _ if is_field || is_other => {
                 self.end_word(masker, shows_sample_ids, text);

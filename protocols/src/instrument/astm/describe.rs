@@ -113,7 +113,9 @@ fn read_patient<'a>(patient: &Record<'a>, dialect: &Dialect, facts: &mut Message
 fn read_query<'a>(query: &Record<'a>, dialect: &Dialect, facts: &mut MessageFacts<'a>) {
     for range in query.repeats(3) {
         let is_patient = |id: &Cow<'_, str>| id != "ALL" && !dialect.holds_sample_id(query, 3);
-        range.component(1).filter(is_patient).into_iter().for_each(|id| facts.add_patient_id(id));
+        if let Some(id) = range.component(1).filter(is_patient) {
+            facts.add_patient_id(id);
+        }
         facts.sample_ids.extend(range.first_from(2).filter(|id| id != "ALL"));
     }
 }

@@ -348,7 +348,9 @@ fn transmissions(file: &[u8]) -> Vec<Vec<Vec<u8>>> {
         if is_first {
             transmissions.push(Vec::new());
         }
-        transmissions.last_mut().into_iter().for_each(|parts| parts.push(part.clone()));
+        if let Some(parts) = transmissions.last_mut() {
+            parts.push(part);
+        }
     };
     if file.contains(&STX) {
         let mut lexer = Lexer::default();

@@ -80,9 +80,10 @@ impl Conversation {
         let drafts = describe(content, from, &self.dialect);
         let messages = Hl7Batch::split(content.bytes()).messages;
         if drafts.len() != messages.len() {
-            return drafts.into_iter().for_each(|draft| {
-                exchanges.begin(draft, from, CorrelationKey::Oldest, ExpectedReplies::None, now)
-            });
+            for draft in drafts {
+                exchanges.begin(draft, from, CorrelationKey::Oldest, ExpectedReplies::None, now);
+            }
+            return;
         }
         for (mut draft, bytes) in drafts.into_iter().zip(messages) {
             let message = Message::decode(bytes, self.dialect.charset);

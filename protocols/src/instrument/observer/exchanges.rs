@@ -156,7 +156,9 @@ impl Exchanges {
         key: &CorrelationKey,
         reply: ObservedReply,
     ) -> bool {
-        self.find(direction, key).map(|index| self.apply(index, reply)).is_some()
+        let Some(index) = self.find(direction, key) else { return false };
+        self.apply(index, reply);
+        true
     }
 
     /// Applies a reply to every message that it names, since one frame may end several.
@@ -196,11 +198,11 @@ impl Exchanges {
     }
 
     pub(super) fn expire_all(&mut self, direction: Direction) {
-        (0..self.open.len()).for_each(|index| {
+        for index in 0..self.open.len() {
             if self.open[index].direction == direction {
                 self.expire(index);
             }
-        });
+        }
         self.discard_all(direction);
     }
 

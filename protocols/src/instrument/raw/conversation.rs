@@ -17,7 +17,8 @@ pub(crate) struct Conversation {
     /// The LIS's way of accepting a message, where the site has named one.
     reply: Option<Vec<u8>>,
     /// What has come of that reply so far, and when.
-    partial_reply: (Vec<u8>, Duration),
+    partial_reply: Vec<u8>,
+    partial_reply_at: Duration,
     receive_timeout: Duration,
 }
 
@@ -27,7 +28,8 @@ impl Conversation {
         Self {
             splitters,
             reply: dialect.raw.reply.clone(),
-            partial_reply: Default::default(),
+            partial_reply: Vec::new(),
+            partial_reply_at: Duration::ZERO,
             receive_timeout: dialect.receive_timeout,
         }
     }
@@ -61,17 +63,18 @@ impl Conversation {
         if let Some(reply) =
             self.reply.as_ref().filter(|_| from == Direction::Outbound && is_between)
         {
-            self.partial_reply = ([&self.partial_reply.0[..], &[byte]].concat(), now);
-            if self.partial_reply.0 == *reply {
-                self.partial_reply.0.clear();
+            self.partial_reply.push(byte);
+            self.partial_reply_at = now;
+            if self.partial_reply == *reply {
+                self.partial_reply.clear();
                 return Some((
                     Acknowledgement::Positive,
                     if *reply == [ACK] { "ACK" } else { "REPLY" },
                 ));
-            } else if reply.starts_with(&self.partial_reply.0) {
+            } else if reply.starts_with(&self.partial_reply) {
                 return None;
             }
-            self.partial_reply.0.pop();
+            self.partial_reply.pop();
             self.flush_partial_reply();
         }
         let splitter = &mut self.splitters[from.index()];
@@ -88,14 +91,14 @@ impl Conversation {
     }
 
     fn flush_partial_reply(&mut self) {
-        let (bytes, at) = std::mem::take(&mut self.partial_reply);
+        let bytes = std::mem::take(&mut self.partial_reply);
         if !bytes.is_empty() {
-            self.splitters[Direction::Outbound.index()].handle_input(&bytes, at);
+            self.splitters[Direction::Outbound.index()].handle_input(&bytes, self.partial_reply_at);
         }
     }
 
     fn partial_reply_deadline(&self) -> Option<Duration> {
-        (!self.partial_reply.0.is_empty()).then(|| self.partial_reply.1 + self.receive_timeout)
+        (!self.partial_reply.is_empty()).then(|| self.partial_reply_at + self.receive_timeout)
     }
 }
 

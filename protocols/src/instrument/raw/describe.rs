@@ -23,8 +23,12 @@ pub fn describe(
     for line in text.split(['\r', '\n']) {
         facts.sample_ids.extend(pick(sample_id, line));
         facts.operator = facts.operator.take().or_else(|| pick(operator, line));
-        pick(patient_id, line).into_iter().for_each(|id| facts.add_patient_id(id));
-        pick(patient_name, line).iter().for_each(|name| facts.masker.learn_name(name));
+        if let Some(id) = pick(patient_id, line) {
+            facts.add_patient_id(id);
+        }
+        if let Some(name) = pick(patient_name, line) {
+            facts.masker.learn_name(&name);
+        }
         if let Some(found) = error.as_ref().and_then(|pattern| pattern.0.captures(line)) {
             error_lines += 1;
             facts.kind = MessageKind::EquipmentError;

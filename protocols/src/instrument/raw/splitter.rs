@@ -14,7 +14,8 @@ pub(super) struct Splitter {
     state: State,
     text: Vec<u8>,
     /// How much of the text is stored already, and under what name.
-    unfinished: (usize, UnfinishedId),
+    saved_bytes: usize,
+    unfinished_id: UnfinishedId,
     last_input: Duration,
     noise: NoiseBuffer,
     entries: Vec<Entry>,
@@ -38,7 +39,8 @@ impl Splitter {
             dialect,
             state: State::Between,
             text: Vec::new(),
-            unfinished: (0, UnfinishedId { direction, number: 0 }),
+            saved_bytes: 0,
+            unfinished_id: UnfinishedId { direction, number: 0 },
             last_input: Duration::ZERO,
             noise: NoiseBuffer::new(Protocol::Raw, direction),
             entries: Vec::new(),
@@ -76,13 +78,13 @@ impl Splitter {
     pub(super) fn save_buffered(&mut self) {
         match (self.state, &self.dialect.raw.framing) {
             (State::Inside, RawFraming::Lines | RawFraming::Marks { .. })
-                if self.unfinished.0 < self.text.len() =>
+                if self.saved_bytes < self.text.len() =>
             {
                 self.entries.push(Entry::SaveUnfinished {
-                    message: self.unfinished.1,
-                    text: self.text[self.unfinished.0..].to_vec(),
+                    message: self.unfinished_id,
+                    text: self.text[self.saved_bytes..].to_vec(),
                 });
-                self.unfinished.0 = self.text.len();
+                self.saved_bytes = self.text.len();
             }
             (State::Inside, RawFraming::Idle(_)) | (State::Trailer { .. }, _) => {
                 self.end(CutReason::Silence)
@@ -177,13 +179,13 @@ impl Splitter {
         if !text.trim_ascii().is_empty() {
             self.entries.extend(self.noise.take().map(Entry::from));
             self.entries.push(
-                describe(&Payload::new(text), cut, self.unfinished.1.direction, &self.dialect)
+                describe(&Payload::new(text), cut, self.unfinished_id.direction, &self.dialect)
                     .into(),
             );
         }
-        if std::mem::take(&mut self.unfinished.0) > 0 {
-            self.entries.push(Entry::DropUnfinished { message: self.unfinished.1 });
-            self.unfinished.1.number += 1;
+        if std::mem::take(&mut self.saved_bytes) > 0 {
+            self.entries.push(Entry::DropUnfinished { message: self.unfinished_id });
+            self.unfinished_id.number += 1;
         }
     }
 }

@@ -95,9 +95,10 @@ impl IppResponses {
         }
         for group in attributes.into_groups() {
             match (group.tag(), integer(&group, "job-id")) {
-                (DelimiterTag::JobAttributes, Some(id)) => drop(
-                    self.jobs.insert((id, integer(&group, "time-at-creation").unwrap_or(0)), group),
-                ),
+                (DelimiterTag::JobAttributes, Some(id)) => {
+                    let created = integer(&group, "time-at-creation").unwrap_or(0);
+                    self.jobs.insert((id, created), group);
+                }
                 (DelimiterTag::PrinterAttributes, _) => self.printers.push(group),
                 _ => {}
             }

@@ -122,7 +122,9 @@ impl ProtocolDecoder for JobCollector {
     }
 
     fn handle_undelivered(&mut self, from: Direction) {
-        self.job.iter_mut().for_each(|job| job.is_undelivered |= from == Direction::Inbound);
+        if let Some(job) = &mut self.job {
+            job.is_undelivered |= from == Direction::Inbound;
+        }
     }
 
     fn poll_timeout(&self) -> Option<Duration> {
