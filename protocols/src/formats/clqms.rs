@@ -128,7 +128,7 @@ fn required_keys(event: &StoredEvent) -> impl Iterator<Item = &'static str> {
         }
         () => &[],
     };
-    let by_family = family_keys(code).iter().filter_map(|keys| keys.split('|').next());
+    let by_family = family_keys(code).iter().map(|keys| keys[0]);
     ["route", "job_name", "entity_type", "entity_version"]
         .into_iter()
         .chain(by_family)

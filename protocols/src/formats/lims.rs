@@ -34,22 +34,40 @@ CREATE TABLE "AuditLog" (
 
 "#;
 
+/// A value of the `AuditAction` type.
+#[derive(Clone, Copy)]
+enum Action {
+    Create,
+    Update,
+    Delete,
+}
+
+impl Action {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Create => "CREATE",
+            Self::Update => "UPDATE",
+            Self::Delete => "DELETE",
+        }
+    }
+}
+
 /// The first cell is the row's id.
 pub fn row(event: &StoredEvent, charset: ColumnCharset) -> MirrorRow {
     let user = event.required("user_id");
     let entity_type = event.required("entity_type");
     let derived = |parts: Value| Uuid::new_v5(&NAMESPACE, parts.to_string().as_bytes()).to_string();
     let action = match event.activity() {
-        Activity::Delete => "DELETE",
-        Activity::Create | Activity::Import | Activity::Export | Activity::Read => "CREATE",
-        Activity::Login | Activity::Logout => "CREATE",
-        _ => "UPDATE",
+        Activity::Delete => Action::Delete,
+        Activity::Create | Activity::Import | Activity::Export | Activity::Read => Action::Create,
+        Activity::Login | Activity::Logout => Action::Create,
+        _ => Action::Update,
     };
     let mut row = RowBuilder::new(event, charset);
     row.text("id", 36, &*event.id().to_string());
     row.text("actorId", 36, &*derived(json!(["actor", user])));
     row.text("actorEmail", MAX_INDEXED_CHARS, user);
-    row.text("action", 6, action);
+    row.text("action", 6, action.as_str());
     row.text("table", MAX_INDEXED_CHARS, entity_type);
     let record =
         json!(["record", event.required("site_id"), entity_type, event.required("entity_id")]);
@@ -73,8 +91,8 @@ pub fn row(event: &StoredEvent, charset: ColumnCharset) -> MirrorRow {
     let facts =
         without_nulls(facts.map(|key| (key, event.field(key).clone())).into_iter().collect());
     let [old, new] = match (event.changes(), action) {
-        ([Value::Null, Value::Null], "DELETE") => [facts.clone(), Value::Null],
-        ([Value::Null, Value::Null], "UPDATE") => [json!({}), facts.clone()],
+        ([Value::Null, Value::Null], Action::Delete) => [facts.clone(), Value::Null],
+        ([Value::Null, Value::Null], Action::Update) => [json!({}), facts.clone()],
         ([Value::Null, Value::Null], _) => [Value::Null, facts.clone()],
         (changes, _) => changes,
     };

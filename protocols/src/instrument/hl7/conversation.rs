@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::describe::{describe, describe_cut};
 use super::message::{Hl7Batch, Message};
 use super::mllp::{self, Deframed, Deframer};
-use super::reply::{ReplyKind, required_replies, verdict};
+use super::reply::{AckCode, ReplyKind, required_replies, verdict};
 use crate::audit::{Direction, Draft, EventCode, Payload};
 use crate::instrument::message::{CutReason, Dialect, Protocol, is_code, unparsed_event};
 use crate::instrument::observer::{
@@ -134,7 +134,9 @@ impl Conversation {
         {
             [] => ExpectedReplies::None,
             // A reply is owed none of its own in the original mode.
-            [ReplyKind::Ack("AA")] if message.find("MSA").is_some() => ExpectedReplies::None,
+            [ReplyKind::Ack(AckCode::ApplicationAccept)] if message.find("MSA").is_some() => {
+                ExpectedReplies::None
+            }
             [_] => ExpectedReplies::One,
             _ => ExpectedReplies::Two,
         };

@@ -10,8 +10,28 @@ use crate::instrument::session::{CommitOutcome, Verdict};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum ReplyKind {
     /// With its MSA-1 code.
-    Ack(&'static str),
+    Ack(AckCode),
     NoOrders,
+}
+
+/// The values of MSA-1 that we send, from HL7 table 0008.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum AckCode {
+    ApplicationAccept,
+    ApplicationReject,
+    CommitAccept,
+    CommitError,
+}
+
+impl AckCode {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::ApplicationAccept => "AA",
+            Self::ApplicationReject => "AR",
+            Self::CommitAccept => "CA",
+            Self::CommitError => "CE",
+        }
+    }
 }
 
 /// The replies that a message is owed, in order.
@@ -40,15 +60,17 @@ pub(super) fn required_replies(
     let application = application && code != "ACK";
     let is_query = matches!(&*code, "QBP" | "QRY");
     let replies = match outcome {
-        CommitOutcome::Failed if accept => [Some(ReplyKind::Ack("CE")), None],
-        CommitOutcome::Failed => [(application || is_query).then_some(ReplyKind::Ack("AR")), None],
+        CommitOutcome::Failed if accept => [Some(ReplyKind::Ack(AckCode::CommitError)), None],
+        CommitOutcome::Failed => {
+            [(application || is_query).then_some(ReplyKind::Ack(AckCode::ApplicationReject)), None]
+        }
         CommitOutcome::Stored => {
             let answer = if is_query {
                 Some(ReplyKind::NoOrders)
             } else {
-                application.then_some(ReplyKind::Ack("AA"))
+                application.then_some(ReplyKind::Ack(AckCode::ApplicationAccept))
             };
-            [accept.then_some(ReplyKind::Ack("CA")), answer]
+            [accept.then_some(ReplyKind::Ack(AckCode::CommitAccept)), answer]
         }
     };
     replies.into_iter().flatten().collect()
@@ -80,10 +102,13 @@ impl ReplyEncoder {
         let echo = |name| message.find(name).map(|segment| vec![segment.text]);
         let accepted = vec!["MSA", "AA", id];
         let (kind, body) = match reply {
-            ReplyKind::Ack(code @ ("AR" | "CE")) => {
-                (["ACK", &*trigger, "ACK"], vec![vec!["MSA", code, id, "Message not stored"]])
+            ReplyKind::Ack(code @ (AckCode::ApplicationReject | AckCode::CommitError)) => (
+                ["ACK", &*trigger, "ACK"],
+                vec![vec!["MSA", code.as_str(), id, "Message not stored"]],
+            ),
+            ReplyKind::Ack(code) => {
+                (["ACK", &*trigger, "ACK"], vec![vec!["MSA", code.as_str(), id]])
             }
-            ReplyKind::Ack(code) => (["ACK", &*trigger, "ACK"], vec![vec!["MSA", code, id]]),
             ReplyKind::NoOrders if code == "QBP" => {
                 let status = vec!["QAK", field("QPD", 2), "NF", field("QPD", 1)];
                 (

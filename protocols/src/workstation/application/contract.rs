@@ -5,33 +5,39 @@ use serde_json::{Map, Value};
 use super::Violation;
 use crate::audit::{Change, EventCode};
 
+/// Context keys of which an event needs at least one.
+type AnyKey = &'static [&'static str];
+
+/// What every event needs.
+const ORIGIN: AnyKey = &["route", "job_name"];
+
 /// The keys that a code needs, by the first of these beginnings that it has. `a|b` needs either.
-const FAMILIES: &[(&[&str], &[&str])] = &[
-    (&["PATIENT_CONSENT", "PATIENT_INSURANCE"], &["consent_type|payer_id"]),
-    (&["PATIENT_"], &["entity_version"]),
-    (&["VISIT_"], &["visit_id", "from_status", "to_status"]),
-    (&["ORDER_"], &["order_id", "priority", "source"]),
-    (&["SPECIMEN_"], &["specimen_id", "specimen_status"]),
-    (&["RESULT_"], &["result_id", "verification_state"]),
-    (&["QC_"], &["qc_run_id", "instrument_id"]),
-    (&["VALUESET_", "TEST_", "REFERENCE_RANGE"], &["config_group", "change_ticket"]),
-    (&["USER_"], &["target_user_id", "target_role"]),
-    (&["AUTH_LOGIN_FAILED", "AUTHORIZATION_FAILED"], &["auth_flow", "failure_reason"]),
-    (&["AUTH_", "TOKEN_"], &["auth_flow"]),
+const FAMILIES: &[(&[&str], &[AnyKey])] = &[
+    (&["PATIENT_CONSENT", "PATIENT_INSURANCE"], &[&["consent_type", "payer_id"]]),
+    (&["PATIENT_"], &[&["entity_version"]]),
+    (&["VISIT_"], &[&["visit_id"], &["from_status"], &["to_status"]]),
+    (&["ORDER_"], &[&["order_id"], &["priority"], &["source"]]),
+    (&["SPECIMEN_"], &[&["specimen_id"], &["specimen_status"]]),
+    (&["RESULT_"], &[&["result_id"], &["verification_state"]]),
+    (&["QC_"], &[&["qc_run_id"], &["instrument_id"]]),
+    (&["VALUESET_", "TEST_", "REFERENCE_RANGE"], &[&["config_group"], &["change_ticket"]]),
+    (&["USER_"], &[&["target_user_id"], &["target_role"]]),
+    (&["AUTH_LOGIN_FAILED", "AUTHORIZATION_FAILED"], &[&["auth_flow"], &["failure_reason"]]),
+    (&["AUTH_", "TOKEN_"], &[&["auth_flow"]]),
     (
         &["IMPORT_JOB", "EXPORT_JOB", "JOB_", "INTEGRATION_SYNC"],
-        &["batch_id", "record_count", "job_name"],
+        &[&["batch_id"], &["record_count"], &["job_name"]],
     ),
     (
         &["AUDIT_ARCHIVE", "AUDIT_PURGE", "LEGAL_HOLD"],
-        &["archive_id", "policy_name", "approved_by"],
+        &[&["archive_id"], &["policy_name"], &["approved_by"]],
     ),
 ];
 
 /// The endings of codes that say something was changed, and so must say what.
 const CHANGES: [&str; 4] = ["_UPDATED", "_CHANGED", "_AMENDED", "_CORRECTED"];
 
-pub(crate) fn family_keys(code: &str) -> &'static [&'static str] {
+pub(crate) fn family_keys(code: &str) -> &'static [AnyKey] {
     let family =
         FAMILIES.iter().find(|(starts, _)| starts.iter().any(|start| code.starts_with(start)));
     family.filter(|_| EventCode::find(code).is_some()).map_or(&[], |(_, keys)| keys)
@@ -44,15 +50,15 @@ pub(super) fn check(
 ) -> Result<(), Violation> {
     let name = code.name();
     let is_ours = EventCode::find(name).is_some();
-    for keys in ["route|job_name"].iter().chain(family_keys(name)) {
+    for keys in [ORIGIN].iter().chain(family_keys(name)) {
         if !keys
-            .split('|')
-            .any(|key| context.get(key).is_some_and(|value| !value.is_null() && value != ""))
+            .iter()
+            .any(|key| context.get(*key).is_some_and(|value| !value.is_null() && value != ""))
         {
-            let field = format!("context.{}", keys.split('|').next().unwrap_or(keys));
+            let field = format!("context.{}", keys[0]);
             return Err(Violation::new(
                 field,
-                format!("{name} needs {} in its context", keys.replace('|', " or ")),
+                format!("{name} needs {} in its context", keys.join(" or ")),
             ));
         }
     }

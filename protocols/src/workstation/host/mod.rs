@@ -5,6 +5,9 @@ pub mod windows;
 
 use crate::audit::{Draft, EventCode, shorten};
 
+const LOGON_CODES: [EventCode; 3] =
+    [EventCode::AUTH_LOGIN_SUCCESS, EventCode::AUTH_LOGOUT_SUCCESS, EventCode::AUTH_LOGIN_FAILED];
+
 /// Which kinds of record a source wants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RecordFilter {
@@ -14,10 +17,12 @@ pub struct RecordFilter {
 
 impl RecordFilter {
     pub fn includes(self, draft: &Draft) -> bool {
-        match draft.code.name() {
-            name if name.starts_with("AUTH_") => self.logons,
-            _ if draft.code == EventCode::HOST_APPLICATION_CRASHED => self.crashes,
-            _ => true,
+        if LOGON_CODES.contains(&draft.code) {
+            self.logons
+        } else if draft.code == EventCode::HOST_APPLICATION_CRASHED {
+            self.crashes
+        } else {
+            true
         }
     }
 }

@@ -16,6 +16,8 @@ pub const SYSTEM: Channel = ("System", &[104]);
 pub const PRINTED: Channel = ("Microsoft-Windows-PrintService/Operational", &[307, 805]);
 pub const PRINT_FAILED: Channel = ("Microsoft-Windows-PrintService/Admin", &[372]);
 
+const STATUS_NO_SUCH_USER: &str = "0xc0000064";
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct EventLogRecord {
     pub number: u64,
@@ -144,8 +146,9 @@ impl EventLogMapper {
                     .filter(|status| *status != "0x0")
                     .or(record.field("Status"))
                     .unwrap_or_default();
-                let reason = match &*status.to_lowercase() {
-                    "0xc0000064" => "unknown user",
+                let lower_status = status.to_lowercase();
+                let reason = match &*lower_status {
+                    STATUS_NO_SUCH_USER => "unknown user",
                     "0xc000006a" => "wrong password",
                     "0xc0000234" => "account locked",
                     "0xc0000072" => "account disabled",
@@ -154,7 +157,7 @@ impl EventLogMapper {
                 };
                 let failed = logon(
                     EventCode::AUTH_LOGIN_FAILED,
-                    user.filter(|_| reason != "unknown user"),
+                    user.filter(|_| lower_status != STATUS_NO_SUCH_USER),
                     flow,
                     from,
                 );

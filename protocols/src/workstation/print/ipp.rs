@@ -222,7 +222,7 @@ fn outcome(id: i32, job: &IppAttributeGroup, privacy: &DocumentPrivacy) -> Draft
             .with("outcome", "aborted")
             .because("the printing system could not finish the job"),
     };
-    let failed = draft.code.name() == EventCode::PRINT_JOB_FAILED.name();
+    let failed = draft.code != EventCode::PRINT_JOB_SENT;
     // CUPS counts from 1970. A printer may count from when it was switched on.
     let ended = integer(job, "time-at-completed").filter(|seconds| *seconds > 1_000_000_000);
     let draft = draft
