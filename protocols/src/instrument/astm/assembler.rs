@@ -2,15 +2,15 @@
 
 use super::message::{is_header, is_record};
 
-/// Text that no later frame can add to.
+/// The text of a message that has ended, normally or not.
 pub(super) struct AssembledMessage {
     pub(super) text: Vec<u8>,
     /// Whether it ends in an L record.
     pub(super) is_terminated: bool,
 }
 
-/// A [`push`](Self::push) is provisional until it is confirmed or undone, since a frame that cannot
-/// be stored is refused and will come again.
+/// Joins frames into messages. Each [`push`](Self::push) must be confirmed or undone, because a
+/// frame that cannot be stored is refused and will be sent again.
 #[derive(Default)]
 pub(super) struct Assembler {
     text: Vec<u8>,
@@ -18,6 +18,7 @@ pub(super) struct Assembler {
     confirmed: Position,
 }
 
+/// Offsets into the assembler's text, and what is known about the line ends so far.
 #[derive(Clone, Copy, Default)]
 struct Position {
     message_start: usize,
@@ -25,7 +26,8 @@ struct Position {
     end: usize,
     /// The last frame ended in ETX with no CR before it.
     needs_cr: bool,
-    /// The sender has ended a record of this message with a CR, so its ETX alone ends none.
+    /// The sender has ended a record of this message with a CR. So an ETX with no CR does not end a
+    /// record.
     sender_uses_cr: bool,
 }
 
@@ -70,14 +72,14 @@ impl Assembler {
         self.text.truncate(self.position.end);
     }
 
-    /// Gives up the open message as it stands.
+    /// Removes and returns the unfinished message.
     pub(super) fn take(&mut self) -> Option<AssembledMessage> {
         let is_terminated = self.is_in_terminator();
         let text = std::mem::take(self).text;
         (!text.is_empty()).then_some(AssembledMessage { text, is_terminated })
     }
 
-    /// The open message so far.
+    /// The text of the unfinished message.
     pub(super) fn text(&self) -> &[u8] {
         &self.text[self.position.message_start..]
     }

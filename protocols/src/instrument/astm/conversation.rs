@@ -1,4 +1,4 @@
-//! Both directions of an ASTM link, as a bystander hears them.
+//! Decodes both directions of an ASTM link, for a relay or tap.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,15 +15,17 @@ use crate::instrument::observer::{
 };
 use crate::instrument::session::{Acknowledgement, Entry, MAX_TAP_SKEW, earliest};
 
-/// The most ENQs and frames, or replies, that wait for their other half.
+/// The most ENQs and frames that may wait for a reply, and the most replies that may wait for an
+/// ENQ or frame.
 const MAX_UNPAIRED: usize = 4096;
 
-/// What a reply names when it follows records that came in no frame.
+/// The key of a message whose records came without frames.
 const UNFRAMED: CorrelationKey = CorrelationKey::Frame(0);
 
-/// What no reply names.
+/// A key that no reply matches, for a message that gets no verdict.
 const NEVER_MATCHED: CorrelationKey = CorrelationKey::Frame(u64::MAX);
 
+/// Finds the messages in each direction, and pairs each frame with its ACK or NAK.
 pub(crate) struct Conversation {
     sides: [Side; 2],
     receive_timeout: Duration,
@@ -36,13 +38,14 @@ struct Side {
     receiver: FrameReceiver,
     /// Counts frames, but not their resends.
     frames: u64,
-    /// A frame that looks damaged to us. The receiver's reply decides what it is.
+    /// A frame with a wrong checksum. It counts as good if the real receiver acknowledges it.
     damaged_frame: Option<Frame>,
-    /// A reply names nothing, so these are paired with replies in order.
+    /// What was sent and has no reply yet. An ACK or NAK has no id, so replies are paired in order.
     unanswered: VecDeque<(Sent, Duration)>,
-    /// Replies that were read before what they answer, as happens on a tap's two lines.
+    /// Replies that were read before their ENQ or frame. This happens when a tap reads two lines.
     early_replies: VecDeque<(Acknowledgement, Duration)>,
-    /// We came in after this transmission began, so its replies cannot be paired with its frames.
+    /// We started to listen in the middle of this transmission, so its replies cannot be paired
+    /// with its frames.
     is_joined_late: bool,
     /// The last reply to a frame.
     last_reply: Option<(u64, Acknowledgement, Duration)>,
@@ -78,12 +81,13 @@ impl Conversation {
             let reply = match token {
                 Token::Ack => Acknowledgement::Positive,
                 Token::Nak => Acknowledgement::Negative,
-                // From the receiver, it accepts the frame and asks for the line.
+                // An EOT from the receiver accepts the frame and asks for the line.
                 Token::Eot if own.receiver.phase() == Phase::Idle && other.awaits_frame_reply() => {
                     Acknowledgement::Positive
                 }
                 Token::Enq if other.is_enquiring() => {
-                    // Both asked at once. The instrument wins, and the other's ENQ is void.
+                    // Both ends sent ENQ at once. The instrument wins, and the LIS's ENQ is
+                    // ignored.
                     own.handle_token(token, now, exchanges);
                     let loser = if from == Direction::Inbound { other } else { own };
                     loser.unanswered.clear();
@@ -114,7 +118,7 @@ impl Side {
     fn handle_token(&mut self, token: Token, now: Duration, exchanges: &mut Exchanges) {
         let was_idle = self.receiver.phase() == Phase::Idle;
         if was_idle && token != Token::Enq {
-            // Picked up in mid-conversation: those replies were to frames that we missed.
+            // We joined in mid-transmission, so the early replies were to frames that we missed.
             self.early_replies.clear();
         }
         match token {
@@ -159,7 +163,8 @@ impl Side {
         self.collect(ExpectedReplies::One, now, exchanges);
     }
 
-    /// A doubtful frame with no reply is replaced by its resend, and otherwise stands.
+    /// Decides about a damaged frame that was not acknowledged. If `next` has the following number,
+    /// the receiver must have accepted it. Otherwise it counts as refused.
     fn resolve_damaged_frame(
         &mut self,
         next: Option<&Frame>,
@@ -179,7 +184,7 @@ impl Side {
     }
 
     fn expect_reply(&mut self, sent: Sent, now: Duration, exchanges: &mut Exchanges) {
-        // A sender that goes on has stopped waiting for what it sent long before.
+        // The sender has sent something new, so it no longer waits for replies to older frames.
         self.unanswered.retain(|(_, at)| now < *at + MAX_TAP_SKEW);
         self.early_replies.retain(|(_, at)| now < *at + MAX_TAP_SKEW);
         self.unanswered.truncate(MAX_UNPAIRED);
@@ -190,7 +195,7 @@ impl Side {
     }
 
     fn handle_reply(&mut self, reply: Acknowledgement, now: Duration, exchanges: &mut Exchanges) {
-        // The receiver did not wait for a CR LF.
+        // The receiver may reply before the frame's CR LF, so end that frame now.
         self.lexer.end_trailer();
         while let Some(token) = self.lexer.poll() {
             self.handle_token(token, now, exchanges);
@@ -201,7 +206,8 @@ impl Side {
         if !self.unanswered.is_empty() {
             return self.pair_reply(reply, now, exchanges);
         }
-        // It may acknowledge bare records, or bytes that we could not read.
+        // No frame waits for this reply. It may acknowledge unframed records or bytes that we could
+        // not read, so save those.
         self.receiver.save_buffered();
         self.collect(ExpectedReplies::None, now, exchanges);
         let observed =
@@ -216,7 +222,7 @@ impl Side {
     fn pair_reply(&mut self, reply: Acknowledgement, now: Duration, exchanges: &mut Exchanges) {
         let frame = match self.unanswered.pop_front() {
             Some((Sent::Frame(frame), _)) => frame,
-            // Busy. The sender will ask again.
+            // A NAK to an ENQ means "busy". The sender will ask again.
             _ if reply == Acknowledgement::Negative => {
                 return exchanges.record_acknowledgement(reply);
             }
@@ -253,7 +259,8 @@ impl Side {
             self.early_replies.clear();
         }
         self.receiver.abort(cut);
-        // Of a message that its own sender broke off, the receiver has said nothing.
+        // If the last frame was accepted and the sender then broke off, the message gets no
+        // verdict.
         let was_accepted = self
             .last_reply
             .is_some_and(|(frame, reply, _)| frame == last && reply == Acknowledgement::Positive);
@@ -269,7 +276,8 @@ impl Side {
         exchanges.shorten_deadlines(self.from, now + MAX_TAP_SKEW);
     }
 
-    /// Passes on the intake's entries. `expected` says whether the last frame's reply judges them.
+    /// Moves the receiver's entries to `exchanges`. `expected` says whether the reply to the last
+    /// frame is the verdict on their messages.
     fn collect(&mut self, expected: ExpectedReplies, now: Duration, exchanges: &mut Exchanges) {
         for entry in self.receiver.take_entries() {
             match entry {

@@ -1,4 +1,4 @@
-//! What an event says of an ASTM message.
+//! Reads the facts for an event from an ASTM message.
 
 use std::borrow::Cow;
 
@@ -9,7 +9,7 @@ use crate::instrument::message::{
     CutReason, Dialect, MessageFacts, MessageKind, Protocol, unparsed_event,
 };
 
-/// The event for a run of records, which `cut` says did not reach an L record.
+/// The event for one message's records. `cut` says why they have no L record, if they have none.
 pub fn describe(
     records: &Payload,
     cut: Option<CutReason>,
@@ -87,7 +87,7 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> MessageFacts<'a> {
         facts.test_codes.extend(orders.flat_map(|order| order.repeats(5)).filter_map(test_code));
     }
     facts.read_configured(message.records(), dialect);
-    // ASTM has no field for a message's type, so its records name it.
+    // ASTM has no field for a message's type, so the type follows from the kinds of record.
     let (kind, name) = match facts.test_count {
         1.. if is_qc => (MessageKind::QualityControl, "RESULT"),
         1.. => (MessageKind::Result, "RESULT"),
@@ -120,12 +120,14 @@ fn read_query<'a>(query: &Record<'a>, dialect: &Dialect, facts: &mut MessageFact
     }
 }
 
-/// The maker's code, which starts at the fourth component; else the universal one before it.
+/// The manufacturer's test code, which starts at the fourth component. If there is none, the
+/// universal code in an earlier component.
 fn test_code(test: FieldRepeat<'_>) -> Option<Cow<'_, str>> {
     test.code(4)
 }
 
-/// Reads a comment on `subject`, if the instrument itself made it: any other can name a patient.
+/// Reads flags from a comment on `subject`. Only the instrument's own comments are read, because
+/// any other comment can name a patient.
 fn read_flags<'a>(
     comment: &Record<'a>,
     subject: Option<&Record<'a>>,
@@ -141,7 +143,7 @@ fn read_flags<'a>(
         return;
     }
     for parts in comment.repeats(4) {
-        // After the first component come further codes, or the same in words.
+        // The later components hold more codes, or the first code's meaning in words.
         let mut parts = parts.leading(if is_generic { 1 } else { 8 }).enumerate();
         while let Some((_, text)) =
             parts.find(|(index, text)| *index == 0 || !text.contains(char::is_lowercase))

@@ -8,10 +8,10 @@ pub const ACK: u8 = 0x06;
 pub const NAK: u8 = 0x15;
 pub const ETB: u8 = 0x17;
 
-/// The most text in a frame that we send: what both editions of the standard take.
+/// The most text in a frame that we send. Both editions of the standard allow this much.
 const MAX_TEXT_BYTES: usize = 240;
 
-/// A frame as it came, from its STX through its checksum.
+/// A frame as it was received, from its STX through its checksum.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Frame {
     pub(super) raw: Vec<u8>,
@@ -47,7 +47,7 @@ pub fn encode(number: usize, text: &[u8], end: u8) -> Vec<u8> {
     frame
 }
 
-/// The frames that carry `records`, each record starting a frame.
+/// The frames that carry `records`. Each record starts a new frame.
 pub fn encode_all(records: &[u8]) -> Vec<Vec<u8>> {
     let chunks = records
         .split_inclusive(|byte| *byte == b'\r')

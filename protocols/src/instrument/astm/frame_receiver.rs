@@ -1,4 +1,4 @@
-//! One direction of a link, as its receiver follows it: frames and text in, entries to store out.
+//! The receiving half of an ASTM link: takes frames and text, and gives the entries to store.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,16 +11,17 @@ use crate::instrument::message::noise::NoiseBuffer;
 use crate::instrument::message::{CutReason, Dialect, Protocol, unparsed_event};
 use crate::instrument::session::{Entry, UnfinishedId, earliest};
 
-/// The most of a run of refused frames that waits in memory for a good resend.
+/// The most bytes of refused frames that are buffered while we wait for a good resend.
 const MAX_REFUSED_BYTES: usize = 256 << 10;
 
+/// Checks each frame's number and checksum, and builds messages from the good frames.
 pub(super) struct FrameReceiver {
     direction: Direction,
     dialect: Arc<Dialect>,
     phase: Phase,
     assembler: Assembler,
     transmission: TransmissionState,
-    /// The progress before a frame whose commit is under way.
+    /// The state before the frame that is being committed. It is restored if the commit fails.
     rollback: Option<TransmissionState>,
     /// Frames that were refused or cut since the last good one. A good resend replaces them.
     refused: Vec<u8>,
@@ -28,6 +29,7 @@ pub(super) struct FrameReceiver {
     entries: Vec<Entry>,
 }
 
+/// What the receiver is in the middle of.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Phase {
     Idle,
@@ -41,23 +43,23 @@ pub(super) enum Phase {
 #[derive(Clone, Default)]
 struct TransmissionState {
     last_frame: Option<Frame>,
-    /// Names the open message's stored text.
+    /// The number in the [`UnfinishedId`] of the unfinished message.
     message: u64,
-    /// How much of it is stored.
+    /// How much of that message is already stored.
     saved_bytes: usize,
     frames_refused: u32,
     numbers_reused: u32,
 }
 
-/// What the receiver makes of a frame.
+/// What the receiver did with a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum FrameOutcome {
-    /// Its entries wait to be stored. Call `confirm` or `undo` when that is settled.
+    /// Its entries must now be stored. Then call `confirm`, or `undo` if the commit failed.
     Accepted,
-    /// It came before and is stored already.
+    /// It is a resend of the last frame, which is already stored.
     Duplicate,
     Refused,
-    /// It is part of no transmission.
+    /// It is outside any transmission.
     Ignored,
 }
 
@@ -80,18 +82,18 @@ impl FrameReceiver {
         self.phase
     }
 
-    /// What the calls since the last one gave to store.
+    /// The entries to store since the last call.
     pub(super) fn take_entries(&mut self) -> Vec<Entry> {
         std::mem::take(&mut self.entries)
     }
 
-    /// An ENQ.
+    /// Starts a transmission, after an ENQ.
     pub(super) fn begin(&mut self) {
         self.end(CutReason::Restarted);
         self.phase = Phase::Framed;
     }
 
-    /// The transmission is over, and `cut` is what befell a message still open.
+    /// Ends the transmission. If a message is unfinished, `cut` is the reason.
     pub(super) fn end(&mut self, cut: CutReason) {
         let open = self.assembler.take();
         self.report_refused(open.is_some() || self.transmission.last_frame.is_some(), cut);
@@ -138,8 +140,8 @@ impl FrameReceiver {
         }
     }
 
-    /// Takes a frame as a bystander must: whatever its number or checksum, since the receiver
-    /// decides, and even with no ENQ before it, since we may have come in late.
+    /// Takes a frame for a relay or tap. Its number and checksum do not matter, because the real
+    /// receiver decides. It needs no ENQ before it, because we may have joined late.
     pub(super) fn observe_frame(&mut self, frame: Frame, now: Duration) -> FrameOutcome {
         if self.phase == Phase::Idle && frame.is_intact() {
             self.begin();
@@ -152,7 +154,7 @@ impl FrameReceiver {
         frame_outcome
     }
 
-    /// Whether a frame is other than the last one again.
+    /// Whether a frame is new, and not a resend of the last one.
     pub(super) fn is_new(&self, frame: &Frame) -> bool {
         self.transmission
             .last_frame
@@ -165,7 +167,7 @@ impl FrameReceiver {
         self.transmission.frames_refused = self.transmission.frames_refused.saturating_add(1);
     }
 
-    /// Stores what would otherwise wait in memory, since the receiver has acknowledged it.
+    /// Stores the buffered text and noise, because the real receiver has acknowledged them.
     pub(super) fn save_buffered(&mut self) {
         self.save_unfinished();
         self.entries.extend(self.noise.take().map(Entry::from));
@@ -204,7 +206,7 @@ impl FrameReceiver {
         self.handle_text(text, now);
     }
 
-    /// Bare records are not held as they come, since nothing acknowledges them.
+    /// Unframed records are not stored as they arrive, because nothing acknowledges them.
     pub(super) fn handle_text(&mut self, text: &[u8], now: Duration) {
         match self.phase {
             Phase::Unframed => {
@@ -238,7 +240,8 @@ impl FrameReceiver {
         self.silence_deadline(last_input).is_some_and(|deadline| deadline <= now)
     }
 
-    /// Ends the transmission, and where the link or the memory is gone, reports any noise too.
+    /// Ends the transmission early. If the link closed or a size limit was reached, this also
+    /// reports the buffered noise.
     pub(super) fn abort(&mut self, cut: CutReason) {
         match cut {
             CutReason::TooLarge if self.phase != Phase::Idle => self.overflow(),
@@ -256,7 +259,7 @@ impl FrameReceiver {
     fn silence_deadline(&self, last_input: Duration) -> Option<Duration> {
         match self.phase {
             Phase::Idle => None,
-            // Not every sender of bare records ends the last one.
+            // Some senders of unframed records put no CR after the last one.
             Phase::Unframed if self.assembler.is_in_terminator() => {
                 Some(last_input + Duration::from_secs(1))
             }
@@ -300,8 +303,8 @@ impl FrameReceiver {
                 .with("frames_refused", count(&mut self.transmission.frames_refused))
                 .with("frame_numbers_reused", count(&mut self.transmission.numbers_reused));
             self.entries.push(draft.into());
-            // A new name for the next message, so that text which a failed commit leaves stored is
-            // never released on another message's behalf.
+            // The next message gets a new id. If this commit fails, the saved text stays stored,
+            // and the next message must not drop it.
             if std::mem::take(&mut self.transmission.saved_bytes) > 0 {
                 self.entries.push(Entry::DropUnfinished { message: self.unfinished_id() });
                 self.transmission.message += 1;
@@ -309,8 +312,9 @@ impl FrameReceiver {
         }
     }
 
-    /// Keeps refused frames that no good resend replaced. They are a message's only trace unless
-    /// `has_own_event` says otherwise.
+    /// Makes an event of the refused frames that no good resend replaced. If their message has an
+    /// event of its own (`has_own_event`), they are only noise. Otherwise this is the message's
+    /// event.
     fn report_refused(&mut self, has_own_event: bool, cut: CutReason) {
         if self.refused.is_empty() {
             return;

@@ -1,4 +1,4 @@
-//! Cuts one direction of a line into control characters, frames and loose text.
+//! Splits one direction of a line into control characters, frames and text outside frames.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -22,10 +22,11 @@ pub(super) enum Token {
     Fragment(Vec<u8>),
     /// The start of an H record outside any frame.
     UnframedHeader(Vec<u8>),
-    /// Other bytes outside any frame. A line end is always the last of them.
+    /// Other bytes outside any frame. A line end can only be the last byte.
     Text(Vec<u8>),
 }
 
+/// Turns bytes into [`Token`]s.
 #[derive(Default)]
 pub(super) struct Lexer {
     state: State,
@@ -44,7 +45,8 @@ enum State {
     Checksum {
         missing: u8,
     },
-    /// The frame is whole, but some senders cannot hear a reply until their CR LF is out.
+    /// The frame is complete. We wait for its CR LF, because some senders miss a reply that comes
+    /// before they have sent it.
     Trailer,
 }
 
@@ -87,15 +89,16 @@ impl Lexer {
         self.pending.len()
     }
 
-    /// Gives out whatever is pending as it stands.
+    /// Turns the pending bytes into tokens, without waiting for more.
     pub(super) fn flush(&mut self) {
         let mut pending = std::mem::take(&mut self.pending);
         match std::mem::take(&mut self.state) {
             State::Trailer => self.tokens.push_back(Token::Frame(Frame { raw: pending })),
             State::MaybeHeader => pending.into_iter().for_each(|byte| self.text(byte)),
             State::FrameText | State::Checksum { .. } => {
-                // Inside a frame these may be damage, and an ACK to a false ENQ would pass for the
-                // frame's. They count only where the frame went no further.
+                // An ENQ or EOT inside a frame may be a damaged byte, and the sender would take our
+                // ACK of a false ENQ as the ACK of its frame. So they count as control characters
+                // only at the end of a cut frame.
                 let end = pending
                     .iter()
                     .rposition(|byte| !matches!(*byte, ENQ | EOT))
@@ -113,7 +116,7 @@ impl Lexer {
         match self.state {
             State::FrameText if byte != STX => {
                 if self.pending.len() >= MAX_FRAME_BYTES {
-                    // What is left has no STX, so it cannot pass as intact.
+                    // The rest of the frame has no STX, so it cannot be taken for a good frame.
                     self.tokens.push_back(Token::Fragment(std::mem::take(&mut self.pending)));
                 }
                 self.pending.push(byte);

@@ -20,11 +20,12 @@ pub(super) fn is_header(record: &[u8]) -> bool {
         if field.is_ascii_punctuation() && repeat.is_ascii_punctuation() && field != repeat)
 }
 
-/// Whether text starts as a record does, in a message whose field delimiter is `field`.
+/// Whether text starts like a record, in a message whose field delimiter is `field`.
 pub(super) fn is_record(text: &[u8], field: u8) -> bool {
     matches!(text, [kind, next, ..] if b"HPORCQMSL".contains(&kind.to_ascii_uppercase()) && *next == field)
 }
 
+/// One decoded message.
 pub(super) struct Message<'a> {
     text: Cow<'a, str>,
     delimiters: Delimiters,
@@ -55,7 +56,7 @@ impl<'a> Message<'a> {
         self.records().any(|record| record.name == "Q" && !record.has_code(13, &["A"]))
     }
 
-    /// The records that tell the asker there is no information, in its own delimiters.
+    /// The "no information" answer to this query, written with the query's delimiters.
     pub(super) fn no_information(&self, now: Timestamp) -> Vec<u8> {
         let Delimiters { field, repeat, component, escape, .. } = self.delimiters;
         let declared = String::from_iter([repeat, component, escape]);

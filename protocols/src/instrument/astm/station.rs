@@ -18,13 +18,14 @@ use crate::instrument::session::{
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// After both ends ask at once, the instrument asks again a second later. One that took its first
-/// ENQ to stand gets its ACK after this long.
+/// After both ends send ENQ at once, the instrument should send another a second later. Some do
+/// not, and wait for a reply to the first. They get their ACK after this long.
 const CONTENTION_WAIT: Duration = Duration::from_secs(2);
 
-/// The most answers that wait for the line.
+/// The most answers to queries that may wait to be sent.
 const MAX_QUEUED_ANSWERS: usize = 64;
 
+/// The [`Session`] for either end of an ASTM link: the host or the instrument.
 pub struct Station {
     role: Role,
     dialect: Arc<Dialect>,
@@ -33,31 +34,31 @@ pub struct Station {
     transmitter: Transmitter,
     outputs: VecDeque<Output>,
     pending_commit: Option<PendingCommit>,
-    /// When to answer an ENQ that crossed ours.
+    /// When to acknowledge an ENQ that was sent at the same time as ours.
     contention_deadline: Option<Duration>,
     deferred: Option<DeferredInput>,
-    /// When this end last replied. The sender's silence counts from there.
+    /// When this end last replied. The receive timeout counts from then.
     last_replied: Duration,
 }
 
 enum Role {
     Host,
     Instrument {
-        /// For each transmission not yet sent, whether it asks a question.
+        /// For each transmission not yet sent, whether it is a query.
         query_flags: VecDeque<bool>,
         answer_deadline: Option<Duration>,
         timeout: Duration,
     },
 }
 
-/// What follows from the commit that is under way.
+/// What to send once the current commit has ended.
 struct PendingCommit {
     frame_outcome: Option<FrameOutcome>,
     answers: Vec<Vec<u8>>,
     is_unframed: bool,
 }
 
-/// Handled after the tokens that came before it.
+/// A timeout or a close. It is handled after the tokens that came before it.
 #[derive(Clone, Copy)]
 enum DeferredInput {
     Timeout,
@@ -177,7 +178,7 @@ impl Station {
         self.commit(None, is_unframed, now);
     }
 
-    /// Sends the intake's entries to be stored, ahead of any reply.
+    /// Outputs the receiver's entries for a commit. Any reply waits until the commit has ended.
     fn commit(&mut self, frame_outcome: Option<FrameOutcome>, is_unframed: bool, now: Now) {
         let mut entries = self.receiver.take_entries();
         let answers =
@@ -209,7 +210,8 @@ impl Station {
         self.lexer.last_input().max(self.last_replied)
     }
 
-    /// The host records an answer that did not get through. The instrument reports every verdict.
+    /// As the host, records an event if an answer was not accepted. As the instrument, outputs
+    /// every verdict.
     fn report_verdict(&mut self, verdict: Verdict, now: Duration) -> Option<Output> {
         let is_accepted = matches!(verdict, Verdict::Accepted(_));
         match &mut self.role {
@@ -341,7 +343,7 @@ impl Session for Station {
     }
 }
 
-/// A file's transmissions, each as its frames.
+/// Splits a file into transmissions. Each is a list of frames.
 fn transmissions(file: &[u8]) -> Vec<Vec<Vec<u8>>> {
     let mut transmissions: Vec<Vec<Vec<u8>>> = vec![Vec::new()];
     let mut add = |is_first: bool, part: Vec<u8>| {

@@ -10,9 +10,10 @@ use crate::instrument::session::{Output, Verdict};
 /// The most times that an ENQ or one frame is sent.
 const MAX_SENDS: u8 = 6;
 
-/// How long to leave a receiver that said it is busy.
+/// How long to wait before the next ENQ, after the receiver said that it is busy.
 const BUSY_WAIT: Duration = Duration::from_secs(10);
 
+/// Sends the queued transmissions one at a time, and resends what is refused.
 pub(super) struct Transmitter {
     /// The frames of each transmission. The first may be under way.
     queue: VecDeque<Vec<Vec<u8>>>,
@@ -62,7 +63,7 @@ impl Transmitter {
         }
     }
 
-    /// Leaves the line to the other end, and starts afresh no sooner than `until`.
+    /// Leaves the line to the other end. Sending starts again from the ENQ, at `until` or later.
     pub(super) fn yield_line(&mut self, until: Duration) {
         if matches!(self.state, State::Enquiring { .. } | State::Sending { .. }) {
             self.sends = 0;
@@ -70,11 +71,11 @@ impl Transmitter {
         }
     }
 
-    /// Takes a token if it is the reply that is awaited.
+    /// Handles the token if it is the reply that we wait for. Returns whether it was.
     pub(super) fn handle_reply(&mut self, token: &Token, now: Duration) -> bool {
         match (self.state, token) {
             (State::Enquiring { .. }, Token::Ack) => self.send_next(0, now),
-            // EOT accepts the frame and asks for the line, which the end of this message frees.
+            // EOT accepts the frame and asks for the line. We finish this message first.
             (State::Sending { frame, .. }, Token::Ack | Token::Eot) => {
                 self.send_next(frame + 1, now)
             }

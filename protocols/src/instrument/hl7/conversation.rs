@@ -1,4 +1,4 @@
-//! Both directions of an HL7 link, as a bystander hears them.
+//! Decodes both directions of an HL7 link, for a relay or tap.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,10 +17,12 @@ use crate::instrument::session::{Acknowledgement, CommitOutcome, MAX_TAP_SKEW, V
 
 const MAX_EARLY_ACKS: usize = 64;
 
+/// Finds the messages in each direction, and pairs each with its acknowledgement.
 pub(crate) struct Conversation {
     dialect: Arc<Dialect>,
     deframers: [Deframer; 2],
-    /// Acknowledgements of messages not yet seen. On a tap's two lines, either may be read first.
+    /// Acknowledgements that were read before their messages. This happens when a tap reads two
+    /// lines.
     early_acks: VecDeque<EarlyAck>,
 }
 
@@ -87,7 +89,8 @@ impl Conversation {
         }
         for (mut draft, bytes) in drafts.into_iter().zip(messages) {
             let message = Message::decode(bytes, self.dialect.charset);
-            // With the LIS unheard, nothing else would show that the instrument acknowledged.
+            // An ACK normally gets no event of its own. If we cannot read the LIS's side, the
+            // instrument's ACK does get one, because nothing else would record it.
             let is_ack = message.kind().0 == "ACK"
                 && (exchanges.is_two_sided() || from == Direction::Outbound);
             let Some((answered_key, observed)) = read_reply(&message, content, now) else {
@@ -133,7 +136,7 @@ impl Conversation {
         let expected = match required_replies(message, CommitOutcome::Stored, self.dialect.ack)[..]
         {
             [] => ExpectedReplies::None,
-            // A reply is owed none of its own in the original mode.
+            // In HL7's original acknowledgement mode, a reply gets no reply.
             [ReplyKind::Ack(AckCode::ApplicationAccept)] if message.find("MSA").is_some() => {
                 ExpectedReplies::None
             }
@@ -151,7 +154,7 @@ impl Conversation {
         }
     }
 
-    /// Keeps the bytes of each acknowledgement that has waited long enough for its message.
+    /// Records each acknowledgement whose message did not come in time as noise, with its bytes.
     fn expire_early_acks(
         &mut self,
         exchanges: &mut Exchanges,
@@ -224,7 +227,7 @@ fn correlation_key(control_id: &str) -> CorrelationKey {
     }
 }
 
-/// The message that a reply names, and what it says of it.
+/// Reads a reply: the key of the message that it answers, and its verdict on that message.
 fn read_reply(
     reply: &Message<'_>,
     content: &Payload,
@@ -238,7 +241,8 @@ fn read_reply(
         Verdict::Unanswered | Verdict::NoneAsked => return None,
     };
     if observed.verdict.code == EventCode::INSTRUMENT_MESSAGE_REJECTED {
-        // The numbers of HL7 table 0357. The reason in words may name the patient, so it is payload.
+        // Only the error numbers of HL7 table 0357 go into the event. The reason in words may name
+        // the patient, so it stays in the payload.
         let errors = reply.segments().filter(|segment| segment.name == "ERR");
         let codes =
             errors.filter_map(|error| error.component(3, 1).or_else(|| error.component(1, 4)));

@@ -1,4 +1,4 @@
-//! What an event says of an HL7 message.
+//! Reads the facts for an event from an HL7 message.
 
 use std::borrow::Cow;
 
@@ -151,8 +151,8 @@ fn facts<'a>(message: &'a Message<'_>, dialect: &Dialect) -> MessageFacts<'a> {
 fn read_observation<'a>(obx: &Record<'a>, is_ihe_law: bool, facts: &mut MessageFacts<'a>) {
     facts.test_count += 1;
     facts.test_codes.extend(obx.code(3));
-    // OBX-8 mostly interprets the result, which is the patient's. A vendor's own flags come in
-    // a local coding system, whose name starts with 99.
+    // OBX-8 mostly holds an interpretation of the result, which is patient data. Only a vendor's
+    // own flags are read. They use a local coding system, whose name starts with 99.
     if obx.raw(8).len() > 3 {
         let local = obx
             .repeats(8)
@@ -165,12 +165,12 @@ fn read_observation<'a>(obx: &Record<'a>, is_ihe_law: bool, facts: &mut MessageF
         facts.operator = obx.first(16);
     }
     if is_ihe_law && facts.serial_number.is_none() {
-        // That profile gives the model first and the serial number second.
+        // IHE LAW gives the model first and the serial number second.
         facts.serial_number = obx.repeats(18).nth(1).and_then(|serial| serial.component(1));
     }
 }
 
-/// Reads an equipment status or notification, and tells whether it reports a fault.
+/// Reads an equipment status or notification. Returns whether it reports a fault.
 fn read_equipment<'a>(segment: &Record<'a>, facts: &mut MessageFacts<'a>) -> bool {
     let code = |field| segment.component(field, 1).filter(|code| is_code(code));
     let alert = if segment.name == "EQU" { 5 } else { 3 };
@@ -186,7 +186,8 @@ fn read_equipment<'a>(segment: &Record<'a>, facts: &mut MessageFacts<'a>) -> boo
 }
 
 fn read_patient<'a>(segment: &Record<'a>, dialect: &Dialect, facts: &mut MessageFacts<'a>) {
-    // The patient's own ids, other numbers that point to them, and names.
+    // The fields with the patient's ids, with other numbers that identify the patient, and with
+    // names.
     let (ids, numbers, names): (&[usize], &[usize], &[usize]) = match segment.name {
         "PID" => (&[3, 2, 4], &[18, 19, 20, 21], &[5, 6, 9]),
         "MRG" => (&[1], &[3], &[7]),

@@ -5,12 +5,14 @@ use std::borrow::Cow;
 use crate::instrument::message::record::{Delimiters, NO_DELIMITER, Record};
 use crate::text::charset::{Charset, without_bom};
 
-/// A frame with more messages than this is refused, since each becomes an event held in memory.
+/// A frame with more messages than this is refused, because each one becomes an event in memory.
 pub(super) const MAX_BATCH_MESSAGES: usize = 10_000;
 
-/// A frame's content, cut into messages but not yet decoded: each may have its own character set.
+/// A frame's content, split into one or more messages. They are not yet decoded, because each may
+/// have its own character set.
 pub(super) struct Hl7Batch<'a> {
-    /// Each from its MSH to the next MSH or trailer. At most one more than the limit.
+    /// Each runs from its MSH to the next MSH or trailer. Splitting stops at [`MAX_BATCH_MESSAGES`]
+    /// plus one.
     pub(super) messages: Vec<&'a [u8]>,
     /// Whether an FHS or BHS came first.
     pub(super) has_envelope: bool,
@@ -62,7 +64,7 @@ impl<'a> Message<'a> {
         let charset = Charset::choose(bytes, configured, || {
             let end = memchr::memchr2(b'\r', b'\n', bytes).unwrap_or(bytes.len());
             let header = String::from_utf8_lossy(&bytes[..end]);
-            // With several sets declared, the first is the base and the last is the one that matters.
+            // If MSH-18 declares several sets, the first is only the default. Use the last.
             Record::new(&header, delimiters, 2)
                 .repeats(18)
                 .filter_map(|name| name.component(1)?.parse().ok())
@@ -103,7 +105,7 @@ fn delimiters(bytes: &[u8]) -> Delimiters {
         bytes.iter().skip(4).take_while(|byte| **byte != field && byte.is_ascii_punctuation());
     let declared: Vec<char> = declared.take(5).map(|byte| char::from(*byte)).collect();
     let (component, repeat, escape, subcomponent) = match declared[..] {
-        // A backslash was lost on the way, or was doubled.
+        // The backslash was lost or doubled on the way.
         [component, repeat, '&'] => (component, repeat, NO_DELIMITER, '&'),
         [component, repeat, '\\', '\\', subcomponent] => (component, repeat, '\\', subcomponent),
         [component, repeat, escape, subcomponent, ..] => (component, repeat, escape, subcomponent),
@@ -114,8 +116,8 @@ fn delimiters(bytes: &[u8]) -> Delimiters {
     Delimiters { field: field.into(), repeat, component, subcomponent, escape }
 }
 
-/// A message's segments. An LF ends one only where the message has no CR or a segment follows,
-/// since a text field may hold it too.
+/// Splits a message into segments. A text field may contain an LF, so an LF ends a segment only if
+/// the message has no CR, or if a segment name follows.
 #[derive(Clone)]
 struct SegmentLines<'a> {
     rest: &'a str,
@@ -132,7 +134,7 @@ impl<'a> SegmentLines<'a> {
         let is_name = |name: &[u8]| {
             name.iter().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit())
         };
-        // Past blank lines, though not so many that each LF would cost a long search.
+        // Skip blank lines, but only a few, so that many LFs cannot make this slow.
         let text = &text[text.iter().take(8).take_while(|byte| **byte == b'\n').count()..];
         match text.split_at_checked(3) {
             Some((name, rest)) => {

@@ -11,7 +11,7 @@ use crate::instrument::session::earliest;
 const START: u8 = 0x0b;
 const END: u8 = 0x1c;
 
-/// The whole content of release 2's two commit acknowledgements.
+/// In MLLP release 2, a commit acknowledgement is a frame that contains only one of these bytes.
 pub(super) const COMMIT_ACK: &[u8] = &[0x06];
 pub(super) const COMMIT_NAK: &[u8] = &[0x15];
 
@@ -19,13 +19,14 @@ pub fn frame(content: &[u8]) -> Vec<u8> {
     [&[START], content, &[END, b'\r']].concat()
 }
 
+/// What the [`Deframer`] found: a whole frame, a frame that did not end, or bytes outside frames.
 pub(super) enum Deframed {
     Frame(Vec<u8>),
     Cut(Vec<u8>, CutReason),
     Noise(Box<Draft>),
 }
 
-/// Finds the frames in a byte stream. A frame ends at its 1C, so a late or missing 0D costs nothing.
+/// Finds the frames in a byte stream. A frame ends at its 1C, so a late or missing 0D does no harm.
 pub(super) struct Deframer {
     state: State,
     noise: NoiseBuffer,
@@ -109,7 +110,7 @@ impl Deframer {
         self.items.extend(self.noise.take_if_due(now).map(|noise| Deframed::Noise(noise.into())));
     }
 
-    /// Gives up whatever is unfinished.
+    /// Ends the unfinished frame early, and reports any buffered noise.
     pub(super) fn abort(&mut self, cut: CutReason) {
         let was_between = matches!(self.state, State::Between);
         self.cut(cut);
@@ -138,8 +139,8 @@ impl Deframer {
         }
     }
 
-    /// Whether the frame that `marker` ends is one of many that say nothing: the chance markers of
-    /// a wrong baud rate, or empty frames sent as a keep-alive.
+    /// Whether the frame that `marker` ends is only noise. A wrong baud rate gives random start and
+    /// end bytes, and some senders repeat empty frames as a keep-alive.
     fn is_noise_frame(&self, marker: u8) -> bool {
         match &self.state {
             State::Inside { content, .. } if content.is_empty() => marker == END && self.was_empty,

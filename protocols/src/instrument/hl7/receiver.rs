@@ -12,6 +12,7 @@ use crate::audit::{Direction, EventCode, Payload};
 use crate::instrument::message::{CutReason, Dialect, MllpRelease};
 use crate::instrument::session::{CommitOutcome, Entry, Now, Output, Session};
 
+/// The [`Session`] for the LIS's end of an HL7 link.
 pub struct Receiver {
     dialect: Arc<Dialect>,
     deframer: Deframer,
@@ -28,7 +29,7 @@ enum FrameSize {
 }
 
 impl Receiver {
-    /// `seed` starts the control ids of the replies.
+    /// The control ids of the replies count up from `seed`.
     pub fn new(dialect: Arc<Dialect>, seed: u64) -> Self {
         let deframer = Deframer::new(Direction::Inbound, &dialect);
         Self {

@@ -6,7 +6,7 @@ use super::message::Message;
 use crate::instrument::message::AckStyle;
 use crate::instrument::session::{CommitOutcome, Verdict};
 
-/// What a message is owed.
+/// A reply to send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum ReplyKind {
     /// With its MSA-1 code.
@@ -34,7 +34,7 @@ impl AckCode {
     }
 }
 
-/// The replies that a message is owed, in order.
+/// The replies that a message must get, in order.
 pub(super) fn required_replies(
     message: &Message<'_>,
     outcome: CommitOutcome,
@@ -53,7 +53,8 @@ pub(super) fn required_replies(
     };
     let (accept, application) = match (condition(15), condition(16)) {
         _ if style == AckStyle::SingleAa => (false, true),
-        // Having declined only the accept acknowledgement, the sender may be waiting for the other.
+        // MSH-16 is empty, and MSH-15 asks for no accept acknowledgement. The sender may still wait
+        // for an application acknowledgement.
         (None | Some("NE"), None) => (false, true),
         (accept, application) => (accept.is_some_and(applies), application.is_some_and(applies)),
     };
@@ -82,7 +83,7 @@ pub(super) struct ReplyEncoder {
 }
 
 impl ReplyEncoder {
-    /// `seed` starts the control ids, so that those of two connections differ.
+    /// The control ids count up from `seed`, so that two connections use different ones.
     pub(super) fn new(seed: u64) -> Self {
         Self { next_id: seed }
     }
@@ -151,7 +152,7 @@ impl ReplyEncoder {
         encode_segments(message, [msh].into_iter().chain(body))
     }
 
-    /// Wraps the replies to a batch, whose first message is `first`, in a batch of their own.
+    /// Wraps the replies to an HL7 batch in a BHS and BTS. `first` is the batch's first message.
     pub(super) fn envelope(first: &Message<'_>, replies: &[Vec<u8>], now: Timestamp) -> Vec<u8> {
         let raw = |number| first.header().raw(number);
         let time = hl7_time(now);
@@ -167,7 +168,7 @@ impl ReplyEncoder {
     }
 }
 
-/// What a message's MSA segment says of the message that it answers.
+/// The verdict in a reply's MSA segment, if it has one.
 pub(super) fn verdict(reply: &Message<'_>) -> Option<Verdict> {
     let code = reply
         .find("MSA")?

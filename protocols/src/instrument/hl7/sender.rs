@@ -10,6 +10,7 @@ use crate::audit::Direction;
 use crate::instrument::message::{AckStyle, CutReason, Dialect};
 use crate::instrument::session::{CommitOutcome, Now, Output, Session, Verdict};
 
+/// The [`Session`] for the instrument's end of an HL7 link.
 pub struct Sender {
     frames: VecDeque<Vec<u8>>,
     deframer: Deframer,
@@ -26,8 +27,8 @@ struct PendingMessage {
 }
 
 impl Sender {
-    /// Takes a file of MLLP frames, or of HL7 text. Text goes with CR line ends, a frame for each
-    /// message, but a batch in an envelope goes as one.
+    /// Takes a file of MLLP frames or of HL7 text. Text is sent with CR line ends, one frame for
+    /// each message. A batch with an FHS or BHS is sent as one frame.
     pub fn from_file(file: &[u8], dialect: &Dialect, timeout: Duration) -> Self {
         let mut frames = VecDeque::new();
         if file.contains(&0x0b) {

@@ -15,7 +15,7 @@ fn transmission(records: &[u8]) -> Vec<u8> {
     [vec![ENQ], encode_all(records).concat(), vec![EOT]].concat()
 }
 
-/// Lets two ends talk until both are quiet.
+/// Passes bytes between two ends until neither sends more.
 fn run_until_quiet(first: &mut SessionHarness, second: &mut SessionHarness, mut sent: Vec<u8>) {
     while !sent.is_empty() {
         sent = first.send(&second.send(&sent));
