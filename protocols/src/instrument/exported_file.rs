@@ -10,7 +10,7 @@ use super::message::{Dialect, Protocol};
 use super::session::Entry;
 use crate::audit::{Direction, Draft, Payload};
 
-/// A file with more than this many messages gives events for the first of them.
+/// Reading a file stops once it has given this many events.
 pub const MAX_MESSAGES: usize = 10_000;
 
 /// An event for each message, if the file is HL7 or ASTM, as text or with its framing.

@@ -1,7 +1,8 @@
 //! Traffic between an instrument and its LIS.
 //!
-//! An end that answers or sends is a [`session::Session`]. A relay or tap reads both directions
-//! with an [`observer::Observer`]. [`machines`] chooses either one for a protocol.
+//! A [`session::Session`] is one end of a connection: it answers or sends. An
+//! [`observer::Observer`] reads both directions for a relay or tap. [`machines`] creates either one
+//! for a protocol.
 
 pub mod astm;
 pub mod exported_file;

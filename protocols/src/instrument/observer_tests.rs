@@ -45,7 +45,7 @@ impl ObserverHarness {
         self.collect()
     }
 
-    /// Says each piece, and has the other end give `reply` to it.
+    /// Sends each chunk, and then `reply` from the other end.
     fn send_each(&mut self, from: Direction, chunks: &[Vec<u8>], reply: u8) -> &mut Self {
         chunks
             .iter()

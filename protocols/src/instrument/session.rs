@@ -1,4 +1,4 @@
-//! The one vocabulary that every protocol machine speaks.
+//! The interface that every protocol's state machine has.
 
 use std::time::Duration;
 
@@ -8,10 +8,10 @@ use crate::audit::{Direction, Draft};
 
 /// One end of one connection.
 ///
-/// The driver calls [`poll_output`](Self::poll_output) until it gives nothing, and only then
-/// reads more input. After an [`Output::Commit`], its next call is
-/// [`handle_commit`](Self::handle_commit). So a reply cannot leave before the bytes that it covers
-/// are stored.
+/// The driver calls [`poll_output`](Self::poll_output) until it returns `None`, and only then reads
+/// more input. After an [`Output::Commit`], its next call is
+/// [`handle_commit`](Self::handle_commit). So no reply is sent before the bytes that it
+/// acknowledges are stored.
 pub trait Session: Send {
     fn handle_input(&mut self, bytes: &[u8], now: Now);
 
@@ -28,30 +28,32 @@ pub trait Session: Send {
     /// The next deadline, on the clock of [`Now::elapsed`].
     fn poll_timeout(&self) -> Option<Duration>;
 
-    /// The bytes held in memory.
+    /// How many bytes are buffered in memory.
     fn buffered(&self) -> usize;
 
-    /// Whether this end has said all it has to say. A receiver never has.
+    /// Whether this end has nothing more to send. It is always false for a receiver.
     fn is_finished(&self) -> bool {
         false
     }
 }
 
+/// The current time. The caller passes it in, because this crate reads no clock.
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
-    /// Time since any fixed moment, which never steps. Every deadline is on this clock.
+    /// Monotonic time since any fixed moment. Every deadline is on this clock.
     pub elapsed: Duration,
     /// The time of day, for the text of replies.
     pub wall: Timestamp,
 }
 
+/// What a [`Session`] asks its driver to do, or reports to it.
 #[derive(Debug, PartialEq)]
 pub enum Output {
     /// Send these bytes in one write.
     Write(Vec<u8>),
     /// Store all of these or none.
     Commit(Vec<Entry>),
-    /// How a message that this end sent has fared.
+    /// The verdict on a message that this end sent.
     Sent(Verdict),
     /// This end has accepted or refused a frame.
     Replied(Acknowledgement),
@@ -63,7 +65,7 @@ pub enum Acknowledgement {
     Negative,
 }
 
-/// How far apart a tap's two lines may deliver bytes that were sent together.
+/// The longest time by which one of a tap's two lines may lag behind the other.
 pub(crate) const MAX_TAP_SKEW: Duration = Duration::from_millis(500);
 
 /// One thing to store.
@@ -87,23 +89,24 @@ impl From<Draft> for Entry {
     }
 }
 
-/// Names an unfinished message within its connection.
+/// Identifies an unfinished message within its connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct UnfinishedId {
     pub direction: Direction,
     pub number: u64,
 }
 
+/// Whether the entries of an [`Output::Commit`] are now on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CommitOutcome {
     Stored,
     Failed,
 }
 
-/// What the other end made of a message.
+/// Whether the other end accepted a message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    /// With the code that said so.
+    /// With the reply's code, such as `AA` or `ACK`.
     Accepted(String),
     Rejected(String),
     Unanswered,

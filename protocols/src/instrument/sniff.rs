@@ -1,15 +1,15 @@
-//! Tells what a burst of unknown traffic is.
+//! Guesses the protocol and line settings from a sample of unknown traffic.
 
 use super::astm::frame::{ENQ, EOT, STX};
 use super::message::Protocol;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TrafficKind {
-    /// Readable as it came.
+    /// Readable with the current line settings.
     Traffic(Protocol),
-    /// Seven-bit text that was read with its parity bit as an eighth.
+    /// Seven-bit text whose parity bit was read as an eighth data bit.
     SevenBit(Protocol, Parity),
-    /// What a wrong baud rate makes of anything.
+    /// Unreadable, as at a wrong baud rate.
     Unreadable,
 }
 
@@ -23,7 +23,8 @@ pub fn examine(bytes: &[u8]) -> TrafficKind {
     let has_parity =
         |ones: u32| !bytes.is_ascii() && bytes.iter().all(|byte| byte.count_ones() % 2 == ones);
     let stripped: Vec<u8> = bytes.iter().map(|byte| byte & 0x7f).collect();
-    // A few bytes have one parity by chance, unless they are also a protocol's opening.
+    // A few bytes can all have the same parity by chance. So a short sample counts only if it looks
+    // like ASTM.
     let seven_bit = readable_protocol(&stripped)
         .filter(|protocol| bytes.len() >= 12 || *protocol == Protocol::Astm);
     match (seven_bit, readable_protocol(bytes)) {
@@ -34,8 +35,9 @@ pub fn examine(bytes: &[u8]) -> TrafficKind {
     }
 }
 
-/// The fields of a header that name the sender and its version; for raw text, its first lines.
-/// They are for matching against profiles, and may hold anything.
+/// The start of the traffic from its header on, which names the sender and its version. For raw
+/// text, the first lines. Use it only to match profiles: it may contain anything, including patient
+/// data.
 pub fn signature(protocol: Protocol, bytes: &[u8]) -> String {
     let text = String::from_utf8_lossy(&bytes[..bytes.len().min(4096)]);
     let start = match protocol {

@@ -29,7 +29,7 @@ pub(crate) fn fixed_seed() -> ProptestConfig {
     }
 }
 
-/// A stream of `words` and a few random bytes, whole and cut into pieces.
+/// A stream of `words` and a few random bytes, both whole and split into chunks.
 pub(crate) fn traffic(words: &[&[u8]]) -> impl Strategy<Value = (Vec<u8>, Vec<Vec<u8>>)> + use<> {
     let words: Vec<Vec<u8>> = words.iter().map(|word| word.to_vec()).collect();
     let word = prop_oneof![8 => prop::sample::select(words), 1 => prop::collection::vec(any::<u8>(), 1..6)];
@@ -48,6 +48,7 @@ pub(crate) fn traffic(words: &[&[u8]]) -> impl Strategy<Value = (Vec<u8>, Vec<Ve
     )
 }
 
+/// Drives a session as the agent does, and keeps what it commits.
 pub(crate) struct SessionHarness {
     pub(crate) session: Box<dyn Session>,
     /// How each commit ends.
@@ -97,7 +98,7 @@ impl SessionHarness {
         self.drain()
     }
 
-    /// Sends the pieces and closes. Returns the events and the replies.
+    /// Sends the chunks and closes. Returns the events and the replies.
     pub(crate) fn play(mut self, chunks: &[Vec<u8>]) -> (Vec<Draft>, Vec<u8>) {
         let mut written: Vec<u8> = chunks.iter().flat_map(|chunk| self.send(chunk)).collect();
         written.extend(self.close());

@@ -1,5 +1,5 @@
-//! Live traffic as a technician may see it: control characters named, and all text masked but for
-//! the fields on a list.
+//! Shows live traffic to a technician. Control characters are shown by name, and all text is masked
+//! except the fields on an allow-list.
 
 use super::astm::frame::{ENQ, EOT, ETB, ETX, STX};
 use super::message::Protocol;
@@ -9,16 +9,18 @@ use crate::text::notation::show;
 /// Longer text is masked without being looked at.
 const MAX_WORD_BYTES: usize = 64;
 
-/// How many stars stand for masked text, whatever its length.
+/// What is shown in place of masked text, whatever its length.
 const MASK: &str = "***";
 
-/// One direction of one connection. It may start anywhere: until a header comes, all is masked.
+/// Renders one direction of one connection. It may start in mid-message: all text is masked until a
+/// header comes.
 pub struct Tracer {
     scanner: Scanner,
     masker: PatientMasker,
     shows_sample_ids: bool,
 }
 
+/// Tracks the record and field that each byte belongs to.
 #[derive(Clone)]
 struct Scanner {
     protocol: Protocol,
@@ -27,11 +29,11 @@ struct Scanner {
     record: Vec<u8>,
     field: usize,
     component: usize,
-    /// The text since the last delimiter, and whether part of it has been given out as a mask.
+    /// The text since the last delimiter, and whether its mask has already been shown.
     word: Vec<u8>,
     is_word_masked: bool,
     frame_part: FramePart,
-    /// The last ASTM frame's number, and how things stood before it, in case it is sent again.
+    /// The last ASTM frame's number and the state before that frame, in case it is sent again.
     last_frame: Option<(u8, Box<Self>)>,
 }
 
@@ -71,7 +73,8 @@ impl Tracer {
     }
 
     pub fn render(&mut self, bytes: &[u8]) -> String {
-        // A first pass learns the patient, whose id may be repeated before their own record.
+        // A first pass learns the patient's data, because an earlier field may repeat the patient
+        // id.
         let mut ahead = self.scanner.clone();
         let mut text = String::new();
         bytes.iter().for_each(|byte| ahead.step(*byte, &mut self.masker, false, &mut text));
@@ -162,7 +165,8 @@ impl Scanner {
         text.push_str(&show(byte));
     }
 
-    /// A resent frame must not move the count of fields on, or a masked one would pass for another.
+    /// Restores the state if this frame is a resend. Otherwise its fields would be counted twice,
+    /// and a masked field could be taken for one that is shown.
     fn start_frame(&mut self, number: u8) {
         match self.last_frame.take() {
             Some((last, before)) if last == number => *self = *before,
@@ -185,7 +189,7 @@ impl Scanner {
         self.field == 2 && matches!(&self.record[..], b"MSH" | b"H")
     }
 
-    /// Masks a word whose rest is yet to come.
+    /// Masks a word that is not yet complete.
     fn mask_partial_word(&mut self, text: &mut String) {
         if !self.word.is_empty() && !std::mem::replace(&mut self.is_word_masked, true) {
             text.push_str(MASK);

@@ -15,7 +15,8 @@ use crate::text::pattern::Pattern;
 pub struct Dialect {
     pub key: PseudonymKey,
     pub charset: Option<Charset>,
-    /// Where the sample id is: the first of these that is filled. Empty for the protocol's rule.
+    /// The fields that may have the sample id. The first that is not empty is used. With no fields
+    /// here, the protocol's default applies.
     pub sample_id: Vec<FieldPath>,
     pub mask_sample_ids: bool,
     pub serial_number: Option<FieldPath>,
@@ -23,9 +24,9 @@ pub struct Dialect {
     pub raw: RawSettings,
     pub ack: AckStyle,
     pub mllp_release: MllpRelease,
-    /// How long an unfinished message may stay silent.
+    /// How long to wait for more of an unfinished message.
     pub receive_timeout: Duration,
-    /// How long a bystander waits for a reply before it calls a message unanswered.
+    /// How long a relay or tap waits for a reply before it records a message as unanswered.
     pub reply_timeout: Duration,
     pub max_message_bytes: usize,
 }
@@ -48,7 +49,8 @@ impl Dialect {
         }
     }
 
-    /// Whether the site says that this field holds the sample id, and so not a patient's.
+    /// Whether the configuration says that this field has the sample id. It is then not read as a
+    /// patient id.
     pub(crate) fn holds_sample_id(&self, record: &Record<'_>, field: usize) -> bool {
         self.sample_id.iter().any(|path| path.record == record.name && path.field == field)
     }
@@ -90,11 +92,13 @@ impl TryFrom<u8> for MllpRelease {
 #[derive(Clone, Debug, Default)]
 pub struct RawSettings {
     pub framing: RawFraming,
-    /// Sent after each message in `answer` mode. In a relay or tap, it is what accepts one.
+    /// Sent after each message in `answer` mode. In a relay or tap, these bytes from the LIS mean
+    /// that it accepted the message.
     pub reply: Option<Vec<u8>>,
     pub patterns: RawPatterns,
 }
 
+/// Where a raw message ends.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum RawFraming {
     /// A message ends after this much silence.
@@ -112,12 +116,14 @@ impl Default for RawFraming {
     }
 }
 
-/// Each is tried on every line, and picks out its first group, or with no group its whole match.
+/// Each pattern is tried on every line. The value is its first group, or the whole match if it has
+/// no group.
 #[derive(Clone, Debug, Default)]
 pub struct RawPatterns {
     pub sample_id: Option<Pattern>,
     pub operator: Option<Pattern>,
-    /// A line that matches is an error. Only a first group, as its code, reaches the event.
+    /// A line that matches is an error. Only the first group goes into the event, as the error
+    /// code.
     pub error: Option<Pattern>,
     pub patient_id: Option<Pattern>,
     pub patient_name: Option<Pattern>,

@@ -26,8 +26,8 @@ pub(crate) enum MessageKind {
     Other,
 }
 
-/// All that an event may say of a message. Its text leaves only through [`MessageFacts::into_draft`],
-/// which passes every piece by the [`PatientMasker`].
+/// Everything that an event may say about a message. Text gets out only through
+/// [`MessageFacts::into_draft`], which passes it through the [`PatientMasker`].
 #[derive(Default)]
 pub(crate) struct MessageFacts<'a> {
     pub(crate) kind: MessageKind,
@@ -50,7 +50,7 @@ pub(crate) struct MessageFacts<'a> {
 }
 
 impl<'a> MessageFacts<'a> {
-    /// Notes a patient's id, which the event then holds as a pseudonym.
+    /// Adds a patient id. The event gets only its pseudonym.
     pub(crate) fn add_patient_id(&mut self, id: Cow<'a, str>) {
         // Analyzers fill an unused id with zeros.
         if id.bytes().any(|byte| byte != b'0') {
@@ -59,7 +59,7 @@ impl<'a> MessageFacts<'a> {
         }
     }
 
-    /// Notes an instrument's flags, but none that repeats the value of the result that it is on.
+    /// Adds an instrument's flags. A flag that repeats the value of its `result` is left out.
     pub(crate) fn add_flags(&mut self, text: &str, result: Option<(&Record<'a>, usize)>) {
         let is_value = |flag: &str| {
             let mut values = result.iter().flat_map(|(record, field)| record.repeats(*field));
@@ -81,7 +81,7 @@ impl<'a> MessageFacts<'a> {
         }
     }
 
-    /// Reads the fields that the site has configured, which outrank the protocol's own rules.
+    /// Reads the fields named in the configuration. They override the protocol's defaults.
     pub(crate) fn read_configured(
         &mut self,
         records: impl Iterator<Item = Record<'a>> + Clone,
@@ -93,7 +93,8 @@ impl<'a> MessageFacts<'a> {
         if let Some(path) = &dialect.software {
             self.software = records.clone().find_map(|record| path.read(&record));
         }
-        // A query has no order record, so a setting for orders leaves the rule for queries alone.
+        // The setting applies only if the message has a record that it names. A query has no order
+        // record, so it keeps the default.
         let applies = |path: &FieldPath| records.clone().any(|record| record.name == path.record);
         if dialect.sample_id.iter().any(applies) {
             self.sample_ids = first_filled(records, &dialect.sample_id);
@@ -146,14 +147,14 @@ impl<'a> MessageFacts<'a> {
     }
 }
 
-/// The values of the first of `paths` that any record fills.
+/// The values at the first of `paths` that is not empty in some record.
 pub(crate) fn first_filled<'a>(
     records: impl Iterator<Item = Record<'a>> + Clone,
     paths: &[FieldPath],
 ) -> DistinctList<'a> {
     let mut values = DistinctList::default();
-    // Fields of one kind of record are tried in each such record, since one order may fill only
-    // the placer's number and the next only the filler's.
+    // Paths for the same kind of record are tried again in each record, because one order may have
+    // only the placer's number and the next only the filler's.
     for paths in paths.chunk_by(|a, b| a.record == b.record) {
         for record in records.clone().filter(|record| record.name == paths[0].record) {
             // Only a query names several samples in one field. Elsewhere a repeat is another name
@@ -203,11 +204,11 @@ pub(crate) fn is_code(text: &str) -> bool {
         && !is_decimal
 }
 
-/// Texts in the order in which each first came.
+/// A list of texts with no duplicates, in the order in which they were added.
 #[derive(Default)]
 pub(crate) struct DistinctList<'a> {
     order: Vec<Cow<'a, str>>,
-    /// Filled only once the list is too long to search.
+    /// The texts after the first [`MAX_LINEAR_SEARCH`](Self::MAX_LINEAR_SEARCH), for quick look-up.
     index: HashSet<Cow<'a, str>>,
 }
 

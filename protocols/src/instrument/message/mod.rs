@@ -85,7 +85,7 @@ impl CutReason {
     }
 }
 
-/// The event for bytes of which nothing is known but the link they came by.
+/// The event for bytes that were not parsed. It gives only the protocol and the direction.
 pub fn unparsed_event(
     code: EventCode,
     protocol: Protocol,

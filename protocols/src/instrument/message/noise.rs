@@ -1,5 +1,5 @@
-//! Bytes that belong to no frame. They are gathered, so that a babbling line gives few events and
-//! loses no byte.
+//! Bytes that belong to no frame. They are buffered, so that a noisy line gives few events and no
+//! byte is lost.
 
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(60);
 
 const MAX_BYTES: usize = 1 << 20;
 
+/// Collects one direction's noise until it is time to report it.
 pub(crate) struct NoiseBuffer {
     protocol: Protocol,
     direction: Direction,
@@ -37,7 +38,7 @@ impl NoiseBuffer {
         }
     }
 
-    /// Adds bytes, and gives the event if there is no room for more.
+    /// Adds bytes. If the buffer is full, returns the event for it.
     pub(crate) fn push(&mut self, mut bytes: &[u8], now: Duration) -> Option<Draft> {
         if self.bytes.is_empty() {
             let start = bytes.iter().position(|byte| !is_filler(self.protocol, *byte))?;
@@ -117,19 +118,20 @@ impl NoiseBuffer {
     }
 }
 
-/// Whether bytes look as they do at a wrong baud rate.
+/// Whether bytes look like the result of a wrong baud rate.
 pub(crate) fn is_garbled(bytes: &[u8]) -> bool {
     str::from_utf8(bytes).is_err()
         && bytes.iter().filter(|byte| !byte.is_ascii()).count() * 4 > bytes.len()
 }
 
-/// Bytes that senders put between frames and that say nothing.
+/// Bytes with no meaning that senders put between frames.
 fn is_filler(protocol: Protocol, byte: u8) -> bool {
     matches!(byte, 0 | b'\r' | b'\n' | b' ')
         || protocol == Protocol::Hl7 && matches!(byte, 0x02 | 0x03)
 }
 
-/// Whether the bytes end as a frame does, as they do when a link opens in mid-transmission.
+/// Whether the bytes look like the end of a frame. This happens when a link opens in
+/// mid-transmission.
 fn is_frame_tail(protocol: Protocol, bytes: &[u8]) -> bool {
     match (protocol, bytes.trim_ascii_end()) {
         (Protocol::Raw, _) => false,

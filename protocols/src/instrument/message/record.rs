@@ -1,8 +1,8 @@
-//! Delimited text, as HL7 segments and ASTM records both are.
+//! Reads the fields of HL7 segments and ASTM records.
 //!
-//! hl7-parser gives a field its structure. It is handed only the fields that are needed, cut to a
-//! bounded number of delimiters, because it allocates for each one. Escapes are undone here,
-//! because its own decoder panics on some text that is not ASCII.
+//! hl7-parser splits a field into its parts. It allocates for each delimiter, so it gets only the
+//! fields that we need, cut to a limited number of delimiters. Escapes are decoded here, because
+//! its own decoder panics on some text that is not ASCII.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -13,7 +13,8 @@ use hl7_parser::message::{Component, Repeat, Separators};
 /// Parts of a field beyond this many delimiters are not read.
 const MAX_DELIMITERS: usize = 1024;
 
-/// Stands for a delimiter that a message does not have. It ends a record, so no record holds it.
+/// Used in place of a delimiter that a message does not declare. CR ends a record, so no record
+/// contains it.
 pub(crate) const NO_DELIMITER: char = '\r';
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,8 +48,8 @@ impl<'a> Record<'a> {
     /// A field as it was sent.
     pub(crate) fn raw(&self, number: usize) -> &'a str {
         let Some(index) = (number + 1).checked_sub(self.first_field) else { return "" };
-        // By bytes, eight at a time, which is several times quicker for fields this short.
-        // Delimiters are ASCII.
+        // Delimiters are ASCII, so search by bytes. Eight at a time is several times faster for
+        // fields this short.
         let delimiter = self.delimiters.field as u8;
         let bytes = self.text.as_bytes();
         let mut start = 0;
@@ -94,7 +95,7 @@ impl<'a> Record<'a> {
             .map(move |repeat| FieldRepeat { repeat, delimiters })
     }
 
-    /// The first filled part of a field.
+    /// The first part of a field that is not empty.
     pub(crate) fn first(&self, number: usize) -> Option<Cow<'a, str>> {
         self.first_text_or(number, || self.repeats(number).find_map(|repeat| repeat.first_from(1)))
     }
@@ -104,8 +105,8 @@ impl<'a> Record<'a> {
         self.first_text_or(number, || self.repeats(number).next()?.code(1))
     }
 
-    /// The text before a field's first delimiter, else what `search` finds. Most fields are read
-    /// for that text alone, and need no parser.
+    /// The text before a field's first delimiter. If that is empty, what `search` finds. Most
+    /// fields are read only for that text, so they need no parser.
     fn first_text_or(
         &self,
         number: usize,
@@ -139,18 +140,18 @@ pub(crate) struct FieldRepeat<'a> {
 }
 
 impl<'a> FieldRepeat<'a> {
-    /// A component, from 1, down to its first filled subcomponent.
+    /// The first subcomponent that is not empty in component `number`, counted from 1.
     pub(crate) fn component(&self, number: usize) -> Option<Cow<'a, str>> {
         self.subcomponents(self.repeat.components.get(number.checked_sub(1)?)?).next()
     }
 
-    /// The first filled component from `number` on.
+    /// The first component that is not empty, from `number` on.
     pub(crate) fn first_from(&self, number: usize) -> Option<Cow<'a, str>> {
         (number..=self.repeat.components.len()).find_map(|number| self.component(number))
     }
 
-    /// The code in component `number`. Where that is empty, the first other component that is one
-    /// word, since the rest of a coded field is free text.
+    /// The code in component `number`. If that is empty, the first other component that is one
+    /// word. Components of several words are free text.
     pub(crate) fn code(&self, number: usize) -> Option<Cow<'a, str>> {
         let others = || (number + 1..=self.repeat.components.len()).chain(1..number);
         self.component(number).or_else(|| {
@@ -158,7 +159,7 @@ impl<'a> FieldRepeat<'a> {
         })
     }
 
-    /// Every filled subcomponent of the first `count` components.
+    /// Every subcomponent that is not empty, in the first `count` components.
     pub(crate) fn leading(&self, count: usize) -> impl Iterator<Item = Cow<'a, str>> {
         self.repeat
             .components
@@ -224,7 +225,7 @@ fn decode_escape(name: &str, delimiters: Delimiters) -> Option<String> {
     })
 }
 
-/// Lines from a file as they go on the wire: none blank, and each ended by CR.
+/// Prepares a file's lines for sending: removes blank lines, and ends each line with CR.
 pub(crate) fn with_cr_line_ends(text: &[u8]) -> Vec<u8> {
     let lines = crate::text::charset::without_bom(text).split(|byte| matches!(byte, b'\r' | b'\n'));
     lines

@@ -1,4 +1,4 @@
-//! Ties each message to its reply, and gives the verdict.
+//! Matches each message with its reply, and records the verdict.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -9,37 +9,40 @@ use super::Observations;
 use crate::audit::{Context, Direction, Draft, EventCode};
 use crate::instrument::session::{Acknowledgement, Entry};
 
-/// With more messages than this unanswered, the oldest is given up.
+/// If more messages than this are open, the oldest stops waiting for its reply.
 const MAX_OPEN: usize = 1024;
 
-/// What a verdict repeats of its message, so that it can be found by the same search.
+/// The context keys that a verdict copies from its message, so that one search finds both.
 const COPIED_KEYS: [&str; 5] =
     ["protocol", "direction", "message_type", "control_id", "sample_ids"];
 
-/// What a reply names a message by.
+/// How a reply is matched with its message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum CorrelationKey {
     ControlId(String),
-    /// The number that its last frame has in the conversation.
+    /// ASTM: the message's last frame, counted from the start of the connection.
     Frame(u64),
-    /// Nothing: a reply answers the oldest message.
+    /// The reply has no id, so it answers the oldest message.
     Oldest,
 }
 
+/// How many replies a message should get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ExpectedReplies {
-    /// No reply is a fault.
+    /// If none comes, the message is recorded as unanswered.
     One,
-    /// A first reply, and then the one that counts.
+    /// A commit acknowledgement, and then the reply that gives the verdict.
     Two,
-    /// No reply is owed, but one that comes is a verdict.
+    /// No reply is required. If one comes, it is still the verdict.
     None,
 }
 
+/// A reply that was read from the link.
 pub(crate) struct ObservedReply {
     /// `INSTRUMENT_MESSAGE_ACCEPTED` or `INSTRUMENT_MESSAGE_REJECTED`, with whatever the reply adds.
     pub(crate) verdict: Draft,
-    /// Whether a later reply may replace it: a commit acknowledgement, or a NAK that invites a resend.
+    /// Whether a later reply may replace it. True for a commit acknowledgement, and for a NAK after
+    /// which the frame may be sent again.
     pub(crate) is_provisional: bool,
     pub(crate) at: Duration,
 }
@@ -59,6 +62,7 @@ impl ObservedReply {
     }
 }
 
+/// The messages that wait for a reply, and the observer's output so far.
 pub(crate) struct Exchanges {
     pub(super) observed: Observations,
     open: VecDeque<Exchange>,
@@ -67,6 +71,7 @@ pub(crate) struct Exchanges {
     is_two_sided: bool,
 }
 
+/// One message that waits for a reply.
 struct Exchange {
     direction: Direction,
     key: CorrelationKey,
@@ -75,7 +80,7 @@ struct Exchange {
     summary: Context,
     serial: Option<String>,
     sent_at: Duration,
-    /// None once it has been given up. It stays, in case the reply is only late.
+    /// `None` after the wait has ended. The exchange is kept, in case the reply comes late.
     deadline: Option<Duration>,
     provisional: Option<ObservedReply>,
 }
@@ -107,7 +112,7 @@ impl Exchanges {
         self.observed.replies.push(reply);
     }
 
-    /// Records a message and waits for its reply. It keeps any `tx_id` that it has.
+    /// Records a message and waits for its reply. The message gets a new `tx_id` unless it has one.
     pub(crate) fn begin(
         &mut self,
         mut message: Draft,
@@ -149,7 +154,7 @@ impl Exchanges {
         self.find(direction, key).map(|index| self.open[index].tx_id.clone())
     }
 
-    /// Applies a reply to the message in `direction` that it names, and tells whether there is one.
+    /// Applies a reply to the matching message in `direction`. Returns false if no message matches.
     pub(crate) fn apply_reply(
         &mut self,
         direction: Direction,
@@ -161,7 +166,7 @@ impl Exchanges {
         true
     }
 
-    /// Applies a reply to every message that it names, since one frame may end several.
+    /// Applies a reply to every matching message, because one frame may end several messages.
     pub(crate) fn apply_reply_to_all(
         &mut self,
         direction: Direction,
@@ -190,7 +195,8 @@ impl Exchanges {
         }
     }
 
-    /// Brings forward the deadline of every message in `direction`, whose sender has stopped waiting.
+    /// Makes every message in `direction` expire by `deadline`, because its sender has stopped
+    /// waiting.
     pub(crate) fn shorten_deadlines(&mut self, direction: Direction, deadline: Duration) {
         for exchange in self.open.iter_mut().filter(|exchange| exchange.direction == direction) {
             exchange.deadline = exchange.deadline.map(|own| own.min(deadline));
@@ -222,7 +228,8 @@ impl Exchanges {
         self.open.iter().filter_map(|exchange| exchange.deadline).min()
     }
 
-    /// The oldest message with this key that still waits, else the latest that was given up.
+    /// The oldest matching message that still waits for a reply. If there is none, the latest
+    /// matching message.
     fn find(&self, direction: Direction, key: &CorrelationKey) -> Option<usize> {
         let is_match = |exchange: &Exchange| {
             exchange.direction == direction

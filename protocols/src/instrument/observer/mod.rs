@@ -11,16 +11,16 @@ use super::message::CutReason;
 use super::session::{Acknowledgement, Entry, earliest};
 use crate::audit::Direction;
 
-/// Both directions of one link. It has no way to write.
+/// Reads both directions of one link. It cannot write to the link.
 ///
-/// When a reply is given to it, the entries that cover whatever that reply answers have come out
-/// by the next [`take`](Self::take), however unusual the message was.
+/// After it is given a reply, the next [`take`](Self::take) has returned the entries for everything
+/// that this reply answers, however unusual the message was.
 pub struct Observer {
     decoder: Box<dyn ProtocolDecoder>,
     exchanges: Exchanges,
 }
 
-/// One protocol's reading of both directions.
+/// Decodes both directions of one protocol into messages and replies.
 pub(crate) trait ProtocolDecoder: Send {
     fn handle_input(
         &mut self,
@@ -32,7 +32,7 @@ pub(crate) trait ProtocolDecoder: Send {
 
     fn handle_timeout(&mut self, now: Duration, exchanges: &mut Exchanges);
 
-    /// Gives up whatever is unfinished in one direction.
+    /// Ends the unfinished message in one direction early.
     fn cut_unfinished(
         &mut self,
         from: Direction,
@@ -50,7 +50,7 @@ pub(crate) trait ProtocolDecoder: Send {
     fn buffered(&self) -> usize;
 }
 
-/// What an observer has made of the traffic since it was last asked.
+/// An observer's output since the last [`Observer::take`].
 #[derive(Debug, Default, PartialEq)]
 pub struct Observations {
     pub entries: Vec<Entry>,
@@ -67,7 +67,7 @@ impl Observer {
         Self { decoder, exchanges: Exchanges::new(first_id, reply_timeout) }
     }
 
-    /// Says where inbound bytes now come from.
+    /// Sets the address that inbound bytes now come from.
     pub fn handle_sender(&mut self, address: &str) {
         self.decoder.handle_sender(address);
     }
@@ -77,8 +77,8 @@ impl Observer {
         self.decoder.handle_undelivered(from);
     }
 
-    /// Says whether both directions can be heard. With one alone, silence proves nothing, so there
-    /// are no verdicts.
+    /// Sets whether both directions can be read. With only one, we cannot know that a reply is
+    /// missing, so there are no verdicts.
     pub fn set_two_sided(&mut self, is_two_sided: bool) {
         self.exchanges.set_two_sided(is_two_sided);
     }
@@ -92,20 +92,22 @@ impl Observer {
         self.exchanges.handle_timeout(now);
     }
 
-    /// One side has gone. Its unfinished message is cut, and it will answer nothing more.
+    /// One side has closed. Its unfinished message is cut, and the messages to it stop waiting for
+    /// replies.
     pub fn handle_close(&mut self, from: Direction, now: Duration) {
         self.decoder.cut_unfinished(from, CutReason::Closed, now, &mut self.exchanges);
         self.exchanges.expire_all(from.opposite());
     }
 
-    /// One side can no longer be heard, so no reply from it will be missed. Replies from the other
-    /// side that are still on their way count as before.
+    /// One side can no longer be read, so messages to it are not recorded as unanswered. Replies
+    /// that are still to come from the other side count as before.
     pub fn handle_line_lost(&mut self, side: Direction) {
         self.exchanges.set_two_sided(false);
         self.exchanges.discard_all(side.opposite());
     }
 
-    /// Frees the memory that unfinished messages hold, since the traffic cannot be made to wait.
+    /// Cuts the unfinished messages to free their memory, because the traffic of a relay or tap
+    /// cannot be paused.
     pub fn drop_unfinished(&mut self, now: Duration) {
         for from in Direction::BOTH {
             self.decoder.cut_unfinished(from, CutReason::TooLarge, now, &mut self.exchanges);

@@ -1,4 +1,4 @@
-//! Both directions of a raw link, as a bystander hears them.
+//! Decodes both directions of a raw link, for a relay or tap.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,11 +12,12 @@ use crate::instrument::observer::{
 };
 use crate::instrument::session::{Acknowledgement, Entry, earliest};
 
+/// Finds the messages in each direction, and takes ACK, NAK or the configured reply as a verdict.
 pub(crate) struct Conversation {
     splitters: [Splitter; 2],
-    /// The LIS's way of accepting a message, where the site has named one.
+    /// The bytes with which the LIS accepts a message, if they are configured.
     reply: Option<Vec<u8>>,
-    /// What has come of that reply so far, and when.
+    /// The bytes of that reply that have arrived so far.
     partial_reply: Vec<u8>,
     partial_reply_at: Duration,
     receive_timeout: Duration,
@@ -52,7 +53,7 @@ impl Conversation {
         }
     }
 
-    /// The reply that this byte completes, if it does. Other bytes go to the splitter.
+    /// If this byte completes a reply, returns that reply. Other bytes go to the splitter.
     fn step(
         &mut self,
         from: Direction,

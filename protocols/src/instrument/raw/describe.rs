@@ -1,4 +1,4 @@
-//! What an event says of a raw message: only what the site's patterns pick out.
+//! Reads the facts for an event from a raw message: only what the configured patterns match.
 
 use std::borrow::Cow;
 

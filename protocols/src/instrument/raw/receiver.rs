@@ -8,10 +8,11 @@ use crate::audit::Direction;
 use crate::instrument::message::{CutReason, Dialect};
 use crate::instrument::session::{CommitOutcome, Entry, Now, Output, Session};
 
+/// The [`Session`] for the LIS's end of a raw link.
 pub struct Receiver {
     splitter: Splitter,
     reply: Vec<u8>,
-    /// The whole messages in the commit that is under way.
+    /// How many complete messages are in the current commit.
     messages_in_commit: usize,
     replies_due: usize,
 }

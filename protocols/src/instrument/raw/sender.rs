@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::instrument::session::{CommitOutcome, Now, Output, Session, Verdict};
 
+/// The [`Session`] for the instrument's end of a raw link.
 pub struct Sender(Vec<Output>);
 
 impl Sender {

@@ -9,11 +9,12 @@ use crate::instrument::message::noise::NoiseBuffer;
 use crate::instrument::message::{CutReason, Dialect, Protocol, RawFraming};
 use crate::instrument::session::{Entry, UnfinishedId, earliest};
 
+/// Finds where each message ends, by the configured [`RawFraming`].
 pub(super) struct Splitter {
     dialect: Arc<Dialect>,
     state: State,
     text: Vec<u8>,
-    /// How much of the text is stored already, and under what name.
+    /// How much of the text is already stored, under `unfinished_id`.
     saved_bytes: usize,
     unfinished_id: UnfinishedId,
     last_input: Duration,
@@ -64,7 +65,7 @@ impl Splitter {
         self.entries.extend(self.noise.take_if_due(now).map(Entry::from));
     }
 
-    /// Gives up whatever is unfinished.
+    /// Ends the unfinished message early, and reports any buffered noise.
     pub(super) fn abort(&mut self, cut: CutReason) {
         let was_inside = self.state == State::Inside;
         self.end(cut);
@@ -74,7 +75,8 @@ impl Splitter {
         self.entries.extend(self.noise.take().map(Entry::from));
     }
 
-    /// The other end has spoken, perhaps to acknowledge, so all that came so far must be stored.
+    /// Stores everything received so far. Call it when the other end sends something, which may be
+    /// an acknowledgement.
     pub(super) fn save_buffered(&mut self) {
         match (self.state, &self.dialect.raw.framing) {
             (State::Inside, RawFraming::Lines | RawFraming::Marks { .. })
@@ -161,7 +163,7 @@ impl Splitter {
         }
     }
 
-    /// Ends the message here. `cut` is what befell it, unless this is where it should end.
+    /// Ends the message here. If it is incomplete, `cut` is the reason.
     fn end(&mut self, cut: CutReason) {
         let state = std::mem::replace(&mut self.state, State::Between);
         let text = std::mem::take(&mut self.text);
