@@ -38,7 +38,7 @@ impl EventCode {
         &self.name
     }
 
-    /// Whether labtap adds it to the codes of the CLQMS contract, which come first in the catalog.
+    /// Whether it is not one of the CLQMS contract's codes. Those come first in the catalog.
     pub fn is_addition(&self) -> bool {
         let mut contract =
             Self::ALL.iter().take_while(|code| **code != Self::INSTRUMENT_RESULT_RECEIVED);
@@ -82,7 +82,7 @@ macro_rules! vocabulary {
 }
 
 vocabulary! {
-    /// The canonical table that owns an event.
+    /// The canonical table that an event belongs to.
     Table { Patient = "logpatient", Order = "logorder", Master = "logmaster", System = "logsystem" }
 }
 

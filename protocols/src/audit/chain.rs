@@ -70,6 +70,7 @@ impl<'de> Deserialize<'de> for Hash {
     }
 }
 
+/// Identifies a stream: one chain of events, numbered from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct StreamId(pub Uuid);
 
@@ -97,7 +98,7 @@ impl fmt::Display for Seq {
     }
 }
 
-/// The last event of a stream, as one party knows it.
+/// The last event of a stream, as an agent or a store knows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
     pub stream: StreamId,
@@ -127,7 +128,7 @@ impl Head {
     }
 }
 
-/// Chains one of our own lines after `head`. Every byte after `prev` stays as it was.
+/// Rewrites one of our own lines so that it follows `head`. Every byte after `prev` stays the same.
 pub fn rechain(line: &[u8], head: &mut Head) -> Option<Vec<u8>> {
     const PREV: &[u8] = br#""prev":""#;
     let rest = line.get(memchr::memmem::find(line, PREV)? + PREV.len() + 65..)?;
@@ -143,7 +144,7 @@ pub fn without_newline(line: &[u8]) -> &[u8] {
     line.strip_suffix(b"\r").unwrap_or(line)
 }
 
-/// What a line says of its place in a chain.
+/// The fields that give a line's place in a chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub struct ChainLink {
     pub stream: StreamId,
@@ -152,7 +153,8 @@ pub struct ChainLink {
 }
 
 impl ChainLink {
-    /// Reads the three chain fields and passes over the rest, however deep or odd.
+    /// Reads the three chain fields. It skips the other fields, even if they are deeply nested or
+    /// hold invalid text.
     pub fn parse(line: &[u8]) -> Result<Self, ChainError> {
         // serde's messages quote the input, so only the column is passed on.
         let link: Self = serde_json::from_slice(line)
@@ -189,6 +191,7 @@ impl ChainLink {
     }
 }
 
+/// Why a line does not fit its chain.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ChainError {
     #[error(

@@ -1,21 +1,23 @@
-//! An event's `context`: a JSON object that is cut to fit its limit, and marked where it was.
+//! An event's `context`: a JSON object that is cut to fit its limit, with a list of the keys that
+//! were cut.
 
 use std::borrow::Cow;
 
 use serde::{Serialize, Serializer};
 use serde_json::Value;
 
-/// Under 16 KB whether a reader counts 1,000 or 1,024 bytes to it.
+/// Within 16 KB, whether a KB is 1,000 or 1,024 bytes.
 const MAX_BYTES: usize = 16_000;
 
 /// The key that lists the keys whose values were cut.
 const TRUNCATED: &str = "truncated";
 
+/// The keys and values of an event's `context`, in the order in which they were set.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Context(Vec<(Cow<'static, str>, Value)>);
 
 impl Context {
-    /// Sets a key. Null, and so `None`, leaves it out.
+    /// Sets a key. A value of null or `None` removes the key.
     pub fn set(&mut self, key: impl Into<Cow<'static, str>>, value: impl Into<Value>) {
         let key = key.into();
         let value = value.into();
@@ -25,7 +27,7 @@ impl Context {
         }
     }
 
-    /// This with the keys of `other` after its own.
+    /// Adds the keys of `other` after its own.
     pub fn merged(mut self, other: Self) -> Self {
         other.0.into_iter().for_each(|(key, value)| self.set(key, value));
         self
@@ -66,13 +68,13 @@ impl Context {
         }
     }
 
-    /// Makes the object smaller, and returns the key that paid for it.
+    /// Shortens or removes the largest value, and returns its key.
     fn cut_largest(&mut self, excess: usize) -> String {
         let sizes = self.0.iter().map(|(key, value)| key.len() + value.to_string().len());
         let Some((index, size)) = sizes.enumerate().max_by_key(|(_, size)| *size) else {
             return String::new();
         };
-        // No more than half at a time, so that two long lists share the room.
+        // Cut at most half at a time, so that two long lists both keep some items.
         let keep = |length: usize| (length * size.saturating_sub(excess) / size).max(length / 2);
         let (key, value) = &mut self.0[index];
         let name = shorten(key, 64).into_owned();

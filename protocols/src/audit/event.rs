@@ -1,4 +1,5 @@
-//! The event: drafted by a source, then sealed into one line of JSON, once.
+//! The event. A source makes a [`Draft`], and [`Event::seal`] turns it into one line of JSON,
+//! exactly once.
 
 use std::sync::Arc;
 
@@ -16,18 +17,18 @@ pub const EVENT_VERSION: u64 = 1;
 /// No line that [`Event::seal`] writes is longer.
 pub const MAX_LINE_BYTES: usize = 256 << 10;
 
-/// The most of a changed value that an event holds: what a SQL `TEXT` column takes.
+/// The size limit of a changed value in an event. It is that of a SQL `TEXT` column.
 const MAX_VALUE_BYTES: usize = 65_535;
 
-/// What happened, as its source knows it.
+/// An event as its source makes it, before it has a place in the chain.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Draft {
     pub code: EventCode,
     /// When it was captured, if that was well before it is submitted.
     pub time: Option<Timestamp>,
-    /// Its id, where the caller must know that before the commit.
+    /// Its id, if the caller needs to know it before the commit.
     pub id: Option<Uuid>,
-    /// Its own scope, in place of that of its submission.
+    /// Its own scope, which overrides the scope that it is submitted with.
     pub scope: Option<Arc<Scope>>,
     /// The person who did it. Without one, the event is `AUTOMATIC` and by `SYSTEM`.
     pub user: Option<String>,
@@ -41,7 +42,7 @@ pub struct Draft {
     /// For an instrument's message, or the verdict on one: which way the message went.
     pub direction: Option<Direction>,
     pub batch_place: BatchPlace,
-    /// The hash of a whole message's own bytes, by which a repeat of it is known.
+    /// The hash of a complete message's bytes, used to detect a repeat of the message.
     pub fingerprint: Option<Hash>,
 }
 
@@ -123,7 +124,8 @@ pub enum BatchPlace {
     Later,
 }
 
-/// What a device says of itself in a message. Only the serial number is written, as `device_id`.
+/// What a device reports about itself in a message. Only the serial number goes into the line, as
+/// `device_id`.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct DeviceReport {
     pub serial: Option<String>,
@@ -161,7 +163,7 @@ impl Payload {
     }
 }
 
-// By hand, so that patient data cannot reach a log through `{:?}`.
+// Not derived, so that patient data cannot reach a log through `{:?}`.
 impl std::fmt::Debug for Payload {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Payload({}, {} bytes)", self.sha256, self.bytes.len())
@@ -191,7 +193,7 @@ pub struct Scope {
     pub ip_address: Option<String>,
     /// The link's TCP port: the one that is listened on, or connected to.
     pub port: Option<u16>,
-    /// The program, where it is not the one that writes the stream.
+    /// The program, if it is not the one that writes the stream.
     pub app_id: Option<String>,
 }
 
@@ -275,7 +277,8 @@ impl Event<'_> {
         line.0
     }
 
-    /// A configured serial number, else a reported one, else what the link knows, else the host.
+    /// The device's id. In order of preference: a configured serial number, a reported one, the
+    /// link's id for the device, the host's id.
     fn device(&self) -> (&DeviceIdType, &str) {
         match (&self.scope.device, &self.draft.device_report.serial) {
             (Some(Device { id_type: DeviceIdType::SerialNumber, id }), _) | (_, Some(id)) => {
@@ -298,6 +301,7 @@ struct PayloadRef {
     bytes: usize,
 }
 
+/// Appends fields to an event's line.
 struct LineBuilder(Vec<u8>);
 
 impl LineBuilder {

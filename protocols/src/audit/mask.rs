@@ -9,19 +9,20 @@ use sha2::Sha256;
 
 use super::shorten;
 
-/// What stands in place of a secret.
+/// The text that replaces a secret.
 pub const REDACTED: &str = "[REDACTED]";
 
-/// The longest text that a message's field gives to an event.
+/// The most characters of one field that go into an event.
 const MAX_TEXT_CHARS: usize = 128;
 
-/// The longest part of a patient's text that is searched for.
+/// Only this many bytes of a patient's id or name are searched for.
 const MAX_TERM_BYTES: usize = 64;
 
-/// A message that names more than this has all its text masked.
+/// If a message has this many patient ids, names and dates, all its text is masked.
 const MAX_TERMS: usize = 50_000;
 
-/// Turns an identifier into `pt_` and a keyed hash, equal wherever the key is shared.
+/// Turns an identifier into `pt_` and a keyed hash. Agents that share the key give the same
+/// pseudonym.
 #[derive(Clone)]
 pub struct PseudonymKey(Hmac<Sha256>);
 
@@ -46,17 +47,18 @@ impl fmt::Debug for PseudonymKey {
     }
 }
 
-/// Learns a message's patient ids, names and birth dates, then lets its other text into an event
-/// only where that text repeats none of them.
+/// Learns a message's patient ids, names and birth dates (the terms). Then it masks any other text
+/// of the message that repeats a term.
 #[derive(Default)]
 pub(crate) struct PatientMasker {
     terms: HashMap<Vec<u8>, MatchRule>,
     lengths: BTreeSet<usize>,
-    /// A bit for each byte that a secret starts with, modulo 128. It spares most look-ups.
+    /// One bit for the first byte of each term, modulo 128. It avoids most look-ups.
     first_bytes: u128,
 }
 
-/// Where a match counts. Short text turns up by chance, so it counts in fewer places.
+/// Where a term must appear to count as a match. Short terms appear in other text by chance, so
+/// their rules are stricter.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum MatchRule {
     WholeSampleId,
@@ -101,7 +103,8 @@ impl PatientMasker {
         }
     }
 
-    // Only as a word: a newborn's birth date starts many a date-numbered sample id by chance.
+    // Match only whole words. Many sample ids start with the date, which may be a newborn's birth
+    // date.
     pub(crate) fn learn_birth_date(&mut self, date: &str) {
         let date = alphanumeric_only(date);
         if date.len() >= 6 {
@@ -110,7 +113,8 @@ impl PatientMasker {
         }
     }
 
-    /// `text` as an event may hold it: itself, or its pseudonym where it repeats patient data.
+    /// Returns the pseudonym of `text` if it repeats patient data. Otherwise returns the text, cut
+    /// to the limit.
     pub(crate) fn mask(&self, text: &str, key: &PseudonymKey) -> String {
         if self.is_repeated_in(text) {
             key.pseudonym(text)
@@ -127,7 +131,8 @@ impl PatientMasker {
         }
     }
 
-    /// A sample id is where names and ids get typed, so there even the shortest counts.
+    /// People often type a name or patient id as the sample id, so here even the shortest terms
+    /// count.
     pub(crate) fn is_repeated_in_sample_id(&self, text: &str) -> bool {
         let knows = |text: &str| self.terms.contains_key(text.to_lowercase().as_bytes());
         let is_short_name =
@@ -193,8 +198,8 @@ fn alphanumeric_only(text: &str) -> Cow<'_, str> {
     if text.contains(is_other) { text.replace(is_other, "").into() } else { text.into() }
 }
 
-/// Whether `text[start..end]` is not part of a longer run of letters or of digits. Zeros that pad
-/// a number do not hide it.
+/// Whether `text[start..end]` is a whole word: not part of a longer run of letters or of digits.
+/// Leading zeros before a number are ignored.
 fn is_word(text: &[u8], start: usize, end: usize) -> bool {
     let joined = |a: &u8, b: &u8| {
         a.is_ascii_digit() && b.is_ascii_digit()

@@ -1,13 +1,16 @@
-//! What a purge leaves: each event's place and hash, and one event that owns to them all.
+//! What a purge leaves: a placeholder with each event's place and hash, and one event that declares
+//! the purge.
 //!
-//! A purged line can no longer vouch for the one before it, so the purge's digest does.
+//! A purged line is gone, so its `prev` can no longer prove the line before it. The purge's digest
+//! proves it instead.
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{Hash, Seq, StreamId};
 
-/// The line that stands for a purged event in an export. It has no `prev`, so it is never an event.
+/// The line that replaces a purged event in an export. It has no `prev`, so it cannot be read as an
+/// event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placeholder {
     pub stream: StreamId,
@@ -18,7 +21,7 @@ pub struct Placeholder {
     pub purged_by: Uuid,
 }
 
-/// The placeholders of one purge, in the order of an export.
+/// The count and running hash of one purge's placeholders, in the order of an export.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 pub struct PurgeDigest {
     pub record_count: u64,
@@ -31,7 +34,7 @@ pub struct PurgeDeclaration {
     pub purge_id: Uuid,
     #[serde(flatten)]
     pub tally: PurgeDigest,
-    /// Of [`PurgeDigest::statement`].
+    /// The store's signature of [`PurgeDigest::statement`].
     pub signature: String,
 }
 

@@ -1,4 +1,4 @@
-//! Free text, as in a log line, made fit for an event.
+//! Removes secrets and patient data from free text, such as a log line.
 
 use std::borrow::Cow;
 use std::sync::LazyLock;
@@ -10,7 +10,7 @@ use super::{PseudonymKey, REDACTED};
 /// The words that name a secret, as the end of a key such as `db_password`.
 const SECRET_KEYS: &str = "pass(?:word|wd|phrase|code)?|pwd|secret|token|(?:api|access|private|account)[_-]?key|credentials?|cookie|jwt|otp|pin";
 
-/// In each pattern, the last group that takes part is the text to hide.
+/// In each pattern, the last group that matches is the text to hide.
 static SECRETS: LazyLock<Regex> = LazyLock::new(|| {
     compile(&[
         r"(-----BEGIN [A-Z ]*PRIVATE KEY-----(?s:.)*)",
@@ -52,7 +52,8 @@ pub(crate) fn without_secrets(text: &str) -> Cow<'_, str> {
     replace_matches(&SECRETS, text, |_| REDACTED.into())
 }
 
-/// Redacts secrets, and makes pseudonyms of labelled patient data and of what `site_patterns` patterns match.
+/// Redacts secrets. Replaces labelled patient data, and whatever `site_patterns` match, with
+/// pseudonyms.
 pub(crate) fn mask_free_text<'a>(
     text: &str,
     site_patterns: impl IntoIterator<Item = &'a Regex>,
@@ -67,7 +68,7 @@ pub(crate) fn mask_free_text<'a>(
     })
 }
 
-/// Replaces, in each match, its last group, or with no group the whole of it.
+/// Replaces the last group of each match, or the whole match if there is no group.
 fn replace_matches<'a>(
     pattern: &Regex,
     text: &'a str,

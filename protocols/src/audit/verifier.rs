@@ -23,7 +23,8 @@ pub struct Verifier {
     streams: BTreeMap<StreamId, (Seq, Head)>,
     lines: u64,
     blank_lines: u64,
-    /// For each purge: its first placeholder, that one's line, and all that it stands for.
+    /// For each purge: its first placeholder, the line number of that placeholder, and the digest
+    /// of all its placeholders.
     purges: BTreeMap<Uuid, (Head, u64, PurgeDigest)>,
     declarations: Vec<PurgeDeclaration>,
 }
@@ -65,8 +66,8 @@ impl Verifier {
         Ok(head)
     }
 
-    /// After the last line: checks that each purged event is owned to by a purge's own event,
-    /// which `is_trusted` accepts.
+    /// Call this after the last line. It checks that each purge's placeholders match a purge event
+    /// that `is_trusted` accepts.
     pub fn check_purges(
         &self,
         is_trusted: impl Fn(&PurgeDeclaration) -> bool,
@@ -81,7 +82,7 @@ impl Verifier {
         })
     }
 
-    /// How many of the events are only a place and a hash.
+    /// How many of the events are placeholders.
     pub fn purged(&self) -> u64 {
         self.purges.values().map(|(_, _, digest)| digest.record_count).sum()
     }
@@ -95,8 +96,8 @@ impl Verifier {
         Ok(*head)
     }
 
-    /// Checks a line that was stored beside its own place and hash, which shows an edit even to
-    /// the last line of a stream.
+    /// Checks a line against the place and hash that were stored with it. This detects an edit even
+    /// to the last line of a stream.
     pub fn check_stored(&mut self, line: &[u8], stored: Head) -> Result<(), ChainBreak> {
         let error = ChainError::Altered { stream: stored.stream, seq: stored.seq };
         let altered = ChainBreak { line: self.lines + 1, error };

@@ -1,8 +1,8 @@
-//! Delivery by hand: the file that takes a backlog to a store, and the one that brings its
-//! replies back.
+//! Offline delivery. A backlog file carries events to a store, and a receipt file carries the
+//! store's replies back.
 //!
-//! Both are sealed with the hash of the agent's token, which each side has. So the token never
-//! travels, and whoever carries the files can forge neither.
+//! Both have MACs whose key is the hash of the agent's token, which both sides know. So the token
+//! is never in a file, and the person who carries the files cannot forge them.
 
 use std::io::{self, BufRead, Read, Write};
 
@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::receipt::{Conflict, MAX_PAYLOAD_BATCH_BYTES, Receipt};
 use crate::audit::{Hash, Head, PseudonymKey, StreamId};
 
-/// A receipt file holds no more replies.
+/// The most replies in a receipt file.
 pub const MAX_REPLIES: usize = 64;
 
 const VERSION: u64 = 1;
@@ -31,16 +31,16 @@ pub enum FileKind {
 pub struct FileHeader {
     pub format: FileKind,
     v: u64,
-    /// Tells the store whose key to take, and nothing of that key.
+    /// Tells the store which agent's key to use. It does not reveal the key.
     pub key_id: Hash,
     pub destination: String,
 }
 
-/// What a piece of a file is.
+/// What one section of a file contains.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Section {
-    /// The body of a `POST /v1/payloads`. Those of a batch come before it.
+    /// The body of a `POST /v1/payloads`. A batch's payloads come before its events.
     Payloads,
     /// The body of a `POST /v1/events`.
     Events(BatchSummary),
@@ -49,7 +49,7 @@ pub enum Section {
     End,
 }
 
-/// What the agent needs to remember of a batch, to read the reply to it.
+/// What the agent needs to know about a batch to handle the reply to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BatchSummary {
     pub events: usize,
@@ -72,7 +72,7 @@ pub enum BacklogFileError {
     Io(#[from] io::Error),
 }
 
-/// The line before each piece's bytes.
+/// The line before each section's bytes.
 #[derive(Serialize, Deserialize)]
 struct SectionHeader {
     #[serde(rename = "piece")]
@@ -82,7 +82,8 @@ struct SectionHeader {
     mac: String,
 }
 
-/// Writes or reads the pieces of one file. Each seal covers the one before, so none can be left out.
+/// Writes or reads the sections of one file. Each MAC covers the MAC before it, so no section can
+/// be left out.
 pub struct SectionCodec {
     key: PseudonymKey,
     last_mac: String,
@@ -130,7 +131,7 @@ impl SectionCodec {
         file.write_all(body)
     }
 
-    /// The next piece, or none after the last.
+    /// The next section, or `None` after the last.
     pub fn read(
         &mut self,
         file: &mut impl BufRead,

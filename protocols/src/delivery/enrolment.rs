@@ -1,4 +1,4 @@
-//! What passes between a store and an agent that joins it.
+//! The enrolment code, request and response with which an agent joins a store.
 
 use std::fmt;
 use std::str::FromStr;
@@ -11,11 +11,12 @@ use crate::audit::Hash;
 
 const PREFIX: &str = "lt1.";
 
-/// One word that a technician pastes.
+/// The code that a technician pastes to enrol an agent. It is written as one word.
 #[derive(Clone, PartialEq, Eq)]
 pub struct EnrolmentCode {
     pub url: String,
-    /// The hash of the store's authority, in DER. Without one, the system's authorities decide.
+    /// The hash of the store's CA certificate, in DER. Without one, the system's CA certificates
+    /// are trusted.
     pub fingerprint: Option<Hash>,
     pub secret: [u8; 16],
 }
@@ -38,7 +39,7 @@ pub struct EnrolmentRequest {
     pub secret: String,
     pub site: String,
     pub workstation: String,
-    /// A token that this agent had, so that it keeps its name and with that its streams.
+    /// The agent's earlier token, if any. With it the agent keeps its name, and so its streams.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub previous_token: Option<String>,
 }
@@ -63,7 +64,7 @@ impl fmt::Display for EnrolmentCode {
 impl FromStr for EnrolmentCode {
     type Err = EnrolmentCodeError;
 
-    /// Takes a code that a mail program has wrapped or quoted.
+    /// Also accepts a code that a mail program has wrapped or put in quotes.
     fn from_str(text: &str) -> Result<Self, EnrolmentCodeError> {
         let text: String = text.split_whitespace().collect();
         let text = text.trim_matches(['"', '\'']);

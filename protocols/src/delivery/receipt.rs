@@ -1,4 +1,4 @@
-//! What the store answers to a batch, and the parcels in which payloads reach it.
+//! The store's replies to a batch of events, and the format of a payload batch.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,7 +7,7 @@ use crate::audit::{Hash, Head, Seq};
 /// The most that a store takes in one batch, after decompression.
 pub const MAX_BATCH_BYTES: usize = 16 << 20;
 
-/// Room for the largest message.
+/// The size limit of a payload batch. The largest message fits.
 pub const MAX_PAYLOAD_BATCH_BYTES: usize = 20 << 20;
 
 /// Appends a payload: its hash, its length in eight bytes, and its bytes.
@@ -17,7 +17,7 @@ pub fn add_to_payload_batch(payload_batch: &mut Vec<u8>, sha256: Hash, payload: 
     }
 }
 
-/// A parcel's payloads, each checked against its hash.
+/// Reads a payload batch, and checks each payload against its hash.
 pub fn read_payload_batch(mut payload_batch: &[u8]) -> Result<Vec<(Hash, &[u8])>, &'static str> {
     let mut payloads = Vec::new();
     while !payload_batch.is_empty() {
@@ -43,7 +43,8 @@ pub fn read_payload_batch(mut payload_batch: &[u8]) -> Result<Vec<(Hash, &[u8])>
 pub struct Receipt {
     #[serde(flatten)]
     pub head: Head,
-    /// The batch's last line that the store already held, where the head lies beyond it.
+    /// The last line of the batch that the store already had, if the store's head is past that
+    /// line.
     ///
     /// A restored or cloned agent cannot match the head. This tells it which of its events did
     /// arrive, so that it does not chain them a second time.

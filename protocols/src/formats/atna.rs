@@ -6,7 +6,7 @@ use base64::engine::general_purpose::STANDARD;
 use super::dicom::{self, CodedValue, EXPORT, IMPORT};
 use super::{StoredEvent, label, single_line};
 
-/// How much of an event a message holds. Less is tried until it fits.
+/// How much of an event goes into a message. Lower levels are tried until the message fits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum DetailLevel {
     Minimal,

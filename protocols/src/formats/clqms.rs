@@ -7,7 +7,8 @@ use super::{ColumnCharset, MirrorRow, StoredEvent, label, non_blank};
 use crate::audit::{EventCode, Table, shorten};
 use crate::workstation::application::contract::family_keys;
 
-/// What leaves room for the contract's own keys within its 16 KB.
+/// The size limit of the event's context. It leaves room for the contract's own keys within the 16
+/// KB.
 const CONTEXT_BYTES: usize = 12_000;
 
 /// The columns that copy a field: name, field, length, and whether one is required.
@@ -135,14 +136,15 @@ fn required_keys(event: &StoredEvent) -> impl Iterator<Item = &'static str> {
         .chain(by_class.iter().copied())
 }
 
-/// The nearest fact that the event has, or null: nothing is made up.
+/// A value for a required key that the context lacks: the closest fact in the event, or null.
+/// Nothing is invented.
 fn derived(event: &StoredEvent, key: &str) -> Value {
     let short = |text: Option<&str>| text.map(|text| shorten(text, 64).into_owned()).into();
     match key {
         "route" => short(Some(&format!("labtap/{}", event.required("entity_type")))),
         "job_name" => "labtap".into(),
         "entity_type" => short(Some(event.required("entity_type"))),
-        // It rises with each event of the entity, which is all that a version promises.
+        // `seq` rises with each event of the entity, and a version needs no more than that.
         "entity_version" => event.head.seq.0.into(),
         "instrument_id" => short(event.text("entity_id")),
         "qc_run_id" | "batch_id" => short(event.text("tx_id").or(event.text("id"))),

@@ -10,7 +10,7 @@ use crate::audit::Activity;
 /// Actors' and records' UUIDs are version 5 in this namespace. It may never change.
 const NAMESPACE: Uuid = Uuid::from_u128(0x6c61_6274_6170_4000_8000_6c69_6d73_0001);
 
-/// An index's entry must fit a third of a page.
+/// In PostgreSQL, an index entry must fit in a third of a page.
 const MAX_INDEXED_CHARS: usize = 256;
 
 pub const TABLE: &str = "AuditLog";
@@ -105,7 +105,8 @@ pub fn row(event: &StoredEvent, charset: ColumnCharset) -> MirrorRow {
     row.finish(TABLE, "changes", changes)
 }
 
-/// The row's id where another row has the event's: a fork chains an event a second time.
+/// The id to use if another row already has the event's id. This happens after a fork, which chains
+/// an event a second time.
 pub fn second_id(event: &StoredEvent) -> String {
     event.id_from_hash().to_string()
 }

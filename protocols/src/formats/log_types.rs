@@ -21,7 +21,7 @@ const COPIED_COLUMNS: [(&str, &str, usize, bool); 9] = [
     ("ip_address", "ip_address", 45, false),
 ];
 
-/// Each table, and the columns that it alone has.
+/// Each table, and the columns that only that table has.
 const TABLES: [(&str, &str); 4] = [
     ("data_audit_log", "table_name VARCHAR(100), field_name VARCHAR(100), web_page VARCHAR(500)"),
     (

@@ -1,5 +1,5 @@
-//! An event in the forms that other audit systems take. Each form carries the event's `id`,
-//! `stream`, `seq` and hash, and any line that a store keeps has one.
+//! Converts an event to the formats of other audit systems. Each format carries the event's `id`,
+//! `stream`, `seq` and hash. Any line that a store keeps can be converted.
 
 mod atna;
 pub mod audit_entry;

@@ -49,7 +49,8 @@ pub fn request(events: &[StoredEvent], now: Timestamp) -> Vec<u8> {
     json!({ "resourceLogs": groups }).to_string().into()
 }
 
-/// How many records a success's body says were rejected. None, if it is no OTLP reply.
+/// How many records the collector rejected, from the body of a 2xx reply. `None` if the body is not
+/// an OTLP reply.
 pub fn rejected(body: &[u8]) -> Option<u64> {
     if body.trim_ascii().is_empty() {
         return Some(0);

@@ -1,15 +1,16 @@
-//! Makes values fit a target's columns, and remembers which had to change.
+//! Builds a mirror's row. It cuts values to fit their columns, and records which columns were
+//! changed.
 
 use serde_json::{Map, Value};
 
 use super::StoredEvent;
 use crate::audit::Context;
 
-/// MariaDB calls deeper JSON invalid at 32.
+/// MariaDB rejects JSON that is nested 32 levels deep.
 const MAX_DEPTH: usize = 24;
 const MAX_KEYS: usize = 256;
 
-/// The characters that a target's columns can hold. None holds NUL.
+/// The characters that a target's columns can hold. NUL is never allowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum ColumnCharset {
     Ascii,
@@ -25,6 +26,7 @@ pub struct MirrorRow {
     pub cells: Vec<(&'static str, Option<String>)>,
 }
 
+/// Builds one [`MirrorRow`], a column at a time.
 pub(super) struct RowBuilder<'a> {
     event: &'a StoredEvent,
     charset: ColumnCharset,
@@ -96,7 +98,8 @@ impl<'a> RowBuilder<'a> {
         serde_json::from_slice(&json).unwrap_or_default()
     }
 
-    /// Ends with the JSON column that says under `labtap` which event this is, and what was cut.
+    /// Adds the last column, which is JSON. Its `labtap` key identifies the event and lists the
+    /// columns that were cut.
     pub(super) fn finish(
         mut self,
         table: &'static str,

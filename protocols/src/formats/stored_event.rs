@@ -9,18 +9,19 @@ use crate::audit::{
     Activity, ChainLink, Hash, Head, LogType, MAX_LINE_BYTES, Severity, Table, format_time,
 };
 
-/// The years 1970 to 2554, which every target's kind of time can hold.
+/// The years 1970 to 2554, which the time types of all targets can hold.
 const VALID_SECONDS: std::ops::Range<i64> = 0..18_446_744_073;
 
-/// An event that has its place in a chain. Its content may be anything.
+/// An event line with its place in a chain. Its other fields may be missing or invalid.
 #[derive(Clone, Debug)]
 pub struct StoredEvent {
     pub line: Vec<u8>,
     pub head: Head,
-    /// Its own time, or where that is of no use, when it was received.
+    /// The event's own time. If that is missing or out of range, the time when it was received.
     pub time: Timestamp,
     pub(super) fields: Value,
-    /// Whether its time or all its fields had to be given up.
+    /// Whether `time` is the time of receipt, because the event's time or all its fields were
+    /// unusable.
     pub(super) is_time_replaced: bool,
 }
 
@@ -39,7 +40,7 @@ impl StoredEvent {
         }
     }
 
-    /// The events of a batch's body.
+    /// Parses the events in a batch's body.
     pub fn all(body: &[u8], received: Timestamp) -> Vec<Self> {
         let read = |line: &[u8]| {
             let ChainLink { stream, seq, .. } = ChainLink::parse(line).ok()?;
@@ -70,7 +71,7 @@ impl StoredEvent {
         self.context(key).as_array().into_iter().flatten().filter_map(non_blank)
     }
 
-    /// A field that every event should have.
+    /// A field that every event should have, or `UNKNOWN`.
     pub(super) fn required(&self, key: &str) -> &str {
         self.text(key).unwrap_or("UNKNOWN")
     }
@@ -122,7 +123,7 @@ impl StoredEvent {
         format_time(self.time)
     }
 
-    /// What lets a receiver spot a repeat or a gap.
+    /// The fields with which a receiver can detect a repeat or a gap.
     pub(super) fn identity(&self) -> [(&'static str, String); 4] {
         let Head { stream, seq, hash } = self.head;
         let id = self.id().to_string();

@@ -1,4 +1,4 @@
-//! RFC 5424 messages, each after its byte count.
+//! RFC 5424 messages, each with its length in bytes before it.
 
 use serde::Deserialize;
 
@@ -15,7 +15,7 @@ pub enum SyslogFormat {
     Json,
 }
 
-/// An event's messages, of at most `max_bytes` each. ATNA takes one for each patient.
+/// An event's messages, of at most `max_bytes` each. ATNA needs one message for each patient.
 pub fn frames(event: &StoredEvent, format: SyslogFormat, max_bytes: usize) -> Vec<u8> {
     let frame = |message: Vec<u8>| [format!("{} ", message.len()).into_bytes(), message].concat();
     if format == SyslogFormat::Json {
@@ -45,7 +45,8 @@ fn json(event: &StoredEvent, max_bytes: usize) -> Vec<u8> {
         Severity::Critical => 2,
     };
     let identity = event.identity().map(|(key, value)| format!(" {key}=\"{value}\"")).concat();
-    // Facility 13 is "log audit". 32473 is the enterprise number for those who have none.
+    // Facility 13 is "log audit". 32473 is the example enterprise number, used because we have none
+    // of our own.
     let header =
         header(event, 13 * 8 + severity, event.code(), &format!("[labtap@32473{identity}]"));
     if header.len() + event.line.len() <= max_bytes && !event.fields.is_null() {

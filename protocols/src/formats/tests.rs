@@ -13,7 +13,7 @@ fn stored(mut fields: Value) -> StoredEvent {
     StoredEvent::all(fields.to_string().as_bytes(), Timestamp::UNIX_EPOCH).remove(0)
 }
 
-/// An event whose every text is as long as a line allows, and as awkward as can be.
+/// An event with very long texts, full of characters that are hard to encode.
 fn awkward() -> StoredEvent {
     let text = "\0<\"&😀".repeat(300);
     let keys = [

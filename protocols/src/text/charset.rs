@@ -10,8 +10,8 @@ use encoding_rs::{Encoding, ISO_2022_JP, UTF_8, WINDOWS_1252};
 pub struct Charset(&'static Encoding);
 
 impl Charset {
-    /// The configured set; else UTF-8 where the bytes are valid UTF-8; else the declared set;
-    /// else Windows-1252, which agrees with ISO 8859-1 on every printable character.
+    /// Chooses the first that applies: the configured set; UTF-8, if the bytes are valid UTF-8; the
+    /// declared set; Windows-1252, which matches ISO 8859-1 on every printable character.
     pub(crate) fn choose(
         bytes: &[u8],
         configured: Option<Self>,
@@ -21,7 +21,8 @@ impl Charset {
             return configured;
         }
         let is_utf8 = str::from_utf8(bytes).is_ok();
-        // ISO-2022-JP is seven-bit, so it passes for UTF-8 but for its escapes.
+        // ISO-2022-JP is seven-bit, so it is also valid UTF-8. Only its ESC bytes show the
+        // difference.
         if is_utf8 && memchr::memchr(0x1b, bytes).is_none() {
             return Self(UTF_8);
         }

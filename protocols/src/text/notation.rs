@@ -15,7 +15,7 @@ pub fn show(byte: u8) -> String {
     }
 }
 
-/// The reverse of [`show`], for a whole text. A `<` that starts no name stands for itself.
+/// The reverse of [`show`], for a whole text. A `<` that does not start a name is kept as it is.
 pub fn parse(mut text: &str) -> Vec<u8> {
     let mut bytes = Vec::new();
     while let Some(first) = text.chars().next() {

@@ -4,7 +4,7 @@
 pub struct Pattern(pub regex::Regex);
 
 impl Pattern {
-    /// The first group of its first match, or with no group the whole match.
+    /// The first group of the first match, or the whole match if there is no group.
     pub(crate) fn pick<'a>(&self, text: &'a str) -> Option<&'a str> {
         let found = self.0.captures(text)?;
         Some(found.get(usize::from(found.len() > 1))?.as_str().trim())

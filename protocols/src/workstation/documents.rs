@@ -1,9 +1,10 @@
-//! The names and text of print jobs and files. They often name a patient, so an event holds only
-//! their keyed hash unless the site says otherwise.
+//! The names and text of print jobs and files. They often name a patient, so by default an event
+//! holds only a keyed hash of the name.
 
 use crate::audit::{Draft, PseudonymKey, shorten, without_secrets};
 use crate::text::pattern::Pattern;
 
+/// What an event may show of a document's name and text.
 #[derive(Clone, Debug)]
 pub struct DocumentPrivacy {
     pub key: PseudonymKey,

@@ -1,4 +1,5 @@
-//! The context that the contract requires of each family of events, and its rules for diffs.
+//! The CLQMS contract's rules: the context keys that each family of events needs, and the form of a
+//! diff.
 
 use serde_json::{Map, Value};
 
@@ -11,7 +12,8 @@ type AnyKey = &'static [&'static str];
 /// What every event needs.
 const ORIGIN: AnyKey = &["route", "job_name"];
 
-/// The keys that a code needs, by the first of these beginnings that it has. `a|b` needs either.
+/// Prefixes of codes, and the context keys that those codes need. The first row that matches
+/// applies.
 const FAMILIES: &[(&[&str], &[AnyKey])] = &[
     (&["PATIENT_CONSENT", "PATIENT_INSURANCE"], &[&["consent_type", "payer_id"]]),
     (&["PATIENT_"], &[&["entity_version"]]),
@@ -34,7 +36,7 @@ const FAMILIES: &[(&[&str], &[AnyKey])] = &[
     ),
 ];
 
-/// The endings of codes that say something was changed, and so must say what.
+/// An event whose code ends in one of these reports a change, so it must say what changed.
 const CHANGES: [&str; 4] = ["_UPDATED", "_CHANGED", "_AMENDED", "_CORRECTED"];
 
 pub(crate) fn family_keys(code: &str) -> &'static [AnyKey] {

@@ -1,4 +1,4 @@
-//! Events that programs on the PC record of their own, held to the CLQMS audit contract.
+//! Events that other programs on the PC submit. They are checked against the CLQMS audit contract.
 
 pub(crate) mod contract;
 mod privacy;
@@ -27,17 +27,17 @@ impl Violation {
     }
 }
 
-/// What a site lets its programs record.
+/// The rules for submitted events at one site.
 #[derive(Clone, Debug)]
 pub struct Contract {
-    /// Its own codes, beyond the catalog.
+    /// The site's own codes, in addition to the catalog.
     pub codes: Vec<EventCode>,
     pub key: PseudonymKey,
 }
 
 impl Contract {
-    /// Reads one event, or `{"events": […]}`, as masked drafts under one `tx_id`: the request's own,
-    /// else `fresh_tx_id`.
+    /// Reads one event, or `{"events": […]}`, into masked drafts. They all get the request's
+    /// `tx_id`, or `fresh_tx_id` if it has none.
     pub fn read(&self, request: Value, fresh_tx_id: &str) -> Result<Vec<Draft>, Violation> {
         let mut request = RequestFields::of(request, "body")?;
         let tx_id = request.text("tx_id", 128)?.unwrap_or_else(|| fresh_tx_id.into());

@@ -1,13 +1,13 @@
-//! Takes patient data and secrets out of a program's event.
+//! Removes patient data and secrets from a program's event.
 //!
-//! A program's text has no fixed places for them, so this goes by the names of keys and fields,
-//! and by what the event is about.
+//! They can be anywhere in such an event. So this decides by the names of keys and fields, and by
+//! what the event is about.
 
 use serde_json::{Map, Value};
 
 use crate::audit::{Draft, PseudonymKey, REDACTED, Scope, Table, is_secret_key, mask_free_text};
 
-/// Parts of a key that mark its value as a patient's.
+/// If a key contains one of these, its value is patient data.
 const PATIENT_KEYS: [&str; 14] = [
     "patient",
     "birth",
@@ -25,12 +25,13 @@ const PATIENT_KEYS: [&str; 14] = [
     "diagnosis",
 ];
 
-/// The most values whose repeats are looked for in other text.
+/// The most masked values that are also searched for in the event's other text.
 const MAX_LEARNED: usize = 256;
 
+/// Masks one event, and remembers the masked values so that it can mask their repeats.
 struct EventMasker<'a> {
     key: &'a PseudonymKey,
-    /// Whether the event's changed values are a patient's: their own data, or a result.
+    /// Whether the event's changed values are patient data, such as personal details or a result.
     is_about_patient: bool,
     learned: Vec<String>,
 }
@@ -101,7 +102,7 @@ impl EventMasker<'_> {
         values.for_each(|(_, value)| self.mask_changed_value(&field, value));
     }
 
-    /// A field's old or new value. Of a patient's, only a status is shown.
+    /// Masks a field's old or new value. In an event about a patient, only a status stays readable.
     fn mask_changed_value(&mut self, field: &str, value: &mut Value) {
         let is_status =
             ["status", "_state"].iter().any(|word| field.to_lowercase().ends_with(word));
@@ -161,7 +162,8 @@ impl EventMasker<'_> {
         }
     }
 
-    /// Text in which every whole-word repeat of a hidden value is hidden too.
+    /// Masks every whole word that repeats a masked value, then any secrets and labelled patient
+    /// data.
     fn mask_text(&self, text: &str) -> String {
         let lower = text.to_ascii_lowercase();
         let mut cleaned = String::new();

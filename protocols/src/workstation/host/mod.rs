@@ -1,4 +1,4 @@
-//! What an operating system's own logs say: logons, crashes and prints.
+//! Events from the operating system's own logs: logons, crashes and print jobs.
 
 pub mod unix;
 pub mod windows;
@@ -27,8 +27,8 @@ impl RecordFilter {
     }
 }
 
-/// A logon, a logoff or a failure. People type their password as their name by mistake, so a name
-/// that the system does not know is left out.
+/// The event for a logon, a logoff or a failed logon. People sometimes type their password as their
+/// user name, so a name that the system does not know is left out.
 fn logon(code: EventCode, user: Option<&str>, flow: &str, from: Option<&str>) -> Draft {
     let from = from.filter(|from| !["", "-"].contains(from)).map(|from| shorten(from, 128));
     Draft::new(code)

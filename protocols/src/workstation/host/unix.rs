@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::{crash, logon};
 use crate::audit::{Draft, EventCode, format_time, shorten};
 
-/// Sessions that no person sits down to.
+/// PAM services whose sessions are not logons by a person.
 const BACKGROUND: [&str; 7] =
     ["cron", "crond", "atd", "systemd-user", "runuser", "runuser-l", "gdm-launch-environment"];
 
@@ -24,8 +24,8 @@ pub fn from_journal(entry: &Value) -> Option<Draft> {
     let draft = match field("COREDUMP_COMM") {
         Some(program) => crash(program)
             .with("error_code", field("COREDUMP_SIGNAL_NAME").map(|name| shorten(name, 16))),
-        // Any user can log under any name, but not as root. A screen lock runs as its user, so
-        // failures are taken from anyone.
+        // Any user can log under any program's name, so only entries from root or the kernel are
+        // trusted. Failed logons are the exception, because a screen lock runs as its user.
         None => read(field("SYSLOG_IDENTIFIER")?, field("MESSAGE")?).filter(|draft| {
             field("_UID") == Some("0")
                 || field("_TRANSPORT") == Some("kernel")
@@ -51,7 +51,8 @@ fn read(program: &str, message: &str) -> Option<Draft> {
     }
 }
 
-/// `sshd:session): session closed for user kim`. sshd tells of its own logons and failures, with more.
+/// Reads text such as `sshd:session): session closed for user kim`. For sshd it reads only logoffs,
+/// because sshd's own lines give logons and failures in more detail.
 fn read_pam(text: &str) -> Option<Draft> {
     let ((service, _), message) = text
         .split_once("): ")
@@ -89,7 +90,7 @@ fn read_pam(text: &str) -> Option<Draft> {
 fn read_ssh(message: &str) -> Option<Draft> {
     let (outcome, rest) = message.split_once(' ')?;
     let (method, rest) = rest.split_once(" for ")?;
-    // From the end, since the name is the caller's to choose.
+    // Split from the end, because the client chooses the user name, which may contain " from ".
     let (user, from) = rest.rsplit_once(" from ")?;
     let user = Some(user).filter(|user| !user.starts_with("invalid user "));
     let from = from.split(' ').next();

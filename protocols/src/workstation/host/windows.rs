@@ -18,6 +18,7 @@ pub const PRINT_FAILED: Channel = ("Microsoft-Windows-PrintService/Admin", &[372
 
 const STATUS_NO_SUCH_USER: &str = "0xc0000064";
 
+/// One parsed record.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct EventLogRecord {
     pub number: u64,
@@ -30,9 +31,10 @@ pub struct EventLogRecord {
 
 impl EventLogRecord {
     pub fn parse(xml: &str) -> Option<Self> {
-        // Windows lets control characters through that XML does not allow.
+        // Windows writes control characters that XML does not allow.
         let xml = xml.replace(|c: char| c.is_control() && !c.is_whitespace(), " ");
-        // The parser recurses, and a record is never deep.
+        // The parser is recursive, so limit the number of tags. A real record is never deeply
+        // nested.
         let document =
             Document::parse(Some(&xml).filter(|xml| xml.matches('<').count() <= 2000)?).ok()?;
         let find = |name| document.descendants().find(|node| node.tag_name().name() == name);
@@ -76,14 +78,14 @@ impl EventLogRecord {
     }
 }
 
-/// Makes events of a channel's records, in their order.
+/// Turns a channel's records into events. Give it the records in order.
 #[derive(Default)]
 pub struct EventLogMapper {
-    /// The last logoff, which Windows may tell twice: as the user asks for it and as it ends.
+    /// The last logoff. Windows may report it twice: when the user asks for it, and when it ends.
     last_logoff: Option<String>,
     /// The job that was last rendered, and its copies.
     rendered: Option<(u64, u64)>,
-    /// Whether the last print had its name withheld by Windows.
+    /// Whether Windows hid the document name of the last print job.
     pub hides_names: bool,
 }
 
@@ -128,7 +130,8 @@ impl EventLogMapper {
         };
         let user = record.field("TargetUserName");
         let from = record.field("IpAddress");
-        // The second half of an administrator's split token.
+        // An administrator's logon gives two linked records, one for each half of the split token.
+        // Skip the one that is not elevated.
         let is_linked_logon = record.field("ElevatedToken") == Some("%%1843")
             && record.field("TargetLinkedLogonId").is_some_and(|id| id != "0x0");
         if is_linked_logon

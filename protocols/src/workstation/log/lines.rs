@@ -6,7 +6,7 @@ use crate::text::charset::Charset;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TextFormat {
-    /// UTF-8 or a code page, judged for each line unless one is configured.
+    /// UTF-8 or a code page. Unless one is configured, it is detected for each line.
     Bytes(Option<Charset>),
     Utf16Le,
     Utf16Be,
@@ -23,7 +23,8 @@ pub struct LogLine {
 }
 
 impl TextFormat {
-    /// Judges by a file's first bytes. With no byte-order mark, UTF-16 shows by where its zeros fall.
+    /// Detects the format from a file's first bytes. UTF-16 with no byte-order mark is recognised
+    /// by the positions of its zero bytes.
     pub fn detect(head: &[u8], configured: Option<Charset>) -> Self {
         let zeros = |first| head.iter().skip(first).step_by(2).filter(|byte| **byte == 0).count();
         let leads = |more: usize, fewer: usize| more > 2 * fewer + 1 && more * 16 > head.len();
@@ -77,8 +78,8 @@ impl TextFormat {
             Self::Utf16Le => UTF_16LE.decode_without_bom_handling(bytes).0,
             Self::Utf16Be => UTF_16BE.decode_without_bom_handling(bytes).0,
         };
-        // Some programs write a mark each time they open the file. Zeros fill one that was truncated
-        // under its writer, and Ctrl+Z ends one from DOS.
+        // Some programs write a byte-order mark each time they open the file. A file that is
+        // truncated while a program writes to it is filled with zeros. A DOS file ends in Ctrl+Z.
         text.trim_matches(['\u{feff}', '\0', '\u{1a}']).into()
     }
 }

@@ -1,4 +1,5 @@
-//! Which records of a log become events, and how a flood of them folds.
+//! Decides which records of a log become events. When there are too many, similar records become
+//! one event with a count.
 
 use std::time::Duration;
 
@@ -11,17 +12,18 @@ const MAX_MESSAGE_CHARS: usize = 2000;
 const BURST: f64 = 1000.0;
 const PER_SECOND: f64 = 5.0;
 
-/// Of the records in a flood, this many kinds are told apart.
+/// When the rate limit is reached, records are grouped into this many kinds.
 const MAX_KINDS: usize = 10;
 
-/// The same text more often than this in one reading is counted instead.
+/// More identical records in a row than this become one event with a count.
 const MAX_IDENTICAL: usize = 10;
 
+/// The configured patterns for one log.
 #[derive(Clone, Debug)]
 pub struct LogRules {
     pub errors: Pattern,
     pub warnings: Option<Pattern>,
-    /// What the site knows to be patient data in this log.
+    /// Patterns for the patient data in this log.
     pub mask: Vec<Pattern>,
     pub key: PseudonymKey,
 }
@@ -55,7 +57,7 @@ impl LogMatcher {
             })
             .collect();
         if matched.len() as f64 > self.allowance {
-            // Records that differ only in their numbers are taken for one fault.
+            // Records that differ only in their digits count as the same kind.
             let kind = |record: &str| {
                 record.chars().filter(|c| !c.is_ascii_digit()).take(200).collect::<String>()
             };
@@ -118,7 +120,8 @@ fn fold_run<'a>(run: &[MatchedRecord<'a>]) -> Vec<MatchedRecord<'a>> {
     run[..repeats].iter().map(|matched| MatchedRecord { count, ..*matched }).collect()
 }
 
-/// One of each kind, with its count. Kinds beyond `max_kinds` are counted with the last of their severity.
+/// Keeps one record of each kind, with a count. After `max_kinds` kinds, a new kind is added to the
+/// count of the last kind with the same severity.
 fn fold<'a>(
     matched: Vec<MatchedRecord<'a>>,
     kind: impl Fn(&str) -> String,

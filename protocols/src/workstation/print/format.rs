@@ -1,4 +1,4 @@
-//! What a job's bytes say of it.
+//! Detects a print job's format, and reads its name, user and labels.
 
 use crate::text::charset::Charset;
 
@@ -68,8 +68,8 @@ impl JobFormat {
         }
     }
 
-    /// Whether a job could end with these bytes. Where it could not, a pause is the sender's or
-    /// the printer's, and more is to come.
+    /// Whether a job could end with these bytes. If not, a pause means that the sender or printer
+    /// is waiting, and more will come.
     pub(super) fn can_end(self, tail: &[u8]) -> bool {
         let tail = &tail[..tail.iter().rposition(|byte| *byte > b' ').map_or(0, |last| last + 1)];
         match self {
@@ -113,7 +113,7 @@ impl JobFormat {
     }
 }
 
-/// Whether the bytes only ask the printer how it is, as drivers do every few seconds.
+/// Whether the bytes only ask for the printer's status, as drivers do every few seconds.
 pub(super) fn is_status_query(job: &[u8]) -> bool {
     let is_query = |line: &[u8]| {
         let line = line.strip_prefix(UEL).unwrap_or(line);
@@ -174,7 +174,7 @@ fn read_zpl(job: &[u8]) -> JobFacts {
             }
             b"FS" | b"FD" | b"GF" | b"XF" => prints = true,
             b"DF" => is_stored = true,
-            // A format that only sets the printer up, or is stored for later, feeds no label.
+            // A ZPL format prints no label if it only sets up the printer, or is stored for later.
             b"XZ" if std::mem::take(&mut prints) && !is_stored => {
                 labels = labels.saturating_add(quantity)
             }

@@ -27,7 +27,8 @@ const ATTRIBUTES: [&str; 15] = [
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IppRequest {
-    /// Asked before the next, so that a job which ends in between is in one answer or both.
+    /// Send this before `EndedJobs`. Then a job that ends between the two is in at least one
+    /// response.
     OpenJobs,
     EndedJobs,
     /// The state of one printer, or of all those of a CUPS server.
@@ -74,7 +75,7 @@ impl IppRequest {
     }
 }
 
-/// The jobs and printers in some answers.
+/// The jobs and printers in one round of responses.
 #[derive(Default)]
 pub struct IppResponses {
     jobs: BTreeMap<JobKey, IppAttributeGroup>,
@@ -88,7 +89,7 @@ impl IppResponses {
     pub fn add(&mut self, response: Vec<u8>) -> Result<(), String> {
         let parsed = IppParser::new(IppReader::new(std::io::Cursor::new(response))).parse_parts();
         let (header, attributes, _) = parsed.map_err(|_| "the reply is not IPP")?;
-        // A server with no printers answers that question with "not found".
+        // A server with no printers answers the request for printers with "not found".
         let is_empty_server = header.operation_or_status == 0x0406 && !self.jobs.is_empty();
         if !header.status_code().is_success() && !is_empty_server {
             return Err(format!("the server replied: {}", header.status_code()));
@@ -109,7 +110,7 @@ impl IppResponses {
         Ok(())
     }
 
-    /// Whether the server keeps users or document names from us.
+    /// Whether the server hides user names or document names from us.
     pub fn hides_fields(&self) -> bool {
         self.jobs
             .values()
@@ -117,7 +118,7 @@ impl IppResponses {
     }
 }
 
-/// What has been seen of a server. It is the source's cursor.
+/// The jobs and faults already seen on a server. It is the source's cursor.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct IppCursor {
     open: BTreeSet<JobKey>,
@@ -126,7 +127,7 @@ pub struct IppCursor {
     faults: BTreeSet<(String, String)>,
 }
 
-/// The events that some answers give.
+/// The events from one round of responses.
 pub struct IppChanges {
     pub events: Vec<Draft>,
     /// Jobs that left the server before their outcome was seen.
@@ -141,7 +142,7 @@ impl IppCursor {
         Self { ended, last_id: responses.jobs.keys().map(|(id, _)| *id).max(), ..Self::default() }
     }
 
-    /// `has_all_jobs` says that the answers cover a whole server, whose ids skip none.
+    /// `has_all_jobs` says that the responses cover a whole server, so that job ids have no gaps.
     pub fn update(
         &mut self,
         responses: &IppResponses,
@@ -155,7 +156,9 @@ impl IppCursor {
                 newest.abs_diff(last) as usize
                     - new_ids.iter().filter(|id| **id > last).collect::<BTreeSet<_>>().len()
             }
-            // One printer's ids skip those of the others. Its history has a hole only if it has moved past all that we knew.
+            // One printer's job ids have gaps, because other printers use the ids between. So we
+            // know that jobs were missed only if its history has none of the jobs that we saw
+            // before.
             (_, Some(_)) => {
                 usize::from(!self.ended.is_empty() && new_ids.len() == responses.jobs.len())
             }

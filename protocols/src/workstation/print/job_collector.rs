@@ -10,10 +10,10 @@ use crate::instrument::message::{CutReason, MAX_MESSAGE_BYTES};
 use crate::instrument::observer::{Exchanges, Observer, ProtocolDecoder};
 use crate::workstation::documents::DocumentPrivacy;
 
-/// On a connection that stays open, a job that could be over is over after this much quiet.
+/// On a connection that stays open, a job that looks complete ends after this much silence.
 const QUIET_TIME: Duration = Duration::from_secs(1);
 
-/// One that could not be is given this long: its printer may be waiting for paper.
+/// A job that looks incomplete ends after this much silence. The printer may be waiting for paper.
 const STALL_TIMEOUT: Duration = Duration::from_mins(10);
 
 const TAIL_BYTES: usize = 128;
@@ -23,6 +23,7 @@ pub fn observer(privacy: DocumentPrivacy) -> Observer {
     Observer::new(Box::new(JobCollector::new(privacy)), Uuid::nil(), Duration::ZERO)
 }
 
+/// Collects the bytes of one job at a time, and records an event when the job ends.
 struct JobCollector {
     privacy: DocumentPrivacy,
     sender: Option<String>,
@@ -30,7 +31,7 @@ struct JobCollector {
 }
 
 struct Job {
-    /// Its start, or all of it.
+    /// All its bytes, or only the start if it is too large.
     kept: Vec<u8>,
     tail: Vec<u8>,
     bytes: usize,

@@ -1,4 +1,4 @@
-//! Print jobs: on the wire to a printer, and as an IPP server reports them.
+//! Print jobs: as bytes sent to a printer, and as an IPP server reports them.
 
 mod format;
 pub mod ipp;
