@@ -8,7 +8,8 @@ pub mod settings;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// A panic ends the process, so no one can see a poisoned lock's data half changed.
+/// Locks a mutex and ignores poisoning. A panic ends the process, so no thread can see half-changed
+/// data.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

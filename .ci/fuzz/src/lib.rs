@@ -17,10 +17,10 @@ use uuid::Uuid;
 
 const MAX_CONTEXT_BYTES: usize = 16 << 10;
 
-/// Small, so that short inputs pass the limit.
+/// Small, so that short inputs can exceed it.
 const MAX_MESSAGE_BYTES: usize = 512;
 
-/// The most that one direction may hold: a message, a frame on its way into it, and noise.
+/// The most that one direction may buffer: a message, its next frame, and noise.
 pub const MAX_BUFFERED: usize = 3 * MAX_MESSAGE_BYTES + 1024;
 
 static SAMPLE: LazyLock<Pattern> = LazyLock::new(|| pattern(r"ID=(\w+)"));
@@ -58,11 +58,11 @@ pub fn dialect(choice: u8) -> Arc<Dialect> {
     dialect.into()
 }
 
-/// One read from the wire, and what happens around it.
+/// One read from the link, with the pause before it.
 pub struct Chunk<'a> {
     pub bytes: &'a [u8],
     pub pause: Duration,
-    /// Bits that each target gives a meaning of its own.
+    /// Each target gives these bits its own meaning.
     pub flags: u8,
 }
 
@@ -103,7 +103,8 @@ pub fn host() -> Host {
     Host { site_id, workstation_id, machine_id, pc_name, ip_address: None, app_id }
 }
 
-/// The event's line, which must be one line of JSON that chains and keeps to the limits.
+/// Seals the draft. Checks that the result is one line of JSON, fits the chain and is within the
+/// limits.
 pub fn seal(draft: &Draft) -> Vec<u8> {
     let start = Head::empty(StreamId(Uuid::nil()));
     let default_scope = Scope::default();

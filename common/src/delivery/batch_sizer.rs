@@ -12,9 +12,10 @@ const MAX_EVENTS: usize = 250;
 /// After this many batches in a row have gone through, the size may double again.
 const REGROW_AFTER: u32 = 16;
 
-/// A held event is offered again this seldom, in case the target has been mended.
+/// How often a held event is sent again, in case the target has been fixed.
 const HELD_RETRY: Duration = Duration::from_secs(15);
 
+/// Shrinks the batch size when a target refuses a batch, and grows it again after successes.
 pub struct BatchSizer {
     max_size: usize,
     size: usize,

@@ -1,4 +1,4 @@
-//! `[[destination]]`.
+//! The settings of a `[[destination]]` table, and their checks.
 
 use labtap_protocols::formats::syslog::SyslogFormat;
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
@@ -8,6 +8,7 @@ use crate::files::text_file;
 use crate::net::http::{HttpTarget, UnusableSetting, unusable};
 use crate::settings::{FilePath, Name, Parsed, Period, SettingError, WebAddress};
 
+/// One configured destination.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Destination {
@@ -23,7 +24,7 @@ pub struct Destination {
     proxy: Option<Parsed<WebAddress>>,
     #[serde(default, alias = "allow_plain")]
     allow_http: bool,
-    /// Whether its events go by hand, and never by the network.
+    /// Whether its events are carried in backlog files, and never sent over the network.
     #[serde(default)]
     pub offline: bool,
     format: Option<SyslogFormat>,
@@ -31,7 +32,7 @@ pub struct Destination {
     /// How long one request may take.
     #[serde(default = "Period::seconds::<30>")]
     timeout: Period,
-    /// The sender is unhealthy while an event has waited longer.
+    /// The agent or store is unhealthy while an event has waited longer than this.
     #[serde(default = "Period::seconds::<300>")]
     pub max_backlog_age: Period,
 }
@@ -93,7 +94,7 @@ impl Destination {
 
     pub(super) fn syslog_format(&self) -> (SyslogFormat, usize) {
         let default = if self.url.is_encrypted() { SyslogFormat::Atna } else { SyslogFormat::Json };
-        // rsyslog cuts a longer message without a word, unless it is told otherwise.
+        // By default, rsyslog silently cuts a longer message.
         (self.format.unwrap_or(default), self.max_message_bytes.unwrap_or(8096))
     }
 

@@ -33,7 +33,7 @@ impl ExternalTarget {
         matches!(&self.0, ExternalClient::Syslog(receiver) if receiver.has_resend())
     }
 
-    /// Ends when an idle connection breaks.
+    /// Returns when an idle connection breaks.
     pub async fn broken(&mut self) {
         match &mut self.0 {
             ExternalClient::Otlp(_) => std::future::pending().await,
@@ -43,7 +43,7 @@ impl ExternalTarget {
         }
     }
 
-    /// Reaches the target, and delivers nothing.
+    /// Connects to the target, and sends no new events.
     pub async fn check_connection(&mut self) -> Result<(), DeliveryFailure> {
         self.send(&[]).await
     }

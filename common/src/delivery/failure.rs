@@ -6,6 +6,7 @@ use labtap_protocols::audit::Head;
 
 use crate::net::http::UnusableSetting;
 
+/// One failed attempt to deliver a batch.
 #[derive(Clone, Debug, PartialEq)]
 pub struct DeliveryFailure {
     pub cause: String,
@@ -35,7 +36,8 @@ impl From<UnusableSetting> for DeliveryFailure {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailureKind {
-    /// The server answered, and would have refused any batch: a wrong token or address, say.
+    /// The server answered, and would have refused any batch. For example, the token or address is
+    /// wrong.
     Refused,
     /// The server answered that the batch is too large.
     TooLarge,

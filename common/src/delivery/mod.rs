@@ -27,29 +27,29 @@ const MAX_RETRY_WAIT: Duration = Duration::from_secs(15);
 /// The longest `Retry-After` that is obeyed.
 const MAX_RETRY_AFTER: Duration = Duration::from_mins(15);
 
-/// After catching up, wait this long before the next batch, so that a busy link is not answered
-/// with a request for each event.
+/// After catching up, wait this long before the next batch. Otherwise a busy link would cause one
+/// request for each event.
 pub const LINGER: Duration = Duration::from_millis(50);
 
 /// An outage becomes an event once it has lasted this long.
 pub const OUTAGE_THRESHOLD: Duration = Duration::from_mins(1);
 
-/// One way out, with its cursor.
+/// Sends events to one destination, and keeps that destination's cursor.
 pub trait Deliverer: Send {
     /// Sends one batch, if there is one, and says how long to pause before the next.
     fn send_next(
         &mut self,
     ) -> impl Future<Output = Result<Option<Duration>, DeliveryFailure>> + Send;
 
-    /// Ends when there may be more to send.
+    /// Returns when there may be more to send.
     fn wait_for_events(&mut self) -> impl Future<Output = ()> + Send;
 
-    /// Ends if an operator has done something about a failure, so that the retry need not wait.
+    /// Returns when an operator has acted on a failure, so that the retry can start at once.
     fn wait_for_operator(&mut self) -> impl Future<Output = ()> + Send {
         std::future::pending()
     }
 
-    /// Takes how an attempt ended, and any event that this calls for.
+    /// Receives the result of an attempt, and any event that must be recorded about it.
     fn report(
         &mut self,
         failure: Option<&DeliveryFailure>,
@@ -62,7 +62,8 @@ pub trait Deliverer: Send {
     }
 }
 
-/// Delivers until `stop`, or after `finish` until it has caught up or fails.
+/// Runs the delivery loop. `stop` ends it at once. After `finish`, it ends when everything is sent
+/// or an attempt fails.
 pub async fn run(
     mut deliverer: impl Deliverer,
     finish: CancellationToken,

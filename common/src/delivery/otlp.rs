@@ -38,7 +38,7 @@ impl OtlpClient {
         let status = response.status();
         let retry_after = http::retry_after(&response);
         let body = http::body(response, MAX_REPLY_BYTES).await.map_err(no_reply)?;
-        // The reply's own text is never quoted, since anyone may have written it.
+        // The reply's text is never quoted, because it is untrusted.
         let (kind, meaning) = match status {
             _ if status.is_success() => match otlp::rejected(&body) {
                 Some(0) => {

@@ -6,6 +6,7 @@ use labtap_protocols::audit::{Draft, EventCode, Head};
 
 use super::DeliveryFailure;
 
+/// A run of failed attempts with no success between them.
 pub(super) struct Outage {
     started: Instant,
     attempts: u64,
@@ -46,7 +47,7 @@ impl Outage {
     }
 }
 
-/// The event for an operator's passing over a held one.
+/// The event that records that an operator skipped a held event.
 pub fn skipped(held: Head, user: &str, reason: &str) -> Draft {
     with_held_event(Draft::new(EventCode::AUDIT_DELIVERY_SKIPPED), held).by(user).because(reason)
 }

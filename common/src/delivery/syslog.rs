@@ -19,13 +19,16 @@ use crate::net::http::HttpTarget;
 
 const MAX_RESEND_BYTES: usize = 4 << 20;
 
-/// A receiver that closes in good order has most likely kept what it got this long before.
+/// After a clean close, only messages newer than this are sent again. The receiver has most likely
+/// stored the older ones.
 const MAX_RESEND_AGE_AFTER_CLOSE: Duration = Duration::from_secs(10);
 
-/// A connection can be dead for this long before the system says so.
+/// After any other break, messages newer than this are sent again. A connection can be dead for
+/// this long before the operating system reports it.
 const MAX_RESEND_AGE: Duration = Duration::from_mins(20);
 
-/// A receiver that refuses our certificate says so only after the handshake.
+/// How long to wait after connecting. A receiver that refuses our certificate says so only after
+/// the handshake.
 const CERTIFICATE_REFUSAL_WAIT: Duration = Duration::from_millis(200);
 
 trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -111,7 +114,7 @@ impl SyslogClient {
     }
 
     async fn write(&mut self, target: &HttpTarget, bytes: &[u8]) -> Result<(), DeliveryFailure> {
-        // A write that fails may leave half a frame, so the connection goes with it.
+        // A failed write may leave half a frame, so the connection is then dropped.
         let mut connection =
             self.connection.take().ok_or_else(|| DeliveryFailure::new("the connection is gone"))?;
         with_timeout(target, async {

@@ -1,7 +1,7 @@
 //! Files that only their owner can read, and that survive a power cut.
 //!
-//! What root creates goes to the owner of its folder, so that a command run with `sudo` leaves
-//! nothing that the service cannot open.
+//! A file or folder that root creates is given to the owner of its parent folder. So a command run
+//! with `sudo` leaves nothing that the service cannot open.
 
 pub mod text_file;
 
@@ -25,7 +25,7 @@ pub fn create_new(path: &Path) -> io::Result<File> {
     Ok(file)
 }
 
-/// Creates an empty file, unless there is one.
+/// Creates an empty file, unless the file exists.
 pub fn ensure_file(path: &Path) -> io::Result<()> {
     match create_new(path) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
@@ -46,22 +46,23 @@ pub fn ensure_folder(path: &Path) -> io::Result<()> {
     sync_parent(path)
 }
 
-/// Replaces a file whole, so that a power cut leaves the old one or the new one.
+/// Replaces a file atomically, so that a power cut leaves the old one or the new one.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     write_through_temp_file(path, bytes, |temp| fs::rename(temp, path))
 }
 
-/// Writes a file whole, unless there is one. Of two processes that race, one wins.
+/// Writes a file atomically, unless the file exists. If two processes try at once, only one writes
+/// it.
 pub fn write_once(path: &Path, bytes: &[u8]) -> io::Result<()> {
     write_through_temp_file(path, bytes, |temp| match fs::hard_link(temp, path) {
         Err(_) if path.exists() => Ok(()),
-        // A file system with no links.
+        // The file system has no hard links.
         Err(_) => fs::rename(temp, path),
         Ok(()) => Ok(()),
     })
 }
 
-/// Makes a file's name durable. Windows does so by itself.
+/// Syncs the folder, so that the file's name survives a power cut. Windows does not need this.
 pub fn sync_parent(path: &Path) -> io::Result<()> {
     match path.parent().filter(|parent| cfg!(unix) && !parent.as_os_str().is_empty()) {
         Some(parent) => File::open(parent)?.sync_all(),
@@ -69,7 +70,8 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
     }
 }
 
-/// A few full listeners need more files than the usual soft limit of 1,024.
+/// Raises the limit on open files. A few listeners with all their connections need more than the
+/// usual soft limit of 1,024.
 pub fn raise_limit() {
     #[cfg(unix)]
     {

@@ -17,7 +17,7 @@ pub fn read(path: &Path) -> io::Result<String> {
     Ok(unmarked_encoding(&bytes).decode(&bytes).0.into_owned())
 }
 
-/// A secret that stands alone in a file.
+/// Reads a file that contains only a secret.
 pub fn read_secret(path: &Path) -> io::Result<String> {
     let text = read(path)?;
     match text.trim() {

@@ -2,7 +2,8 @@ use std::time::Duration;
 
 const FIRST_WAIT: Duration = Duration::from_millis(200);
 
-/// Waits that double up to a cap, with jitter so that many agents do not retry in step.
+/// Retry delays that double up to a cap. They have jitter, so that many agents do not retry at the
+/// same time.
 pub struct Backoff {
     next: Duration,
     cap: Duration,

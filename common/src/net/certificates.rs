@@ -1,4 +1,4 @@
-//! Certificates in PEM files, and warnings of those that are about to expire.
+//! Reads certificates from PEM files, and warns when they are about to expire.
 
 use std::path::Path;
 
@@ -8,7 +8,7 @@ use rustls::pki_types::pem::PemObject;
 
 const WARNING_PERIOD: SignedDuration = SignedDuration::from_hours(30 * 24);
 
-/// The certificates in a file, of which there is at least one.
+/// The certificates in a file. A file with none is an error.
 pub fn read(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let text = crate::files::text_file::read(path).map_err(|error| error.to_string())?;
     let found = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
@@ -20,7 +20,8 @@ pub fn warning(whose: &str, der: &[u8]) -> Option<String> {
     warn(whose, expiry(der)?)
 }
 
-/// The same for a file, by the certificate that `pick` chooses of any two.
+/// Like [`warning`], for a file. If it has several certificates, `pick` chooses between their
+/// expiry times.
 pub fn file_warning(path: &Path, pick: fn(Timestamp, Timestamp) -> Timestamp) -> Option<String> {
     let expiry = read(path).ok()?.iter().filter_map(|der| expiry(der)).reduce(pick)?;
     warn(&format!("the certificate in {}", path.display()), expiry)

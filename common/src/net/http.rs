@@ -15,7 +15,7 @@ use super::certificates::file_warning;
 use super::tls;
 use crate::settings::WebAddress;
 
-/// The setting at fault, and what is wrong with it.
+/// The configuration key that is wrong, and what is wrong with it.
 pub type UnusableSetting = (&'static str, String);
 
 /// How to reach a server.
@@ -45,12 +45,12 @@ impl HttpTarget {
         self.client_with(self.tls()?)
     }
 
-    /// A client that believes any server. Nothing secret may be sent with it.
+    /// A client that does not check the server's certificate. Never send a secret with it.
     pub fn unverified_client(&self) -> Result<Client, UnusableSetting> {
         self.client_with(tls::unverified(self)?)
     }
 
-    /// Our side of a TLS session: whom to trust, and the certificate to show.
+    /// The TLS settings: which servers to trust, and our client certificate.
     pub fn tls(&self) -> Result<ClientConfig, UnusableSetting> {
         tls::verified(self)
     }
@@ -59,14 +59,16 @@ impl HttpTarget {
         #[expect(clippy::disallowed_methods, reason = "this is the one place")]
         let mut builder = Client::builder()
             .redirect(redirect::Policy::none())
-            // Only the configured proxy: a service's environment is not the technician's to see.
+            // Use only the configured proxy. A technician cannot see a service's environment
+            // variables.
             .no_proxy()
             .user_agent(concat!("labtap/", env!("CARGO_PKG_VERSION")))
             .tls_backend_preconfigured(tls)
             .tls_info(true)
             .timeout(self.timeout)
             .connect_timeout(Duration::from_secs(10))
-            // Under the store's own limit, so that it never closes a connection as we reuse it.
+            // Shorter than the store's idle timeout, so that the store never closes a connection
+            // just as we reuse it.
             .pool_idle_timeout(Duration::from_secs(20));
         if let Some(proxy) = &self.proxy {
             builder = builder.proxy(
@@ -86,9 +88,10 @@ impl HttpTarget {
         url
     }
 
-    /// Warnings on the certificates in our own files.
+    /// Warnings for the certificates in `ca_file` and `client_cert_file` that expire soon.
     pub fn expiring(&self) -> impl Iterator<Item = String> {
-        // One live authority is enough, and a chain is as good as its first to expire.
+        // One valid CA is enough, so its latest expiry counts. A chain fails at its earliest
+        // expiry.
         let authority = self.ca_file.as_ref().and_then(|path| file_warning(path, Ord::max));
         let ours = self.client_cert_file.as_ref().and_then(|path| file_warning(path, Ord::min));
         authority.into_iter().chain(ours)
@@ -116,7 +119,7 @@ impl HttpTarget {
     }
 }
 
-/// A reply's body, or about its first `max_bytes` bytes.
+/// Reads the body of a reply, but stops once it has `max_bytes` or more.
 pub async fn body(mut response: Response, max_bytes: usize) -> reqwest::Result<Vec<u8>> {
     let mut body = Vec::new();
     while body.len() < max_bytes
@@ -138,7 +141,7 @@ pub fn date(header: &str) -> Option<Timestamp> {
     jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(header).ok()
 }
 
-/// A body in gzip, unless it is too small to gain by that.
+/// The body compressed with gzip, or `None` if it is too small to be worth it.
 pub fn gzip_if_large(body: &[u8]) -> Option<Vec<u8>> {
     if body.len() < 4 << 10 {
         return None;

@@ -25,7 +25,8 @@ pub(crate) fn verified(target: &HttpTarget) -> Result<ClientConfig, UnusableSett
                 .build()
                 .map_err(unusable("ca_file", path))?
         }
-        // No need of the system's certificates, which a small box may not have.
+        // Without TLS the system's certificates are not needed, and a small computer may not have
+        // them.
         None if is_plain => Arc::new(FixedVerifier::RefuseAll),
         None => Arc::new(rustls_platform_verifier::Verifier::new(provider()).map_err(|error| {
             ("ca_file", format!("it is needed, since the system's authorities are not: {error}"))
@@ -64,7 +65,7 @@ fn provider() -> Arc<CryptoProvider> {
     aws_lc_rs::default_provider().into()
 }
 
-/// One verdict for every server.
+/// Accepts every server's certificate, or refuses every one.
 #[derive(Debug)]
 enum FixedVerifier {
     AcceptAll,

@@ -1,6 +1,6 @@
-//! Turns whatever is wrong with a file into its line, its key and a remedy.
+//! Reads a settings file. Each error gives the line, the key and what to do.
 //!
-//! No message quotes the line itself, which might hold a password.
+//! No message quotes the line itself, because it might contain a password.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -17,6 +17,7 @@ use crate::files::text_file;
 
 const WINDOWS_PATH_HELP: &str = r#"write a Windows path or a pattern in single quotes, as 'C:\labtap\data', or double each backslash, as "C:\\labtap\\data""#;
 
+/// An error in a settings file, as it is shown to the user.
 #[derive(Debug, thiserror::Error)]
 pub struct ConfigError {
     file: PathBuf,
@@ -35,7 +36,7 @@ impl fmt::Display for ConfigError {
     }
 }
 
-/// Something wrong with a value that was read without complaint.
+/// A value that was parsed but is not valid. [`SettingsFile::locate`] finds its line.
 #[derive(Debug)]
 pub struct SettingError {
     path: Vec<(&'static str, Option<usize>)>,
@@ -103,7 +104,7 @@ impl SettingsFile {
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
         let root = DeTable::parse(&self.text).map_err(|error| self.syntax_error(&error))?;
         let root = Spanned::new(root.span(), DeValue::Table(root.into_inner()));
-        // A code page in a comment does no harm, but in a value it would be misread.
+        // Text that is not UTF-8 does no harm in a comment, but in a value it would be misread.
         for (at, _) in self.text.match_indices('\u{fffd}').take(1000) {
             if let (path, Some(DeValue::String(_))) = enclosing(&root, &(at..at + 1)) {
                 let problem = "the value is not in UTF-8".into();
@@ -170,7 +171,8 @@ impl SettingsFile {
         let message = error.message();
         let mut quoted = message.split('`').skip(1).step_by(2);
         let (problem, help) = if message.starts_with("missing field") {
-            // The span is the table's, and the root's starts at its first key.
+            // The span covers the table that lacks the key. The root table's span starts at its
+            // first key, which must not be taken as part of the path.
             if span.start == 0 && !self.text.starts_with('[') || span.is_empty() {
                 path.clear();
             }

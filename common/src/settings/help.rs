@@ -1,6 +1,6 @@
 //! The help lines of configuration errors.
 
-/// How each key is written. The last word of a key's path finds it.
+/// An example for each key, found by the last part of the key's path.
 const EXAMPLES: &[(&str, &str)] = &[
     ("site", r#"site = "SITE-001", above the first [[table]]"#),
     ("workstation", r#"workstation = "WS-LAB-01""#),
@@ -64,7 +64,7 @@ pub(super) fn example(path: &[&str]) -> String {
     }
 }
 
-/// The remedy for a word that is not one of `known`.
+/// The help line for a word that is not one of `known`.
 pub fn suggest(written: &str, known: &[&str]) -> String {
     let similarity =
         |known: &&&str| (strsim::jaro_winkler(&written.to_lowercase(), known) * 100.0) as u32;

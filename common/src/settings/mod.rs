@@ -1,4 +1,5 @@
-//! Settings files: their kinds of value, and errors that name the line, the key and a remedy.
+//! Settings files: the types of their values, and errors that give the line, the key and what to
+//! do.
 
 mod diagnose;
 mod help;

@@ -1,4 +1,4 @@
-//! Kinds of value that check themselves as they are read.
+//! Types of value that are validated as they are parsed.
 
 use std::cell::RefCell;
 use std::fmt;
@@ -10,7 +10,7 @@ use std::time::Duration;
 use labtap_protocols::audit::REDACTED;
 use serde::{Deserialize, Deserializer, de};
 
-/// An id of at most `MAX` characters, which is what its audit column takes.
+/// An id of at most `MAX` characters, which is the size of its audit column.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Name<const MAX: usize>(String);
@@ -41,11 +41,11 @@ impl<const MAX: usize> fmt::Display for Name<MAX> {
 }
 
 thread_local! {
-    /// Serde gives a value no way to know which file it is in.
+    /// The folder of the file that is being parsed. Serde cannot pass it to a value.
     static FOLDER: RefCell<PathBuf> = RefCell::default();
 }
 
-/// Runs `parse` so that each [`FilePath`] it reads starts at `folder`.
+/// Runs `parse` so that each relative [`FilePath`] is resolved against `folder`.
 pub(super) fn relative_to<T>(folder: PathBuf, parse: impl FnOnce() -> T) -> T {
     let outer = FOLDER.replace(folder);
     let parsed = parse();
@@ -58,6 +58,7 @@ pub fn folder() -> PathBuf {
     FOLDER.with_borrow(Clone::clone)
 }
 
+/// A path. A relative one starts at the folder of the settings file.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct FilePath(PathBuf);
@@ -73,7 +74,8 @@ impl TryFrom<String> for FilePath {
     }
 }
 
-/// `"C:\temp\new"` is valid TOML, but holds a tab and a line feed.
+/// Refuses an empty path, or one with control characters. `"C:\temp\new"` is valid TOML, but
+/// contains a tab and a line feed.
 pub fn check_path(text: &str) -> Result<(), &'static str> {
     match text {
         "" => Err("the path is empty"),
@@ -135,7 +137,7 @@ impl TryFrom<String> for Size {
     }
 }
 
-/// A value whose type reads it from text.
+/// A value that is parsed from text with [`FromStr`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Parsed<T>(pub T);
 

@@ -1,5 +1,6 @@
 //! JSON from outside: the lines of a batch or an export, a store's replies, and applications'
-//! events. Also carried files, parcels, enrolment codes, and each event's outside forms.
+//! events. Also backlog files, payload batches, enrolment codes, and each event in the formats of
+//! other systems.
 #![no_main]
 
 use jiff::Timestamp;
@@ -61,7 +62,7 @@ fn check_formats(event: &StoredEvent) {
     }
 }
 
-/// Reads lines as the store does. The verifier must take exactly those that the store would.
+/// Reads lines as the store does. The verifier must accept exactly the lines that the store would.
 fn check_batch(body: &[u8]) {
     let mut verifier = Verifier::default();
     let mut head = None;

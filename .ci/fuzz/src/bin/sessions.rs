@@ -15,7 +15,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [role, settings, input @ ..] = input else { return };
     let dialect = dialect(*settings);
     let is_receiver = role % 6 < 3;
-    // A sender's file is the first piece.
+    // A sender's file is the first chunk.
     let file = chunks(input).next().map_or(&[][..], |chunk| chunk.bytes);
     let session: Box<dyn Session> = match (protocol(*role), is_receiver) {
         (Protocol::Hl7, true) => Box::new(hl7::Receiver::new(dialect, 1)),

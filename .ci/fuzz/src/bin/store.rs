@@ -7,7 +7,7 @@ use labtap_protocols::audit::Hash;
 use labtap_store::{Actor, Delivered, Error, Format, IfAbsent, Location, Store, check_signed_file};
 use tempfile::TempDir;
 
-/// A store is checked whole, and replaced, after this many inputs.
+/// A store is verified and replaced after this many inputs.
 const LIFE: u128 = 50;
 
 thread_local! {
@@ -40,7 +40,8 @@ fn open() -> (Store, TempDir, u128) {
     (store.unwrap(), folder, 0)
 }
 
-/// Whatever follows a sound start of a line, the store takes it or calls it malformed.
+/// Sends a line with valid chain fields and then `rest`. The store must accept it or report it as
+/// malformed.
 fn chained(store: &Store, number: u128, rest: &[u8]) {
     let start = format!(
         r#"{{"stream":"{}","seq":1,"prev":"{}","#,

@@ -41,7 +41,7 @@ fn log(input: &[u8]) -> Vec<Draft> {
     let mut records = Vec::new();
     let mut read = 0;
     for line in TextFormat::detect(input, None).lines(input) {
-        // A follower's cursor moves to `next`, so it must go forward and stay within the file.
+        // A log source's cursor moves to `next`, so it must go forward and stay within the file.
         assert!(read <= line.start && line.start < line.next && line.next <= input.len());
         read = line.next;
         records.push(line.text);
