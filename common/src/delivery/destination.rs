@@ -78,7 +78,7 @@ impl Destination {
                 });
                 let added = header.and_then(|(name, value)| headers.try_append(name, value).ok());
                 added
-                    .ok_or("each line is `Name: value`")
+                    .ok_or("each line must be `Name: value`")
                     .map_err(unusable("headers_file", path))?;
             }
         }
@@ -114,11 +114,11 @@ impl Destination {
             let problem =
                 format!("plain {plain}:// would send any token and the events unencrypted");
             return Err(SettingError::new("url", problem).help(format!(
-                "use {secure}://, or accept that by adding {key} = true to this destination"
+                "use {secure}://, or accept the risk by adding {key} = true to this destination"
             )));
         }
         if !url.0.username().is_empty() || url.0.password().is_some() {
-            return Err(SettingError::new("url", "it must not hold a login")
+            return Err(SettingError::new("url", "it must not contain a user name or password")
                 .help("put the credential in token_file"));
         }
         if self.client_key_file.is_some() && self.client_cert_file.is_none() {
@@ -129,8 +129,11 @@ impl Destination {
             return Err(SettingError::new("token_file", "this key is missing"));
         }
         if self.max_message_bytes.is_some_and(|bytes| bytes < 4096) {
-            return Err(SettingError::new("max_message_bytes", "an audit message needs more room")
-                .help("set it to the receiver's limit, and at least 4096"));
+            return Err(SettingError::new(
+                "max_message_bytes",
+                "it is too small for an audit message",
+            )
+            .help("set it to the receiver's limit, and at least 4096"));
         }
         let misplaced = [
             ("token_file", self.token_file.is_some() && is_syslog),

@@ -29,7 +29,12 @@ pub(crate) fn verified(target: &HttpTarget) -> Result<ClientConfig, UnusableSett
         // them.
         None if is_plain => Arc::new(FixedVerifier::RefuseAll),
         None => Arc::new(rustls_platform_verifier::Verifier::new(provider()).map_err(|error| {
-            ("ca_file", format!("it is needed, since the system's authorities are not: {error}"))
+            (
+                "ca_file",
+                format!(
+                    "it is needed, because the system's CA certificates cannot be loaded: {error}"
+                ),
+            )
         })?),
     };
     config(target, verifier)

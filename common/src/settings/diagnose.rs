@@ -183,7 +183,7 @@ impl SettingsFile {
             let known = quoted.collect::<Vec<_>>();
             let problem = match message.starts_with("unknown field") {
                 true => "there is no such key here".into(),
-                false => format!("\"{written}\" is not one of its values"),
+                false => format!("\"{written}\" is not a valid value for this key"),
             };
             (problem, suggest(written, &known))
         } else if message == BACKSLASH_PROBLEM {

@@ -198,22 +198,24 @@ pub enum ChainError {
         "not a JSON object with a UUID `stream`, a `seq` from 1 and a hex `prev` (column {column})"
     )]
     NotAnEvent { column: usize },
-    #[error("an event of stream {stream} stands among those of stream {expected}")]
+    #[error("an event of stream {stream} is among the events of stream {expected}")]
     OtherStream { stream: StreamId, expected: StreamId },
     #[error("stream {stream}: event seq {seq} is missing; the next one is seq {found}")]
     Missing { stream: StreamId, seq: Seq, found: Seq },
     #[error("stream {stream}: event seq {seq} is repeated or out of order; it follows seq {after}")]
     OutOfOrder { stream: StreamId, seq: Seq, after: Seq },
-    #[error("stream {stream}: event seq {before} was altered, or the `prev` of seq {seq} was")]
+    #[error(
+        "stream {stream}: event seq {before} was altered, or the `prev` of seq {seq} was altered"
+    )]
     WrongPrev { stream: StreamId, seq: Seq, before: Seq },
     #[error("stream {stream}: event seq {seq} was altered")]
     Altered { stream: StreamId, seq: Seq },
     #[error(
-        "stream {stream}: the events from seq {seq} on are missing; it should end at seq {end}"
+        "stream {stream}: the events from seq {seq} on are missing; the stream should end at seq {end}"
     )]
     CutShort { stream: StreamId, seq: Seq, end: Seq },
     #[error(
-        "stream {stream}: the events purged from seq {seq} on do not match a recorded purge, so one was removed without it or one before them was altered"
+        "stream {stream}: the events purged from seq {seq} on do not match a recorded purge; an event was removed outside a purge, or an event before them was altered"
     )]
     FalsePurge { stream: StreamId, seq: Seq },
 }

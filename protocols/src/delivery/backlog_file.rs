@@ -66,7 +66,7 @@ pub enum BacklogFileError {
         "it has format {0}, and this labtap reads up to {VERSION}\n  help: install a newer labtap"
     )]
     Newer(u64),
-    #[error("it is cut short, altered, or sealed for another token\n  help: make the file again")]
+    #[error("it is cut short, altered, or made for another token\n  help: make the file again")]
     Damaged,
     #[error(transparent)]
     Io(#[from] io::Error),

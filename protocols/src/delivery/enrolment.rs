@@ -24,11 +24,11 @@ pub struct EnrolmentCode {
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum EnrolmentCodeError {
     #[error(
-        "this enrolment code is of a newer kind\n  help: install the labtap that the store runs"
+        "this enrolment code is from a newer labtap\n  help: install the same version of labtap as the store"
     )]
     Newer,
     #[error(
-        "this is not a whole enrolment code\n  help: paste all that `labtap store invite` printed, from \"lt1.\" on"
+        "this is not a whole enrolment code\n  help: paste the whole code that `labtap store invite` printed, starting with \"lt1.\""
     )]
     Damaged,
 }

@@ -40,10 +40,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         outbox.store(observer.take().entries);
         assert!(observer.buffered() <= 2 * MAX_BUFFERED + chunk.bytes.len());
         let shown = tracer.render(chunk.bytes);
-        assert!(!shown.contains('\x1b'), "a trace must not steer the terminal");
+        assert!(!shown.contains('\x1b'), "a trace must not contain terminal escapes");
     }
     Direction::BOTH.into_iter().for_each(|from| observer.handle_close(from, now));
     outbox.store(observer.take().entries);
-    assert!(outbox.unfinished.is_empty(), "held text never became an event");
+    assert!(outbox.unfinished.is_empty(), "unfinished text never became an event");
     assert_eq!(observer.buffered(), 0);
 });

@@ -24,7 +24,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     ));
     let mut file = input;
     if let Ok(header) = FileHeader::read(FileKind::Backlog, &mut file) {
-        assert!(header.codec(Hash::ZERO).read(&mut file).is_err(), "a seal was forged");
+        assert!(header.codec(Hash::ZERO).read(&mut file).is_err(), "a MAC was forged");
     }
     if let Ok(receipt) = serde_json::from_slice::<Receipt>(input) {
         let again = serde_json::to_vec(&receipt).unwrap();

@@ -117,7 +117,7 @@ fn read_actor(fields: &mut RequestFields) -> Result<(Option<String>, Option<Stri
             Err(Violation::new("reason", "a MANUAL event needs a reason"))
         }
         (Some("AUTOMATIC"), Some(_), _) => {
-            Err(Violation::new("user_id", "an AUTOMATIC event is by SYSTEM"))
+            Err(Violation::new("user_id", "must be SYSTEM or left out in an AUTOMATIC event"))
         }
         (Some("MANUAL" | "AUTOMATIC") | None, ..) => Ok((user, reason)),
         _ => Err(Violation::new("mechanism", "expected MANUAL or AUTOMATIC")),
@@ -129,12 +129,15 @@ fn read_scope(fields: &mut RequestFields, tx_id: &str) -> Result<Scope, Violatio
     let entity_id = fields.required("entity_id", 64)?;
     let app_id = fields.required("app_id", 64)?;
     if app_id.starts_with("labtap/") || app_id.starts_with("labtap-store") {
-        return Err(Violation::new("app_id", "names labtap itself; give your program's name"));
+        return Err(Violation::new(
+            "app_id",
+            "is reserved for labtap itself; give your program's name",
+        ));
     }
     let device = match (fields.text("device_id_type", 32)?, fields.text("device_id", 128)?) {
         (Some(id_type), Some(id)) => Some(Device { id_type: DeviceIdType::Other(id_type), id }),
         (None, None) => None,
-        _ => return Err(Violation::new("device_id", "goes together with device_id_type")),
+        _ => return Err(Violation::new("device_id", "must be given together with device_id_type")),
     };
     let ip_address = fields.text("ip_address", 45)?;
     if ip_address.as_ref().is_some_and(|address| address.parse::<std::net::IpAddr>().is_err()) {
