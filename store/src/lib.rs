@@ -2,57 +2,50 @@
 //! that no event is missing or altered.
 
 mod access;
-mod anomalies;
-mod authority;
-mod cursors;
 mod database;
-mod enrolment;
 mod error;
-mod export;
-mod facts;
-mod fleet;
+mod forwarding;
+mod handle;
 mod http;
-mod import;
 mod ingest;
-mod journal;
-mod keys;
-mod notes;
-mod outlets;
-mod payloads;
+mod maintenance;
+mod monitoring;
 mod proof;
+mod reports;
 mod retention;
 mod search;
-mod service_levels;
-mod settings;
-mod streams;
-mod upkeep;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use access::enrolment::Invitation;
 pub use access::{Account, Actor, Permission, Rights, Role, Token};
-pub use enrolment::Invitation;
+use database::engines::postgres::Postgres;
+use database::engines::sqlite::Sqlite;
 pub use error::Error;
-pub use export::Format;
-pub use fleet::{AgentStatus, Fleet};
+pub use forwarding::{Layout, OutletStatus};
+use handle::settings::Settings;
 pub use http::{Server, Tls, Transport};
-pub use ingest::Delivered;
+pub use ingest::events::Delivered;
 use labtap_protocols::audit::Host;
-pub use outlets::{Layout, OutletStatus};
+pub use monitoring::agents::{AgentStatus, Fleet};
 pub use proof::{PublicKey, Verified, check_signed_file, is_signed_file};
+pub use reports::export::Format;
 pub use retention::Hold;
 
-use crate::database::{Database, Postgres, Sqlite};
-use crate::settings::Settings;
+use crate::database::Database;
+use crate::handle::journal::Journal;
+use crate::handle::refusals::Refusals;
+use crate::reports::health::Writes;
 
 /// A store's data. Any number of processes may have it open at once.
 pub struct Store {
     database: Box<dyn Database>,
     data_dir: Option<PathBuf>,
     settings: Settings,
-    journal: journal::Journal,
-    refusals: access::Refusals,
-    writes: service_levels::Writes,
+    journal: Journal,
+    refusals: Refusals,
+    writes: Writes,
     observer: Option<Box<Observer>>,
 }
 
@@ -89,7 +82,7 @@ impl Store {
             (None, Some(data_dir)) => Box::new(Sqlite::open(data_dir, if_absent)?),
             (None, None) => return Err(Error::NoDataDir),
         };
-        let (journal, (refusals, writes)) = (journal::Journal::new(host), Default::default());
+        let (journal, (refusals, writes)) = (Journal::new(host), Default::default());
         Ok(Self { database, data_dir, settings, journal, refusals, writes, observer: None })
     }
 

@@ -1,8 +1,10 @@
 //! Who may do what.
 
 mod accounts;
-mod refusals;
+pub(crate) mod authority;
+pub(crate) mod enrolment;
 mod sessions;
+mod site_keys;
 mod tokens;
 
 use std::fmt;
@@ -10,7 +12,6 @@ use std::str::FromStr;
 
 pub use accounts::Account;
 use labtap_protocols::audit::{Draft, shorten};
-pub(crate) use refusals::Refusals;
 pub use tokens::Token;
 
 use crate::Error;

@@ -3,19 +3,18 @@
 //! An engine supplies transactions, statements and its schema. The rest of the store is written
 //! once, in SQL that every engine takes, with parameters as `?1`, `?2` and so on.
 
-mod mysql;
-mod postgres;
-mod sqlite;
-mod transfer;
+pub(crate) mod cursors;
+pub(crate) mod engines;
+mod notes;
+pub(crate) mod payloads;
+pub(crate) mod search_terms;
+pub(crate) mod streams;
 
 use labtap_protocols::audit::{Hash, Seq};
-pub(crate) use sqlite::Sqlite;
 
-pub(crate) use self::mysql::MySql;
-pub(crate) use self::postgres::Postgres;
 use crate::Error;
 
-const SCHEMA: &str = include_str!("schema.sql");
+pub(crate) const SCHEMA: &str = include_str!("engines/schema.sql");
 
 /// More connections than this are closed after use.
 const MAX_IDLE: usize = 16;

@@ -22,8 +22,9 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
 
-use crate::enrolment::HAS_OTHER_AUTHORITY;
-use crate::{Error, Store, upkeep};
+use crate::access::enrolment::HAS_OTHER_AUTHORITY;
+use crate::maintenance::background;
+use crate::{Error, Store};
 
 const MAX_CONNECTIONS: usize = 4096;
 
@@ -102,10 +103,10 @@ impl Server {
         let stopped = tokio::select! {
             stopped = stop => stopped,
             () = self.accept() => return Err(died("the listener")),
-            () = upkeep::run(self.store.clone()) => return Err(died("its own work")),
+            () = background::run(self.store.clone()) => return Err(died("its own work")),
         };
         if let Ok(Err(error)) =
-            tokio::time::timeout(LAST_WORDS, self.store.blocking(|store| upkeep::finish(store)))
+            tokio::time::timeout(LAST_WORDS, self.store.blocking(|store| background::finish(store)))
                 .await
         {
             tracing::warn!("{error}");

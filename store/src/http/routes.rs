@@ -138,8 +138,11 @@ mod tests {
         );
         assert_eq!(
             schemas["Format"]["enum"],
-            serde_json::json!(crate::export::FORMATS.map(|(_, name, ..)| name))
+            serde_json::json!(crate::reports::export::FORMATS.map(|(_, name, ..)| name))
         );
-        assert_eq!(schemas["AnomalyKind"]["enum"], serde_json::json!(crate::anomalies::KINDS));
+        assert_eq!(
+            schemas["AnomalyKind"]["enum"],
+            serde_json::json!(crate::monitoring::anomalies::KINDS)
+        );
     }
 }

@@ -13,7 +13,7 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
-use crate::authority::{Authority, failed};
+use crate::access::authority::{Authority, failed};
 use crate::{Error, Store};
 
 pub struct Tls {

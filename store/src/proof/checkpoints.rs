@@ -10,9 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use super::signed::{PublicKey, open};
 use super::verify::{Verified, check_stream};
+use crate::database::streams::Stream;
 use crate::database::{Sql, params};
-use crate::streams::Stream;
-use crate::{Actor, Error, Store, journal};
+use crate::handle::journal;
+use crate::{Actor, Error, Store};
 
 const FORMAT: &str = "labtap-checkpoint";
 

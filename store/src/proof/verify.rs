@@ -7,10 +7,10 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{Head, Placeholder, PurgeDeclaration, Verifier};
 
 use super::{PublicKey, checkpoints};
-use crate::database::{Row, Sql, Value, params};
-use crate::facts::{COLUMNS, Facts};
-use crate::streams::Stream;
-use crate::{Error, Store, payloads};
+use crate::database::search_terms::{COLUMNS, Facts};
+use crate::database::streams::Stream;
+use crate::database::{Row, Sql, Value, params, payloads};
+use crate::{Error, Store};
 
 /// Marks are compared in runs of this many events, and then one by one in a run that differs.
 const RUN: i64 = 4096;

@@ -13,10 +13,10 @@ use labtap_protocols::audit::{Draft, EventCode, Hash};
 use serde_json::json;
 
 use super::Span;
-use crate::database::{Sql, Value, params};
+use crate::database::streams::Stream;
+use crate::database::{Sql, Value, params, payloads};
 use crate::proof::{ARCHIVE, Digest, Manifest, digest_of_file};
-use crate::streams::Stream;
-use crate::{Actor, Error, Store, payloads};
+use crate::{Actor, Error, Store};
 
 const MAX_EVENTS: usize = 100_000;
 

@@ -4,8 +4,8 @@ use labtap_protocols::audit::{ChainLink, Draft, EventCode, Hash, Placeholder, Pu
 use uuid::Uuid;
 
 use super::Span;
+use crate::database::search_terms::{COLUMNS, Facts};
 use crate::database::{Sql, params};
-use crate::facts::{COLUMNS, Facts};
 use crate::proof::{Manifest, Signer};
 use crate::{Actor, Error, Store};
 

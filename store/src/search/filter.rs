@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::Parameters;
+use crate::database::search_terms::{Mark, searchable};
 use crate::database::{Bound, Sql, params};
-use crate::facts::{Mark, searchable};
 use crate::{Error, Store, time_text};
 
 /// Each parameter and where its value is kept. An index serves the first that is given, so those

@@ -2,7 +2,6 @@
 
 pub(crate) mod filter;
 mod parameters;
-mod statistics;
 
 use std::fmt;
 use std::str::FromStr;
@@ -14,7 +13,7 @@ pub(crate) use parameters::Parameters;
 use serde_json::{Value, json};
 
 use crate::database::Sql;
-use crate::streams::PAGE_BYTES;
+use crate::database::streams::PAGE_BYTES;
 use crate::{Actor, Error, Store, moment, time_text};
 
 /// Counting stops this far past the page, so that a page costs the same in a store of any size.

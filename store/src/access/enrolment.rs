@@ -1,0 +1,159 @@
+//! Invitations, and the agents that come with them.
+
+use std::path::Path;
+use std::time::Duration;
+
+use labtap_common::files;
+use labtap_common::net::certificates;
+use labtap_common::settings::WebAddress;
+use labtap_protocols::audit::{Draft, EventCode, Hash, shorten};
+use labtap_protocols::delivery::enrolment::{EnrolmentCode, EnrolmentRequest, EnrolmentResponse};
+
+use super::authority;
+use crate::database::{Sql, params};
+use crate::{Actor, Error, Rights, Role, Store, Token, millis, now, time_text};
+
+/// The note that says whether the store last ran with a certificate that is not its own authority's.
+pub(crate) const HAS_OTHER_AUTHORITY: &str = "tls.other_authority";
+
+/// The notes that hold authorities' certificates, by their fingerprints.
+const AUTHORITY: &str = "authority.";
+
+pub struct Invitation<'a> {
+    /// Where agents reach the store.
+    pub url: &'a str,
+    pub lifetime: Duration,
+    pub uses: u32,
+    /// The authority behind the store's certificate, where that is neither its own nor a public one.
+    pub ca_file: Option<&'a Path>,
+}
+
+impl Store {
+    pub fn invite(
+        &self,
+        actor: &Actor,
+        invitation: &Invitation<'_>,
+    ) -> Result<EnrolmentCode, Error> {
+        let url: WebAddress =
+            invitation.url.parse().map_err(|problem| Error::parameter("url", problem))?;
+        if !url.is_encrypted() && !url.is_loopback()
+            || !url.0.username().is_empty()
+            || url.0.query().is_some()
+        {
+            return Err(Error::parameter(
+                "url",
+                "it must start with https://, and hold no login or query",
+            ));
+        }
+        let has_other = self.database.read(|sql| sql.note(HAS_OTHER_AUTHORITY))?.unwrap_or(false);
+        let certificate = match invitation.ca_file {
+            Some(path) => certificates::read(path)
+                .map_err(authority::failed(path))?
+                .pop()
+                .map(|der| der.to_vec()),
+            None if has_other || !url.is_encrypted() => None,
+            None => {
+                let authority = self.authority()?;
+                authority.add_name(url.host())?;
+                Some(authority.certificate()?)
+            }
+        };
+        let (secret, fingerprint) =
+            (files::random().map_err(Error::random)?, certificate.as_deref().map(Hash::of));
+        let expires = now().saturating_add(millis(invitation.lifetime));
+        self.change(|sql| {
+            if let Some((fingerprint, der)) = fingerprint.zip(certificate) {
+                sql.set_note(
+                    &format!("{AUTHORITY}{fingerprint}"),
+                    &pem::encode(&pem::Pem::new("CERTIFICATE", der)),
+                )?;
+            }
+            let hash = Hash::of(hex::encode(secret).as_bytes());
+            sql.execute(
+                "INSERT INTO invitations VALUES (?1, ?2, ?3)",
+                params![&hash, expires, i64::from(invitation.uses)],
+            )?;
+            let issued = Draft::new(EventCode::TOKEN_ISSUED)
+                .with("auth_flow", "enrolment")
+                .with("token_type", "invitation");
+            let issued = issued.with("uses", invitation.uses).with("expires", time_text(expires));
+            self.journal.record(sql, actor, ("invitation", &name(hash)), issued)
+        })?;
+        Ok(EnrolmentCode { url: url.to_string(), fingerprint, secret })
+    }
+
+    /// Voids every invitation that could still be used, and counts them.
+    pub fn revoke_invitations(&self, actor: &Actor) -> Result<usize, Error> {
+        self.change(|sql| {
+            let count = sql.execute(
+                "UPDATE invitations SET uses = 0 WHERE uses > 0 AND expires > ?1",
+                params![now()],
+            )?;
+            let revoked = Draft::new(EventCode::TOKEN_REVOKED)
+                .with("auth_flow", "enrolment")
+                .with("token_type", "invitation");
+            self.journal
+                .record(sql, actor, ("invitation", "all"), revoked.with("record_count", count))
+                .map(|()| count)
+        })
+    }
+
+    pub(crate) fn authority_by_fingerprint(&self, fingerprint: Hash) -> Result<String, Error> {
+        self.database
+            .read(|sql| sql.note(&format!("{AUTHORITY}{fingerprint}")))?
+            .ok_or(Error::NotFound("authority"))
+    }
+
+    /// Gives nothing for a code that is unknown, expired or used up.
+    pub(crate) fn admit(
+        &self,
+        stranger: &Actor,
+        application: &EnrolmentRequest,
+    ) -> Result<Option<EnrolmentResponse>, Error> {
+        let hash = Hash::of(application.secret.as_bytes());
+        let actor = Actor { name: Some(format!("invitation {}", name(hash))), ..stranger.clone() };
+        let admission = self.change(|sql| {
+            if sql.execute("UPDATE invitations SET uses = uses - 1 WHERE hash = ?1 AND uses > 0 AND expires > ?2", params![&hash, now()])? == 0 {
+                return Ok(None);
+            }
+            let pseudonym_key = self.adopt_site(sql, &actor, &application.site)?;
+            // A revoked token still shows whose the streams are: it is the invitation that admits.
+            let previous = application.previous_token.as_deref().map(|secret| Token::find(sql, secret)).transpose()?;
+            let name = match previous.flatten().filter(|token| token.rights.role == Role::Agent) {
+                Some(token) if token.revoked.is_none() => self.revoke_token(sql, &actor, &token).map(|()| token.name)?,
+                Some(token) => token.name,
+                None => free_name(sql, application)?,
+            };
+            let token = self.issue_token(sql, &actor, &name, Rights::new(Role::Agent, &[])?)?;
+            Ok(Some(EnrolmentResponse { name, token, pseudonym_key }))
+        })?;
+        if admission.is_none() {
+            self.refuse(
+                stranger,
+                EventCode::AUTHORIZATION_FAILED,
+                "enrolment",
+                "the code is unknown, expired or used up",
+            )?;
+        }
+        Ok(admission)
+    }
+}
+
+/// A name that no token has had, since whoever has a name has its streams.
+fn free_name(sql: &mut dyn Sql, application: &EnrolmentRequest) -> Result<String, Error> {
+    let usual =
+        format!("{}/{}", application.site, application.workstation).replace(char::is_control, "?");
+    let usual = shorten(usual.trim(), 56).into_owned();
+    let taken = sql.all(
+        "SELECT name FROM tokens WHERE name >= ?1 AND name < ?2",
+        params![&usual, &format!("{usual}.")],
+        |row| Ok(row.text(0)?.to_owned()),
+    )?;
+    let mut names =
+        [usual.clone()].into_iter().chain((2..).map(|number| format!("{usual}-{number}")));
+    Ok(names.find(|name| !taken.contains(name)).unwrap_or_default())
+}
+
+fn name(invitation: Hash) -> String {
+    invitation.to_string()[..12].into()
+}

@@ -1,0 +1,68 @@
+//! How far each of the store's own readers has come.
+//!
+//! A reader has a cursor in each stream. One number for the whole store would not do: with several
+//! processes writing, a lower number can commit after a higher one.
+
+use labtap_protocols::audit::{Hash, Head, Seq, StreamId};
+
+use super::streams::Stream;
+use super::{Sql, params};
+use crate::Error;
+
+/// The last event that a reader has had from a stream.
+#[derive(Clone, Copy)]
+pub(crate) struct Cursor {
+    pub(crate) head: Head,
+    pub(crate) received: i64,
+}
+
+/// A stream that has events after a reader's cursor.
+pub(crate) struct Waiting {
+    pub(crate) stream: Stream,
+    pub(crate) after: Seq,
+    /// When the first of them was received.
+    pub(crate) since: i64,
+}
+
+/// Those that have waited longest come first.
+pub(crate) fn waiting(sql: &mut dyn Sql, reader: &str) -> Result<Vec<Waiting>, Error> {
+    let select =
+        "SELECT s.number, s.id, s.owner, s.seq, s.hash, coalesce(c.seq, 0), c.hash, c.received,
+            (SELECT hash FROM events WHERE stream = s.number AND seq = c.seq),
+            (SELECT received FROM events WHERE stream = s.number AND seq = coalesce(c.seq, 0) + 1)
+        FROM streams s LEFT JOIN cursors c ON c.reader = ?1 AND c.stream = s.id
+        WHERE c.seq IS NULL OR c.seq < s.seq";
+    let found = sql.all(select, params![reader], |row| {
+        let head = Head { stream: StreamId(row.parsed(1)?), seq: row.seq(3)?, hash: row.hash(4)? };
+        let stream = Stream { number: row.integer(0)?, owner: row.text(2)?.into(), head };
+        let [had, has]: [Option<Hash>; 2] = [6, 8].map(|column| row.hash(column).ok());
+        let diverged = row.integer(7).ok().filter(|_| had != has);
+        Ok((Waiting { stream, after: row.seq(5)?, since: row.integer(9).unwrap_or(0) }, diverged))
+    })?;
+    let mut all = Vec::new();
+    for (mut waiting, diverged) in found {
+        // The store was restored, and has other events under numbers that a mirror already has.
+        if let Some(received) = diverged {
+            let common =
+                "SELECT max(seq) FROM events WHERE stream = ?1 AND seq < ?2 AND received <= ?3";
+            waiting.after = Seq(sql
+                .number(common, params![waiting.stream.number, waiting.after, received])?
+                .cast_unsigned());
+        }
+        all.push(waiting);
+    }
+    all.sort_by_key(|waiting| (waiting.since, waiting.stream.number));
+    Ok(all)
+}
+
+pub(crate) fn save(sql: &mut dyn Sql, reader: &str, cursors: &[Cursor]) -> Result<(), Error> {
+    let upsert = "INSERT INTO cursors VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (reader, stream)
+        DO UPDATE SET seq = excluded.seq, hash = excluded.hash, received = excluded.received";
+    cursors.iter().try_for_each(|Cursor { head, received }| {
+        sql.execute(
+            upsert,
+            params![reader, &head.stream.to_string(), head.seq, &head.hash, *received],
+        )
+        .map(drop)
+    })
+}

@@ -1,0 +1,128 @@
+//! MySQL and MariaDB, as a mirror's target. Each parameter is used once, and in order.
+
+use std::path::PathBuf;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use labtap_common::lock;
+use labtap_common::settings::WebAddress;
+use mysql::prelude::Queryable;
+use mysql::{Conn, Opts, OptsBuilder, Params, SslOpts, Transaction, TxOpts};
+
+use crate::Error;
+use crate::database::{Access, Database, Row, Sql, Value};
+
+const PATIENCE: Option<Duration> = Some(Duration::from_secs(30));
+
+/// Strict, so that the server cuts nothing without a word.
+const SESSION: &str = "SET NAMES utf8mb4, sql_mode = 'STRICT_ALL_TABLES', time_zone = '+00:00'";
+
+pub(crate) struct MySql {
+    options: Opts,
+    connection: Mutex<Option<Conn>>,
+}
+
+impl MySql {
+    /// Beyond loopback it takes verified TLS, unless `allows_plain`.
+    pub(crate) fn at(
+        url: &str,
+        ca_file: Option<PathBuf>,
+        allows_plain: bool,
+    ) -> Result<Self, Error> {
+        let url = url.replacen("mariadb://", "mysql://", 1);
+        // The parser's own message may quote the password.
+        let options = Opts::from_url(&url).map_err(|_| {
+            Error::Invalid(
+                "the database's address is not of the form mysql://USER:PASSWORD@HOST/DATABASE"
+                    .into(),
+            )
+        })?;
+        let stays_here = WebAddress::of_any_scheme(&url).is_some_and(|server| server.is_loopback());
+        let is_plain = ca_file.is_none() && (stays_here || allows_plain);
+        let options = OptsBuilder::from_opts(options)
+            .ssl_opts((!is_plain).then(|| SslOpts::default().with_root_cert_path(ca_file)))
+            .prefer_socket(false)
+            .tcp_connect_timeout(PATIENCE)
+            .read_timeout(PATIENCE)
+            .write_timeout(PATIENCE)
+            .init(vec![SESSION]);
+        Ok(Self { options: options.into(), connection: Mutex::default() })
+    }
+}
+
+impl Database for MySql {
+    fn transact(
+        &self,
+        _: Access,
+        work: &mut dyn FnMut(&mut dyn Sql) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let mut kept = lock(&self.connection);
+        let alive =
+            kept.take().and_then(|mut connection| connection.ping().is_ok().then_some(connection));
+        let mut connection = alive.map_or_else(|| Conn::new(self.options.clone()), Ok)?;
+        let mut transaction = connection.start_transaction(TxOpts::default())?;
+        work(&mut transaction)?;
+        transaction.commit()?;
+        *kept = Some(connection);
+        Ok(())
+    }
+}
+
+impl Sql for Transaction<'_> {
+    fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<usize, Error> {
+        self.exec_drop(unnumbered(sql), bound(params))?;
+        Ok(self.affected_rows() as usize)
+    }
+
+    fn each(
+        &mut self,
+        sql: &str,
+        params: &[Value<'_>],
+        each: &mut dyn FnMut(Row<'_>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        for row in self.exec_iter(unnumbered(sql), bound(params))? {
+            let row = row?;
+            let values = (0..row.len()).map(|column| match row.as_ref(column) {
+                Some(mysql::Value::Int(number)) => Value::Integer(*number),
+                Some(mysql::Value::UInt(number)) => Value::Integer(number.cast_signed()),
+                Some(mysql::Value::Bytes(bytes)) => Value::Bytes(bytes),
+                _ => Value::Null,
+            });
+            each(Row(&values.collect::<Vec<_>>()))?;
+        }
+        Ok(())
+    }
+}
+
+fn unnumbered(sql: &str) -> String {
+    let parts = sql.split('?').map(|part| part.trim_start_matches(|c: char| c.is_ascii_digit()));
+    parts.collect::<Vec<_>>().join("?")
+}
+
+fn bound(params: &[Value<'_>]) -> Params {
+    let values = params.iter().map(|value| match *value {
+        Value::Null => mysql::Value::NULL,
+        Value::Integer(number) => number.into(),
+        Value::Text(text) => text.into(),
+        Value::Bytes(bytes) => bytes.into(),
+    });
+    values.collect::<Vec<_>>().into()
+}
+
+impl From<mysql::Error> for Error {
+    fn from(error: mysql::Error) -> Self {
+        /// A value that was cut, a character or value that has no place, a failed check.
+        const OF_CONTENT: [u16; 4] = [1265, 1366, 1526, 3819];
+        match error {
+            mysql::Error::MySqlError(said)
+                if OF_CONTENT.contains(&said.code)
+                    || matches!(said.state.get(..2), Some("22" | "23" | "45")) =>
+            {
+                Self::Rejected(said.message)
+            }
+            mysql::Error::MySqlError(said) => Self::Database(said.message),
+            mysql::Error::IoError(error) => Self::Database(error.to_string()),
+            other => Self::Database(other.to_string()),
+        }
+    }
+}

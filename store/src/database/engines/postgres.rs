@@ -1,0 +1,367 @@
+//! PostgreSQL, as a store's engine and as a mirror's target.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use labtap_common::lock;
+use labtap_common::net::http::HttpTarget;
+use labtap_common::settings::WebAddress;
+use postgres::binary_copy::BinaryCopyInWriter;
+use postgres::config::{Host, SslMode};
+use postgres::fallible_iterator::FallibleIterator;
+use postgres::types::private::BytesMut;
+use postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
+use postgres::{Client, Config, NoTls, Statement};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use crate::database::{Access, Database, MAX_IDLE, Row, SCHEMA, Sql, Value, params};
+use crate::{Error, IfAbsent, Store};
+
+const KNOWN_FORMAT: i64 = 1;
+const MAX_STATEMENTS: usize = 128;
+const DAY: i64 = 86_400_000;
+
+/// A receipt rests on a durable commit, whatever the server's own default.
+const SESSION: &str = "SET plan_cache_mode = force_custom_plan; SET jit = off;
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+
+/// What the runtime role may do beyond reading. It can change no event.
+const GRANTS: [(&str, &str); 3] = [
+    ("INSERT", "events, marks, payloads, forks, checkpoints, archives, archived"),
+    ("INSERT, UPDATE", "streams, holds, tokens, accounts, invitations, agents, anomalies"),
+    ("INSERT, UPDATE, DELETE", "sessions, closed, cursors, notes"),
+];
+
+type Trouble = Box<dyn std::error::Error + Sync + Send>;
+
+pub(crate) struct Postgres {
+    config: Config,
+    tls: Option<MakeRustlsConnect>,
+    idle: Mutex<Vec<Connection>>,
+    /// The session whose lock makes this process the leader.
+    leading: Mutex<Option<Connection>>,
+    /// The times for which there are partitions. A mirror's target has no use for them.
+    partitioned: Option<Mutex<Range<i64>>>,
+}
+
+struct Connection {
+    client: Client,
+    statements: HashMap<String, Statement>,
+}
+
+impl Postgres {
+    /// Opens a store, and brings its tables up to date.
+    pub(crate) fn open(url: &str, if_absent: IfAbsent) -> Result<Self, Error> {
+        let mut database = Self::at(url, None)?;
+        database.transact(Access::Write, &mut |sql| migrate(sql, if_absent))?;
+        database.partitioned = Some(Mutex::new(0..0));
+        Ok(database)
+    }
+
+    /// Any database. Beyond loopback it takes verified TLS, unless the address turns that off.
+    pub(crate) fn at(url: &str, ca_file: Option<PathBuf>) -> Result<Self, Error> {
+        let (base, query) = url.split_once('?').unwrap_or((url, ""));
+        let (mut ca_file, mut kept) = (ca_file, Vec::new());
+        for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+            match form_urlencoded::parse(pair.as_bytes()).next() {
+                Some((key, path)) if key == "sslrootcert" => ca_file = Some((*path).into()),
+                _ if pair.starts_with("sslmode=verify-") => kept.push("sslmode=require"),
+                _ => kept.push(pair),
+            }
+        }
+        let url = if kept.is_empty() { base.into() } else { format!("{base}?{}", kept.join("&")) };
+        // The parser's own message may quote the password.
+        let mut config: Config = url.parse().map_err(|_| {
+            Error::Invalid(
+                "the database's address is not of the form postgres://USER:PASSWORD@HOST/DATABASE"
+                    .into(),
+            )
+        })?;
+        let is_here = |host: &Host| match host {
+            Host::Tcp(name) => {
+                name == "localhost"
+                    || name.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+            }
+            #[cfg(unix)]
+            Host::Unix(_) => true,
+        };
+        if config.get_ssl_mode() == SslMode::Prefer {
+            let stays_here = ca_file.is_none() && config.get_hosts().iter().all(is_here);
+            config.ssl_mode(if stays_here { SslMode::Disable } else { SslMode::Require });
+        }
+        let patience = *config.get_connect_timeout().unwrap_or(&Duration::from_secs(10));
+        config.connect_timeout(patience).tcp_user_timeout(3 * patience).keepalives_idle(patience);
+        config.application_name("labtap");
+        let server = WebAddress::of_any_scheme("tls://database")
+            .filter(|_| config.get_ssl_mode() != SslMode::Disable);
+        let tls = server
+            .map(|server| HttpTarget { ca_file, ..HttpTarget::plain(server, patience) }.tls())
+            .transpose();
+        let tls = tls.map_err(|(_, problem)| Error::Invalid(problem))?.map(MakeRustlsConnect::new);
+        Ok(Self {
+            config,
+            tls,
+            idle: Mutex::default(),
+            leading: Mutex::default(),
+            partitioned: None,
+        })
+    }
+
+    fn connect(&self) -> Result<Connection, Error> {
+        let mut client = match &self.tls {
+            Some(tls) => self.config.connect(tls.clone())?,
+            None => self.config.connect(NoTls)?,
+        };
+        client.batch_execute(SESSION)?;
+        Ok(Connection { client, statements: HashMap::new() })
+    }
+
+    /// A connection that has begun a transaction. An idle one may have died with its server.
+    fn begin(&self, begin: &str) -> Result<Connection, Error> {
+        let idle = || lock(&self.idle).pop();
+        while let Some(mut connection) = idle() {
+            if connection.client.batch_execute(begin).is_ok() {
+                return Ok(connection);
+            }
+        }
+        let mut connection = self.connect()?;
+        connection.client.batch_execute(begin)?;
+        Ok(connection)
+    }
+
+    fn run(
+        &self,
+        begin: &str,
+        work: &mut dyn FnMut(&mut dyn Sql) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let mut connection = self.begin(begin)?;
+        let done =
+            work(&mut connection).and_then(|()| Ok(connection.client.batch_execute("COMMIT")?));
+        // After a failure of its own, the connection may be to a server that is no longer the primary.
+        let is_sound = match &done {
+            Err(Error::Database(_)) => false,
+            Err(_) => connection.client.batch_execute("ROLLBACK").is_ok(),
+            Ok(()) => true,
+        };
+        let mut idle = lock(&self.idle);
+        if is_sound && idle.len() < MAX_IDLE {
+            idle.push(connection);
+        }
+        done
+    }
+
+    fn make_partitions(&self) -> Result<(), Error> {
+        let (Some(partitioned), now) = (&self.partitioned, crate::now()) else { return Ok(()) };
+        let mut partitioned = lock(partitioned);
+        if !partitioned.contains(&now) {
+            self.run("BEGIN", &mut |sql| {
+                [now - DAY, now + 2 * DAY]
+                    .into_iter()
+                    .try_for_each(|time| partition(sql, time).map(drop))
+            })?;
+            *partitioned = now - DAY..now + DAY;
+        }
+        Ok(())
+    }
+}
+
+/// Makes sure of the partition for a time, and returns when its month ends.
+pub(crate) fn partition(sql: &mut dyn Sql, time: i64) -> Result<i64, Error> {
+    sql.number("SELECT labtap_partition(?1)", params![time])
+}
+
+impl Database for Postgres {
+    fn transact(
+        &self,
+        access: Access,
+        work: &mut dyn FnMut(&mut dyn Sql) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        if access == Access::Read {
+            return self.run("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", work);
+        }
+        self.make_partitions()?;
+        // A process that freezes must not keep a stream's lock from the others.
+        let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '2min'";
+        self.run(begin, work)
+    }
+
+    fn lead(&self) -> Result<bool, Error> {
+        let mut leading = lock(&self.leading);
+        let mut connection = leading.take().map_or_else(|| self.connect(), Ok)?;
+        let ask = "SELECT pg_try_advisory_lock(hashtextextended('labtap leader ' || current_schema(), 0))";
+        let leads = connection.client.query_one(ask, &[])?.try_get(0)?;
+        *leading = Some(connection);
+        Ok(leads)
+    }
+}
+
+/// A client closes by running a runtime of its own, which a thread of ours may already be in.
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        let open = (std::mem::take(&mut *lock(&self.idle)), lock(&self.leading).take());
+        std::thread::scope(|threads| drop(threads.spawn(|| drop(open))));
+    }
+}
+
+impl Store {
+    /// Lets an existing PostgreSQL role run the store, with no right to change or remove an event.
+    pub fn grant_runtime_role(&self, role: &str) -> Result<(), Error> {
+        let role = format!("\"{}\"", role.replace('"', "\"\""));
+        self.database.write(|sql| {
+            sql.execute(&format!("GRANT SELECT ON labtap_format TO {role}"), &[])?;
+            sql.execute(&format!("GRANT EXECUTE ON FUNCTION labtap_partition TO {role}"), &[])?;
+            GRANTS.iter().try_for_each(|(rights, tables)| {
+                sql.execute(&format!("GRANT SELECT, {rights} ON {tables} TO {role}"), &[]).map(drop)
+            })
+        })
+    }
+}
+
+fn migrate(sql: &mut dyn Sql, if_absent: IfAbsent) -> Result<(), Error> {
+    sql.lock("migration")?;
+    let tables = "SELECT 1 FROM pg_tables WHERE tablename = 'labtap_format' AND schemaname = current_schema()";
+    let found = match sql.exists(tables, &[])? {
+        true => sql.number("SELECT version FROM labtap_format", &[])?,
+        false if if_absent == IfAbsent::Fail => return Err(Error::NoStore("that database".into())),
+        false => 0,
+    };
+    if found > KNOWN_FORMAT {
+        return Err(Error::NewerFormat { what: "the store", found, known: KNOWN_FORMAT });
+    } else if found == 0 {
+        let tables = SCHEMA
+            .replace(" INTEGER", " BIGINT")
+            .replace(" BLOB", " BYTEA")
+            .replace(" TEXT", " TEXT COLLATE \"C\"")
+            .replace(" WITHOUT ROWID", "")
+            .replace("/* by month */", "PARTITION BY RANGE (received)");
+        sql.execute(&(tables + include_str!("postgres.sql")), &[])?;
+        sql.execute("UPDATE labtap_format SET version = ?1", params![KNOWN_FORMAT])?;
+    }
+    Ok(())
+}
+
+impl Connection {
+    fn prepare(&mut self, sql: &str) -> Result<Statement, Error> {
+        if let Some(statement) = self.statements.get(sql) {
+            return Ok(statement.clone());
+        } else if self.statements.len() >= MAX_STATEMENTS {
+            self.statements.clear();
+        }
+        let statement = self.client.prepare(&sql.replace('?', "$"))?;
+        self.statements.insert(sql.into(), statement.clone());
+        Ok(statement)
+    }
+}
+
+impl Sql for Connection {
+    /// With no parameters, `sql` may be several statements.
+    fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<usize, Error> {
+        if params.is_empty() {
+            let counts = self.client.simple_query(sql)?.into_iter().map(|message| match message {
+                postgres::SimpleQueryMessage::CommandComplete(rows) => rows as usize,
+                _ => 0,
+            });
+            return Ok(counts.sum());
+        }
+        let statement = self.prepare(sql)?;
+        let params: Vec<_> = params.iter().map(|value| value as &(dyn ToSql + Sync)).collect();
+        Ok(self.client.execute(&statement, &params)? as usize)
+    }
+
+    fn each(
+        &mut self,
+        sql: &str,
+        params: &[Value<'_>],
+        each: &mut dyn FnMut(Row<'_>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let statement = self.prepare(sql)?;
+        let mut rows = self.client.query_raw(&statement, params)?;
+        while let Some(row) = rows.next()? {
+            let values = (0..row.len()).map(|column| row.try_get(column));
+            each(Row(&values.collect::<Result<Vec<_>, _>>()?))?;
+        }
+        Ok(())
+    }
+
+    fn insert_all(
+        &mut self,
+        table: &str,
+        columns: &str,
+        values: &[Value<'_>],
+    ) -> Result<(), Error> {
+        if values.is_empty() {
+            return Ok(());
+        }
+        let shape = self.prepare(&format!("SELECT {columns} FROM {table}"))?;
+        let types: Vec<_> = shape.columns().iter().map(|column| column.type_().clone()).collect();
+        let copy = self.prepare(&format!("COPY {table} ({columns}) FROM STDIN BINARY"))?;
+        let mut writer = BinaryCopyInWriter::new(self.client.copy_in(&copy)?, &types);
+        values.chunks(types.len()).try_for_each(|row| writer.write_raw(row))?;
+        Ok(writer.finish().map(drop)?)
+    }
+
+    fn lock(&mut self, name: &str) -> Result<(), Error> {
+        self.execute(
+            "SELECT pg_advisory_xact_lock(hashtextextended('labtap ' || ?1, 0))",
+            params![name],
+        )
+        .map(drop)
+    }
+}
+
+impl ToSql for Value<'_> {
+    fn to_sql(&self, kind: &Type, out: &mut BytesMut) -> Result<IsNull, Trouble> {
+        match *self {
+            Self::Null => Ok(IsNull::Yes),
+            Self::Integer(number) => number.to_sql_checked(kind, out),
+            // No text of PostgreSQL's can hold NUL.
+            Self::Text(text) if text.contains('\0') => {
+                text.replace('\0', "\u{fffd}").to_sql_checked(kind, out)
+            }
+            Self::Text(text) => text.to_sql_checked(kind, out),
+            Self::Bytes(bytes) => bytes.to_sql_checked(kind, out),
+        }
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    to_sql_checked!();
+}
+
+impl<'a> FromSql<'a> for Value<'a> {
+    fn from_sql(kind: &Type, raw: &'a [u8]) -> Result<Self, Trouble> {
+        Ok(match *kind {
+            Type::INT8 => Self::Integer(i64::from_sql(kind, raw)?),
+            Type::INT4 => Self::Integer(i32::from_sql(kind, raw)?.into()),
+            Type::TEXT | Type::VARCHAR | Type::NAME => Self::Text(str::from_utf8(raw)?),
+            _ => Self::Bytes(raw),
+        })
+    }
+
+    fn from_sql_null(_: &Type) -> Result<Self, Trouble> {
+        Ok(Self::Null)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+}
+
+impl From<postgres::Error> for Error {
+    fn from(error: postgres::Error) -> Self {
+        let Some(said) = error.as_db_error() else {
+            let cause = std::error::Error::source(&error).map(|cause| format!(": {cause}"));
+            return Self::Database(format!("{error}{}", cause.unwrap_or_default()));
+        };
+        match said.code().code().get(..2) {
+            // Bad data, a constraint, a limit on size, or a trigger's refusal.
+            Some("22" | "23" | "54" | "P0") => Self::Rejected(said.message().into()),
+            _ => Self::Database(said.message().into()),
+        }
+    }
+}

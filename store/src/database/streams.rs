@@ -1,0 +1,153 @@
+//! Streams and their rows.
+
+use labtap_protocols::audit::{Hash, Head, Placeholder, Seq, StreamId};
+
+use super::search_terms::{COLUMNS, Facts};
+use super::{Row, Sql, Value, params};
+use crate::Error;
+
+const SELECT: &str = "SELECT number, id, owner, seq, hash FROM streams";
+
+/// A page ends once it has this many bytes.
+pub(crate) const PAGE_BYTES: usize = 1 << 20;
+
+#[derive(Clone)]
+pub(crate) struct Stream {
+    pub(crate) number: i64,
+    pub(crate) owner: String,
+    pub(crate) head: Head,
+}
+
+/// A line whose place in its chain has been checked.
+pub(crate) struct Line<'a> {
+    pub(crate) bytes: &'a [u8],
+    pub(crate) head: Head,
+    facts: Facts<'a>,
+}
+
+/// A stored event, or what a purge left of one.
+pub(crate) struct Kept {
+    pub(crate) head: Head,
+    pub(crate) received: i64,
+    /// Its line, or the purge that took it.
+    pub(crate) line: Result<Vec<u8>, uuid::Uuid>,
+}
+
+impl<'a> Line<'a> {
+    pub(crate) fn new(bytes: &'a [u8], head: Head) -> Self {
+        Self { bytes, head, facts: Facts::of(bytes) }
+    }
+}
+
+impl Kept {
+    /// The columns that [`Kept::read`] takes.
+    pub(crate) const COLUMNS: &str = "e.seq, e.hash, e.received, e.line, e.purged_by";
+
+    pub(crate) fn read(stream: StreamId, row: Row<'_>) -> Result<Self, Error> {
+        let head = Head { stream, seq: row.seq(0)?, hash: row.hash(1)? };
+        let line = row.bytes(3).map(Vec::from).map_err(|_| row.parsed(4).unwrap_or_default());
+        Ok(Self { head, received: row.integer(2)?, line })
+    }
+
+    /// `after` is the hash of the event before.
+    pub(crate) fn placeholder(&self, after: Hash) -> Option<Placeholder> {
+        let Head { stream, seq, hash } = self.head;
+        self.line.as_ref().err().map(|purge| Placeholder {
+            stream,
+            seq,
+            after,
+            hash,
+            purged_by: *purge,
+        })
+    }
+}
+
+impl Stream {
+    pub(crate) fn find(sql: &mut dyn Sql, id: StreamId) -> Result<Option<Self>, Error> {
+        sql.one(&format!("{SELECT} WHERE id = ?1"), params![&id.to_string()], Self::read)
+    }
+
+    /// The newest that an agent has.
+    pub(crate) fn owned_by(sql: &mut dyn Sql, owner: &str) -> Result<Option<Self>, Error> {
+        sql.one(
+            &format!("{SELECT} WHERE owner = ?1 ORDER BY number DESC LIMIT 1"),
+            params![owner],
+            Self::read,
+        )
+    }
+
+    /// In the order in which they first arrived.
+    pub(crate) fn all(sql: &mut dyn Sql) -> Result<Vec<Self>, Error> {
+        sql.all(&format!("{SELECT} ORDER BY number"), &[], Self::read)
+    }
+
+    pub(crate) fn create(sql: &mut dyn Sql, id: StreamId, owner: &str) -> Result<Self, Error> {
+        let (number, insert) =
+            (sql.next_number("streams")?, "INSERT INTO streams VALUES (?1, ?2, ?3, 0, ?4)");
+        sql.execute(insert, params![number, &id.to_string(), owner, &Hash::ZERO])?;
+        Ok(Self { number, owner: owner.into(), head: Head::empty(id) })
+    }
+
+    /// The hashes of the events from `first` to `last`.
+    pub(crate) fn hashes(
+        &self,
+        sql: &mut dyn Sql,
+        first: Seq,
+        last: Seq,
+    ) -> Result<Vec<Hash>, Error> {
+        let select =
+            "SELECT hash FROM events WHERE stream = ?1 AND seq BETWEEN ?2 AND ?3 ORDER BY seq";
+        sql.all(select, params![self.number, first, last], |row| row.hash(0))
+    }
+
+    /// Adds lines that follow the head.
+    pub(crate) fn append(&mut self, sql: &mut dyn Sql, lines: &[Line<'_>]) -> Result<(), Error> {
+        let Some(last) = lines.last() else { return Ok(()) };
+        let (received, stream) = (crate::now(), Value::from(self.number));
+        let (mut events, mut marks) = (Vec::with_capacity(24 * lines.len()), Vec::new());
+        for Line { bytes, head, facts } in lines {
+            let (seq, time) = (Value::from(head.seq), facts.time(received).into());
+            events.extend([stream, seq, (&head.hash).into(), received.into(), (*bytes).into()]);
+            events.extend(facts.values(received));
+            marks.extend(facts.marks.iter().flat_map(|(mark, value)| {
+                [(*mark as i64).into(), (&**value).into(), time, stream, seq]
+            }));
+        }
+        sql.insert_all(
+            "events",
+            &format!("stream, seq, hash, received, line, {COLUMNS}"),
+            &events,
+        )?;
+        sql.insert_all("marks", "kind, value, time, stream, seq", &marks)?;
+        self.head = last.head;
+        let update = "UPDATE streams SET seq = ?2, hash = ?3 WHERE number = ?1";
+        sql.execute(update, params![self.number, self.head.seq, &self.head.hash]).map(drop)
+    }
+
+    /// Some of the events after `seq` and up to the head, in order. There are none only at the end.
+    pub(crate) fn page(
+        &self,
+        sql: &mut dyn Sql,
+        after: Seq,
+        most: usize,
+    ) -> Result<Vec<Kept>, Error> {
+        let select = format!(
+            "SELECT {} FROM events e WHERE stream = ?1 AND seq > ?2 AND seq <= ?3 ORDER BY seq LIMIT ?4",
+            Kept::COLUMNS
+        );
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        sql.each(&select, params![self.number, after, self.head.seq, most as i64], &mut |row| {
+            if bytes < PAGE_BYTES {
+                bytes += row.bytes(3).map_or(0, <[u8]>::len);
+                page.push(Kept::read(self.head.stream, row)?);
+            }
+            Ok(())
+        })?;
+        Ok(page)
+    }
+
+    fn read(row: Row<'_>) -> Result<Self, Error> {
+        let head = Head { stream: StreamId(row.parsed(1)?), seq: row.seq(3)?, hash: row.hash(4)? };
+        Ok(Self { number: row.integer(0)?, owner: row.text(2)?.into(), head })
+    }
+}

@@ -1,0 +1,160 @@
+//! Feeds every event, each stream in order, to a destination or a mirror.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use labtap_common::delivery::{BatchSizer, Deliverer, DeliveryFailure, ExternalTarget, LINGER};
+use labtap_common::lock;
+use labtap_protocols::audit::{Draft, Head};
+use labtap_protocols::formats::StoredEvent;
+use tokio::time::sleep;
+
+use super::mirror::Mirror;
+use super::{Reporter, SKIP};
+use crate::database::cursors::Cursor;
+use crate::database::streams::PAGE_BYTES;
+use crate::database::{Sql, cursors, params};
+use crate::handle::settings;
+use crate::{Error, Store, moment};
+
+/// Other processes may add events, so news is looked for.
+pub(super) const POLL: Duration = Duration::from_millis(250);
+
+pub(super) enum Target {
+    Outside(ExternalTarget),
+    /// It is absent until the target has told where it stands.
+    Mirror(settings::Mirror, Option<Arc<Mutex<Mirror>>>),
+}
+
+pub(super) struct Feed {
+    reporter: Reporter,
+    target: Target,
+    sizer: BatchSizer,
+}
+
+#[derive(Default)]
+struct Batch {
+    events: Vec<StoredEvent>,
+    /// Where it leaves each of its streams. Purged and skipped events are passed too.
+    cursors: Vec<Cursor>,
+}
+
+impl Target {
+    pub(super) fn mirror(settings: &settings::Mirror) -> Self {
+        Self::Mirror(settings.clone(), None)
+    }
+}
+
+impl Feed {
+    pub(super) fn new(reporter: Reporter, target: Target) -> Self {
+        Self { reporter, target, sizer: BatchSizer::default() }
+    }
+
+    /// A mirror's true cursors are in its target. The store's are a copy, taken after each failure.
+    async fn prepare(&mut self) -> Result<(), Error> {
+        if let Target::Mirror(settings, mirror @ None) = &mut self.target {
+            let (settings, reader) = (settings.clone(), reader(&self.reporter.id));
+            let connect = move |store: &Arc<Store>| {
+                let (mirror, theirs) = Mirror::connect(&settings)?;
+                store.database.write(|sql| {
+                    sql.execute("DELETE FROM cursors WHERE reader = ?1", params![&reader])?;
+                    cursors::save(sql, &reader, &theirs)
+                })?;
+                Ok::<_, Error>(Arc::new(Mutex::new(mirror)))
+            };
+            *mirror = Some(self.reporter.store.blocking(connect).await?);
+        }
+        Ok(())
+    }
+
+    async fn send(&mut self, batch: &Arc<Batch>) -> Result<(), DeliveryFailure> {
+        let mirror = match &mut self.target {
+            Target::Outside(outside) if batch.events.is_empty() && !outside.has_resend() => None,
+            Target::Outside(outside) => outside.send(&batch.events).await.map(|()| None)?,
+            Target::Mirror(_, mirror) => mirror.take(),
+        };
+        let (batch, reader) = (batch.clone(), reader(&self.reporter.id));
+        let commit = move |store: &Arc<Store>| {
+            mirror
+                .iter()
+                .try_for_each(|mirror| lock(mirror).copy(&batch.events, &batch.cursors))?;
+            // Our own database's trouble is never the events' fault.
+            let saved = store.database.write(|sql| cursors::save(sql, &reader, &batch.cursors));
+            saved.map(|()| mirror).map_err(|error| Error::Invalid(error.to_string()))
+        };
+        let mirror = self.reporter.store.blocking(commit).await?;
+        if let Target::Mirror(_, place) = &mut self.target {
+            *place = mirror;
+        }
+        Ok(())
+    }
+}
+
+impl Deliverer for Feed {
+    async fn send_next(&mut self) -> Result<Option<Duration>, DeliveryFailure> {
+        loop {
+            self.prepare().await.map_err(|error| DeliveryFailure::new(error.to_string()))?;
+            let most = self.sizer.events();
+            let batch = Arc::new(self.reporter.read(move |sql, id| next(sql, id, most)).await?);
+            if batch.cursors.is_empty()
+                && !matches!(&self.target, Target::Outside(outside) if outside.has_resend())
+            {
+                return Ok(None);
+            }
+            let sent = self.send(&batch).await;
+            if self.sizer.settle(&batch.events, sent)? {
+                return Ok(Some(if batch.events.len() < most { LINGER } else { Duration::ZERO }));
+            }
+        }
+    }
+
+    async fn wait_for_events(&mut self) {
+        match &mut self.target {
+            Target::Outside(outside) => drop(tokio::time::timeout(POLL, outside.broken()).await),
+            Target::Mirror(..) => sleep(POLL).await,
+        }
+    }
+
+    async fn wait_for_operator(&mut self) {
+        let Some(held) = self.reporter.state.held else { return std::future::pending().await };
+        loop {
+            sleep(POLL).await;
+            if self.reporter.read(skipped).await.is_ok_and(|skipped| skipped == Some(held)) {
+                return;
+            }
+        }
+    }
+
+    async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
+        self.reporter.report(failure, event).await;
+    }
+}
+
+/// The name of an outlet's cursors.
+pub(super) fn reader(id: &str) -> String {
+    format!("outlet.{id}")
+}
+
+fn skipped(sql: &mut dyn Sql, id: &str) -> Result<Option<Head>, Error> {
+    sql.note(&format!("{SKIP}{id}"))
+}
+
+fn next(sql: &mut dyn Sql, id: &str, most: usize) -> Result<Batch, Error> {
+    let (mut batch, skipped, mut bytes) = (Batch::default(), skipped(sql, id)?, 0);
+    for waiting in cursors::waiting(sql, &reader(id))? {
+        let page = waiting.stream.page(sql, waiting.after, most - batch.events.len())?;
+        batch
+            .cursors
+            .extend(page.last().map(|last| Cursor { head: last.head, received: last.received }));
+        for kept in page.into_iter().filter(|kept| Some(kept.head) != skipped) {
+            bytes += kept.line.as_ref().map_or(0, Vec::len);
+            batch.events.extend(
+                kept.line.ok().map(|line| StoredEvent::new(line, kept.head, moment(kept.received))),
+            );
+        }
+        if batch.events.len() >= most || bytes >= PAGE_BYTES {
+            break;
+        }
+    }
+    Ok(batch)
+}

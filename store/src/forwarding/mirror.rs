@@ -1,0 +1,220 @@
+//! Copies events into another system's tables.
+//!
+//! Rows and cursors commit together in the target. A cursor moves by a new row whose key is the next
+//! step, so a role that may only insert is enough, and of two copiers only one can take each step.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::str::FromStr;
+
+use labtap_common::files::text_file;
+use labtap_protocols::audit::{Head, StreamId};
+use labtap_protocols::formats::{ColumnCharset, MirrorRow, StoredEvent, clqms, lims, log_types};
+
+use crate::Error;
+use crate::database::cursors::Cursor;
+use crate::database::engines::mysql::MySql;
+use crate::database::engines::postgres::Postgres;
+use crate::database::{Database, Sql, Value, params};
+use crate::handle::settings;
+
+const CURSORS: &str = "labtap_mirror_cursor";
+
+const CURSORS_DDL: &str = "CREATE TABLE IF NOT EXISTS labtap_mirror_cursor (
+  mirror VARCHAR(64) NOT NULL,
+  stream VARCHAR(36) NOT NULL,
+  step BIGINT NOT NULL,
+  seq BIGINT NOT NULL,
+  hash VARCHAR(64) NOT NULL,
+  received BIGINT NOT NULL,
+  PRIMARY KEY (mirror, stream, step)
+)";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layout {
+    Clqms,
+    ClqmsLogTypes,
+    LimsPro,
+}
+
+const LAYOUTS: [(Layout, &str); 3] = [
+    (Layout::Clqms, "clqms"),
+    (Layout::ClqmsLogTypes, "clqms-log-types"),
+    (Layout::LimsPro, "lims-pro"),
+];
+
+pub(super) struct Mirror {
+    id: String,
+    layout: Layout,
+    database: Box<dyn Database>,
+    shape: Shape,
+    /// The last step in each stream.
+    steps: HashMap<StreamId, i64>,
+}
+
+/// What the target's own tables turn out to be like.
+struct Shape {
+    repertoire: ColumnCharset,
+    /// For PostgreSQL: each column's real name and type, by its name in lower case.
+    columns: HashMap<String, (String, String)>,
+}
+
+impl Layout {
+    /// The tables that it needs.
+    pub fn ddl(self) -> String {
+        match self {
+            Self::Clqms => format!("{}{CURSORS_DDL} ENGINE=InnoDB;\n", clqms::ddl()),
+            Self::ClqmsLogTypes => format!("{}{CURSORS_DDL} ENGINE=InnoDB;\n", log_types::ddl()),
+            Self::LimsPro => format!("{}{CURSORS_DDL};\n", lims::DDL),
+        }
+    }
+}
+
+impl Mirror {
+    /// Also gives the cursors that the target holds.
+    pub(super) fn connect(settings: &settings::Mirror) -> Result<(Self, Vec<Cursor>), Error> {
+        let (layout, ca_file) = (settings.layout.0, settings.ca_file.as_deref().map(Into::into));
+        let url =
+            text_file::read_secret(&settings.url_file).map_err(Error::file(&settings.url_file))?;
+        let database: Box<dyn Database> = match layout {
+            Layout::LimsPro if settings.allow_plain && !url.contains("sslmode=") => {
+                Box::new(Postgres::at(
+                    &format!("{url}{}sslmode=disable", if url.contains('?') { '&' } else { '?' }),
+                    ca_file,
+                )?)
+            }
+            Layout::LimsPro => Box::new(Postgres::at(&url, ca_file)?),
+            _ => Box::new(MySql::at(&url, ca_file, settings.allow_plain)?),
+        };
+        let lacking = |table: &str| {
+            Error::Invalid(format!(
+                "the target has no table {table} that this user may use in a transaction\n  help: `labtap store mirror ddl {layout}` prints it; grant SELECT and INSERT"
+            ))
+        };
+        if database.read(|sql| sql.exists(&format!("SELECT 1 FROM {CURSORS}"), &[])).is_err() {
+            database.read(|_| Ok(()))?;
+            database.write(|sql| sql.execute(CURSORS_DDL, &[])).map_err(|_| lacking(CURSORS))?;
+        }
+        let select = format!(
+            "SELECT c.stream, c.seq, c.hash, c.received, c.step FROM {CURSORS} c
+             JOIN (SELECT stream, max(step) AS step FROM {CURSORS} WHERE mirror = ?1 GROUP BY stream) newest
+             ON newest.stream = c.stream AND newest.step = c.step WHERE c.mirror = ?2"
+        );
+        let (shape, found) = database.read(|sql| {
+            let shape = Shape::read(sql, layout)?.map_err(lacking)?;
+            let found = sql.all(&select, params![&*settings.id, &*settings.id], |row| {
+                let head = Head {
+                    stream: StreamId(row.parsed(0)?),
+                    seq: row.seq(1)?,
+                    hash: row.parsed(2)?,
+                };
+                Ok((Cursor { head, received: row.integer(3)? }, (head.stream, row.integer(4)?)))
+            });
+            Ok((shape, found?))
+        })?;
+        let (cursors, steps) = found.into_iter().unzip();
+        Ok((Self { id: settings.id.to_string(), layout, database, shape, steps }, cursors))
+    }
+
+    /// After a failure, whose outcome may not be known, the mirror is to be connected anew.
+    pub(super) fn copy(&mut self, events: &[StoredEvent], cursors: &[Cursor]) -> Result<(), Error> {
+        self.database.write(|sql| {
+            for Cursor { head, received } in cursors {
+                let step = self.steps.entry(head.stream).and_modify(|step| *step += 1).or_insert(1);
+                let insert = format!("INSERT INTO {CURSORS} (mirror, stream, step, seq, hash, received) VALUES (?1, ?2, ?3, ?4, ?5, ?6)");
+                let moved = sql.execute(&insert, params![&self.id, &head.stream.to_string(), *step, head.seq, &head.hash.to_string(), *received]);
+                moved.map_err(|error| if let Error::Rejected(cause) = error { Error::Database(cause) } else { error })?;
+            }
+            events.iter().try_for_each(|event| self.shape.insert(sql, self.layout, event))
+        })
+    }
+}
+
+impl Shape {
+    /// The inner error names a table that is missing or cannot take part in a transaction.
+    fn read(sql: &mut dyn Sql, layout: Layout) -> Result<Result<Self, &'static str>, Error> {
+        let mut shape = Self { repertoire: ColumnCharset::Unicode, columns: HashMap::new() };
+        let tables = match layout {
+            Layout::Clqms => clqms::tables(),
+            Layout::ClqmsLogTypes => log_types::tables(),
+            Layout::LimsPro => {
+                // Its own document leaves the names unquoted, and its migrations quote them.
+                let select = "SELECT lower(attname), quote_ident(attname), format_type(atttypid, NULL) FROM pg_attribute
+                    WHERE attrelid = to_regclass(quote_ident(?1)) AND attnum > 0 AND NOT attisdropped";
+                let columns = sql.all(select, params![lims::TABLE], |row| {
+                    Ok((row.text(0)?.into(), (row.text(1)?.into(), row.text(2)?.into())))
+                })?;
+                shape.columns = columns.into_iter().collect();
+                if !sql.exists("SELECT 1 WHERE current_setting('server_encoding') = 'UTF8'", &[])? {
+                    shape.repertoire = ColumnCharset::Ascii;
+                }
+                return Ok(if shape.columns.is_empty() { Err(lims::TABLE) } else { Ok(shape) });
+            }
+        };
+        for table in tables.into_iter().chain([CURSORS]) {
+            let select = "SELECT c.character_set_name FROM information_schema.columns c
+                JOIN information_schema.tables t ON t.table_schema = c.table_schema AND t.table_name = c.table_name
+                JOIN information_schema.engines e ON e.engine = t.engine AND e.transactions = 'YES'
+                WHERE c.table_schema = database() AND c.table_name = ?1 AND c.character_set_name IS NOT NULL";
+            let repertoires = sql.all(select, params![table], |row| {
+                Ok(match row.text(0)? {
+                    "utf8mb4" => ColumnCharset::Unicode,
+                    "utf8" | "utf8mb3" => ColumnCharset::BasicPlane,
+                    _ => ColumnCharset::Ascii,
+                })
+            })?;
+            match repertoires.into_iter().min() {
+                None => return Ok(Err(table)),
+                Some(least) if table != CURSORS => shape.repertoire = shape.repertoire.min(least),
+                Some(_) => {}
+            }
+        }
+        Ok(Ok(shape))
+    }
+
+    fn insert(&self, sql: &mut dyn Sql, layout: Layout, event: &StoredEvent) -> Result<(), Error> {
+        let MirrorRow { table, cells } = match layout {
+            Layout::Clqms => clqms::row(event, self.repertoire),
+            Layout::ClqmsLogTypes => log_types::row(event, self.repertoire),
+            Layout::LimsPro => lims::row(event, self.repertoire),
+        };
+        let column = |((name, _), place): (&(&str, _), usize)| match self
+            .columns
+            .get(&name.to_lowercase())
+        {
+            Some((real, kind)) => (real.clone(), format!("?{place}::text::{kind}")),
+            None if layout == Layout::LimsPro => (format!("\"{name}\""), format!("?{place}")),
+            None => (format!("`{name}`"), format!("?{place}")),
+        };
+        let (names, places): (Vec<_>, Vec<_>) = cells.iter().zip(1..).map(column).unzip();
+        let (row, mut values) = (
+            format!("({}) VALUES ({})", names.join(", "), places.join(", ")),
+            Vec::from_iter(cells.iter().map(|(_, text)| Value::from(text.as_ref()))),
+        );
+        if layout != Layout::LimsPro {
+            return sql.execute(&format!("INSERT INTO `{table}` {row}"), &values).map(drop);
+        }
+        let (insert, second_id) =
+            (format!("INSERT INTO \"{table}\" {row}"), lims::second_id(event));
+        if sql.execute(&format!("{insert} ON CONFLICT DO NOTHING"), &values)? == 0 {
+            values[0] = Value::Text(&second_id);
+            sql.execute(&insert, &values)?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Layout {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(LAYOUTS[*self as usize].1)
+    }
+}
+
+impl FromStr for Layout {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let known = LAYOUTS.into_iter().find(|(_, name)| *name == text);
+        known.map(|(layout, _)| layout).ok_or("the layouts are clqms, clqms-log-types and lims-pro")
+    }
+}

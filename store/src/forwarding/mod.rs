@@ -1,0 +1,188 @@
+//! The store's ways out: destinations, mirrors and the webhook. Each runs the one delivery loop.
+
+mod feed;
+mod mirror;
+pub(crate) mod webhook;
+
+use std::sync::Arc;
+
+use feed::{Feed, Target};
+use jiff::Timestamp;
+use labtap_common::delivery::{self, DeliveryFailure, ExternalTarget};
+use labtap_protocols::audit::{Draft, Head};
+pub use mirror::Layout;
+use serde::{Deserialize, Serialize};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use crate::database::{Sql, cursors};
+use crate::{Actor, Error, Store, now};
+
+/// The notes that hold each outlet's [`State`], and the event that it is to pass over.
+const STATE: &str = "outlet.";
+const SKIP: &str = "skip.";
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct OutletStatus {
+    pub id: String,
+    pub kind: String,
+    pub backlog: u64,
+    pub oldest_waiting_seconds: i64,
+    pub error: Option<String>,
+    /// The event that it refuses.
+    pub held: Option<Head>,
+    pub failing_since: Option<Timestamp>,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+struct State {
+    kind: String,
+    error: Option<String>,
+    held: Option<Head>,
+    failing_since: Option<Timestamp>,
+}
+
+/// Keeps an outlet's state where every process and the command line can see it.
+struct Reporter {
+    store: Arc<Store>,
+    id: String,
+    state: State,
+}
+
+impl Store {
+    /// Has a destination or mirror pass over the event that it refuses, and names that event.
+    pub fn skip(&self, actor: &Actor, id: &str, reason: &str) -> Result<Head, Error> {
+        self.change(|sql| {
+            let (state, skipped) = (sql.note::<State>(&format!("{STATE}{id}"))?, sql.note(&format!("{SKIP}{id}"))?);
+            let held = state.and_then(|state| state.held).filter(|held| Some(*held) != skipped).ok_or_else(|| {
+                Error::Invalid(format!("no destination or mirror \"{id}\" holds an event\n  help: see `labtap store status`"))
+            })?;
+            sql.set_note(&format!("{SKIP}{id}"), &held)?;
+            self.journal.record(sql, actor, ("destination", id), delivery::skipped(held, actor.name(), reason)).map(|()| held)
+        })
+    }
+}
+
+pub(crate) fn statuses(sql: &mut dyn Sql) -> Result<Vec<OutletStatus>, Error> {
+    let mut all = Vec::new();
+    for (id, State { kind, error, held, failing_since }) in sql.notes(STATE)? {
+        let (backlog, since) = match id == webhook::ID {
+            true => webhook::backlog(sql)?,
+            false => {
+                let waiting = cursors::waiting(sql, &feed::reader(&id))?;
+                let counts = waiting
+                    .iter()
+                    .map(|waiting| waiting.stream.head.seq.0.saturating_sub(waiting.after.0));
+                (counts.sum(), waiting.first().map(|waiting| waiting.since))
+            }
+        };
+        let oldest_waiting_seconds = since.map_or(0, |since| (now() - since).max(0) / 1000);
+        all.push(OutletStatus {
+            id,
+            kind,
+            backlog,
+            oldest_waiting_seconds,
+            error,
+            held,
+            failing_since,
+        });
+    }
+    Ok(all)
+}
+
+/// Starts all that the settings name. Each task ends only after `stop`.
+pub(crate) async fn start(
+    store: &Arc<Store>,
+    tasks: &mut JoinSet<()>,
+    stop: &CancellationToken,
+) -> Result<(), Error> {
+    let settings = &store.settings;
+    let destinations = settings.destinations.iter().filter_map(|to| {
+        Some((
+            to.id.to_string(),
+            format!("{:?}", to.kind).to_lowercase(),
+            Target::Outside(ExternalTarget::new(to)?),
+        ))
+    });
+    let mirrors = settings
+        .mirrors
+        .iter()
+        .map(|to| (to.id.to_string(), to.layout.0.to_string(), Target::mirror(to)));
+    let feeds: Vec<_> = destinations.chain(mirrors).collect();
+    let webhook = settings.webhook.iter().map(|_| (webhook::ID.to_owned(), "webhook".to_owned()));
+    let named: Vec<_> =
+        feeds.iter().map(|(id, kind, _)| (id.clone(), kind.clone())).chain(webhook).collect();
+    store.blocking(move |store| store.change(|sql| list(sql, &named))).await?;
+
+    let reporter = |id: &str, kind: &str| Reporter {
+        store: store.clone(),
+        id: id.into(),
+        state: State { kind: kind.into(), ..State::default() },
+    };
+    for (id, kind, target) in feeds {
+        tasks.spawn(delivery::run(
+            Feed::new(reporter(&id, &kind), target),
+            CancellationToken::new(),
+            stop.clone(),
+        ));
+    }
+    if let Some(settings) = settings.webhook.clone() {
+        let route = webhook::Webhook { settings, reporter: reporter(webhook::ID, "webhook") };
+        tasks.spawn(delivery::run(route, CancellationToken::new(), stop.clone()));
+    }
+    Ok(())
+}
+
+/// Makes these the outlets that the status shows. Cursors are kept, for one that comes back.
+fn list(sql: &mut dyn Sql, named: &[(String, String)]) -> Result<(), Error> {
+    sql.notes::<State>(STATE)?
+        .iter()
+        .try_for_each(|(id, _)| sql.remove_note(&format!("{STATE}{id}")))?;
+    named.iter().try_for_each(|(id, kind)| {
+        sql.set_note(&format!("{STATE}{id}"), &State { kind: kind.clone(), ..State::default() })
+    })
+}
+
+impl Reporter {
+    async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
+        let state = State {
+            kind: self.state.kind.clone(),
+            error: failure.map(|failure| failure.cause.clone()),
+            held: failure.and_then(DeliveryFailure::held_event),
+            failing_since: failure
+                .map(|_| self.state.failing_since.unwrap_or_else(|| crate::moment(now()))),
+        };
+        if state == self.state && event.is_none() {
+            return;
+        }
+        match &state.error {
+            _ if state.error == self.state.error => {}
+            Some(error) => tracing::warn!("\"{}\": {error}", self.id),
+            None => tracing::info!("\"{}\" works again", self.id),
+        }
+        let (id, saved) = (self.id.clone(), state.clone());
+        let save = self.store.blocking(move |store| {
+            store.change(|sql| {
+                sql.set_note(&format!("{STATE}{id}"), &saved)?;
+                event.map_or(Ok(()), |event| {
+                    store.journal.record(sql, &Actor::SYSTEM, ("destination", &id), event)
+                })
+            })
+        });
+        match save.await {
+            Ok(()) => self.state = state,
+            Err(error) => tracing::warn!("{error}"),
+        }
+    }
+
+    /// Runs a read off the async runtime.
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&mut dyn Sql, &str) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let id = self.id.clone();
+        self.store.blocking(move |store| store.database.read(|sql| read(sql, &id))).await
+    }
+}

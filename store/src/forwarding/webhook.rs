@@ -1,0 +1,102 @@
+//! Posts each anomaly, in order and at least once.
+
+use std::time::Duration;
+
+use labtap_common::delivery::{Deliverer, DeliveryFailure};
+use labtap_common::files::text_file;
+use labtap_common::net::http;
+use labtap_common::net::http::{HttpTarget, unusable};
+use labtap_protocols::audit::Draft;
+use serde_json::Value;
+
+use super::Reporter;
+use super::feed::POLL;
+use crate::Error;
+use crate::database::{Sql, params};
+use crate::handle::settings;
+use crate::monitoring::anomalies;
+
+pub(crate) const ID: &str = "webhook";
+
+/// The note that holds the number of the last anomaly that was posted.
+const POSTED: &str = "webhook.posted";
+
+pub(super) struct Webhook {
+    pub(super) settings: settings::Webhook,
+    pub(super) reporter: Reporter,
+}
+
+/// How many anomalies wait, and since when.
+pub(super) fn backlog(sql: &mut dyn Sql) -> Result<(u64, Option<i64>), Error> {
+    let posted = posted(sql)?;
+    let found = sql.one(
+        "SELECT count(*), min(detected) FROM anomalies WHERE number > ?1",
+        params![posted],
+        |row| Ok((row.integer(0)?.cast_unsigned(), row.integer(1).ok())),
+    );
+    found.map(Option::unwrap_or_default)
+}
+
+impl Webhook {
+    async fn post(&self, mut anomaly: Value) -> Result<(), DeliveryFailure> {
+        let settings::Webhook { url, token_file, ca_file, proxy, .. } = self.settings.clone();
+        let (ca_file, proxy) = (ca_file.as_deref().map(Into::into), proxy.map(|proxy| proxy.0));
+        let target =
+            HttpTarget { ca_file, proxy, ..HttpTarget::plain(url.0, Duration::from_secs(30)) };
+        let mut request =
+            target.client()?.post(target.url.0.clone()).header("content-type", "application/json");
+        if let Some(path) = token_file.as_deref() {
+            request = request
+                .bearer_auth(text_file::read_secret(path).map_err(unusable("token_file", path))?);
+        }
+        // Chat services show this key, and read angle brackets in it as links and mentions.
+        let [kind, subject, detail] =
+            ["kind", "subject", "detail"].map(|key| anomaly[key].as_str().unwrap_or_default());
+        anomaly["text"] = format!("labtap: {}: {subject}: {detail}", kind.replace('_', " "))
+            .replace('<', "‹")
+            .replace('>', "›")
+            .into();
+        // The path of a webhook's address is often its secret.
+        let mut shown = target.clone();
+        shown.url.0.set_path("");
+        let response = request
+            .body(anomaly.to_string())
+            .send()
+            .await
+            .map_err(|error| DeliveryFailure::new(shown.explain_error(&error)))?;
+        match response.status() {
+            status if status.is_success() => Ok(()),
+            status => Err(DeliveryFailure {
+                retry_after: http::retry_after(&response),
+                ..DeliveryFailure::new(format!("HTTP {status}"))
+            }),
+        }
+    }
+}
+
+impl Deliverer for Webhook {
+    async fn send_next(&mut self) -> Result<Option<Duration>, DeliveryFailure> {
+        let next = self
+            .reporter
+            .read(|sql, _| posted(sql).and_then(|posted| anomalies::after(sql, posted)));
+        let Some((number, anomaly)) = next.await? else { return Ok(None) };
+        self.post(anomaly).await?;
+        self.reporter
+            .store
+            .blocking(move |store| store.database.write(|sql| sql.set_note(POSTED, &number)))
+            .await?;
+        Ok(Some(Duration::ZERO))
+    }
+
+    async fn wait_for_events(&mut self) {
+        tokio::time::sleep(POLL).await;
+    }
+
+    async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
+        self.reporter.report(failure, event).await;
+    }
+}
+
+fn posted(sql: &mut dyn Sql) -> Result<i64, Error> {
+    sql.note(POSTED).map(Option::unwrap_or_default)
+}

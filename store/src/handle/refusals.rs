@@ -1,0 +1,85 @@
+//! Records refusals. Strangers can cause any number, so a run of one kind folds into a count.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use labtap_common::lock;
+use labtap_protocols::audit::{Draft, EventCode};
+
+use crate::access::Actor;
+use crate::{Error, Store};
+
+/// This many of one run are events of their own.
+const ALLOWANCE: u64 = 20;
+
+/// A run's count is recorded this often, and a run ends after so long a pause.
+const PERIOD: Duration = Duration::from_mins(10);
+
+/// Beyond these, runs are told apart by their cause alone.
+const MAX_RUNS: usize = 256;
+
+#[derive(Default)]
+pub(crate) struct Refusals(Mutex<HashMap<String, Run>>);
+
+struct Run {
+    actor: Actor,
+    draft: Draft,
+    seen: u64,
+    unrecorded: u64,
+    due: Instant,
+}
+
+impl Store {
+    pub(crate) fn refuse(
+        &self,
+        actor: &Actor,
+        code: EventCode,
+        flow: &'static str,
+        cause: &'static str,
+    ) -> Result<(), Error> {
+        let draft =
+            Draft::new(code).with("auth_flow", flow).with("failure_reason", cause).because(cause);
+        let actor = Actor { name: actor.name.clone().or(Some("UNKNOWN".into())), ..actor.clone() };
+        let mut runs = lock(&self.refusals.0);
+        let key = format!("{cause} {:?}", [&actor.name, &actor.address, &actor.route]);
+        let (key, whose) = match runs.len() < MAX_RUNS || runs.contains_key(&key) {
+            true => (key, actor.clone()),
+            false => (cause.into(), Actor::local("UNKNOWN".into())),
+        };
+        let due = Instant::now() + PERIOD;
+        let run = runs.entry(key).or_insert(Run {
+            actor: whose,
+            draft: draft.clone(),
+            seen: 0,
+            unrecorded: 0,
+            due,
+        });
+        run.seen += 1;
+        if run.seen > ALLOWANCE {
+            run.unrecorded += 1;
+            return Ok(());
+        }
+        drop(runs);
+        self.record(&actor, ("user", actor.name()), draft)
+    }
+
+    /// Records the counts that are due, or all of them.
+    pub(crate) fn record_refusal_counts(&self, is_last: bool) -> Result<(), Error> {
+        let (now, mut counts) = (Instant::now(), Vec::new());
+        lock(&self.refusals.0).retain(|key, run| {
+            let is_due = is_last || run.due <= now;
+            if is_due && run.unrecorded > 0 {
+                counts.push((key.clone(), run.actor.clone(), run.draft.clone(), run.unrecorded));
+            }
+            !is_due || run.unrecorded > 0
+        });
+        counts.into_iter().try_for_each(|(key, actor, draft, count)| {
+            self.record(&actor, ("user", actor.name()), draft.with("count", count))?;
+            if let Some(run) = lock(&self.refusals.0).get_mut(&key) {
+                (run.unrecorded, run.due) = (run.unrecorded.saturating_sub(count), now + PERIOD);
+            }
+            Ok(())
+        })
+    }
+}

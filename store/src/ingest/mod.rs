@@ -1,0 +1,4 @@
+//! Takes in what agents send: events, payloads, heartbeats and backlog files.
+
+pub(crate) mod events;
+mod import;

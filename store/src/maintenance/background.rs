@@ -1,0 +1,128 @@
+//! The store's own work. Of the processes on one database, the leader alone does it.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use labtap_common::lock;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use crate::monitoring::agent_rules::Lookout;
+use crate::monitoring::event_rules::Scanner;
+use crate::proof::Proof;
+use crate::{Actor, Error, Store, forwarding, millis, now};
+
+/// How often a process asks whether it leads.
+const ELECTION: Duration = Duration::from_secs(2);
+
+/// How soon work that has failed is tried again, unless it is due sooner.
+const RETRY: Duration = Duration::from_mins(1);
+
+/// A stop waits for a last checkpoint only if that has no more events to check.
+const MAX_UNSIGNED_AT_STOP: u64 = 200_000;
+
+/// Ends only if a part of it has died.
+pub(crate) async fn run(store: Arc<Store>) {
+    let (mut tasks, mut term) = (JoinSet::new(), None::<CancellationToken>);
+    loop {
+        let leads = store.blocking(|store| {
+            store.record_refusal_counts(false).unwrap_or_else(|error| tracing::warn!("{error}"));
+            store.database.lead().unwrap_or(false)
+        });
+        let leads = leads.await;
+        if leads && term.is_none() {
+            let stop = CancellationToken::new();
+            match begin(&store, &mut tasks, &stop).await {
+                Ok(()) => term = Some(stop),
+                Err(error) => tracing::warn!("cannot start the store's own work: {error}"),
+            }
+        } else if let Some(stop) = term.take_if(|_| !leads) {
+            stop.cancel();
+            std::mem::take(&mut tasks).join_all().await;
+        }
+        tokio::select! {
+            Some(_) = tasks.join_next() => return,
+            () = sleep(ELECTION) => {}
+        }
+    }
+}
+
+/// Records what is still only in memory, and signs what is there.
+pub(crate) fn finish(store: &Store) -> Result<(), Error> {
+    store.record_refusal_counts(true)?;
+    let unsigned = store.database.read(|sql| {
+        let signed: u64 = Proof::read(sql)?.signed.iter().map(|(_, seq)| seq.0).sum();
+        let streams = crate::database::streams::Stream::all(sql)?;
+        Ok(streams.iter().map(|stream| stream.head.seq.0).sum::<u64>().saturating_sub(signed))
+    })?;
+    if unsigned <= MAX_UNSIGNED_AT_STOP && store.data_dir.is_some() && store.database.lead()? {
+        store.checkpoint(&Actor::SYSTEM, None)?;
+    }
+    Ok(())
+}
+
+async fn begin(
+    store: &Arc<Store>,
+    tasks: &mut JoinSet<()>,
+    stop: &CancellationToken,
+) -> Result<(), Error> {
+    let proof = store
+        .blocking(|store| store.adopt_retention().and_then(|()| store.database.read(Proof::read)))
+        .await?;
+    forwarding::start(store, tasks, stop).await?;
+    let settings = &store.settings;
+    let mut repeat = |period: Duration, last: Option<i64>, work: Box<Work>| {
+        let due = last.map_or(0, |last| {
+            (last.saturating_add(millis(period)) - now()).clamp(0, millis(period))
+        });
+        let (store, stop) = (store.clone(), stop.clone());
+        tasks.spawn(async move {
+            stop.run_until_cancelled(every(
+                store,
+                Duration::from_millis(due.cast_unsigned()),
+                period,
+                work,
+            ))
+            .await;
+        });
+    };
+    let (mut scanner, mut lookout) = (Scanner::default(), Lookout::new());
+    repeat(settings.anomalies.check_every.0, None, Box::new(move |store| scanner.scan(store)));
+    repeat(
+        settings.anomalies.check_every.0 * 5,
+        None,
+        Box::new(move |store| lookout.look(store).map(|()| false)),
+    );
+    if store.data_dir.is_some() {
+        let sign = |store: &Store| store.checkpoint(&Actor::SYSTEM, None).map(|_| false);
+        repeat(settings.checkpoints.every.0, proof.signed_at, Box::new(sign));
+        let verify = |store: &Store| store.verify_and_record().map(|()| false);
+        repeat(settings.checkpoints.verify_every.0, proof.verified_at, Box::new(verify));
+    } else {
+        tracing::warn!(
+            "with no --data-dir there is no key, so no checkpoint is signed and no agent can enrol"
+        );
+    }
+    Ok(())
+}
+
+/// It tells whether there is more to do at once.
+type Work = dyn FnMut(&Store) -> Result<bool, Error> + Send;
+
+async fn every(store: Arc<Store>, mut wait: Duration, period: Duration, work: Box<Work>) {
+    let (work, mut last_error) = (Arc::new(Mutex::new(work)), None);
+    loop {
+        sleep(wait).await;
+        let work = work.clone();
+        let done = store.blocking(move |store| lock(&work)(store)).await;
+        wait = match &done {
+            Ok(true) => Duration::from_millis(10),
+            Err(error) if !error.is_tampering() => period.min(RETRY),
+            _ => period,
+        };
+        let error = done.err().map(|error| error.to_string());
+        error.iter().filter(|_| error != last_error).for_each(|error| tracing::error!("{error}"));
+        last_error = error;
+    }
+}

@@ -1,0 +1,97 @@
+//! Moves an embedded store into PostgreSQL.
+
+use labtap_protocols::audit::{Draft, EventCode};
+
+use crate::database::engines::postgres::{Postgres, partition};
+use crate::database::{Database, Owned, SCHEMA, Sql, Value};
+use crate::{Actor, Error, IfAbsent, Store, Verified};
+
+const CHUNK_BYTES: usize = 4 << 20;
+
+impl Store {
+    /// Copies every table in one transaction, and verifies the copy. The embedded database is left
+    /// as it was. `progress` is told how many events are copied, and of how many.
+    pub fn move_to(
+        mut self,
+        url: &str,
+        actor: &Actor,
+        progress: &mut dyn FnMut(u64, u64),
+    ) -> Result<Verified, Error> {
+        if !self.database.lead()? {
+            return Err(Error::Invalid(
+                "the store is running\n  help: stop it first; agents keep their events meanwhile"
+                    .into(),
+            ));
+        }
+        let target: Box<dyn Database> = Box::new(Postgres::open(url, IfAbsent::Create)?);
+        let events = self.database.write(|from| {
+            target.write(|to| {
+                to.lock("streams")?;
+                if to.exists("SELECT 1 FROM streams", &[])? {
+                    return Err(Error::Invalid(
+                        "that database already holds a store\n  help: give an empty one".into(),
+                    ));
+                }
+                let (total, mut month) = (from.number("SELECT sum(seq) FROM streams", &[])?, 0);
+                while let Some(time) = first_received(from, month)? {
+                    month = partition(to, time)?;
+                }
+                for table in
+                    SCHEMA.split("CREATE TABLE ").skip(1).filter_map(|rest| rest.split(' ').next())
+                {
+                    copy(from, to, table, &mut |rows| {
+                        if table == "events" {
+                            progress(rows, total.cast_unsigned());
+                        }
+                    })?;
+                }
+                to.execute("ANALYZE events, marks", &[]).map(|_| total)
+            })
+        })?;
+        self.database = target;
+        let verified = self.verify(&[], progress)?;
+        let moved = Draft::new(EventCode::IMPORT_JOB_FINISHED)
+            .because("the store was moved from SQLite to PostgreSQL")
+            .with("job_name", "move")
+            .with("record_count", events);
+        self.record(actor, ("store", "database"), moved).map(|()| verified)
+    }
+}
+
+fn first_received(from: &mut dyn Sql, since: i64) -> Result<Option<i64>, Error> {
+    from.one("SELECT min(received) FROM events WHERE received >= ?1", &[since.into()], |row| {
+        Ok(row.integer(0).ok())
+    })
+    .map(Option::flatten)
+}
+
+fn copy(
+    from: &mut dyn Sql,
+    to: &mut dyn Sql,
+    table: &str,
+    progress: &mut dyn FnMut(u64),
+) -> Result<(), Error> {
+    let columns = from.all("SELECT name FROM pragma_table_info(?1)", &[table.into()], |row| {
+        Ok(row.text(0)?.to_owned())
+    })?;
+    let (columns, mut waiting, mut bytes, mut rows) =
+        (columns.join(", "), Vec::<Owned>::new(), 0, 0);
+    let mut flush = |waiting: &mut Vec<Owned>| {
+        to.insert_all(table, &columns, &waiting.iter().map(Into::into).collect::<Vec<_>>())?;
+        waiting.clear();
+        Ok(())
+    };
+    from.each(&format!("SELECT {columns} FROM {table}"), &[], &mut |row| {
+        let size =
+            |value: &Value<'_>| 64 + if let Value::Bytes(bytes) = value { bytes.len() } else { 0 };
+        waiting.extend(row.0.iter().copied().map(Owned::from));
+        (bytes, rows) = (bytes + row.0.iter().map(size).sum::<usize>(), rows + 1);
+        if bytes >= CHUNK_BYTES {
+            bytes = 0;
+            progress(rows);
+            flush(&mut waiting)?;
+        }
+        Ok(())
+    })?;
+    flush(&mut waiting)
+}

@@ -1,0 +1,114 @@
+//! Anomalies that show in what agents say, or in their silence.
+
+use std::time::{Duration, Instant};
+
+use super::anomalies::{Anomaly, Repeat};
+use crate::database::{Sql, params};
+use crate::proof::Proof;
+use crate::{AgentStatus, Error, Store, millis, now};
+
+/// A drop is to under a fifth of what is usual, where that is at least this many events.
+const LEAST_USUAL: i64 = 50;
+
+const DAY: i64 = 86_400_000;
+
+pub(crate) struct Lookout {
+    started: Instant,
+    volume_due: Instant,
+}
+
+impl Lookout {
+    pub(crate) fn new() -> Self {
+        Self { started: Instant::now(), volume_due: Instant::now() }
+    }
+
+    pub(crate) fn look(&mut self, store: &Store) -> Result<(), Error> {
+        let rules = &store.settings.anomalies;
+        let counts_volume = self.volume_due <= Instant::now();
+        // After the store's own absence, agents need time to be heard again.
+        let has_listened =
+            self.started.elapsed() >= rules.silent_after.0.min(Duration::from_secs(90));
+        let new = store.database.read(|sql| {
+            let mut new = Vec::new();
+            for agent in store.agents(sql, &Proof::default())? {
+                let (heard, waited) = (agent.last_heard, u64::from(agent.oldest_waiting_seconds));
+                let is_heard = ["healthy", "unhealthy"].contains(&agent.state);
+                let silent = (agent.state == "silent" && has_listened).then(|| {
+                    (
+                        "silent_agent",
+                        Repeat::Episode(heard.to_string()),
+                        format!("last heard at {heard:.0}"),
+                    )
+                });
+                let late = (is_heard && waited > rules.max_backlog_age.0.as_secs()).then(|| {
+                    (
+                        "old_backlog",
+                        Repeat::Within(Duration::from_hours(6)),
+                        format!("the oldest of {} events has waited {waited} s", agent.backlog),
+                    )
+                });
+                let window = rules.volume_window.0;
+                let dropped = (is_heard && counts_volume)
+                    .then(|| drop_in_volume(sql, &agent, millis(window)))
+                    .transpose()?
+                    .flatten();
+                for (kind, repeat, detail) in [
+                    silent,
+                    late,
+                    dropped.map(|detail| ("volume_drop", Repeat::Within(2 * window), detail)),
+                ]
+                .into_iter()
+                .flatten()
+                {
+                    let subject = format!(
+                        "agent {} ({} at {})",
+                        agent.name, agent.workstation_id, agent.site_id
+                    );
+                    let anomaly =
+                        Anomaly { kind, subject, repeat, happened: now(), detail, event_id: None };
+                    if !anomaly.is_known(sql)? {
+                        new.push(anomaly);
+                    }
+                }
+            }
+            Ok(new)
+        })?;
+        if counts_volume {
+            self.volume_due = Instant::now() + rules.volume_window.0 / 12;
+        }
+        new.iter().try_for_each(|anomaly| store.change(|sql| store.raise(sql, anomaly)))
+    }
+}
+
+/// What is usual is the least of the window before and of the same window a day and a week ago, so
+/// that the end of each shift is no news.
+fn drop_in_volume(
+    sql: &mut dyn Sql,
+    agent: &AgentStatus,
+    window: i64,
+) -> Result<Option<String>, Error> {
+    let (machine, now) = (&agent.machine_id, now());
+    let first = sql.one(
+        "SELECT time FROM events WHERE machine_id = ?1 ORDER BY time LIMIT 1",
+        params![machine],
+        |row| row.integer(0),
+    )?;
+    let mut count = |ago: i64| {
+        let select =
+            "SELECT count(*) FROM events WHERE machine_id = ?1 AND time > ?2 AND time <= ?3";
+        // By the agent's clock, as its events' times are.
+        let end = now - ago + 1000 * agent.clock_skew_seconds.unwrap_or(0);
+        sql.number(select, params![machine, end - window, end])
+    };
+    let (latest, mut usual) = (count(0)?, count(window)?);
+    for ago in [DAY, 7 * DAY]
+        .into_iter()
+        .filter(|ago| first.is_some_and(|first| first <= now - ago - window))
+    {
+        usual = if usual >= LEAST_USUAL { usual.min(count(ago)?) } else { usual };
+    }
+    let has_dropped = usual >= LEAST_USUAL && latest < usual / 5;
+    Ok(has_dropped.then(|| {
+        format!("{latest} events in the last {} s, where {usual} or more are usual", window / 1000)
+    }))
+}

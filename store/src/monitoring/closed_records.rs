@@ -1,0 +1,90 @@
+//! Records that are marked closed, so that a person's touching one is an anomaly.
+
+use labtap_protocols::audit::{Draft, EventCode};
+use labtap_protocols::formats::StoredEvent;
+
+use crate::database::search_terms::searchable;
+use crate::database::{Sql, params};
+use crate::{Actor, Error, Store};
+
+/// Each kind of record, and the lists in an event's context that name one.
+const KINDS: [(&str, &[&str]); 3] = [
+    ("patient", &["patient_refs", "patients_asked"]),
+    ("sample", &["sample_ids", "samples_asked"]),
+    ("record", &["records_asked"]),
+];
+
+impl Store {
+    /// Closes or reopens a `patient`, `sample` or other `record`. A patient is kept as a pseudonym.
+    pub fn set_closed(
+        &self,
+        actor: &Actor,
+        kind: &str,
+        id: &str,
+        is_closed: bool,
+        reason: &str,
+    ) -> Result<(), Error> {
+        if KINDS.iter().all(|(known, _)| *known != kind) {
+            return Err(Error::parameter("kind", "expected patient, sample or record"));
+        }
+        self.change(|sql| {
+            let (mut forms, warnings) = self.pseudonyms(sql, id)?;
+            match warnings.first() {
+                _ if kind != "patient" || id.starts_with("pt_") => {
+                    forms.insert(0, searchable(id).into())
+                }
+                Some(warning) => return Err(Error::parameter("id", warning)),
+                None => {}
+            }
+            let now = crate::now();
+            let (statement, code) = match is_closed {
+                true => (
+                    format!("INSERT INTO closed VALUES (?1, ?2, {now}) ON CONFLICT DO NOTHING"),
+                    EventCode::AUDIT_RECORD_CLOSED,
+                ),
+                false => (
+                    "DELETE FROM closed WHERE kind = ?1 AND value = ?2".into(),
+                    EventCode::AUDIT_RECORD_REOPENED,
+                ),
+            };
+            let changed = forms
+                .iter()
+                .map(|form| sql.execute(&statement, params![kind, form]))
+                .sum::<Result<usize, _>>()?;
+            let Some(name) = forms.first().filter(|_| changed > 0) else {
+                return Err(Error::Invalid(format!(
+                    "it is {} already",
+                    if is_closed { "closed" } else { "open" }
+                )));
+            };
+            self.journal.record(
+                sql,
+                actor,
+                ("closed_record", name),
+                Draft::new(code).because(reason).with("kind", kind),
+            )
+        })
+    }
+}
+
+/// The first record that an event names, and that was closed when the event was received.
+pub(super) fn named_in(
+    sql: &mut dyn Sql,
+    event: &StoredEvent,
+    received: i64,
+) -> Result<Option<String>, Error> {
+    for (kind, lists) in KINDS {
+        let own = event
+            .text("entity_id")
+            .filter(|_| kind == "record" && event.text("entity_type") != Some("closed_record"));
+        for id in lists.iter().flat_map(|list| event.list(list)).chain(own).take(100) {
+            if sql.exists(
+                "SELECT 1 FROM closed WHERE kind = ?1 AND value = ?2 AND since <= ?3",
+                params![kind, &*searchable(id), received],
+            )? {
+                return Ok(Some(format!("{kind} {id}")));
+            }
+        }
+    }
+    Ok(None)
+}

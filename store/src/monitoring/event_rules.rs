@@ -1,0 +1,212 @@
+//! Anomalies that new events show.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
+
+use labtap_protocols::audit::{Head, Seq, Severity};
+use labtap_protocols::formats::StoredEvent;
+
+use super::anomalies::{Anomaly, Repeat};
+use super::closed_records;
+use crate::database::cursors::{Cursor, Waiting};
+use crate::database::streams::Kept;
+use crate::database::{Sql, cursors, params};
+use crate::handle::journal;
+use crate::{Error, Store, millis, moment};
+
+const READER: &str = "anomalies";
+
+/// One look at a stream goes this far, and takes up this many events.
+const MAX_SPAN: u64 = 20_000;
+const MAX_EVENTS: usize = 200;
+
+/// Beyond these, the subjects that are being counted are forgotten.
+const MAX_SUBJECTS: usize = 10_000;
+
+const HOUR: Duration = Duration::from_hours(1);
+
+/// The recent times and weights of each kind of burst, for each subject.
+#[derive(Default)]
+pub(crate) struct Scanner(HashMap<(&'static str, String), VecDeque<(i64, u64)>>);
+
+impl Scanner {
+    /// Tells whether more is waiting.
+    pub(crate) fn scan(&mut self, store: &Store) -> Result<bool, Error> {
+        let (mut anomalies, mut moved, mut has_more) = (Vec::new(), Vec::new(), false);
+        store.database.read(|sql| {
+            for waiting in cursors::waiting(sql, READER)? {
+                let Some(cursor) = self.scan_stream(store, sql, &waiting, &mut anomalies)? else {
+                    continue;
+                };
+                has_more |= cursor.head != waiting.stream.head;
+                moved.push(cursor);
+                if anomalies.len() >= MAX_EVENTS {
+                    has_more = true;
+                    break;
+                }
+            }
+            Ok(())
+        })?;
+        if !moved.is_empty() {
+            store.change(|sql| {
+                anomalies.iter().try_for_each(|anomaly| store.raise(sql, anomaly))?;
+                cursors::save(sql, READER, &moved)
+            })?;
+        }
+        Ok(has_more)
+    }
+
+    fn scan_stream(
+        &mut self,
+        store: &Store,
+        sql: &mut dyn Sql,
+        waiting: &Waiting,
+        found: &mut Vec<Anomaly>,
+    ) -> Result<Option<Cursor>, Error> {
+        let Waiting { stream, after, .. } = waiting;
+        let select = format!(
+            "SELECT {} FROM events e WHERE stream = ?1 AND seq > ?2 AND seq <= ?3 AND flag IS NULL
+             AND (severity >= {} OR mechanism = 'MANUAL') ORDER BY seq LIMIT {MAX_EVENTS}",
+            Kept::COLUMNS,
+            Severity::Warning as i64
+        );
+        let end = stream.head.seq.min(Seq(after.0 + MAX_SPAN));
+        let events = sql.all(&select, params![stream.number, *after, end], |row| {
+            Kept::read(stream.head.stream, row)
+        })?;
+        let end =
+            events.last().filter(|_| events.len() == MAX_EVENTS).map_or(end, |last| last.head.seq);
+        for Kept { head, received, line } in events {
+            let event = StoredEvent::new(line.unwrap_or_default(), head, moment(received));
+            self.examine(store, sql, (&event, received), stream.owner == journal::OWNER, found)?;
+        }
+        let select = "SELECT seq, hash, received FROM events WHERE stream = ?1 AND seq > ?2 AND seq <= ?3 ORDER BY seq DESC LIMIT 1";
+        sql.one(select, params![stream.number, *after, end], |row| {
+            Ok(Cursor {
+                head: Head { seq: row.seq(0)?, hash: row.hash(1)?, ..stream.head },
+                received: row.integer(2)?,
+            })
+        })
+    }
+
+    fn examine(
+        &mut self,
+        store: &Store,
+        sql: &mut dyn Sql,
+        (event, received): (&StoredEvent, i64),
+        is_own: bool,
+        found: &mut Vec<Anomaly>,
+    ) -> Result<(), Error> {
+        let (rules, text) = (&store.settings.anomalies, |key| event.text(key).unwrap_or("unknown"));
+        let (code, user, window) = (text("event"), text("user_id"), rules.burst_window.0);
+        let place = if is_own {
+            "the store".into()
+        } else {
+            format!("{} at {}", text("workstation_id"), text("site_id"))
+        };
+        let entity = format!("{} {} on {place}", text("entity_type"), text("entity_id"));
+        let said = event.text("reason").unwrap_or(code);
+        let mut raise = |kind, subject: &str, repeat, detail: String| {
+            let (happened, event_id) =
+                (event.time.as_millisecond(), event.text("id").map(Into::into));
+            found.push(Anomaly {
+                kind,
+                subject: subject.into(),
+                repeat,
+                happened,
+                detail,
+                event_id,
+            });
+        };
+        let once = || Repeat::Episode(text("id").into());
+        match code {
+            "AUDIT_WRITE_FAILED" => raise("write_failure", &entity, once(), said.into()),
+            "AUDIT_FORK_DETECTED" | "AGENT_STREAM_FORKED" => {
+                raise("fork", &entity, once(), said.into())
+            }
+            "AUDIT_CHECKSUM_FAILED" => {
+                raise("tampering", &entity, Repeat::Within(24 * HOUR), said.into())
+            }
+            "AUDIT_DELIVERY_HELD" => raise(
+                "delivery_held",
+                &entity,
+                Repeat::Episode(event.context("event_hash").to_string()),
+                said.into(),
+            ),
+            "AUDIT_DELIVERY_FAILED" if is_own => {
+                raise("delivery_failed", &entity, Repeat::Within(HOUR), said.into())
+            }
+            _ => {}
+        }
+
+        let is_manual = text("mechanism") == "MANUAL";
+        let is_refused = ["AUTH_LOGIN_FAILED", "AUTHORIZATION_FAILED"].contains(&code);
+        let is_access = is_manual
+            && !is_refused
+            && ["READ", "EXPORT"].contains(&text("activity"))
+            && code != "EXPORT_JOB_FINISHED";
+        let is_error =
+            text("severity").parse().is_ok_and(|severity: Severity| severity >= Severity::Error);
+        let source =
+            if is_own { format!("the store, from {}", text("ip_address")) } else { place.clone() };
+        let person = format!("{user} on {place}");
+        for (applies, kind, subject, limit, what) in [
+            (is_error, "error_burst", &entity, rules.error_burst, "errors"),
+            (is_refused, "logon_burst", &source, rules.logon_burst, "failed logons or refusals"),
+            (is_access, "high_volume_access", &person, rules.access_burst, "reads and exports"),
+        ] {
+            if applies && let Some(count) = self.count(kind, subject, event, limit, window) {
+                raise(
+                    kind,
+                    subject,
+                    Repeat::Within(HOUR),
+                    format!("{count} {what} within {} s", window.as_secs()),
+                );
+            }
+        }
+        if is_access && rules.is_out_of_hours(event.time) {
+            raise(
+                "out_of_hours_access",
+                &person,
+                Repeat::Within(10 * HOUR),
+                format!("{code} outside working hours"),
+            );
+        }
+        if is_manual && let Some(record) = closed_records::named_in(sql, event, received)? {
+            raise(
+                "closed_record_access",
+                &format!("{record}, by {user}"),
+                Repeat::Within(HOUR),
+                format!("{code} on {place}"),
+            );
+        }
+        Ok(())
+    }
+
+    /// How many there have been within the window, once they reach the limit. A limit of 0 is none.
+    fn count(
+        &mut self,
+        kind: &'static str,
+        subject: &str,
+        event: &StoredEvent,
+        limit: u64,
+        window: Duration,
+    ) -> Option<u64> {
+        if self.0.len() >= MAX_SUBJECTS {
+            self.0.clear();
+        }
+        let (recent, time) =
+            (self.0.entry((kind, subject.into())).or_default(), event.time.as_millisecond());
+        recent.retain(|(earlier, _)| (time - earlier).abs() <= millis(window));
+        // A folded event stands for its count.
+        recent.push_back((
+            time,
+            event.context("count").as_u64().unwrap_or(1).clamp(1, u32::MAX.into()),
+        ));
+        let count = recent.iter().map(|(_, weight)| weight).sum();
+        if count >= limit {
+            recent.clear();
+        }
+        Some(count).filter(|count| (1..=*count).contains(&limit))
+    }
+}

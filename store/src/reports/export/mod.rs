@@ -1,0 +1,305 @@
+//! Exports, which take the same memory at any size and hold no transaction open while they write.
+
+mod csv;
+mod pdf;
+
+use std::io::{self, Write};
+use std::str::FromStr;
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{Draft, EventCode, Hash, Seq, Severity};
+use labtap_protocols::formats::{StoredEvent, audit_entry, clqms, fhir};
+use serde_json::Value;
+use uuid::Uuid;
+
+use crate::database::streams::{PAGE_BYTES, Stream};
+use crate::proof::{BUNDLE, Digest, Manifest, Signer};
+use crate::search::{self, Filter, Parameters, Window};
+use crate::{Actor, Error, Store, moment, now};
+
+const PAGE_EVENTS: usize = 500;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Jsonl,
+    Csv,
+    Pdf,
+    Bundle,
+    Fhir,
+    Clqms,
+    AuditEntry,
+}
+
+/// Each format's name, file ending and media type.
+pub(crate) const FORMATS: [(Format, &str, &str, &str); 7] = [
+    (Format::Jsonl, "jsonl", "jsonl", "application/x-ndjson"),
+    (Format::Csv, "csv", "csv", "text/csv; charset=utf-8"),
+    (Format::Pdf, "pdf", "pdf", "application/pdf"),
+    (Format::Bundle, "bundle", "bundle", "application/x-ndjson"),
+    (Format::Fhir, "fhir", "fhir.ndjson", "application/fhir+ndjson"),
+    (Format::Clqms, "clqms", "clqms.jsonl", "application/x-ndjson"),
+    (Format::AuditEntry, "audit-entry", "entries.jsonl", "application/x-ndjson"),
+];
+
+/// An export whose start is on record.
+pub(crate) struct Export {
+    format: Format,
+    filter: Filter,
+    actor: Actor,
+    id: String,
+    /// The streams as they were before it started. Later events are not in it.
+    streams: Vec<Stream>,
+    signer: Option<Signer>,
+}
+
+enum Item<'a> {
+    Event(&'a StoredEvent),
+    /// An event's exact line, or a purged one's placeholder.
+    Line(&'a [u8]),
+}
+
+type Taker<'a> = dyn FnMut(Item<'_>) -> io::Result<()> + 'a;
+
+impl Store {
+    /// `filters` are the list's parameters. `progress` is told how many events are written, and of
+    /// how many, or 0 where that is not known.
+    pub fn export(
+        &self,
+        actor: &Actor,
+        format: Format,
+        filters: Vec<(String, String)>,
+        out: &mut dyn Write,
+        progress: &mut dyn FnMut(u64, u64),
+    ) -> Result<(), Error> {
+        self.begin_export(actor, format, Parameters(filters))?.write(self, out, progress)
+    }
+
+    /// Writes every exact line, and records nothing.
+    pub fn write_chains(&self, out: &mut dyn Write) -> Result<(), Error> {
+        self.each_in_chains(&self.database.read(Stream::all)?, true, &mut |item| {
+            write_line(out, item.line())
+        })
+    }
+
+    pub(crate) fn begin_export(
+        &self,
+        actor: &Actor,
+        format: Format,
+        mut parameters: Parameters,
+    ) -> Result<Export, Error> {
+        let (filter, streams) = self
+            .database
+            .read(|sql| Ok((self.filter(sql, &mut parameters)?, Stream::all(sql)?)))?;
+        parameters.finish()?;
+        let signer = (format == Format::Bundle).then(|| self.signer()).transpose()?;
+        let export = Export {
+            format,
+            filter,
+            actor: actor.clone(),
+            id: Uuid::now_v7().to_string(),
+            streams,
+            signer,
+        };
+        export
+            .record(self, export.filter.sign(Draft::new(EventCode::EXPORT_JOB_STARTED)), 0)
+            .map(|()| export)
+    }
+
+    /// With `is_exact`, as lines, with a placeholder for each purged event.
+    fn each_in_chains(
+        &self,
+        streams: &[Stream],
+        is_exact: bool,
+        take: &mut Taker<'_>,
+    ) -> Result<(), Error> {
+        for stream in streams {
+            let (mut seq, mut after) = (Seq(0), Hash::ZERO);
+            while let page = self.database.read(|sql| stream.page(sql, seq, PAGE_EVENTS))?
+                && !page.is_empty()
+            {
+                for kept in page {
+                    let placeholder = kept.placeholder(after).filter(|_| is_exact);
+                    (seq, after) = (kept.head.seq, kept.head.hash);
+                    match kept.line {
+                        Ok(line) if is_exact => take(Item::Line(&line)),
+                        Ok(line) => take(Item::Event(&StoredEvent::new(
+                            line,
+                            kept.head,
+                            moment(kept.received),
+                        ))),
+                        Err(_) => {
+                            placeholder.map_or(Ok(()), |purged| take(Item::Line(&purged.line())))
+                        }
+                    }
+                    .map_err(Error::Output)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Export {
+    pub(crate) fn file_name(&self) -> String {
+        format!(
+            "labtap-{}.{}",
+            moment(now()).strftime("%Y%m%dT%H%M%SZ"),
+            FORMATS[self.format as usize].2
+        )
+    }
+
+    pub(crate) fn media_type(&self) -> &'static str {
+        FORMATS[self.format as usize].3
+    }
+
+    /// Its end is recorded before its last bytes are flushed, whether or not it went well.
+    pub(crate) fn write(
+        &self,
+        store: &Store,
+        out: &mut dyn Write,
+        progress: &mut dyn FnMut(u64, u64),
+    ) -> Result<(), Error> {
+        let total = if self.filter.is_empty() {
+            self.streams.iter().map(|stream| stream.head.seq.0).sum()
+        } else {
+            0
+        };
+        let mut count = 0;
+        let written = self.write_as(out, |take| {
+            self.each(store, &mut |item| {
+                count += 1;
+                progress(count, total);
+                take(item)
+            })
+        });
+        let finished = Draft::new(EventCode::EXPORT_JOB_FINISHED).with("success_count", count);
+        let finished = match &written {
+            Ok(()) => finished.with("failure_count", 0),
+            Err(error) => finished
+                .with("failure_count", 1)
+                .because(error.to_string())
+                .severity(Severity::Warning),
+        };
+        let recorded = self.record(store, finished, count);
+        written.and(recorded).and_then(|()| out.flush().map_err(Error::Output))
+    }
+
+    fn write_as(
+        &self,
+        out: &mut dyn Write,
+        each: impl FnOnce(&mut Taker<'_>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let shape: fn(&StoredEvent) -> Value = match (self.format, &self.signer) {
+            (Format::Fhir, _) => fhir::audit_event,
+            (Format::Clqms, _) => clqms::json,
+            (Format::AuditEntry, _) => audit_entry::audit_entry,
+            (Format::Csv, _) => {
+                let mut sheet = csv::Sheet::new(out).map_err(Error::Output)?;
+                each(&mut |item| item.with_event(|event| sheet.add(event)))?;
+                return sheet.finish().map_err(Error::Output);
+            }
+            (Format::Pdf, _) => {
+                let mut report = pdf::Report::new(out, self.actor.name(), &self.filter.describe())
+                    .map_err(Error::Output)?;
+                each(&mut |item| item.with_event(|event| report.add(event)))?;
+                return report.finish().map_err(Error::Output);
+            }
+            (Format::Jsonl | Format::Bundle, None) => {
+                return each(&mut |item| write_line(out, item.line()));
+            }
+            (Format::Jsonl | Format::Bundle, Some(signer)) => {
+                let mut digest = Digest::default();
+                Manifest::write_cover(out).map_err(Error::Output)?;
+                each(&mut |item| write_line(out, item.line()).map(|()| digest.add(item.line())))?;
+                let manifest = Manifest {
+                    time: Timestamp::now(),
+                    made_by: self.actor.name().into(),
+                    filters: self.filter.describe(),
+                    record_count: digest.lines,
+                    sha256: digest.hash(),
+                    files: Vec::new(),
+                };
+                return out.write_all(&signer.document(BUNDLE, &manifest)).map_err(Error::Output);
+            }
+        };
+        each(&mut |item| {
+            item.with_event(|event| write_line(out, shape(event).to_string().as_bytes()))
+        })
+    }
+
+    /// Lines of the whole store go stream by stream, so that their chains can be checked. Anything
+    /// else goes by time.
+    fn each(&self, store: &Store, take: &mut Taker<'_>) -> Result<(), Error> {
+        if self.filter.is_empty() && ![Format::Csv, Format::Pdf].contains(&self.format) {
+            return store.each_in_chains(
+                &self.streams,
+                [Format::Jsonl, Format::Bundle].contains(&self.format),
+                take,
+            );
+        }
+        let heads: std::collections::HashMap<_, _> =
+            self.streams.iter().map(|stream| (stream.head.stream, stream.head.seq)).collect();
+        let mut window =
+            Window { is_ascending: true, after: None, offset: 0, limit: PAGE_EVENTS as i64 };
+        loop {
+            let page =
+                store.database.read(|sql| search::find(sql, &self.filter, window, PAGE_BYTES))?;
+            let Some(last) = page.last() else { return Ok(()) };
+            window.after = Some(last.cursor);
+            let mut events = page
+                .iter()
+                .map(|found| &found.event)
+                .filter(|event| heads.get(&event.head.stream) >= Some(&event.head.seq));
+            events.try_for_each(|event| take(Item::Event(event))).map_err(Error::Output)?;
+        }
+    }
+
+    fn record(&self, store: &Store, draft: Draft, count: u64) -> Result<(), Error> {
+        let draft = draft
+            .with("job_name", "export")
+            .with("batch_id", &*self.id)
+            .with("record_count", count);
+        let draft = Draft {
+            tx_id: Some(self.id.clone()),
+            ..draft.with("format", FORMATS[self.format as usize].1)
+        };
+        store.record(&self.actor, ("audit_log", "events"), draft)
+    }
+}
+
+impl Item<'_> {
+    fn line(&self) -> &[u8] {
+        match self {
+            Self::Event(event) => &event.line,
+            Self::Line(line) => line,
+        }
+    }
+
+    fn with_event(self, take: impl FnOnce(&StoredEvent) -> io::Result<()>) -> io::Result<()> {
+        if let Self::Event(event) = self { take(event) } else { Ok(()) }
+    }
+}
+
+fn write_line(out: &mut dyn Write, line: &[u8]) -> io::Result<()> {
+    out.write_all(line).and_then(|()| out.write_all(b"\n"))
+}
+
+/// A value for a person to read: text without its quotes, and nothing for null.
+fn shown(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    }
+}
+
+impl FromStr for Format {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let known = FORMATS.iter().find(|(_, name, ..)| name.eq_ignore_ascii_case(text));
+        known.map(|(format, ..)| *format).ok_or_else(|| {
+            format!("expected one of {}", FORMATS.map(|(_, name, ..)| name).join(", "))
+        })
+    }
+}

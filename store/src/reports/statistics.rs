@@ -1,0 +1,99 @@
+//! Counts of the events that a filter covers, in all and over time.
+
+use std::collections::BTreeMap;
+
+use labtap_protocols::audit::Severity;
+use serde_json::{Value, json};
+
+use crate::database::Sql;
+use crate::search::{Filter, Parameters, accessed};
+use crate::{Actor, Error, Store, time_text};
+
+const MAX_BUCKETS: i64 = 100;
+
+/// The lengths of a bucket, in seconds.
+const LENGTHS: [i64; 10] =
+    [10, 60, 300, 900, 3600, 6 * 3600, 86_400, 7 * 86_400, 30 * 86_400, 365 * 86_400];
+
+/// Of each kind, further values are counted together.
+const MAX_VALUES: usize = 500;
+
+impl Store {
+    pub(crate) fn statistics(
+        &self,
+        actor: &Actor,
+        mut parameters: Parameters,
+    ) -> Result<Value, Error> {
+        let (filter, reply) = self.database.read(|sql| {
+            let filter = self.filter(sql, &mut parameters)?;
+            parameters.finish()?;
+            tally(sql, &filter).map(|reply| (filter, reply))
+        })?;
+        self.record_read(actor, filter.sign(accessed(0))).map(|()| reply)
+    }
+}
+
+fn tally(sql: &mut dyn Sql, filter: &Filter) -> Result<Value, Error> {
+    let selection = filter.select(sql)?;
+    let (rows, values) = (
+        format!("FROM {} WHERE {}", selection.from, selection.conditions),
+        selection.bound.values(),
+    );
+    let time = format!("{}.time", selection.ordered);
+    let mut end = |order| {
+        sql.one(&format!("SELECT {time} {rows} ORDER BY {time} {order} LIMIT 1"), &values, |row| {
+            row.integer(0)
+        })
+    };
+    let span = end("ASC")?.zip(end("DESC")?);
+    let (first, last) = span.unwrap_or_default();
+    let fits = |length: &i64| last / length - first / length < MAX_BUCKETS;
+    let length = LENGTHS
+        .map(|seconds| seconds * 1000)
+        .into_iter()
+        .find(fits)
+        .unwrap_or(last / (MAX_BUCKETS - 1) + 1);
+
+    let mut buckets: BTreeMap<_, _> = span
+        .iter()
+        .flat_map(|_| first / length..=last / length)
+        .map(|bucket| (bucket, [0, 0]))
+        .collect();
+    let mut counts = [const { BTreeMap::<String, i64>::new() }; 5];
+    let select = format!(
+        "SELECT {time} / {length}, e.severity, e.event, e.log_type, e.log_table, e.site_id, count(*) {rows} GROUP BY 1, 2, 3, 4, 5, 6"
+    );
+    sql.each(&select, &values, &mut |row| {
+        let (count, severity) = (
+            row.integer(6)?,
+            row.integer(1).ok().and_then(|rank| Severity::ALL.get(usize::try_from(rank).ok()?)),
+        );
+        let [all, errors] = buckets.entry(row.integer(0)?).or_default();
+        (*all, *errors) =
+            (*all + count, *errors + if severity >= Some(&Severity::Error) { count } else { 0 });
+        let names = [severity.map(|severity| severity.as_str())]
+            .into_iter()
+            .chain((2..6).map(|column| row.text(column).ok()));
+        for (counts, name) in counts.iter_mut().zip(names) {
+            let name = name.filter(|name| counts.len() < MAX_VALUES || counts.contains_key(*name));
+            *counts.entry(name.unwrap_or("OTHER").into()).or_default() += count;
+        }
+        Ok(())
+    })?;
+    let sum = |column: usize| buckets.values().map(|bucket| bucket[column]).sum::<i64>();
+    let volume = buckets.iter().map(|(bucket, [all, errors])| json!({ "time": time_text(bucket * length), "count": all, "errors": errors }));
+    let [by_severity, by_event, by_log_type, by_table, by_site] = counts;
+    Ok(json!({
+        "total": sum(0),
+        "errors": sum(1),
+        "first": span.map(|_| time_text(first)),
+        "last": span.map(|_| time_text(last)),
+        "bucketSeconds": length / 1000,
+        "volume": volume.collect::<Vec<_>>(),
+        "bySeverity": by_severity,
+        "byEvent": by_event,
+        "byLogType": by_log_type,
+        "byTable": by_table,
+        "bySite": by_site,
+    }))
+}
