@@ -3,9 +3,13 @@
 use argon2::{Argon2, PasswordHasher};
 use labtap_protocols::audit::{Change, Draft, EventCode};
 
-use super::{Actor, Rights, Role, check_name};
+use super::check_name;
+use crate::database::time::now;
 use crate::database::{Row, Sql, params};
-use crate::{Error, Store, now};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
+use crate::handle::rights::{Rights, Role};
 
 const SELECT: &str = "SELECT name, rights, password, failures, locked_until FROM accounts";
 

@@ -14,7 +14,8 @@ use rcgen::{
     Issuer, KeyPair, KeyUsagePurpose,
 };
 
-use crate::{Error, Store};
+use crate::error::Error;
+use crate::handle::Store;
 
 const AUTHORITY_DAYS: i64 = 20 * 365;
 const SERVER_DAYS: i64 = 120;

@@ -9,9 +9,13 @@ use labtap_common::settings::WebAddress;
 use labtap_protocols::audit::{Draft, EventCode, Hash, shorten};
 use labtap_protocols::delivery::enrolment::{EnrolmentCode, EnrolmentRequest, EnrolmentResponse};
 
-use super::authority;
+use super::{Token, authority};
+use crate::database::time::{millis, now, time_text};
 use crate::database::{Sql, params};
-use crate::{Actor, Error, Rights, Role, Store, Token, millis, now, time_text};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
+use crate::handle::rights::{Rights, Role};
 
 /// The note that says whether the store last ran with a certificate that is not its own authority's.
 pub(crate) const HAS_OTHER_AUTHORITY: &str = "tls.other_authority";

@@ -5,10 +5,13 @@ use labtap_common::files::random_secret;
 use labtap_protocols::audit::{Draft, EventCode, Hash};
 use uuid::Uuid;
 
+use super::Account;
 use super::accounts::hashed;
-use super::{Account, Actor};
 use crate::database::params;
-use crate::{Error, Store, now};
+use crate::database::time::now;
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 
 const MINUTE: i64 = 60_000;
 const MAX_FAILURES: i64 = 5;

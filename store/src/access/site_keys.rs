@@ -1,35 +1,18 @@
-//! The store's secrets. They lie in its folder, so that whoever has only the database can neither
-//! sign nor undo a pseudonym.
-
-use std::path::PathBuf;
+//! Each site's pseudonym key. The database holds only a digest of it.
 
 use labtap_common::files;
 use labtap_common::files::text_file;
 use labtap_protocols::audit::{Draft, EventCode, PseudonymKey};
 
 use crate::database::Sql;
-use crate::{Actor, Error, Store};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 
 /// The notes that hold, for each site, a digest by which its key is known.
 const SITE: &str = "site.";
 
 impl Store {
-    /// The secret in a file of the `keys` folder, made on first use.
-    pub(crate) fn secret(&self, name: &str) -> Result<String, Error> {
-        let path = self.key_path(name)?;
-        if !path.exists() {
-            files::write_once(&path, files::random_secret().map_err(Error::random)?.as_bytes())
-                .map_err(Error::file(&path))?;
-        }
-        text_file::read_secret(&path).map_err(Error::file(&path))
-    }
-
-    pub(crate) fn key_path(&self, name: &str) -> Result<PathBuf, Error> {
-        let folder = self.path("keys")?;
-        files::ensure_folder(&folder).map_err(Error::file(&folder))?;
-        Ok(folder.join(name))
-    }
-
     /// A site's pseudonym key, as its agents' files hold it. Giving it out is an event.
     pub fn site_key(&self, actor: &Actor, site: &str) -> Result<String, Error> {
         self.change(|sql| {

@@ -4,9 +4,13 @@ use jiff::Timestamp;
 use labtap_common::files::random_secret;
 use labtap_protocols::audit::{Draft, EventCode, Hash};
 
-use super::{Actor, Rights, check_name};
+use super::check_name;
+use crate::database::time::{moment, now};
 use crate::database::{Row, Sql, params};
-use crate::{Error, Store, moment, now};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
+use crate::handle::rights::Rights;
 
 const SELECT: &str = "SELECT number, name, rights, created, revoked, hash FROM tokens";
 

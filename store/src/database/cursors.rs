@@ -7,7 +7,7 @@ use labtap_protocols::audit::{Hash, Head, Seq, StreamId};
 
 use super::streams::Stream;
 use super::{Sql, params};
-use crate::Error;
+use crate::error::Error;
 
 /// The last event that a reader has had from a stream.
 #[derive(Clone, Copy)]

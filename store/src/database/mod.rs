@@ -9,10 +9,11 @@ mod notes;
 pub(crate) mod payloads;
 pub(crate) mod search_terms;
 pub(crate) mod streams;
+pub(crate) mod time;
 
 use labtap_protocols::audit::{Hash, Seq};
 
-use crate::Error;
+use crate::error::Error;
 
 pub(crate) const SCHEMA: &str = include_str!("engines/schema.sql");
 
@@ -291,4 +292,11 @@ fn insert(table: &str, columns: &str) -> String {
     let places: Vec<_> =
         (1..=columns.split(',').count()).map(|place| format!("?{place}")).collect();
     format!("INSERT INTO {table} ({columns}) VALUES ({})", places.join(", "))
+}
+
+/// What to do where there is no store yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IfAbsent {
+    Create,
+    Fail,
 }

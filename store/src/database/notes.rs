@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Sql, params};
-use crate::Error;
+use crate::error::Error;
 
 impl dyn Sql + '_ {
     pub(crate) fn note<T: DeserializeOwned>(&mut self, name: &str) -> Result<Option<T>, Error> {

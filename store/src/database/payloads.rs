@@ -4,7 +4,9 @@ use labtap_protocols::audit::{Draft, EventCode, Hash};
 use labtap_protocols::delivery::receipt::read_payload_batch;
 
 use super::{Sql, params};
-use crate::{Actor, Error, Store};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 
 impl Store {
     /// Stores a parcel whole or not at all, and counts its payloads.

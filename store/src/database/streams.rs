@@ -4,7 +4,7 @@ use labtap_protocols::audit::{Hash, Head, Placeholder, Seq, StreamId};
 
 use super::search_terms::{COLUMNS, Facts};
 use super::{Row, Sql, Value, params};
-use crate::Error;
+use crate::error::Error;
 
 const SELECT: &str = "SELECT number, id, owner, seq, hash FROM streams";
 
@@ -103,7 +103,7 @@ impl Stream {
     /// Adds lines that follow the head.
     pub(crate) fn append(&mut self, sql: &mut dyn Sql, lines: &[Line<'_>]) -> Result<(), Error> {
         let Some(last) = lines.last() else { return Ok(()) };
-        let (received, stream) = (crate::now(), Value::from(self.number));
+        let (received, stream) = (crate::database::time::now(), Value::from(self.number));
         let (mut events, mut marks) = (Vec::with_capacity(24 * lines.len()), Vec::new());
         for Line { bytes, head, facts } in lines {
             let (seq, time) = (Value::from(head.seq), facts.time(received).into());

@@ -13,9 +13,10 @@ use super::mirror::Mirror;
 use super::{Reporter, SKIP};
 use crate::database::cursors::Cursor;
 use crate::database::streams::PAGE_BYTES;
+use crate::database::time::moment;
 use crate::database::{Sql, cursors, params};
-use crate::handle::settings;
-use crate::{Error, Store, moment};
+use crate::error::Error;
+use crate::handle::{Store, settings};
 
 /// Other processes may add events, so news is looked for.
 pub(super) const POLL: Duration = Duration::from_millis(250);

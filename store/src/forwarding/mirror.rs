@@ -4,19 +4,18 @@
 //! step, so a role that may only insert is enough, and of two copiers only one can take each step.
 
 use std::collections::HashMap;
-use std::fmt;
-use std::str::FromStr;
 
 use labtap_common::files::text_file;
 use labtap_protocols::audit::{Head, StreamId};
 use labtap_protocols::formats::{ColumnCharset, MirrorRow, StoredEvent, clqms, lims, log_types};
 
-use crate::Error;
 use crate::database::cursors::Cursor;
 use crate::database::engines::mysql::MySql;
 use crate::database::engines::postgres::Postgres;
 use crate::database::{Database, Sql, Value, params};
+use crate::error::Error;
 use crate::handle::settings;
+use crate::handle::settings::Layout;
 
 const CURSORS: &str = "labtap_mirror_cursor";
 
@@ -29,19 +28,6 @@ const CURSORS_DDL: &str = "CREATE TABLE IF NOT EXISTS labtap_mirror_cursor (
   received BIGINT NOT NULL,
   PRIMARY KEY (mirror, stream, step)
 )";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Layout {
-    Clqms,
-    ClqmsLogTypes,
-    LimsPro,
-}
-
-const LAYOUTS: [(Layout, &str); 3] = [
-    (Layout::Clqms, "clqms"),
-    (Layout::ClqmsLogTypes, "clqms-log-types"),
-    (Layout::LimsPro, "lims-pro"),
-];
 
 pub(super) struct Mirror {
     id: String,
@@ -201,20 +187,5 @@ impl Shape {
             sql.execute(&insert, &values)?;
         }
         Ok(())
-    }
-}
-
-impl fmt::Display for Layout {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(LAYOUTS[*self as usize].1)
-    }
-}
-
-impl FromStr for Layout {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let known = LAYOUTS.into_iter().find(|(_, name)| *name == text);
-        known.map(|(layout, _)| layout).ok_or("the layouts are clqms, clqms-log-types and lims-pro")
     }
 }

@@ -10,13 +10,15 @@ use feed::{Feed, Target};
 use jiff::Timestamp;
 use labtap_common::delivery::{self, DeliveryFailure, ExternalTarget};
 use labtap_protocols::audit::{Draft, Head};
-pub use mirror::Layout;
 use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::database::time::now;
 use crate::database::{Sql, cursors};
-use crate::{Actor, Error, Store, now};
+use crate::error::Error;
+use crate::handle::actor::Actor;
+use crate::handle::{Store, settings};
 
 /// The notes that hold each outlet's [`State`], and the event that it is to pass over.
 const STATE: &str = "outlet.";
@@ -68,7 +70,7 @@ impl Store {
 pub(crate) fn statuses(sql: &mut dyn Sql) -> Result<Vec<OutletStatus>, Error> {
     let mut all = Vec::new();
     for (id, State { kind, error, held, failing_since }) in sql.notes(STATE)? {
-        let (backlog, since) = match id == webhook::ID {
+        let (backlog, since) = match id == settings::ID {
             true => webhook::backlog(sql)?,
             false => {
                 let waiting = cursors::waiting(sql, &feed::reader(&id))?;
@@ -111,7 +113,7 @@ pub(crate) async fn start(
         .iter()
         .map(|to| (to.id.to_string(), to.layout.0.to_string(), Target::mirror(to)));
     let feeds: Vec<_> = destinations.chain(mirrors).collect();
-    let webhook = settings.webhook.iter().map(|_| (webhook::ID.to_owned(), "webhook".to_owned()));
+    let webhook = settings.webhook.iter().map(|_| (settings::ID.to_owned(), "webhook".to_owned()));
     let named: Vec<_> =
         feeds.iter().map(|(id, kind, _)| (id.clone(), kind.clone())).chain(webhook).collect();
     store.blocking(move |store| store.change(|sql| list(sql, &named))).await?;
@@ -129,7 +131,7 @@ pub(crate) async fn start(
         ));
     }
     if let Some(settings) = settings.webhook.clone() {
-        let route = webhook::Webhook { settings, reporter: reporter(webhook::ID, "webhook") };
+        let route = webhook::Webhook { settings, reporter: reporter(settings::ID, "webhook") };
         tasks.spawn(delivery::run(route, CancellationToken::new(), stop.clone()));
     }
     Ok(())
@@ -151,8 +153,9 @@ impl Reporter {
             kind: self.state.kind.clone(),
             error: failure.map(|failure| failure.cause.clone()),
             held: failure.and_then(DeliveryFailure::held_event),
-            failing_since: failure
-                .map(|_| self.state.failing_since.unwrap_or_else(|| crate::moment(now()))),
+            failing_since: failure.map(|_| {
+                self.state.failing_since.unwrap_or_else(|| crate::database::time::moment(now()))
+            }),
         };
         if state == self.state && event.is_none() {
             return;

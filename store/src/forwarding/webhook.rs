@@ -11,12 +11,10 @@ use serde_json::Value;
 
 use super::Reporter;
 use super::feed::POLL;
-use crate::Error;
 use crate::database::{Sql, params};
+use crate::error::Error;
 use crate::handle::settings;
 use crate::monitoring::anomalies;
-
-pub(crate) const ID: &str = "webhook";
 
 /// The note that holds the number of the last anomaly that was posted.
 const POSTED: &str = "webhook.posted";

@@ -4,9 +4,11 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{Draft, Event, Host, Scope, StreamId};
 use uuid::Uuid;
 
+use super::Store;
+use super::actor::Actor;
 use crate::database::Sql;
 use crate::database::streams::{Line, Stream};
-use crate::{Actor, Error, Store};
+use crate::error::Error;
 
 /// No token can have this name, so no agent can write to the stream.
 pub(crate) const OWNER: &str = "";

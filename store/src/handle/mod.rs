@@ -1,6 +1,90 @@
 //! The `Store` handle, and what every later part needs of it: the settings, the key files, who is
 //! acting, and the store's own event stream.
 
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use labtap_protocols::audit::Host;
+use write_stats::Writes;
+
+use crate::database::engines::postgres::Postgres;
+use crate::database::engines::sqlite::Sqlite;
+use crate::database::{Database, IfAbsent};
+use crate::error::Error;
+use crate::handle::journal::Journal;
+use crate::handle::refusals::Refusals;
+use crate::handle::settings::Settings;
+
+pub(crate) mod actor;
 pub(crate) mod journal;
+pub(crate) mod keys;
 pub(crate) mod refusals;
+pub(crate) mod rights;
 pub(crate) mod settings;
+pub(crate) mod write_stats;
+
+/// A store's data. Any number of processes may have it open at once.
+pub struct Store {
+    pub(crate) database: Box<dyn Database>,
+    pub(crate) data_dir: Option<PathBuf>,
+    pub(crate) settings: Settings,
+    pub(crate) journal: Journal,
+    pub(crate) refusals: Refusals,
+    pub(crate) writes: Writes,
+    pub(crate) observer: Option<Box<Observer>>,
+}
+
+impl Store {
+    /// `host` is the machine that the store's own events name. Not for a thread that runs async tasks.
+    pub fn open(location: &Location, if_absent: IfAbsent, host: Host) -> Result<Self, Error> {
+        let data_dir = location.data_dir.clone();
+        let settings = Settings::load(data_dir.as_deref())?;
+        let database: Box<dyn Database> = match (&location.database_url, &data_dir) {
+            (Some(url), _) => Box::new(Postgres::open(url, if_absent)?),
+            (None, Some(data_dir)) => Box::new(Sqlite::open(data_dir, if_absent)?),
+            (None, None) => return Err(Error::NoDataDir),
+        };
+        let (journal, (refusals, writes)) = (Journal::new(host), Default::default());
+        Ok(Self { database, data_dir, settings, journal, refusals, writes, observer: None })
+    }
+
+    /// Calls `observer` with each line that an agent delivers, once it is committed.
+    pub fn observed_by(self, observer: impl Fn(&[u8]) + Send + Sync + 'static) -> Self {
+        Self { observer: Some(Box::new(observer)), ..self }
+    }
+
+    /// A path in the data directory.
+    pub(crate) fn path(&self, name: &str) -> Result<PathBuf, Error> {
+        self.data_dir.as_ref().map(|folder| folder.join(name)).ok_or(Error::NoDataDir)
+    }
+
+    /// Runs database work off the async runtime.
+    pub(crate) async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Arc<Self>) -> T + Send + 'static,
+    ) -> T {
+        let store = self.clone();
+        match tokio::task::spawn_blocking(move || work(&store)).await {
+            Ok(done) => done,
+            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+            // The runtime is stopping, and this task with it.
+            Err(_) => std::future::pending().await,
+        }
+    }
+}
+
+pub(crate) type Observer = dyn Fn(&[u8]) + Send + Sync;
+
+/// Where a store is.
+#[derive(Clone, Default)]
+pub struct Location {
+    /// Holds the settings, keys, checkpoints and archives, and with no `database_url` the database.
+    pub data_dir: Option<PathBuf>,
+    pub database_url: Option<String>,
+}
+
+impl Location {
+    pub fn embedded(data_dir: &Path) -> Self {
+        Self { data_dir: Some(data_dir.into()), database_url: None }
+    }
+}

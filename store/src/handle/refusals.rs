@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use labtap_common::lock;
 use labtap_protocols::audit::{Draft, EventCode};
 
-use crate::access::Actor;
-use crate::{Error, Store};
+use super::Store;
+use super::actor::Actor;
+use crate::error::Error;
 
 /// This many of one run are events of their own.
 const ALLOWANCE: u64 = 20;

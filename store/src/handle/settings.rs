@@ -1,5 +1,6 @@
 //! `store.toml`, in the data directory. Every key has a default, and the file need not exist.
 
+use std::fmt;
 use std::path::Path;
 use std::str::FromStr;
 
@@ -12,8 +13,7 @@ use labtap_common::settings::{
 };
 use serde::Deserialize;
 
-use crate::forwarding::webhook;
-use crate::{Layout, PublicKey};
+use super::keys::PublicKey;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -143,7 +143,7 @@ impl Settings {
             &self.destinations,
             |to| &to.id,
             |to| match to.kind {
-                _ if *to.id == *webhook::ID => Err(taken()),
+                _ if *to.id == *ID => Err(taken()),
                 DestinationKind::Store => {
                     Err(SettingError::new("kind", "a store delivers to \"otlp\" or \"syslog\"")
                         .help("to feed a second store, add it to each agent"))
@@ -156,8 +156,8 @@ impl Settings {
             &self.mirrors,
             |mirror| &mirror.id,
             |mirror| {
-                let is_taken = *mirror.id == *webhook::ID
-                    || self.destinations.iter().any(|to| to.id == mirror.id);
+                let is_taken =
+                    *mirror.id == *ID || self.destinations.iter().any(|to| to.id == mirror.id);
                 if is_taken { Err(taken()) } else { Ok(()) }
             },
         )?;
@@ -204,3 +204,33 @@ impl FromStr for Zone {
         TimeZone::get(text).map(Self).map_err(|_| "it must be a zone such as \"Europe/Lisbon\"")
     }
 }
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layout {
+    Clqms,
+    ClqmsLogTypes,
+    LimsPro,
+}
+
+impl fmt::Display for Layout {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(LAYOUTS[*self as usize].1)
+    }
+}
+
+impl FromStr for Layout {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let known = LAYOUTS.into_iter().find(|(_, name)| *name == text);
+        known.map(|(layout, _)| layout).ok_or("the layouts are clqms, clqms-log-types and lims-pro")
+    }
+}
+
+const LAYOUTS: [(Layout, &str); 3] = [
+    (Layout::Clqms, "clqms"),
+    (Layout::ClqmsLogTypes, "clqms-log-types"),
+    (Layout::LimsPro, "lims-pro"),
+];
+
+pub(crate) const ID: &str = "webhook";

@@ -8,7 +8,9 @@ use serde_json::json;
 
 use super::dispatch::Call;
 use super::refusal::Refusal;
-use crate::{Delivered, Error, now, time_text};
+use crate::database::time::{now, time_text};
+use crate::error::Error;
+use crate::ingest::events::Delivered;
 
 pub(super) fn events(call: Call) -> Result<Response, Refusal> {
     match call.store.ingest(call.actor.name(), &call.body)? {

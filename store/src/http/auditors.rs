@@ -13,8 +13,9 @@ use tokio::runtime::Handle;
 
 use super::dispatch::Call;
 use super::refusal::Refusal;
+use crate::error::Error;
+use crate::reports::export::Format;
 use crate::search::{Parameters, accessed};
-use crate::{Error, Format};
 
 /// An export whose reader takes nothing for this long is given up.
 const STALLED: Duration = Duration::from_mins(1);

@@ -23,8 +23,12 @@ use tokio::time::timeout;
 use super::refusal::Refusal;
 use super::routes::{Lane, Need, ROUTES, Route, WIDTHS};
 use super::{Peer, page, sessions};
+use crate::access::Token;
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
+use crate::handle::rights::Role;
 use crate::search::Parameters;
-use crate::{Actor, Error, Role, Store, Token};
 
 /// The most that agents' bodies may take up while they arrive. Others' are small.
 const MAX_ARRIVING_BYTES: usize = 16 * MAX_BATCH_BYTES;

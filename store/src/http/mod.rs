@@ -23,8 +23,9 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
 
 use crate::access::enrolment::HAS_OTHER_AUTHORITY;
+use crate::error::Error;
+use crate::handle::Store;
 use crate::maintenance::background;
-use crate::{Error, Store};
 
 const MAX_CONNECTIONS: usize = 4096;
 

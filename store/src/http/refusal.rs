@@ -4,7 +4,7 @@ use axum::Json;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
-use crate::Error;
+use crate::error::Error;
 
 pub(super) struct Refusal {
     status: StatusCode,

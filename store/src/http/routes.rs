@@ -6,7 +6,7 @@ use labtap_protocols::delivery::receipt::{MAX_BATCH_BYTES, MAX_PAYLOAD_BATCH_BYT
 use super::dispatch::Call;
 use super::refusal::Refusal;
 use super::{agents, auditors, page, sessions};
-use crate::Permission;
+use crate::handle::rights::Permission;
 
 pub(super) struct Route {
     pub(super) method: &'static str,

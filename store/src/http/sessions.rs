@@ -8,7 +8,10 @@ use serde_json::{Value, json};
 
 use super::dispatch::{Call, text};
 use super::refusal::Refusal;
-use crate::{Actor, Error, Permission, Store};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
+use crate::handle::rights::Permission;
 
 const COOKIE: &str = "labtap_session=";
 

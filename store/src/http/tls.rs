@@ -14,7 +14,8 @@ use rustls::{RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
 use crate::access::authority::{Authority, failed};
-use crate::{Error, Store};
+use crate::error::Error;
+use crate::handle::Store;
 
 pub struct Tls {
     files: Files,
@@ -61,7 +62,7 @@ impl Tls {
     pub(super) fn acceptor(&self) -> TlsAcceptor {
         let is_renewed = self.own.as_ref().is_some_and(|(authority, looked)| {
             let state = (
-                crate::now() / 3_600_000,
+                crate::database::time::now() / 3_600_000,
                 authority.names_folder().read_dir().map_or(0, Iterator::count),
             );
             std::mem::replace(&mut *lock(looked), state) != state

@@ -7,7 +7,9 @@ use labtap_protocols::delivery::receipt::{CommonEvent, Conflict, ConflictKind, R
 
 use crate::database::streams::{Line, Stream};
 use crate::database::{Sql, params};
-use crate::{Actor, Error, Store};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 
 /// What came of a batch.
 #[derive(Debug, PartialEq)]

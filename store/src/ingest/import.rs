@@ -7,7 +7,12 @@ use labtap_protocols::delivery::backlog_file::{
     BacklogFileError, FileHeader, FileKind, MAX_REPLIES, Section, key_id,
 };
 
-use crate::{Actor, Delivered, Error, Role, Store, Token};
+use super::events::Delivered;
+use crate::access::Token;
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
+use crate::handle::rights::Role;
 
 /// What has come of a file so far.
 #[derive(Default)]

@@ -8,10 +8,14 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+use crate::database::time::{millis, now};
+use crate::error::Error;
+use crate::forwarding;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 use crate::monitoring::agent_rules::Lookout;
 use crate::monitoring::event_rules::Scanner;
 use crate::proof::Proof;
-use crate::{Actor, Error, Store, forwarding, millis, now};
 
 /// How often a process asks whether it leads.
 const ELECTION: Duration = Duration::from_secs(2);

@@ -3,8 +3,11 @@
 use labtap_protocols::audit::{Draft, EventCode};
 
 use crate::database::engines::postgres::{Postgres, partition};
-use crate::database::{Database, Owned, SCHEMA, Sql, Value};
-use crate::{Actor, Error, IfAbsent, Store, Verified};
+use crate::database::{Database, IfAbsent, Owned, SCHEMA, Sql, Value};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
+use crate::proof::Verified;
 
 const CHUNK_BYTES: usize = 4 << 20;
 

@@ -2,10 +2,13 @@
 
 use std::time::{Duration, Instant};
 
+use super::agents::AgentStatus;
 use super::anomalies::{Anomaly, Repeat};
+use crate::database::time::{millis, now};
 use crate::database::{Sql, params};
+use crate::error::Error;
+use crate::handle::Store;
 use crate::proof::Proof;
-use crate::{AgentStatus, Error, Store, millis, now};
 
 /// A drop is to under a fifth of what is usual, where that is at least this many events.
 const LEAST_USUAL: i64 = 50;

@@ -6,12 +6,15 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{Head, Seq, StreamId, shorten};
 use serde::{Deserialize, Serialize};
 
+use crate::access::Token;
 use crate::database::streams::Stream;
+use crate::database::time::{millis, moment, now};
 use crate::database::{Sql, params};
+use crate::error::Error;
+use crate::forwarding;
 use crate::forwarding::OutletStatus;
-use crate::handle::journal;
+use crate::handle::{Store, journal};
 use crate::proof::Proof;
-use crate::{Error, Store, Token, forwarding, millis, moment, now};
 
 const MAX_MACHINES_PER_NAME: i64 = 4096;
 const MAX_LISTED: usize = 200;

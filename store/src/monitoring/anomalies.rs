@@ -6,9 +6,12 @@ use labtap_protocols::audit::{Draft, EventCode, shorten};
 use serde_json::{Value, json};
 
 use crate::database::search_terms::searchable;
+use crate::database::time::{millis, now, time_text};
 use crate::database::{Bound, Row, Sql, params};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 use crate::search::{Parameters, accessed};
-use crate::{Actor, Error, Store, millis, now, time_text};
 
 const SELECT: &str = "SELECT number, kind, subject, happened, detected, detail, event_id, reviewed, reviewer, reason FROM anomalies";
 

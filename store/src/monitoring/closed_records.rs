@@ -5,7 +5,9 @@ use labtap_protocols::formats::StoredEvent;
 
 use crate::database::search_terms::searchable;
 use crate::database::{Sql, params};
-use crate::{Actor, Error, Store};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 
 /// Each kind of record, and the lists in an event's context that name one.
 const KINDS: [(&str, &[&str]); 3] = [
@@ -36,7 +38,7 @@ impl Store {
                 Some(warning) => return Err(Error::parameter("id", warning)),
                 None => {}
             }
-            let now = crate::now();
+            let now = crate::database::time::now();
             let (statement, code) = match is_closed {
                 true => (
                     format!("INSERT INTO closed VALUES (?1, ?2, {now}) ON CONFLICT DO NOTHING"),

@@ -10,9 +10,10 @@ use super::anomalies::{Anomaly, Repeat};
 use super::closed_records;
 use crate::database::cursors::{Cursor, Waiting};
 use crate::database::streams::Kept;
+use crate::database::time::{millis, moment};
 use crate::database::{Sql, cursors, params};
-use crate::handle::journal;
-use crate::{Error, Store, millis, moment};
+use crate::error::Error;
+use crate::handle::{Store, journal};
 
 const READER: &str = "anomalies";
 

@@ -8,12 +8,14 @@ use labtap_common::files;
 use labtap_protocols::audit::{Draft, EventCode, Hash, Head, Seq, StreamId, Verifier};
 use serde::{Deserialize, Serialize};
 
-use super::signed::{PublicKey, open};
+use super::signed::open;
 use super::verify::{Verified, check_stream};
 use crate::database::streams::Stream;
 use crate::database::{Sql, params};
-use crate::handle::journal;
-use crate::{Actor, Error, Store};
+use crate::error::Error;
+use crate::handle::actor::Actor;
+use crate::handle::keys::PublicKey;
+use crate::handle::{Store, journal};
 
 const FORMAT: &str = "labtap-checkpoint";
 
@@ -125,7 +127,11 @@ impl Store {
             let verify_failure = before.verify_failure.filter(|_| failure.is_some());
             sql.set_note(
                 PROOF,
-                &Proof { verified_at: Some(crate::now()), verify_failure, ..before },
+                &Proof {
+                    verified_at: Some(crate::database::time::now()),
+                    verify_failure,
+                    ..before
+                },
             )
         })?;
         failure.map_or(Ok(()), Err)

@@ -12,8 +12,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sha2::{Digest as _, Sha256};
 
-use super::signed::{PublicKey, Titled, VERSION, open};
-use crate::Error;
+use super::signed::{Titled, VERSION, open};
+use crate::error::Error;
+use crate::handle::keys::PublicKey;
 
 pub(crate) const BUNDLE: &str = "labtap-bundle";
 pub(crate) const ARCHIVE: &str = "labtap-archive";

@@ -9,6 +9,5 @@ mod verify;
 pub(crate) use checkpoints::Proof;
 pub(crate) use files::{ARCHIVE, BUNDLE, Digest, Manifest, digest_of_file};
 pub use files::{check_signed_file, is_signed_file};
-pub use signed::PublicKey;
 pub(crate) use signed::Signer;
 pub use verify::Verified;

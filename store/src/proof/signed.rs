@@ -1,23 +1,18 @@
 //! Signed documents: a line of JSON, and then a line with the Ed25519 signature of its exact bytes.
 
-use std::fmt;
-use std::str::FromStr;
-
-use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use labtap_protocols::audit::{Hash, without_newline};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Store};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::keys::PublicKey;
 
 /// The format of every kind of signed document.
 pub(super) const VERSION: i64 = 1;
 
 const KEY_FILE: &str = "signing.key";
-
-/// Written as 64 hex digits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PublicKey(Hash);
 
 pub(crate) struct Signer(Ed25519KeyPair);
 
@@ -34,13 +29,6 @@ pub(super) struct Titled<T> {
     pub(super) v: i64,
     #[serde(flatten)]
     pub(super) body: T,
-}
-
-impl PublicKey {
-    pub(super) fn signed(&self, message: &[u8], signature: &str) -> bool {
-        let key = UnparsedPublicKey::new(&ED25519, self.0.0);
-        hex::decode(signature).is_ok_and(|signature| key.verify(message, &signature).is_ok())
-    }
 }
 
 impl Signer {
@@ -102,22 +90,5 @@ impl Store {
         let own = has_own.then(|| self.public_key()).transpose()?;
         let listed = self.settings.checkpoints.trusted_keys.iter().map(|key| key.0);
         Ok(own.into_iter().chain(listed).chain(more.iter().copied()).collect())
-    }
-}
-
-impl fmt::Display for PublicKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-impl FromStr for PublicKey {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        text.trim()
-            .parse()
-            .map(Self)
-            .map_err(|_| "a public key is the 64 hex digits that `labtap store key public` prints")
     }
 }

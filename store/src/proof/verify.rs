@@ -6,11 +6,13 @@ use std::hash::{BuildHasher, RandomState};
 use jiff::Timestamp;
 use labtap_protocols::audit::{Head, Placeholder, PurgeDeclaration, Verifier};
 
-use super::{PublicKey, checkpoints};
+use super::checkpoints;
 use crate::database::search_terms::{COLUMNS, Facts};
 use crate::database::streams::Stream;
 use crate::database::{Row, Sql, Value, params, payloads};
-use crate::{Error, Store};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::keys::PublicKey;
 
 /// Marks are compared in runs of this many events, and then one by one in a run that differs.
 const RUN: i64 = 4096;

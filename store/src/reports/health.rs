@@ -1,29 +1,16 @@
 //! `/health` and `/metrics`. They hold counts, and nothing of any event.
 
-use std::collections::VecDeque;
-use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use labtap_common::lock;
 use labtap_common::net::metrics::Metrics;
 use serde_json::{Value, json};
 
 use crate::database::params;
-use crate::{Error, Fleet, Store, now};
-
-/// The rate of success and the latency are over this many of the latest writes.
-const RECENT: usize = 2000;
-
-/// How this process's writes of agents' batches have gone.
-#[derive(Default)]
-pub(crate) struct Writes(Mutex<History>);
-
-#[derive(Default)]
-struct History {
-    /// Failures and successes.
-    counts: [u64; 2],
-    recent: VecDeque<(bool, Duration)>,
-}
+use crate::database::time::now;
+use crate::error::Error;
+use crate::handle::Store;
+use crate::monitoring::agents::Fleet;
 
 struct Levels {
     fleet: Fleet,
@@ -35,19 +22,6 @@ struct Levels {
     overdue_write_failures: i64,
     volume_drops: i64,
     unrecorded_archives: i64,
-}
-
-impl Writes {
-    pub(crate) fn time<T>(&self, write: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
-        let (started, result) = (Instant::now(), write());
-        let mut history = lock(&self.0);
-        history.counts[usize::from(result.is_ok())] += 1;
-        if history.recent.len() == RECENT {
-            history.recent.pop_front();
-        }
-        history.recent.push_back((result.is_ok(), started.elapsed()));
-        result
-    }
 }
 
 impl Store {
@@ -134,7 +108,7 @@ impl Store {
             "0 before the first",
             last_checkpoint.map_or(0, |time| time.as_second()),
         );
-        let each = |value: fn(&crate::OutletStatus) -> u64| {
+        let each = |value: fn(&crate::forwarding::OutletStatus) -> u64| {
             destinations.iter().map(move |to| ([("destination", &*to.id)], value(to)))
         };
         out.many("store_destination_up", "0 while it fails", each(|to| to.error.is_none().into()));

@@ -6,8 +6,11 @@ use labtap_protocols::audit::Severity;
 use serde_json::{Value, json};
 
 use crate::database::Sql;
+use crate::database::time::time_text;
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 use crate::search::{Filter, Parameters, accessed};
-use crate::{Actor, Error, Store, time_text};
 
 const MAX_BUCKETS: i64 = 100;
 

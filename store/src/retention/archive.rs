@@ -15,8 +15,10 @@ use serde_json::json;
 use super::Span;
 use crate::database::streams::Stream;
 use crate::database::{Sql, Value, params, payloads};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 use crate::proof::{ARCHIVE, Digest, Manifest, digest_of_file};
-use crate::{Actor, Error, Store};
 
 const MAX_EVENTS: usize = 100_000;
 

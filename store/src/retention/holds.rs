@@ -5,9 +5,12 @@ use labtap_protocols::audit::{Draft, EventCode, shorten};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
+use crate::database::time::{moment, now};
 use crate::database::{Row, Sql, params};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 use crate::search::{self, Filter, Parameters};
-use crate::{Actor, Error, Store, moment, now};
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]

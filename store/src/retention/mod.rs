@@ -8,8 +8,11 @@ pub use holds::Hold;
 use labtap_common::settings::parse_period;
 use labtap_protocols::audit::{Change, Draft, EventCode, LogType, Table};
 
+use crate::database::time::{millis, now};
 use crate::database::{Bound, Sql};
-use crate::{Actor, Error, Store, millis, now};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 
 const TABLES: [(Table, u8); 4] =
     [(Table::Patient, 7), (Table::Order, 7), (Table::Master, 5), (Table::System, 2)];
@@ -96,8 +99,11 @@ impl Span {
 
     fn sign(self, draft: Draft) -> Draft {
         draft
-            .with("window_start", self.times.map(|(first, _)| crate::time_text(first)))
-            .with("window_end", self.times.map(|(_, last)| crate::time_text(last)))
+            .with(
+                "window_start",
+                self.times.map(|(first, _)| crate::database::time::time_text(first)),
+            )
+            .with("window_end", self.times.map(|(_, last)| crate::database::time::time_text(last)))
             .with("tables", Vec::from_iter(self.tables))
     }
 }

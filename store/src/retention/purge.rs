@@ -6,8 +6,10 @@ use uuid::Uuid;
 use super::Span;
 use crate::database::search_terms::{COLUMNS, Facts};
 use crate::database::{Sql, params};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 use crate::proof::{Manifest, Signer};
-use crate::{Actor, Error, Store};
 
 /// A step holds up the store's writers, so it takes no more than this.
 const MAX_EVENTS: i64 = 2000;

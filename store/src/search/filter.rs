@@ -6,8 +6,10 @@ use serde_json::{Map, Value};
 
 use super::Parameters;
 use crate::database::search_terms::{Mark, searchable};
+use crate::database::time::time_text;
 use crate::database::{Bound, Sql, params};
-use crate::{Error, Store, time_text};
+use crate::error::Error;
+use crate::handle::Store;
 
 /// Each parameter and where its value is kept. An index serves the first that is given, so those
 /// that match fewest events come first.

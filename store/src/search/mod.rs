@@ -14,7 +14,10 @@ use serde_json::{Value, json};
 
 use crate::database::Sql;
 use crate::database::streams::PAGE_BYTES;
-use crate::{Actor, Error, Store, moment, time_text};
+use crate::database::time::{moment, time_text};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 
 /// Counting stops this far past the page, so that a page costs the same in a store of any size.
 const COUNTED_AHEAD: i64 = 10_000;

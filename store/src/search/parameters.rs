@@ -6,7 +6,7 @@ use std::str::FromStr;
 use jiff::tz::Offset;
 use jiff::{Timestamp, civil};
 
-use crate::Error;
+use crate::error::Error;
 
 /// With these, the deepest page that is reached by its number.
 const MAX_PAGE: i64 = 100_000;

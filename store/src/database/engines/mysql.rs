@@ -9,8 +9,8 @@ use labtap_common::settings::WebAddress;
 use mysql::prelude::Queryable;
 use mysql::{Conn, Opts, OptsBuilder, Params, SslOpts, Transaction, TxOpts};
 
-use crate::Error;
 use crate::database::{Access, Database, Row, Sql, Value};
+use crate::error::Error;
 
 const PATIENCE: Option<Duration> = Some(Duration::from_secs(30));
 

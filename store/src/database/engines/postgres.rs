@@ -17,8 +17,9 @@ use postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 use postgres::{Client, Config, NoTls, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::database::{Access, Database, MAX_IDLE, Row, SCHEMA, Sql, Value, params};
-use crate::{Error, IfAbsent, Store};
+use crate::database::{Access, Database, IfAbsent, MAX_IDLE, Row, SCHEMA, Sql, Value, params};
+use crate::error::Error;
+use crate::handle::Store;
 
 const KNOWN_FORMAT: i64 = 1;
 const MAX_STATEMENTS: usize = 128;
@@ -154,7 +155,9 @@ impl Postgres {
     }
 
     fn make_partitions(&self) -> Result<(), Error> {
-        let (Some(partitioned), now) = (&self.partitioned, crate::now()) else { return Ok(()) };
+        let (Some(partitioned), now) = (&self.partitioned, crate::database::time::now()) else {
+            return Ok(());
+        };
         let mut partitioned = lock(partitioned);
         if !partitioned.contains(&now) {
             self.run("BEGIN", &mut |sql| {

@@ -13,9 +13,12 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use crate::database::streams::{PAGE_BYTES, Stream};
+use crate::database::time::{moment, now};
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
 use crate::proof::{BUNDLE, Digest, Manifest, Signer};
 use crate::search::{self, Filter, Parameters, Window};
-use crate::{Actor, Error, Store, moment, now};
 
 const PAGE_EVENTS: usize = 500;
 

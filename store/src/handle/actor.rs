@@ -1,0 +1,54 @@
+//! Who is acting, as the store's own events name them.
+
+use labtap_protocols::audit::{Draft, shorten};
+
+use super::rights::Rights;
+
+/// Whoever does something, as its event will name them.
+#[derive(Clone, Debug)]
+pub struct Actor {
+    pub(crate) name: Option<String>,
+    pub(crate) rights: Option<Rights>,
+    pub(crate) session_id: Option<String>,
+    pub(crate) address: Option<String>,
+    pub(crate) user_agent: Option<String>,
+    /// The route as its pattern, since the path itself may hold a patient's id.
+    pub(crate) route: Option<String>,
+}
+
+impl Actor {
+    /// The store itself.
+    pub(crate) const SYSTEM: Self = Self {
+        name: None,
+        rights: None,
+        session_id: None,
+        address: None,
+        user_agent: None,
+        route: None,
+    };
+
+    /// A person at the command line, whom the files' and the database's own rights admit.
+    pub fn local(name: String) -> Self {
+        Self { name: Some(name), ..Self::SYSTEM }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        self.name.as_deref().unwrap_or("SYSTEM")
+    }
+
+    /// Adds who and how.
+    pub(crate) fn sign(&self, mut draft: Draft) -> Draft {
+        draft.user = self.name.clone();
+        if self.route.is_none() && draft.context.get("job_name").is_none() {
+            draft =
+                draft.with("job_name", if self.name.is_some() { "command line" } else { "store" });
+        }
+        draft
+            .with("route", self.route.clone())
+            .with("role", self.rights.map(|rights| rights.role.to_string()))
+            .with(
+                "user_agent",
+                self.user_agent.as_deref().map(|text| shorten(text, 200).into_owned()),
+            )
+    }
+}

@@ -1,0 +1,36 @@
+//! The success rate and latency of this process's writes.
+
+use std::collections::VecDeque;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use labtap_common::lock;
+
+use crate::error::Error;
+
+/// How this process's writes of agents' batches have gone.
+#[derive(Default)]
+pub(crate) struct Writes(pub(crate) Mutex<History>);
+
+impl Writes {
+    pub(crate) fn time<T>(&self, write: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+        let (started, result) = (Instant::now(), write());
+        let mut history = lock(&self.0);
+        history.counts[usize::from(result.is_ok())] += 1;
+        if history.recent.len() == RECENT {
+            history.recent.pop_front();
+        }
+        history.recent.push_back((result.is_ok(), started.elapsed()));
+        result
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct History {
+    /// Failures and successes.
+    pub(crate) counts: [u64; 2],
+    pub(crate) recent: VecDeque<(bool, Duration)>,
+}
+
+/// The rate of success and the latency are over this many of the latest writes.
+const RECENT: usize = 2000;
