@@ -10,15 +10,12 @@ pub(crate) mod payloads;
 pub(crate) mod search_terms;
 pub(crate) mod streams;
 pub(crate) mod time;
+mod value;
 
-use labtap_protocols::audit::{Hash, Seq};
 
+
+pub(crate) use self::value::{Bound, Owned, Row, Value};
 use crate::error::Error;
-
-pub(crate) const SCHEMA: &str = include_str!("engines/schema.sql");
-
-/// More connections than this are closed after use.
-const MAX_IDLE: usize = 16;
 
 pub(crate) trait Database: Send + Sync {
     /// Runs `work` in one transaction. If it succeeds, the commit is on disk when this returns.
@@ -145,148 +142,11 @@ impl dyn Sql + '_ {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Value<'a> {
-    Null,
-    Integer(i64),
-    Text(&'a str),
-    Bytes(&'a [u8]),
-}
-
-impl From<i64> for Value<'_> {
-    fn from(number: i64) -> Self {
-        Self::Integer(number)
-    }
-}
-
-impl From<Seq> for Value<'_> {
-    fn from(seq: Seq) -> Self {
-        Self::Integer(seq.0.cast_signed())
-    }
-}
-
-impl<'a> From<&'a str> for Value<'a> {
-    fn from(text: &'a str) -> Self {
-        Self::Text(text)
-    }
-}
-
-impl<'a> From<&'a String> for Value<'a> {
-    fn from(text: &'a String) -> Self {
-        Self::Text(text)
-    }
-}
-
-impl<'a> From<&'a [u8]> for Value<'a> {
-    fn from(bytes: &'a [u8]) -> Self {
-        Self::Bytes(bytes)
-    }
-}
-
-impl<'a> From<&'a Hash> for Value<'a> {
-    fn from(hash: &'a Hash) -> Self {
-        Self::Bytes(&hash.0)
-    }
-}
-
-impl<'a, T: Into<Value<'a>>> From<Option<T>> for Value<'a> {
-    fn from(value: Option<T>) -> Self {
-        value.map_or(Self::Null, Into::into)
-    }
-}
-
-/// A value that outlives its row or its caller.
-#[derive(Clone, Debug)]
-pub(crate) enum Owned {
-    Null,
-    Integer(i64),
-    Text(String),
-    Bytes(Vec<u8>),
-}
-
-impl From<Value<'_>> for Owned {
-    fn from(value: Value<'_>) -> Self {
-        match value {
-            Value::Null => Self::Null,
-            Value::Integer(number) => Self::Integer(number),
-            Value::Text(text) => Self::Text(text.into()),
-            Value::Bytes(bytes) => Self::Bytes(bytes.into()),
-        }
-    }
-}
-
-impl<'a> From<&'a Owned> for Value<'a> {
-    fn from(owned: &'a Owned) -> Self {
-        match owned {
-            Owned::Null => Self::Null,
-            Owned::Integer(number) => Self::Integer(*number),
-            Owned::Text(text) => Self::Text(text),
-            Owned::Bytes(bytes) => Self::Bytes(bytes),
-        }
-    }
-}
-
-/// The parameters of a statement that is put together at run time.
-#[derive(Clone, Default)]
-pub(crate) struct Bound(Vec<Owned>);
-
-impl Bound {
-    /// Adds a value, and returns its place in the statement.
-    pub(crate) fn bind<'a>(&mut self, value: impl Into<Value<'a>>) -> String {
-        self.0.push(value.into().into());
-        format!("?{}", self.0.len())
-    }
-
-    pub(crate) fn values(&self) -> Vec<Value<'_>> {
-        self.0.iter().map(Into::into).collect()
-    }
-}
-
 /// A statement's parameters, from anything that converts to a [`Value`].
 macro_rules! params {
     ($($value:expr),* $(,)?) => { &[$($crate::database::Value::from($value)),*] };
 }
 pub(crate) use params;
-
-#[derive(Clone, Copy)]
-pub(crate) struct Row<'a>(pub(crate) &'a [Value<'a>]);
-
-impl<'a> Row<'a> {
-    pub(crate) fn integer(self, column: usize) -> Result<i64, Error> {
-        match self.0.get(column) {
-            Some(Value::Integer(number)) => Ok(*number),
-            _ => Err(misread(column, "a number")),
-        }
-    }
-
-    pub(crate) fn seq(self, column: usize) -> Result<Seq, Error> {
-        Ok(Seq(self.integer(column)?.cast_unsigned()))
-    }
-
-    pub(crate) fn bytes(self, column: usize) -> Result<&'a [u8], Error> {
-        match self.0.get(column) {
-            Some(Value::Bytes(bytes)) => Ok(bytes),
-            Some(Value::Text(text)) => Ok(text.as_bytes()),
-            _ => Err(misread(column, "bytes")),
-        }
-    }
-
-    pub(crate) fn text(self, column: usize) -> Result<&'a str, Error> {
-        str::from_utf8(self.bytes(column)?).map_err(|_| misread(column, "text"))
-    }
-
-    pub(crate) fn parsed<T: std::str::FromStr>(self, column: usize) -> Result<T, Error> {
-        self.text(column)?.parse().map_err(|_| misread(column, std::any::type_name::<T>()))
-    }
-
-    pub(crate) fn hash(self, column: usize) -> Result<Hash, Error> {
-        self.bytes(column)?.try_into().map(Hash).map_err(|_| misread(column, "a hash"))
-    }
-}
-
-fn misread(column: usize, expected: &str) -> Error {
-    Error::Database(format!("column {column} of a row does not hold {expected}"))
-}
 
 fn insert(table: &str, columns: &str) -> String {
     let places: Vec<_> =

@@ -1,6 +1,5 @@
 //! What every request goes through: who is calling, whether they may, a bounded body, and a turn.
 
-use std::io::Read;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,9 +11,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, on};
-use flate2::read::MultiGzDecoder;
 use http_body_util::BodyExt;
-use labtap_protocols::audit::EventCode;
 use labtap_protocols::delivery::receipt::MAX_BATCH_BYTES;
 use serde_json::Value;
 use tokio::sync::Semaphore;
@@ -22,12 +19,12 @@ use tokio::time::timeout;
 
 use super::refusal::Refusal;
 use super::routes::{Lane, Need, ROUTES, Route, WIDTHS};
-use super::{Peer, page, sessions};
-use crate::access::Token;
+use super::{Peer, page};
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
-use crate::handle::rights::Role;
+use crate::http::authorize::admit;
+use crate::http::body::{gunzip, read};
 use crate::search::Parameters;
 
 /// The most that agents' bodies may take up while they arrive. Others' are small.
@@ -255,79 +252,4 @@ impl Call {
 
 pub(super) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name)?.to_str().ok()
-}
-
-/// Finds who is calling, and records a refusal.
-fn admit(
-    store: &Store,
-    route: &Route,
-    headers: &HeaderMap,
-    stranger: &Actor,
-) -> Result<Actor, Refusal> {
-    let bearer = text(headers, "authorization")
-        .and_then(|value| value.split_once(' '))
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    let flow = if bearer.is_some() { "token" } else { "session" };
-    let refuse = |actor: &Actor, cause, refusal: fn(&str) -> Refusal| {
-        // The caller is refused all the same if that cannot be recorded.
-        store
-            .refuse(actor, EventCode::AUTHORIZATION_FAILED, flow, cause)
-            .unwrap_or_else(|error| tracing::error!("{error}"));
-        Err(refusal(cause))
-    };
-    let actor = match bearer {
-        Some((_, secret)) => {
-            store.database.read(|sql| Token::find(sql, secret.trim()))?.map(|token| Actor {
-                name: Some(token.name),
-                rights: token.revoked.is_none().then_some(token.rights),
-                session_id: Some(format!("token-{}", token.id)),
-                ..stranger.clone()
-            })
-        }
-        None => sessions::resume(store, headers, stranger)?,
-    };
-    let actor = actor.unwrap_or_else(|| stranger.clone());
-    let Some(rights) = actor.rights else {
-        return refuse(
-            &actor,
-            "the token or session is missing, unknown, expired or revoked",
-            Refusal::unauthorized,
-        );
-    };
-    let cause = match (route.need, rights.role) {
-        _ if bearer.is_none() && route.method != "GET" && !sessions::is_from_our_page(headers) => {
-            sessions::FOREIGN
-        }
-        (Need::Agent, Role::Agent) => return Ok(actor),
-        (Need::Agent, _) => "only a token with the role agent may do this",
-        (_, Role::Agent) => "an agent may only deliver",
-        (Need::Admin, Role::Auditor) => "only an admin may do this",
-        (Need::Allowed(permission), _) if !rights.allow(permission) => {
-            "this takes a permission of its own: export, or payloads"
-        }
-        _ => return Ok(actor),
-    };
-    refuse(&actor, cause, Refusal::forbidden)
-}
-
-async fn read(body: &mut Body, limit: usize) -> Result<Vec<u8>, Refusal> {
-    let mut bytes = Vec::new();
-    while let Some(frame) = body.frame().await {
-        let frame = frame.map_err(|_| Refusal::bad_request("the body was cut short"))?;
-        let data = frame.data_ref().map_or(&[][..], |data| data);
-        if bytes.len() + data.len() > limit {
-            return Err(Refusal::too_large(limit));
-        }
-        bytes.extend_from_slice(data);
-    }
-    Ok(bytes)
-}
-
-fn gunzip(packed: &[u8], limit: usize) -> Result<Vec<u8>, Refusal> {
-    let mut bytes = Vec::new();
-    match MultiGzDecoder::new(packed).take(limit as u64 + 1).read_to_end(&mut bytes) {
-        Ok(size) if size > limit => Err(Refusal::too_large(limit)),
-        Ok(_) => Ok(bytes),
-        Err(error) => Err(Refusal::bad_request(format!("the body is not valid gzip: {error}"))),
-    }
 }

@@ -2,6 +2,8 @@
 
 mod agents;
 mod auditors;
+mod authorize;
+mod body;
 mod dispatch;
 mod page;
 mod refusal;

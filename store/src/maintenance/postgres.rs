@@ -1,9 +1,10 @@
-//! Moves an embedded store into PostgreSQL.
+//! Moves an embedded store into PostgreSQL, and sets up the role that runs it there.
 
 use labtap_protocols::audit::{Draft, EventCode};
 
+use crate::database::engines::SCHEMA;
 use crate::database::engines::postgres::{Postgres, partition};
-use crate::database::{Database, IfAbsent, Owned, SCHEMA, Sql, Value};
+use crate::database::{Database, IfAbsent, Owned, Sql, Value};
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
@@ -97,4 +98,25 @@ fn copy(
         Ok(())
     })?;
     flush(&mut waiting)
+}
+
+/// What the runtime role may do beyond reading. It can change no event.
+const GRANTS: [(&str, &str); 3] = [
+    ("INSERT", "events, marks, payloads, forks, checkpoints, archives, archived"),
+    ("INSERT, UPDATE", "streams, holds, tokens, accounts, invitations, agents, anomalies"),
+    ("INSERT, UPDATE, DELETE", "sessions, closed, cursors, notes"),
+];
+
+impl Store {
+    /// Lets an existing PostgreSQL role run the store, with no right to change or remove an event.
+    pub fn grant_runtime_role(&self, role: &str) -> Result<(), Error> {
+        let role = format!("\"{}\"", role.replace('"', "\"\""));
+        self.database.write(|sql| {
+            sql.execute(&format!("GRANT SELECT ON labtap_format TO {role}"), &[])?;
+            sql.execute(&format!("GRANT EXECUTE ON FUNCTION labtap_partition TO {role}"), &[])?;
+            GRANTS.iter().try_for_each(|(rights, tables)| {
+                sql.execute(&format!("GRANT SELECT, {rights} ON {tables} TO {role}"), &[]).map(drop)
+            })
+        })
+    }
 }

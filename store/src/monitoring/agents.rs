@@ -3,62 +3,16 @@
 use std::collections::{HashMap, HashSet};
 
 use jiff::Timestamp;
-use labtap_protocols::audit::{Head, Seq, StreamId, shorten};
-use serde::{Deserialize, Serialize};
+use labtap_protocols::audit::{Seq, StreamId};
+use serde::Serialize;
 
 use crate::access::Token;
-use crate::database::streams::Stream;
 use crate::database::time::{millis, moment, now};
 use crate::database::{Sql, params};
 use crate::error::Error;
-use crate::forwarding;
-use crate::forwarding::OutletStatus;
 use crate::handle::{Store, journal};
+use crate::ingest::heartbeat::{Heartbeat, Link};
 use crate::proof::Proof;
-
-const MAX_MACHINES_PER_NAME: i64 = 4096;
-const MAX_LISTED: usize = 200;
-
-/// What an agent says of itself. Whatever a newer one adds is passed over.
-#[derive(Clone, Default, Serialize, Deserialize)]
-#[serde(default)]
-struct Heartbeat {
-    stream: Option<StreamId>,
-    /// Its newest event.
-    seq: Option<Seq>,
-    time: Option<Timestamp>,
-    site_id: String,
-    workstation_id: String,
-    machine_id: String,
-    version: String,
-    backlog: u64,
-    oldest_waiting_seconds: u32,
-    problems: Vec<String>,
-    links: Vec<Link>,
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-#[serde(default)]
-struct Link {
-    id: String,
-    state: String,
-    last_heard_seconds: Option<u32>,
-    messages: u64,
-}
-
-#[derive(Serialize)]
-#[serde(rename_all = "camelCase")]
-#[non_exhaustive]
-pub struct Fleet {
-    pub agents: Vec<AgentStatus>,
-    /// The store's own destinations and mirrors.
-    pub destinations: Vec<OutletStatus>,
-    pub last_checkpoint: Option<Timestamp>,
-    pub last_verified: Option<Timestamp>,
-    /// What the store's last check of itself found wrong.
-    pub proof_failure: Option<String>,
-    pub open_anomalies: i64,
-}
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -96,46 +50,6 @@ struct LinkStatus {
 }
 
 impl Store {
-    /// Notes a heartbeat, and returns the head of the stream that it names, unless that is another's.
-    pub(crate) fn hear(&self, agent: &str, body: &[u8]) -> Result<Option<Head>, Error> {
-        let wrong = |error: serde_json::Error| {
-            Error::Invalid(format!("the body is not a heartbeat (column {})", error.column()))
-        };
-        let mut beat: Heartbeat = serde_json::from_slice(body).map_err(wrong)?;
-        beat.problems.truncate(MAX_LISTED);
-        beat.links.truncate(MAX_LISTED);
-        let links = beat.links.iter_mut().flat_map(|link| [&mut link.id, &mut link.state]);
-        let names =
-            [&mut beat.site_id, &mut beat.workstation_id, &mut beat.machine_id, &mut beat.version];
-        names.into_iter().chain(links).for_each(|text| *text = shorten(text, 128).into());
-        beat.problems.iter_mut().for_each(|text| *text = shorten(text, 512).into());
-        self.database.write(|sql| {
-            let others = "SELECT count(*) FROM agents WHERE name = ?1 AND machine_id <> ?2";
-            if sql.number(others, params![agent, &beat.machine_id])? < MAX_MACHINES_PER_NAME {
-                let upsert = "INSERT INTO agents VALUES (?1, ?2, ?3, ?4)
-                    ON CONFLICT (name, machine_id) DO UPDATE SET heard = excluded.heard, heartbeat = excluded.heartbeat";
-                sql.execute(upsert, params![agent, &beat.machine_id, now(), &serde_json::json!(beat).to_string()])?;
-            }
-            let Some(id) = beat.stream else { return Ok(None) };
-            Ok(Stream::find(sql, id)?.map_or(Some(Head::empty(id)), |stream| (stream.owner == agent).then_some(stream.head)))
-        })
-    }
-
-    pub fn fleet(&self) -> Result<Fleet, Error> {
-        self.database.read(|sql| {
-            let proof = Proof::read(sql)?;
-            Ok(Fleet {
-                agents: self.agents(sql, &proof)?,
-                destinations: forwarding::statuses(sql)?,
-                last_checkpoint: proof.signed_at.map(moment),
-                last_verified: proof.verified_at.map(moment),
-                proof_failure: proof.failure().map(Into::into),
-                open_anomalies: sql
-                    .number("SELECT count(*) FROM anomalies WHERE reviewed IS NULL", &[])?,
-            })
-        })
-    }
-
     pub(crate) fn agents(
         &self,
         sql: &mut dyn Sql,

@@ -16,11 +16,9 @@ use crate::error::Error;
 use crate::handle::actor::Actor;
 use crate::handle::keys::PublicKey;
 use crate::handle::{Store, journal};
+use crate::proof::status::{PROOF, Proof};
 
 const FORMAT: &str = "labtap-checkpoint";
-
-/// The note that holds the [`Proof`].
-const PROOF: &str = "proof";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Checkpoint {
@@ -29,26 +27,6 @@ pub(super) struct Checkpoint {
     /// Why the checkpoints before this one no longer hold.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     accepted_loss: Option<String>,
-}
-
-/// What the store's own checks last found, for people to see. No check rests on it.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Proof {
-    pub(crate) signed_at: Option<i64>,
-    pub(crate) signed: Vec<(StreamId, Seq)>,
-    pub(crate) verified_at: Option<i64>,
-    checkpoint_failure: Option<String>,
-    verify_failure: Option<String>,
-}
-
-impl Proof {
-    pub(crate) fn read(sql: &mut dyn Sql) -> Result<Self, Error> {
-        sql.note(PROOF).map(Option::unwrap_or_default)
-    }
-
-    pub(crate) fn failure(&self) -> Option<&str> {
-        self.verify_failure.as_deref().or(self.checkpoint_failure.as_deref())
-    }
 }
 
 impl Store {

@@ -4,10 +4,11 @@
 mod checkpoints;
 mod files;
 mod signed;
+mod status;
 mod verify;
 
-pub(crate) use checkpoints::Proof;
 pub(crate) use files::{ARCHIVE, BUNDLE, Digest, Manifest, digest_of_file};
 pub use files::{check_signed_file, is_signed_file};
 pub(crate) use signed::Signer;
+pub(crate) use status::Proof;
 pub use verify::Verified;

@@ -6,11 +6,11 @@ use labtap_common::lock;
 use labtap_common::net::metrics::Metrics;
 use serde_json::{Value, json};
 
+use super::fleet::Fleet;
 use crate::database::params;
 use crate::database::time::now;
 use crate::error::Error;
 use crate::handle::Store;
-use crate::monitoring::agents::Fleet;
 
 struct Levels {
     fleet: Fleet,

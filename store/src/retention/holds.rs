@@ -10,7 +10,7 @@ use crate::database::{Row, Sql, params};
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
-use crate::search::{self, Filter, Parameters};
+use crate::search::{Filter, Parameters, query};
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -36,7 +36,7 @@ impl Store {
             let mut parameters = Parameters(filters);
             let filter = self.filter(sql, &mut parameters)?;
             parameters.finish()?;
-            search::count(sql, &filter, 1_000_000).map(|count| (filter, count))
+            query::count(sql, &filter, 1_000_000).map(|count| (filter, count))
         })?;
         // A hold that looks placed and covers nothing would be worse than none.
         if let Some(warning) = filter.warnings.first() {

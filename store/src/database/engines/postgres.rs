@@ -17,9 +17,9 @@ use postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 use postgres::{Client, Config, NoTls, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::database::{Access, Database, IfAbsent, MAX_IDLE, Row, SCHEMA, Sql, Value, params};
+use super::{MAX_IDLE, SCHEMA};
+use crate::database::{Access, Database, IfAbsent, Row, Sql, Value, params};
 use crate::error::Error;
-use crate::handle::Store;
 
 const KNOWN_FORMAT: i64 = 1;
 const MAX_STATEMENTS: usize = 128;
@@ -28,13 +28,6 @@ const DAY: i64 = 86_400_000;
 /// A receipt rests on a durable commit, whatever the server's own default.
 const SESSION: &str = "SET plan_cache_mode = force_custom_plan; SET jit = off;
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
-
-/// What the runtime role may do beyond reading. It can change no event.
-const GRANTS: [(&str, &str); 3] = [
-    ("INSERT", "events, marks, payloads, forks, checkpoints, archives, archived"),
-    ("INSERT, UPDATE", "streams, holds, tokens, accounts, invitations, agents, anomalies"),
-    ("INSERT, UPDATE, DELETE", "sessions, closed, cursors, notes"),
-];
 
 type Trouble = Box<dyn std::error::Error + Sync + Send>;
 
@@ -206,20 +199,6 @@ impl Drop for Postgres {
     fn drop(&mut self) {
         let open = (std::mem::take(&mut *lock(&self.idle)), lock(&self.leading).take());
         std::thread::scope(|threads| drop(threads.spawn(|| drop(open))));
-    }
-}
-
-impl Store {
-    /// Lets an existing PostgreSQL role run the store, with no right to change or remove an event.
-    pub fn grant_runtime_role(&self, role: &str) -> Result<(), Error> {
-        let role = format!("\"{}\"", role.replace('"', "\"\""));
-        self.database.write(|sql| {
-            sql.execute(&format!("GRANT SELECT ON labtap_format TO {role}"), &[])?;
-            sql.execute(&format!("GRANT EXECUTE ON FUNCTION labtap_partition TO {role}"), &[])?;
-            GRANTS.iter().try_for_each(|(rights, tables)| {
-                sql.execute(&format!("GRANT SELECT, {rights} ON {tables} TO {role}"), &[]).map(drop)
-            })
-        })
     }
 }
 

@@ -9,7 +9,8 @@ use labtap_common::{files, lock};
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, OpenFlags, ToSql, TransactionBehavior, params_from_iter};
 
-use crate::database::{Access, Database, IfAbsent, MAX_IDLE, Row, SCHEMA, Sql, Value};
+use super::{MAX_IDLE, SCHEMA};
+use crate::database::{Access, Database, IfAbsent, Row, Sql, Value};
 use crate::error::Error;
 
 /// Step N takes the format from version N to N + 1.

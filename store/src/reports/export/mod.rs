@@ -18,7 +18,8 @@ use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
 use crate::proof::{BUNDLE, Digest, Manifest, Signer};
-use crate::search::{self, Filter, Parameters, Window};
+use crate::search::query::Window;
+use crate::search::{Filter, Parameters, query};
 
 const PAGE_EVENTS: usize = 500;
 
@@ -246,7 +247,7 @@ impl Export {
             Window { is_ascending: true, after: None, offset: 0, limit: PAGE_EVENTS as i64 };
         loop {
             let page =
-                store.database.read(|sql| search::find(sql, &self.filter, window, PAGE_BYTES))?;
+                store.database.read(|sql| query::find(sql, &self.filter, window, PAGE_BYTES))?;
             let Some(last) = page.last() else { return Ok(()) };
             window.after = Some(last.cursor);
             let mut events = page

@@ -1,0 +1,66 @@
+//! Finds out who is calling, and whether they may use the route.
+
+use axum::http::HeaderMap;
+use labtap_protocols::audit::EventCode;
+
+use crate::access::Token;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
+use crate::handle::rights::Role;
+use crate::http::dispatch::text;
+use crate::http::refusal::Refusal;
+use crate::http::routes::{Need, Route};
+use crate::http::sessions;
+
+/// Finds who is calling, and records a refusal.
+pub(super) fn admit(
+    store: &Store,
+    route: &Route,
+    headers: &HeaderMap,
+    stranger: &Actor,
+) -> Result<Actor, Refusal> {
+    let bearer = text(headers, "authorization")
+        .and_then(|value| value.split_once(' '))
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+    let flow = if bearer.is_some() { "token" } else { "session" };
+    let refuse = |actor: &Actor, cause, refusal: fn(&str) -> Refusal| {
+        // The caller is refused all the same if that cannot be recorded.
+        store
+            .refuse(actor, EventCode::AUTHORIZATION_FAILED, flow, cause)
+            .unwrap_or_else(|error| tracing::error!("{error}"));
+        Err(refusal(cause))
+    };
+    let actor = match bearer {
+        Some((_, secret)) => {
+            store.database.read(|sql| Token::find(sql, secret.trim()))?.map(|token| Actor {
+                name: Some(token.name),
+                rights: token.revoked.is_none().then_some(token.rights),
+                session_id: Some(format!("token-{}", token.id)),
+                ..stranger.clone()
+            })
+        }
+        None => sessions::resume(store, headers, stranger)?,
+    };
+    let actor = actor.unwrap_or_else(|| stranger.clone());
+    let Some(rights) = actor.rights else {
+        return refuse(
+            &actor,
+            "the token or session is missing, unknown, expired or revoked",
+            Refusal::unauthorized,
+        );
+    };
+    let cause = match (route.need, rights.role) {
+        _ if bearer.is_none() && route.method != "GET" && !sessions::is_from_our_page(headers) => {
+            sessions::FOREIGN
+        }
+        (Need::Agent, Role::Agent) => return Ok(actor),
+        (Need::Agent, _) => "only a token with the role agent may do this",
+        (_, Role::Agent) => "an agent may only deliver",
+        (Need::Admin, Role::Auditor) => "only an admin may do this",
+        (Need::Allowed(permission), _) if !rights.allow(permission) => {
+            "this takes a permission of its own: export, or payloads"
+        }
+        _ => return Ok(actor),
+    };
+    refuse(&actor, cause, Refusal::forbidden)
+}

@@ -1,0 +1,69 @@
+//! Stores agents' heartbeats.
+
+use jiff::Timestamp;
+use labtap_protocols::audit::{Head, Seq, StreamId, shorten};
+use serde::{Deserialize, Serialize};
+
+use crate::database::params;
+use crate::database::streams::Stream;
+use crate::database::time::now;
+use crate::error::Error;
+use crate::handle::Store;
+
+/// What an agent says of itself. Whatever a newer one adds is passed over.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Heartbeat {
+    pub(crate) stream: Option<StreamId>,
+    /// Its newest event.
+    pub(crate) seq: Option<Seq>,
+    pub(crate) time: Option<Timestamp>,
+    pub(crate) site_id: String,
+    pub(crate) workstation_id: String,
+    pub(crate) machine_id: String,
+    pub(crate) version: String,
+    pub(crate) backlog: u64,
+    pub(crate) oldest_waiting_seconds: u32,
+    pub(crate) problems: Vec<String>,
+    pub(crate) links: Vec<Link>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Link {
+    pub(crate) id: String,
+    pub(crate) state: String,
+    pub(crate) last_heard_seconds: Option<u32>,
+    pub(crate) messages: u64,
+}
+
+const MAX_MACHINES_PER_NAME: i64 = 4096;
+
+const MAX_LISTED: usize = 200;
+
+impl Store {
+    /// Notes a heartbeat, and returns the head of the stream that it names, unless that is another's.
+    pub(crate) fn hear(&self, agent: &str, body: &[u8]) -> Result<Option<Head>, Error> {
+        let wrong = |error: serde_json::Error| {
+            Error::Invalid(format!("the body is not a heartbeat (column {})", error.column()))
+        };
+        let mut beat: Heartbeat = serde_json::from_slice(body).map_err(wrong)?;
+        beat.problems.truncate(MAX_LISTED);
+        beat.links.truncate(MAX_LISTED);
+        let links = beat.links.iter_mut().flat_map(|link| [&mut link.id, &mut link.state]);
+        let names =
+            [&mut beat.site_id, &mut beat.workstation_id, &mut beat.machine_id, &mut beat.version];
+        names.into_iter().chain(links).for_each(|text| *text = shorten(text, 128).into());
+        beat.problems.iter_mut().for_each(|text| *text = shorten(text, 512).into());
+        self.database.write(|sql| {
+            let others = "SELECT count(*) FROM agents WHERE name = ?1 AND machine_id <> ?2";
+            if sql.number(others, params![agent, &beat.machine_id])? < MAX_MACHINES_PER_NAME {
+                let upsert = "INSERT INTO agents VALUES (?1, ?2, ?3, ?4)
+                    ON CONFLICT (name, machine_id) DO UPDATE SET heard = excluded.heard, heartbeat = excluded.heartbeat";
+                sql.execute(upsert, params![agent, &beat.machine_id, now(), &serde_json::json!(beat).to_string()])?;
+            }
+            let Some(id) = beat.stream else { return Ok(None) };
+            Ok(Stream::find(sql, id)?.map_or(Some(Head::empty(id)), |stream| (stream.owner == agent).then_some(stream.head)))
+        })
+    }
+}

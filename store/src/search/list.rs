@@ -1,0 +1,135 @@
+//! The list of events, and one event by its id, as the API gives them.
+
+use serde_json::{Value, json};
+
+use crate::database::time::time_text;
+use crate::error::Error;
+use crate::handle::Store;
+use crate::handle::actor::Actor;
+use crate::search::accessed;
+use crate::search::parameters::Parameters;
+use crate::search::query::{Found, Window, count, find};
+
+/// Counting stops this far past the page, so that a page costs the same in a store of any size.
+const COUNTED_AHEAD: i64 = 10_000;
+
+/// The names that other audit systems' lists have, and the fields that they repeat.
+const REPEATED: [(&str, &str); 7] = [
+    ("actorId", "user_id"),
+    ("action", "activity"),
+    ("recordId", "entity_id"),
+    ("at", "time"),
+    ("txId", "tx_id"),
+    ("ip", "ip_address"),
+    ("userAgent", "app_id"),
+];
+
+impl Found {
+    /// The event's own fields, and beside them what the store knows.
+    fn describe(&self) -> Value {
+        let event = &self.event;
+        let mut item = Value::from(event.fields().cloned().unwrap_or_default());
+        for (name, field) in REPEATED {
+            item[name] = event.field(field).clone();
+        }
+        let [old, new] = event.changes();
+        item["changes"] = (!new.is_null()).then(|| json!({ "old": old, "new": new })).into();
+        (item["stream"], item["seq"], item["hash"]) =
+            (json!(event.head.stream), json!(event.head.seq), json!(event.head.hash));
+        (item["received"], item["flag"]) =
+            (time_text(self.received).into(), self.flag.clone().into());
+        item
+    }
+}
+
+impl Store {
+    pub(crate) fn list(&self, actor: &Actor, mut parameters: Parameters) -> Result<Value, Error> {
+        let (paging, is_grouped) = (parameters.paging()?, parameters.flag("groupByTxId")?);
+        let after = parameters.parsed("cursor")?;
+        let order = |text: &str| {
+            ["desc", "asc"].iter().position(|order| *order == text).ok_or("expected asc or desc")
+        };
+        let is_ascending = parameters.read("order", order)? == Some(1);
+        if after.is_some() && paging.page > 1 {
+            return Err(Error::parameter("page", "give it or cursor, not both"));
+        }
+        let (filter, mut found, total) = self.database.read(|sql| {
+            let filter = self.filter(sql, &mut parameters)?;
+            parameters.finish()?;
+            let window =
+                Window { is_ascending, after, offset: paging.offset(), limit: paging.per_page + 1 };
+            let (found, total) = (
+                find(sql, &filter, window, usize::MAX)?,
+                count(sql, &filter, paging.offset() + COUNTED_AHEAD + 1)?,
+            );
+            Ok((filter, found, total))
+        })?;
+        let has_more = found.len() as i64 > paging.per_page;
+        found.truncate(paging.per_page as usize);
+        self.record_read(actor, filter.sign(accessed(found.len())))?;
+
+        let (logs, most) =
+            (found.iter().map(Found::describe).collect(), paging.offset() + COUNTED_AHEAD);
+        let mut reply = paging.envelope(
+            if is_grouped { grouped(logs) } else { logs },
+            total.min(most),
+            is_grouped,
+        );
+        reply["totalIsExact"] = (total <= most).into();
+        reply["nextCursor"] =
+            found.last().filter(|_| has_more).map(|last| last.cursor.to_string()).into();
+        reply["warnings"] = filter.warnings.into();
+        Ok(reply)
+    }
+
+    /// One event, with its exact line. Of two with one id, which a fork can make, the first.
+    pub(crate) fn one_event(
+        &self,
+        actor: &Actor,
+        mut parameters: Parameters,
+    ) -> Result<Value, Error> {
+        let mut only = Parameters(vec![("id".into(), parameters.required("id")?)]);
+        parameters.finish()?;
+        let (filter, found) = self.database.read(|sql| {
+            let (filter, window) = (
+                self.filter(sql, &mut only)?,
+                Window { is_ascending: true, after: None, offset: 0, limit: 1 },
+            );
+            find(sql, &filter, window, usize::MAX).map(|mut found| (filter, found.pop()))
+        })?;
+        let found = found.ok_or(Error::NotFound("event"))?;
+        let event = &found.event;
+        let listed =
+            |key| Some(event.list(key).collect::<Vec<_>>()).filter(|list| !list.is_empty());
+        let read = filter
+            .sign(accessed(1))
+            .with("patients_asked", listed("patient_refs"))
+            .with("samples_asked", listed("sample_ids"))
+            .with("records_asked", event.text("entity_id").map(|id| vec![id]));
+        self.record_read(actor, read)?;
+        let mut reply = found.describe();
+        reply["line"] = String::from_utf8_lossy(&event.line).into();
+        Ok(reply)
+    }
+}
+
+/// The page's events by their exchange. One that has none stands alone.
+fn grouped(logs: Vec<Value>) -> Vec<Value> {
+    let mut groups: Vec<(Value, Vec<Value>)> = Vec::new();
+    for log in logs {
+        match groups
+            .iter_mut()
+            .find(|(first, _)| !log["txId"].is_null() && first["txId"] == log["txId"])
+        {
+            Some((_, members)) => members.push(log),
+            None => groups.push((log.clone(), vec![log])),
+        }
+    }
+    let group = |(first, members): (Value, Vec<Value>)| {
+        json!({
+            "txId": first["txId"], "timestamp": first["at"], "actorId": first["actorId"],
+            "ip": first["ip"], "userAgent": first["userAgent"], "logs": members,
+        })
+    };
+    groups.into_iter().map(group).collect()
+}
