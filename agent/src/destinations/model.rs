@@ -9,7 +9,7 @@ use std::time::Duration;
 use labtap_common::delivery::DeliveryFailure;
 use labtap_common::settings::Period;
 use labtap_protocols::audit::{Draft, EventCode, Host};
-use labtap_store::{Delivered, IfAbsent, Location, Store};
+use labtap_store::{IfAbsent, IngestOutcome, Location, Store};
 use serde_json::Value;
 
 use super::state::{DeliveryState, NextStep, StoreReply};
@@ -157,8 +157,8 @@ impl World {
             Action::TooLarge => StoreReply::TooLarge,
             _ => match self.store().ingest("agent", &batch.body).unwrap() {
                 _ if fault == Action::LoseReply => lost(),
-                Delivered::Stored(receipt) => StoreReply::Receipt(receipt),
-                Delivered::Conflict(conflict) => StoreReply::Conflict(conflict),
+                IngestOutcome::Stored(receipt) => StoreReply::Receipt(receipt),
+                IngestOutcome::Conflict(conflict) => StoreReply::Conflict(conflict),
                 refusal => panic!("{refusal:?}"),
             },
         };

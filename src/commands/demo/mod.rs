@@ -51,7 +51,7 @@ async fn run(folder: &Path, opens_browser: bool) -> anyhow::Result<()> {
     let store_dir = folder.join("store");
     let config = folder.join("demo.toml");
     let (store, password) = prepare_store(&store_dir)?;
-    let server = Server::bind(store, (Ipv4Addr::LOCALHOST, 0).into(), Transport::Usual).await?;
+    let server = Server::bind(store, (Ipv4Addr::LOCALHOST, 0).into(), Transport::Automatic).await?;
     let listen = || tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
     let printer = listen().await?;
     let lis = listen().await?;

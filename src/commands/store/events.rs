@@ -5,7 +5,7 @@ use anyhow::{anyhow, ensure};
 use clap::Args;
 use labtap_common::files;
 use labtap_protocols::audit::Hash;
-use labtap_store::Format;
+use labtap_store::ExportFormat;
 
 use crate::args::open_file;
 use crate::args::store::{FilterArgs, StoreArgs, local_actor};
@@ -18,7 +18,7 @@ pub(crate) struct Export {
     store: StoreArgs,
     /// The format: jsonl, csv, pdf, bundle, fhir, clqms or audit-entry
     #[arg(long, default_value = "jsonl")]
-    format: Format,
+    format: ExportFormat,
     #[command(flatten)]
     filters: FilterArgs,
     /// Write to this new file instead of standard output
@@ -70,7 +70,7 @@ impl Export {
         };
         let Some(path) = &self.output else {
             ensure!(
-                !is_quiet || self.format != Format::Pdf,
+                !is_quiet || self.format != ExportFormat::Pdf,
                 "cannot write a PDF to a terminal\n  help: name a file with --output"
             );
             return Ok(export(&mut stdout().lock())?);

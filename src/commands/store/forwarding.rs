@@ -2,7 +2,7 @@ use std::io::{Write, stdout};
 
 use clap::{Args, Subcommand};
 use labtap_protocols::formats::clqms;
-use labtap_store::Layout;
+use labtap_store::MirrorLayout;
 
 use crate::args::parse_reason;
 use crate::args::store::{StoreArgs, local_actor};
@@ -24,7 +24,7 @@ pub(crate) enum Mirror {
     /// Print the SQL that creates a layout's tables
     Ddl {
         /// The layout: clqms, clqms-log-types or lims-pro
-        layout: Layout,
+        layout: MirrorLayout,
     },
     /// Print the entries to add to CLQMS's event_id.json for labtap's own event codes
     EventIds,

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use anyhow::anyhow;
 use clap::{Args, Subcommand};
 use labtap_common::files::text_file;
-use labtap_store::{PublicKey, Verified};
+use labtap_store::{PublicKey, VerifyReport};
 
 use crate::args::parse_reason;
 use crate::args::store::{StoreArgs, local_actor, parse_public_key};
@@ -94,7 +94,7 @@ impl Key {
     }
 }
 
-pub(super) fn print_verified(checked: &Verified) -> io::Result<()> {
+pub(super) fn print_verified(checked: &VerifyReport) -> io::Result<()> {
     let mut out = stdout().lock();
     for (flag, count) in &checked.flagged {
         writeln!(out, "flagged, though well chained: {} ({flag})", counted(*count, "event"))?;

@@ -42,11 +42,11 @@ impl Serve {
         let _logging = Logging::to_stderr(tracing::Level::INFO);
         let transport = match self.tls_cert.zip(self.tls_key) {
             Some((certificate, key)) => {
-                Transport::Given(Tls::load(certificate, key, self.tls_client_ca)?)
+                Transport::Certificate(Tls::load(certificate, key, self.tls_client_ca)?)
             }
             None if self.allow_http => Transport::Proxied,
             None if self.tls || !self.tls_name.is_empty() => Transport::OwnAuthority(self.tls_name),
-            None => Transport::Usual,
+            None => Transport::Automatic,
         };
         labtap_common::files::raise_limit();
         let store = self.store.open_or_create()?;

@@ -23,21 +23,21 @@ const SERVER_DAYS: i64 = 120;
 /// A lab PC's clock may be this far behind.
 const BACKDATED_DAYS: i64 = 365;
 
-pub(crate) struct Authority {
+pub(crate) struct CertificateAuthority {
     folder: PathBuf,
 }
 
 impl Store {
-    pub(crate) fn authority(&self) -> Result<Authority, Error> {
+    pub(crate) fn authority(&self) -> Result<CertificateAuthority, Error> {
         self.key_path("tls").and_then(|folder| {
             files::ensure_folder(&folder)
                 .map_err(Error::file(&folder))
-                .map(|()| Authority { folder })
+                .map(|()| CertificateAuthority { folder })
         })
     }
 }
 
-impl Authority {
+impl CertificateAuthority {
     /// Holds the server's certificate and its key, so that the two change together.
     pub(crate) fn server_file(&self) -> PathBuf {
         self.folder.join("server.pem")
@@ -156,7 +156,7 @@ mod tests {
     #[test]
     fn certificates_are_kept_until_half_their_life_is_gone_and_the_key_for_ever() {
         let folder = tempfile::tempdir().unwrap();
-        let authority = Authority { folder: folder.path().into() };
+        let authority = CertificateAuthority { folder: folder.path().into() };
         authority.add_name("audit.example").and_then(|()| authority.renew()).unwrap();
         let read = || {
             ["ca.key", "ca.pem", "server.pem"]

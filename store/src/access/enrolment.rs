@@ -18,10 +18,10 @@ use crate::handle::actor::Actor;
 use crate::handle::rights::{Rights, Role};
 
 /// The note that says whether the store last ran with a certificate that is not its own authority's.
-pub(crate) const HAS_OTHER_AUTHORITY: &str = "tls.other_authority";
+pub(crate) const OTHER_AUTHORITY_NOTE: &str = "tls.other_authority";
 
 /// The notes that hold authorities' certificates, by their fingerprints.
-const AUTHORITY: &str = "authority.";
+const AUTHORITY_NOTE: &str = "authority.";
 
 pub struct Invitation<'a> {
     /// Where agents reach the store.
@@ -49,7 +49,7 @@ impl Store {
                 "it must start with https://, and hold no login or query",
             ));
         }
-        let has_other = self.database.read(|sql| sql.note(HAS_OTHER_AUTHORITY))?.unwrap_or(false);
+        let has_other = self.database.read(|sql| sql.note(OTHER_AUTHORITY_NOTE))?.unwrap_or(false);
         let certificate = match invitation.ca_file {
             Some(path) => certificates::read(path)
                 .map_err(authority::failed(path))?
@@ -68,7 +68,7 @@ impl Store {
         self.change(|sql| {
             if let Some((fingerprint, der)) = fingerprint.zip(certificate) {
                 sql.set_note(
-                    &format!("{AUTHORITY}{fingerprint}"),
+                    &format!("{AUTHORITY_NOTE}{fingerprint}"),
                     &pem::encode(&pem::Pem::new("CERTIFICATE", der)),
                 )?;
             }
@@ -104,7 +104,7 @@ impl Store {
 
     pub(crate) fn authority_by_fingerprint(&self, fingerprint: Hash) -> Result<String, Error> {
         self.database
-            .read(|sql| sql.note(&format!("{AUTHORITY}{fingerprint}")))?
+            .read(|sql| sql.note(&format!("{AUTHORITY_NOTE}{fingerprint}")))?
             .ok_or(Error::NotFound("authority"))
     }
 

@@ -10,7 +10,7 @@ use crate::handle::Store;
 use crate::handle::actor::Actor;
 
 /// The notes that hold, for each site, a digest by which its key is known.
-const SITE: &str = "site.";
+const SITE_NOTE: &str = "site.";
 
 impl Store {
     /// A site's pseudonym key, as its agents' files hold it. Giving it out is an event.
@@ -34,14 +34,14 @@ impl Store {
             // The events that were made with an earlier key are still to be found by it.
             if let Ok(earlier) = self.load_site_key(site)
                 && earlier != key
-                && sql.note(&format!("{SITE}{site}"))? == Some(digest(&earlier))
+                && sql.note(&format!("{SITE_NOTE}{site}"))? == Some(digest(&earlier))
             {
                 let kept = self.key_path(&format!("earlier-{}.key", digest(&earlier)))?;
                 files::replace(&kept, earlier.as_bytes()).map_err(Error::file(&kept))?;
                 sql.set_note(&format!("earlier.{}", digest(&earlier)), &site)?;
             }
             files::replace(&path, key.as_bytes()).map_err(Error::file(&path))?;
-            sql.set_note(&format!("{SITE}{site}"), &digest(key))?;
+            sql.set_note(&format!("{SITE_NOTE}{site}"), &digest(key))?;
             let changed =
                 Draft::new(EventCode::AUDIT_KEY_CHANGED).because("a pseudonym key was imported");
             self.journal.record(sql, actor, ("site", site), changed)
@@ -56,7 +56,7 @@ impl Store {
         site: &str,
     ) -> Result<String, Error> {
         check_site(site)?;
-        let (key, note) = (self.load_site_key(site)?, format!("{SITE}{site}"));
+        let (key, note) = (self.load_site_key(site)?, format!("{SITE_NOTE}{site}"));
         match sql.note::<String>(&note)? {
             Some(known) if known == digest(&key) => {}
             Some(_) => return Err(Error::Invalid(missing(site))),
@@ -80,7 +80,7 @@ impl Store {
         id: &str,
     ) -> Result<(Vec<String>, Vec<String>), Error> {
         let (mut keys, mut warnings) = (Vec::new(), Vec::new());
-        for (site, known) in sql.notes::<String>(SITE)? {
+        for (site, known) in sql.notes::<String>(SITE_NOTE)? {
             match self.load_site_key(&site).ok().filter(|key| digest(key) == known) {
                 Some(key) => keys.push(key),
                 None => warnings.push(missing(&site)),

@@ -17,7 +17,7 @@ pub(crate) struct Cursor {
 }
 
 /// A stream that has events after a reader's cursor.
-pub(crate) struct Waiting {
+pub(crate) struct StreamBacklog {
     pub(crate) stream: Stream,
     pub(crate) after: Seq,
     /// When the first of them was received.
@@ -25,7 +25,7 @@ pub(crate) struct Waiting {
 }
 
 /// Those that have waited longest come first.
-pub(crate) fn waiting(sql: &mut dyn Sql, reader: &str) -> Result<Vec<Waiting>, Error> {
+pub(crate) fn waiting(sql: &mut dyn Sql, reader: &str) -> Result<Vec<StreamBacklog>, Error> {
     let select =
         "SELECT s.number, s.id, s.owner, s.seq, s.hash, coalesce(c.seq, 0), c.hash, c.received,
             (SELECT hash FROM events WHERE stream = s.number AND seq = c.seq),
@@ -37,7 +37,10 @@ pub(crate) fn waiting(sql: &mut dyn Sql, reader: &str) -> Result<Vec<Waiting>, E
         let stream = Stream { number: row.integer(0)?, owner: row.text(2)?.into(), head };
         let [had, has]: [Option<Hash>; 2] = [6, 8].map(|column| row.hash(column).ok());
         let diverged = row.integer(7).ok().filter(|_| had != has);
-        Ok((Waiting { stream, after: row.seq(5)?, since: row.integer(9).unwrap_or(0) }, diverged))
+        Ok((
+            StreamBacklog { stream, after: row.seq(5)?, since: row.integer(9).unwrap_or(0) },
+            diverged,
+        ))
     })?;
     let mut all = Vec::new();
     for (mut waiting, diverged) in found {

@@ -12,16 +12,14 @@ pub(crate) mod streams;
 pub(crate) mod time;
 mod value;
 
-
-
-pub(crate) use self::value::{Bound, Owned, Row, Value};
+pub(crate) use self::value::{OwnedValue, Row, SqlParams, Value};
 use crate::error::Error;
 
 pub(crate) trait Database: Send + Sync {
     /// Runs `work` in one transaction. If it succeeds, the commit is on disk when this returns.
     fn transact(
         &self,
-        access: Access,
+        access: TransactionMode,
         work: &mut dyn FnMut(&mut dyn Sql) -> Result<(), Error>,
     ) -> Result<(), Error>;
 
@@ -33,7 +31,7 @@ pub(crate) trait Database: Send + Sync {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Access {
+pub(crate) enum TransactionMode {
     /// Sees one snapshot, and holds up no writer.
     Read,
     Write,
@@ -81,19 +79,19 @@ impl dyn Database {
         &self,
         work: impl FnOnce(&mut dyn Sql) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        self.once(Access::Read, work)
+        self.once(TransactionMode::Read, work)
     }
 
     pub(crate) fn write<T>(
         &self,
         work: impl FnOnce(&mut dyn Sql) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        self.once(Access::Write, work)
+        self.once(TransactionMode::Write, work)
     }
 
     fn once<T>(
         &self,
-        access: Access,
+        access: TransactionMode,
         work: impl FnOnce(&mut dyn Sql) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let (mut work, mut result) = (Some(work), None);

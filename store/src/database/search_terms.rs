@@ -14,18 +14,18 @@ use serde_json::value::RawValue;
 
 use super::Value;
 
-/// The derived columns, in the order of [`Facts::values`].
-pub(crate) const COLUMNS: &str = "payload, flag, time, severity, id, event, activity, log_table, log_type, \
+/// The derived columns, in the order of [`SearchData::values`].
+pub(crate) const DERIVED_COLUMNS: &str = "payload, flag, time, severity, id, event, activity, log_table, log_type, \
     mechanism, user_id, entity_type, entity_id, site_id, machine_id, device_id, tx_id";
 
 /// An entry of a PostgreSQL index must fit a third of a page.
 const MAX_TEXT_BYTES: usize = 512;
 
 /// The years 1970 to 9998.
-const MILLIS: std::ops::Range<i64> = 0..253_370_764_800_000;
+const VALID_TIMES: std::ops::Range<i64> = 0..253_370_764_800_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Mark {
+pub(crate) enum TermKind {
     Sample = 1,
     Patient = 2,
     Field = 3,
@@ -34,14 +34,14 @@ pub(crate) enum Mark {
 }
 
 #[derive(Default)]
-pub(crate) struct Facts<'a> {
+pub(crate) struct SearchData<'a> {
     pub(crate) payload: Option<Hash>,
     pub(crate) flag: Option<&'static str>,
     time: Option<i64>,
     severity: Option<Severity>,
     texts: [Option<Cow<'a, str>>; 13],
     /// Distinct.
-    pub(crate) marks: Vec<(Mark, Cow<'a, str>)>,
+    pub(crate) marks: Vec<(TermKind, Cow<'a, str>)>,
 }
 
 /// Each field as it stands, so that one of the wrong type spoils no other.
@@ -52,14 +52,14 @@ macro_rules! raw {
     };
 }
 
-raw!(Fields {
+raw!(RawFields {
     v time severity id event activity table log_type mechanism user_id entity_type entity_id
     site_id machine_id device_id tx_id field context payload
 });
-raw!(Lists { sample_ids patient_refs patients_asked diff });
-raw!(Named { field sha256 });
+raw!(RawLists { sample_ids patient_refs patients_asked diff });
+raw!(RawNested { field sha256 });
 
-impl<'a> Facts<'a> {
+impl<'a> SearchData<'a> {
     pub(crate) fn of(line: &'a [u8]) -> Self {
         let json = match str::from_utf8(line) {
             _ if line.len() > MAX_LINE_BYTES => {
@@ -68,7 +68,7 @@ impl<'a> Facts<'a> {
             Err(_) => return Self { flag: Some("not UTF-8"), ..Self::default() },
             Ok(json) => json,
         };
-        let all: Fields<'_> = serde_json::from_str(json).unwrap_or_default();
+        let all: RawFields<'_> = serde_json::from_str(json).unwrap_or_default();
         let texts = [
             all.id,
             all.event,
@@ -87,7 +87,7 @@ impl<'a> Facts<'a> {
         .map(text);
         let time = read::<Timestamp>(all.time)
             .map(Timestamp::as_millisecond)
-            .filter(|time| MILLIS.contains(time));
+            .filter(|time| VALID_TIMES.contains(time));
         let severity = read(all.severity);
         let is_whole = [
             texts[0].is_some() && texts[1].is_some() && time.is_some() && severity.is_some(),
@@ -100,23 +100,23 @@ impl<'a> Facts<'a> {
             _ => is_whole.contains(&false).then_some("a required field is missing or wrong"),
         };
 
-        let lists: Lists<'_> = read(all.context).unwrap_or_default();
+        let lists: RawLists<'_> = read(all.context).unwrap_or_default();
         let items = |list| read::<Vec<&RawValue>>(list).into_iter().flatten().map(Some);
         let listed = [
-            (Mark::Sample, lists.sample_ids),
-            (Mark::Patient, lists.patient_refs),
-            (Mark::PatientAsked, lists.patients_asked),
+            (TermKind::Sample, lists.sample_ids),
+            (TermKind::Patient, lists.patient_refs),
+            (TermKind::PatientAsked, lists.patients_asked),
         ];
         let listed =
             listed.into_iter().flat_map(|(mark, list)| items(list).map(move |item| (mark, item)));
         let changed =
-            items(lists.diff).map(|change| read::<Named<'_>>(change)?.field).chain([all.field]);
-        let named = listed.chain(changed.map(|field| (Mark::Field, field)));
+            items(lists.diff).map(|change| read::<RawNested<'_>>(change)?.field).chain([all.field]);
+        let named = listed.chain(changed.map(|field| (TermKind::Field, field)));
         let mut marks: Vec<_> =
             named.filter_map(|(mark, value)| Some((mark, text(value)?))).collect();
         marks.sort_unstable();
         marks.dedup();
-        let payload = read::<Named<'_>>(all.payload).and_then(|payload| read(payload.sha256));
+        let payload = read::<RawNested<'_>>(all.payload).and_then(|payload| read(payload.sha256));
         Self { payload, flag, time, severity, texts, marks }
     }
 

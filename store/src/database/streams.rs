@@ -2,7 +2,7 @@
 
 use labtap_protocols::audit::{Hash, Head, Placeholder, Seq, StreamId};
 
-use super::search_terms::{COLUMNS, Facts};
+use super::search_terms::{DERIVED_COLUMNS, SearchData};
 use super::{Row, Sql, Value, params};
 use crate::error::Error;
 
@@ -19,28 +19,28 @@ pub(crate) struct Stream {
 }
 
 /// A line whose place in its chain has been checked.
-pub(crate) struct Line<'a> {
+pub(crate) struct CheckedLine<'a> {
     pub(crate) bytes: &'a [u8],
     pub(crate) head: Head,
-    facts: Facts<'a>,
+    facts: SearchData<'a>,
 }
 
 /// A stored event, or what a purge left of one.
-pub(crate) struct Kept {
+pub(crate) struct EventRow {
     pub(crate) head: Head,
     pub(crate) received: i64,
     /// Its line, or the purge that took it.
     pub(crate) line: Result<Vec<u8>, uuid::Uuid>,
 }
 
-impl<'a> Line<'a> {
+impl<'a> CheckedLine<'a> {
     pub(crate) fn new(bytes: &'a [u8], head: Head) -> Self {
-        Self { bytes, head, facts: Facts::of(bytes) }
+        Self { bytes, head, facts: SearchData::of(bytes) }
     }
 }
 
-impl Kept {
-    /// The columns that [`Kept::read`] takes.
+impl EventRow {
+    /// The columns that [`EventRow::read`] takes.
     pub(crate) const COLUMNS: &str = "e.seq, e.hash, e.received, e.line, e.purged_by";
 
     pub(crate) fn read(stream: StreamId, row: Row<'_>) -> Result<Self, Error> {
@@ -101,11 +101,15 @@ impl Stream {
     }
 
     /// Adds lines that follow the head.
-    pub(crate) fn append(&mut self, sql: &mut dyn Sql, lines: &[Line<'_>]) -> Result<(), Error> {
+    pub(crate) fn append(
+        &mut self,
+        sql: &mut dyn Sql,
+        lines: &[CheckedLine<'_>],
+    ) -> Result<(), Error> {
         let Some(last) = lines.last() else { return Ok(()) };
         let (received, stream) = (crate::database::time::now(), Value::from(self.number));
         let (mut events, mut marks) = (Vec::with_capacity(24 * lines.len()), Vec::new());
-        for Line { bytes, head, facts } in lines {
+        for CheckedLine { bytes, head, facts } in lines {
             let (seq, time) = (Value::from(head.seq), facts.time(received).into());
             events.extend([stream, seq, (&head.hash).into(), received.into(), (*bytes).into()]);
             events.extend(facts.values(received));
@@ -115,7 +119,7 @@ impl Stream {
         }
         sql.insert_all(
             "events",
-            &format!("stream, seq, hash, received, line, {COLUMNS}"),
+            &format!("stream, seq, hash, received, line, {DERIVED_COLUMNS}"),
             &events,
         )?;
         sql.insert_all("marks", "kind, value, time, stream, seq", &marks)?;
@@ -130,16 +134,16 @@ impl Stream {
         sql: &mut dyn Sql,
         after: Seq,
         most: usize,
-    ) -> Result<Vec<Kept>, Error> {
+    ) -> Result<Vec<EventRow>, Error> {
         let select = format!(
             "SELECT {} FROM events e WHERE stream = ?1 AND seq > ?2 AND seq <= ?3 ORDER BY seq LIMIT ?4",
-            Kept::COLUMNS
+            EventRow::COLUMNS
         );
         let (mut page, mut bytes) = (Vec::new(), 0);
         sql.each(&select, params![self.number, after, self.head.seq, most as i64], &mut |row| {
             if bytes < PAGE_BYTES {
                 bytes += row.bytes(3).map_or(0, <[u8]>::len);
-                page.push(Kept::read(self.head.stream, row)?);
+                page.push(EventRow::read(self.head.stream, row)?);
             }
             Ok(())
         })?;

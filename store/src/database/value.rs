@@ -42,27 +42,27 @@ impl<'a> From<&'a Hash> for Value<'a> {
     }
 }
 
-impl<'a> From<&'a Owned> for Value<'a> {
-    fn from(owned: &'a Owned) -> Self {
+impl<'a> From<&'a OwnedValue> for Value<'a> {
+    fn from(owned: &'a OwnedValue) -> Self {
         match owned {
-            Owned::Null => Self::Null,
-            Owned::Integer(number) => Self::Integer(*number),
-            Owned::Text(text) => Self::Text(text),
-            Owned::Bytes(bytes) => Self::Bytes(bytes),
+            OwnedValue::Null => Self::Null,
+            OwnedValue::Integer(number) => Self::Integer(*number),
+            OwnedValue::Text(text) => Self::Text(text),
+            OwnedValue::Bytes(bytes) => Self::Bytes(bytes),
         }
     }
 }
 
 /// A value that outlives its row or its caller.
 #[derive(Clone, Debug)]
-pub(crate) enum Owned {
+pub(crate) enum OwnedValue {
     Null,
     Integer(i64),
     Text(String),
     Bytes(Vec<u8>),
 }
 
-impl From<Value<'_>> for Owned {
+impl From<Value<'_>> for OwnedValue {
     fn from(value: Value<'_>) -> Self {
         match value {
             Value::Null => Self::Null,
@@ -75,9 +75,9 @@ impl From<Value<'_>> for Owned {
 
 /// The parameters of a statement that is put together at run time.
 #[derive(Clone, Default)]
-pub(crate) struct Bound(Vec<Owned>);
+pub(crate) struct SqlParams(Vec<OwnedValue>);
 
-impl Bound {
+impl SqlParams {
     /// Adds a value, and returns its place in the statement.
     pub(crate) fn bind<'a>(&mut self, value: impl Into<Value<'a>>) -> String {
         self.0.push(value.into().into());

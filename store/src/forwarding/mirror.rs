@@ -15,9 +15,9 @@ use crate::database::engines::postgres::Postgres;
 use crate::database::{Database, Sql, Value, params};
 use crate::error::Error;
 use crate::handle::settings;
-use crate::handle::settings::Layout;
+use crate::handle::settings::MirrorLayout;
 
-const CURSORS: &str = "labtap_mirror_cursor";
+const CURSOR_TABLE: &str = "labtap_mirror_cursor";
 
 const CURSORS_DDL: &str = "CREATE TABLE IF NOT EXISTS labtap_mirror_cursor (
   mirror VARCHAR(64) NOT NULL,
@@ -31,21 +31,21 @@ const CURSORS_DDL: &str = "CREATE TABLE IF NOT EXISTS labtap_mirror_cursor (
 
 pub(super) struct Mirror {
     id: String,
-    layout: Layout,
+    layout: MirrorLayout,
     database: Box<dyn Database>,
-    shape: Shape,
+    shape: TargetSchema,
     /// The last step in each stream.
     steps: HashMap<StreamId, i64>,
 }
 
 /// What the target's own tables turn out to be like.
-struct Shape {
+struct TargetSchema {
     repertoire: ColumnCharset,
     /// For PostgreSQL: each column's real name and type, by its name in lower case.
     columns: HashMap<String, (String, String)>,
 }
 
-impl Layout {
+impl MirrorLayout {
     /// The tables that it needs.
     pub fn ddl(self) -> String {
         match self {
@@ -58,18 +58,20 @@ impl Layout {
 
 impl Mirror {
     /// Also gives the cursors that the target holds.
-    pub(super) fn connect(settings: &settings::Mirror) -> Result<(Self, Vec<Cursor>), Error> {
+    pub(super) fn connect(
+        settings: &settings::MirrorSettings,
+    ) -> Result<(Self, Vec<Cursor>), Error> {
         let (layout, ca_file) = (settings.layout.0, settings.ca_file.as_deref().map(Into::into));
         let url =
             text_file::read_secret(&settings.url_file).map_err(Error::file(&settings.url_file))?;
         let database: Box<dyn Database> = match layout {
-            Layout::LimsPro if settings.allow_plain && !url.contains("sslmode=") => {
+            MirrorLayout::LimsPro if settings.allow_plain && !url.contains("sslmode=") => {
                 Box::new(Postgres::at(
                     &format!("{url}{}sslmode=disable", if url.contains('?') { '&' } else { '?' }),
                     ca_file,
                 )?)
             }
-            Layout::LimsPro => Box::new(Postgres::at(&url, ca_file)?),
+            MirrorLayout::LimsPro => Box::new(Postgres::at(&url, ca_file)?),
             _ => Box::new(MySql::at(&url, ca_file, settings.allow_plain)?),
         };
         let lacking = |table: &str| {
@@ -77,17 +79,19 @@ impl Mirror {
                 "the target has no table {table} that this user may use in a transaction\n  help: `labtap store mirror ddl {layout}` prints it; grant SELECT and INSERT"
             ))
         };
-        if database.read(|sql| sql.exists(&format!("SELECT 1 FROM {CURSORS}"), &[])).is_err() {
+        if database.read(|sql| sql.exists(&format!("SELECT 1 FROM {CURSOR_TABLE}"), &[])).is_err() {
             database.read(|_| Ok(()))?;
-            database.write(|sql| sql.execute(CURSORS_DDL, &[])).map_err(|_| lacking(CURSORS))?;
+            database
+                .write(|sql| sql.execute(CURSORS_DDL, &[]))
+                .map_err(|_| lacking(CURSOR_TABLE))?;
         }
         let select = format!(
-            "SELECT c.stream, c.seq, c.hash, c.received, c.step FROM {CURSORS} c
-             JOIN (SELECT stream, max(step) AS step FROM {CURSORS} WHERE mirror = ?1 GROUP BY stream) newest
+            "SELECT c.stream, c.seq, c.hash, c.received, c.step FROM {CURSOR_TABLE} c
+             JOIN (SELECT stream, max(step) AS step FROM {CURSOR_TABLE} WHERE mirror = ?1 GROUP BY stream) newest
              ON newest.stream = c.stream AND newest.step = c.step WHERE c.mirror = ?2"
         );
         let (shape, found) = database.read(|sql| {
-            let shape = Shape::read(sql, layout)?.map_err(lacking)?;
+            let shape = TargetSchema::read(sql, layout)?.map_err(lacking)?;
             let found = sql.all(&select, params![&*settings.id, &*settings.id], |row| {
                 let head = Head {
                     stream: StreamId(row.parsed(0)?),
@@ -107,7 +111,7 @@ impl Mirror {
         self.database.write(|sql| {
             for Cursor { head, received } in cursors {
                 let step = self.steps.entry(head.stream).and_modify(|step| *step += 1).or_insert(1);
-                let insert = format!("INSERT INTO {CURSORS} (mirror, stream, step, seq, hash, received) VALUES (?1, ?2, ?3, ?4, ?5, ?6)");
+                let insert = format!("INSERT INTO {CURSOR_TABLE} (mirror, stream, step, seq, hash, received) VALUES (?1, ?2, ?3, ?4, ?5, ?6)");
                 let moved = sql.execute(&insert, params![&self.id, &head.stream.to_string(), *step, head.seq, &head.hash.to_string(), *received]);
                 moved.map_err(|error| if let Error::Rejected(cause) = error { Error::Database(cause) } else { error })?;
             }
@@ -116,14 +120,14 @@ impl Mirror {
     }
 }
 
-impl Shape {
+impl TargetSchema {
     /// The inner error names a table that is missing or cannot take part in a transaction.
-    fn read(sql: &mut dyn Sql, layout: Layout) -> Result<Result<Self, &'static str>, Error> {
+    fn read(sql: &mut dyn Sql, layout: MirrorLayout) -> Result<Result<Self, &'static str>, Error> {
         let mut shape = Self { repertoire: ColumnCharset::Unicode, columns: HashMap::new() };
         let tables = match layout {
-            Layout::Clqms => clqms::tables(),
-            Layout::ClqmsLogTypes => log_types::tables(),
-            Layout::LimsPro => {
+            MirrorLayout::Clqms => clqms::tables(),
+            MirrorLayout::ClqmsLogTypes => log_types::tables(),
+            MirrorLayout::LimsPro => {
                 // Its own document leaves the names unquoted, and its migrations quote them.
                 let select = "SELECT lower(attname), quote_ident(attname), format_type(atttypid, NULL) FROM pg_attribute
                     WHERE attrelid = to_regclass(quote_ident(?1)) AND attnum > 0 AND NOT attisdropped";
@@ -137,7 +141,7 @@ impl Shape {
                 return Ok(if shape.columns.is_empty() { Err(lims::TABLE) } else { Ok(shape) });
             }
         };
-        for table in tables.into_iter().chain([CURSORS]) {
+        for table in tables.into_iter().chain([CURSOR_TABLE]) {
             let select = "SELECT c.character_set_name FROM information_schema.columns c
                 JOIN information_schema.tables t ON t.table_schema = c.table_schema AND t.table_name = c.table_name
                 JOIN information_schema.engines e ON e.engine = t.engine AND e.transactions = 'YES'
@@ -151,25 +155,32 @@ impl Shape {
             })?;
             match repertoires.into_iter().min() {
                 None => return Ok(Err(table)),
-                Some(least) if table != CURSORS => shape.repertoire = shape.repertoire.min(least),
+                Some(least) if table != CURSOR_TABLE => {
+                    shape.repertoire = shape.repertoire.min(least)
+                }
                 Some(_) => {}
             }
         }
         Ok(Ok(shape))
     }
 
-    fn insert(&self, sql: &mut dyn Sql, layout: Layout, event: &StoredEvent) -> Result<(), Error> {
+    fn insert(
+        &self,
+        sql: &mut dyn Sql,
+        layout: MirrorLayout,
+        event: &StoredEvent,
+    ) -> Result<(), Error> {
         let MirrorRow { table, cells } = match layout {
-            Layout::Clqms => clqms::row(event, self.repertoire),
-            Layout::ClqmsLogTypes => log_types::row(event, self.repertoire),
-            Layout::LimsPro => lims::row(event, self.repertoire),
+            MirrorLayout::Clqms => clqms::row(event, self.repertoire),
+            MirrorLayout::ClqmsLogTypes => log_types::row(event, self.repertoire),
+            MirrorLayout::LimsPro => lims::row(event, self.repertoire),
         };
         let column = |((name, _), place): (&(&str, _), usize)| match self
             .columns
             .get(&name.to_lowercase())
         {
             Some((real, kind)) => (real.clone(), format!("?{place}::text::{kind}")),
-            None if layout == Layout::LimsPro => (format!("\"{name}\""), format!("?{place}")),
+            None if layout == MirrorLayout::LimsPro => (format!("\"{name}\""), format!("?{place}")),
             None => (format!("`{name}`"), format!("?{place}")),
         };
         let (names, places): (Vec<_>, Vec<_>) = cells.iter().zip(1..).map(column).unzip();
@@ -177,7 +188,7 @@ impl Shape {
             format!("({}) VALUES ({})", names.join(", "), places.join(", ")),
             Vec::from_iter(cells.iter().map(|(_, text)| Value::from(text.as_ref()))),
         );
-        if layout != Layout::LimsPro {
+        if layout != MirrorLayout::LimsPro {
             return sql.execute(&format!("INSERT INTO `{table}` {row}"), &values).map(drop);
         }
         let (insert, second_id) =

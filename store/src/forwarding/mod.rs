@@ -1,12 +1,12 @@
 //! The store's ways out: destinations, mirrors and the webhook. Each runs the one delivery loop.
 
-mod feed;
+mod forwarder;
 mod mirror;
 pub(crate) mod webhook;
 
 use std::sync::Arc;
 
-use feed::{Feed, Target};
+use forwarder::{Forwarder, Target};
 use jiff::Timestamp;
 use labtap_common::delivery::{self, DeliveryFailure, ExternalTarget};
 use labtap_protocols::audit::{Draft, Head};
@@ -20,14 +20,14 @@ use crate::error::Error;
 use crate::handle::actor::Actor;
 use crate::handle::{Store, settings};
 
-/// The notes that hold each outlet's [`State`], and the event that it is to pass over.
-const STATE: &str = "outlet.";
-const SKIP: &str = "skip.";
+/// The notes that hold each outlet's [`TargetState`], and the event that it is to pass over.
+const STATE_NOTE: &str = "outlet.";
+const SKIP_NOTE: &str = "skip.";
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
-pub struct OutletStatus {
+pub struct TargetStatus {
     pub id: String,
     pub kind: String,
     pub backlog: u64,
@@ -39,7 +39,7 @@ pub struct OutletStatus {
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-struct State {
+struct TargetState {
     kind: String,
     error: Option<String>,
     held: Option<Head>,
@@ -47,33 +47,33 @@ struct State {
 }
 
 /// Keeps an outlet's state where every process and the command line can see it.
-struct Reporter {
+struct StateRecorder {
     store: Arc<Store>,
     id: String,
-    state: State,
+    state: TargetState,
 }
 
 impl Store {
     /// Has a destination or mirror pass over the event that it refuses, and names that event.
     pub fn skip(&self, actor: &Actor, id: &str, reason: &str) -> Result<Head, Error> {
         self.change(|sql| {
-            let (state, skipped) = (sql.note::<State>(&format!("{STATE}{id}"))?, sql.note(&format!("{SKIP}{id}"))?);
+            let (state, skipped) = (sql.note::<TargetState>(&format!("{STATE_NOTE}{id}"))?, sql.note(&format!("{SKIP_NOTE}{id}"))?);
             let held = state.and_then(|state| state.held).filter(|held| Some(*held) != skipped).ok_or_else(|| {
                 Error::Invalid(format!("no destination or mirror \"{id}\" holds an event\n  help: see `labtap store status`"))
             })?;
-            sql.set_note(&format!("{SKIP}{id}"), &held)?;
+            sql.set_note(&format!("{SKIP_NOTE}{id}"), &held)?;
             self.journal.record(sql, actor, ("destination", id), delivery::skipped(held, actor.name(), reason)).map(|()| held)
         })
     }
 }
 
-pub(crate) fn statuses(sql: &mut dyn Sql) -> Result<Vec<OutletStatus>, Error> {
+pub(crate) fn statuses(sql: &mut dyn Sql) -> Result<Vec<TargetStatus>, Error> {
     let mut all = Vec::new();
-    for (id, State { kind, error, held, failing_since }) in sql.notes(STATE)? {
-        let (backlog, since) = match id == settings::ID {
+    for (id, TargetState { kind, error, held, failing_since }) in sql.notes(STATE_NOTE)? {
+        let (backlog, since) = match id == settings::WEBHOOK_ID {
             true => webhook::backlog(sql)?,
             false => {
-                let waiting = cursors::waiting(sql, &feed::reader(&id))?;
+                let waiting = cursors::waiting(sql, &forwarder::reader(&id))?;
                 let counts = waiting
                     .iter()
                     .map(|waiting| waiting.stream.head.seq.0.saturating_sub(waiting.after.0));
@@ -81,7 +81,7 @@ pub(crate) fn statuses(sql: &mut dyn Sql) -> Result<Vec<OutletStatus>, Error> {
             }
         };
         let oldest_waiting_seconds = since.map_or(0, |since| (now() - since).max(0) / 1000);
-        all.push(OutletStatus {
+        all.push(TargetStatus {
             id,
             kind,
             backlog,
@@ -105,7 +105,7 @@ pub(crate) async fn start(
         Some((
             to.id.to_string(),
             format!("{:?}", to.kind).to_lowercase(),
-            Target::Outside(ExternalTarget::new(to)?),
+            Target::External(ExternalTarget::new(to)?),
         ))
     });
     let mirrors = settings
@@ -113,25 +113,27 @@ pub(crate) async fn start(
         .iter()
         .map(|to| (to.id.to_string(), to.layout.0.to_string(), Target::mirror(to)));
     let feeds: Vec<_> = destinations.chain(mirrors).collect();
-    let webhook = settings.webhook.iter().map(|_| (settings::ID.to_owned(), "webhook".to_owned()));
+    let webhook =
+        settings.webhook.iter().map(|_| (settings::WEBHOOK_ID.to_owned(), "webhook".to_owned()));
     let named: Vec<_> =
         feeds.iter().map(|(id, kind, _)| (id.clone(), kind.clone())).chain(webhook).collect();
     store.blocking(move |store| store.change(|sql| list(sql, &named))).await?;
 
-    let reporter = |id: &str, kind: &str| Reporter {
+    let reporter = |id: &str, kind: &str| StateRecorder {
         store: store.clone(),
         id: id.into(),
-        state: State { kind: kind.into(), ..State::default() },
+        state: TargetState { kind: kind.into(), ..TargetState::default() },
     };
     for (id, kind, target) in feeds {
         tasks.spawn(delivery::run(
-            Feed::new(reporter(&id, &kind), target),
+            Forwarder::new(reporter(&id, &kind), target),
             CancellationToken::new(),
             stop.clone(),
         ));
     }
     if let Some(settings) = settings.webhook.clone() {
-        let route = webhook::Webhook { settings, reporter: reporter(settings::ID, "webhook") };
+        let route =
+            webhook::Webhook { settings, reporter: reporter(settings::WEBHOOK_ID, "webhook") };
         tasks.spawn(delivery::run(route, CancellationToken::new(), stop.clone()));
     }
     Ok(())
@@ -139,17 +141,20 @@ pub(crate) async fn start(
 
 /// Makes these the outlets that the status shows. Cursors are kept, for one that comes back.
 fn list(sql: &mut dyn Sql, named: &[(String, String)]) -> Result<(), Error> {
-    sql.notes::<State>(STATE)?
+    sql.notes::<TargetState>(STATE_NOTE)?
         .iter()
-        .try_for_each(|(id, _)| sql.remove_note(&format!("{STATE}{id}")))?;
+        .try_for_each(|(id, _)| sql.remove_note(&format!("{STATE_NOTE}{id}")))?;
     named.iter().try_for_each(|(id, kind)| {
-        sql.set_note(&format!("{STATE}{id}"), &State { kind: kind.clone(), ..State::default() })
+        sql.set_note(
+            &format!("{STATE_NOTE}{id}"),
+            &TargetState { kind: kind.clone(), ..TargetState::default() },
+        )
     })
 }
 
-impl Reporter {
+impl StateRecorder {
     async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
-        let state = State {
+        let state = TargetState {
             kind: self.state.kind.clone(),
             error: failure.map(|failure| failure.cause.clone()),
             held: failure.and_then(DeliveryFailure::held_event),
@@ -168,7 +173,7 @@ impl Reporter {
         let (id, saved) = (self.id.clone(), state.clone());
         let save = self.store.blocking(move |store| {
             store.change(|sql| {
-                sql.set_note(&format!("{STATE}{id}"), &saved)?;
+                sql.set_note(&format!("{STATE_NOTE}{id}"), &saved)?;
                 event.map_or(Ok(()), |event| {
                     store.journal.record(sql, &Actor::SYSTEM, ("destination", &id), event)
                 })

@@ -9,19 +9,19 @@ use labtap_common::net::http::{HttpTarget, unusable};
 use labtap_protocols::audit::Draft;
 use serde_json::Value;
 
-use super::Reporter;
-use super::feed::POLL;
+use super::StateRecorder;
+use super::forwarder::POLL_INTERVAL;
 use crate::database::{Sql, params};
 use crate::error::Error;
 use crate::handle::settings;
 use crate::monitoring::anomalies;
 
 /// The note that holds the number of the last anomaly that was posted.
-const POSTED: &str = "webhook.posted";
+const POSTED_NOTE: &str = "webhook.posted";
 
 pub(super) struct Webhook {
-    pub(super) settings: settings::Webhook,
-    pub(super) reporter: Reporter,
+    pub(super) settings: settings::WebhookSettings,
+    pub(super) reporter: StateRecorder,
 }
 
 /// How many anomalies wait, and since when.
@@ -37,7 +37,8 @@ pub(super) fn backlog(sql: &mut dyn Sql) -> Result<(u64, Option<i64>), Error> {
 
 impl Webhook {
     async fn post(&self, mut anomaly: Value) -> Result<(), DeliveryFailure> {
-        let settings::Webhook { url, token_file, ca_file, proxy, .. } = self.settings.clone();
+        let settings::WebhookSettings { url, token_file, ca_file, proxy, .. } =
+            self.settings.clone();
         let (ca_file, proxy) = (ca_file.as_deref().map(Into::into), proxy.map(|proxy| proxy.0));
         let target =
             HttpTarget { ca_file, proxy, ..HttpTarget::plain(url.0, Duration::from_secs(30)) };
@@ -81,13 +82,13 @@ impl Deliverer for Webhook {
         self.post(anomaly).await?;
         self.reporter
             .store
-            .blocking(move |store| store.database.write(|sql| sql.set_note(POSTED, &number)))
+            .blocking(move |store| store.database.write(|sql| sql.set_note(POSTED_NOTE, &number)))
             .await?;
         Ok(Some(Duration::ZERO))
     }
 
     async fn wait_for_events(&mut self) {
-        tokio::time::sleep(POLL).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
 
     async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
@@ -96,5 +97,5 @@ impl Deliverer for Webhook {
 }
 
 fn posted(sql: &mut dyn Sql) -> Result<i64, Error> {
-    sql.note(POSTED).map(Option::unwrap_or_default)
+    sql.note(POSTED_NOTE).map(Option::unwrap_or_default)
 }

@@ -5,19 +5,19 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use labtap_protocols::audit::Host;
-use write_stats::Writes;
+use own_stream::OwnStream;
+use write_stats::WriteStats;
 
 use crate::database::engines::postgres::Postgres;
 use crate::database::engines::sqlite::Sqlite;
 use crate::database::{Database, IfAbsent};
 use crate::error::Error;
-use crate::handle::journal::Journal;
-use crate::handle::refusals::Refusals;
+use crate::handle::refusals::RefusalCounts;
 use crate::handle::settings::Settings;
 
 pub(crate) mod actor;
-pub(crate) mod journal;
 pub(crate) mod keys;
+pub(crate) mod own_stream;
 pub(crate) mod refusals;
 pub(crate) mod rights;
 pub(crate) mod settings;
@@ -28,10 +28,10 @@ pub struct Store {
     pub(crate) database: Box<dyn Database>,
     pub(crate) data_dir: Option<PathBuf>,
     pub(crate) settings: Settings,
-    pub(crate) journal: Journal,
-    pub(crate) refusals: Refusals,
-    pub(crate) writes: Writes,
-    pub(crate) observer: Option<Box<Observer>>,
+    pub(crate) journal: OwnStream,
+    pub(crate) refusals: RefusalCounts,
+    pub(crate) writes: WriteStats,
+    pub(crate) observer: Option<Box<IngestCallback>>,
 }
 
 impl Store {
@@ -44,7 +44,7 @@ impl Store {
             (None, Some(data_dir)) => Box::new(Sqlite::open(data_dir, if_absent)?),
             (None, None) => return Err(Error::NoDataDir),
         };
-        let (journal, (refusals, writes)) = (Journal::new(host), Default::default());
+        let (journal, (refusals, writes)) = (OwnStream::new(host), Default::default());
         Ok(Self { database, data_dir, settings, journal, refusals, writes, observer: None })
     }
 
@@ -73,7 +73,7 @@ impl Store {
     }
 }
 
-pub(crate) type Observer = dyn Fn(&[u8]) + Send + Sync;
+pub(crate) type IngestCallback = dyn Fn(&[u8]) + Send + Sync;
 
 /// Where a store is.
 #[derive(Clone, Default)]

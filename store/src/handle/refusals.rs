@@ -12,18 +12,18 @@ use super::actor::Actor;
 use crate::error::Error;
 
 /// This many of one run are events of their own.
-const ALLOWANCE: u64 = 20;
+const MAX_SEPARATE_EVENTS: u64 = 20;
 
 /// A run's count is recorded this often, and a run ends after so long a pause.
 const PERIOD: Duration = Duration::from_mins(10);
 
 /// Beyond these, runs are told apart by their cause alone.
-const MAX_RUNS: usize = 256;
+const MAX_SERIES: usize = 256;
 
 #[derive(Default)]
-pub(crate) struct Refusals(Mutex<HashMap<String, Run>>);
+pub(crate) struct RefusalCounts(Mutex<HashMap<String, RefusalSeries>>);
 
-struct Run {
+struct RefusalSeries {
     actor: Actor,
     draft: Draft,
     seen: u64,
@@ -44,12 +44,12 @@ impl Store {
         let actor = Actor { name: actor.name.clone().or(Some("UNKNOWN".into())), ..actor.clone() };
         let mut runs = lock(&self.refusals.0);
         let key = format!("{cause} {:?}", [&actor.name, &actor.address, &actor.route]);
-        let (key, whose) = match runs.len() < MAX_RUNS || runs.contains_key(&key) {
+        let (key, whose) = match runs.len() < MAX_SERIES || runs.contains_key(&key) {
             true => (key, actor.clone()),
             false => (cause.into(), Actor::local("UNKNOWN".into())),
         };
         let due = Instant::now() + PERIOD;
-        let run = runs.entry(key).or_insert(Run {
+        let run = runs.entry(key).or_insert(RefusalSeries {
             actor: whose,
             draft: draft.clone(),
             seen: 0,
@@ -57,7 +57,7 @@ impl Store {
             due,
         });
         run.seen += 1;
-        if run.seen > ALLOWANCE {
+        if run.seen > MAX_SEPARATE_EVENTS {
             run.unrecorded += 1;
             return Ok(());
         }

@@ -18,19 +18,19 @@ use super::keys::PublicKey;
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
-    pub(crate) checkpoints: Checkpoints,
-    pub(crate) retention: Retention,
-    pub(crate) anomalies: Anomalies,
-    pub(crate) webhook: Option<Webhook>,
+    pub(crate) checkpoints: CheckpointSettings,
+    pub(crate) retention: RetentionSettings,
+    pub(crate) anomalies: AnomalySettings,
+    pub(crate) webhook: Option<WebhookSettings>,
     #[serde(rename = "destination")]
     pub(crate) destinations: Vec<Destination>,
     #[serde(rename = "mirror")]
-    pub(crate) mirrors: Vec<Mirror>,
+    pub(crate) mirrors: Vec<MirrorSettings>,
 }
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Checkpoints {
+pub(crate) struct CheckpointSettings {
     pub(crate) every: Period,
     pub(crate) verify_every: Period,
     pub(crate) folder: Option<FilePath>,
@@ -40,7 +40,7 @@ pub(crate) struct Checkpoints {
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Retention {
+pub(crate) struct RetentionSettings {
     /// No event is purged sooner, whatever its kind.
     pub(crate) minimum: Option<Period>,
     /// Whether an event's own time decides its age even where it was received much later.
@@ -50,7 +50,7 @@ pub(crate) struct Retention {
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Anomalies {
+pub(crate) struct AnomalySettings {
     pub(crate) check_every: Period,
     pub(crate) silent_after: Period,
     pub(crate) max_backlog_age: Period,
@@ -59,14 +59,14 @@ pub(crate) struct Anomalies {
     pub(crate) error_burst: u64,
     pub(crate) logon_burst: u64,
     pub(crate) access_burst: u64,
-    working_hours: Parsed<Hours>,
+    working_hours: Parsed<WorkingHours>,
     weekends: bool,
     time_zone: Option<Parsed<Zone>>,
 }
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Webhook {
+pub(crate) struct WebhookSettings {
     pub(crate) url: Parsed<WebAddress>,
     pub(crate) token_file: Option<FilePath>,
     pub(crate) ca_file: Option<FilePath>,
@@ -77,9 +77,9 @@ pub(crate) struct Webhook {
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Mirror {
+pub(crate) struct MirrorSettings {
     pub(crate) id: Name<64>,
-    pub(crate) layout: Parsed<Layout>,
+    pub(crate) layout: Parsed<MirrorLayout>,
     /// Holds the database's address, with its password.
     pub(crate) url_file: FilePath,
     pub(crate) ca_file: Option<FilePath>,
@@ -88,11 +88,11 @@ pub(crate) struct Mirror {
 }
 
 /// From one time of day to another, through midnight if need be. Equal times are the whole day.
-struct Hours(Time, Time);
+struct WorkingHours(Time, Time);
 
 struct Zone(TimeZone);
 
-impl Default for Checkpoints {
+impl Default for CheckpointSettings {
     fn default() -> Self {
         Self {
             every: Period::seconds::<3600>(),
@@ -103,7 +103,7 @@ impl Default for Checkpoints {
     }
 }
 
-impl Default for Anomalies {
+impl Default for AnomalySettings {
     fn default() -> Self {
         Self {
             check_every: Period::seconds::<2>(),
@@ -114,7 +114,10 @@ impl Default for Anomalies {
             error_burst: 20,
             logon_burst: 5,
             access_burst: 200,
-            working_hours: Parsed(Hours(Time::constant(6, 0, 0, 0), Time::constant(22, 0, 0, 0))),
+            working_hours: Parsed(WorkingHours(
+                Time::constant(6, 0, 0, 0),
+                Time::constant(22, 0, 0, 0),
+            )),
             weekends: true,
             time_zone: None,
         }
@@ -143,7 +146,7 @@ impl Settings {
             &self.destinations,
             |to| &to.id,
             |to| match to.kind {
-                _ if *to.id == *ID => Err(taken()),
+                _ if *to.id == *WEBHOOK_ID => Err(taken()),
                 DestinationKind::Store => {
                     Err(SettingError::new("kind", "a store delivers to \"otlp\" or \"syslog\"")
                         .help("to feed a second store, add it to each agent"))
@@ -156,13 +159,13 @@ impl Settings {
             &self.mirrors,
             |mirror| &mirror.id,
             |mirror| {
-                let is_taken =
-                    *mirror.id == *ID || self.destinations.iter().any(|to| to.id == mirror.id);
+                let is_taken = *mirror.id == *WEBHOOK_ID
+                    || self.destinations.iter().any(|to| to.id == mirror.id);
                 if is_taken { Err(taken()) } else { Ok(()) }
             },
         )?;
         match &self.webhook {
-            Some(Webhook { url: Parsed(url), allow_http: false, .. })
+            Some(WebhookSettings { url: Parsed(url), allow_http: false, .. })
                 if !url.is_encrypted() && !url.is_loopback() =>
             {
                 Err(SettingError::new("url", "plain http:// would send the alerts unencrypted")
@@ -174,10 +177,10 @@ impl Settings {
     }
 }
 
-impl Anomalies {
+impl AnomalySettings {
     pub(crate) fn is_out_of_hours(&self, time: Timestamp) -> bool {
         let zone = self.time_zone.as_ref().map_or_else(TimeZone::system, |zone| zone.0.0.clone());
-        let (local, Hours(start, end)) = (zone.to_datetime(time), &self.working_hours.0);
+        let (local, WorkingHours(start, end)) = (zone.to_datetime(time), &self.working_hours.0);
         let (has_started, has_ended) = (local.time() >= *start, local.time() >= *end);
         let is_working =
             if start < end { has_started && !has_ended } else { has_started || !has_ended };
@@ -186,7 +189,7 @@ impl Anomalies {
     }
 }
 
-impl FromStr for Hours {
+impl FromStr for WorkingHours {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -206,19 +209,19 @@ impl FromStr for Zone {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Layout {
+pub enum MirrorLayout {
     Clqms,
     ClqmsLogTypes,
     LimsPro,
 }
 
-impl fmt::Display for Layout {
+impl fmt::Display for MirrorLayout {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(LAYOUTS[*self as usize].1)
     }
 }
 
-impl FromStr for Layout {
+impl FromStr for MirrorLayout {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -227,10 +230,10 @@ impl FromStr for Layout {
     }
 }
 
-const LAYOUTS: [(Layout, &str); 3] = [
-    (Layout::Clqms, "clqms"),
-    (Layout::ClqmsLogTypes, "clqms-log-types"),
-    (Layout::LimsPro, "lims-pro"),
+const LAYOUTS: [(MirrorLayout, &str); 3] = [
+    (MirrorLayout::Clqms, "clqms"),
+    (MirrorLayout::ClqmsLogTypes, "clqms-log-types"),
+    (MirrorLayout::LimsPro, "lims-pro"),
 ];
 
-pub(crate) const ID: &str = "webhook";
+pub(crate) const WEBHOOK_ID: &str = "webhook";

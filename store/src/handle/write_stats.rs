@@ -10,14 +10,14 @@ use crate::error::Error;
 
 /// How this process's writes of agents' batches have gone.
 #[derive(Default)]
-pub(crate) struct Writes(pub(crate) Mutex<History>);
+pub(crate) struct WriteStats(pub(crate) Mutex<WriteHistory>);
 
-impl Writes {
+impl WriteStats {
     pub(crate) fn time<T>(&self, write: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
         let (started, result) = (Instant::now(), write());
         let mut history = lock(&self.0);
         history.counts[usize::from(result.is_ok())] += 1;
-        if history.recent.len() == RECENT {
+        if history.recent.len() == RECENT_WRITES {
             history.recent.pop_front();
         }
         history.recent.push_back((result.is_ok(), started.elapsed()));
@@ -26,11 +26,11 @@ impl Writes {
 }
 
 #[derive(Default)]
-pub(crate) struct History {
+pub(crate) struct WriteHistory {
     /// Failures and successes.
     pub(crate) counts: [u64; 2],
     pub(crate) recent: VecDeque<(bool, Duration)>,
 }
 
 /// The rate of success and the latency are over this many of the latest writes.
-const RECENT: usize = 2000;
+const RECENT_WRITES: usize = 2000;

@@ -11,50 +11,50 @@ use http_body_util::channel::{Channel, Sender};
 use serde_json::json;
 use tokio::runtime::Handle;
 
-use super::dispatch::Call;
-use super::refusal::Refusal;
+use super::api_error::ApiError;
+use super::dispatch::ApiRequest;
 use crate::error::Error;
-use crate::reports::export::Format;
+use crate::reports::export::ExportFormat;
 use crate::search::{Parameters, accessed};
 
 /// An export whose reader takes nothing for this long is given up.
-const STALLED: Duration = Duration::from_mins(1);
+const EXPORT_STALL_TIMEOUT: Duration = Duration::from_mins(1);
 
-type Answer = Result<Response, Refusal>;
+type HandlerResult = Result<Response, ApiError>;
 
-pub(super) fn list(mut call: Call) -> Answer {
+pub(super) fn list(mut call: ApiRequest) -> HandlerResult {
     let parameters = call.parameters()?;
     Ok(Json(call.store.list(&call.actor, parameters)?).into_response())
 }
 
-pub(super) fn one_event(mut call: Call) -> Answer {
+pub(super) fn one_event(mut call: ApiRequest) -> HandlerResult {
     let parameters = call.parameters()?;
     Ok(Json(call.store.one_event(&call.actor, parameters)?).into_response())
 }
 
-pub(super) fn statistics(mut call: Call) -> Answer {
+pub(super) fn statistics(mut call: ApiRequest) -> HandlerResult {
     let parameters = call.parameters()?;
     Ok(Json(call.store.statistics(&call.actor, parameters)?).into_response())
 }
 
-pub(super) fn anomalies(mut call: Call) -> Answer {
+pub(super) fn anomalies(mut call: ApiRequest) -> HandlerResult {
     let parameters = call.parameters()?;
     Ok(Json(call.store.list_anomalies(&call.actor, parameters)?).into_response())
 }
 
-pub(super) fn review(mut call: Call) -> Answer {
+pub(super) fn review(mut call: ApiRequest) -> HandlerResult {
     let (id, reason) = id_and_reason(call.parameters()?)?;
     Ok(Json(call.store.review(&call.actor, id, &reason)?).into_response())
 }
 
-pub(super) fn fleet(mut call: Call) -> Answer {
+pub(super) fn fleet(mut call: ApiRequest) -> HandlerResult {
     call.parameters()?.finish()?;
     let fleet = call.store.fleet()?;
     call.store.record(&call.actor, ("audit_log", "fleet"), accessed(fleet.agents.len()))?;
     Ok(Json(fleet).into_response())
 }
 
-pub(super) fn payload(mut call: Call) -> Answer {
+pub(super) fn payload(mut call: ApiRequest) -> HandlerResult {
     let mut parameters = call.parameters()?;
     let (sha256, reason) = (
         parameters.parsed("sha256")?.ok_or(Error::NotFound("payload"))?,
@@ -65,27 +65,27 @@ pub(super) fn payload(mut call: Call) -> Answer {
     Ok((download("application/octet-stream", &sha256.to_string()), bytes).into_response())
 }
 
-pub(super) fn holds(mut call: Call) -> Answer {
+pub(super) fn holds(mut call: ApiRequest) -> HandlerResult {
     call.parameters()?.finish()?;
     let holds = call.store.holds()?;
     call.store.record(&call.actor, ("audit_log", "holds"), accessed(holds.len()))?;
     Ok(Json(json!({ "holds": holds })).into_response())
 }
 
-pub(super) fn apply_hold(mut call: Call) -> Answer {
+pub(super) fn apply_hold(mut call: ApiRequest) -> HandlerResult {
     let mut parameters = call.parameters()?;
     let reason = parameters.required("reason")?;
     let (id, events) = call.store.apply_hold(&call.actor, parameters.0, &reason)?;
     Ok(Json(json!({ "id": id, "events": events })).into_response())
 }
 
-pub(super) fn release_hold(mut call: Call) -> Answer {
+pub(super) fn release_hold(mut call: ApiRequest) -> HandlerResult {
     let (id, reason) = id_and_reason(call.parameters()?)?;
     call.store.release_hold(&call.actor, id, &reason)?;
     Ok(Json(json!({ "id": id })).into_response())
 }
 
-pub(super) fn set_closed(mut call: Call) -> Answer {
+pub(super) fn set_closed(mut call: ApiRequest) -> HandlerResult {
     let mut parameters = call.parameters()?;
     let (kind, id, reason) =
         (parameters.required("kind")?, parameters.required("id")?, parameters.required("reason")?);
@@ -95,11 +95,11 @@ pub(super) fn set_closed(mut call: Call) -> Answer {
     Ok(Json(json!({ "closed": is_closed })).into_response())
 }
 
-pub(super) fn export(mut call: Call) -> Answer {
+pub(super) fn export(mut call: ApiRequest) -> HandlerResult {
     let mut parameters = call.parameters()?;
-    let format = parameters.parsed("format")?.unwrap_or(Format::Jsonl);
+    let format = parameters.parsed("format")?.unwrap_or(ExportFormat::Jsonl);
     let busy = |_| {
-        Refusal::new(
+        ApiError::new(
             StatusCode::TOO_MANY_REQUESTS,
             "busy",
             "other exports are running; try again shortly",
@@ -110,7 +110,7 @@ pub(super) fn export(mut call: Call) -> Answer {
     let (headers, (sender, body)) =
         (download(export.media_type(), &export.file_name()), Channel::new(4));
     tokio::task::spawn_blocking(move || {
-        let mut out = BufWriter::with_capacity(64 << 10, Pipe(sender, Handle::current()));
+        let mut out = BufWriter::with_capacity(64 << 10, BodyWriter(sender, Handle::current()));
         if let Err(error) = export.write(&call.store, &mut out, &mut |_, _| {}) {
             // A broken connection, so that no one takes a part for the whole.
             out.into_parts().0.0.abort(io::Error::other(error.to_string()));
@@ -120,12 +120,16 @@ pub(super) fn export(mut call: Call) -> Answer {
     Ok((headers, Body::new(body)).into_response())
 }
 
-struct Pipe(Sender<Bytes, io::Error>, Handle);
+struct BodyWriter(Sender<Bytes, io::Error>, Handle);
 
-impl Write for Pipe {
+impl Write for BodyWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let send = async {
-            tokio::time::timeout(STALLED, self.0.send_data(Bytes::copy_from_slice(bytes))).await
+            tokio::time::timeout(
+                EXPORT_STALL_TIMEOUT,
+                self.0.send_data(Bytes::copy_from_slice(bytes)),
+            )
+            .await
         };
         self.1.block_on(send)?.map(|()| bytes.len()).map_err(|_| io::ErrorKind::BrokenPipe.into())
     }

@@ -3,13 +3,13 @@
 use axum::http::HeaderMap;
 use labtap_protocols::audit::EventCode;
 
+use super::api_error::ApiError;
 use crate::access::Token;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
 use crate::handle::rights::Role;
 use crate::http::dispatch::text;
-use crate::http::refusal::Refusal;
-use crate::http::routes::{Need, Route};
+use crate::http::routes::{RequiredAccess, Route};
 use crate::http::sessions;
 
 /// Finds who is calling, and records a refusal.
@@ -18,12 +18,12 @@ pub(super) fn admit(
     route: &Route,
     headers: &HeaderMap,
     stranger: &Actor,
-) -> Result<Actor, Refusal> {
+) -> Result<Actor, ApiError> {
     let bearer = text(headers, "authorization")
         .and_then(|value| value.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
     let flow = if bearer.is_some() { "token" } else { "session" };
-    let refuse = |actor: &Actor, cause, refusal: fn(&str) -> Refusal| {
+    let refuse = |actor: &Actor, cause, refusal: fn(&str) -> ApiError| {
         // The caller is refused all the same if that cannot be recorded.
         store
             .refuse(actor, EventCode::AUTHORIZATION_FAILED, flow, cause)
@@ -46,21 +46,21 @@ pub(super) fn admit(
         return refuse(
             &actor,
             "the token or session is missing, unknown, expired or revoked",
-            Refusal::unauthorized,
+            ApiError::unauthorized,
         );
     };
     let cause = match (route.need, rights.role) {
         _ if bearer.is_none() && route.method != "GET" && !sessions::is_from_our_page(headers) => {
-            sessions::FOREIGN
+            sessions::NEEDS_JSON_CONTENT_TYPE
         }
-        (Need::Agent, Role::Agent) => return Ok(actor),
-        (Need::Agent, _) => "only a token with the role agent may do this",
+        (RequiredAccess::Agent, Role::Agent) => return Ok(actor),
+        (RequiredAccess::Agent, _) => "only a token with the role agent may do this",
         (_, Role::Agent) => "an agent may only deliver",
-        (Need::Admin, Role::Auditor) => "only an admin may do this",
-        (Need::Allowed(permission), _) if !rights.allow(permission) => {
+        (RequiredAccess::Admin, Role::Auditor) => "only an admin may do this",
+        (RequiredAccess::Permission(permission), _) if !rights.allow(permission) => {
             "this takes a permission of its own: export, or payloads"
         }
         _ => return Ok(actor),
     };
-    refuse(&actor, cause, Refusal::forbidden)
+    refuse(&actor, cause, ApiError::forbidden)
 }

@@ -17,9 +17,9 @@ use serde_json::Value;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::refusal::Refusal;
-use super::routes::{Lane, Need, ROUTES, Route, WIDTHS};
-use super::{Peer, page};
+use super::api_error::ApiError;
+use super::routes::{POOL_SIZES, ROUTES, RequiredAccess, Route, WorkerPool};
+use super::{PeerAddress, public};
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
@@ -28,14 +28,14 @@ use crate::http::body::{gunzip, read};
 use crate::search::Parameters;
 
 /// The most that agents' bodies may take up while they arrive. Others' are small.
-const MAX_ARRIVING_BYTES: usize = 16 * MAX_BATCH_BYTES;
+const MAX_UPLOAD_BYTES: usize = 16 * MAX_BATCH_BYTES;
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_EXPORTS: usize = 4;
 const MAX_PARAMETERS: usize = 64;
 
 /// The page may use nothing but the store's own files, and may not turn text into markup.
-const HEADERS: [(&str, &str); 4] = [
+const SECURITY_HEADERS: [(&str, &str); 4] = [
     (
         "content-security-policy",
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; \
@@ -46,7 +46,7 @@ const HEADERS: [(&str, &str); 4] = [
     ("cache-control", "no-store"),
 ];
 
-pub(super) struct Desk {
+pub(super) struct AppState {
     store: Arc<Store>,
     arriving: Semaphore,
     lanes: [Arc<Semaphore>; 5],
@@ -57,9 +57,9 @@ pub(super) struct Desk {
 }
 
 /// A request that has been let in.
-pub(super) struct Call {
+pub(super) struct ApiRequest {
     pub(super) store: Arc<Store>,
-    pub(super) desk: Arc<Desk>,
+    pub(super) desk: Arc<AppState>,
     pub(super) actor: Actor,
     pub(super) headers: HeaderMap,
     pub(super) body: Vec<u8>,
@@ -68,10 +68,10 @@ pub(super) struct Call {
 }
 
 pub(super) fn router(store: Arc<Store>, is_proxied: bool, has_tls: bool) -> Router {
-    let desk = Arc::new(Desk {
+    let desk = Arc::new(AppState {
         store,
-        arriving: Semaphore::new(MAX_ARRIVING_BYTES),
-        lanes: WIDTHS.map(|width| Semaphore::new(width).into()),
+        arriving: Semaphore::new(MAX_UPLOAD_BYTES),
+        lanes: POOL_SIZES.map(|width| Semaphore::new(width).into()),
         exports: Semaphore::new(MAX_EXPORTS).into(),
         is_proxied,
         is_secure: is_proxied || has_tls,
@@ -89,24 +89,24 @@ pub(super) fn router(store: Arc<Store>, is_proxied: bool, has_tls: bool) -> Rout
         )
     };
     let guard = async |mut response: Response| {
-        HEADERS.into_iter().for_each(|(name, value)| {
+        SECURITY_HEADERS.into_iter().for_each(|(name, value)| {
             drop(response.headers_mut().insert(name, HeaderValue::from_static(value)))
         });
         response
     };
     ROUTES
         .iter()
-        .fold(page::files(), add)
+        .fold(public::files(), add)
         .fallback(async || {
-            Refusal::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")
+            ApiError::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")
         })
         .method_not_allowed_fallback(async || {
-            Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "method", "this route has no such method")
+            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "method", "this route has no such method")
         })
         .layer(axum::middleware::map_response(guard))
 }
 
-impl Desk {
+impl AppState {
     async fn answer(self: Arc<Self>, route: &'static Route, request: Request) -> Response {
         let (head, mut body) = request.into_parts();
         match self.take(route, head, &mut body).await {
@@ -125,12 +125,12 @@ impl Desk {
         route: &'static Route,
         mut head: Parts,
         body: &mut Body,
-    ) -> Result<Response, Refusal> {
+    ) -> Result<Response, ApiError> {
         let (stranger, headers) = (self.stranger(route, &head), head.headers.clone());
         let actor = match route.need {
-            Need::Nothing => stranger,
+            RequiredAccess::Public => stranger,
             _ => {
-                self.in_lane(Lane::Credentials, move |store| {
+                self.in_lane(WorkerPool::Credentials, move |store| {
                     admit(store, route, &headers, &stranger)
                 })
                 .await?
@@ -138,7 +138,7 @@ impl Desk {
         };
         let path = RawPathParams::from_request_parts(&mut head, &())
             .await
-            .map_err(|_| Refusal::bad_request("the path is not UTF-8"))?;
+            .map_err(|_| ApiError::bad_request("the path is not UTF-8"))?;
         let query =
             form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()).into_owned();
         let given = path
@@ -153,7 +153,7 @@ impl Desk {
                 None | Some("identity") => false,
                 Some("gzip") => true,
                 Some(_) => {
-                    return Err(Refusal::new(
+                    return Err(ApiError::new(
                         StatusCode::UNSUPPORTED_MEDIA_TYPE,
                         "encoding",
                         "the only encoding is gzip",
@@ -164,17 +164,19 @@ impl Desk {
         let size = u32::try_from(body.size_hint().upper().unwrap_or(limit as u64))
             .ok()
             .filter(|size| *size as usize <= limit);
-        let size = size.ok_or_else(|| Refusal::too_large(limit))?;
-        let _room =
-            self.arriving.acquire_many(if route.need == Need::Agent { size } else { 0 }).await;
+        let size = size.ok_or_else(|| ApiError::too_large(limit))?;
+        let _room = self
+            .arriving
+            .acquire_many(if route.need == RequiredAccess::Agent { size } else { 0 })
+            .await;
         let late = |_| {
-            Refusal::new(StatusCode::REQUEST_TIMEOUT, "timeout", "the body did not arrive in time")
+            ApiError::new(StatusCode::REQUEST_TIMEOUT, "timeout", "the body did not arrive in time")
         };
         let bytes = timeout(BODY_TIMEOUT, read(body, limit)).await.map_err(late)??;
         let desk = self.clone();
         self.in_lane(route.lane, move |store| {
             let body = if is_gzip { gunzip(&bytes, limit)? } else { bytes };
-            (route.answer)(Call {
+            (route.answer)(ApiRequest {
                 store: store.clone(),
                 desk,
                 actor,
@@ -188,7 +190,7 @@ impl Desk {
 
     async fn in_lane<T: Send + 'static>(
         &self,
-        lane: Lane,
+        lane: WorkerPool,
         work: impl FnOnce(&Arc<Store>) -> T + Send + 'static,
     ) -> T {
         // The turn goes with the work, which goes on even if the caller leaves.
@@ -204,7 +206,7 @@ impl Desk {
             .and_then(|list| list.to_str().ok()?.rsplit(',').next()?.trim().parse::<IpAddr>().ok());
         Actor {
             address: forwarded
-                .or(head.extensions.get().map(|Peer(address)| *address))
+                .or(head.extensions.get().map(|PeerAddress(address)| *address))
                 .map(|address| address.to_string()),
             user_agent: text(&head.headers, "user-agent").map(Into::into),
             route: Some(format!("{} {}", route.method, route.path)),
@@ -213,9 +215,9 @@ impl Desk {
     }
 }
 
-impl Call {
+impl ApiRequest {
     /// Those of the path, the query, and a body that is a JSON object or a form.
-    pub(super) fn parameters(&mut self) -> Result<Parameters, Refusal> {
+    pub(super) fn parameters(&mut self) -> Result<Parameters, ApiError> {
         let mut all = std::mem::take(&mut self.given);
         let is_form = text(&self.headers, "content-type")
             .is_some_and(|kind| kind.starts_with("application/x-www-form-urlencoded"));
@@ -244,7 +246,7 @@ impl Call {
             _ if is_form && !self.body.starts_with(b"{") => {
                 all.extend(form_urlencoded::parse(&self.body).into_owned().take(MAX_PARAMETERS))
             }
-            _ => return Err(Refusal::bad_request("the body is not a JSON object")),
+            _ => return Err(ApiError::bad_request("the body is not a JSON object")),
         }
         Ok(Parameters(all))
     }

@@ -1,12 +1,12 @@
 //! The store's HTTP server.
 
 mod agents;
+mod api_error;
 mod auditors;
 mod authorize;
 mod body;
 mod dispatch;
-mod page;
-mod refusal;
+mod public;
 mod routes;
 mod sessions;
 mod tls;
@@ -24,7 +24,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
 
-use crate::access::enrolment::HAS_OTHER_AUTHORITY;
+use crate::access::enrolment::OTHER_AUTHORITY_NOTE;
 use crate::error::Error;
 use crate::handle::Store;
 use crate::maintenance::background;
@@ -32,19 +32,19 @@ use crate::maintenance::background;
 const MAX_CONNECTIONS: usize = 4096;
 
 /// How long a peer has for its TLS handshake, and then for each request's headers.
-const PATIENCE: Duration = Duration::from_secs(30);
+const HANDSHAKE_AND_HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// How long a stopping store tries to sign a last checkpoint.
-const LAST_WORDS: Duration = Duration::from_secs(10);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub enum Transport {
     /// Plain HTTP on loopback, and elsewhere as [`Transport::OwnAuthority`].
-    Usual,
+    Automatic,
     /// Plain HTTP on any address, behind a proxy that ends TLS.
     Proxied,
     /// A certificate that the store makes and renews, for these names beside its own.
     OwnAuthority(Vec<String>),
-    Given(Tls),
+    Certificate(Tls),
 }
 
 pub struct Server {
@@ -57,7 +57,7 @@ pub struct Server {
 
 /// The other end of a request's connection.
 #[derive(Clone, Copy)]
-struct Peer(IpAddr);
+struct PeerAddress(IpAddr);
 
 impl Server {
     pub async fn bind(
@@ -67,20 +67,20 @@ impl Server {
     ) -> Result<Self, Error> {
         let (store, is_proxied) = (Arc::new(store), matches!(transport, Transport::Proxied));
         let secure = move |store: &Arc<Store>| {
-            let has_other = is_proxied || matches!(transport, Transport::Given(_));
+            let has_other = is_proxied || matches!(transport, Transport::Certificate(_));
             store.database.write(|sql| {
-                match sql.note(HAS_OTHER_AUTHORITY)?.unwrap_or(false) == has_other {
+                match sql.note(OTHER_AUTHORITY_NOTE)?.unwrap_or(false) == has_other {
                     true => Ok(()),
-                    false => sql.set_note(HAS_OTHER_AUTHORITY, &has_other),
+                    false => sql.set_note(OTHER_AUTHORITY_NOTE, &has_other),
                 }
             })?;
             match transport {
-                Transport::Usual if !address.ip().is_loopback() => {
+                Transport::Automatic if !address.ip().is_loopback() => {
                     Tls::own(store, address.ip(), &[]).map(Some)
                 }
                 Transport::OwnAuthority(names) => Tls::own(store, address.ip(), &names).map(Some),
-                Transport::Given(tls) => Ok(Some(tls)),
-                Transport::Usual | Transport::Proxied => Ok(None),
+                Transport::Certificate(tls) => Ok(Some(tls)),
+                Transport::Automatic | Transport::Proxied => Ok(None),
             }
         };
         let tls = store.blocking(secure).await?.map(Arc::new);
@@ -108,9 +108,11 @@ impl Server {
             () = self.accept() => return Err(died("the listener")),
             () = background::run(self.store.clone()) => return Err(died("its own work")),
         };
-        if let Ok(Err(error)) =
-            tokio::time::timeout(LAST_WORDS, self.store.blocking(|store| background::finish(store)))
-                .await
+        if let Ok(Err(error)) = tokio::time::timeout(
+            SHUTDOWN_TIMEOUT,
+            self.store.blocking(|store| background::finish(store)),
+        )
+        .await
         {
             tracing::warn!("{error}");
         }
@@ -136,8 +138,11 @@ impl Server {
                 let _ = socket.set_nodelay(true);
                 match acceptor {
                     None => serve(socket, peer, router).await,
-                    Some(acceptor) => match tokio::time::timeout(PATIENCE, acceptor.accept(socket))
-                        .await
+                    Some(acceptor) => match tokio::time::timeout(
+                        HANDSHAKE_AND_HEADER_TIMEOUT,
+                        acceptor.accept(socket),
+                    )
+                    .await
                     {
                         Ok(Ok(socket)) => serve(socket, peer, router).await,
                         Ok(Err(error)) => tracing::debug!("no TLS session with {peer}: {error}"),
@@ -153,11 +158,13 @@ impl Server {
 async fn serve(socket: impl AsyncRead + AsyncWrite + Unpin, peer: SocketAddr, router: Router) {
     let router = TowerToHyperService::new(router);
     let service = service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
-        request.extensions_mut().insert(Peer(peer.ip().to_canonical()));
+        request.extensions_mut().insert(PeerAddress(peer.ip().to_canonical()));
         router.call(request)
     });
     let mut http = hyper::server::conn::http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(128 << 10);
+    http.timer(TokioTimer::new())
+        .header_read_timeout(HANDSHAKE_AND_HEADER_TIMEOUT)
+        .max_buf_size(128 << 10);
     if let Err(error) = http.serve_connection(TokioIo::new(socket), service).await {
         tracing::debug!("a connection ended early: {error}");
     }

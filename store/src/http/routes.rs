@@ -3,34 +3,34 @@
 use axum::response::Response;
 use labtap_protocols::delivery::receipt::{MAX_BATCH_BYTES, MAX_PAYLOAD_BATCH_BYTES};
 
-use super::dispatch::Call;
-use super::refusal::Refusal;
-use super::{agents, auditors, page, sessions};
+use super::api_error::ApiError;
+use super::dispatch::ApiRequest;
+use super::{agents, auditors, public, sessions};
 use crate::handle::rights::Permission;
 
 pub(super) struct Route {
     pub(super) method: &'static str,
     pub(super) path: &'static str,
-    pub(super) need: Need,
-    pub(super) lane: Lane,
+    pub(super) need: RequiredAccess,
+    pub(super) lane: WorkerPool,
     pub(super) max_body: usize,
     /// It may wait for the database.
-    pub(super) answer: fn(Call) -> Result<Response, Refusal>,
+    pub(super) answer: fn(ApiRequest) -> Result<Response, ApiError>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Need {
-    Nothing,
+pub(super) enum RequiredAccess {
+    Public,
     Agent,
     /// An auditor or an admin.
-    Reader,
-    Allowed(Permission),
+    Auditor,
+    Permission(Permission),
     Admin,
 }
 
 /// Work of one kind waits only for its own kind, so that no search can hold up an agent.
 #[derive(Clone, Copy)]
-pub(super) enum Lane {
+pub(super) enum WorkerPool {
     Credentials,
     Batches,
     Reads,
@@ -40,71 +40,104 @@ pub(super) enum Lane {
 }
 
 /// How many requests each lane works on at once.
-pub(super) const WIDTHS: [usize; 5] = [4, 4, 4, 2, 1];
+pub(super) const POOL_SIZES: [usize; 5] = [4, 4, 4, 2, 1];
 
 const fn route(
     method: &'static str,
     path: &'static str,
-    need: Need,
-    answer: fn(Call) -> Result<Response, Refusal>,
+    need: RequiredAccess,
+    answer: fn(ApiRequest) -> Result<Response, ApiError>,
 ) -> Route {
-    let lane = if matches!(need, Need::Agent) { Lane::Batches } else { Lane::Reads };
+    let lane =
+        if matches!(need, RequiredAccess::Agent) { WorkerPool::Batches } else { WorkerPool::Reads };
     Route { method, path, need, lane, max_body: 16 << 10, answer }
 }
 
 pub(super) static ROUTES: &[Route] = &[
-    Route { max_body: MAX_BATCH_BYTES, ..route("POST", "/v1/events", Need::Agent, agents::events) },
+    Route {
+        max_body: MAX_BATCH_BYTES,
+        ..route("POST", "/v1/events", RequiredAccess::Agent, agents::events)
+    },
     Route {
         max_body: MAX_PAYLOAD_BATCH_BYTES,
-        ..route("POST", "/v1/payloads", Need::Agent, agents::payloads)
+        ..route("POST", "/v1/payloads", RequiredAccess::Agent, agents::payloads)
     },
-    Route { max_body: 256 << 10, ..route("POST", "/v1/heartbeat", Need::Agent, agents::heartbeat) },
-    route("GET", "/v1/agent", Need::Agent, agents::identify),
-    route("GET", "/v1/authority/{fingerprint}", Need::Nothing, agents::authority),
-    route("POST", "/v1/enroll", Need::Nothing, agents::enrol),
-    route("GET", "/api/compliance/audit/logs", Need::Reader, auditors::list),
-    route("GET", "/api/compliance/audit/logs/{id}", Need::Reader, auditors::one_event),
+    Route {
+        max_body: 256 << 10,
+        ..route("POST", "/v1/heartbeat", RequiredAccess::Agent, agents::heartbeat)
+    },
+    route("GET", "/v1/agent", RequiredAccess::Agent, agents::identify),
+    route("GET", "/v1/authority/{fingerprint}", RequiredAccess::Public, agents::authority),
+    route("POST", "/v1/enroll", RequiredAccess::Public, agents::enrol),
+    route("GET", "/api/compliance/audit/logs", RequiredAccess::Auditor, auditors::list),
+    route("GET", "/api/compliance/audit/logs/{id}", RequiredAccess::Auditor, auditors::one_event),
     route(
         "GET",
         "/api/compliance/audit/logs/{entityType}/{entityId}",
-        Need::Reader,
+        RequiredAccess::Auditor,
         auditors::list,
     ),
-    route("GET", "/api/compliance/audit/logs/patient/{patientId}", Need::Reader, auditors::list),
-    route("GET", "/api/compliance/audit/logs/user/{userId}", Need::Reader, auditors::list),
+    route(
+        "GET",
+        "/api/compliance/audit/logs/patient/{patientId}",
+        RequiredAccess::Auditor,
+        auditors::list,
+    ),
+    route(
+        "GET",
+        "/api/compliance/audit/logs/user/{userId}",
+        RequiredAccess::Auditor,
+        auditors::list,
+    ),
     route(
         "POST",
         "/api/compliance/audit/export",
-        Need::Allowed(Permission::Export),
+        RequiredAccess::Permission(Permission::Export),
         auditors::export,
     ),
-    route("GET", "/api/compliance/audit/anomalies", Need::Reader, auditors::anomalies),
-    route("POST", "/api/compliance/audit/anomalies/{id}/review", Need::Reader, auditors::review),
-    route("GET", "/api/compliance/audit/statistics", Need::Reader, auditors::statistics),
-    route("GET", "/api/compliance/audit/fleet", Need::Reader, auditors::fleet),
+    route("GET", "/api/compliance/audit/anomalies", RequiredAccess::Auditor, auditors::anomalies),
+    route(
+        "POST",
+        "/api/compliance/audit/anomalies/{id}/review",
+        RequiredAccess::Auditor,
+        auditors::review,
+    ),
+    route("GET", "/api/compliance/audit/statistics", RequiredAccess::Auditor, auditors::statistics),
+    route("GET", "/api/compliance/audit/fleet", RequiredAccess::Auditor, auditors::fleet),
     route(
         "GET",
         "/api/compliance/audit/payloads/{sha256}",
-        Need::Allowed(Permission::Payloads),
+        RequiredAccess::Permission(Permission::Payloads),
         auditors::payload,
     ),
-    route("GET", "/api/compliance/audit/holds", Need::Reader, auditors::holds),
-    route("POST", "/api/compliance/audit/holds", Need::Admin, auditors::apply_hold),
-    route("POST", "/api/compliance/audit/holds/{id}/release", Need::Admin, auditors::release_hold),
-    route("POST", "/api/compliance/audit/closed", Need::Admin, auditors::set_closed),
-    route("GET", "/api/session", Need::Nothing, sessions::current),
+    route("GET", "/api/compliance/audit/holds", RequiredAccess::Auditor, auditors::holds),
+    route("POST", "/api/compliance/audit/holds", RequiredAccess::Admin, auditors::apply_hold),
+    route(
+        "POST",
+        "/api/compliance/audit/holds/{id}/release",
+        RequiredAccess::Admin,
+        auditors::release_hold,
+    ),
+    route("POST", "/api/compliance/audit/closed", RequiredAccess::Admin, auditors::set_closed),
+    route("GET", "/api/session", RequiredAccess::Public, sessions::current),
     Route {
-        lane: Lane::Passwords,
-        ..route("POST", "/api/session", Need::Nothing, sessions::sign_in)
+        lane: WorkerPool::Passwords,
+        ..route("POST", "/api/session", RequiredAccess::Public, sessions::sign_in)
     },
-    route("DELETE", "/api/session", Need::Nothing, sessions::sign_out),
+    route("DELETE", "/api/session", RequiredAccess::Public, sessions::sign_out),
     Route {
-        lane: Lane::Passwords,
-        ..route("POST", "/api/session/password", Need::Reader, sessions::change_password)
+        lane: WorkerPool::Passwords,
+        ..route("POST", "/api/session/password", RequiredAccess::Auditor, sessions::change_password)
     },
-    route("GET", "/api/openapi.json", Need::Nothing, page::openapi),
-    Route { lane: Lane::Monitoring, ..route("GET", "/health", Need::Nothing, page::health) },
-    Route { lane: Lane::Monitoring, ..route("GET", "/metrics", Need::Nothing, page::metrics) },
+    route("GET", "/api/openapi.json", RequiredAccess::Public, public::openapi),
+    Route {
+        lane: WorkerPool::Monitoring,
+        ..route("GET", "/health", RequiredAccess::Public, public::health)
+    },
+    Route {
+        lane: WorkerPool::Monitoring,
+        ..route("GET", "/metrics", RequiredAccess::Public, public::metrics)
+    },
 ];
 
 #[cfg(test)]
@@ -117,16 +150,16 @@ mod tests {
 
     #[test]
     fn openapi_document_has_every_route_and_filter_and_no_other() {
-        let document: Value = serde_json::from_str(page::OPENAPI).unwrap();
+        let document: Value = serde_json::from_str(public::OPENAPI).unwrap();
         let operations =
             document["paths"].as_object().unwrap().iter().flat_map(|(path, methods)| {
                 methods.as_object().unwrap().iter().map(move |(method, operation)| {
                     (method.to_uppercase(), &**path, operation["security"] == serde_json::json!([]))
                 })
             });
-        let routes = ROUTES
-            .iter()
-            .map(|route| (route.method.to_owned(), route.path, route.need == Need::Nothing));
+        let routes = ROUTES.iter().map(|route| {
+            (route.method.to_owned(), route.path, route.need == RequiredAccess::Public)
+        });
         assert_eq!(operations.collect::<BTreeSet<_>>(), routes.collect());
 
         let names =

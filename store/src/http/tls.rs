@@ -13,24 +13,24 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
-use crate::access::authority::{Authority, failed};
+use crate::access::authority::{CertificateAuthority, failed};
 use crate::error::Error;
 use crate::handle::Store;
 
 pub struct Tls {
-    files: Files,
-    current: Mutex<(Stamps, TlsAcceptor)>,
+    files: TlsFiles,
+    current: Mutex<(ModifiedTimes, TlsAcceptor)>,
     /// The store's own authority, with the hour and the names for which it last looked.
-    own: Option<(Authority, Mutex<(i64, usize)>)>,
+    own: Option<(CertificateAuthority, Mutex<(i64, usize)>)>,
 }
 
-struct Files {
+struct TlsFiles {
     certificate: PathBuf,
     key: PathBuf,
     client_ca: Option<PathBuf>,
 }
 
-type Stamps = [Option<SystemTime>; 3];
+type ModifiedTimes = [Option<SystemTime>; 3];
 
 impl Tls {
     /// Takes PEM files. With `client_ca`, every client must show a certificate that it signed.
@@ -39,7 +39,7 @@ impl Tls {
         key: PathBuf,
         client_ca: Option<PathBuf>,
     ) -> Result<Self, Error> {
-        let files = Files { certificate, key, client_ca };
+        let files = TlsFiles { certificate, key, client_ca };
         let current = Mutex::new((files.stamps(), files.read()?));
         Ok(Self { files, current, own: None })
     }
@@ -82,8 +82,8 @@ impl Tls {
     }
 }
 
-impl Files {
-    fn stamps(&self) -> Stamps {
+impl TlsFiles {
+    fn stamps(&self) -> ModifiedTimes {
         [Some(&self.certificate), Some(&self.key), self.client_ca.as_ref()]
             .map(|path| path?.metadata().ok()?.modified().ok())
     }

@@ -5,7 +5,7 @@ use labtap_protocols::audit::{
 };
 use labtap_protocols::delivery::receipt::{CommonEvent, Conflict, ConflictKind, Receipt};
 
-use crate::database::streams::{Line, Stream};
+use crate::database::streams::{CheckedLine, Stream};
 use crate::database::{Sql, params};
 use crate::error::Error;
 use crate::handle::Store;
@@ -13,25 +13,25 @@ use crate::handle::actor::Actor;
 
 /// What came of a batch.
 #[derive(Debug, PartialEq)]
-pub enum Delivered {
+pub enum IngestOutcome {
     Stored(Receipt),
     Conflict(Conflict),
     /// The stream belongs to another agent.
-    NotYours,
+    WrongOwner,
     /// The body is not consecutive lines of one stream.
     Malformed(String),
 }
 
-struct Batch<'a> {
+struct IncomingBatch<'a> {
     /// The head that the first line claims to follow.
     before: Head,
     /// The lines up to any whose `prev` is not the hash of the one before it.
-    lines: Vec<Line<'a>>,
+    lines: Vec<CheckedLine<'a>>,
     /// The hash of that line.
     unchained: Option<Hash>,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> IncomingBatch<'a> {
     fn parse(body: &'a [u8]) -> Result<Self, String> {
         let mut batch: Option<Self> = None;
         let lines = body.split_inclusive(|byte| *byte == b'\n').map(without_newline);
@@ -45,9 +45,10 @@ impl<'a> Batch<'a> {
             });
             let hash = Hash::of(bytes);
             match link.follows(batch.lines.last().map_or(&batch.before, |line| &line.head)) {
-                Ok(()) => batch
-                    .lines
-                    .push(Line::new(bytes, Head { stream: link.stream, seq: link.seq, hash })),
+                Ok(()) => batch.lines.push(CheckedLine::new(
+                    bytes,
+                    Head { stream: link.stream, seq: link.seq, hash },
+                )),
                 Err(ChainError::WrongPrev { .. }) => {
                     batch.unchained = Some(hash);
                     break;
@@ -61,10 +62,10 @@ impl<'a> Batch<'a> {
 
 impl Store {
     /// Takes the body of a `POST /v1/events` from the agent of this name.
-    pub fn ingest(&self, agent: &str, body: &[u8]) -> Result<Delivered, Error> {
-        let batch = match Batch::parse(body) {
+    pub fn ingest(&self, agent: &str, body: &[u8]) -> Result<IngestOutcome, Error> {
+        let batch = match IncomingBatch::parse(body) {
             Ok(batch) => batch,
-            Err(problem) => return Ok(Delivered::Malformed(problem)),
+            Err(problem) => return Ok(IngestOutcome::Malformed(problem)),
         };
         let (reply, added) =
             self.writes.time(|| self.database.write(|sql| self.append(sql, agent, &batch)))?;
@@ -78,17 +79,20 @@ impl Store {
         &self,
         sql: &mut dyn Sql,
         agent: &str,
-        batch: &'a Batch<'a>,
-    ) -> Result<(Delivered, &'a [Line<'a>]), Error> {
-        let Batch { before, lines, unchained } = batch;
+        batch: &'a IncomingBatch<'a>,
+    ) -> Result<(IngestOutcome, &'a [CheckedLine<'a>]), Error> {
+        let IncomingBatch { before, lines, unchained } = batch;
         sql.lock(&before.stream.to_string())?;
         let stream = Stream::find(sql, before.stream)?;
         let head = stream.as_ref().map_or(Head::empty(before.stream), |stream| stream.head);
         if stream.as_ref().is_some_and(|stream| stream.owner != agent) {
-            return Ok((Delivered::NotYours, &[]));
+            return Ok((IngestOutcome::WrongOwner, &[]));
         } else if before.seq > head.seq {
             let store = Receipt { head, common: None };
-            return Ok((Delivered::Conflict(Conflict { error: ConflictKind::Gap, store }), &[]));
+            return Ok((
+                IngestOutcome::Conflict(Conflict { error: ConflictKind::Gap, store }),
+                &[],
+            ));
         }
 
         let (known, new) = lines.split_at(lines.partition_point(|line| line.head.seq <= head.seq));
@@ -105,13 +109,16 @@ impl Store {
         if let Some(offered) = if joins { *unchained } else { Some(lines[agreed].head.hash) } {
             self.record_fork(sql, agent, head, offered, before.seq.0 + agreed as u64 + 1)?;
             let store = Receipt { head, common };
-            return Ok((Delivered::Conflict(Conflict { error: ConflictKind::Fork, store }), &[]));
+            return Ok((
+                IngestOutcome::Conflict(Conflict { error: ConflictKind::Fork, store }),
+                &[],
+            ));
         }
 
         let mut stream = stream.map_or_else(|| Stream::create(sql, before.stream, agent), Ok)?;
         stream.append(sql, new)?;
         let common = common.filter(|common| new.is_empty() && common.seq < head.seq);
-        Ok((Delivered::Stored(Receipt { head: stream.head, common }), new))
+        Ok((IngestOutcome::Stored(Receipt { head: stream.head, common }), new))
     }
 
     fn record_fork(

@@ -25,12 +25,12 @@ pub(crate) struct Heartbeat {
     pub(crate) backlog: u64,
     pub(crate) oldest_waiting_seconds: u32,
     pub(crate) problems: Vec<String>,
-    pub(crate) links: Vec<Link>,
+    pub(crate) links: Vec<ReportedLink>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Link {
+pub(crate) struct ReportedLink {
     pub(crate) id: String,
     pub(crate) state: String,
     pub(crate) last_heard_seconds: Option<u32>,

@@ -7,7 +7,7 @@ use labtap_protocols::delivery::backlog_file::{
     BacklogFileError, FileHeader, FileKind, MAX_REPLIES, Section, key_id,
 };
 
-use super::events::Delivered;
+use super::events::IngestOutcome;
 use crate::access::Token;
 use crate::error::Error;
 use crate::handle::Store;
@@ -16,7 +16,7 @@ use crate::handle::rights::Role;
 
 /// What has come of a file so far.
 #[derive(Default)]
-struct Progress {
+struct ImportProgress {
     events: u64,
     replies: Vec<Section>,
     is_refused: bool,
@@ -45,7 +45,8 @@ impl Store {
             )?;
             return Err(Error::Invalid("the file was made with a token that is unknown here, or revoked\n  help: give the agent a new token, and export again".into()));
         };
-        let (batch_id, mut progress) = (uuid::Uuid::now_v7().to_string(), Progress::default());
+        let (batch_id, mut progress) =
+            (uuid::Uuid::now_v7().to_string(), ImportProgress::default());
         let event = |code, count: u64| {
             Draft::new(code)
                 .with("job_name", "import")
@@ -82,7 +83,7 @@ impl Store {
         token: &Token,
         cover: &FileHeader,
         backlog: &mut impl BufRead,
-        progress: &mut Progress,
+        progress: &mut ImportProgress,
     ) -> Result<(), Error> {
         let mut seals = cover.codec(token.hash);
         while !progress.is_refused
@@ -93,14 +94,14 @@ impl Store {
                 continue;
             };
             let reply = match self.ingest(&token.name, &body)? {
-                Delivered::Stored(receipt) => Section::Receipt(extent, receipt),
-                Delivered::Conflict(conflict) => Section::Conflict(extent, conflict),
-                Delivered::NotYours => {
+                IngestOutcome::Stored(receipt) => Section::Receipt(extent, receipt),
+                IngestOutcome::Conflict(conflict) => Section::Conflict(extent, conflict),
+                IngestOutcome::WrongOwner => {
                     return Err(Error::Invalid(
                         "the file's stream belongs to an agent of another name".into(),
                     ));
                 }
-                Delivered::Malformed(problem) => return Err(Error::Invalid(problem)),
+                IngestOutcome::Malformed(problem) => return Err(Error::Invalid(problem)),
             };
             progress.is_refused = matches!(reply, Section::Conflict(..));
             if !progress.is_refused {

@@ -13,15 +13,15 @@ use crate::error::Error;
 use crate::forwarding;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
-use crate::monitoring::agent_rules::Lookout;
-use crate::monitoring::event_rules::Scanner;
-use crate::proof::Proof;
+use crate::monitoring::agent_rules::AgentRules;
+use crate::monitoring::event_rules::EventRules;
+use crate::proof::ProofStatus;
 
 /// How often a process asks whether it leads.
-const ELECTION: Duration = Duration::from_secs(2);
+const ELECTION_INTERVAL: Duration = Duration::from_secs(2);
 
 /// How soon work that has failed is tried again, unless it is due sooner.
-const RETRY: Duration = Duration::from_mins(1);
+const RETRY_DELAY: Duration = Duration::from_mins(1);
 
 /// A stop waits for a last checkpoint only if that has no more events to check.
 const MAX_UNSIGNED_AT_STOP: u64 = 200_000;
@@ -47,7 +47,7 @@ pub(crate) async fn run(store: Arc<Store>) {
         }
         tokio::select! {
             Some(_) = tasks.join_next() => return,
-            () = sleep(ELECTION) => {}
+            () = sleep(ELECTION_INTERVAL) => {}
         }
     }
 }
@@ -56,7 +56,7 @@ pub(crate) async fn run(store: Arc<Store>) {
 pub(crate) fn finish(store: &Store) -> Result<(), Error> {
     store.record_refusal_counts(true)?;
     let unsigned = store.database.read(|sql| {
-        let signed: u64 = Proof::read(sql)?.signed.iter().map(|(_, seq)| seq.0).sum();
+        let signed: u64 = ProofStatus::read(sql)?.signed.iter().map(|(_, seq)| seq.0).sum();
         let streams = crate::database::streams::Stream::all(sql)?;
         Ok(streams.iter().map(|stream| stream.head.seq.0).sum::<u64>().saturating_sub(signed))
     })?;
@@ -72,11 +72,13 @@ async fn begin(
     stop: &CancellationToken,
 ) -> Result<(), Error> {
     let proof = store
-        .blocking(|store| store.adopt_retention().and_then(|()| store.database.read(Proof::read)))
+        .blocking(|store| {
+            store.adopt_retention().and_then(|()| store.database.read(ProofStatus::read))
+        })
         .await?;
     forwarding::start(store, tasks, stop).await?;
     let settings = &store.settings;
-    let mut repeat = |period: Duration, last: Option<i64>, work: Box<Work>| {
+    let mut repeat = |period: Duration, last: Option<i64>, work: Box<PeriodicTask>| {
         let due = last.map_or(0, |last| {
             (last.saturating_add(millis(period)) - now()).clamp(0, millis(period))
         });
@@ -91,7 +93,7 @@ async fn begin(
             .await;
         });
     };
-    let (mut scanner, mut lookout) = (Scanner::default(), Lookout::new());
+    let (mut scanner, mut lookout) = (EventRules::default(), AgentRules::new());
     repeat(settings.anomalies.check_every.0, None, Box::new(move |store| scanner.scan(store)));
     repeat(
         settings.anomalies.check_every.0 * 5,
@@ -112,9 +114,9 @@ async fn begin(
 }
 
 /// It tells whether there is more to do at once.
-type Work = dyn FnMut(&Store) -> Result<bool, Error> + Send;
+type PeriodicTask = dyn FnMut(&Store) -> Result<bool, Error> + Send;
 
-async fn every(store: Arc<Store>, mut wait: Duration, period: Duration, work: Box<Work>) {
+async fn every(store: Arc<Store>, mut wait: Duration, period: Duration, work: Box<PeriodicTask>) {
     let (work, mut last_error) = (Arc::new(Mutex::new(work)), None);
     loop {
         sleep(wait).await;
@@ -122,7 +124,7 @@ async fn every(store: Arc<Store>, mut wait: Duration, period: Duration, work: Bo
         let done = store.blocking(move |store| lock(&work)(store)).await;
         wait = match &done {
             Ok(true) => Duration::from_millis(10),
-            Err(error) if !error.is_tampering() => period.min(RETRY),
+            Err(error) if !error.is_tampering() => period.min(RETRY_DELAY),
             _ => period,
         };
         let error = done.err().map(|error| error.to_string());

@@ -4,11 +4,11 @@ use labtap_protocols::audit::{Draft, EventCode};
 
 use crate::database::engines::SCHEMA;
 use crate::database::engines::postgres::{Postgres, partition};
-use crate::database::{Database, IfAbsent, Owned, Sql, Value};
+use crate::database::{Database, IfAbsent, OwnedValue, Sql, Value};
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
-use crate::proof::Verified;
+use crate::proof::VerifyReport;
 
 const CHUNK_BYTES: usize = 4 << 20;
 
@@ -20,7 +20,7 @@ impl Store {
         url: &str,
         actor: &Actor,
         progress: &mut dyn FnMut(u64, u64),
-    ) -> Result<Verified, Error> {
+    ) -> Result<VerifyReport, Error> {
         if !self.database.lead()? {
             return Err(Error::Invalid(
                 "the store is running\n  help: stop it first; agents keep their events meanwhile"
@@ -79,8 +79,8 @@ fn copy(
         Ok(row.text(0)?.to_owned())
     })?;
     let (columns, mut waiting, mut bytes, mut rows) =
-        (columns.join(", "), Vec::<Owned>::new(), 0, 0);
-    let mut flush = |waiting: &mut Vec<Owned>| {
+        (columns.join(", "), Vec::<OwnedValue>::new(), 0, 0);
+    let mut flush = |waiting: &mut Vec<OwnedValue>| {
         to.insert_all(table, &columns, &waiting.iter().map(Into::into).collect::<Vec<_>>())?;
         waiting.clear();
         Ok(())
@@ -88,7 +88,7 @@ fn copy(
     from.each(&format!("SELECT {columns} FROM {table}"), &[], &mut |row| {
         let size =
             |value: &Value<'_>| 64 + if let Value::Bytes(bytes) = value { bytes.len() } else { 0 };
-        waiting.extend(row.0.iter().copied().map(Owned::from));
+        waiting.extend(row.0.iter().copied().map(OwnedValue::from));
         (bytes, rows) = (bytes + row.0.iter().map(size).sum::<usize>(), rows + 1);
         if bytes >= CHUNK_BYTES {
             bytes = 0;

@@ -3,24 +3,24 @@
 use std::time::{Duration, Instant};
 
 use super::agents::AgentStatus;
-use super::anomalies::{Anomaly, Repeat};
+use super::anomalies::{Anomaly, Deduplicate};
 use crate::database::time::{millis, now};
 use crate::database::{Sql, params};
 use crate::error::Error;
 use crate::handle::Store;
-use crate::proof::Proof;
+use crate::proof::ProofStatus;
 
 /// A drop is to under a fifth of what is usual, where that is at least this many events.
-const LEAST_USUAL: i64 = 50;
+const MIN_USUAL_EVENTS: i64 = 50;
 
 const DAY: i64 = 86_400_000;
 
-pub(crate) struct Lookout {
+pub(crate) struct AgentRules {
     started: Instant,
     volume_due: Instant,
 }
 
-impl Lookout {
+impl AgentRules {
     pub(crate) fn new() -> Self {
         Self { started: Instant::now(), volume_due: Instant::now() }
     }
@@ -33,20 +33,20 @@ impl Lookout {
             self.started.elapsed() >= rules.silent_after.0.min(Duration::from_secs(90));
         let new = store.database.read(|sql| {
             let mut new = Vec::new();
-            for agent in store.agents(sql, &Proof::default())? {
+            for agent in store.agents(sql, &ProofStatus::default())? {
                 let (heard, waited) = (agent.last_heard, u64::from(agent.oldest_waiting_seconds));
                 let is_heard = ["healthy", "unhealthy"].contains(&agent.state);
                 let silent = (agent.state == "silent" && has_listened).then(|| {
                     (
                         "silent_agent",
-                        Repeat::Episode(heard.to_string()),
+                        Deduplicate::ByEpisode(heard.to_string()),
                         format!("last heard at {heard:.0}"),
                     )
                 });
                 let late = (is_heard && waited > rules.max_backlog_age.0.as_secs()).then(|| {
                     (
                         "old_backlog",
-                        Repeat::Within(Duration::from_hours(6)),
+                        Deduplicate::Within(Duration::from_hours(6)),
                         format!("the oldest of {} events has waited {waited} s", agent.backlog),
                     )
                 });
@@ -58,7 +58,7 @@ impl Lookout {
                 for (kind, repeat, detail) in [
                     silent,
                     late,
-                    dropped.map(|detail| ("volume_drop", Repeat::Within(2 * window), detail)),
+                    dropped.map(|detail| ("volume_drop", Deduplicate::Within(2 * window), detail)),
                 ]
                 .into_iter()
                 .flatten()
@@ -108,9 +108,9 @@ fn drop_in_volume(
         .into_iter()
         .filter(|ago| first.is_some_and(|first| first <= now - ago - window))
     {
-        usual = if usual >= LEAST_USUAL { usual.min(count(ago)?) } else { usual };
+        usual = if usual >= MIN_USUAL_EVENTS { usual.min(count(ago)?) } else { usual };
     }
-    let has_dropped = usual >= LEAST_USUAL && latest < usual / 5;
+    let has_dropped = usual >= MIN_USUAL_EVENTS && latest < usual / 5;
     Ok(has_dropped.then(|| {
         format!("{latest} events in the last {} s, where {usual} or more are usual", window / 1000)
     }))

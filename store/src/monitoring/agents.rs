@@ -10,9 +10,9 @@ use crate::access::Token;
 use crate::database::time::{millis, moment, now};
 use crate::database::{Sql, params};
 use crate::error::Error;
-use crate::handle::{Store, journal};
-use crate::ingest::heartbeat::{Heartbeat, Link};
-use crate::proof::Proof;
+use crate::handle::{Store, own_stream};
+use crate::ingest::heartbeat::{Heartbeat, ReportedLink};
+use crate::proof::ProofStatus;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -53,11 +53,11 @@ impl Store {
     pub(crate) fn agents(
         &self,
         sql: &mut dyn Sql,
-        proof: &Proof,
+        proof: &ProofStatus,
     ) -> Result<Vec<AgentStatus>, Error> {
         let select = "SELECT id, owner, seq, (SELECT received FROM events WHERE stream = number AND events.seq = streams.seq),
             (SELECT count(*) FROM forks WHERE forks.stream = streams.id) FROM streams WHERE owner <> ?1 ORDER BY number";
-        let streams = sql.all(select, params![journal::OWNER], |row| {
+        let streams = sql.all(select, params![own_stream::OWNER], |row| {
             Ok((
                 StreamId(row.parsed(0)?),
                 row.text(1)?.to_owned(),
@@ -90,7 +90,7 @@ impl Store {
             let stream =
                 beat.stream.and_then(|id| streams.get(&id)).filter(|(_, owner, ..)| *owner == name);
             let last_heard = heard.max(stream.map(|(.., received, _)| *received)).unwrap_or(0);
-            let link = |link: Link| {
+            let link = |link: ReportedLink| {
                 let last_heard = heard
                     .zip(link.last_heard_seconds)
                     .map(|(heard, ago)| moment(heard - 1000 * i64::from(ago)));

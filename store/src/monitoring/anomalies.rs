@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::database::search_terms::searchable;
 use crate::database::time::{millis, now, time_text};
-use crate::database::{Bound, Row, Sql, params};
+use crate::database::{Row, Sql, SqlParams, params};
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
@@ -34,15 +34,15 @@ pub(crate) const KINDS: [&str; 13] = [
 pub(super) struct Anomaly {
     pub(super) kind: &'static str,
     pub(super) subject: String,
-    pub(super) repeat: Repeat,
+    pub(super) repeat: Deduplicate,
     pub(super) happened: i64,
     pub(super) detail: String,
     pub(super) event_id: Option<String>,
 }
 
 /// What makes an anomaly the same as an earlier one of its kind and subject.
-pub(super) enum Repeat {
-    Episode(String),
+pub(super) enum Deduplicate {
+    ByEpisode(String),
     Within(Duration),
 }
 
@@ -53,7 +53,7 @@ impl Store {
         mut parameters: Parameters,
     ) -> Result<Value, Error> {
         let (paging, [from, to], mut bound) =
-            (parameters.paging()?, parameters.period()?, Bound::default());
+            (parameters.paging()?, parameters.period()?, SqlParams::default());
         let status = parameters.read("status", |status| match status {
             "open" => Ok(" AND reviewed IS NULL"),
             "reviewed" => Ok(" AND reviewed IS NOT NULL"),
@@ -109,7 +109,8 @@ impl Store {
         let Anomaly { kind, subject, repeat, happened, detail, event_id } = anomaly;
         let (id, subject, detail) =
             (sql.next_number("anomalies")?, searchable(subject), shorten(detail, 512));
-        let episode = if let Repeat::Episode(episode) = repeat { Some(episode) } else { None };
+        let episode =
+            if let Deduplicate::ByEpisode(episode) = repeat { Some(episode) } else { None };
         let insert =
             "INSERT INTO anomalies VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, NULL, NULL, NULL)";
         sql.execute(
@@ -130,9 +131,9 @@ impl Anomaly {
             searchable(&self.subject),
         );
         match &self.repeat {
-            Repeat::Episode(episode) => sql
+            Deduplicate::ByEpisode(episode) => sql
                 .exists(&format!("{select} episode = ?3"), params![self.kind, &*subject, episode]),
-            Repeat::Within(length) => {
+            Deduplicate::Within(length) => {
                 let (from, to) = (
                     self.happened.saturating_sub(millis(*length)),
                     self.happened.saturating_add(millis(*length)),

@@ -6,16 +6,16 @@ use std::time::Duration;
 use labtap_protocols::audit::{Head, Seq, Severity};
 use labtap_protocols::formats::StoredEvent;
 
-use super::anomalies::{Anomaly, Repeat};
+use super::anomalies::{Anomaly, Deduplicate};
 use super::closed_records;
-use crate::database::cursors::{Cursor, Waiting};
-use crate::database::streams::Kept;
+use crate::database::cursors::{Cursor, StreamBacklog};
+use crate::database::streams::EventRow;
 use crate::database::time::{millis, moment};
 use crate::database::{Sql, cursors, params};
 use crate::error::Error;
-use crate::handle::{Store, journal};
+use crate::handle::{Store, own_stream};
 
-const READER: &str = "anomalies";
+const CURSOR_NAME: &str = "anomalies";
 
 /// One look at a stream goes this far, and takes up this many events.
 const MAX_SPAN: u64 = 20_000;
@@ -28,14 +28,14 @@ const HOUR: Duration = Duration::from_hours(1);
 
 /// The recent times and weights of each kind of burst, for each subject.
 #[derive(Default)]
-pub(crate) struct Scanner(HashMap<(&'static str, String), VecDeque<(i64, u64)>>);
+pub(crate) struct EventRules(HashMap<(&'static str, String), VecDeque<(i64, u64)>>);
 
-impl Scanner {
+impl EventRules {
     /// Tells whether more is waiting.
     pub(crate) fn scan(&mut self, store: &Store) -> Result<bool, Error> {
         let (mut anomalies, mut moved, mut has_more) = (Vec::new(), Vec::new(), false);
         store.database.read(|sql| {
-            for waiting in cursors::waiting(sql, READER)? {
+            for waiting in cursors::waiting(sql, CURSOR_NAME)? {
                 let Some(cursor) = self.scan_stream(store, sql, &waiting, &mut anomalies)? else {
                     continue;
                 };
@@ -51,7 +51,7 @@ impl Scanner {
         if !moved.is_empty() {
             store.change(|sql| {
                 anomalies.iter().try_for_each(|anomaly| store.raise(sql, anomaly))?;
-                cursors::save(sql, READER, &moved)
+                cursors::save(sql, CURSOR_NAME, &moved)
             })?;
         }
         Ok(has_more)
@@ -61,25 +61,25 @@ impl Scanner {
         &mut self,
         store: &Store,
         sql: &mut dyn Sql,
-        waiting: &Waiting,
+        waiting: &StreamBacklog,
         found: &mut Vec<Anomaly>,
     ) -> Result<Option<Cursor>, Error> {
-        let Waiting { stream, after, .. } = waiting;
+        let StreamBacklog { stream, after, .. } = waiting;
         let select = format!(
             "SELECT {} FROM events e WHERE stream = ?1 AND seq > ?2 AND seq <= ?3 AND flag IS NULL
              AND (severity >= {} OR mechanism = 'MANUAL') ORDER BY seq LIMIT {MAX_EVENTS}",
-            Kept::COLUMNS,
+            EventRow::COLUMNS,
             Severity::Warning as i64
         );
         let end = stream.head.seq.min(Seq(after.0 + MAX_SPAN));
         let events = sql.all(&select, params![stream.number, *after, end], |row| {
-            Kept::read(stream.head.stream, row)
+            EventRow::read(stream.head.stream, row)
         })?;
         let end =
             events.last().filter(|_| events.len() == MAX_EVENTS).map_or(end, |last| last.head.seq);
-        for Kept { head, received, line } in events {
+        for EventRow { head, received, line } in events {
             let event = StoredEvent::new(line.unwrap_or_default(), head, moment(received));
-            self.examine(store, sql, (&event, received), stream.owner == journal::OWNER, found)?;
+            self.examine(store, sql, (&event, received), stream.owner == own_stream::OWNER, found)?;
         }
         let select = "SELECT seq, hash, received FROM events WHERE stream = ?1 AND seq > ?2 AND seq <= ?3 ORDER BY seq DESC LIMIT 1";
         sql.one(select, params![stream.number, *after, end], |row| {
@@ -119,23 +119,23 @@ impl Scanner {
                 event_id,
             });
         };
-        let once = || Repeat::Episode(text("id").into());
+        let once = || Deduplicate::ByEpisode(text("id").into());
         match code {
             "AUDIT_WRITE_FAILED" => raise("write_failure", &entity, once(), said.into()),
             "AUDIT_FORK_DETECTED" | "AGENT_STREAM_FORKED" => {
                 raise("fork", &entity, once(), said.into())
             }
             "AUDIT_CHECKSUM_FAILED" => {
-                raise("tampering", &entity, Repeat::Within(24 * HOUR), said.into())
+                raise("tampering", &entity, Deduplicate::Within(24 * HOUR), said.into())
             }
             "AUDIT_DELIVERY_HELD" => raise(
                 "delivery_held",
                 &entity,
-                Repeat::Episode(event.context("event_hash").to_string()),
+                Deduplicate::ByEpisode(event.context("event_hash").to_string()),
                 said.into(),
             ),
             "AUDIT_DELIVERY_FAILED" if is_own => {
-                raise("delivery_failed", &entity, Repeat::Within(HOUR), said.into())
+                raise("delivery_failed", &entity, Deduplicate::Within(HOUR), said.into())
             }
             _ => {}
         }
@@ -160,7 +160,7 @@ impl Scanner {
                 raise(
                     kind,
                     subject,
-                    Repeat::Within(HOUR),
+                    Deduplicate::Within(HOUR),
                     format!("{count} {what} within {} s", window.as_secs()),
                 );
             }
@@ -169,7 +169,7 @@ impl Scanner {
             raise(
                 "out_of_hours_access",
                 &person,
-                Repeat::Within(10 * HOUR),
+                Deduplicate::Within(10 * HOUR),
                 format!("{code} outside working hours"),
             );
         }
@@ -177,7 +177,7 @@ impl Scanner {
             raise(
                 "closed_record_access",
                 &format!("{record}, by {user}"),
-                Repeat::Within(HOUR),
+                Deduplicate::Within(HOUR),
                 format!("{code} on {place}"),
             );
         }

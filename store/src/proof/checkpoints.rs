@@ -9,14 +9,14 @@ use labtap_protocols::audit::{Draft, EventCode, Hash, Head, Seq, StreamId, Verif
 use serde::{Deserialize, Serialize};
 
 use super::signed::open;
-use super::verify::{Verified, check_stream};
+use super::verify::{VerifyReport, check_stream};
 use crate::database::streams::Stream;
 use crate::database::{Sql, params};
 use crate::error::Error;
 use crate::handle::actor::Actor;
 use crate::handle::keys::PublicKey;
-use crate::handle::{Store, journal};
-use crate::proof::status::{PROOF, Proof};
+use crate::handle::{Store, own_stream};
+use crate::proof::status::{ProofStatus, STATUS_NOTE};
 
 const FORMAT: &str = "labtap-checkpoint";
 
@@ -76,15 +76,15 @@ impl Store {
                 "INSERT INTO checkpoints VALUES (?1, ?2) ON CONFLICT DO NOTHING",
                 params![&name, &*file],
             )?;
-            let before = Proof::read(sql)?;
-            let proof = Proof {
+            let before = ProofStatus::read(sql)?;
+            let proof = ProofStatus {
                 signed_at: Some(checkpoint.time.as_millisecond()),
                 signed: checkpoint.heads.iter().map(|head| (head.stream, head.seq)).collect(),
                 checkpoint_failure: None,
                 verify_failure: before.verify_failure.filter(|_| accepted_loss.is_none()),
                 ..before
             };
-            sql.set_note(PROOF, &proof)?;
+            sql.set_note(STATUS_NOTE, &proof)?;
             self.journal.record(
                 sql,
                 actor,
@@ -101,11 +101,11 @@ impl Store {
         let failure =
             self.note_failure(&Actor::SYSTEM, verified, |proof| &mut proof.verify_failure).err();
         self.change(|sql| {
-            let before = Proof::read(sql)?;
+            let before = ProofStatus::read(sql)?;
             let verify_failure = before.verify_failure.filter(|_| failure.is_some());
             sql.set_note(
-                PROOF,
-                &Proof {
+                STATUS_NOTE,
+                &ProofStatus {
                     verified_at: Some(crate::database::time::now()),
                     verify_failure,
                     ..before
@@ -140,15 +140,15 @@ impl Store {
         &self,
         actor: &Actor,
         checked: Result<T, Error>,
-        place: fn(&mut Proof) -> &mut Option<String>,
+        place: fn(&mut ProofStatus) -> &mut Option<String>,
     ) -> Result<T, Error> {
         let Some(error) = checked.as_ref().err().filter(|error| error.is_tampering()) else {
             return checked;
         };
         self.change(|sql| {
-            let mut proof = Proof::read(sql)?;
+            let mut proof = ProofStatus::read(sql)?;
             *place(&mut proof) = Some(error.to_string());
-            sql.set_note(PROOF, &proof)?;
+            sql.set_note(STATUS_NOTE, &proof)?;
             let failed = Draft::new(EventCode::AUDIT_CHECKSUM_FAILED).because(error.to_string());
             self.journal.record(sql, actor, ("store", "events"), failed)
         })?;
@@ -161,9 +161,9 @@ pub(super) fn check_all(
     sql: &mut dyn Sql,
     files: &[PathBuf],
     keys: &[PublicKey],
-    verified: &mut Verified,
+    verified: &mut VerifyReport,
 ) -> Result<(), Error> {
-    let mut witness = Witness::new(sql)?;
+    let mut witness = CheckpointChecker::new(sql)?;
     let (mut set_aside_before, mut foreign) = (None, 0);
     let mut names = sql.all("SELECT name FROM checkpoints ORDER BY name", &[], |row| {
         Ok(row.text(0)?.to_owned())
@@ -217,7 +217,7 @@ pub(super) fn check_all(
 
 /// The heads that follow from a checkpoint and the number of events since, if there are any.
 fn advance(sql: &mut dyn Sql, last: Option<Checkpoint>) -> Result<Option<(Vec<Head>, u64)>, Error> {
-    let (mut witness, mut verifier) = (Witness::new(sql)?, Verifier::default());
+    let (mut witness, mut verifier) = (CheckpointChecker::new(sql)?, Verifier::default());
     last.iter().try_for_each(|last| witness.check(sql, last))?;
     let (streams, mut news) = (Stream::all(sql)?, 0);
     for stream in &streams {
@@ -232,19 +232,19 @@ fn advance(sql: &mut dyn Sql, last: Option<Checkpoint>) -> Result<Option<(Vec<He
         }
         // The last checkpoint's own event is no news.
         news += (stream.head.seq.0 - signed.seq.0)
-            .saturating_sub((stream.owner == journal::OWNER && last.is_some()).into());
+            .saturating_sub((stream.owner == own_stream::OWNER && last.is_some()).into());
     }
     Ok((news > 0 || last.is_none())
         .then(|| (streams.iter().map(|stream| stream.head).collect(), verifier.events())))
 }
 
-struct Witness {
+struct CheckpointChecker {
     streams: HashMap<StreamId, Stream>,
     /// The last head that was found in each stream, so that an idle one is looked up once.
     confirmed: HashMap<StreamId, Head>,
 }
 
-impl Witness {
+impl CheckpointChecker {
     fn new(sql: &mut dyn Sql) -> Result<Self, Error> {
         let streams = Stream::all(sql)?.into_iter().map(|stream| (stream.head.stream, stream));
         Ok(Self { streams: streams.collect(), confirmed: HashMap::new() })

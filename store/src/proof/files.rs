@@ -12,12 +12,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sha2::{Digest as _, Sha256};
 
-use super::signed::{Titled, VERSION, open};
+use super::signed::{Document, VERSION, open};
 use crate::error::Error;
 use crate::handle::keys::PublicKey;
 
-pub(crate) const BUNDLE: &str = "labtap-bundle";
-pub(crate) const ARCHIVE: &str = "labtap-archive";
+pub(crate) const BUNDLE_FORMAT: &str = "labtap-bundle";
+pub(crate) const ARCHIVE_FORMAT: &str = "labtap-archive";
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Manifest {
@@ -35,12 +35,12 @@ pub(crate) struct Manifest {
 
 /// Counts and hashes lines.
 #[derive(Default)]
-pub(crate) struct Digest {
+pub(crate) struct LineHasher {
     hasher: Sha256,
     pub(crate) lines: u64,
 }
 
-impl Digest {
+impl LineHasher {
     pub(crate) fn add(&mut self, line: &[u8]) {
         self.hasher.update(line);
         self.hasher.update(b"\n");
@@ -55,7 +55,7 @@ impl Digest {
 impl Manifest {
     /// A bundle's first line.
     pub(crate) fn write_cover(out: &mut dyn Write) -> io::Result<()> {
-        writeln!(out, "{}", serde_json::json!({ "format": BUNDLE, "v": VERSION }))
+        writeln!(out, "{}", serde_json::json!({ "format": BUNDLE_FORMAT, "v": VERSION }))
     }
 
     /// Checks an archive: its manifest, then its files, then the lines in the first.
@@ -64,8 +64,8 @@ impl Manifest {
         path: &Path,
         keys: &[PublicKey],
     ) -> Result<Self, Error> {
-        let manifest = signed_by(document, ARCHIVE, &path.display().to_string(), keys)?;
-        let mut digest = Digest::default();
+        let manifest = signed_by(document, ARCHIVE_FORMAT, &path.display().to_string(), keys)?;
+        let mut digest = LineHasher::default();
         for (index, (name, sha256)) in manifest.files.iter().enumerate() {
             let path = path.with_file_name(Path::new(name).file_name().unwrap_or_default());
             if digest_of_file(&path)? != *sha256 {
@@ -82,7 +82,7 @@ impl Manifest {
         manifest.check(&digest).map(|()| manifest)
     }
 
-    fn check(&self, digest: &Digest) -> Result<(), Error> {
+    fn check(&self, digest: &LineHasher) -> Result<(), Error> {
         match (digest.lines, self.record_count) {
             (found, signed) if found != signed => {
                 Err(Error::Tampered(format!("it holds {found} events, and {signed} were signed")))
@@ -135,10 +135,10 @@ pub fn check_signed_file(
 ) -> Result<(String, Option<Verifier>), Error> {
     let mut next = || next_line(rest).map_err(Error::file(path));
     match title(first_line) {
-        Some(Titled { v: found, .. }) if found > VERSION => {
+        Some(Document { v: found, .. }) if found > VERSION => {
             return Err(Error::NewerFormat { what: "the file", found, known: VERSION });
         }
-        Some(title) if title.format == ARCHIVE => {
+        Some(title) if title.format == ARCHIVE_FORMAT => {
             let document = [first_line, &next()?.unwrap_or_default()].concat();
             return Ok((
                 Manifest::check_archive(&document, path, keys)?.describe("an archive"),
@@ -148,7 +148,7 @@ pub fn check_signed_file(
         _ => {}
     }
     let (mut digest, mut verifier, mut heads) =
-        (Digest::default(), Verifier::default(), HashMap::new());
+        (LineHasher::default(), Verifier::default(), HashMap::new());
     let (mut unchained, mut altered) = (None, None);
     let mut document = loop {
         let line = next()?
@@ -177,7 +177,7 @@ pub fn check_signed_file(
             return Err(Error::Tampered("something was added after its signature".into()));
         }
     }
-    let manifest = signed_by(&document, BUNDLE, "its manifest", keys)?;
+    let manifest = signed_by(&document, BUNDLE_FORMAT, "its manifest", keys)?;
     let is_whole = manifest.filters.is_empty();
     match (unchained.filter(|_| is_whole), altered) {
         (Some(broken), _) => return Err(broken.into()),
@@ -205,10 +205,10 @@ fn signed_by(
     }
 }
 
-fn title(line: &[u8]) -> Option<Titled<()>> {
-    let title: Titled<()> =
+fn title(line: &[u8]) -> Option<Document<()>> {
+    let title: Document<()> =
         serde_json::from_slice(line).ok().filter(|_| ChainLink::parse(line).is_err())?;
-    [BUNDLE, ARCHIVE].contains(&&*title.format).then_some(title)
+    [BUNDLE_FORMAT, ARCHIVE_FORMAT].contains(&&*title.format).then_some(title)
 }
 
 fn next_line(file: &mut dyn BufRead) -> io::Result<Option<Vec<u8>>> {

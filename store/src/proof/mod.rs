@@ -7,8 +7,8 @@ mod signed;
 mod status;
 mod verify;
 
-pub(crate) use files::{ARCHIVE, BUNDLE, Digest, Manifest, digest_of_file};
+pub(crate) use files::{ARCHIVE_FORMAT, BUNDLE_FORMAT, LineHasher, Manifest, digest_of_file};
 pub use files::{check_signed_file, is_signed_file};
 pub(crate) use signed::Signer;
-pub(crate) use status::Proof;
-pub use verify::Verified;
+pub(crate) use status::ProofStatus;
+pub use verify::VerifyReport;

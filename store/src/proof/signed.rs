@@ -17,14 +17,14 @@ const KEY_FILE: &str = "signing.key";
 pub(crate) struct Signer(Ed25519KeyPair);
 
 #[derive(Serialize, Deserialize)]
-struct Seal {
+struct SignatureLine {
     public_key: PublicKey,
     signature: String,
 }
 
 /// What every document starts with.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Titled<T> {
+pub(super) struct Document<T> {
     pub(super) format: String,
     pub(super) v: i64,
     #[serde(flatten)]
@@ -42,8 +42,9 @@ impl Signer {
 
     pub(crate) fn document(&self, format: &str, body: &impl Serialize) -> Vec<u8> {
         let line =
-            serde_json::json!(Titled { format: format.into(), v: VERSION, body }).to_string();
-        let seal = Seal { public_key: self.public_key(), signature: self.sign(line.as_bytes()) };
+            serde_json::json!(Document { format: format.into(), v: VERSION, body }).to_string();
+        let seal =
+            SignatureLine { public_key: self.public_key(), signature: self.sign(line.as_bytes()) };
         format!("{line}\n{}\n", serde_json::json!(seal)).into()
     }
 }
@@ -58,9 +59,9 @@ pub(crate) fn open<T: DeserializeOwned>(
     let lines =
         document.trim_ascii_end().split_inclusive(|byte| *byte == b'\n').map(without_newline);
     let [line, seal] = lines.collect::<Vec<_>>()[..] else { return Err(altered()) };
-    let seal: Seal = serde_json::from_slice(seal).map_err(|_| altered())?;
+    let seal: SignatureLine = serde_json::from_slice(seal).map_err(|_| altered())?;
     let title =
-        serde_json::from_slice(line).ok().filter(|title: &Titled<()>| title.format == format);
+        serde_json::from_slice(line).ok().filter(|title: &Document<()>| title.format == format);
     match title.filter(|_| seal.public_key.signed(line, &seal.signature)).ok_or_else(altered)?.v {
         found if found > VERSION => {
             Err(Error::NewerFormat { what: "a signed file", found, known: VERSION })

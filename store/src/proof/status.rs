@@ -8,7 +8,7 @@ use crate::error::Error;
 
 /// What the store's own checks last found, for people to see. No check rests on it.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Proof {
+pub(crate) struct ProofStatus {
     pub(crate) signed_at: Option<i64>,
     pub(crate) signed: Vec<(StreamId, Seq)>,
     pub(crate) verified_at: Option<i64>,
@@ -16,9 +16,9 @@ pub(crate) struct Proof {
     pub(super) verify_failure: Option<String>,
 }
 
-impl Proof {
+impl ProofStatus {
     pub(crate) fn read(sql: &mut dyn Sql) -> Result<Self, Error> {
-        sql.note(PROOF).map(Option::unwrap_or_default)
+        sql.note(STATUS_NOTE).map(Option::unwrap_or_default)
     }
 
     pub(crate) fn failure(&self) -> Option<&str> {
@@ -26,5 +26,5 @@ impl Proof {
     }
 }
 
-/// The note that holds the [`Proof`].
-pub(super) const PROOF: &str = "proof";
+/// The note that holds the [`ProofStatus`].
+pub(super) const STATUS_NOTE: &str = "proof";

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use labtap_protocols::audit::{Head, Placeholder, PurgeDeclaration, Verifier};
 
 use super::checkpoints;
-use crate::database::search_terms::{COLUMNS, Facts};
+use crate::database::search_terms::{DERIVED_COLUMNS, SearchData};
 use crate::database::streams::Stream;
 use crate::database::{Row, Sql, Value, params, payloads};
 use crate::error::Error;
@@ -15,11 +15,11 @@ use crate::handle::Store;
 use crate::handle::keys::PublicKey;
 
 /// Marks are compared in runs of this many events, and then one by one in a run that differs.
-const RUN: i64 = 4096;
+const BLOCK_EVENTS: i64 = 4096;
 
 /// What a check that found no break covered.
 #[derive(Debug, Default)]
-pub struct Verified {
+pub struct VerifyReport {
     pub chains: Verifier,
     /// How many events are well chained but odd, for each way of being odd.
     pub flagged: BTreeMap<&'static str, u64>,
@@ -32,7 +32,7 @@ pub struct Verified {
 
 /// For each stream and run, the sum of keyed hashes of the marks that its lines call for, less those
 /// that are stored. Whoever edits the database does not know the key.
-struct Balance {
+struct TermChecksums {
     run: i64,
     key: RandomState,
     sums: BTreeMap<(i64, i64), u64>,
@@ -45,12 +45,12 @@ impl Store {
         &self,
         keys: &[PublicKey],
         progress: &mut dyn FnMut(u64, u64),
-    ) -> Result<Verified, Error> {
+    ) -> Result<VerifyReport, Error> {
         // Before the snapshot, so that no checkpoint is ahead of it.
         let (files, keys) = (self.checkpoint_files()?, self.trusted_keys(keys)?);
         self.database.read(|sql| {
             let (streams, mut verified, mut balance) =
-                (Stream::all(sql)?, Verified::default(), Balance::new(RUN));
+                (Stream::all(sql)?, VerifyReport::default(), TermChecksums::new(BLOCK_EVENTS));
             let (total, mut done) = (
                 streams
                     .iter()
@@ -66,7 +66,8 @@ impl Store {
                     &mut |head, row| {
                         done += 1;
                         progress(done, total);
-                        let (received, facts) = (row.integer(2)?, row.bytes(3).ok().map(Facts::of));
+                        let (received, facts) =
+                            (row.integer(2)?, row.bytes(3).ok().map(SearchData::of));
                         check_columns(head, &row.0[5..], facts.as_ref(), received)?;
                         if let Some(facts) = facts {
                             facts
@@ -119,7 +120,7 @@ pub(super) fn check_stream(
     each: &mut dyn FnMut(Head, Row<'_>) -> Result<(), Error>,
 ) -> Result<(), Error> {
     let select = format!(
-        "SELECT seq, hash, received, line, purged_by, {COLUMNS} FROM events WHERE stream = ?1 AND seq > ?2 ORDER BY seq"
+        "SELECT seq, hash, received, line, purged_by, {DERIVED_COLUMNS} FROM events WHERE stream = ?1 AND seq > ?2 ORDER BY seq"
     );
     sql.each(&select, params![stream.number, after.seq], &mut |row| {
         let (id, seq) = (after.stream, after.seq.next());
@@ -153,7 +154,7 @@ pub(super) fn check_stream(
 fn check_columns(
     head: Head,
     stored: &[Value<'_>],
-    facts: Option<&Facts<'_>>,
+    facts: Option<&SearchData<'_>>,
     received: i64,
 ) -> Result<(), Error> {
     let differs = match facts {
@@ -163,25 +164,36 @@ fn check_columns(
         // A purge leaves the payload's hash.
         None => (1..stored.len()).find(|column| stored[*column] != Value::Null),
     };
-    differs.and_then(|column| COLUMNS.split(", ").nth(column)).map_or(Ok(()), |column| {
+    differs.and_then(|column| DERIVED_COLUMNS.split(", ").nth(column)).map_or(Ok(()), |column| {
         let Head { stream, seq, .. } = head;
         Err(Error::Tampered(format!("stream {stream}: the search column `{column}` of event seq {seq} disagrees with its line")))
     })
 }
 
-fn check_marks(sql: &mut dyn Sql, streams: &[Stream], mut balance: Balance) -> Result<(), Error> {
+fn check_marks(
+    sql: &mut dyn Sql,
+    streams: &[Stream],
+    mut balance: TermChecksums,
+) -> Result<(), Error> {
     let Some((stream, run)) = balance.settle(sql, "", &[])? else { return Ok(()) };
     let (mut balance, within) =
-        (Balance::new(1), format!("WHERE stream = ?1 AND seq / {RUN} = ?2"));
+        (TermChecksums::new(1), format!("WHERE stream = ?1 AND seq / {BLOCK_EVENTS} = ?2"));
     sql.each(
         &format!("SELECT seq, received, line FROM events {within} AND line IS NOT NULL"),
         params![stream, run],
         &mut |row| {
-            balance.expect(stream, row.integer(0)?, &Facts::of(row.bytes(2)?), row.integer(1)?);
+            balance.expect(
+                stream,
+                row.integer(0)?,
+                &SearchData::of(row.bytes(2)?),
+                row.integer(1)?,
+            );
             Ok(())
         },
     )?;
-    let seq = balance.settle(sql, &within, params![stream, run])?.map_or(run * RUN, |(_, seq)| seq);
+    let seq = balance
+        .settle(sql, &within, params![stream, run])?
+        .map_or(run * BLOCK_EVENTS, |(_, seq)| seq);
     let stream = streams
         .iter()
         .find(|known| known.number == stream)
@@ -191,12 +203,12 @@ fn check_marks(sql: &mut dyn Sql, streams: &[Stream], mut balance: Balance) -> R
     )))
 }
 
-impl Balance {
+impl TermChecksums {
     fn new(run: i64) -> Self {
         Self { run, key: RandomState::new(), sums: BTreeMap::new() }
     }
 
-    fn expect(&mut self, stream: i64, seq: i64, facts: &Facts<'_>, received: i64) {
+    fn expect(&mut self, stream: i64, seq: i64, facts: &SearchData<'_>, received: i64) {
         for (mark, value) in &facts.marks {
             self.add(
                 [*mark as i64, facts.time(received), stream, seq],

@@ -6,10 +6,10 @@ use serde::Serialize;
 use crate::database::time::moment;
 use crate::error::Error;
 use crate::forwarding;
-use crate::forwarding::OutletStatus;
+use crate::forwarding::TargetStatus;
 use crate::handle::Store;
 use crate::monitoring::agents::AgentStatus;
-use crate::proof::Proof;
+use crate::proof::ProofStatus;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -17,7 +17,7 @@ use crate::proof::Proof;
 pub struct Fleet {
     pub agents: Vec<AgentStatus>,
     /// The store's own destinations and mirrors.
-    pub destinations: Vec<OutletStatus>,
+    pub destinations: Vec<TargetStatus>,
     pub last_checkpoint: Option<Timestamp>,
     pub last_verified: Option<Timestamp>,
     /// What the store's last check of itself found wrong.
@@ -28,7 +28,7 @@ pub struct Fleet {
 impl Store {
     pub fn fleet(&self) -> Result<Fleet, Error> {
         self.database.read(|sql| {
-            let proof = Proof::read(sql)?;
+            let proof = ProofStatus::read(sql)?;
             Ok(Fleet {
                 agents: self.agents(sql, &proof)?,
                 destinations: forwarding::statuses(sql)?,

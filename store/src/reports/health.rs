@@ -12,7 +12,7 @@ use crate::database::time::now;
 use crate::error::Error;
 use crate::handle::Store;
 
-struct Levels {
+struct ServiceLevels {
     fleet: Fleet,
     events: u64,
     counts: [u64; 2],
@@ -108,7 +108,7 @@ impl Store {
             "0 before the first",
             last_checkpoint.map_or(0, |time| time.as_second()),
         );
-        let each = |value: fn(&crate::forwarding::OutletStatus) -> u64| {
+        let each = |value: fn(&crate::forwarding::TargetStatus) -> u64| {
             destinations.iter().map(move |to| ([("destination", &*to.id)], value(to)))
         };
         out.many("store_destination_up", "0 while it fails", each(|to| to.error.is_none().into()));
@@ -125,7 +125,7 @@ impl Store {
         Ok(out.0)
     }
 
-    fn levels(&self) -> Result<Levels, Error> {
+    fn levels(&self) -> Result<ServiceLevels, Error> {
         let history = lock(&self.writes.0);
         let (counts, failures) =
             (history.counts, history.recent.iter().filter(|(is_ok, _)| !is_ok).count());
@@ -147,7 +147,7 @@ impl Store {
         let unrecorded = "SELECT count(*) FROM archives a
             WHERE NOT EXISTS (SELECT 1 FROM events WHERE entity_id = a.id AND event || '' = 'AUDIT_ARCHIVE_EXECUTED')";
         self.database.read(|sql| {
-            Ok(Levels {
+            Ok(ServiceLevels {
                 events: sql
                     .number("SELECT CAST(sum(seq) AS BIGINT) FROM streams", &[])?
                     .cast_unsigned(),

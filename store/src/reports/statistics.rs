@@ -15,7 +15,7 @@ use crate::search::{Filter, Parameters, accessed};
 const MAX_BUCKETS: i64 = 100;
 
 /// The lengths of a bucket, in seconds.
-const LENGTHS: [i64; 10] =
+const BUCKET_SECONDS: [i64; 10] =
     [10, 60, 300, 900, 3600, 6 * 3600, 86_400, 7 * 86_400, 30 * 86_400, 365 * 86_400];
 
 /// Of each kind, further values are counted together.
@@ -51,7 +51,7 @@ fn tally(sql: &mut dyn Sql, filter: &Filter) -> Result<Value, Error> {
     let span = end("ASC")?.zip(end("DESC")?);
     let (first, last) = span.unwrap_or_default();
     let fits = |length: &i64| last / length - first / length < MAX_BUCKETS;
-    let length = LENGTHS
+    let length = BUCKET_SECONDS
         .map(|seconds| seconds * 1000)
         .into_iter()
         .find(fits)

@@ -12,24 +12,24 @@ use labtap_common::files;
 use labtap_protocols::audit::{Draft, EventCode, Hash};
 use serde_json::json;
 
-use super::Span;
+use super::Coverage;
 use crate::database::streams::Stream;
 use crate::database::{Sql, Value, params, payloads};
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
-use crate::proof::{ARCHIVE, Digest, Manifest, digest_of_file};
+use crate::proof::{ARCHIVE_FORMAT, LineHasher, Manifest, digest_of_file};
 
 const MAX_EVENTS: usize = 100_000;
 
 /// What went into one archive.
 #[derive(Default)]
-struct Contents {
+struct ArchiveContents {
     /// Each event's stream and seq.
     places: Vec<[i64; 2]>,
     payloads: HashSet<Hash>,
-    digest: Digest,
-    span: Span,
+    digest: LineHasher,
+    span: Coverage,
 }
 
 impl Store {
@@ -93,7 +93,7 @@ impl Store {
             sha256: contents.digest.hash(),
             files: [lines, payloads].into_iter().map(named).collect::<Result<_, Error>>()?,
         };
-        let document = signer.document(ARCHIVE, &manifest);
+        let document = signer.document(ARCHIVE_FORMAT, &manifest);
         files::write_once(manifest_path, &document).map_err(Error::file(manifest_path))?;
         // From the disk, as a purge or an auditor will read it.
         Manifest::check_archive(&document, manifest_path, &[signer.public_key()])?;
@@ -121,8 +121,8 @@ impl Store {
         sql: &mut dyn Sql,
         after: [i64; 2],
         out: &mut dyn Write,
-    ) -> Result<(Contents, String), Error> {
-        let (eligible, mut contents) = (self.eligible(sql)?, Contents::default());
+    ) -> Result<(ArchiveContents, String), Error> {
+        let (eligible, mut contents) = (self.eligible(sql)?, ArchiveContents::default());
         for stream in Stream::all(sql)?.iter().filter(|stream| stream.number >= after[0]) {
             let (mut bound, room) =
                 (eligible.bound.clone(), (MAX_EVENTS - contents.places.len()) as i64);

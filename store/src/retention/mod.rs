@@ -9,25 +9,25 @@ use labtap_common::settings::parse_period;
 use labtap_protocols::audit::{Change, Draft, EventCode, LogType, Table};
 
 use crate::database::time::{millis, now};
-use crate::database::{Bound, Sql};
+use crate::database::{Sql, SqlParams};
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
 
-const TABLES: [(Table, u8); 4] =
+const YEARS_BY_TABLE: [(Table, u8); 4] =
     [(Table::Patient, 7), (Table::Order, 7), (Table::Master, 5), (Table::System, 2)];
 
 /// The security log is kept for ever, and so is an event of no known table or log type.
-const LOG_TYPES: [(LogType, u8); 3] =
+const YEARS_BY_LOG_TYPE: [(LogType, u8); 3] =
     [(LogType::Data, 7), (LogType::Service, 2), (LogType::Error, 5)];
 
 /// The note that holds the running store's minimum, so that a purge from another folder obeys it.
-const MINIMUM: &str = "retention.minimum";
+const MINIMUM_NOTE: &str = "retention.minimum";
 
 /// The events that have expired and are under no hold, as a condition on `events e`.
-struct Eligible {
+struct ExpiredEvents {
     condition: String,
-    bound: Bound,
+    bound: SqlParams,
     policy_name: String,
 }
 
@@ -36,11 +36,11 @@ impl Store {
     pub(crate) fn adopt_retention(&self) -> Result<(), Error> {
         let new = self.own_minimum();
         self.change(|sql| {
-            let previous = sql.note(MINIMUM)?.unwrap_or(0);
+            let previous = sql.note(MINIMUM_NOTE)?.unwrap_or(0);
             if previous == new || self.data_dir.is_none() {
                 return Ok(());
             }
-            sql.set_note(MINIMUM, &new)?;
+            sql.set_note(MINIMUM_NOTE, &new)?;
             let [previous, new] = [previous, new].map(|millis: i64| (millis / 86_400_000).into());
             let change = Some(Change { field: "retention.minimum_days".into(), previous, new });
             let updated = Draft { change, ..Draft::new(EventCode::INTEGRATION_CONFIG_UPDATED) };
@@ -48,9 +48,9 @@ impl Store {
         })
     }
 
-    fn eligible(&self, sql: &mut dyn Sql) -> Result<Eligible, Error> {
+    fn eligible(&self, sql: &mut dyn Sql) -> Result<ExpiredEvents, Error> {
         let (mut bound, minimum) =
-            (Bound::default(), self.own_minimum().max(sql.note(MINIMUM)?.unwrap_or(0)));
+            (SqlParams::default(), self.own_minimum().max(sql.note(MINIMUM_NOTE)?.unwrap_or(0)));
         let kind = |(table, first): (Table, u8), (log_type, second): (LogType, u8)| {
             let period = parse_period(&format!("{}y", first.max(second))).map_or(i64::MAX, millis);
             let before = now().saturating_sub(period.max(minimum));
@@ -62,7 +62,9 @@ impl Store {
                 log_type.as_str()
             )
         };
-        let kinds = TABLES.map(|table| LOG_TYPES.map(|log_type| kind(table, log_type))).concat();
+        let kinds = YEARS_BY_TABLE
+            .map(|table| YEARS_BY_LOG_TYPE.map(|log_type| kind(table, log_type)))
+            .concat();
         let mut condition = format!("e.flag IS NULL AND ({})", kinds.join(" OR "));
         for filter in holds::in_force(sql)? {
             condition += &format!(" AND {}", filter.excludes(&mut bound)?);
@@ -70,7 +72,7 @@ impl Store {
         let floor = Some(minimum / 86_400_000)
             .filter(|days| *days > 0)
             .map(|days| format!(", at least {days} days"));
-        Ok(Eligible {
+        Ok(ExpiredEvents {
             condition,
             bound,
             policy_name: format!("by table and log type{}", floor.unwrap_or_default()),
@@ -84,12 +86,12 @@ impl Store {
 
 /// The span and the tables of the events that one step takes.
 #[derive(Default)]
-struct Span {
+struct Coverage {
     times: Option<(i64, i64)>,
     tables: std::collections::BTreeSet<String>,
 }
 
-impl Span {
+impl Coverage {
     fn add(&mut self, time: i64, table: &str) {
         self.times = Some(
             self.times.map_or((time, time), |(first, last)| (first.min(time), last.max(time))),

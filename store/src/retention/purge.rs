@@ -3,8 +3,8 @@
 use labtap_protocols::audit::{ChainLink, Draft, EventCode, Hash, Placeholder, PurgeDigest};
 use uuid::Uuid;
 
-use super::Span;
-use crate::database::search_terms::{COLUMNS, Facts};
+use super::Coverage;
+use crate::database::search_terms::{DERIVED_COLUMNS, SearchData};
 use crate::database::{Sql, params};
 use crate::error::Error;
 use crate::handle::Store;
@@ -14,7 +14,7 @@ use crate::proof::{Manifest, Signer};
 /// A step holds up the store's writers, so it takes no more than this.
 const MAX_EVENTS: i64 = 2000;
 
-struct Order<'a> {
+struct PurgeRequest<'a> {
     actor: &'a Actor,
     approved_by: &'a str,
     change_ticket: &'a str,
@@ -34,7 +34,7 @@ impl Store {
                 .map_err(|problem| Error::parameter(name, problem))?;
         }
         let (order, keys, mut purged) = (
-            Order { actor, approved_by, change_ticket, signer: self.signer()? },
+            PurgeRequest { actor, approved_by, change_ticket, signer: self.signer()? },
             self.trusted_keys(&[])?,
             0,
         );
@@ -71,7 +71,7 @@ impl Store {
     fn purge_step(
         &self,
         sql: &mut dyn Sql,
-        order: &Order<'_>,
+        order: &PurgeRequest<'_>,
         archive: &str,
         after: &mut [i64; 2],
     ) -> Result<u64, Error> {
@@ -86,7 +86,7 @@ impl Store {
             after.map(|part| eligible.bound.bind(part)).join(", ")
         );
         let (purged_by, mut tally, mut span, mut rows) =
-            (Uuid::now_v7(), PurgeDigest::default(), Span::default(), Vec::new());
+            (Uuid::now_v7(), PurgeDigest::default(), Coverage::default(), Vec::new());
         sql.each(&select, &eligible.bound.values(), &mut |row| {
             let (hash, line, time) = (row.hash(2)?, row.bytes(3)?, row.integer(4)?);
             *after = [row.integer(0)?, row.integer(1)?];
@@ -104,7 +104,7 @@ impl Store {
                 purged_by,
             });
             span.add(time, row.text(5)?);
-            let marks: Vec<_> = Facts::of(line)
+            let marks: Vec<_> = SearchData::of(line)
                 .marks
                 .into_iter()
                 .map(|(mark, value)| (mark, value.into_owned()))
@@ -116,7 +116,7 @@ impl Store {
             return Ok(0);
         }
         let cleared: Vec<_> =
-            COLUMNS.split(", ").skip(1).map(|column| format!("{column} = NULL")).collect();
+            DERIVED_COLUMNS.split(", ").skip(1).map(|column| format!("{column} = NULL")).collect();
         let update = format!(
             "UPDATE events SET purged_by = ?3, line = NULL, {} WHERE stream = ?1 AND seq = ?2",
             cleared.join(", ")

@@ -5,37 +5,37 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::Parameters;
-use crate::database::search_terms::{Mark, searchable};
+use crate::database::search_terms::{TermKind, searchable};
 use crate::database::time::time_text;
-use crate::database::{Bound, Sql, params};
+use crate::database::{Sql, SqlParams, params};
 use crate::error::Error;
 use crate::handle::Store;
 
 /// Each parameter and where its value is kept. An index serves the first that is given, so those
 /// that match fewest events come first.
-const KEYS: [(&str, Place); 18] = [
-    ("id", Place::Indexed("id")),
-    ("txId", Place::Indexed("tx_id")),
-    ("sampleId", Place::Marked(Mark::Sample)),
-    ("patientId", Place::Marked(Mark::Patient)),
-    ("patientAsked", Place::Marked(Mark::PatientAsked)),
-    ("recordId", Place::Indexed("entity_id")),
-    ("field", Place::Marked(Mark::Field)),
-    ("deviceId", Place::Indexed("device_id")),
-    ("actorId", Place::Indexed("user_id")),
-    ("machineId", Place::Indexed("machine_id")),
-    ("event", Place::Indexed("event")),
-    ("siteId", Place::Plain("site_id")),
-    ("entityType", Place::Plain("entity_type")),
-    ("table", Place::Plain("log_table")),
-    ("action", Place::Plain("activity")),
-    ("logType", Place::Plain("log_type")),
-    ("mechanism", Place::Plain("mechanism")),
-    ("flag", Place::Plain("flag")),
+const FILTER_PARAMETERS: [(&str, StoredIn); 18] = [
+    ("id", StoredIn::IndexedColumn("id")),
+    ("txId", StoredIn::IndexedColumn("tx_id")),
+    ("sampleId", StoredIn::SearchTerm(TermKind::Sample)),
+    ("patientId", StoredIn::SearchTerm(TermKind::Patient)),
+    ("patientAsked", StoredIn::SearchTerm(TermKind::PatientAsked)),
+    ("recordId", StoredIn::IndexedColumn("entity_id")),
+    ("field", StoredIn::SearchTerm(TermKind::Field)),
+    ("deviceId", StoredIn::IndexedColumn("device_id")),
+    ("actorId", StoredIn::IndexedColumn("user_id")),
+    ("machineId", StoredIn::IndexedColumn("machine_id")),
+    ("event", StoredIn::IndexedColumn("event")),
+    ("siteId", StoredIn::Column("site_id")),
+    ("entityType", StoredIn::Column("entity_type")),
+    ("table", StoredIn::Column("log_table")),
+    ("action", StoredIn::Column("activity")),
+    ("logType", StoredIn::Column("log_type")),
+    ("mechanism", StoredIn::Column("mechanism")),
+    ("flag", StoredIn::Column("flag")),
 ];
 
 /// The parameters whose value may be a patient's id, and the context key that names it in a read's event.
-const ASKED: [(&str, &str); 4] = [
+const ID_PARAMETERS: [(&str, &str); 4] = [
     ("patientId", "patients_asked"),
     ("patientAsked", "patients_asked"),
     ("sampleId", "samples_asked"),
@@ -43,10 +43,10 @@ const ASKED: [(&str, &str); 4] = [
 ];
 
 #[derive(Clone, Copy)]
-enum Place {
-    Marked(Mark),
-    Indexed(&'static str),
-    Plain(&'static str),
+enum StoredIn {
+    SearchTerm(TermKind),
+    IndexedColumn(&'static str),
+    Column(&'static str),
 }
 
 /// It holds no patient's real id, so it may be stored and recorded.
@@ -62,12 +62,12 @@ pub(crate) struct Filter {
 }
 
 /// The parts of a query over `events e`.
-pub(crate) struct Selection {
+pub(crate) struct QueryParts {
     pub(crate) from: String,
     pub(crate) conditions: String,
     /// The table whose `time`, `stream` and `seq` give the order without sorting.
     pub(crate) ordered: &'static str,
-    pub(crate) bound: Bound,
+    pub(crate) bound: SqlParams,
 }
 
 impl Store {
@@ -86,11 +86,11 @@ impl Store {
                 (Some(only), None) => Some([only, only]),
                 (None, least) => least.map(|least| [least, Severity::Critical]),
             };
-        for (name, place) in KEYS {
+        for (name, place) in FILTER_PARAMETERS {
             let Some((name, value)) = parameters.read(name, |text| understood(name, text))? else {
                 continue;
             };
-            let values = match ASKED.iter().any(|(asked, _)| *asked == name) {
+            let values = match ID_PARAMETERS.iter().any(|(asked, _)| *asked == name) {
                 true => self.stored_forms(sql, place, &value, &mut filter.warnings)?,
                 false => vec![value],
             };
@@ -103,7 +103,7 @@ impl Store {
     fn stored_forms(
         &self,
         sql: &mut dyn Sql,
-        place: Place,
+        place: StoredIn,
         id: &str,
         warnings: &mut Vec<String>,
     ) -> Result<Vec<String>, Error> {
@@ -111,7 +111,7 @@ impl Store {
         let mut found = Vec::new();
         for form in [id.to_owned()].iter().chain(&pseudonyms) {
             let is_there = match place {
-                Place::Marked(mark) => sql.exists(
+                StoredIn::SearchTerm(mark) => sql.exists(
                     "SELECT 1 FROM marks WHERE kind = ?1 AND value = ?2",
                     params![mark as i64, form],
                 )?,
@@ -119,7 +119,7 @@ impl Store {
             };
             found.extend(is_there.then(|| form.clone()));
         }
-        if matches!(place, Place::Marked(Mark::Patient | Mark::PatientAsked))
+        if matches!(place, StoredIn::SearchTerm(TermKind::Patient | TermKind::PatientAsked))
             && !id.starts_with("pt_")
         {
             warnings.extend(lacking);
@@ -170,7 +170,7 @@ impl Filter {
     pub(crate) fn sign(&self, draft: Draft) -> Draft {
         let draft = draft.with("filters", self.describe());
         self.terms.iter().fold(draft, |draft, (name, values)| {
-            match ASKED.iter().find(|(asked, _)| asked == name) {
+            match ID_PARAMETERS.iter().find(|(asked, _)| asked == name) {
                 Some((_, key)) => draft.with(key, values.clone()),
                 None => draft,
             }
@@ -178,10 +178,10 @@ impl Filter {
     }
 
     /// Finds the events by the best index.
-    pub(crate) fn select(&self, sql: &dyn Sql) -> Result<Selection, Error> {
-        let (mut bound, terms) = (Bound::default(), self.places()?);
+    pub(crate) fn select(&self, sql: &dyn Sql) -> Result<QueryParts, Error> {
+        let (mut bound, terms) = (SqlParams::default(), self.places()?);
         let (from, ordered, mut conditions, rest) = match terms.split_first() {
-            Some(((Place::Marked(mark), values), rest)) => {
+            Some(((StoredIn::SearchTerm(mark), values), rest)) => {
                 let joined = format!(
                     "{} AND e.stream = m.stream AND e.seq = m.seq",
                     marked("m", *mark, values, &mut bound)
@@ -193,7 +193,7 @@ impl Filter {
                     rest,
                 )
             }
-            Some(((Place::Indexed(column), _), _)) => (
+            Some(((StoredIn::IndexedColumn(column), _), _)) => (
                 format!("events e{}", sql.hint(&format!("events_by_{column}"))),
                 "e",
                 Vec::new(),
@@ -202,16 +202,18 @@ impl Filter {
             _ => (format!("events e{}", sql.hint("events_by_time")), "e", Vec::new(), &terms[..]),
         };
         conditions.extend(self.conditions(rest, ordered, &mut bound));
-        Ok(Selection { from, conditions: conditions.join(" AND "), ordered, bound })
+        Ok(QueryParts { from, conditions: conditions.join(" AND "), ordered, bound })
     }
 
     /// A condition that is true of a row of `events e` that it does not cover.
-    pub(crate) fn excludes(&self, bound: &mut Bound) -> Result<String, Error> {
+    pub(crate) fn excludes(&self, bound: &mut SqlParams) -> Result<String, Error> {
         Ok(format!("({}) IS NOT TRUE", self.conditions(&self.places()?, "e", bound).join(" AND ")))
     }
 
-    fn places(&self) -> Result<Vec<(Place, &[String])>, Error> {
-        let place = |name: &str| KEYS.iter().find(|(key, _)| *key == name).map(|(_, place)| *place);
+    fn places(&self) -> Result<Vec<(StoredIn, &[String])>, Error> {
+        let place = |name: &str| {
+            FILTER_PARAMETERS.iter().find(|(key, _)| *key == name).map(|(_, place)| *place)
+        };
         let places = self.terms.iter().map(|(name, values)| Some((place(name)?, &values[..])));
         places
             .collect::<Option<_>>()
@@ -220,9 +222,9 @@ impl Filter {
 
     fn conditions(
         &self,
-        terms: &[(Place, &[String])],
+        terms: &[(StoredIn, &[String])],
         timed: &str,
-        bound: &mut Bound,
+        bound: &mut SqlParams,
     ) -> Vec<String> {
         // A purged event has no time, so this also leaves those out.
         let mut conditions =
@@ -233,8 +235,8 @@ impl Filter {
             format!("e.severity BETWEEN {least} AND {most}")
         }));
         conditions.extend(terms.iter().map(|(place, values)| match place {
-            Place::Indexed(column) | Place::Plain(column) => format!("e.{column} {}", among(values, bound)),
-            Place::Marked(mark) => format!(
+            StoredIn::IndexedColumn(column) | StoredIn::Column(column) => format!("e.{column} {}", among(values, bound)),
+            StoredIn::SearchTerm(mark) => format!(
                 "EXISTS (SELECT 1 FROM marks x WHERE {} AND x.time = e.time AND x.stream = e.stream AND x.seq = e.seq)",
                 marked("x", *mark, values, bound)
             ),
@@ -243,11 +245,11 @@ impl Filter {
     }
 }
 
-fn marked(table: &str, mark: Mark, values: &[String], bound: &mut Bound) -> String {
+fn marked(table: &str, mark: TermKind, values: &[String], bound: &mut SqlParams) -> String {
     format!("{table}.kind = {} AND {table}.value {}", mark as i64, among(values, bound))
 }
 
-fn among(values: &[String], bound: &mut Bound) -> String {
+fn among(values: &[String], bound: &mut SqlParams) -> String {
     match values {
         [value] => format!("= {}", bound.bind(value)),
         _ => format!(
@@ -259,5 +261,10 @@ fn among(values: &[String], bound: &mut Bound) -> String {
 
 #[cfg(test)]
 pub(crate) fn parameter_names() -> impl Iterator<Item = &'static str> {
-    KEYS.into_iter().map(|(name, _)| name).chain(["severity", "minSeverity", "fromDate", "toDate"])
+    FILTER_PARAMETERS.into_iter().map(|(name, _)| name).chain([
+        "severity",
+        "minSeverity",
+        "fromDate",
+        "toDate",
+    ])
 }

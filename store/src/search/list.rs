@@ -8,13 +8,13 @@ use crate::handle::Store;
 use crate::handle::actor::Actor;
 use crate::search::accessed;
 use crate::search::parameters::Parameters;
-use crate::search::query::{Found, Window, count, find};
+use crate::search::query::{QueryRange, SearchHit, count, find};
 
 /// Counting stops this far past the page, so that a page costs the same in a store of any size.
 const COUNTED_AHEAD: i64 = 10_000;
 
 /// The names that other audit systems' lists have, and the fields that they repeat.
-const REPEATED: [(&str, &str); 7] = [
+const FIELD_ALIASES: [(&str, &str); 7] = [
     ("actorId", "user_id"),
     ("action", "activity"),
     ("recordId", "entity_id"),
@@ -24,12 +24,12 @@ const REPEATED: [(&str, &str); 7] = [
     ("userAgent", "app_id"),
 ];
 
-impl Found {
+impl SearchHit {
     /// The event's own fields, and beside them what the store knows.
     fn describe(&self) -> Value {
         let event = &self.event;
         let mut item = Value::from(event.fields().cloned().unwrap_or_default());
-        for (name, field) in REPEATED {
+        for (name, field) in FIELD_ALIASES {
             item[name] = event.field(field).clone();
         }
         let [old, new] = event.changes();
@@ -56,8 +56,12 @@ impl Store {
         let (filter, mut found, total) = self.database.read(|sql| {
             let filter = self.filter(sql, &mut parameters)?;
             parameters.finish()?;
-            let window =
-                Window { is_ascending, after, offset: paging.offset(), limit: paging.per_page + 1 };
+            let window = QueryRange {
+                is_ascending,
+                after,
+                offset: paging.offset(),
+                limit: paging.per_page + 1,
+            };
             let (found, total) = (
                 find(sql, &filter, window, usize::MAX)?,
                 count(sql, &filter, paging.offset() + COUNTED_AHEAD + 1)?,
@@ -69,7 +73,7 @@ impl Store {
         self.record_read(actor, filter.sign(accessed(found.len())))?;
 
         let (logs, most) =
-            (found.iter().map(Found::describe).collect(), paging.offset() + COUNTED_AHEAD);
+            (found.iter().map(SearchHit::describe).collect(), paging.offset() + COUNTED_AHEAD);
         let mut reply = paging.envelope(
             if is_grouped { grouped(logs) } else { logs },
             total.min(most),
@@ -93,7 +97,7 @@ impl Store {
         let (filter, found) = self.database.read(|sql| {
             let (filter, window) = (
                 self.filter(sql, &mut only)?,
-                Window { is_ascending: true, after: None, offset: 0, limit: 1 },
+                QueryRange { is_ascending: true, after: None, offset: 0, limit: 1 },
             );
             find(sql, &filter, window, usize::MAX).map(|mut found| (filter, found.pop()))
         })?;

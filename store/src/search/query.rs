@@ -14,15 +14,15 @@ use crate::search::filter::Filter;
 
 /// An event's place in the order of time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Cursor([i64; 3]);
+pub(crate) struct PageToken([i64; 3]);
 
-impl fmt::Display for Cursor {
+impl fmt::Display for PageToken {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.map(|part| part.to_string()).join("."))
     }
 }
 
-impl FromStr for Cursor {
+impl FromStr for PageToken {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -34,17 +34,17 @@ impl FromStr for Cursor {
     }
 }
 
-pub(crate) struct Found {
+pub(crate) struct SearchHit {
     pub(crate) event: StoredEvent,
-    pub(crate) cursor: Cursor,
+    pub(crate) cursor: PageToken,
     pub(crate) received: i64,
     pub(super) flag: Option<String>,
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Window {
+pub(crate) struct QueryRange {
     pub(crate) is_ascending: bool,
-    pub(crate) after: Option<Cursor>,
+    pub(crate) after: Option<PageToken>,
     pub(crate) offset: i64,
     pub(crate) limit: i64,
 }
@@ -53,12 +53,12 @@ pub(crate) struct Window {
 pub(crate) fn find(
     sql: &mut dyn Sql,
     filter: &Filter,
-    window: Window,
+    window: QueryRange,
     max_bytes: usize,
-) -> Result<Vec<Found>, Error> {
+) -> Result<Vec<SearchHit>, Error> {
     // The cursor takes the place of the period's own bound, so that the index starts from it.
     let mut filter = filter.clone();
-    if let Some(Cursor([time, ..])) = window.after {
+    if let Some(PageToken([time, ..])) = window.after {
         let bound = &mut filter.period[usize::from(!window.is_ascending)];
         *bound = bound
             .map(|own| if window.is_ascending { own.max(time) } else { own.min(time) })
@@ -67,7 +67,7 @@ pub(crate) fn find(
     let mut selection = filter.select(sql)?;
     let (bound, t) = (&mut selection.bound, selection.ordered);
     let (beyond, order) = if window.is_ascending { (">", "") } else { ("<", " DESC") };
-    let after = window.after.map(|Cursor(place)| {
+    let after = window.after.map(|PageToken(place)| {
         format!(
             " AND ({t}.time, {t}.stream, {t}.seq) {beyond} ({})",
             place.map(|part| bound.bind(part)).join(", ")
@@ -82,10 +82,10 @@ pub(crate) fn find(
         bound.bind(window.limit),
         bound.bind(window.offset)
     );
-    let (mut found, mut bytes) = (Vec::<Found>::new(), 0);
+    let (mut found, mut bytes) = (Vec::<SearchHit>::new(), 0);
     sql.each(&select, &bound.values(), &mut |row| {
         let (cursor, received) =
-            (Cursor([row.integer(0)?, row.integer(1)?, row.integer(2)?]), row.integer(4)?);
+            (PageToken([row.integer(0)?, row.integer(1)?, row.integer(2)?]), row.integer(4)?);
         // An event may hold two forms of one id.
         if bytes < max_bytes && found.last().is_none_or(|last| last.cursor != cursor) {
             let head =
@@ -102,7 +102,7 @@ pub(crate) fn find(
                 StoredEvent::new(line.into(), head, moment(received)),
                 row.text(5).ok().map(Into::into),
             );
-            found.push(Found { event, cursor, received, flag });
+            found.push(SearchHit { event, cursor, received, flag });
         }
         Ok(())
     })?;

@@ -4,7 +4,9 @@
 use std::cell::RefCell;
 
 use labtap_protocols::audit::Hash;
-use labtap_store::{Actor, Delivered, Error, Format, IfAbsent, Location, Store, check_signed_file};
+use labtap_store::{
+    Actor, Error, ExportFormat, IfAbsent, IngestOutcome, Location, Store, check_signed_file,
+};
 use tempfile::TempDir;
 
 /// A store is verified and replaced after this many inputs.
@@ -49,11 +51,11 @@ fn chained(store: &Store, number: u128, rest: &[u8]) {
         Hash::ZERO
     );
     let delivered = store.ingest("agent", &[start.as_bytes(), rest].concat()).unwrap();
-    assert_ne!(delivered, Delivered::NotYours);
+    assert_ne!(delivered, IngestOutcome::WrongOwner);
 }
 
 fn export(store: &Store, choice: u8, query: &str) {
-    use Format::*;
+    use ExportFormat::*;
     let format = [Jsonl, Csv, Pdf, Bundle, Fhir, Clqms, AuditEntry][usize::from(choice / 4 % 7)];
     let filters = query
         .split('&')

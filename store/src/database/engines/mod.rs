@@ -7,4 +7,4 @@ pub(crate) mod sqlite;
 pub(crate) const SCHEMA: &str = include_str!("schema.sql");
 
 /// More connections than this are closed after use.
-const MAX_IDLE: usize = 16;
+const MAX_IDLE_CONNECTIONS: usize = 16;

@@ -9,13 +9,14 @@ use labtap_common::settings::WebAddress;
 use mysql::prelude::Queryable;
 use mysql::{Conn, Opts, OptsBuilder, Params, SslOpts, Transaction, TxOpts};
 
-use crate::database::{Access, Database, Row, Sql, Value};
+use crate::database::{Database, Row, Sql, TransactionMode, Value};
 use crate::error::Error;
 
-const PATIENCE: Option<Duration> = Some(Duration::from_secs(30));
+const TIMEOUT: Option<Duration> = Some(Duration::from_secs(30));
 
 /// Strict, so that the server cuts nothing without a word.
-const SESSION: &str = "SET NAMES utf8mb4, sql_mode = 'STRICT_ALL_TABLES', time_zone = '+00:00'";
+const SESSION_SETUP: &str =
+    "SET NAMES utf8mb4, sql_mode = 'STRICT_ALL_TABLES', time_zone = '+00:00'";
 
 pub(crate) struct MySql {
     options: Opts,
@@ -42,10 +43,10 @@ impl MySql {
         let options = OptsBuilder::from_opts(options)
             .ssl_opts((!is_plain).then(|| SslOpts::default().with_root_cert_path(ca_file)))
             .prefer_socket(false)
-            .tcp_connect_timeout(PATIENCE)
-            .read_timeout(PATIENCE)
-            .write_timeout(PATIENCE)
-            .init(vec![SESSION]);
+            .tcp_connect_timeout(TIMEOUT)
+            .read_timeout(TIMEOUT)
+            .write_timeout(TIMEOUT)
+            .init(vec![SESSION_SETUP]);
         Ok(Self { options: options.into(), connection: Mutex::default() })
     }
 }
@@ -53,7 +54,7 @@ impl MySql {
 impl Database for MySql {
     fn transact(
         &self,
-        _: Access,
+        _: TransactionMode,
         work: &mut dyn FnMut(&mut dyn Sql) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut kept = lock(&self.connection);

@@ -17,8 +17,8 @@ use postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 use postgres::{Client, Config, NoTls, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::{MAX_IDLE, SCHEMA};
-use crate::database::{Access, Database, IfAbsent, Row, Sql, Value, params};
+use super::{MAX_IDLE_CONNECTIONS, SCHEMA};
+use crate::database::{Database, IfAbsent, Row, Sql, TransactionMode, Value, params};
 use crate::error::Error;
 
 const KNOWN_FORMAT: i64 = 1;
@@ -26,10 +26,10 @@ const MAX_STATEMENTS: usize = 128;
 const DAY: i64 = 86_400_000;
 
 /// A receipt rests on a durable commit, whatever the server's own default.
-const SESSION: &str = "SET plan_cache_mode = force_custom_plan; SET jit = off;
+const SESSION_SETUP: &str = "SET plan_cache_mode = force_custom_plan; SET jit = off;
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
-type Trouble = Box<dyn std::error::Error + Sync + Send>;
+type BoxError = Box<dyn std::error::Error + Sync + Send>;
 
 pub(crate) struct Postgres {
     config: Config,
@@ -50,7 +50,7 @@ impl Postgres {
     /// Opens a store, and brings its tables up to date.
     pub(crate) fn open(url: &str, if_absent: IfAbsent) -> Result<Self, Error> {
         let mut database = Self::at(url, None)?;
-        database.transact(Access::Write, &mut |sql| migrate(sql, if_absent))?;
+        database.transact(TransactionMode::Write, &mut |sql| migrate(sql, if_absent))?;
         database.partitioned = Some(Mutex::new(0..0));
         Ok(database)
     }
@@ -109,7 +109,7 @@ impl Postgres {
             Some(tls) => self.config.connect(tls.clone())?,
             None => self.config.connect(NoTls)?,
         };
-        client.batch_execute(SESSION)?;
+        client.batch_execute(SESSION_SETUP)?;
         Ok(Connection { client, statements: HashMap::new() })
     }
 
@@ -141,7 +141,7 @@ impl Postgres {
             Ok(()) => true,
         };
         let mut idle = lock(&self.idle);
-        if is_sound && idle.len() < MAX_IDLE {
+        if is_sound && idle.len() < MAX_IDLE_CONNECTIONS {
             idle.push(connection);
         }
         done
@@ -172,10 +172,10 @@ pub(crate) fn partition(sql: &mut dyn Sql, time: i64) -> Result<i64, Error> {
 impl Database for Postgres {
     fn transact(
         &self,
-        access: Access,
+        access: TransactionMode,
         work: &mut dyn FnMut(&mut dyn Sql) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        if access == Access::Read {
+        if access == TransactionMode::Read {
             return self.run("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", work);
         }
         self.make_partitions()?;
@@ -295,7 +295,7 @@ impl Sql for Connection {
 }
 
 impl ToSql for Value<'_> {
-    fn to_sql(&self, kind: &Type, out: &mut BytesMut) -> Result<IsNull, Trouble> {
+    fn to_sql(&self, kind: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
         match *self {
             Self::Null => Ok(IsNull::Yes),
             Self::Integer(number) => number.to_sql_checked(kind, out),
@@ -316,7 +316,7 @@ impl ToSql for Value<'_> {
 }
 
 impl<'a> FromSql<'a> for Value<'a> {
-    fn from_sql(kind: &Type, raw: &'a [u8]) -> Result<Self, Trouble> {
+    fn from_sql(kind: &Type, raw: &'a [u8]) -> Result<Self, BoxError> {
         Ok(match *kind {
             Type::INT8 => Self::Integer(i64::from_sql(kind, raw)?),
             Type::INT4 => Self::Integer(i32::from_sql(kind, raw)?.into()),
@@ -325,7 +325,7 @@ impl<'a> FromSql<'a> for Value<'a> {
         })
     }
 
-    fn from_sql_null(_: &Type) -> Result<Self, Trouble> {
+    fn from_sql_null(_: &Type) -> Result<Self, BoxError> {
         Ok(Self::Null)
     }
 

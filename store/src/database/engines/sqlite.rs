@@ -9,8 +9,8 @@ use labtap_common::{files, lock};
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, OpenFlags, ToSql, TransactionBehavior, params_from_iter};
 
-use super::{MAX_IDLE, SCHEMA};
-use crate::database::{Access, Database, IfAbsent, Row, Sql, Value};
+use super::{MAX_IDLE_CONNECTIONS, SCHEMA};
+use crate::database::{Database, IfAbsent, Row, Sql, TransactionMode, Value};
 use crate::error::Error;
 
 /// Step N takes the format from version N to N + 1.
@@ -55,7 +55,7 @@ impl Sqlite {
 impl Database for Sqlite {
     fn transact(
         &self,
-        access: Access,
+        access: TransactionMode,
         work: &mut dyn FnMut(&mut dyn Sql) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut run = |connection: &mut Connection, behavior| {
@@ -63,7 +63,7 @@ impl Database for Sqlite {
             work(&mut transaction)?;
             Ok(transaction.commit()?)
         };
-        if access == Access::Write {
+        if access == TransactionMode::Write {
             return run(&mut lock(&self.writer), TransactionBehavior::Immediate);
         }
         let readers = || lock(&self.readers);
@@ -71,7 +71,7 @@ impl Database for Sqlite {
         let mut reader = idle.map_or_else(|| connect(&self.path), Ok)?;
         run(&mut reader, TransactionBehavior::Deferred)?;
         let mut idle = readers();
-        if idle.len() < MAX_IDLE {
+        if idle.len() < MAX_IDLE_CONNECTIONS {
             idle.push(reader);
         }
         Ok(())

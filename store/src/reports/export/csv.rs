@@ -39,9 +39,9 @@ const FIELDS: [&str; 25] = [
     "id",
 ];
 
-pub(super) struct Sheet<'a>(Writer<&'a mut dyn Write>);
+pub(super) struct CsvWriter<'a>(Writer<&'a mut dyn Write>);
 
-impl<'a> Sheet<'a> {
+impl<'a> CsvWriter<'a> {
     pub(super) fn new(out: &'a mut dyn Write) -> io::Result<Self> {
         // Without the mark, Excel reads the file in the system's code page.
         out.write_all("\u{feff}".as_bytes())?;

@@ -17,14 +17,14 @@ use crate::database::time::{moment, now};
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
-use crate::proof::{BUNDLE, Digest, Manifest, Signer};
-use crate::search::query::Window;
+use crate::proof::{BUNDLE_FORMAT, LineHasher, Manifest, Signer};
+use crate::search::query::QueryRange;
 use crate::search::{Filter, Parameters, query};
 
 const PAGE_EVENTS: usize = 500;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
+pub enum ExportFormat {
     Jsonl,
     Csv,
     Pdf,
@@ -35,19 +35,19 @@ pub enum Format {
 }
 
 /// Each format's name, file ending and media type.
-pub(crate) const FORMATS: [(Format, &str, &str, &str); 7] = [
-    (Format::Jsonl, "jsonl", "jsonl", "application/x-ndjson"),
-    (Format::Csv, "csv", "csv", "text/csv; charset=utf-8"),
-    (Format::Pdf, "pdf", "pdf", "application/pdf"),
-    (Format::Bundle, "bundle", "bundle", "application/x-ndjson"),
-    (Format::Fhir, "fhir", "fhir.ndjson", "application/fhir+ndjson"),
-    (Format::Clqms, "clqms", "clqms.jsonl", "application/x-ndjson"),
-    (Format::AuditEntry, "audit-entry", "entries.jsonl", "application/x-ndjson"),
+pub(crate) const FORMATS: [(ExportFormat, &str, &str, &str); 7] = [
+    (ExportFormat::Jsonl, "jsonl", "jsonl", "application/x-ndjson"),
+    (ExportFormat::Csv, "csv", "csv", "text/csv; charset=utf-8"),
+    (ExportFormat::Pdf, "pdf", "pdf", "application/pdf"),
+    (ExportFormat::Bundle, "bundle", "bundle", "application/x-ndjson"),
+    (ExportFormat::Fhir, "fhir", "fhir.ndjson", "application/fhir+ndjson"),
+    (ExportFormat::Clqms, "clqms", "clqms.jsonl", "application/x-ndjson"),
+    (ExportFormat::AuditEntry, "audit-entry", "entries.jsonl", "application/x-ndjson"),
 ];
 
 /// An export whose start is on record.
 pub(crate) struct Export {
-    format: Format,
+    format: ExportFormat,
     filter: Filter,
     actor: Actor,
     id: String,
@@ -56,13 +56,13 @@ pub(crate) struct Export {
     signer: Option<Signer>,
 }
 
-enum Item<'a> {
+enum ExportItem<'a> {
     Event(&'a StoredEvent),
     /// An event's exact line, or a purged one's placeholder.
     Line(&'a [u8]),
 }
 
-type Taker<'a> = dyn FnMut(Item<'_>) -> io::Result<()> + 'a;
+type ItemSink<'a> = dyn FnMut(ExportItem<'_>) -> io::Result<()> + 'a;
 
 impl Store {
     /// `filters` are the list's parameters. `progress` is told how many events are written, and of
@@ -70,7 +70,7 @@ impl Store {
     pub fn export(
         &self,
         actor: &Actor,
-        format: Format,
+        format: ExportFormat,
         filters: Vec<(String, String)>,
         out: &mut dyn Write,
         progress: &mut dyn FnMut(u64, u64),
@@ -88,14 +88,14 @@ impl Store {
     pub(crate) fn begin_export(
         &self,
         actor: &Actor,
-        format: Format,
+        format: ExportFormat,
         mut parameters: Parameters,
     ) -> Result<Export, Error> {
         let (filter, streams) = self
             .database
             .read(|sql| Ok((self.filter(sql, &mut parameters)?, Stream::all(sql)?)))?;
         parameters.finish()?;
-        let signer = (format == Format::Bundle).then(|| self.signer()).transpose()?;
+        let signer = (format == ExportFormat::Bundle).then(|| self.signer()).transpose()?;
         let export = Export {
             format,
             filter,
@@ -114,7 +114,7 @@ impl Store {
         &self,
         streams: &[Stream],
         is_exact: bool,
-        take: &mut Taker<'_>,
+        take: &mut ItemSink<'_>,
     ) -> Result<(), Error> {
         for stream in streams {
             let (mut seq, mut after) = (Seq(0), Hash::ZERO);
@@ -125,15 +125,14 @@ impl Store {
                     let placeholder = kept.placeholder(after).filter(|_| is_exact);
                     (seq, after) = (kept.head.seq, kept.head.hash);
                     match kept.line {
-                        Ok(line) if is_exact => take(Item::Line(&line)),
-                        Ok(line) => take(Item::Event(&StoredEvent::new(
+                        Ok(line) if is_exact => take(ExportItem::Line(&line)),
+                        Ok(line) => take(ExportItem::Event(&StoredEvent::new(
                             line,
                             kept.head,
                             moment(kept.received),
                         ))),
-                        Err(_) => {
-                            placeholder.map_or(Ok(()), |purged| take(Item::Line(&purged.line())))
-                        }
+                        Err(_) => placeholder
+                            .map_or(Ok(()), |purged| take(ExportItem::Line(&purged.line()))),
                     }
                     .map_err(Error::Output)?;
                 }
@@ -191,28 +190,29 @@ impl Export {
     fn write_as(
         &self,
         out: &mut dyn Write,
-        each: impl FnOnce(&mut Taker<'_>) -> Result<(), Error>,
+        each: impl FnOnce(&mut ItemSink<'_>) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let shape: fn(&StoredEvent) -> Value = match (self.format, &self.signer) {
-            (Format::Fhir, _) => fhir::audit_event,
-            (Format::Clqms, _) => clqms::json,
-            (Format::AuditEntry, _) => audit_entry::audit_entry,
-            (Format::Csv, _) => {
-                let mut sheet = csv::Sheet::new(out).map_err(Error::Output)?;
+            (ExportFormat::Fhir, _) => fhir::audit_event,
+            (ExportFormat::Clqms, _) => clqms::json,
+            (ExportFormat::AuditEntry, _) => audit_entry::audit_entry,
+            (ExportFormat::Csv, _) => {
+                let mut sheet = csv::CsvWriter::new(out).map_err(Error::Output)?;
                 each(&mut |item| item.with_event(|event| sheet.add(event)))?;
                 return sheet.finish().map_err(Error::Output);
             }
-            (Format::Pdf, _) => {
-                let mut report = pdf::Report::new(out, self.actor.name(), &self.filter.describe())
-                    .map_err(Error::Output)?;
+            (ExportFormat::Pdf, _) => {
+                let mut report =
+                    pdf::PdfWriter::new(out, self.actor.name(), &self.filter.describe())
+                        .map_err(Error::Output)?;
                 each(&mut |item| item.with_event(|event| report.add(event)))?;
                 return report.finish().map_err(Error::Output);
             }
-            (Format::Jsonl | Format::Bundle, None) => {
+            (ExportFormat::Jsonl | ExportFormat::Bundle, None) => {
                 return each(&mut |item| write_line(out, item.line()));
             }
-            (Format::Jsonl | Format::Bundle, Some(signer)) => {
-                let mut digest = Digest::default();
+            (ExportFormat::Jsonl | ExportFormat::Bundle, Some(signer)) => {
+                let mut digest = LineHasher::default();
                 Manifest::write_cover(out).map_err(Error::Output)?;
                 each(&mut |item| write_line(out, item.line()).map(|()| digest.add(item.line())))?;
                 let manifest = Manifest {
@@ -223,7 +223,9 @@ impl Export {
                     sha256: digest.hash(),
                     files: Vec::new(),
                 };
-                return out.write_all(&signer.document(BUNDLE, &manifest)).map_err(Error::Output);
+                return out
+                    .write_all(&signer.document(BUNDLE_FORMAT, &manifest))
+                    .map_err(Error::Output);
             }
         };
         each(&mut |item| {
@@ -233,18 +235,19 @@ impl Export {
 
     /// Lines of the whole store go stream by stream, so that their chains can be checked. Anything
     /// else goes by time.
-    fn each(&self, store: &Store, take: &mut Taker<'_>) -> Result<(), Error> {
-        if self.filter.is_empty() && ![Format::Csv, Format::Pdf].contains(&self.format) {
+    fn each(&self, store: &Store, take: &mut ItemSink<'_>) -> Result<(), Error> {
+        if self.filter.is_empty() && ![ExportFormat::Csv, ExportFormat::Pdf].contains(&self.format)
+        {
             return store.each_in_chains(
                 &self.streams,
-                [Format::Jsonl, Format::Bundle].contains(&self.format),
+                [ExportFormat::Jsonl, ExportFormat::Bundle].contains(&self.format),
                 take,
             );
         }
         let heads: std::collections::HashMap<_, _> =
             self.streams.iter().map(|stream| (stream.head.stream, stream.head.seq)).collect();
         let mut window =
-            Window { is_ascending: true, after: None, offset: 0, limit: PAGE_EVENTS as i64 };
+            QueryRange { is_ascending: true, after: None, offset: 0, limit: PAGE_EVENTS as i64 };
         loop {
             let page =
                 store.database.read(|sql| query::find(sql, &self.filter, window, PAGE_BYTES))?;
@@ -254,7 +257,7 @@ impl Export {
                 .iter()
                 .map(|found| &found.event)
                 .filter(|event| heads.get(&event.head.stream) >= Some(&event.head.seq));
-            events.try_for_each(|event| take(Item::Event(event))).map_err(Error::Output)?;
+            events.try_for_each(|event| take(ExportItem::Event(event))).map_err(Error::Output)?;
         }
     }
 
@@ -271,7 +274,7 @@ impl Export {
     }
 }
 
-impl Item<'_> {
+impl ExportItem<'_> {
     fn line(&self) -> &[u8] {
         match self {
             Self::Event(event) => &event.line,
@@ -297,7 +300,7 @@ fn shown(value: &Value) -> String {
     }
 }
 
-impl FromStr for Format {
+impl FromStr for ExportFormat {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {

@@ -30,7 +30,7 @@ const FONTS: [(Name<'_>, Name<'_>); 3] = [
 const TREE: Ref = Ref::new(1);
 const FIRST_PAGE: i32 = 6;
 
-pub(super) struct Report<'a> {
+pub(super) struct PdfWriter<'a> {
     out: &'a mut dyn Write,
     written: u64,
     /// Where each object starts.
@@ -42,7 +42,7 @@ pub(super) struct Report<'a> {
     events: u64,
 }
 
-impl<'a> Report<'a> {
+impl<'a> PdfWriter<'a> {
     pub(super) fn new(
         out: &'a mut dyn Write,
         user: &str,

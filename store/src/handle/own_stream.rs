@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::Store;
 use super::actor::Actor;
 use crate::database::Sql;
-use crate::database::streams::{Line, Stream};
+use crate::database::streams::{CheckedLine, Stream};
 use crate::error::Error;
 
 /// No token can have this name, so no agent can write to the stream.
@@ -16,12 +16,12 @@ pub(crate) const OWNER: &str = "";
 /// What an event is about: its type and id.
 pub(crate) type Entity<'a> = (&'a str, &'a str);
 
-pub(crate) struct Journal {
+pub(crate) struct OwnStream {
     pub(crate) host: Host,
     session_id: String,
 }
 
-impl Journal {
+impl OwnStream {
     pub(crate) fn new(host: Host) -> Self {
         Self { host, session_id: Uuid::now_v7().to_string() }
     }
@@ -51,7 +51,7 @@ impl Journal {
         let event =
             Event { id, time: Timestamp::now(), host: &self.host, scope: &scope, draft: &draft };
         let line = event.seal(&mut head);
-        stream.append(sql, &[Line::new(&line, head)])
+        stream.append(sql, &[CheckedLine::new(&line, head)])
     }
 }
 

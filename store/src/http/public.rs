@@ -4,8 +4,8 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 
-use super::dispatch::Call;
-use super::refusal::Refusal;
+use super::api_error::ApiError;
+use super::dispatch::ApiRequest;
 
 pub(super) const OPENAPI: &str = include_str!("../../openapi.json");
 
@@ -40,15 +40,15 @@ pub(super) fn files() -> Router {
     })
 }
 
-pub(super) fn openapi(_: Call) -> Result<Response, Refusal> {
+pub(super) fn openapi(_: ApiRequest) -> Result<Response, ApiError> {
     Ok(([("content-type", "application/json")], OPENAPI).into_response())
 }
 
-pub(super) fn health(call: Call) -> Result<Response, Refusal> {
+pub(super) fn health(call: ApiRequest) -> Result<Response, ApiError> {
     Ok(Json(call.store.health()?).into_response())
 }
 
-pub(super) fn metrics(call: Call) -> Result<Response, Refusal> {
+pub(super) fn metrics(call: ApiRequest) -> Result<Response, ApiError> {
     Ok(([("content-type", labtap_common::net::metrics::CONTENT_TYPE)], call.store.metrics()?)
         .into_response())
 }

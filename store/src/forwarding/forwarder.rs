@@ -10,7 +10,7 @@ use labtap_protocols::formats::StoredEvent;
 use tokio::time::sleep;
 
 use super::mirror::Mirror;
-use super::{Reporter, SKIP};
+use super::{SKIP_NOTE, StateRecorder};
 use crate::database::cursors::Cursor;
 use crate::database::streams::PAGE_BYTES;
 use crate::database::time::moment;
@@ -19,35 +19,35 @@ use crate::error::Error;
 use crate::handle::{Store, settings};
 
 /// Other processes may add events, so news is looked for.
-pub(super) const POLL: Duration = Duration::from_millis(250);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(super) enum Target {
-    Outside(ExternalTarget),
+    External(ExternalTarget),
     /// It is absent until the target has told where it stands.
-    Mirror(settings::Mirror, Option<Arc<Mutex<Mirror>>>),
+    Mirror(settings::MirrorSettings, Option<Arc<Mutex<Mirror>>>),
 }
 
-pub(super) struct Feed {
-    reporter: Reporter,
+pub(super) struct Forwarder {
+    reporter: StateRecorder,
     target: Target,
     sizer: BatchSizer,
 }
 
 #[derive(Default)]
-struct Batch {
+struct OutgoingBatch {
     events: Vec<StoredEvent>,
     /// Where it leaves each of its streams. Purged and skipped events are passed too.
     cursors: Vec<Cursor>,
 }
 
 impl Target {
-    pub(super) fn mirror(settings: &settings::Mirror) -> Self {
+    pub(super) fn mirror(settings: &settings::MirrorSettings) -> Self {
         Self::Mirror(settings.clone(), None)
     }
 }
 
-impl Feed {
-    pub(super) fn new(reporter: Reporter, target: Target) -> Self {
+impl Forwarder {
+    pub(super) fn new(reporter: StateRecorder, target: Target) -> Self {
         Self { reporter, target, sizer: BatchSizer::default() }
     }
 
@@ -68,10 +68,10 @@ impl Feed {
         Ok(())
     }
 
-    async fn send(&mut self, batch: &Arc<Batch>) -> Result<(), DeliveryFailure> {
+    async fn send(&mut self, batch: &Arc<OutgoingBatch>) -> Result<(), DeliveryFailure> {
         let mirror = match &mut self.target {
-            Target::Outside(outside) if batch.events.is_empty() && !outside.has_resend() => None,
-            Target::Outside(outside) => outside.send(&batch.events).await.map(|()| None)?,
+            Target::External(outside) if batch.events.is_empty() && !outside.has_resend() => None,
+            Target::External(outside) => outside.send(&batch.events).await.map(|()| None)?,
             Target::Mirror(_, mirror) => mirror.take(),
         };
         let (batch, reader) = (batch.clone(), reader(&self.reporter.id));
@@ -91,14 +91,14 @@ impl Feed {
     }
 }
 
-impl Deliverer for Feed {
+impl Deliverer for Forwarder {
     async fn send_next(&mut self) -> Result<Option<Duration>, DeliveryFailure> {
         loop {
             self.prepare().await.map_err(|error| DeliveryFailure::new(error.to_string()))?;
             let most = self.sizer.events();
             let batch = Arc::new(self.reporter.read(move |sql, id| next(sql, id, most)).await?);
             if batch.cursors.is_empty()
-                && !matches!(&self.target, Target::Outside(outside) if outside.has_resend())
+                && !matches!(&self.target, Target::External(outside) if outside.has_resend())
             {
                 return Ok(None);
             }
@@ -111,15 +111,17 @@ impl Deliverer for Feed {
 
     async fn wait_for_events(&mut self) {
         match &mut self.target {
-            Target::Outside(outside) => drop(tokio::time::timeout(POLL, outside.broken()).await),
-            Target::Mirror(..) => sleep(POLL).await,
+            Target::External(outside) => {
+                drop(tokio::time::timeout(POLL_INTERVAL, outside.broken()).await)
+            }
+            Target::Mirror(..) => sleep(POLL_INTERVAL).await,
         }
     }
 
     async fn wait_for_operator(&mut self) {
         let Some(held) = self.reporter.state.held else { return std::future::pending().await };
         loop {
-            sleep(POLL).await;
+            sleep(POLL_INTERVAL).await;
             if self.reporter.read(skipped).await.is_ok_and(|skipped| skipped == Some(held)) {
                 return;
             }
@@ -137,11 +139,11 @@ pub(super) fn reader(id: &str) -> String {
 }
 
 fn skipped(sql: &mut dyn Sql, id: &str) -> Result<Option<Head>, Error> {
-    sql.note(&format!("{SKIP}{id}"))
+    sql.note(&format!("{SKIP_NOTE}{id}"))
 }
 
-fn next(sql: &mut dyn Sql, id: &str, most: usize) -> Result<Batch, Error> {
-    let (mut batch, skipped, mut bytes) = (Batch::default(), skipped(sql, id)?, 0);
+fn next(sql: &mut dyn Sql, id: &str, most: usize) -> Result<OutgoingBatch, Error> {
+    let (mut batch, skipped, mut bytes) = (OutgoingBatch::default(), skipped(sql, id)?, 0);
     for waiting in cursors::waiting(sql, &reader(id))? {
         let page = waiting.stream.page(sql, waiting.after, most - batch.events.len())?;
         batch
