@@ -107,14 +107,15 @@ Each event, as the store commits it:
 
 /// Opens the store, writes the agent's token and key files, and sets the visitor's password.
 fn prepare_store(folder: &Path) -> anyhow::Result<(Store, String)> {
-    let store = crate::args::store::open(&Location::embedded(folder), IfAbsent::Create)?
-        .observed_by(|line| {
+    let store = crate::args::store::open(&Location::embedded(folder), IfAbsent::Create)?.on_ingest(
+        |line| {
             let _ = writeln!(
                 stdout(),
                 "{}",
                 event_row(&serde_json::from_slice(line).unwrap_or_default())
             );
-        });
+        },
+    );
     let actor = crate::args::store::local_actor();
     let password = Account::new_password()?;
     // These secrets go in the store's folder, because only its owner can read it.

@@ -73,18 +73,23 @@ impl Store {
         let account = Account {
             name: name.into(),
             rights,
-            password: Some(hashed(password)?),
+            password: Some(hash_password(password)?),
             failures: 0,
             locked_until: 0,
         };
-        self.change(|sql| {
+        self.write_audited(|sql| {
             let insert = "INSERT INTO accounts VALUES (?1, ?2, ?3, 0, 0) ON CONFLICT DO NOTHING";
             if sql.execute(insert, params![name, &rights.to_string(), account.password.as_ref()])?
                 == 0
             {
                 return Err(Error::Invalid(format!("there is already a user \"{name}\"")));
             }
-            self.journal.record(sql, actor, ("user", name), account.event(EventCode::USER_CREATED))
+            self.own_stream.record(
+                sql,
+                actor,
+                ("user", name),
+                account.event(EventCode::USER_CREATED),
+            )
         })
     }
 
@@ -100,8 +105,8 @@ impl Store {
         name: &str,
         password: Option<&str>,
     ) -> Result<(), Error> {
-        let hash = password.map(hashed).transpose()?;
-        self.change(|sql| {
+        let hash = password.map(hash_password).transpose()?;
+        self.write_audited(|sql| {
             let account = Account::find(sql, name)?.ok_or(Error::NotFound("user"))?;
             let update =
                 "UPDATE accounts SET password = ?2, failures = 0, locked_until = 0 WHERE name = ?1";
@@ -113,13 +118,13 @@ impl Store {
             } else {
                 EventCode::USER_DISABLED
             };
-            self.journal.record(sql, actor, ("user", name), account.event(code))
+            self.own_stream.record(sql, actor, ("user", name), account.event(code))
         })
     }
 
     pub fn set_rights(&self, actor: &Actor, name: &str, rights: Rights) -> Result<(), Error> {
         check_role(rights)?;
-        self.change(|sql| {
+        self.write_audited(|sql| {
             let before = Account::find(sql, name)?.ok_or(Error::NotFound("user"))?;
             sql.execute(
                 "UPDATE accounts SET rights = ?2 WHERE name = ?1",
@@ -131,7 +136,7 @@ impl Store {
                 false => EventCode::USER_ROLE_CHANGED,
             };
             let change = Some(Change { field: "rights".into(), previous, new });
-            self.journal.record(
+            self.own_stream.record(
                 sql,
                 actor,
                 ("user", name),
@@ -150,7 +155,7 @@ fn check_role(rights: Rights) -> Result<(), Error> {
     }
 }
 
-pub(super) fn hashed(password: &str) -> Result<String, Error> {
+pub(super) fn hash_password(password: &str) -> Result<String, Error> {
     if !(12..=256).contains(&password.chars().count()) {
         return Err(Error::parameter("password", "it must be 12 to 256 characters"));
     }

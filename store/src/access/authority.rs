@@ -62,11 +62,11 @@ impl CertificateAuthority {
     pub(crate) fn certificate(&self) -> Result<Vec<u8>, Error> {
         let path = self.folder.join("ca.pem");
         if needs_renewal(&path, AUTHORITY_DAYS) {
-            let made = authority_params().self_signed(&self.key()?).map_err(failed(&path))?;
+            let made = authority_params().self_signed(&self.key()?).map_err(tls_error(&path))?;
             let write = if path.exists() { files::replace } else { files::write_once };
             write(&path, made.pem().as_bytes()).map_err(Error::file(&path))?;
         }
-        Ok(certificates::read(&path).map_err(failed(&path))?.swap_remove(0).to_vec())
+        Ok(certificates::read(&path).map_err(tls_error(&path))?.swap_remove(0).to_vec())
     }
 
     /// Renews the server's certificate once half its life is gone, or it lacks a name.
@@ -86,15 +86,15 @@ impl CertificateAuthority {
             return Ok(());
         }
         let (key, mut params) = (
-            KeyPair::generate().map_err(failed(&path))?,
-            CertificateParams::new(Vec::from_iter(names)).map_err(failed(&path))?,
+            KeyPair::generate().map_err(tls_error(&path))?,
+            CertificateParams::new(Vec::from_iter(names)).map_err(tls_error(&path))?,
         );
-        describe(&mut params, "labtap store", SERVER_DAYS);
+        set_name_and_validity(&mut params, "labtap store", SERVER_DAYS);
         (params.extended_key_usages, params.use_authority_key_identifier_extension) =
             (vec![ExtendedKeyUsagePurpose::ServerAuth], true);
         let signed = params
             .signed_by(&key, &Issuer::new(authority_params(), self.key()?))
-            .map_err(failed(&path))?;
+            .map_err(tls_error(&path))?;
         files::replace(&path, (heading + &signed.pem() + &key.serialize_pem()).as_bytes())
             .map_err(Error::file(&path))
     }
@@ -102,23 +102,23 @@ impl CertificateAuthority {
     fn key(&self) -> Result<KeyPair, Error> {
         let path = self.folder.join("ca.key");
         if !path.exists() {
-            let key = KeyPair::generate().map_err(failed(&path))?;
+            let key = KeyPair::generate().map_err(tls_error(&path))?;
             files::write_once(&path, key.serialize_pem().as_bytes()).map_err(Error::file(&path))?;
         }
         KeyPair::from_pem(&text_file::read(&path).map_err(Error::file(&path))?)
-            .map_err(failed(&path))
+            .map_err(tls_error(&path))
     }
 }
 
 fn authority_params() -> CertificateParams {
     let mut params = CertificateParams::default();
-    describe(&mut params, "labtap store authority", AUTHORITY_DAYS);
+    set_name_and_validity(&mut params, "labtap store authority", AUTHORITY_DAYS);
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     params
 }
 
-fn describe(params: &mut CertificateParams, name: &str, days: i64) {
+fn set_name_and_validity(params: &mut CertificateParams, name: &str, days: i64) {
     let [start, end] = [-BACKDATED_DAYS, days].map(|days| {
         let date = jiff::tz::Offset::UTC.to_datetime(in_days(days));
         rcgen::date_time_ymd(
@@ -145,7 +145,7 @@ fn in_days(days: i64) -> Timestamp {
     Timestamp::now().saturating_add(SignedDuration::from_hours(24 * days)).unwrap_or_default()
 }
 
-pub(crate) fn failed<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> Error {
+pub(crate) fn tls_error<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> Error {
     move |problem| Error::Tls { path: path.into(), problem: problem.to_string() }
 }
 
@@ -167,7 +167,7 @@ mod tests {
         assert_eq!(read(), first);
 
         let mut params = CertificateParams::default();
-        describe(&mut params, "nearly out", 59);
+        set_name_and_validity(&mut params, "nearly out", 59);
         let old = format!(
             "# For audit.example\n{}",
             params.self_signed(&authority.key().unwrap()).unwrap().pem()

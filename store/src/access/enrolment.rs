@@ -52,7 +52,7 @@ impl Store {
         let has_other = self.database.read(|sql| sql.note(OTHER_AUTHORITY_NOTE))?.unwrap_or(false);
         let certificate = match invitation.ca_file {
             Some(path) => certificates::read(path)
-                .map_err(authority::failed(path))?
+                .map_err(authority::tls_error(path))?
                 .pop()
                 .map(|der| der.to_vec()),
             None if has_other || !url.is_encrypted() => None,
@@ -65,7 +65,7 @@ impl Store {
         let (secret, fingerprint) =
             (files::random().map_err(Error::random)?, certificate.as_deref().map(Hash::of));
         let expires = now().saturating_add(millis(invitation.lifetime));
-        self.change(|sql| {
+        self.write_audited(|sql| {
             if let Some((fingerprint, der)) = fingerprint.zip(certificate) {
                 sql.set_note(
                     &format!("{AUTHORITY_NOTE}{fingerprint}"),
@@ -81,14 +81,14 @@ impl Store {
                 .with("auth_flow", "enrolment")
                 .with("token_type", "invitation");
             let issued = issued.with("uses", invitation.uses).with("expires", time_text(expires));
-            self.journal.record(sql, actor, ("invitation", &name(hash)), issued)
+            self.own_stream.record(sql, actor, ("invitation", &invitation_name(hash)), issued)
         })?;
         Ok(EnrolmentCode { url: url.to_string(), fingerprint, secret })
     }
 
     /// Voids every invitation that could still be used, and counts them.
     pub fn revoke_invitations(&self, actor: &Actor) -> Result<usize, Error> {
-        self.change(|sql| {
+        self.write_audited(|sql| {
             let count = sql.execute(
                 "UPDATE invitations SET uses = 0 WHERE uses > 0 AND expires > ?1",
                 params![now()],
@@ -96,7 +96,7 @@ impl Store {
             let revoked = Draft::new(EventCode::TOKEN_REVOKED)
                 .with("auth_flow", "enrolment")
                 .with("token_type", "invitation");
-            self.journal
+            self.own_stream
                 .record(sql, actor, ("invitation", "all"), revoked.with("record_count", count))
                 .map(|()| count)
         })
@@ -109,55 +109,58 @@ impl Store {
     }
 
     /// Gives nothing for a code that is unknown, expired or used up.
-    pub(crate) fn admit(
+    pub(crate) fn enrol(
         &self,
-        stranger: &Actor,
-        application: &EnrolmentRequest,
+        anonymous: &Actor,
+        enrolment: &EnrolmentRequest,
     ) -> Result<Option<EnrolmentResponse>, Error> {
-        let hash = Hash::of(application.secret.as_bytes());
-        let actor = Actor { name: Some(format!("invitation {}", name(hash))), ..stranger.clone() };
-        let admission = self.change(|sql| {
+        let hash = Hash::of(enrolment.secret.as_bytes());
+        let actor = Actor {
+            name: Some(format!("invitation {}", invitation_name(hash))),
+            ..anonymous.clone()
+        };
+        let response = self.write_audited(|sql| {
             if sql.execute("UPDATE invitations SET uses = uses - 1 WHERE hash = ?1 AND uses > 0 AND expires > ?2", params![&hash, now()])? == 0 {
                 return Ok(None);
             }
-            let pseudonym_key = self.adopt_site(sql, &actor, &application.site)?;
+            let pseudonym_key = self.register_site(sql, &actor, &enrolment.site)?;
             // A revoked token still shows whose the streams are: it is the invitation that admits.
-            let previous = application.previous_token.as_deref().map(|secret| Token::find(sql, secret)).transpose()?;
+            let previous = enrolment.previous_token.as_deref().map(|secret| Token::find(sql, secret)).transpose()?;
             let name = match previous.flatten().filter(|token| token.rights.role == Role::Agent) {
                 Some(token) if token.revoked.is_none() => self.revoke_token(sql, &actor, &token).map(|()| token.name)?,
                 Some(token) => token.name,
-                None => free_name(sql, application)?,
+                None => unused_name(sql, enrolment)?,
             };
             let token = self.issue_token(sql, &actor, &name, Rights::new(Role::Agent, &[])?)?;
             Ok(Some(EnrolmentResponse { name, token, pseudonym_key }))
         })?;
-        if admission.is_none() {
-            self.refuse(
-                stranger,
+        if response.is_none() {
+            self.record_refusal(
+                anonymous,
                 EventCode::AUTHORIZATION_FAILED,
                 "enrolment",
                 "the code is unknown, expired or used up",
             )?;
         }
-        Ok(admission)
+        Ok(response)
     }
 }
 
 /// A name that no token has had, since whoever has a name has its streams.
-fn free_name(sql: &mut dyn Sql, application: &EnrolmentRequest) -> Result<String, Error> {
-    let usual =
-        format!("{}/{}", application.site, application.workstation).replace(char::is_control, "?");
-    let usual = shorten(usual.trim(), 56).into_owned();
+fn unused_name(sql: &mut dyn Sql, enrolment: &EnrolmentRequest) -> Result<String, Error> {
+    let base =
+        format!("{}/{}", enrolment.site, enrolment.workstation).replace(char::is_control, "?");
+    let base = shorten(base.trim(), 56).into_owned();
     let taken = sql.all(
         "SELECT name FROM tokens WHERE name >= ?1 AND name < ?2",
-        params![&usual, &format!("{usual}.")],
+        params![&base, &format!("{base}.")],
         |row| Ok(row.text(0)?.to_owned()),
     )?;
     let mut names =
-        [usual.clone()].into_iter().chain((2..).map(|number| format!("{usual}-{number}")));
+        [base.clone()].into_iter().chain((2..).map(|number| format!("{base}-{number}")));
     Ok(names.find(|name| !taken.contains(name)).unwrap_or_default())
 }
 
-fn name(invitation: Hash) -> String {
+fn invitation_name(invitation: Hash) -> String {
     invitation.to_string()[..12].into()
 }

@@ -6,7 +6,7 @@ use labtap_protocols::audit::{Draft, EventCode, Hash};
 use uuid::Uuid;
 
 use super::Account;
-use super::accounts::hashed;
+use super::accounts::hash_password;
 use crate::database::params;
 use crate::database::time::now;
 use crate::error::Error;
@@ -23,33 +23,40 @@ impl Store {
     /// Opens a session, and returns its secret and whose it is.
     pub(crate) fn sign_in(
         &self,
-        stranger: &Actor,
+        anonymous: &Actor,
         name: &str,
         password: &str,
     ) -> Result<Option<(String, Actor)>, Error> {
-        let Some(account) = self.check_password(stranger, name, password)? else { return Ok(None) };
+        let Some(account) = self.check_password(anonymous, name, password)? else {
+            return Ok(None);
+        };
         let (secret, id) = (random_secret().map_err(Error::random)?, Uuid::now_v7().to_string());
         let actor = Actor {
             name: Some(name.into()),
             rights: Some(account.rights),
             session_id: Some(id.clone()),
-            ..stranger.clone()
+            ..anonymous.clone()
         };
-        self.change(|sql| {
+        self.write_audited(|sql| {
             sql.execute("DELETE FROM sessions WHERE used < ?1", params![now() - MAX_IDLE])?;
             sql.execute(
                 "INSERT INTO sessions VALUES (?1, ?2, ?3, ?4, ?4)",
                 params![&Hash::of(secret.as_bytes()), &id, name, now()],
             )?;
-            self.journal.record(sql, &actor, ("user", name), event(EventCode::AUTH_LOGIN_SUCCESS))
+            self.own_stream.record(
+                sql,
+                &actor,
+                ("user", name),
+                event(EventCode::AUTH_LOGIN_SUCCESS),
+            )
         })?;
         Ok(Some((secret, actor)))
     }
 
     pub(crate) fn sign_out(&self, actor: &Actor) -> Result<(), Error> {
-        self.change(|sql| {
+        self.write_audited(|sql| {
             sql.execute("DELETE FROM sessions WHERE id = ?1", params![actor.session_id.as_ref()])?;
-            self.journal.record(
+            self.own_stream.record(
                 sql,
                 actor,
                 ("user", actor.name()),
@@ -59,7 +66,11 @@ impl Store {
     }
 
     /// The person whose session has this secret, with their rights as they are now.
-    pub(crate) fn resume(&self, stranger: &Actor, secret: &str) -> Result<Option<Actor>, Error> {
+    pub(crate) fn find_session(
+        &self,
+        anonymous: &Actor,
+        secret: &str,
+    ) -> Result<Option<Actor>, Error> {
         let (hash, now) = (Hash::of(secret.as_bytes()), now());
         let select = "SELECT a.name, a.rights, s.id, s.used FROM sessions s JOIN accounts a ON a.name = s.name
             WHERE s.hash = ?1 AND s.used > ?2 AND s.started > ?3 AND a.password IS NOT NULL";
@@ -67,7 +78,7 @@ impl Store {
             sql.one(select, params![&hash, now - MAX_IDLE, now - MAX_AGE], |row| {
                 let [name, session_id] = [row.text(0)?, row.text(2)?].map(|text| Some(text.into()));
                 Ok((
-                    Actor { name, rights: Some(row.parsed(1)?), session_id, ..stranger.clone() },
+                    Actor { name, rights: Some(row.parsed(1)?), session_id, ..anonymous.clone() },
                     row.integer(3)?,
                 ))
             })
@@ -93,13 +104,13 @@ impl Store {
             .filter(|known| known.state() == "active")
         else {
             // As slow as a real check. The name is not recorded unless it is one: it may be a password.
-            hashed("a password that no one has")?;
+            hash_password("a password that no one has")?;
             let known = self.database.read(|sql| Account::find(sql, name))?;
             let (name, cause) =
                 known.as_ref().map_or(("UNKNOWN", "unknown user"), |known| (name, known.state()));
             let actor = Actor { name: Some(name.into()), ..caller.clone() };
             return self
-                .refuse(&actor, EventCode::AUTH_LOGIN_FAILED, "password", cause)
+                .record_refusal(&actor, EventCode::AUTH_LOGIN_FAILED, "password", cause)
                 .map(|()| None);
         };
         let hash = before.password.as_deref().and_then(|hash| PasswordHash::new(hash).ok());
@@ -107,7 +118,7 @@ impl Store {
             Argon2::default().verify_password(password.as_bytes(), &hash).is_ok()
         });
         let actor = Actor { name: Some(name.into()), ..caller.clone() };
-        self.change(|sql| {
+        self.write_audited(|sql| {
             // Other guesses may have locked it meanwhile.
             let account = Account::find(sql, name)?
                 .filter(|now| now.state() == "active" && now.password == before.password);
@@ -128,11 +139,11 @@ impl Store {
             let failed = event(EventCode::AUTH_LOGIN_FAILED)
                 .with("failure_reason", cause)
                 .with("failed_attempts", failures);
-            self.journal.record(sql, &actor, ("user", name), failed)?;
+            self.own_stream.record(sql, &actor, ("user", name), failed)?;
             if failures >= Some(MAX_FAILURES) {
                 let locked =
                     event(EventCode::AUTH_LOCKOUT_TRIGGERED).with("minutes", LOCK_OUT / MINUTE);
-                self.journal.record(sql, &actor, ("user", name), locked)?;
+                self.own_stream.record(sql, &actor, ("user", name), locked)?;
             }
             Ok(None)
         })

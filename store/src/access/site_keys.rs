@@ -15,11 +15,11 @@ const SITE_NOTE: &str = "site.";
 impl Store {
     /// A site's pseudonym key, as its agents' files hold it. Giving it out is an event.
     pub fn site_key(&self, actor: &Actor, site: &str) -> Result<String, Error> {
-        self.change(|sql| {
+        self.write_audited(|sql| {
             let given = Draft::new(EventCode::AUDIT_LOG_ACCESSED)
                 .because("the site's pseudonym key was read");
-            self.journal.record(sql, actor, ("site", site), given)?;
-            self.adopt_site(sql, actor, site)
+            self.own_stream.record(sql, actor, ("site", site), given)?;
+            self.register_site(sql, actor, site)
         })
     }
 
@@ -30,26 +30,28 @@ impl Store {
             return Err(Error::Invalid("a key of fewer than 16 characters can be guessed".into()));
         }
         let path = self.key_path(&site_file(site))?;
-        self.change(|sql| {
+        self.write_audited(|sql| {
             // The events that were made with an earlier key are still to be found by it.
             if let Ok(earlier) = self.load_site_key(site)
                 && earlier != key
-                && sql.note(&format!("{SITE_NOTE}{site}"))? == Some(digest(&earlier))
+                && sql.note(&format!("{SITE_NOTE}{site}"))? == Some(key_digest(&earlier))
             {
-                let kept = self.key_path(&format!("earlier-{}.key", digest(&earlier)))?;
-                files::replace(&kept, earlier.as_bytes()).map_err(Error::file(&kept))?;
-                sql.set_note(&format!("earlier.{}", digest(&earlier)), &site)?;
+                let earlier_path =
+                    self.key_path(&format!("earlier-{}.key", key_digest(&earlier)))?;
+                files::replace(&earlier_path, earlier.as_bytes())
+                    .map_err(Error::file(&earlier_path))?;
+                sql.set_note(&format!("earlier.{}", key_digest(&earlier)), &site)?;
             }
             files::replace(&path, key.as_bytes()).map_err(Error::file(&path))?;
-            sql.set_note(&format!("{SITE_NOTE}{site}"), &digest(key))?;
+            sql.set_note(&format!("{SITE_NOTE}{site}"), &key_digest(key))?;
             let changed =
                 Draft::new(EventCode::AUDIT_KEY_CHANGED).because("a pseudonym key was imported");
-            self.journal.record(sql, actor, ("site", site), changed)
+            self.own_stream.record(sql, actor, ("site", site), changed)
         })
     }
 
     /// The site's key, which is made if the site is new.
-    pub(crate) fn adopt_site(
+    pub(crate) fn register_site(
         &self,
         sql: &mut dyn Sql,
         actor: &Actor,
@@ -58,11 +60,11 @@ impl Store {
         check_site(site)?;
         let (key, note) = (self.load_site_key(site)?, format!("{SITE_NOTE}{site}"));
         match sql.note::<String>(&note)? {
-            Some(known) if known == digest(&key) => {}
-            Some(_) => return Err(Error::Invalid(missing(site))),
+            Some(known) if known == key_digest(&key) => {}
+            Some(_) => return Err(Error::Invalid(missing_key_message(site))),
             None => {
-                sql.set_note(&note, &digest(&key))?;
-                self.journal.record(
+                sql.set_note(&note, &key_digest(&key))?;
+                self.own_stream.record(
                     sql,
                     actor,
                     ("site", site),
@@ -81,16 +83,16 @@ impl Store {
     ) -> Result<(Vec<String>, Vec<String>), Error> {
         let (mut keys, mut warnings) = (Vec::new(), Vec::new());
         for (site, known) in sql.notes::<String>(SITE_NOTE)? {
-            match self.load_site_key(&site).ok().filter(|key| digest(key) == known) {
+            match self.load_site_key(&site).ok().filter(|key| key_digest(key) == known) {
                 Some(key) => keys.push(key),
-                None => warnings.push(missing(&site)),
+                None => warnings.push(missing_key_message(&site)),
             }
         }
         for (known, site) in sql.notes::<String>("earlier.")? {
             let path = self.path(&format!("keys/earlier-{known}.key")).ok();
             match path.and_then(|path| text_file::read_secret(&path).ok()) {
                 Some(key) => keys.push(key),
-                None => warnings.push(missing(&site)),
+                None => warnings.push(missing_key_message(&site)),
             }
         }
         if keys.is_empty() && warnings.is_empty() {
@@ -108,7 +110,8 @@ impl Store {
         let path = self.path("keys")?.join(site_file(site));
         match path.exists() {
             true => text_file::read_secret(&path).map_err(Error::file(&path)),
-            false => Ok(PseudonymKey::new(self.secret("pseudonym.key")?.as_bytes()).digest(site)),
+            false => Ok(PseudonymKey::new(self.load_or_create_secret("pseudonym.key")?.as_bytes())
+                .digest(site)),
         }
     }
 }
@@ -123,11 +126,11 @@ fn site_file(site: &str) -> String {
     format!("site-{}.key", hex::encode(site))
 }
 
-fn digest(key: &str) -> String {
+fn key_digest(key: &str) -> String {
     PseudonymKey::new(key.as_bytes()).digest("labtap key check")
 }
 
-fn missing(site: &str) -> String {
+fn missing_key_message(site: &str) -> String {
     format!(
         "this process lacks the pseudonym key of site {site}: give every process the same `keys` folder"
     )

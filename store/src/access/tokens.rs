@@ -5,7 +5,7 @@ use labtap_common::files::random_secret;
 use labtap_protocols::audit::{Draft, EventCode, Hash};
 
 use super::check_name;
-use crate::database::time::{moment, now};
+use crate::database::time::{now, timestamp};
 use crate::database::{Row, Sql, params};
 use crate::error::Error;
 use crate::handle::Store;
@@ -27,7 +27,7 @@ pub struct Token {
 }
 
 impl Token {
-    pub(crate) fn in_force(sql: &mut dyn Sql) -> Result<Vec<Self>, Error> {
+    pub(crate) fn active(sql: &mut dyn Sql) -> Result<Vec<Self>, Error> {
         sql.all(&format!("{SELECT} WHERE revoked IS NULL"), &[], Self::read)
     }
 
@@ -45,8 +45,8 @@ impl Token {
             id: row.integer(0)?,
             name: row.text(1)?.into(),
             rights: row.parsed(2)?,
-            created: moment(row.integer(3)?),
-            revoked: row.integer(4).ok().map(moment),
+            created: timestamp(row.integer(3)?),
+            revoked: row.integer(4).ok().map(timestamp),
             hash: row.hash(5)?,
         })
     }
@@ -55,7 +55,7 @@ impl Token {
 impl Store {
     /// Returns the secret, which cannot be had again.
     pub fn create_token(&self, actor: &Actor, name: &str, rights: Rights) -> Result<String, Error> {
-        self.change(|sql| self.issue_token(sql, actor, name, rights))
+        self.write_audited(|sql| self.issue_token(sql, actor, name, rights))
     }
 
     pub fn tokens(&self) -> Result<Vec<Token>, Error> {
@@ -68,8 +68,8 @@ impl Store {
         actor: &Actor,
         chosen: impl Fn(&Token) -> bool,
     ) -> Result<usize, Error> {
-        self.change(|sql| {
-            let mut tokens = Token::in_force(sql)?;
+        self.write_audited(|sql| {
+            let mut tokens = Token::active(sql)?;
             tokens.retain(chosen);
             tokens
                 .iter()
@@ -95,7 +95,7 @@ impl Store {
             insert,
             params![id, &Hash::of(secret.as_bytes()), name, &rights.to_string(), now()],
         )?;
-        self.journal
+        self.own_stream
             .record(sql, actor, ("token", name), event(EventCode::TOKEN_ISSUED, id, rights))
             .map(|()| secret)
     }
@@ -107,7 +107,7 @@ impl Store {
         token: &Token,
     ) -> Result<(), Error> {
         sql.execute("UPDATE tokens SET revoked = ?2 WHERE number = ?1", params![token.id, now()])?;
-        self.journal.record(
+        self.own_stream.record(
             sql,
             actor,
             ("token", &token.name),

@@ -25,7 +25,7 @@ pub(crate) struct StreamBacklog {
 }
 
 /// Those that have waited longest come first.
-pub(crate) fn waiting(sql: &mut dyn Sql, reader: &str) -> Result<Vec<StreamBacklog>, Error> {
+pub(crate) fn backlogs(sql: &mut dyn Sql, reader: &str) -> Result<Vec<StreamBacklog>, Error> {
     let select =
         "SELECT s.number, s.id, s.owner, s.seq, s.hash, coalesce(c.seq, 0), c.hash, c.received,
             (SELECT hash FROM events WHERE stream = s.number AND seq = c.seq),
@@ -35,26 +35,27 @@ pub(crate) fn waiting(sql: &mut dyn Sql, reader: &str) -> Result<Vec<StreamBackl
     let found = sql.all(select, params![reader], |row| {
         let head = Head { stream: StreamId(row.parsed(1)?), seq: row.seq(3)?, hash: row.hash(4)? };
         let stream = Stream { number: row.integer(0)?, owner: row.text(2)?.into(), head };
-        let [had, has]: [Option<Hash>; 2] = [6, 8].map(|column| row.hash(column).ok());
-        let diverged = row.integer(7).ok().filter(|_| had != has);
+        let [cursor_hash, stored_hash]: [Option<Hash>; 2] =
+            [6, 8].map(|column| row.hash(column).ok());
+        let diverged = row.integer(7).ok().filter(|_| cursor_hash != stored_hash);
         Ok((
             StreamBacklog { stream, after: row.seq(5)?, since: row.integer(9).unwrap_or(0) },
             diverged,
         ))
     })?;
     let mut all = Vec::new();
-    for (mut waiting, diverged) in found {
+    for (mut backlog, diverged) in found {
         // The store was restored, and has other events under numbers that a mirror already has.
         if let Some(received) = diverged {
             let common =
                 "SELECT max(seq) FROM events WHERE stream = ?1 AND seq < ?2 AND received <= ?3";
-            waiting.after = Seq(sql
-                .number(common, params![waiting.stream.number, waiting.after, received])?
+            backlog.after = Seq(sql
+                .number(common, params![backlog.stream.number, backlog.after, received])?
                 .cast_unsigned());
         }
-        all.push(waiting);
+        all.push(backlog);
     }
-    all.sort_by_key(|waiting| (waiting.since, waiting.stream.number));
+    all.sort_by_key(|backlog| (backlog.since, backlog.stream.number));
     Ok(all)
 }
 

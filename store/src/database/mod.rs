@@ -25,7 +25,7 @@ pub(crate) trait Database: Send + Sync {
 
     /// Whether this process is the one that does the store's own work. It stays so until it ends
     /// or loses the database.
-    fn lead(&self) -> Result<bool, Error> {
+    fn try_lead(&self) -> Result<bool, Error> {
         Ok(false)
     }
 }
@@ -69,7 +69,7 @@ pub(crate) trait Sql {
     }
 
     /// What follows a table's name to choose its index, in an engine that keeps no statistics.
-    fn hint(&self, _index: &str) -> String {
+    fn index_hint(&self, _index: &str) -> String {
         String::new()
     }
 }
@@ -79,17 +79,17 @@ impl dyn Database {
         &self,
         work: impl FnOnce(&mut dyn Sql) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        self.once(TransactionMode::Read, work)
+        self.transact_once(TransactionMode::Read, work)
     }
 
     pub(crate) fn write<T>(
         &self,
         work: impl FnOnce(&mut dyn Sql) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        self.once(TransactionMode::Write, work)
+        self.transact_once(TransactionMode::Write, work)
     }
 
-    fn once<T>(
+    fn transact_once<T>(
         &self,
         access: TransactionMode,
         work: impl FnOnce(&mut dyn Sql) -> Result<T, Error>,

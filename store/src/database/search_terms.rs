@@ -41,7 +41,7 @@ pub(crate) struct SearchData<'a> {
     severity: Option<Severity>,
     texts: [Option<Cow<'a, str>>; 13],
     /// Distinct.
-    pub(crate) marks: Vec<(TermKind, Cow<'a, str>)>,
+    pub(crate) terms: Vec<(TermKind, Cow<'a, str>)>,
 }
 
 /// Each field as it stands, so that one of the wrong type spoils no other.
@@ -108,16 +108,16 @@ impl<'a> SearchData<'a> {
             (TermKind::PatientAsked, lists.patients_asked),
         ];
         let listed =
-            listed.into_iter().flat_map(|(mark, list)| items(list).map(move |item| (mark, item)));
+            listed.into_iter().flat_map(|(kind, list)| items(list).map(move |item| (kind, item)));
         let changed =
             items(lists.diff).map(|change| read::<RawNested<'_>>(change)?.field).chain([all.field]);
         let named = listed.chain(changed.map(|field| (TermKind::Field, field)));
-        let mut marks: Vec<_> =
-            named.filter_map(|(mark, value)| Some((mark, text(value)?))).collect();
-        marks.sort_unstable();
-        marks.dedup();
+        let mut terms: Vec<_> =
+            named.filter_map(|(kind, value)| Some((kind, text(value)?))).collect();
+        terms.sort_unstable();
+        terms.dedup();
         let payload = read::<RawNested<'_>>(all.payload).and_then(|payload| read(payload.sha256));
-        Self { payload, flag, time, severity, texts, marks }
+        Self { payload, flag, time, severity, texts, terms }
     }
 
     /// An event with no usable time of its own is found by when it was received.
@@ -138,7 +138,7 @@ impl<'a> SearchData<'a> {
 }
 
 /// Text as a search column holds it.
-pub(crate) fn searchable(text: &str) -> Cow<'_, str> {
+pub(crate) fn to_search_text(text: &str) -> Cow<'_, str> {
     let text = &text[..text.floor_char_boundary(MAX_TEXT_BYTES)];
     if text.contains('\0') { text.replace('\0', "?").into() } else { text.into() }
 }
@@ -150,8 +150,8 @@ fn read<'a, T: Deserialize<'a>>(raw: Option<&'a RawValue>) -> Option<T> {
 fn text(raw: Option<&RawValue>) -> Option<Cow<'_, str>> {
     let json = raw?.get();
     let text = match json.strip_prefix('"')?.strip_suffix('"')? {
-        plain if !plain.contains('\\') => searchable(plain),
-        _ => searchable(&read::<String>(raw)?).into_owned().into(),
+        plain if !plain.contains('\\') => to_search_text(plain),
+        _ => to_search_text(&read::<String>(raw)?).into_owned().into(),
     };
     Some(text).filter(|text| !text.is_empty())
 }

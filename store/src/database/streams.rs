@@ -22,7 +22,7 @@ pub(crate) struct Stream {
 pub(crate) struct CheckedLine<'a> {
     pub(crate) bytes: &'a [u8],
     pub(crate) head: Head,
-    facts: SearchData<'a>,
+    search_data: SearchData<'a>,
 }
 
 /// A stored event, or what a purge left of one.
@@ -35,7 +35,7 @@ pub(crate) struct EventRow {
 
 impl<'a> CheckedLine<'a> {
     pub(crate) fn new(bytes: &'a [u8], head: Head) -> Self {
-        Self { bytes, head, facts: SearchData::of(bytes) }
+        Self { bytes, head, search_data: SearchData::of(bytes) }
     }
 }
 
@@ -108,13 +108,13 @@ impl Stream {
     ) -> Result<(), Error> {
         let Some(last) = lines.last() else { return Ok(()) };
         let (received, stream) = (crate::database::time::now(), Value::from(self.number));
-        let (mut events, mut marks) = (Vec::with_capacity(24 * lines.len()), Vec::new());
-        for CheckedLine { bytes, head, facts } in lines {
-            let (seq, time) = (Value::from(head.seq), facts.time(received).into());
+        let (mut events, mut terms) = (Vec::with_capacity(24 * lines.len()), Vec::new());
+        for CheckedLine { bytes, head, search_data } in lines {
+            let (seq, time) = (Value::from(head.seq), search_data.time(received).into());
             events.extend([stream, seq, (&head.hash).into(), received.into(), (*bytes).into()]);
-            events.extend(facts.values(received));
-            marks.extend(facts.marks.iter().flat_map(|(mark, value)| {
-                [(*mark as i64).into(), (&**value).into(), time, stream, seq]
+            events.extend(search_data.values(received));
+            terms.extend(search_data.terms.iter().flat_map(|(kind, value)| {
+                [(*kind as i64).into(), (&**value).into(), time, stream, seq]
             }));
         }
         sql.insert_all(
@@ -122,7 +122,7 @@ impl Stream {
             &format!("stream, seq, hash, received, line, {DERIVED_COLUMNS}"),
             &events,
         )?;
-        sql.insert_all("marks", "kind, value, time, stream, seq", &marks)?;
+        sql.insert_all("marks", "kind, value, time, stream, seq", &terms)?;
         self.head = last.head;
         let update = "UPDATE streams SET seq = ?2, hash = ?3 WHERE number = ?1";
         sql.execute(update, params![self.number, self.head.seq, &self.head.hash]).map(drop)
@@ -133,14 +133,14 @@ impl Stream {
         &self,
         sql: &mut dyn Sql,
         after: Seq,
-        most: usize,
+        limit: usize,
     ) -> Result<Vec<EventRow>, Error> {
         let select = format!(
             "SELECT {} FROM events e WHERE stream = ?1 AND seq > ?2 AND seq <= ?3 ORDER BY seq LIMIT ?4",
             EventRow::COLUMNS
         );
         let (mut page, mut bytes) = (Vec::new(), 0);
-        sql.each(&select, params![self.number, after, self.head.seq, most as i64], &mut |row| {
+        sql.each(&select, params![self.number, after, self.head.seq, limit as i64], &mut |row| {
             if bytes < PAGE_BYTES {
                 bytes += row.bytes(3).map_or(0, <[u8]>::len);
                 page.push(EventRow::read(self.head.stream, row)?);

@@ -9,10 +9,10 @@ pub(crate) fn millis(length: std::time::Duration) -> i64 {
     length.as_millis().try_into().unwrap_or(i64::MAX)
 }
 
-pub(crate) fn moment(millis: i64) -> jiff::Timestamp {
+pub(crate) fn timestamp(millis: i64) -> jiff::Timestamp {
     jiff::Timestamp::from_millisecond(millis).unwrap_or_default()
 }
 
 pub(crate) fn time_text(millis: i64) -> String {
-    labtap_protocols::audit::format_time(moment(millis))
+    labtap_protocols::audit::format_time(timestamp(millis))
 }

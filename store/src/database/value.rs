@@ -96,7 +96,7 @@ impl<'a> Row<'a> {
     pub(crate) fn integer(self, column: usize) -> Result<i64, Error> {
         match self.0.get(column) {
             Some(Value::Integer(number)) => Ok(*number),
-            _ => Err(misread(column, "a number")),
+            _ => Err(wrong_type(column, "a number")),
         }
     }
 
@@ -108,24 +108,24 @@ impl<'a> Row<'a> {
         match self.0.get(column) {
             Some(Value::Bytes(bytes)) => Ok(bytes),
             Some(Value::Text(text)) => Ok(text.as_bytes()),
-            _ => Err(misread(column, "bytes")),
+            _ => Err(wrong_type(column, "bytes")),
         }
     }
 
     pub(crate) fn text(self, column: usize) -> Result<&'a str, Error> {
-        str::from_utf8(self.bytes(column)?).map_err(|_| misread(column, "text"))
+        str::from_utf8(self.bytes(column)?).map_err(|_| wrong_type(column, "text"))
     }
 
     pub(crate) fn parsed<T: std::str::FromStr>(self, column: usize) -> Result<T, Error> {
-        self.text(column)?.parse().map_err(|_| misread(column, std::any::type_name::<T>()))
+        self.text(column)?.parse().map_err(|_| wrong_type(column, std::any::type_name::<T>()))
     }
 
     pub(crate) fn hash(self, column: usize) -> Result<Hash, Error> {
-        self.bytes(column)?.try_into().map(Hash).map_err(|_| misread(column, "a hash"))
+        self.bytes(column)?.try_into().map(Hash).map_err(|_| wrong_type(column, "a hash"))
     }
 }
 
-fn misread(column: usize, expected: &str) -> Error {
+fn wrong_type(column: usize, expected: &str) -> Error {
     Error::Database(format!("column {column} of a row does not hold {expected}"))
 }
 

@@ -13,7 +13,7 @@ use super::mirror::Mirror;
 use super::{SKIP_NOTE, StateRecorder};
 use crate::database::cursors::Cursor;
 use crate::database::streams::PAGE_BYTES;
-use crate::database::time::moment;
+use crate::database::time::timestamp;
 use crate::database::{Sql, cursors, params};
 use crate::error::Error;
 use crate::handle::{Store, settings};
@@ -28,7 +28,7 @@ pub(super) enum Target {
 }
 
 pub(super) struct Forwarder {
-    reporter: StateRecorder,
+    recorder: StateRecorder,
     target: Target,
     sizer: BatchSizer,
 }
@@ -47,43 +47,44 @@ impl Target {
 }
 
 impl Forwarder {
-    pub(super) fn new(reporter: StateRecorder, target: Target) -> Self {
-        Self { reporter, target, sizer: BatchSizer::default() }
+    pub(super) fn new(recorder: StateRecorder, target: Target) -> Self {
+        Self { recorder, target, sizer: BatchSizer::default() }
     }
 
     /// A mirror's true cursors are in its target. The store's are a copy, taken after each failure.
     async fn prepare(&mut self) -> Result<(), Error> {
         if let Target::Mirror(settings, mirror @ None) = &mut self.target {
-            let (settings, reader) = (settings.clone(), reader(&self.reporter.id));
+            let (settings, cursor_name) = (settings.clone(), cursor_name(&self.recorder.id));
             let connect = move |store: &Arc<Store>| {
-                let (mirror, theirs) = Mirror::connect(&settings)?;
+                let (mirror, target_cursors) = Mirror::connect(&settings)?;
                 store.database.write(|sql| {
-                    sql.execute("DELETE FROM cursors WHERE reader = ?1", params![&reader])?;
-                    cursors::save(sql, &reader, &theirs)
+                    sql.execute("DELETE FROM cursors WHERE reader = ?1", params![&cursor_name])?;
+                    cursors::save(sql, &cursor_name, &target_cursors)
                 })?;
                 Ok::<_, Error>(Arc::new(Mutex::new(mirror)))
             };
-            *mirror = Some(self.reporter.store.blocking(connect).await?);
+            *mirror = Some(self.recorder.store.run_blocking(connect).await?);
         }
         Ok(())
     }
 
     async fn send(&mut self, batch: &Arc<OutgoingBatch>) -> Result<(), DeliveryFailure> {
         let mirror = match &mut self.target {
-            Target::External(outside) if batch.events.is_empty() && !outside.has_resend() => None,
-            Target::External(outside) => outside.send(&batch.events).await.map(|()| None)?,
+            Target::External(external) if batch.events.is_empty() && !external.has_resend() => None,
+            Target::External(external) => external.send(&batch.events).await.map(|()| None)?,
             Target::Mirror(_, mirror) => mirror.take(),
         };
-        let (batch, reader) = (batch.clone(), reader(&self.reporter.id));
+        let (batch, cursor_name) = (batch.clone(), cursor_name(&self.recorder.id));
         let commit = move |store: &Arc<Store>| {
             mirror
                 .iter()
                 .try_for_each(|mirror| lock(mirror).copy(&batch.events, &batch.cursors))?;
             // Our own database's trouble is never the events' fault.
-            let saved = store.database.write(|sql| cursors::save(sql, &reader, &batch.cursors));
+            let saved =
+                store.database.write(|sql| cursors::save(sql, &cursor_name, &batch.cursors));
             saved.map(|()| mirror).map_err(|error| Error::Invalid(error.to_string()))
         };
-        let mirror = self.reporter.store.blocking(commit).await?;
+        let mirror = self.recorder.store.run_blocking(commit).await?;
         if let Target::Mirror(_, place) = &mut self.target {
             *place = mirror;
         }
@@ -95,46 +96,47 @@ impl Deliverer for Forwarder {
     async fn send_next(&mut self) -> Result<Option<Duration>, DeliveryFailure> {
         loop {
             self.prepare().await.map_err(|error| DeliveryFailure::new(error.to_string()))?;
-            let most = self.sizer.events();
-            let batch = Arc::new(self.reporter.read(move |sql, id| next(sql, id, most)).await?);
+            let limit = self.sizer.events();
+            let batch =
+                Arc::new(self.recorder.read(move |sql, id| next_batch(sql, id, limit)).await?);
             if batch.cursors.is_empty()
-                && !matches!(&self.target, Target::External(outside) if outside.has_resend())
+                && !matches!(&self.target, Target::External(external) if external.has_resend())
             {
                 return Ok(None);
             }
             let sent = self.send(&batch).await;
             if self.sizer.settle(&batch.events, sent)? {
-                return Ok(Some(if batch.events.len() < most { LINGER } else { Duration::ZERO }));
+                return Ok(Some(if batch.events.len() < limit { LINGER } else { Duration::ZERO }));
             }
         }
     }
 
     async fn wait_for_events(&mut self) {
         match &mut self.target {
-            Target::External(outside) => {
-                drop(tokio::time::timeout(POLL_INTERVAL, outside.broken()).await)
+            Target::External(external) => {
+                drop(tokio::time::timeout(POLL_INTERVAL, external.broken()).await)
             }
             Target::Mirror(..) => sleep(POLL_INTERVAL).await,
         }
     }
 
     async fn wait_for_operator(&mut self) {
-        let Some(held) = self.reporter.state.held else { return std::future::pending().await };
+        let Some(held) = self.recorder.state.held else { return std::future::pending().await };
         loop {
             sleep(POLL_INTERVAL).await;
-            if self.reporter.read(skipped).await.is_ok_and(|skipped| skipped == Some(held)) {
+            if self.recorder.read(skipped).await.is_ok_and(|skipped| skipped == Some(held)) {
                 return;
             }
         }
     }
 
     async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
-        self.reporter.report(failure, event).await;
+        self.recorder.report(failure, event).await;
     }
 }
 
 /// The name of an outlet's cursors.
-pub(super) fn reader(id: &str) -> String {
+pub(super) fn cursor_name(id: &str) -> String {
     format!("outlet.{id}")
 }
 
@@ -142,20 +144,20 @@ fn skipped(sql: &mut dyn Sql, id: &str) -> Result<Option<Head>, Error> {
     sql.note(&format!("{SKIP_NOTE}{id}"))
 }
 
-fn next(sql: &mut dyn Sql, id: &str, most: usize) -> Result<OutgoingBatch, Error> {
+fn next_batch(sql: &mut dyn Sql, id: &str, limit: usize) -> Result<OutgoingBatch, Error> {
     let (mut batch, skipped, mut bytes) = (OutgoingBatch::default(), skipped(sql, id)?, 0);
-    for waiting in cursors::waiting(sql, &reader(id))? {
-        let page = waiting.stream.page(sql, waiting.after, most - batch.events.len())?;
+    for backlog in cursors::backlogs(sql, &cursor_name(id))? {
+        let page = backlog.stream.page(sql, backlog.after, limit - batch.events.len())?;
         batch
             .cursors
             .extend(page.last().map(|last| Cursor { head: last.head, received: last.received }));
-        for kept in page.into_iter().filter(|kept| Some(kept.head) != skipped) {
-            bytes += kept.line.as_ref().map_or(0, Vec::len);
+        for row in page.into_iter().filter(|row| Some(row.head) != skipped) {
+            bytes += row.line.as_ref().map_or(0, Vec::len);
             batch.events.extend(
-                kept.line.ok().map(|line| StoredEvent::new(line, kept.head, moment(kept.received))),
+                row.line.ok().map(|line| StoredEvent::new(line, row.head, timestamp(row.received))),
             );
         }
-        if batch.events.len() >= most || bytes >= PAGE_BYTES {
+        if batch.events.len() >= limit || bytes >= PAGE_BYTES {
             break;
         }
     }

@@ -33,14 +33,14 @@ pub(super) struct Mirror {
     id: String,
     layout: MirrorLayout,
     database: Box<dyn Database>,
-    shape: TargetSchema,
+    schema: TargetSchema,
     /// The last step in each stream.
     steps: HashMap<StreamId, i64>,
 }
 
 /// What the target's own tables turn out to be like.
 struct TargetSchema {
-    repertoire: ColumnCharset,
+    charset: ColumnCharset,
     /// For PostgreSQL: each column's real name and type, by its name in lower case.
     columns: HashMap<String, (String, String)>,
 }
@@ -66,15 +66,15 @@ impl Mirror {
             text_file::read_secret(&settings.url_file).map_err(Error::file(&settings.url_file))?;
         let database: Box<dyn Database> = match layout {
             MirrorLayout::LimsPro if settings.allow_plain && !url.contains("sslmode=") => {
-                Box::new(Postgres::at(
+                Box::new(Postgres::new(
                     &format!("{url}{}sslmode=disable", if url.contains('?') { '&' } else { '?' }),
                     ca_file,
                 )?)
             }
-            MirrorLayout::LimsPro => Box::new(Postgres::at(&url, ca_file)?),
-            _ => Box::new(MySql::at(&url, ca_file, settings.allow_plain)?),
+            MirrorLayout::LimsPro => Box::new(Postgres::new(&url, ca_file)?),
+            _ => Box::new(MySql::new(&url, ca_file, settings.allow_plain)?),
         };
-        let lacking = |table: &str| {
+        let missing_table = |table: &str| {
             Error::Invalid(format!(
                 "the target has no table {table} that this user may use in a transaction\n  help: `labtap store mirror ddl {layout}` prints it; grant SELECT and INSERT"
             ))
@@ -83,15 +83,15 @@ impl Mirror {
             database.read(|_| Ok(()))?;
             database
                 .write(|sql| sql.execute(CURSORS_DDL, &[]))
-                .map_err(|_| lacking(CURSOR_TABLE))?;
+                .map_err(|_| missing_table(CURSOR_TABLE))?;
         }
         let select = format!(
             "SELECT c.stream, c.seq, c.hash, c.received, c.step FROM {CURSOR_TABLE} c
              JOIN (SELECT stream, max(step) AS step FROM {CURSOR_TABLE} WHERE mirror = ?1 GROUP BY stream) newest
              ON newest.stream = c.stream AND newest.step = c.step WHERE c.mirror = ?2"
         );
-        let (shape, found) = database.read(|sql| {
-            let shape = TargetSchema::read(sql, layout)?.map_err(lacking)?;
+        let (schema, found) = database.read(|sql| {
+            let schema = TargetSchema::read(sql, layout)?.map_err(missing_table)?;
             let found = sql.all(&select, params![&*settings.id, &*settings.id], |row| {
                 let head = Head {
                     stream: StreamId(row.parsed(0)?),
@@ -100,10 +100,10 @@ impl Mirror {
                 };
                 Ok((Cursor { head, received: row.integer(3)? }, (head.stream, row.integer(4)?)))
             });
-            Ok((shape, found?))
+            Ok((schema, found?))
         })?;
         let (cursors, steps) = found.into_iter().unzip();
-        Ok((Self { id: settings.id.to_string(), layout, database, shape, steps }, cursors))
+        Ok((Self { id: settings.id.to_string(), layout, database, schema, steps }, cursors))
     }
 
     /// After a failure, whose outcome may not be known, the mirror is to be connected anew.
@@ -115,7 +115,7 @@ impl Mirror {
                 let moved = sql.execute(&insert, params![&self.id, &head.stream.to_string(), *step, head.seq, &head.hash.to_string(), *received]);
                 moved.map_err(|error| if let Error::Rejected(cause) = error { Error::Database(cause) } else { error })?;
             }
-            events.iter().try_for_each(|event| self.shape.insert(sql, self.layout, event))
+            events.iter().try_for_each(|event| self.schema.insert(sql, self.layout, event))
         })
     }
 }
@@ -123,7 +123,7 @@ impl Mirror {
 impl TargetSchema {
     /// The inner error names a table that is missing or cannot take part in a transaction.
     fn read(sql: &mut dyn Sql, layout: MirrorLayout) -> Result<Result<Self, &'static str>, Error> {
-        let mut shape = Self { repertoire: ColumnCharset::Unicode, columns: HashMap::new() };
+        let mut schema = Self { charset: ColumnCharset::Unicode, columns: HashMap::new() };
         let tables = match layout {
             MirrorLayout::Clqms => clqms::tables(),
             MirrorLayout::ClqmsLogTypes => log_types::tables(),
@@ -134,11 +134,11 @@ impl TargetSchema {
                 let columns = sql.all(select, params![lims::TABLE], |row| {
                     Ok((row.text(0)?.into(), (row.text(1)?.into(), row.text(2)?.into())))
                 })?;
-                shape.columns = columns.into_iter().collect();
+                schema.columns = columns.into_iter().collect();
                 if !sql.exists("SELECT 1 WHERE current_setting('server_encoding') = 'UTF8'", &[])? {
-                    shape.repertoire = ColumnCharset::Ascii;
+                    schema.charset = ColumnCharset::Ascii;
                 }
-                return Ok(if shape.columns.is_empty() { Err(lims::TABLE) } else { Ok(shape) });
+                return Ok(if schema.columns.is_empty() { Err(lims::TABLE) } else { Ok(schema) });
             }
         };
         for table in tables.into_iter().chain([CURSOR_TABLE]) {
@@ -146,22 +146,20 @@ impl TargetSchema {
                 JOIN information_schema.tables t ON t.table_schema = c.table_schema AND t.table_name = c.table_name
                 JOIN information_schema.engines e ON e.engine = t.engine AND e.transactions = 'YES'
                 WHERE c.table_schema = database() AND c.table_name = ?1 AND c.character_set_name IS NOT NULL";
-            let repertoires = sql.all(select, params![table], |row| {
+            let charsets = sql.all(select, params![table], |row| {
                 Ok(match row.text(0)? {
                     "utf8mb4" => ColumnCharset::Unicode,
                     "utf8" | "utf8mb3" => ColumnCharset::BasicPlane,
                     _ => ColumnCharset::Ascii,
                 })
             })?;
-            match repertoires.into_iter().min() {
+            match charsets.into_iter().min() {
                 None => return Ok(Err(table)),
-                Some(least) if table != CURSOR_TABLE => {
-                    shape.repertoire = shape.repertoire.min(least)
-                }
+                Some(least) if table != CURSOR_TABLE => schema.charset = schema.charset.min(least),
                 Some(_) => {}
             }
         }
-        Ok(Ok(shape))
+        Ok(Ok(schema))
     }
 
     fn insert(
@@ -171,9 +169,9 @@ impl TargetSchema {
         event: &StoredEvent,
     ) -> Result<(), Error> {
         let MirrorRow { table, cells } = match layout {
-            MirrorLayout::Clqms => clqms::row(event, self.repertoire),
-            MirrorLayout::ClqmsLogTypes => log_types::row(event, self.repertoire),
-            MirrorLayout::LimsPro => lims::row(event, self.repertoire),
+            MirrorLayout::Clqms => clqms::row(event, self.charset),
+            MirrorLayout::ClqmsLogTypes => log_types::row(event, self.charset),
+            MirrorLayout::LimsPro => lims::row(event, self.charset),
         };
         let column = |((name, _), place): (&(&str, _), usize)| match self
             .columns

@@ -56,13 +56,13 @@ struct StateRecorder {
 impl Store {
     /// Has a destination or mirror pass over the event that it refuses, and names that event.
     pub fn skip(&self, actor: &Actor, id: &str, reason: &str) -> Result<Head, Error> {
-        self.change(|sql| {
+        self.write_audited(|sql| {
             let (state, skipped) = (sql.note::<TargetState>(&format!("{STATE_NOTE}{id}"))?, sql.note(&format!("{SKIP_NOTE}{id}"))?);
             let held = state.and_then(|state| state.held).filter(|held| Some(*held) != skipped).ok_or_else(|| {
                 Error::Invalid(format!("no destination or mirror \"{id}\" holds an event\n  help: see `labtap store status`"))
             })?;
             sql.set_note(&format!("{SKIP_NOTE}{id}"), &held)?;
-            self.journal.record(sql, actor, ("destination", id), delivery::skipped(held, actor.name(), reason)).map(|()| held)
+            self.own_stream.record(sql, actor, ("destination", id), delivery::skipped(held, actor.name(), reason)).map(|()| held)
         })
     }
 }
@@ -73,11 +73,11 @@ pub(crate) fn statuses(sql: &mut dyn Sql) -> Result<Vec<TargetStatus>, Error> {
         let (backlog, since) = match id == settings::WEBHOOK_ID {
             true => webhook::backlog(sql)?,
             false => {
-                let waiting = cursors::waiting(sql, &forwarder::reader(&id))?;
-                let counts = waiting
+                let backlogs = cursors::backlogs(sql, &forwarder::cursor_name(&id))?;
+                let counts = backlogs
                     .iter()
-                    .map(|waiting| waiting.stream.head.seq.0.saturating_sub(waiting.after.0));
-                (counts.sum(), waiting.first().map(|waiting| waiting.since))
+                    .map(|backlog| backlog.stream.head.seq.0.saturating_sub(backlog.after.0));
+                (counts.sum(), backlogs.first().map(|backlog| backlog.since))
             }
         };
         let oldest_waiting_seconds = since.map_or(0, |since| (now() - since).max(0) / 1000);
@@ -112,35 +112,35 @@ pub(crate) async fn start(
         .mirrors
         .iter()
         .map(|to| (to.id.to_string(), to.layout.0.to_string(), Target::mirror(to)));
-    let feeds: Vec<_> = destinations.chain(mirrors).collect();
+    let forwarders: Vec<_> = destinations.chain(mirrors).collect();
     let webhook =
         settings.webhook.iter().map(|_| (settings::WEBHOOK_ID.to_owned(), "webhook".to_owned()));
     let named: Vec<_> =
-        feeds.iter().map(|(id, kind, _)| (id.clone(), kind.clone())).chain(webhook).collect();
-    store.blocking(move |store| store.change(|sql| list(sql, &named))).await?;
+        forwarders.iter().map(|(id, kind, _)| (id.clone(), kind.clone())).chain(webhook).collect();
+    store.run_blocking(move |store| store.write_audited(|sql| reset_states(sql, &named))).await?;
 
-    let reporter = |id: &str, kind: &str| StateRecorder {
+    let recorder = |id: &str, kind: &str| StateRecorder {
         store: store.clone(),
         id: id.into(),
         state: TargetState { kind: kind.into(), ..TargetState::default() },
     };
-    for (id, kind, target) in feeds {
+    for (id, kind, target) in forwarders {
         tasks.spawn(delivery::run(
-            Forwarder::new(reporter(&id, &kind), target),
+            Forwarder::new(recorder(&id, &kind), target),
             CancellationToken::new(),
             stop.clone(),
         ));
     }
     if let Some(settings) = settings.webhook.clone() {
         let route =
-            webhook::Webhook { settings, reporter: reporter(settings::WEBHOOK_ID, "webhook") };
+            webhook::Webhook { settings, recorder: recorder(settings::WEBHOOK_ID, "webhook") };
         tasks.spawn(delivery::run(route, CancellationToken::new(), stop.clone()));
     }
     Ok(())
 }
 
 /// Makes these the outlets that the status shows. Cursors are kept, for one that comes back.
-fn list(sql: &mut dyn Sql, named: &[(String, String)]) -> Result<(), Error> {
+fn reset_states(sql: &mut dyn Sql, named: &[(String, String)]) -> Result<(), Error> {
     sql.notes::<TargetState>(STATE_NOTE)?
         .iter()
         .try_for_each(|(id, _)| sql.remove_note(&format!("{STATE_NOTE}{id}")))?;
@@ -159,7 +159,7 @@ impl StateRecorder {
             error: failure.map(|failure| failure.cause.clone()),
             held: failure.and_then(DeliveryFailure::held_event),
             failing_since: failure.map(|_| {
-                self.state.failing_since.unwrap_or_else(|| crate::database::time::moment(now()))
+                self.state.failing_since.unwrap_or_else(|| crate::database::time::timestamp(now()))
             }),
         };
         if state == self.state && event.is_none() {
@@ -171,11 +171,11 @@ impl StateRecorder {
             None => tracing::info!("\"{}\" works again", self.id),
         }
         let (id, saved) = (self.id.clone(), state.clone());
-        let save = self.store.blocking(move |store| {
-            store.change(|sql| {
+        let save = self.store.run_blocking(move |store| {
+            store.write_audited(|sql| {
                 sql.set_note(&format!("{STATE_NOTE}{id}"), &saved)?;
                 event.map_or(Ok(()), |event| {
-                    store.journal.record(sql, &Actor::SYSTEM, ("destination", &id), event)
+                    store.own_stream.record(sql, &Actor::SYSTEM, ("destination", &id), event)
                 })
             })
         });
@@ -191,6 +191,6 @@ impl StateRecorder {
         read: impl FnOnce(&mut dyn Sql, &str) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let id = self.id.clone();
-        self.store.blocking(move |store| store.database.read(|sql| read(sql, &id))).await
+        self.store.run_blocking(move |store| store.database.read(|sql| read(sql, &id))).await
     }
 }

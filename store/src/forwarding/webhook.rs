@@ -21,7 +21,7 @@ const POSTED_NOTE: &str = "webhook.posted";
 
 pub(super) struct Webhook {
     pub(super) settings: settings::WebhookSettings,
-    pub(super) reporter: StateRecorder,
+    pub(super) recorder: StateRecorder,
 }
 
 /// How many anomalies wait, and since when.
@@ -76,13 +76,15 @@ impl Webhook {
 impl Deliverer for Webhook {
     async fn send_next(&mut self) -> Result<Option<Duration>, DeliveryFailure> {
         let next = self
-            .reporter
-            .read(|sql, _| posted(sql).and_then(|posted| anomalies::after(sql, posted)));
+            .recorder
+            .read(|sql, _| posted(sql).and_then(|posted| anomalies::next_after(sql, posted)));
         let Some((number, anomaly)) = next.await? else { return Ok(None) };
         self.post(anomaly).await?;
-        self.reporter
+        self.recorder
             .store
-            .blocking(move |store| store.database.write(|sql| sql.set_note(POSTED_NOTE, &number)))
+            .run_blocking(move |store| {
+                store.database.write(|sql| sql.set_note(POSTED_NOTE, &number))
+            })
             .await?;
         Ok(Some(Duration::ZERO))
     }
@@ -92,7 +94,7 @@ impl Deliverer for Webhook {
     }
 
     async fn report(&mut self, failure: Option<&DeliveryFailure>, event: Option<Draft>) {
-        self.reporter.report(failure, event).await;
+        self.recorder.report(failure, event).await;
     }
 }
 

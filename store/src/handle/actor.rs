@@ -37,7 +37,7 @@ impl Actor {
     }
 
     /// Adds who and how.
-    pub(crate) fn sign(&self, mut draft: Draft) -> Draft {
+    pub(crate) fn attribute(&self, mut draft: Draft) -> Draft {
         draft.user = self.name.clone();
         if self.route.is_none() && draft.context.get("job_name").is_none() {
             draft =

@@ -16,7 +16,7 @@ use crate::handle::Store;
 
 impl Store {
     /// The secret in a file of the `keys` folder, made on first use.
-    pub(crate) fn secret(&self, name: &str) -> Result<String, Error> {
+    pub(crate) fn load_or_create_secret(&self, name: &str) -> Result<String, Error> {
         let path = self.key_path(name)?;
         if !path.exists() {
             files::write_once(&path, files::random_secret().map_err(Error::random)?.as_bytes())
@@ -37,7 +37,7 @@ impl Store {
 pub struct PublicKey(pub(crate) Hash);
 
 impl PublicKey {
-    pub(crate) fn signed(&self, message: &[u8], signature: &str) -> bool {
+    pub(crate) fn has_signed(&self, message: &[u8], signature: &str) -> bool {
         let key = UnparsedPublicKey::new(&ED25519, self.0.0);
         hex::decode(signature).is_ok_and(|signature| key.verify(message, &signature).is_ok())
     }

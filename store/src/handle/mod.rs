@@ -28,10 +28,10 @@ pub struct Store {
     pub(crate) database: Box<dyn Database>,
     pub(crate) data_dir: Option<PathBuf>,
     pub(crate) settings: Settings,
-    pub(crate) journal: OwnStream,
+    pub(crate) own_stream: OwnStream,
     pub(crate) refusals: RefusalCounts,
-    pub(crate) writes: WriteStats,
-    pub(crate) observer: Option<Box<IngestCallback>>,
+    pub(crate) write_stats: WriteStats,
+    pub(crate) on_ingest: Option<Box<IngestCallback>>,
 }
 
 impl Store {
@@ -44,13 +44,21 @@ impl Store {
             (None, Some(data_dir)) => Box::new(Sqlite::open(data_dir, if_absent)?),
             (None, None) => return Err(Error::NoDataDir),
         };
-        let (journal, (refusals, writes)) = (OwnStream::new(host), Default::default());
-        Ok(Self { database, data_dir, settings, journal, refusals, writes, observer: None })
+        let (own_stream, (refusals, write_stats)) = (OwnStream::new(host), Default::default());
+        Ok(Self {
+            database,
+            data_dir,
+            settings,
+            own_stream,
+            refusals,
+            write_stats,
+            on_ingest: None,
+        })
     }
 
-    /// Calls `observer` with each line that an agent delivers, once it is committed.
-    pub fn observed_by(self, observer: impl Fn(&[u8]) + Send + Sync + 'static) -> Self {
-        Self { observer: Some(Box::new(observer)), ..self }
+    /// Calls `on_ingest` with each line that an agent delivers, once it is committed.
+    pub fn on_ingest(self, on_ingest: impl Fn(&[u8]) + Send + Sync + 'static) -> Self {
+        Self { on_ingest: Some(Box::new(on_ingest)), ..self }
     }
 
     /// A path in the data directory.
@@ -59,7 +67,7 @@ impl Store {
     }
 
     /// Runs database work off the async runtime.
-    pub(crate) async fn blocking<T: Send + 'static>(
+    pub(crate) async fn run_blocking<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Arc<Self>) -> T + Send + 'static,
     ) -> T {

@@ -46,7 +46,7 @@ impl OwnStream {
             ip_address: actor.address.clone(),
             ..Scope::default()
         };
-        let (draft, mut head) = (actor.sign(draft), stream.head);
+        let (draft, mut head) = (actor.attribute(draft), stream.head);
         let id = draft.id.unwrap_or_else(Uuid::now_v7);
         let event =
             Event { id, time: Timestamp::now(), host: &self.host, scope: &scope, draft: &draft };
@@ -62,12 +62,12 @@ impl Store {
         entity: Entity<'_>,
         draft: Draft,
     ) -> Result<(), Error> {
-        self.database.write(|sql| self.journal.record(sql, actor, entity, draft))
+        self.database.write(|sql| self.own_stream.record(sql, actor, entity, draft))
     }
 
     /// A change that commits with its events. Such changes take turns, so none acts on what another
     /// is changing.
-    pub(crate) fn change<T>(
+    pub(crate) fn write_audited<T>(
         &self,
         work: impl FnOnce(&mut dyn Sql) -> Result<T, Error>,
     ) -> Result<T, Error> {

@@ -32,7 +32,7 @@ struct RefusalSeries {
 }
 
 impl Store {
-    pub(crate) fn refuse(
+    pub(crate) fn record_refusal(
         &self,
         actor: &Actor,
         code: EventCode,
@@ -42,43 +42,50 @@ impl Store {
         let draft =
             Draft::new(code).with("auth_flow", flow).with("failure_reason", cause).because(cause);
         let actor = Actor { name: actor.name.clone().or(Some("UNKNOWN".into())), ..actor.clone() };
-        let mut runs = lock(&self.refusals.0);
+        let mut all_series = lock(&self.refusals.0);
         let key = format!("{cause} {:?}", [&actor.name, &actor.address, &actor.route]);
-        let (key, whose) = match runs.len() < MAX_SERIES || runs.contains_key(&key) {
-            true => (key, actor.clone()),
-            false => (cause.into(), Actor::local("UNKNOWN".into())),
-        };
+        let (key, series_actor) =
+            match all_series.len() < MAX_SERIES || all_series.contains_key(&key) {
+                true => (key, actor.clone()),
+                false => (cause.into(), Actor::local("UNKNOWN".into())),
+            };
         let due = Instant::now() + PERIOD;
-        let run = runs.entry(key).or_insert(RefusalSeries {
-            actor: whose,
+        let series = all_series.entry(key).or_insert(RefusalSeries {
+            actor: series_actor,
             draft: draft.clone(),
             seen: 0,
             unrecorded: 0,
             due,
         });
-        run.seen += 1;
-        if run.seen > MAX_SEPARATE_EVENTS {
-            run.unrecorded += 1;
+        series.seen += 1;
+        if series.seen > MAX_SEPARATE_EVENTS {
+            series.unrecorded += 1;
             return Ok(());
         }
-        drop(runs);
+        drop(all_series);
         self.record(&actor, ("user", actor.name()), draft)
     }
 
     /// Records the counts that are due, or all of them.
-    pub(crate) fn record_refusal_counts(&self, is_last: bool) -> Result<(), Error> {
+    pub(crate) fn flush_refusal_counts(&self, is_stopping: bool) -> Result<(), Error> {
         let (now, mut counts) = (Instant::now(), Vec::new());
-        lock(&self.refusals.0).retain(|key, run| {
-            let is_due = is_last || run.due <= now;
-            if is_due && run.unrecorded > 0 {
-                counts.push((key.clone(), run.actor.clone(), run.draft.clone(), run.unrecorded));
+        lock(&self.refusals.0).retain(|key, series| {
+            let is_due = is_stopping || series.due <= now;
+            if is_due && series.unrecorded > 0 {
+                counts.push((
+                    key.clone(),
+                    series.actor.clone(),
+                    series.draft.clone(),
+                    series.unrecorded,
+                ));
             }
-            !is_due || run.unrecorded > 0
+            !is_due || series.unrecorded > 0
         });
         counts.into_iter().try_for_each(|(key, actor, draft, count)| {
             self.record(&actor, ("user", actor.name()), draft.with("count", count))?;
-            if let Some(run) = lock(&self.refusals.0).get_mut(&key) {
-                (run.unrecorded, run.due) = (run.unrecorded.saturating_sub(count), now + PERIOD);
+            if let Some(series) = lock(&self.refusals.0).get_mut(&key) {
+                (series.unrecorded, series.due) =
+                    (series.unrecorded.saturating_sub(count), now + PERIOD);
             }
             Ok(())
         })

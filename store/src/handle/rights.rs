@@ -67,7 +67,7 @@ impl Rights {
         Ok(Self { role, export, payloads: allowed.contains(&Permission::Payloads) })
     }
 
-    pub(crate) fn allow(self, permission: Permission) -> bool {
+    pub(crate) fn allows(self, permission: Permission) -> bool {
         if permission == Permission::Export { self.export } else { self.payloads }
     }
 }

@@ -15,88 +15,88 @@ use super::api_error::ApiError;
 use super::dispatch::ApiRequest;
 use crate::error::Error;
 use crate::reports::export::ExportFormat;
-use crate::search::{Parameters, accessed};
+use crate::search::{Parameters, read_event};
 
 /// An export whose reader takes nothing for this long is given up.
 const EXPORT_STALL_TIMEOUT: Duration = Duration::from_mins(1);
 
 type HandlerResult = Result<Response, ApiError>;
 
-pub(super) fn list(mut call: ApiRequest) -> HandlerResult {
-    let parameters = call.parameters()?;
-    Ok(Json(call.store.list(&call.actor, parameters)?).into_response())
+pub(super) fn list(mut request: ApiRequest) -> HandlerResult {
+    let parameters = request.parameters()?;
+    Ok(Json(request.store.list_events(&request.actor, parameters)?).into_response())
 }
 
-pub(super) fn one_event(mut call: ApiRequest) -> HandlerResult {
-    let parameters = call.parameters()?;
-    Ok(Json(call.store.one_event(&call.actor, parameters)?).into_response())
+pub(super) fn get_event(mut request: ApiRequest) -> HandlerResult {
+    let parameters = request.parameters()?;
+    Ok(Json(request.store.get_event(&request.actor, parameters)?).into_response())
 }
 
-pub(super) fn statistics(mut call: ApiRequest) -> HandlerResult {
-    let parameters = call.parameters()?;
-    Ok(Json(call.store.statistics(&call.actor, parameters)?).into_response())
+pub(super) fn statistics(mut request: ApiRequest) -> HandlerResult {
+    let parameters = request.parameters()?;
+    Ok(Json(request.store.statistics(&request.actor, parameters)?).into_response())
 }
 
-pub(super) fn anomalies(mut call: ApiRequest) -> HandlerResult {
-    let parameters = call.parameters()?;
-    Ok(Json(call.store.list_anomalies(&call.actor, parameters)?).into_response())
+pub(super) fn anomalies(mut request: ApiRequest) -> HandlerResult {
+    let parameters = request.parameters()?;
+    Ok(Json(request.store.list_anomalies(&request.actor, parameters)?).into_response())
 }
 
-pub(super) fn review(mut call: ApiRequest) -> HandlerResult {
-    let (id, reason) = id_and_reason(call.parameters()?)?;
-    Ok(Json(call.store.review(&call.actor, id, &reason)?).into_response())
+pub(super) fn review(mut request: ApiRequest) -> HandlerResult {
+    let (id, reason) = id_and_reason(request.parameters()?)?;
+    Ok(Json(request.store.review_anomaly(&request.actor, id, &reason)?).into_response())
 }
 
-pub(super) fn fleet(mut call: ApiRequest) -> HandlerResult {
-    call.parameters()?.finish()?;
-    let fleet = call.store.fleet()?;
-    call.store.record(&call.actor, ("audit_log", "fleet"), accessed(fleet.agents.len()))?;
+pub(super) fn fleet(mut request: ApiRequest) -> HandlerResult {
+    request.parameters()?.finish()?;
+    let fleet = request.store.fleet()?;
+    request.store.record(&request.actor, ("audit_log", "fleet"), read_event(fleet.agents.len()))?;
     Ok(Json(fleet).into_response())
 }
 
-pub(super) fn payload(mut call: ApiRequest) -> HandlerResult {
-    let mut parameters = call.parameters()?;
+pub(super) fn payload(mut request: ApiRequest) -> HandlerResult {
+    let mut parameters = request.parameters()?;
     let (sha256, reason) = (
         parameters.parsed("sha256")?.ok_or(Error::NotFound("payload"))?,
         parameters.text("reason")?,
     );
     parameters.finish()?;
-    let bytes = call.store.payload(&call.actor, sha256, reason)?;
+    let bytes = request.store.payload(&request.actor, sha256, reason)?;
     Ok((download("application/octet-stream", &sha256.to_string()), bytes).into_response())
 }
 
-pub(super) fn holds(mut call: ApiRequest) -> HandlerResult {
-    call.parameters()?.finish()?;
-    let holds = call.store.holds()?;
-    call.store.record(&call.actor, ("audit_log", "holds"), accessed(holds.len()))?;
+pub(super) fn holds(mut request: ApiRequest) -> HandlerResult {
+    request.parameters()?.finish()?;
+    let holds = request.store.holds()?;
+    request.store.record(&request.actor, ("audit_log", "holds"), read_event(holds.len()))?;
     Ok(Json(json!({ "holds": holds })).into_response())
 }
 
-pub(super) fn apply_hold(mut call: ApiRequest) -> HandlerResult {
-    let mut parameters = call.parameters()?;
+pub(super) fn apply_hold(mut request: ApiRequest) -> HandlerResult {
+    let mut parameters = request.parameters()?;
     let reason = parameters.required("reason")?;
-    let (id, events) = call.store.apply_hold(&call.actor, parameters.0, &reason)?;
+    let (id, events) = request.store.apply_hold(&request.actor, parameters.0, &reason)?;
     Ok(Json(json!({ "id": id, "events": events })).into_response())
 }
 
-pub(super) fn release_hold(mut call: ApiRequest) -> HandlerResult {
-    let (id, reason) = id_and_reason(call.parameters()?)?;
-    call.store.release_hold(&call.actor, id, &reason)?;
+pub(super) fn release_hold(mut request: ApiRequest) -> HandlerResult {
+    let (id, reason) = id_and_reason(request.parameters()?)?;
+    request.store.release_hold(&request.actor, id, &reason)?;
     Ok(Json(json!({ "id": id })).into_response())
 }
 
-pub(super) fn set_closed(mut call: ApiRequest) -> HandlerResult {
-    let mut parameters = call.parameters()?;
+pub(super) fn set_closed(mut request: ApiRequest) -> HandlerResult {
+    let mut parameters = request.parameters()?;
     let (kind, id, reason) =
         (parameters.required("kind")?, parameters.required("id")?, parameters.required("reason")?);
     let is_closed = !parameters.flag("reopen")?;
     parameters.finish()?;
-    call.store.set_closed(&call.actor, &kind, &id, is_closed, &reason)?;
+    request.store.set_closed(&request.actor, &kind, &id, is_closed, &reason)?;
     Ok(Json(json!({ "closed": is_closed })).into_response())
 }
 
-pub(super) fn export(mut call: ApiRequest) -> HandlerResult {
-    let mut parameters = call.parameters()?;
+pub(super) fn export(mut request: ApiRequest) -> HandlerResult {
+    let mut parameters = request.parameters()?;
     let format = parameters.parsed("format")?.unwrap_or(ExportFormat::Jsonl);
     let busy = |_| {
         ApiError::new(
@@ -105,17 +105,17 @@ pub(super) fn export(mut call: ApiRequest) -> HandlerResult {
             "other exports are running; try again shortly",
         )
     };
-    let turn = call.desk.exports.clone().try_acquire_owned().map_err(busy)?;
-    let export = call.store.begin_export(&call.actor, format, parameters)?;
+    let permit = request.app.exports.clone().try_acquire_owned().map_err(busy)?;
+    let export = request.store.begin_export(&request.actor, format, parameters)?;
     let (headers, (sender, body)) =
         (download(export.media_type(), &export.file_name()), Channel::new(4));
     tokio::task::spawn_blocking(move || {
         let mut out = BufWriter::with_capacity(64 << 10, BodyWriter(sender, Handle::current()));
-        if let Err(error) = export.write(&call.store, &mut out, &mut |_, _| {}) {
+        if let Err(error) = export.write(&request.store, &mut out, &mut |_, _| {}) {
             // A broken connection, so that no one takes a part for the whole.
             out.into_parts().0.0.abort(io::Error::other(error.to_string()));
         }
-        drop(turn);
+        drop(permit);
     });
     Ok((headers, Body::new(body)).into_response())
 }

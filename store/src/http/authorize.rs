@@ -8,27 +8,27 @@ use crate::access::Token;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
 use crate::handle::rights::Role;
-use crate::http::dispatch::text;
+use crate::http::dispatch::header_text;
 use crate::http::routes::{RequiredAccess, Route};
 use crate::http::sessions;
 
 /// Finds who is calling, and records a refusal.
-pub(super) fn admit(
+pub(super) fn authorize(
     store: &Store,
     route: &Route,
     headers: &HeaderMap,
-    stranger: &Actor,
+    anonymous: &Actor,
 ) -> Result<Actor, ApiError> {
-    let bearer = text(headers, "authorization")
+    let bearer = header_text(headers, "authorization")
         .and_then(|value| value.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
     let flow = if bearer.is_some() { "token" } else { "session" };
-    let refuse = |actor: &Actor, cause, refusal: fn(&str) -> ApiError| {
+    let refuse = |actor: &Actor, cause, api_error: fn(&str) -> ApiError| {
         // The caller is refused all the same if that cannot be recorded.
         store
-            .refuse(actor, EventCode::AUTHORIZATION_FAILED, flow, cause)
+            .record_refusal(actor, EventCode::AUTHORIZATION_FAILED, flow, cause)
             .unwrap_or_else(|error| tracing::error!("{error}"));
-        Err(refusal(cause))
+        Err(api_error(cause))
     };
     let actor = match bearer {
         Some((_, secret)) => {
@@ -36,12 +36,12 @@ pub(super) fn admit(
                 name: Some(token.name),
                 rights: token.revoked.is_none().then_some(token.rights),
                 session_id: Some(format!("token-{}", token.id)),
-                ..stranger.clone()
+                ..anonymous.clone()
             })
         }
-        None => sessions::resume(store, headers, stranger)?,
+        None => sessions::session_actor(store, headers, anonymous)?,
     };
-    let actor = actor.unwrap_or_else(|| stranger.clone());
+    let actor = actor.unwrap_or_else(|| anonymous.clone());
     let Some(rights) = actor.rights else {
         return refuse(
             &actor,
@@ -49,15 +49,18 @@ pub(super) fn admit(
             ApiError::unauthorized,
         );
     };
-    let cause = match (route.need, rights.role) {
-        _ if bearer.is_none() && route.method != "GET" && !sessions::is_from_our_page(headers) => {
+    let cause = match (route.access, rights.role) {
+        _ if bearer.is_none()
+            && route.method != "GET"
+            && !sessions::has_json_content_type(headers) =>
+        {
             sessions::NEEDS_JSON_CONTENT_TYPE
         }
         (RequiredAccess::Agent, Role::Agent) => return Ok(actor),
         (RequiredAccess::Agent, _) => "only a token with the role agent may do this",
         (_, Role::Agent) => "an agent may only deliver",
         (RequiredAccess::Admin, Role::Auditor) => "only an admin may do this",
-        (RequiredAccess::Permission(permission), _) if !rights.allow(permission) => {
+        (RequiredAccess::Permission(permission), _) if !rights.allows(permission) => {
             "this takes a permission of its own: export, or payloads"
         }
         _ => return Ok(actor),

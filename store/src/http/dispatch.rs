@@ -23,7 +23,7 @@ use super::{PeerAddress, public};
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
-use crate::http::authorize::admit;
+use crate::http::authorize::authorize;
 use crate::http::body::{gunzip, read};
 use crate::search::Parameters;
 
@@ -48,8 +48,8 @@ const SECURITY_HEADERS: [(&str, &str); 4] = [
 
 pub(super) struct AppState {
     store: Arc<Store>,
-    arriving: Semaphore,
-    lanes: [Arc<Semaphore>; 5],
+    upload_bytes: Semaphore,
+    pools: [Arc<Semaphore>; 5],
     pub(super) exports: Arc<Semaphore>,
     is_proxied: bool,
     /// Whether browsers reach the store over TLS.
@@ -59,19 +59,19 @@ pub(super) struct AppState {
 /// A request that has been let in.
 pub(super) struct ApiRequest {
     pub(super) store: Arc<Store>,
-    pub(super) desk: Arc<AppState>,
+    pub(super) app: Arc<AppState>,
     pub(super) actor: Actor,
     pub(super) headers: HeaderMap,
     pub(super) body: Vec<u8>,
     /// Those of the path and the query.
-    given: Vec<(String, String)>,
+    url_parameters: Vec<(String, String)>,
 }
 
 pub(super) fn router(store: Arc<Store>, is_proxied: bool, has_tls: bool) -> Router {
-    let desk = Arc::new(AppState {
+    let app = Arc::new(AppState {
         store,
-        arriving: Semaphore::new(MAX_UPLOAD_BYTES),
-        lanes: POOL_SIZES.map(|width| Semaphore::new(width).into()),
+        upload_bytes: Semaphore::new(MAX_UPLOAD_BYTES),
+        pools: POOL_SIZES.map(|width| Semaphore::new(width).into()),
         exports: Semaphore::new(MAX_EXPORTS).into(),
         is_proxied,
         is_secure: is_proxied || has_tls,
@@ -82,13 +82,13 @@ pub(super) fn router(store: Arc<Store>, is_proxied: bool, has_tls: bool) -> Rout
             .parse::<Method>()
             .ok()
             .and_then(|method| MethodFilter::try_from(method).ok());
-        let (desk, method) = (desk.clone(), method.expect("the routes have usual methods"));
+        let (app, method) = (app.clone(), method.expect("the routes have usual methods"));
         router.route(
             route.path,
-            on(method, async move |request: Request| desk.answer(route, request).await),
+            on(method, async move |request: Request| app.respond(route, request).await),
         )
     };
-    let guard = async |mut response: Response| {
+    let add_security_headers = async |mut response: Response| {
         SECURITY_HEADERS.into_iter().for_each(|(name, value)| {
             drop(response.headers_mut().insert(name, HeaderValue::from_static(value)))
         });
@@ -103,35 +103,35 @@ pub(super) fn router(store: Arc<Store>, is_proxied: bool, has_tls: bool) -> Rout
         .method_not_allowed_fallback(async || {
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "method", "this route has no such method")
         })
-        .layer(axum::middleware::map_response(guard))
+        .layer(axum::middleware::map_response(add_security_headers))
 }
 
 impl AppState {
-    async fn answer(self: Arc<Self>, route: &'static Route, request: Request) -> Response {
+    async fn respond(self: Arc<Self>, route: &'static Route, request: Request) -> Response {
         let (head, mut body) = request.into_parts();
-        match self.take(route, head, &mut body).await {
+        match self.handle(route, head, &mut body).await {
             Ok(response) => response,
-            Err(refusal) => {
+            Err(api_error) => {
                 // Closing on a body still in flight would reset the connection and lose the reason.
                 let discard = async { while let Some(Ok(_)) = body.frame().await {} };
                 let _ = timeout(Duration::from_secs(2), discard).await;
-                refusal.into_response()
+                api_error.into_response()
             }
         }
     }
 
-    async fn take(
+    async fn handle(
         self: Arc<Self>,
         route: &'static Route,
         mut head: Parts,
         body: &mut Body,
     ) -> Result<Response, ApiError> {
-        let (stranger, headers) = (self.stranger(route, &head), head.headers.clone());
-        let actor = match route.need {
-            RequiredAccess::Public => stranger,
+        let (anonymous, headers) = (self.anonymous(route, &head), head.headers.clone());
+        let actor = match route.access {
+            RequiredAccess::Public => anonymous,
             _ => {
-                self.in_lane(WorkerPool::Credentials, move |store| {
-                    admit(store, route, &headers, &stranger)
+                self.run_in_pool(WorkerPool::Credentials, move |store| {
+                    authorize(store, route, &headers, &anonymous)
                 })
                 .await?
             }
@@ -141,64 +141,66 @@ impl AppState {
             .map_err(|_| ApiError::bad_request("the path is not UTF-8"))?;
         let query =
             form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()).into_owned();
-        let given = path
+        let url_parameters = path
             .iter()
             .map(|(name, value)| (name.into(), value.into()))
             .chain(query)
             .take(MAX_PARAMETERS)
             .collect();
 
-        let is_gzip =
-            match text(&head.headers, "content-encoding").map(str::to_ascii_lowercase).as_deref() {
-                None | Some("identity") => false,
-                Some("gzip") => true,
-                Some(_) => {
-                    return Err(ApiError::new(
-                        StatusCode::UNSUPPORTED_MEDIA_TYPE,
-                        "encoding",
-                        "the only encoding is gzip",
-                    ));
-                }
-            };
+        let is_gzip = match header_text(&head.headers, "content-encoding")
+            .map(str::to_ascii_lowercase)
+            .as_deref()
+        {
+            None | Some("identity") => false,
+            Some("gzip") => true,
+            Some(_) => {
+                return Err(ApiError::new(
+                    StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                    "encoding",
+                    "the only encoding is gzip",
+                ));
+            }
+        };
         let limit = route.max_body;
         let size = u32::try_from(body.size_hint().upper().unwrap_or(limit as u64))
             .ok()
             .filter(|size| *size as usize <= limit);
         let size = size.ok_or_else(|| ApiError::too_large(limit))?;
-        let _room = self
-            .arriving
-            .acquire_many(if route.need == RequiredAccess::Agent { size } else { 0 })
+        let _reserved = self
+            .upload_bytes
+            .acquire_many(if route.access == RequiredAccess::Agent { size } else { 0 })
             .await;
         let late = |_| {
             ApiError::new(StatusCode::REQUEST_TIMEOUT, "timeout", "the body did not arrive in time")
         };
         let bytes = timeout(BODY_TIMEOUT, read(body, limit)).await.map_err(late)??;
-        let desk = self.clone();
-        self.in_lane(route.lane, move |store| {
+        let app = self.clone();
+        self.run_in_pool(route.pool, move |store| {
             let body = if is_gzip { gunzip(&bytes, limit)? } else { bytes };
-            (route.answer)(ApiRequest {
+            (route.handler)(ApiRequest {
                 store: store.clone(),
-                desk,
+                app,
                 actor,
                 headers: head.headers,
                 body,
-                given,
+                url_parameters,
             })
         })
         .await
     }
 
-    async fn in_lane<T: Send + 'static>(
+    async fn run_in_pool<T: Send + 'static>(
         &self,
-        lane: WorkerPool,
+        pool: WorkerPool,
         work: impl FnOnce(&Arc<Store>) -> T + Send + 'static,
     ) -> T {
         // The turn goes with the work, which goes on even if the caller leaves.
-        let turn = self.lanes[lane as usize].clone().acquire_owned().await;
-        self.store.blocking(move |store| (work(store), turn).0).await
+        let permit = self.pools[pool as usize].clone().acquire_owned().await;
+        self.store.run_blocking(move |store| (work(store), permit).0).await
     }
 
-    fn stranger(&self, route: &Route, head: &Parts) -> Actor {
+    fn anonymous(&self, route: &Route, head: &Parts) -> Actor {
         // The last entry is the one that our own proxy wrote.
         let forwarded =
             head.headers.get_all("x-forwarded-for").iter().next_back().filter(|_| self.is_proxied);
@@ -208,7 +210,7 @@ impl AppState {
             address: forwarded
                 .or(head.extensions.get().map(|PeerAddress(address)| *address))
                 .map(|address| address.to_string()),
-            user_agent: text(&head.headers, "user-agent").map(Into::into),
+            user_agent: header_text(&head.headers, "user-agent").map(Into::into),
             route: Some(format!("{} {}", route.method, route.path)),
             ..Actor::SYSTEM
         }
@@ -218,8 +220,8 @@ impl AppState {
 impl ApiRequest {
     /// Those of the path, the query, and a body that is a JSON object or a form.
     pub(super) fn parameters(&mut self) -> Result<Parameters, ApiError> {
-        let mut all = std::mem::take(&mut self.given);
-        let is_form = text(&self.headers, "content-type")
+        let mut all = std::mem::take(&mut self.url_parameters);
+        let is_form = header_text(&self.headers, "content-type")
             .is_some_and(|kind| kind.starts_with("application/x-www-form-urlencoded"));
         match serde_json::from_slice(&self.body) {
             Ok(Value::Object(mut fields)) => {
@@ -252,6 +254,6 @@ impl ApiRequest {
     }
 }
 
-pub(super) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+pub(super) fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name)?.to_str().ok()
 }

@@ -66,7 +66,7 @@ impl Server {
         transport: Transport,
     ) -> Result<Self, Error> {
         let (store, is_proxied) = (Arc::new(store), matches!(transport, Transport::Proxied));
-        let secure = move |store: &Arc<Store>| {
+        let set_up_tls = move |store: &Arc<Store>| {
             let has_other = is_proxied || matches!(transport, Transport::Certificate(_));
             store.database.write(|sql| {
                 match sql.note(OTHER_AUTHORITY_NOTE)?.unwrap_or(false) == has_other {
@@ -76,14 +76,16 @@ impl Server {
             })?;
             match transport {
                 Transport::Automatic if !address.ip().is_loopback() => {
-                    Tls::own(store, address.ip(), &[]).map(Some)
+                    Tls::from_own_authority(store, address.ip(), &[]).map(Some)
                 }
-                Transport::OwnAuthority(names) => Tls::own(store, address.ip(), &names).map(Some),
+                Transport::OwnAuthority(names) => {
+                    Tls::from_own_authority(store, address.ip(), &names).map(Some)
+                }
                 Transport::Certificate(tls) => Ok(Some(tls)),
                 Transport::Automatic | Transport::Proxied => Ok(None),
             }
         };
-        let tls = store.blocking(secure).await?.map(Arc::new);
+        let tls = store.run_blocking(set_up_tls).await?.map(Arc::new);
         let listen = || {
             let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
             socket.set_reuseaddr(cfg!(unix)).and_then(|()| socket.bind(address))?;
@@ -110,7 +112,7 @@ impl Server {
         };
         if let Ok(Err(error)) = tokio::time::timeout(
             SHUTDOWN_TIMEOUT,
-            self.store.blocking(|store| background::finish(store)),
+            self.store.run_blocking(|store| background::finish(store)),
         )
         .await
         {
@@ -120,9 +122,9 @@ impl Server {
     }
 
     async fn accept(&self) {
-        let (room, mut connections) =
+        let (slots, mut connections) =
             (Arc::new(Semaphore::new(MAX_CONNECTIONS)), tokio::task::JoinSet::new());
-        while let Ok(place) = room.clone().acquire_owned().await {
+        while let Ok(slot) = slots.clone().acquire_owned().await {
             let (socket, peer) = match self.listener.accept().await {
                 Ok(accepted) => accepted,
                 Err(error) => {
@@ -149,7 +151,7 @@ impl Server {
                         Err(_) => {}
                     },
                 }
-                drop(place);
+                drop(slot);
             });
         }
     }

@@ -44,11 +44,11 @@ pub(super) fn openapi(_: ApiRequest) -> Result<Response, ApiError> {
     Ok(([("content-type", "application/json")], OPENAPI).into_response())
 }
 
-pub(super) fn health(call: ApiRequest) -> Result<Response, ApiError> {
-    Ok(Json(call.store.health()?).into_response())
+pub(super) fn health(request: ApiRequest) -> Result<Response, ApiError> {
+    Ok(Json(request.store.health()?).into_response())
 }
 
-pub(super) fn metrics(call: ApiRequest) -> Result<Response, ApiError> {
-    Ok(([("content-type", labtap_common::net::metrics::CONTENT_TYPE)], call.store.metrics()?)
+pub(super) fn metrics(request: ApiRequest) -> Result<Response, ApiError> {
+    Ok(([("content-type", labtap_common::net::metrics::CONTENT_TYPE)], request.store.metrics()?)
         .into_response())
 }

@@ -11,11 +11,11 @@ use crate::handle::rights::Permission;
 pub(super) struct Route {
     pub(super) method: &'static str,
     pub(super) path: &'static str,
-    pub(super) need: RequiredAccess,
-    pub(super) lane: WorkerPool,
+    pub(super) access: RequiredAccess,
+    pub(super) pool: WorkerPool,
     pub(super) max_body: usize,
     /// It may wait for the database.
-    pub(super) answer: fn(ApiRequest) -> Result<Response, ApiError>,
+    pub(super) handler: fn(ApiRequest) -> Result<Response, ApiError>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -45,12 +45,15 @@ pub(super) const POOL_SIZES: [usize; 5] = [4, 4, 4, 2, 1];
 const fn route(
     method: &'static str,
     path: &'static str,
-    need: RequiredAccess,
-    answer: fn(ApiRequest) -> Result<Response, ApiError>,
+    access: RequiredAccess,
+    handler: fn(ApiRequest) -> Result<Response, ApiError>,
 ) -> Route {
-    let lane =
-        if matches!(need, RequiredAccess::Agent) { WorkerPool::Batches } else { WorkerPool::Reads };
-    Route { method, path, need, lane, max_body: 16 << 10, answer }
+    let pool = if matches!(access, RequiredAccess::Agent) {
+        WorkerPool::Batches
+    } else {
+        WorkerPool::Reads
+    };
+    Route { method, path, access, pool, max_body: 16 << 10, handler }
 }
 
 pub(super) static ROUTES: &[Route] = &[
@@ -70,7 +73,7 @@ pub(super) static ROUTES: &[Route] = &[
     route("GET", "/v1/authority/{fingerprint}", RequiredAccess::Public, agents::authority),
     route("POST", "/v1/enroll", RequiredAccess::Public, agents::enrol),
     route("GET", "/api/compliance/audit/logs", RequiredAccess::Auditor, auditors::list),
-    route("GET", "/api/compliance/audit/logs/{id}", RequiredAccess::Auditor, auditors::one_event),
+    route("GET", "/api/compliance/audit/logs/{id}", RequiredAccess::Auditor, auditors::get_event),
     route(
         "GET",
         "/api/compliance/audit/logs/{entityType}/{entityId}",
@@ -121,21 +124,21 @@ pub(super) static ROUTES: &[Route] = &[
     route("POST", "/api/compliance/audit/closed", RequiredAccess::Admin, auditors::set_closed),
     route("GET", "/api/session", RequiredAccess::Public, sessions::current),
     Route {
-        lane: WorkerPool::Passwords,
+        pool: WorkerPool::Passwords,
         ..route("POST", "/api/session", RequiredAccess::Public, sessions::sign_in)
     },
     route("DELETE", "/api/session", RequiredAccess::Public, sessions::sign_out),
     Route {
-        lane: WorkerPool::Passwords,
+        pool: WorkerPool::Passwords,
         ..route("POST", "/api/session/password", RequiredAccess::Auditor, sessions::change_password)
     },
     route("GET", "/api/openapi.json", RequiredAccess::Public, public::openapi),
     Route {
-        lane: WorkerPool::Monitoring,
+        pool: WorkerPool::Monitoring,
         ..route("GET", "/health", RequiredAccess::Public, public::health)
     },
     Route {
-        lane: WorkerPool::Monitoring,
+        pool: WorkerPool::Monitoring,
         ..route("GET", "/metrics", RequiredAccess::Public, public::metrics)
     },
 ];
@@ -158,7 +161,7 @@ mod tests {
                 })
             });
         let routes = ROUTES.iter().map(|route| {
-            (route.method.to_owned(), route.path, route.need == RequiredAccess::Public)
+            (route.method.to_owned(), route.path, route.access == RequiredAccess::Public)
         });
         assert_eq!(operations.collect::<BTreeSet<_>>(), routes.collect());
 

@@ -13,7 +13,7 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
-use crate::access::authority::{CertificateAuthority, failed};
+use crate::access::authority::{CertificateAuthority, tls_error};
 use crate::error::Error;
 use crate::handle::Store;
 
@@ -40,12 +40,16 @@ impl Tls {
         client_ca: Option<PathBuf>,
     ) -> Result<Self, Error> {
         let files = TlsFiles { certificate, key, client_ca };
-        let current = Mutex::new((files.stamps(), files.read()?));
+        let current = Mutex::new((files.modified_times(), files.read()?));
         Ok(Self { files, current, own: None })
     }
 
-    pub(super) fn own(store: &Store, address: IpAddr, more: &[String]) -> Result<Self, Error> {
-        let (authority, host) = (store.authority()?, &store.journal.host);
+    pub(super) fn from_own_authority(
+        store: &Store,
+        address: IpAddr,
+        more: &[String],
+    ) -> Result<Self, Error> {
+        let (authority, host) = (store.authority()?, &store.own_stream.host);
         let address = Some(address.to_string()).filter(|_| !address.is_unspecified());
         let usual = ["localhost", "127.0.0.1", "::1", &host.pc_name]
             .into_iter()
@@ -60,19 +64,19 @@ impl Tls {
     }
 
     pub(super) fn acceptor(&self) -> TlsAcceptor {
-        let is_renewed = self.own.as_ref().is_some_and(|(authority, looked)| {
+        let is_renewed = self.own.as_ref().is_some_and(|(authority, last_checked)| {
             let state = (
                 crate::database::time::now() / 3_600_000,
                 authority.names_folder().read_dir().map_or(0, Iterator::count),
             );
-            std::mem::replace(&mut *lock(looked), state) != state
+            std::mem::replace(&mut *lock(last_checked), state) != state
                 && authority
                     .renew()
                     .inspect_err(|error| tracing::warn!("cannot renew the certificate: {error}"))
                     .is_ok()
         });
-        let (mut current, stamps) = (lock(&self.current), self.files.stamps());
-        if std::mem::replace(&mut current.0, stamps) != stamps || is_renewed {
+        let (mut current, modified_times) = (lock(&self.current), self.files.modified_times());
+        if std::mem::replace(&mut current.0, modified_times) != modified_times || is_renewed {
             match self.files.read() {
                 Ok(acceptor) => current.1 = acceptor,
                 Err(error) => tracing::warn!("keeping the old certificate: {error}"),
@@ -83,7 +87,7 @@ impl Tls {
 }
 
 impl TlsFiles {
-    fn stamps(&self) -> ModifiedTimes {
+    fn modified_times(&self) -> ModifiedTimes {
         [Some(&self.certificate), Some(&self.key), self.client_ca.as_ref()]
             .map(|path| path?.metadata().ok()?.modified().ok())
     }
@@ -92,24 +96,24 @@ impl TlsFiles {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let builder = ServerConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
-            .map_err(failed(&self.certificate))?;
+            .map_err(tls_error(&self.certificate))?;
         let builder = match &self.client_ca {
             None => builder.with_no_client_auth(),
             Some(path) => {
                 let mut roots = RootCertStore::empty();
-                roots.add_parsable_certificates(certificates::read(path).map_err(failed(path))?);
+                roots.add_parsable_certificates(certificates::read(path).map_err(tls_error(path))?);
                 let verifier =
                     WebPkiClientVerifier::builder_with_provider(roots.into(), provider).build();
-                builder.with_client_cert_verifier(verifier.map_err(failed(path))?)
+                builder.with_client_cert_verifier(verifier.map_err(tls_error(path))?)
             }
         };
-        let key = PrivateKeyDer::from_pem_file(&self.key).map_err(failed(&self.key))?;
+        let key = PrivateKeyDer::from_pem_file(&self.key).map_err(tls_error(&self.key))?;
         let config = builder
             .with_single_cert(
-                certificates::read(&self.certificate).map_err(failed(&self.certificate))?,
+                certificates::read(&self.certificate).map_err(tls_error(&self.certificate))?,
                 key,
             )
-            .map_err(failed(&self.key))?;
+            .map_err(tls_error(&self.key))?;
         Ok(Arc::new(config).into())
     }
 }

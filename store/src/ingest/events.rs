@@ -68,9 +68,9 @@ impl Store {
             Err(problem) => return Ok(IngestOutcome::Malformed(problem)),
         };
         let (reply, added) =
-            self.writes.time(|| self.database.write(|sql| self.append(sql, agent, &batch)))?;
-        if let Some(observer) = &self.observer {
-            added.iter().for_each(|line| observer(line.bytes));
+            self.write_stats.time(|| self.database.write(|sql| self.append(sql, agent, &batch)))?;
+        if let Some(on_ingest) = &self.on_ingest {
+            added.iter().for_each(|line| on_ingest(line.bytes));
         }
         Ok(reply)
     }
@@ -105,8 +105,11 @@ impl Store {
         let common = known[..agreed]
             .last()
             .map(|line| CommonEvent { seq: line.head.seq, hash: line.head.hash });
-        let joins = if known.is_empty() { *before == head } else { agreed == known.len() };
-        if let Some(offered) = if joins { *unchained } else { Some(lines[agreed].head.hash) } {
+        let continues_chain =
+            if known.is_empty() { *before == head } else { agreed == known.len() };
+        if let Some(offered) =
+            if continues_chain { *unchained } else { Some(lines[agreed].head.hash) }
+        {
             self.record_fork(sql, agent, head, offered, before.seq.0 + agreed as u64 + 1)?;
             let store = Receipt { head, common };
             return Ok((
@@ -142,6 +145,6 @@ impl Store {
             .with("offered_hash", offered.to_string())
             .with("head_seq", head.seq.0)
             .with("head_hash", head.hash.to_string());
-        self.journal.record(sql, &Actor::SYSTEM, ("stream", &stream), draft)
+        self.own_stream.record(sql, &Actor::SYSTEM, ("stream", &stream), draft)
     }
 }

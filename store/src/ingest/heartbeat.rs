@@ -43,26 +43,30 @@ const MAX_LISTED: usize = 200;
 
 impl Store {
     /// Notes a heartbeat, and returns the head of the stream that it names, unless that is another's.
-    pub(crate) fn hear(&self, agent: &str, body: &[u8]) -> Result<Option<Head>, Error> {
+    pub(crate) fn record_heartbeat(&self, agent: &str, body: &[u8]) -> Result<Option<Head>, Error> {
         let wrong = |error: serde_json::Error| {
             Error::Invalid(format!("the body is not a heartbeat (column {})", error.column()))
         };
-        let mut beat: Heartbeat = serde_json::from_slice(body).map_err(wrong)?;
-        beat.problems.truncate(MAX_LISTED);
-        beat.links.truncate(MAX_LISTED);
-        let links = beat.links.iter_mut().flat_map(|link| [&mut link.id, &mut link.state]);
-        let names =
-            [&mut beat.site_id, &mut beat.workstation_id, &mut beat.machine_id, &mut beat.version];
+        let mut heartbeat: Heartbeat = serde_json::from_slice(body).map_err(wrong)?;
+        heartbeat.problems.truncate(MAX_LISTED);
+        heartbeat.links.truncate(MAX_LISTED);
+        let links = heartbeat.links.iter_mut().flat_map(|link| [&mut link.id, &mut link.state]);
+        let names = [
+            &mut heartbeat.site_id,
+            &mut heartbeat.workstation_id,
+            &mut heartbeat.machine_id,
+            &mut heartbeat.version,
+        ];
         names.into_iter().chain(links).for_each(|text| *text = shorten(text, 128).into());
-        beat.problems.iter_mut().for_each(|text| *text = shorten(text, 512).into());
+        heartbeat.problems.iter_mut().for_each(|text| *text = shorten(text, 512).into());
         self.database.write(|sql| {
             let others = "SELECT count(*) FROM agents WHERE name = ?1 AND machine_id <> ?2";
-            if sql.number(others, params![agent, &beat.machine_id])? < MAX_MACHINES_PER_NAME {
+            if sql.number(others, params![agent, &heartbeat.machine_id])? < MAX_MACHINES_PER_NAME {
                 let upsert = "INSERT INTO agents VALUES (?1, ?2, ?3, ?4)
                     ON CONFLICT (name, machine_id) DO UPDATE SET heard = excluded.heard, heartbeat = excluded.heartbeat";
-                sql.execute(upsert, params![agent, &beat.machine_id, now(), &serde_json::json!(beat).to_string()])?;
+                sql.execute(upsert, params![agent, &heartbeat.machine_id, now(), &serde_json::json!(heartbeat).to_string()])?;
             }
-            let Some(id) = beat.stream else { return Ok(None) };
+            let Some(id) = heartbeat.stream else { return Ok(None) };
             Ok(Stream::find(sql, id)?.map_or(Some(Head::empty(id)), |stream| (stream.owner == agent).then_some(stream.head)))
         })
     }

@@ -32,12 +32,12 @@ impl Store {
         receipt: &mut dyn Write,
     ) -> Result<(u64, bool), Error> {
         let mut backlog = backlog;
-        let cover = FileHeader::read(FileKind::Backlog, &mut backlog).map_err(unusable)?;
-        let mut tokens = self.database.read(Token::in_force)?.into_iter();
+        let header = FileHeader::read(FileKind::Backlog, &mut backlog).map_err(unreadable_file)?;
+        let mut tokens = self.database.read(Token::active)?.into_iter();
         let Some(token) = tokens
-            .find(|token| key_id(token.hash) == cover.key_id && token.rights.role == Role::Agent)
+            .find(|token| key_id(token.hash) == header.key_id && token.rights.role == Role::Agent)
         else {
-            self.refuse(
+            self.record_refusal(
                 actor,
                 EventCode::AUTHORIZATION_FAILED,
                 "import",
@@ -54,43 +54,43 @@ impl Store {
                 .with("record_count", count)
         };
         self.record(actor, ("agent", &token.name), event(EventCode::IMPORT_JOB_STARTED, 0))?;
-        let taken = self.take_pieces(&token, &cover, &mut backlog, &mut progress);
+        let imported = self.import_sections(&token, &header, &mut backlog, &mut progress);
         let finished = event(EventCode::IMPORT_JOB_FINISHED, progress.events)
             .with("success_count", progress.events);
-        let finished = match &taken {
+        let finished = match &imported {
             Ok(()) => finished.with("failure_count", u8::from(progress.is_refused)),
             Err(error) => finished
                 .with("failure_count", 1)
                 .because(error.to_string())
                 .severity(Severity::Warning),
         };
-        self.record(actor, ("agent", &token.name), finished).and(taken)?;
+        self.record(actor, ("agent", &token.name), finished).and(imported)?;
 
-        let (cover, mut receipt) =
-            (FileHeader::new(FileKind::Receipt, token.hash, &cover.destination), receipt);
-        let (mut seals, last) =
-            (cover.codec(token.hash), progress.replies.len().saturating_sub(MAX_REPLIES - 1));
-        cover.write(&mut receipt).map_err(Error::Output)?;
-        let mut pieces = progress.replies[last..].iter().chain([&Section::End]);
-        pieces
-            .try_for_each(|piece| seals.write(&mut receipt, *piece, &[]))
+        let (header, mut receipt) =
+            (FileHeader::new(FileKind::Receipt, token.hash, &header.destination), receipt);
+        let (mut codec, last) =
+            (header.codec(token.hash), progress.replies.len().saturating_sub(MAX_REPLIES - 1));
+        header.write(&mut receipt).map_err(Error::Output)?;
+        let mut sections = progress.replies[last..].iter().chain([&Section::End]);
+        sections
+            .try_for_each(|section| codec.write(&mut receipt, *section, &[]))
             .map_err(Error::Output)?;
         Ok((progress.events, progress.is_refused))
     }
 
-    fn take_pieces(
+    fn import_sections(
         &self,
         token: &Token,
-        cover: &FileHeader,
+        header: &FileHeader,
         backlog: &mut impl BufRead,
         progress: &mut ImportProgress,
     ) -> Result<(), Error> {
-        let mut seals = cover.codec(token.hash);
+        let mut codec = header.codec(token.hash);
         while !progress.is_refused
-            && let Some((piece, body)) = seals.read(backlog).map_err(unusable)?
+            && let Some((section, body)) = codec.read(backlog).map_err(unreadable_file)?
         {
-            let Section::Events(extent) = piece else {
-                self.keep_payloads(&body)?;
+            let Section::Events(extent) = section else {
+                self.store_payloads(&body)?;
                 continue;
             };
             let reply = match self.ingest(&token.name, &body)? {
@@ -115,6 +115,6 @@ impl Store {
     }
 }
 
-fn unusable(error: BacklogFileError) -> Error {
+fn unreadable_file(error: BacklogFileError) -> Error {
     Error::Invalid(format!("cannot import the file: {error}"))
 }

@@ -8,17 +8,17 @@ use crate::handle::Store;
 
 impl Store {
     /// Stores a parcel whole or not at all, and counts its payloads.
-    pub(crate) fn keep_payloads(&self, parcel: &[u8]) -> Result<usize, Error> {
+    pub(crate) fn store_payloads(&self, batch: &[u8]) -> Result<usize, Error> {
         let mut payloads =
-            read_payload_batch(parcel).map_err(|problem| Error::Invalid(problem.into()))?;
+            read_payload_batch(batch).map_err(|problem| Error::Invalid(problem.into()))?;
         // In one order, so that two parcels with the same payloads cannot wait for each other.
         payloads.sort_unstable_by_key(|(sha256, _)| sha256.0);
         let insert = "INSERT INTO payloads VALUES (?1, ?2) ON CONFLICT DO NOTHING";
-        let keep = |sql: &mut dyn Sql| {
+        let insert_all = |sql: &mut dyn Sql| {
             payloads.iter().try_for_each(|(sha256, bytes)| {
                 sql.execute(insert, params![sha256, *bytes]).map(drop)
             })
         };
-        self.writes.time(|| self.database.write(keep)).map(|()| payloads.len())
+        self.write_stats.time(|| self.database.write(insert_all)).map(|()| payloads.len())
     }
 }

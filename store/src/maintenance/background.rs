@@ -28,20 +28,20 @@ const MAX_UNSIGNED_AT_STOP: u64 = 200_000;
 
 /// Ends only if a part of it has died.
 pub(crate) async fn run(store: Arc<Store>) {
-    let (mut tasks, mut term) = (JoinSet::new(), None::<CancellationToken>);
+    let (mut tasks, mut leadership) = (JoinSet::new(), None::<CancellationToken>);
     loop {
-        let leads = store.blocking(|store| {
-            store.record_refusal_counts(false).unwrap_or_else(|error| tracing::warn!("{error}"));
-            store.database.lead().unwrap_or(false)
+        let leads = store.run_blocking(|store| {
+            store.flush_refusal_counts(false).unwrap_or_else(|error| tracing::warn!("{error}"));
+            store.database.try_lead().unwrap_or(false)
         });
         let leads = leads.await;
-        if leads && term.is_none() {
+        if leads && leadership.is_none() {
             let stop = CancellationToken::new();
-            match begin(&store, &mut tasks, &stop).await {
-                Ok(()) => term = Some(stop),
+            match start_tasks(&store, &mut tasks, &stop).await {
+                Ok(()) => leadership = Some(stop),
                 Err(error) => tracing::warn!("cannot start the store's own work: {error}"),
             }
-        } else if let Some(stop) = term.take_if(|_| !leads) {
+        } else if let Some(stop) = leadership.take_if(|_| !leads) {
             stop.cancel();
             std::mem::take(&mut tasks).join_all().await;
         }
@@ -54,26 +54,26 @@ pub(crate) async fn run(store: Arc<Store>) {
 
 /// Records what is still only in memory, and signs what is there.
 pub(crate) fn finish(store: &Store) -> Result<(), Error> {
-    store.record_refusal_counts(true)?;
+    store.flush_refusal_counts(true)?;
     let unsigned = store.database.read(|sql| {
         let signed: u64 = ProofStatus::read(sql)?.signed.iter().map(|(_, seq)| seq.0).sum();
         let streams = crate::database::streams::Stream::all(sql)?;
         Ok(streams.iter().map(|stream| stream.head.seq.0).sum::<u64>().saturating_sub(signed))
     })?;
-    if unsigned <= MAX_UNSIGNED_AT_STOP && store.data_dir.is_some() && store.database.lead()? {
+    if unsigned <= MAX_UNSIGNED_AT_STOP && store.data_dir.is_some() && store.database.try_lead()? {
         store.checkpoint(&Actor::SYSTEM, None)?;
     }
     Ok(())
 }
 
-async fn begin(
+async fn start_tasks(
     store: &Arc<Store>,
     tasks: &mut JoinSet<()>,
     stop: &CancellationToken,
 ) -> Result<(), Error> {
     let proof = store
-        .blocking(|store| {
-            store.adopt_retention().and_then(|()| store.database.read(ProofStatus::read))
+        .run_blocking(|store| {
+            store.apply_retention_setting().and_then(|()| store.database.read(ProofStatus::read))
         })
         .await?;
     forwarding::start(store, tasks, stop).await?;
@@ -84,7 +84,7 @@ async fn begin(
         });
         let (store, stop) = (store.clone(), stop.clone());
         tasks.spawn(async move {
-            stop.run_until_cancelled(every(
+            stop.run_until_cancelled(repeat_task(
                 store,
                 Duration::from_millis(due.cast_unsigned()),
                 period,
@@ -93,12 +93,12 @@ async fn begin(
             .await;
         });
     };
-    let (mut scanner, mut lookout) = (EventRules::default(), AgentRules::new());
-    repeat(settings.anomalies.check_every.0, None, Box::new(move |store| scanner.scan(store)));
+    let (mut event_rules, mut agent_rules) = (EventRules::default(), AgentRules::new());
+    repeat(settings.anomalies.check_every.0, None, Box::new(move |store| event_rules.scan(store)));
     repeat(
         settings.anomalies.check_every.0 * 5,
         None,
-        Box::new(move |store| lookout.look(store).map(|()| false)),
+        Box::new(move |store| agent_rules.check(store).map(|()| false)),
     );
     if store.data_dir.is_some() {
         let sign = |store: &Store| store.checkpoint(&Actor::SYSTEM, None).map(|_| false);
@@ -116,12 +116,17 @@ async fn begin(
 /// It tells whether there is more to do at once.
 type PeriodicTask = dyn FnMut(&Store) -> Result<bool, Error> + Send;
 
-async fn every(store: Arc<Store>, mut wait: Duration, period: Duration, work: Box<PeriodicTask>) {
+async fn repeat_task(
+    store: Arc<Store>,
+    mut wait: Duration,
+    period: Duration,
+    work: Box<PeriodicTask>,
+) {
     let (work, mut last_error) = (Arc::new(Mutex::new(work)), None);
     loop {
         sleep(wait).await;
         let work = work.clone();
-        let done = store.blocking(move |store| lock(&work)(store)).await;
+        let done = store.run_blocking(move |store| lock(&work)(store)).await;
         wait = match &done {
             Ok(true) => Duration::from_millis(10),
             Err(error) if !error.is_tampering() => period.min(RETRY_DELAY),

@@ -3,7 +3,7 @@
 use labtap_protocols::audit::{Draft, EventCode};
 
 use crate::database::engines::SCHEMA;
-use crate::database::engines::postgres::{Postgres, partition};
+use crate::database::engines::postgres::{Postgres, ensure_partition};
 use crate::database::{Database, IfAbsent, OwnedValue, Sql, Value};
 use crate::error::Error;
 use crate::handle::Store;
@@ -21,7 +21,7 @@ impl Store {
         actor: &Actor,
         progress: &mut dyn FnMut(u64, u64),
     ) -> Result<VerifyReport, Error> {
-        if !self.database.lead()? {
+        if !self.database.try_lead()? {
             return Err(Error::Invalid(
                 "the store is running\n  help: stop it first; agents keep their events meanwhile"
                     .into(),
@@ -38,7 +38,7 @@ impl Store {
                 }
                 let (total, mut month) = (from.number("SELECT sum(seq) FROM streams", &[])?, 0);
                 while let Some(time) = first_received(from, month)? {
-                    month = partition(to, time)?;
+                    month = ensure_partition(to, time)?;
                 }
                 for table in
                     SCHEMA.split("CREATE TABLE ").skip(1).filter_map(|rest| rest.split(' ').next())

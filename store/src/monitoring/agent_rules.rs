@@ -25,18 +25,18 @@ impl AgentRules {
         Self { started: Instant::now(), volume_due: Instant::now() }
     }
 
-    pub(crate) fn look(&mut self, store: &Store) -> Result<(), Error> {
+    pub(crate) fn check(&mut self, store: &Store) -> Result<(), Error> {
         let rules = &store.settings.anomalies;
         let counts_volume = self.volume_due <= Instant::now();
         // After the store's own absence, agents need time to be heard again.
-        let has_listened =
+        let has_run_long_enough =
             self.started.elapsed() >= rules.silent_after.0.min(Duration::from_secs(90));
         let new = store.database.read(|sql| {
             let mut new = Vec::new();
             for agent in store.agents(sql, &ProofStatus::default())? {
                 let (heard, waited) = (agent.last_heard, u64::from(agent.oldest_waiting_seconds));
                 let is_heard = ["healthy", "unhealthy"].contains(&agent.state);
-                let silent = (agent.state == "silent" && has_listened).then(|| {
+                let silent = (agent.state == "silent" && has_run_long_enough).then(|| {
                     (
                         "silent_agent",
                         Deduplicate::ByEpisode(heard.to_string()),
@@ -55,7 +55,7 @@ impl AgentRules {
                     .then(|| drop_in_volume(sql, &agent, millis(window)))
                     .transpose()?
                     .flatten();
-                for (kind, repeat, detail) in [
+                for (kind, deduplicate, detail) in [
                     silent,
                     late,
                     dropped.map(|detail| ("volume_drop", Deduplicate::Within(2 * window), detail)),
@@ -67,9 +67,15 @@ impl AgentRules {
                         "agent {} ({} at {})",
                         agent.name, agent.workstation_id, agent.site_id
                     );
-                    let anomaly =
-                        Anomaly { kind, subject, repeat, happened: now(), detail, event_id: None };
-                    if !anomaly.is_known(sql)? {
+                    let anomaly = Anomaly {
+                        kind,
+                        subject,
+                        deduplicate,
+                        happened: now(),
+                        detail,
+                        event_id: None,
+                    };
+                    if !anomaly.is_duplicate(sql)? {
                         new.push(anomaly);
                     }
                 }
@@ -79,7 +85,7 @@ impl AgentRules {
         if counts_volume {
             self.volume_due = Instant::now() + rules.volume_window.0 / 12;
         }
-        new.iter().try_for_each(|anomaly| store.change(|sql| store.raise(sql, anomaly)))
+        new.iter().try_for_each(|anomaly| store.write_audited(|sql| store.raise(sql, anomaly)))
     }
 }
 

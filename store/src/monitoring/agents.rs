@@ -7,7 +7,7 @@ use labtap_protocols::audit::{Seq, StreamId};
 use serde::Serialize;
 
 use crate::access::Token;
-use crate::database::time::{millis, moment, now};
+use crate::database::time::{millis, now, timestamp};
 use crate::database::{Sql, params};
 use crate::error::Error;
 use crate::handle::{Store, own_stream};
@@ -66,7 +66,7 @@ impl Store {
                 row.integer(4)? > 0,
             ))
         })?;
-        let mut beats = sql.all("SELECT name, heard, heartbeat FROM agents", &[], |row| {
+        let mut heartbeats = sql.all("SELECT name, heard, heartbeat FROM agents", &[], |row| {
             Ok((
                 row.text(0)?.to_owned(),
                 Some(row.integer(1)?),
@@ -74,34 +74,36 @@ impl Store {
             ))
         })?;
         // An agent that delivers by hand, or another program, is known by its newest stream alone.
-        let mut known: HashSet<_> = beats.iter().map(|(name, ..)| name.clone()).collect();
+        let mut known: HashSet<_> = heartbeats.iter().map(|(name, ..)| name.clone()).collect();
         let unheard = streams.iter().rev().filter(|(_, owner, ..)| known.insert(owner.clone()));
-        beats.extend(unheard.map(|(id, owner, ..)| {
+        heartbeats.extend(unheard.map(|(id, owner, ..)| {
             (owner.clone(), None, Heartbeat { stream: Some(*id), ..Heartbeat::default() })
         }));
 
         let enrolled: HashSet<_> =
-            Token::in_force(sql)?.into_iter().map(|token| token.name).collect();
+            Token::active(sql)?.into_iter().map(|token| token.name).collect();
         let (streams, signed): (HashMap<_, _>, HashMap<_, _>) = (
             streams.iter().map(|stream| (stream.0, stream)).collect(),
             proof.signed.iter().copied().collect(),
         );
-        let status = |(name, heard, beat): (String, Option<i64>, Heartbeat)| {
-            let stream =
-                beat.stream.and_then(|id| streams.get(&id)).filter(|(_, owner, ..)| *owner == name);
+        let status = |(name, heard, heartbeat): (String, Option<i64>, Heartbeat)| {
+            let stream = heartbeat
+                .stream
+                .and_then(|id| streams.get(&id))
+                .filter(|(_, owner, ..)| *owner == name);
             let last_heard = heard.max(stream.map(|(.., received, _)| *received)).unwrap_or(0);
             let link = |link: ReportedLink| {
                 let last_heard = heard
                     .zip(link.last_heard_seconds)
-                    .map(|(heard, ago)| moment(heard - 1000 * i64::from(ago)));
+                    .map(|(heard, ago)| timestamp(heard - 1000 * i64::from(ago)));
                 LinkStatus { id: link.id, state: link.state, last_heard, messages: link.messages }
             };
             // What has arrived since the heartbeat waits no longer.
-            let unsent = beat
+            let unsent = heartbeat
                 .seq
                 .zip(stream)
-                .map(|(newest, (_, _, held, ..))| newest.0.saturating_sub(held.0));
-            let backlog = beat.backlog.min(unsent.unwrap_or(u64::MAX));
+                .map(|(newest, (_, _, stored, ..))| newest.0.saturating_sub(stored.0));
+            let backlog = heartbeat.backlog.min(unsent.unwrap_or(u64::MAX));
             AgentStatus {
                 state: match heard {
                     _ if !enrolled.contains(&name) => "retired",
@@ -109,7 +111,7 @@ impl Store {
                     _ if now() - last_heard > millis(self.settings.anomalies.silent_after.0) => {
                         "silent"
                     }
-                    _ if beat.problems.is_empty() => "healthy",
+                    _ if heartbeat.problems.is_empty() => "healthy",
                     _ => "unhealthy",
                 },
                 chain: match stream {
@@ -127,22 +129,26 @@ impl Store {
                 seq: stream.map_or(Seq(0), |(_, _, seq, ..)| *seq),
                 signed_seq: stream.and_then(|(id, ..)| signed.get(id).copied()).unwrap_or(Seq(0)),
                 clock_skew_seconds: heard
-                    .zip(beat.time)
+                    .zip(heartbeat.time)
                     .map(|(heard, time)| (time.as_millisecond() - heard) / 1000),
-                last_heard: moment(last_heard),
-                instruments: beat.links.into_iter().map(link).collect(),
+                last_heard: timestamp(last_heard),
+                instruments: heartbeat.links.into_iter().map(link).collect(),
                 name,
-                site_id: beat.site_id,
-                workstation_id: beat.workstation_id,
-                machine_id: beat.machine_id,
-                version: beat.version,
+                site_id: heartbeat.site_id,
+                workstation_id: heartbeat.workstation_id,
+                machine_id: heartbeat.machine_id,
+                version: heartbeat.version,
                 backlog,
-                oldest_waiting_seconds: if backlog > 0 { beat.oldest_waiting_seconds } else { 0 },
-                problems: beat.problems,
-                stream: beat.stream,
+                oldest_waiting_seconds: if backlog > 0 {
+                    heartbeat.oldest_waiting_seconds
+                } else {
+                    0
+                },
+                problems: heartbeat.problems,
+                stream: heartbeat.stream,
             }
         };
-        let mut agents: Vec<_> = beats.into_iter().map(status).collect();
+        let mut agents: Vec<_> = heartbeats.into_iter().map(status).collect();
         agents.sort_by(|a, b| (&a.site_id, &a.name).cmp(&(&b.site_id, &b.name)));
         Ok(agents)
     }

@@ -3,7 +3,7 @@
 use labtap_protocols::audit::{Draft, EventCode};
 use labtap_protocols::formats::StoredEvent;
 
-use crate::database::search_terms::searchable;
+use crate::database::search_terms::to_search_text;
 use crate::database::{Sql, params};
 use crate::error::Error;
 use crate::handle::Store;
@@ -29,11 +29,11 @@ impl Store {
         if KINDS.iter().all(|(known, _)| *known != kind) {
             return Err(Error::parameter("kind", "expected patient, sample or record"));
         }
-        self.change(|sql| {
+        self.write_audited(|sql| {
             let (mut forms, warnings) = self.pseudonyms(sql, id)?;
             match warnings.first() {
                 _ if kind != "patient" || id.starts_with("pt_") => {
-                    forms.insert(0, searchable(id).into())
+                    forms.insert(0, to_search_text(id).into())
                 }
                 Some(warning) => return Err(Error::parameter("id", warning)),
                 None => {}
@@ -59,7 +59,7 @@ impl Store {
                     if is_closed { "closed" } else { "open" }
                 )));
             };
-            self.journal.record(
+            self.own_stream.record(
                 sql,
                 actor,
                 ("closed_record", name),
@@ -70,7 +70,7 @@ impl Store {
 }
 
 /// The first record that an event names, and that was closed when the event was received.
-pub(super) fn named_in(
+pub(super) fn first_closed_record(
     sql: &mut dyn Sql,
     event: &StoredEvent,
     received: i64,
@@ -82,7 +82,7 @@ pub(super) fn named_in(
         for id in lists.iter().flat_map(|list| event.list(list)).chain(own).take(100) {
             if sql.exists(
                 "SELECT 1 FROM closed WHERE kind = ?1 AND value = ?2 AND since <= ?3",
-                params![kind, &*searchable(id), received],
+                params![kind, &*to_search_text(id), received],
             )? {
                 return Ok(Some(format!("{kind} {id}")));
             }

@@ -10,7 +10,7 @@ use super::anomalies::{Anomaly, Deduplicate};
 use super::closed_records;
 use crate::database::cursors::{Cursor, StreamBacklog};
 use crate::database::streams::EventRow;
-use crate::database::time::{millis, moment};
+use crate::database::time::{millis, timestamp};
 use crate::database::{Sql, cursors, params};
 use crate::error::Error;
 use crate::handle::{Store, own_stream};
@@ -35,11 +35,11 @@ impl EventRules {
     pub(crate) fn scan(&mut self, store: &Store) -> Result<bool, Error> {
         let (mut anomalies, mut moved, mut has_more) = (Vec::new(), Vec::new(), false);
         store.database.read(|sql| {
-            for waiting in cursors::waiting(sql, CURSOR_NAME)? {
-                let Some(cursor) = self.scan_stream(store, sql, &waiting, &mut anomalies)? else {
+            for backlog in cursors::backlogs(sql, CURSOR_NAME)? {
+                let Some(cursor) = self.scan_stream(store, sql, &backlog, &mut anomalies)? else {
                     continue;
                 };
-                has_more |= cursor.head != waiting.stream.head;
+                has_more |= cursor.head != backlog.stream.head;
                 moved.push(cursor);
                 if anomalies.len() >= MAX_EVENTS {
                     has_more = true;
@@ -49,7 +49,7 @@ impl EventRules {
             Ok(())
         })?;
         if !moved.is_empty() {
-            store.change(|sql| {
+            store.write_audited(|sql| {
                 anomalies.iter().try_for_each(|anomaly| store.raise(sql, anomaly))?;
                 cursors::save(sql, CURSOR_NAME, &moved)
             })?;
@@ -61,10 +61,10 @@ impl EventRules {
         &mut self,
         store: &Store,
         sql: &mut dyn Sql,
-        waiting: &StreamBacklog,
+        backlog: &StreamBacklog,
         found: &mut Vec<Anomaly>,
     ) -> Result<Option<Cursor>, Error> {
-        let StreamBacklog { stream, after, .. } = waiting;
+        let StreamBacklog { stream, after, .. } = backlog;
         let select = format!(
             "SELECT {} FROM events e WHERE stream = ?1 AND seq > ?2 AND seq <= ?3 AND flag IS NULL
              AND (severity >= {} OR mechanism = 'MANUAL') ORDER BY seq LIMIT {MAX_EVENTS}",
@@ -78,7 +78,7 @@ impl EventRules {
         let end =
             events.last().filter(|_| events.len() == MAX_EVENTS).map_or(end, |last| last.head.seq);
         for EventRow { head, received, line } in events {
-            let event = StoredEvent::new(line.unwrap_or_default(), head, moment(received));
+            let event = StoredEvent::new(line.unwrap_or_default(), head, timestamp(received));
             self.examine(store, sql, (&event, received), stream.owner == own_stream::OWNER, found)?;
         }
         let select = "SELECT seq, hash, received FROM events WHERE stream = ?1 AND seq > ?2 AND seq <= ?3 ORDER BY seq DESC LIMIT 1";
@@ -106,14 +106,14 @@ impl EventRules {
             format!("{} at {}", text("workstation_id"), text("site_id"))
         };
         let entity = format!("{} {} on {place}", text("entity_type"), text("entity_id"));
-        let said = event.text("reason").unwrap_or(code);
-        let mut raise = |kind, subject: &str, repeat, detail: String| {
+        let reason = event.text("reason").unwrap_or(code);
+        let mut raise = |kind, subject: &str, deduplicate, detail: String| {
             let (happened, event_id) =
                 (event.time.as_millisecond(), event.text("id").map(Into::into));
             found.push(Anomaly {
                 kind,
                 subject: subject.into(),
-                repeat,
+                deduplicate,
                 happened,
                 detail,
                 event_id,
@@ -121,21 +121,21 @@ impl EventRules {
         };
         let once = || Deduplicate::ByEpisode(text("id").into());
         match code {
-            "AUDIT_WRITE_FAILED" => raise("write_failure", &entity, once(), said.into()),
+            "AUDIT_WRITE_FAILED" => raise("write_failure", &entity, once(), reason.into()),
             "AUDIT_FORK_DETECTED" | "AGENT_STREAM_FORKED" => {
-                raise("fork", &entity, once(), said.into())
+                raise("fork", &entity, once(), reason.into())
             }
             "AUDIT_CHECKSUM_FAILED" => {
-                raise("tampering", &entity, Deduplicate::Within(24 * HOUR), said.into())
+                raise("tampering", &entity, Deduplicate::Within(24 * HOUR), reason.into())
             }
             "AUDIT_DELIVERY_HELD" => raise(
                 "delivery_held",
                 &entity,
                 Deduplicate::ByEpisode(event.context("event_hash").to_string()),
-                said.into(),
+                reason.into(),
             ),
             "AUDIT_DELIVERY_FAILED" if is_own => {
-                raise("delivery_failed", &entity, Deduplicate::Within(HOUR), said.into())
+                raise("delivery_failed", &entity, Deduplicate::Within(HOUR), reason.into())
             }
             _ => {}
         }
@@ -173,7 +173,9 @@ impl EventRules {
                 format!("{code} outside working hours"),
             );
         }
-        if is_manual && let Some(record) = closed_records::named_in(sql, event, received)? {
+        if is_manual
+            && let Some(record) = closed_records::first_closed_record(sql, event, received)?
+        {
             raise(
                 "closed_record_access",
                 &format!("{record}, by {user}"),

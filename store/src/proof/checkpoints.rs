@@ -8,7 +8,7 @@ use labtap_common::files;
 use labtap_protocols::audit::{Draft, EventCode, Hash, Head, Seq, StreamId, Verifier};
 use serde::{Deserialize, Serialize};
 
-use super::signed::open;
+use super::signed::open_signed;
 use super::verify::{VerifyReport, check_stream};
 use crate::database::streams::Stream;
 use crate::database::{Sql, params};
@@ -49,9 +49,10 @@ impl Store {
             .filter(|_| accepted_loss.is_none())
             .map(|path| read_file(&path, &self.trusted_keys(&[])?))
             .transpose();
-        let checked = checked.and_then(|last| self.database.read(|sql| advance(sql, last)));
+        let checked =
+            checked.and_then(|last| self.database.read(|sql| check_new_events(sql, last)));
         let Some((heads, events)) =
-            self.note_failure(actor, checked, |proof| &mut proof.checkpoint_failure)?
+            self.record_failure(actor, checked, |proof| &mut proof.checkpoint_failure)?
         else {
             return Ok(None);
         };
@@ -71,7 +72,7 @@ impl Store {
             .with("streams", checkpoint.heads.len())
             .with("record_count", events)
             .with("accepts_loss", accepted_loss.map(|_| true));
-        self.change(|sql| {
+        self.write_audited(|sql| {
             sql.execute(
                 "INSERT INTO checkpoints VALUES (?1, ?2) ON CONFLICT DO NOTHING",
                 params![&name, &*file],
@@ -85,7 +86,7 @@ impl Store {
                 ..before
             };
             sql.set_note(STATUS_NOTE, &proof)?;
-            self.journal.record(
+            self.own_stream.record(
                 sql,
                 actor,
                 ("checkpoint", &name),
@@ -99,8 +100,8 @@ impl Store {
     pub(crate) fn verify_and_record(&self) -> Result<(), Error> {
         let verified = self.verify(&[], &mut |_, _| {});
         let failure =
-            self.note_failure(&Actor::SYSTEM, verified, |proof| &mut proof.verify_failure).err();
-        self.change(|sql| {
+            self.record_failure(&Actor::SYSTEM, verified, |proof| &mut proof.verify_failure).err();
+        self.write_audited(|sql| {
             let before = ProofStatus::read(sql)?;
             let verify_failure = before.verify_failure.filter(|_| failure.is_some());
             sql.set_note(
@@ -136,21 +137,21 @@ impl Store {
             .map_or_else(|| self.path("checkpoints"), |folder| Ok(folder.into()))
     }
 
-    fn note_failure<T>(
+    fn record_failure<T>(
         &self,
         actor: &Actor,
         checked: Result<T, Error>,
-        place: fn(&mut ProofStatus) -> &mut Option<String>,
+        field: fn(&mut ProofStatus) -> &mut Option<String>,
     ) -> Result<T, Error> {
         let Some(error) = checked.as_ref().err().filter(|error| error.is_tampering()) else {
             return checked;
         };
-        self.change(|sql| {
+        self.write_audited(|sql| {
             let mut proof = ProofStatus::read(sql)?;
-            *place(&mut proof) = Some(error.to_string());
+            *field(&mut proof) = Some(error.to_string());
             sql.set_note(STATUS_NOTE, &proof)?;
             let failed = Draft::new(EventCode::AUDIT_CHECKSUM_FAILED).because(error.to_string());
-            self.journal.record(sql, actor, ("store", "events"), failed)
+            self.own_stream.record(sql, actor, ("store", "events"), failed)
         })?;
         checked
     }
@@ -163,16 +164,16 @@ pub(super) fn check_all(
     keys: &[PublicKey],
     verified: &mut VerifyReport,
 ) -> Result<(), Error> {
-    let mut witness = CheckpointChecker::new(sql)?;
-    let (mut set_aside_before, mut foreign) = (None, 0);
+    let mut checker = CheckpointChecker::new(sql)?;
+    let (mut set_aside_before, mut untrusted) = (None, 0);
     let mut names = sql.all("SELECT name FROM checkpoints ORDER BY name", &[], |row| {
         Ok(row.text(0)?.to_owned())
     })?;
-    let outside: HashMap<_, _> = files.iter().map(|path| (name(path), path)).collect();
-    names.retain(|name| !outside.contains_key(name));
+    let on_disk: HashMap<_, _> = files.iter().map(|path| (name(path), path)).collect();
+    names.retain(|name| !on_disk.contains_key(name));
     names.extend(files.iter().map(|path| name(path)));
     for name in names.iter().rev() {
-        let checkpoint = match outside.get(name) {
+        let checkpoint = match on_disk.get(name) {
             Some(path) => read_file(path, keys)?,
             None => {
                 let file = sql.one(
@@ -180,13 +181,13 @@ pub(super) fn check_all(
                     params![name],
                     |row| row.bytes(0).map(Vec::from),
                 )?;
-                let (checkpoint, key) = open(
+                let (checkpoint, key) = open_signed(
                     &file.unwrap_or_default(),
                     FORMAT,
                     &format!("the database's checkpoint {name}"),
                 )?;
                 if !keys.contains(&key) {
-                    foreign += 1;
+                    untrusted += 1;
                     continue;
                 }
                 checkpoint
@@ -195,7 +196,7 @@ pub(super) fn check_all(
         if set_aside_before.is_some_and(|time| checkpoint.time <= time) {
             continue;
         }
-        witness.check(sql, &checkpoint)?;
+        checker.check(sql, &checkpoint)?;
         verified.checkpoints += 1;
         verified.last_checkpoint = verified.last_checkpoint.max(Some(checkpoint.time));
         if let Some(reason) = checkpoint.accepted_loss {
@@ -206,8 +207,8 @@ pub(super) fn check_all(
             set_aside_before = Some(checkpoint.time);
         }
     }
-    if foreign > 0 {
-        verified.remarks.push(format!("{foreign} checkpoints in the database are signed by a key that was not given, and count for nothing"));
+    if untrusted > 0 {
+        verified.remarks.push(format!("{untrusted} checkpoints in the database are signed by a key that was not given, and count for nothing"));
     }
     if files.is_empty() {
         verified.remarks.push("no checkpoint was found outside the database, so a chain that was cut or rewritten whole would not show".into());
@@ -216,12 +217,15 @@ pub(super) fn check_all(
 }
 
 /// The heads that follow from a checkpoint and the number of events since, if there are any.
-fn advance(sql: &mut dyn Sql, last: Option<Checkpoint>) -> Result<Option<(Vec<Head>, u64)>, Error> {
-    let (mut witness, mut verifier) = (CheckpointChecker::new(sql)?, Verifier::default());
-    last.iter().try_for_each(|last| witness.check(sql, last))?;
-    let (streams, mut news) = (Stream::all(sql)?, 0);
+fn check_new_events(
+    sql: &mut dyn Sql,
+    last: Option<Checkpoint>,
+) -> Result<Option<(Vec<Head>, u64)>, Error> {
+    let (mut checker, mut verifier) = (CheckpointChecker::new(sql)?, Verifier::default());
+    last.iter().try_for_each(|last| checker.check(sql, last))?;
+    let (streams, mut new_events) = (Stream::all(sql)?, 0);
     for stream in &streams {
-        let signed = witness
+        let signed = checker
             .confirmed
             .get(&stream.head.stream)
             .copied()
@@ -231,10 +235,10 @@ fn advance(sql: &mut dyn Sql, last: Option<Checkpoint>) -> Result<Option<(Vec<He
             check_stream(sql, stream, signed, &mut verifier, &mut |_, _| Ok(()))?;
         }
         // The last checkpoint's own event is no news.
-        news += (stream.head.seq.0 - signed.seq.0)
+        new_events += (stream.head.seq.0 - signed.seq.0)
             .saturating_sub((stream.owner == own_stream::OWNER && last.is_some()).into());
     }
-    Ok((news > 0 || last.is_none())
+    Ok((new_events > 0 || last.is_none())
         .then(|| (streams.iter().map(|stream| stream.head).collect(), verifier.events())))
 }
 
@@ -281,7 +285,7 @@ impl CheckpointChecker {
 
 fn read_file(path: &std::path::Path, keys: &[PublicKey]) -> Result<Checkpoint, Error> {
     let file = std::fs::read(path).map_err(Error::file(path))?;
-    match open(&file, FORMAT, &path.display().to_string())? {
+    match open_signed(&file, FORMAT, &path.display().to_string())? {
         (checkpoint, key) if keys.contains(&key) => Ok(checkpoint),
         (_, key) => Err(Error::Tampered(format!(
             "{} is signed by another key, {key}\n  help: if that key was this store's, list it in checkpoints.trusted_keys",

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sha2::{Digest as _, Sha256};
 
-use super::signed::{Document, VERSION, open};
+use super::signed::{Document, VERSION, open_signed};
 use crate::error::Error;
 use crate::handle::keys::PublicKey;
 
@@ -54,7 +54,7 @@ impl LineHasher {
 
 impl Manifest {
     /// A bundle's first line.
-    pub(crate) fn write_cover(out: &mut dyn Write) -> io::Result<()> {
+    pub(crate) fn write_bundle_header(out: &mut dyn Write) -> io::Result<()> {
         writeln!(out, "{}", serde_json::json!({ "format": BUNDLE_FORMAT, "v": VERSION }))
     }
 
@@ -65,29 +65,29 @@ impl Manifest {
         keys: &[PublicKey],
     ) -> Result<Self, Error> {
         let manifest = signed_by(document, ARCHIVE_FORMAT, &path.display().to_string(), keys)?;
-        let mut digest = LineHasher::default();
+        let mut hasher = LineHasher::default();
         for (index, (name, sha256)) in manifest.files.iter().enumerate() {
             let path = path.with_file_name(Path::new(name).file_name().unwrap_or_default());
-            if digest_of_file(&path)? != *sha256 {
+            if hash_file(&path)? != *sha256 {
                 return Err(Error::Tampered(format!("{} was altered", path.display())));
             } else if index == 0 {
                 let mut lines = BufReader::new(flate2::read::GzDecoder::new(
                     File::open(&path).map_err(Error::file(&path))?,
                 ));
                 while let Some(line) = next_line(&mut lines).map_err(Error::file(&path))? {
-                    digest.add(line.strip_suffix(b"\n").unwrap_or(&line));
+                    hasher.add(line.strip_suffix(b"\n").unwrap_or(&line));
                 }
             }
         }
-        manifest.check(&digest).map(|()| manifest)
+        manifest.check(&hasher).map(|()| manifest)
     }
 
-    fn check(&self, digest: &LineHasher) -> Result<(), Error> {
-        match (digest.lines, self.record_count) {
+    fn check(&self, hasher: &LineHasher) -> Result<(), Error> {
+        match (hasher.lines, self.record_count) {
             (found, signed) if found != signed => {
                 Err(Error::Tampered(format!("it holds {found} events, and {signed} were signed")))
             }
-            _ if digest.hash() != self.sha256 => {
+            _ if hasher.hash() != self.sha256 => {
                 Err(Error::Tampered("an event was altered or moved since it was signed".into()))
             }
             _ => Ok(()),
@@ -106,7 +106,7 @@ impl Manifest {
     }
 }
 
-pub(crate) fn digest_of_file(path: &Path) -> Result<Hash, Error> {
+pub(crate) fn hash_file(path: &Path) -> Result<Hash, Error> {
     let read = || {
         let (mut file, mut hasher) =
             (BufReader::with_capacity(1 << 16, File::open(path)?), Sha256::new());
@@ -122,7 +122,7 @@ pub(crate) fn digest_of_file(path: &Path) -> Result<Hash, Error> {
 
 /// Whether this first line is that of a bundle or an archive's manifest.
 pub fn is_signed_file(first_line: &[u8]) -> bool {
-    title(first_line).is_some()
+    parse_header(first_line).is_some()
 }
 
 /// Checks a bundle or an archive, of which `rest` follows the first line. Says what it holds, and for
@@ -134,11 +134,11 @@ pub fn check_signed_file(
     keys: &[PublicKey],
 ) -> Result<(String, Option<Verifier>), Error> {
     let mut next = || next_line(rest).map_err(Error::file(path));
-    match title(first_line) {
+    match parse_header(first_line) {
         Some(Document { v: found, .. }) if found > VERSION => {
             return Err(Error::NewerFormat { what: "the file", found, known: VERSION });
         }
-        Some(title) if title.format == ARCHIVE_FORMAT => {
+        Some(header) if header.format == ARCHIVE_FORMAT => {
             let document = [first_line, &next()?.unwrap_or_default()].concat();
             return Ok((
                 Manifest::check_archive(&document, path, keys)?.describe("an archive"),
@@ -147,7 +147,7 @@ pub fn check_signed_file(
         }
         _ => {}
     }
-    let (mut digest, mut verifier, mut heads) =
+    let (mut hasher, mut verifier, mut heads) =
         (LineHasher::default(), Verifier::default(), HashMap::new());
     let (mut unchained, mut altered) = (None, None);
     let mut document = loop {
@@ -155,10 +155,10 @@ pub fn check_signed_file(
             .ok_or_else(|| Error::Tampered("it is cut short: its signature is missing".into()))?;
         let event = without_newline(&line);
         let link = ChainLink::parse(event).ok();
-        if link.is_none() && title(event).is_some() {
+        if link.is_none() && parse_header(event).is_some() {
             break line;
         }
-        digest.add(event);
+        hasher.add(event);
         unchained = unchained.or_else(|| verifier.check(event).err());
         // In a selection, only neighbours can speak for each other.
         if let Some(link) = link {
@@ -182,7 +182,7 @@ pub fn check_signed_file(
     match (unchained.filter(|_| is_whole), altered) {
         (Some(broken), _) => return Err(broken.into()),
         (_, Some(error)) => return Err(Error::Tampered(error.to_string())),
-        _ => manifest.check(&digest)?,
+        _ => manifest.check(&hasher)?,
     }
     if is_whole {
         verifier.check_purges(|_| true)?;
@@ -196,7 +196,7 @@ fn signed_by(
     name: &str,
     keys: &[PublicKey],
 ) -> Result<Manifest, Error> {
-    match open(document, format, name)? {
+    match open_signed(document, format, name)? {
         (manifest, key) if keys.contains(&key) => Ok(manifest),
         (_, key) if keys.is_empty() => Err(Error::Invalid(format!(
             "it says that it is signed by {key}, which anyone could say\n  help: give --public-key, with what `labtap store key public` prints at the store"
@@ -205,10 +205,10 @@ fn signed_by(
     }
 }
 
-fn title(line: &[u8]) -> Option<Document<()>> {
-    let title: Document<()> =
+fn parse_header(line: &[u8]) -> Option<Document<()>> {
+    let header: Document<()> =
         serde_json::from_slice(line).ok().filter(|_| ChainLink::parse(line).is_err())?;
-    [BUNDLE_FORMAT, ARCHIVE_FORMAT].contains(&&*title.format).then_some(title)
+    [BUNDLE_FORMAT, ARCHIVE_FORMAT].contains(&&*header.format).then_some(header)
 }
 
 fn next_line(file: &mut dyn BufRead) -> io::Result<Option<Vec<u8>>> {

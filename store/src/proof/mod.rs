@@ -7,7 +7,7 @@ mod signed;
 mod status;
 mod verify;
 
-pub(crate) use files::{ARCHIVE_FORMAT, BUNDLE_FORMAT, LineHasher, Manifest, digest_of_file};
+pub(crate) use files::{ARCHIVE_FORMAT, BUNDLE_FORMAT, LineHasher, Manifest, hash_file};
 pub use files::{check_signed_file, is_signed_file};
 pub(crate) use signed::Signer;
 pub(crate) use status::ProofStatus;

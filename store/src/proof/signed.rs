@@ -43,14 +43,14 @@ impl Signer {
     pub(crate) fn document(&self, format: &str, body: &impl Serialize) -> Vec<u8> {
         let line =
             serde_json::json!(Document { format: format.into(), v: VERSION, body }).to_string();
-        let seal =
+        let signature_line =
             SignatureLine { public_key: self.public_key(), signature: self.sign(line.as_bytes()) };
-        format!("{line}\n{}\n", serde_json::json!(seal)).into()
+        format!("{line}\n{}\n", serde_json::json!(signature_line)).into()
     }
 }
 
 /// A document's content and who signed it. `name` is what an error calls it.
-pub(crate) fn open<T: DeserializeOwned>(
+pub(crate) fn open_signed<T: DeserializeOwned>(
     document: &[u8],
     format: &str,
     name: &str,
@@ -58,17 +58,22 @@ pub(crate) fn open<T: DeserializeOwned>(
     let altered = || Error::Tampered(format!("{name} was altered, or is cut short"));
     let lines =
         document.trim_ascii_end().split_inclusive(|byte| *byte == b'\n').map(without_newline);
-    let [line, seal] = lines.collect::<Vec<_>>()[..] else { return Err(altered()) };
-    let seal: SignatureLine = serde_json::from_slice(seal).map_err(|_| altered())?;
-    let title =
-        serde_json::from_slice(line).ok().filter(|title: &Document<()>| title.format == format);
-    match title.filter(|_| seal.public_key.signed(line, &seal.signature)).ok_or_else(altered)?.v {
+    let [line, signature_line] = lines.collect::<Vec<_>>()[..] else { return Err(altered()) };
+    let signature_line: SignatureLine =
+        serde_json::from_slice(signature_line).map_err(|_| altered())?;
+    let header =
+        serde_json::from_slice(line).ok().filter(|header: &Document<()>| header.format == format);
+    match header
+        .filter(|_| signature_line.public_key.has_signed(line, &signature_line.signature))
+        .ok_or_else(altered)?
+        .v
+    {
         found if found > VERSION => {
             Err(Error::NewerFormat { what: "a signed file", found, known: VERSION })
         }
-        _ => {
-            serde_json::from_slice(line).map(|body| (body, seal.public_key)).map_err(|_| altered())
-        }
+        _ => serde_json::from_slice(line)
+            .map(|body| (body, signature_line.public_key))
+            .map_err(|_| altered()),
     }
 }
 
@@ -79,7 +84,7 @@ impl Store {
     }
 
     pub(crate) fn signer(&self) -> Result<Signer, Error> {
-        let seed = self.secret(KEY_FILE)?.parse::<Hash>().ok();
+        let seed = self.load_or_create_secret(KEY_FILE)?.parse::<Hash>().ok();
         let pair = seed.and_then(|seed| Ed25519KeyPair::from_seed_unchecked(&seed.0).ok());
         pair.map(Signer)
             .ok_or_else(|| Error::Invalid(format!("keys/{KEY_FILE} does not hold 64 hex digits")))

@@ -33,7 +33,7 @@ pub struct VerifyReport {
 /// For each stream and run, the sum of keyed hashes of the marks that its lines call for, less those
 /// that are stored. Whoever edits the database does not know the key.
 struct TermChecksums {
-    run: i64,
+    block: i64,
     key: RandomState,
     sums: BTreeMap<(i64, i64), u64>,
 }
@@ -49,7 +49,7 @@ impl Store {
         // Before the snapshot, so that no checkpoint is ahead of it.
         let (files, keys) = (self.checkpoint_files()?, self.trusted_keys(keys)?);
         self.database.read(|sql| {
-            let (streams, mut verified, mut balance) =
+            let (streams, mut verified, mut checksums) =
                 (Stream::all(sql)?, VerifyReport::default(), TermChecksums::new(BLOCK_EVENTS));
             let (total, mut done) = (
                 streams
@@ -66,18 +66,18 @@ impl Store {
                     &mut |head, row| {
                         done += 1;
                         progress(done, total);
-                        let (received, facts) =
+                        let (received, search_data) =
                             (row.integer(2)?, row.bytes(3).ok().map(SearchData::of));
-                        check_columns(head, &row.0[5..], facts.as_ref(), received)?;
-                        if let Some(facts) = facts {
-                            facts
+                        check_columns(head, &row.0[5..], search_data.as_ref(), received)?;
+                        if let Some(search_data) = search_data {
+                            search_data
                                 .flag
                                 .into_iter()
                                 .for_each(|flag| *verified.flagged.entry(flag).or_default() += 1);
-                            balance.expect(
+                            checksums.add_expected(
                                 stream.number,
                                 head.seq.0.cast_signed(),
-                                &facts,
+                                &search_data,
                                 received,
                             );
                         }
@@ -96,10 +96,10 @@ impl Store {
             }
             let is_signed = |purge: &PurgeDeclaration| {
                 keys.iter()
-                    .any(|key| key.signed(purge.tally.statement().as_bytes(), &purge.signature))
+                    .any(|key| key.has_signed(purge.tally.statement().as_bytes(), &purge.signature))
             };
             verified.chains.check_purges(is_signed)?;
-            check_marks(sql, &streams, balance)?;
+            check_search_terms(sql, &streams, checksums)?;
             checkpoints::check_all(sql, &files, &keys, &mut verified)?;
             sql.each("SELECT sha256, bytes FROM payloads", &[], &mut |row| {
                 verified.payloads += 1;
@@ -124,18 +124,18 @@ pub(super) fn check_stream(
     );
     sql.each(&select, params![stream.number, after.seq], &mut |row| {
         let (id, seq) = (after.stream, after.seq.next());
-        let misshapen = |_| Error::Tampered(format!("stream {id}: event seq {seq} was altered"));
+        let altered = |_| Error::Tampered(format!("stream {id}: event seq {seq} was altered"));
         let stored = Head {
             stream: id,
-            seq: row.seq(0).map_err(misshapen)?,
-            hash: row.hash(1).map_err(misshapen)?,
+            seq: row.seq(0).map_err(altered)?,
+            hash: row.hash(1).map_err(altered)?,
         };
-        row.integer(2).map_err(misshapen)?;
+        row.integer(2).map_err(altered)?;
         match (row.bytes(3), row.0.get(4)) {
             (Ok(line), Some(Value::Null)) => verifier.check_stored(line, stored)?,
-            (Ok(_), _) => return Err(misshapen(Error::NotFound("purge"))),
+            (Ok(_), _) => return Err(altered(Error::NotFound("purge"))),
             (Err(_), _) => {
-                let purged_by = row.parsed(4).map_err(misshapen)?;
+                let purged_by = row.parsed(4).map_err(altered)?;
                 verifier.check_purged(Placeholder {
                     stream: id,
                     seq: stored.seq,
@@ -154,13 +154,14 @@ pub(super) fn check_stream(
 fn check_columns(
     head: Head,
     stored: &[Value<'_>],
-    facts: Option<&SearchData<'_>>,
+    search_data: Option<&SearchData<'_>>,
     received: i64,
 ) -> Result<(), Error> {
-    let differs = match facts {
-        Some(facts) => {
-            facts.values(received).zip(stored).position(|(derived, stored)| derived != *stored)
-        }
+    let differs = match search_data {
+        Some(search_data) => search_data
+            .values(received)
+            .zip(stored)
+            .position(|(derived, stored)| derived != *stored),
         // A purge leaves the payload's hash.
         None => (1..stored.len()).find(|column| stored[*column] != Value::Null),
     };
@@ -170,19 +171,19 @@ fn check_columns(
     })
 }
 
-fn check_marks(
+fn check_search_terms(
     sql: &mut dyn Sql,
     streams: &[Stream],
-    mut balance: TermChecksums,
+    mut checksums: TermChecksums,
 ) -> Result<(), Error> {
-    let Some((stream, run)) = balance.settle(sql, "", &[])? else { return Ok(()) };
-    let (mut balance, within) =
+    let Some((stream, block)) = checksums.subtract_stored(sql, "", &[])? else { return Ok(()) };
+    let (mut checksums, within) =
         (TermChecksums::new(1), format!("WHERE stream = ?1 AND seq / {BLOCK_EVENTS} = ?2"));
     sql.each(
         &format!("SELECT seq, received, line FROM events {within} AND line IS NOT NULL"),
-        params![stream, run],
+        params![stream, block],
         &mut |row| {
-            balance.expect(
+            checksums.add_expected(
                 stream,
                 row.integer(0)?,
                 &SearchData::of(row.bytes(2)?),
@@ -191,9 +192,9 @@ fn check_marks(
             Ok(())
         },
     )?;
-    let seq = balance
-        .settle(sql, &within, params![stream, run])?
-        .map_or(run * BLOCK_EVENTS, |(_, seq)| seq);
+    let seq = checksums
+        .subtract_stored(sql, &within, params![stream, block])?
+        .map_or(block * BLOCK_EVENTS, |(_, seq)| seq);
     let stream = streams
         .iter()
         .find(|known| known.number == stream)
@@ -204,14 +205,14 @@ fn check_marks(
 }
 
 impl TermChecksums {
-    fn new(run: i64) -> Self {
-        Self { run, key: RandomState::new(), sums: BTreeMap::new() }
+    fn new(block: i64) -> Self {
+        Self { block, key: RandomState::new(), sums: BTreeMap::new() }
     }
 
-    fn expect(&mut self, stream: i64, seq: i64, facts: &SearchData<'_>, received: i64) {
-        for (mark, value) in &facts.marks {
+    fn add_expected(&mut self, stream: i64, seq: i64, search_data: &SearchData<'_>, received: i64) {
+        for (kind, value) in &search_data.terms {
             self.add(
-                [*mark as i64, facts.time(received), stream, seq],
+                [*kind as i64, search_data.time(received), stream, seq],
                 value.as_bytes(),
                 u64::wrapping_add,
             );
@@ -219,7 +220,7 @@ impl TermChecksums {
     }
 
     /// Takes off the stored marks, and names the first stream and run that does not come to nothing.
-    fn settle(
+    fn subtract_stored(
         &mut self,
         sql: &mut dyn Sql,
         within: &str,
@@ -242,7 +243,7 @@ impl TermChecksums {
     }
 
     fn add(&mut self, numbers: [i64; 4], value: &[u8], add: fn(u64, u64) -> u64) {
-        let sum = self.sums.entry((numbers[2], numbers[3] / self.run)).or_default();
+        let sum = self.sums.entry((numbers[2], numbers[3] / self.block)).or_default();
         *sum = add(*sum, self.key.hash_one((numbers, value)));
     }
 }

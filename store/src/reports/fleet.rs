@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::database::time::moment;
+use crate::database::time::timestamp;
 use crate::error::Error;
 use crate::forwarding;
 use crate::forwarding::TargetStatus;
@@ -32,8 +32,8 @@ impl Store {
             Ok(Fleet {
                 agents: self.agents(sql, &proof)?,
                 destinations: forwarding::statuses(sql)?,
-                last_checkpoint: proof.signed_at.map(moment),
-                last_verified: proof.verified_at.map(moment),
+                last_checkpoint: proof.signed_at.map(timestamp),
+                last_verified: proof.verified_at.map(timestamp),
                 proof_failure: proof.failure().map(Into::into),
                 open_anomalies: sql
                     .number("SELECT count(*) FROM anomalies WHERE reviewed IS NULL", &[])?,

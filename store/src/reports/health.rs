@@ -126,7 +126,7 @@ impl Store {
     }
 
     fn levels(&self) -> Result<ServiceLevels, Error> {
-        let history = lock(&self.writes.0);
+        let history = lock(&self.write_stats.0);
         let (counts, failures) =
             (history.counts, history.recent.iter().filter(|(is_ok, _)| !is_ok).count());
         let mut times: Vec<_> = history.recent.iter().map(|(_, time)| *time).collect();

@@ -10,7 +10,7 @@ use crate::database::time::time_text;
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
-use crate::search::{Filter, Parameters, accessed};
+use crate::search::{Filter, Parameters, read_event};
 
 const MAX_BUCKETS: i64 = 100;
 
@@ -30,19 +30,17 @@ impl Store {
         let (filter, reply) = self.database.read(|sql| {
             let filter = self.filter(sql, &mut parameters)?;
             parameters.finish()?;
-            tally(sql, &filter).map(|reply| (filter, reply))
+            count_events(sql, &filter).map(|reply| (filter, reply))
         })?;
-        self.record_read(actor, filter.sign(accessed(0))).map(|()| reply)
+        self.record_read(actor, filter.add_to_event(read_event(0))).map(|()| reply)
     }
 }
 
-fn tally(sql: &mut dyn Sql, filter: &Filter) -> Result<Value, Error> {
-    let selection = filter.select(sql)?;
-    let (rows, values) = (
-        format!("FROM {} WHERE {}", selection.from, selection.conditions),
-        selection.bound.values(),
-    );
-    let time = format!("{}.time", selection.ordered);
+fn count_events(sql: &mut dyn Sql, filter: &Filter) -> Result<Value, Error> {
+    let query = filter.select(sql)?;
+    let (rows, values) =
+        (format!("FROM {} WHERE {}", query.from, query.conditions), query.sql_params.values());
+    let time = format!("{}.time", query.ordered);
     let mut end = |order| {
         sql.one(&format!("SELECT {time} {rows} ORDER BY {time} {order} LIMIT 1"), &values, |row| {
             row.integer(0)

@@ -18,7 +18,7 @@ use crate::database::{Sql, Value, params, payloads};
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
-use crate::proof::{ARCHIVE_FORMAT, LineHasher, Manifest, digest_of_file};
+use crate::proof::{ARCHIVE_FORMAT, LineHasher, Manifest, hash_file};
 
 const MAX_EVENTS: usize = 100_000;
 
@@ -26,10 +26,10 @@ const MAX_EVENTS: usize = 100_000;
 #[derive(Default)]
 struct ArchiveContents {
     /// Each event's stream and seq.
-    places: Vec<[i64; 2]>,
+    positions: Vec<[i64; 2]>,
     payloads: HashSet<Hash>,
-    digest: LineHasher,
-    span: Coverage,
+    hasher: LineHasher,
+    coverage: Coverage,
 }
 
 impl Store {
@@ -73,24 +73,22 @@ impl Store {
     ) -> Result<u64, Error> {
         let (signer, [lines, payloads, manifest_path]) = (self.signer()?, paths);
         let (contents, policy_name) = self.database.read(|sql| {
-            let (contents, policy_name) = packed(lines, |out| self.write_events(sql, *after, out))?;
-            packed(payloads, |out| write_payloads(sql, &contents.payloads, out))
+            let (contents, policy_name) =
+                write_gzip(lines, |out| self.write_events(sql, *after, out))?;
+            write_gzip(payloads, |out| write_payloads(sql, &contents.payloads, out))
                 .map(|()| (contents, policy_name))
         })?;
-        let Some(last) = contents.places.last() else { return Ok(0) };
+        let Some(last) = contents.positions.last() else { return Ok(0) };
         *after = *last;
         let named = |path: &PathBuf| {
-            Ok((
-                path.file_name().unwrap_or_default().to_string_lossy().into(),
-                digest_of_file(path)?,
-            ))
+            Ok((path.file_name().unwrap_or_default().to_string_lossy().into(), hash_file(path)?))
         };
         let manifest = Manifest {
             time: jiff::Timestamp::now(),
             made_by: actor.name().into(),
             filters: [("expired".to_owned(), policy_name.clone().into())].into_iter().collect(),
-            record_count: contents.digest.lines,
-            sha256: contents.digest.hash(),
+            record_count: contents.hasher.lines,
+            sha256: contents.hasher.hash(),
             files: [lines, payloads].into_iter().map(named).collect::<Result<_, Error>>()?,
         };
         let document = signer.document(ARCHIVE_FORMAT, &manifest);
@@ -105,13 +103,18 @@ impl Store {
             .with("record_count", manifest.record_count)
             .with("sha256", manifest.sha256.to_string());
         let rows = contents
-            .places
+            .positions
             .iter()
             .flat_map(|[stream, seq]| [Value::from(*stream), Value::from(*seq), id.into()]);
-        self.change(|sql| {
+        self.write_audited(|sql| {
             sql.execute("INSERT INTO archives VALUES (?1, ?2)", params![id, &*document])?;
             sql.insert_all("archived", "stream, seq, archive", &rows.collect::<Vec<_>>())?;
-            self.journal.record(sql, actor, ("archive", id), contents.span.sign(executed))
+            self.own_stream.record(
+                sql,
+                actor,
+                ("archive", id),
+                contents.coverage.add_to_event(executed),
+            )
         })?;
         Ok(manifest.record_count)
     }
@@ -122,20 +125,20 @@ impl Store {
         after: [i64; 2],
         out: &mut dyn Write,
     ) -> Result<(ArchiveContents, String), Error> {
-        let (eligible, mut contents) = (self.eligible(sql)?, ArchiveContents::default());
+        let (expired, mut contents) = (self.expired(sql)?, ArchiveContents::default());
         for stream in Stream::all(sql)?.iter().filter(|stream| stream.number >= after[0]) {
-            let (mut bound, room) =
-                (eligible.bound.clone(), (MAX_EVENTS - contents.places.len()) as i64);
+            let (mut sql_params, room) =
+                (expired.sql_params.clone(), (MAX_EVENTS - contents.positions.len()) as i64);
             let select = format!(
                 "SELECT e.seq, e.hash, e.line, e.time, e.log_table, e.payload FROM events e{} WHERE {} AND e.stream = {} AND e.seq > {}
                  AND NOT EXISTS (SELECT 1 FROM archived a WHERE a.stream = e.stream AND a.seq = e.seq) ORDER BY e.seq LIMIT {}",
-                sql.hint("events_in_order"),
-                eligible.condition,
-                bound.bind(stream.number),
-                bound.bind(if stream.number == after[0] { after[1] } else { 0 }),
-                bound.bind(room)
+                sql.index_hint("events_in_order"),
+                expired.condition,
+                sql_params.bind(stream.number),
+                sql_params.bind(if stream.number == after[0] { after[1] } else { 0 }),
+                sql_params.bind(room)
             );
-            sql.each(&select, &bound.values(), &mut |row| {
+            sql.each(&select, &sql_params.values(), &mut |row| {
                 let (seq, line) = (row.integer(0)?, row.bytes(2)?);
                 if Hash::of(line) != row.hash(1)? {
                     return Err(Error::Tampered(format!(
@@ -143,14 +146,14 @@ impl Store {
                         stream.head.stream
                     )));
                 }
-                contents.places.push([stream.number, seq]);
+                contents.positions.push([stream.number, seq]);
                 contents.payloads.extend(row.hash(5).ok());
-                contents.digest.add(line);
-                contents.span.add(row.integer(3)?, row.text(4)?);
+                contents.hasher.add(line);
+                contents.coverage.add(row.integer(3)?, row.text(4)?);
                 out.write_all(line).and_then(|()| out.write_all(b"\n")).map_err(Error::Output)
             })?;
         }
-        Ok((contents, eligible.policy_name))
+        Ok((contents, expired.policy_name))
     }
 }
 
@@ -167,7 +170,7 @@ fn write_payloads(
 }
 
 /// Writes a new gzip file, through to the disk.
-fn packed<T>(
+fn write_gzip<T>(
     path: &Path,
     write: impl FnOnce(&mut dyn Write) -> Result<T, Error>,
 ) -> Result<T, Error> {

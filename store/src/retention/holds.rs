@@ -5,7 +5,7 @@ use labtap_protocols::audit::{Draft, EventCode, shorten};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use crate::database::time::{moment, now};
+use crate::database::time::{now, timestamp};
 use crate::database::{Row, Sql, params};
 use crate::error::Error;
 use crate::handle::Store;
@@ -42,7 +42,7 @@ impl Store {
         if let Some(warning) = filter.warnings.first() {
             return Err(Error::parameter("patientId", warning));
         }
-        self.change(|sql| {
+        self.write_audited(|sql| {
             let (id, covers) = (sql.next_number("holds")?, serde_json::json!(filter).to_string());
             sql.execute(
                 "INSERT INTO holds VALUES (?1, ?2, ?3, ?4, NULL)",
@@ -50,18 +50,18 @@ impl Store {
             )?;
             let applied = event(EventCode::LEGAL_HOLD_APPLIED, actor, &filter, reason)
                 .with("record_count", count);
-            self.journal
+            self.own_stream
                 .record(sql, actor, ("legal_hold", &id.to_string()), applied)
                 .map(|()| (id, count))
         })
     }
 
     pub fn release_hold(&self, actor: &Actor, id: i64, reason: &str) -> Result<(), Error> {
-        self.change(|sql| {
+        self.write_audited(|sql| {
             let filter = sql.one(
                 "SELECT covers FROM holds WHERE number = ?1 AND released IS NULL",
                 params![id],
-                covers,
+                read_filter,
             )?;
             let released = event(
                 EventCode::LEGAL_HOLD_RELEASED,
@@ -70,18 +70,18 @@ impl Store {
                 reason,
             );
             sql.execute("UPDATE holds SET released = ?2 WHERE number = ?1", params![id, now()])?;
-            self.journal.record(sql, actor, ("legal_hold", &id.to_string()), released)
+            self.own_stream.record(sql, actor, ("legal_hold", &id.to_string()), released)
         })
     }
 
     pub fn holds(&self) -> Result<Vec<Hold>, Error> {
         let read = |row: Row<'_>| {
             Ok(Hold {
-                filters: covers(row)?.describe(),
+                filters: read_filter(row)?.describe(),
                 id: row.integer(1)?,
                 reason: row.text(2)?.into(),
-                created: moment(row.integer(3)?),
-                released: row.integer(4).ok().map(moment),
+                created: timestamp(row.integer(3)?),
+                released: row.integer(4).ok().map(timestamp),
             })
         };
         self.database.read(|sql| {
@@ -94,11 +94,11 @@ impl Store {
     }
 }
 
-pub(super) fn in_force(sql: &mut dyn Sql) -> Result<Vec<Filter>, Error> {
-    sql.all("SELECT covers FROM holds WHERE released IS NULL", &[], covers)
+pub(super) fn active(sql: &mut dyn Sql) -> Result<Vec<Filter>, Error> {
+    sql.all("SELECT covers FROM holds WHERE released IS NULL", &[], read_filter)
 }
 
-fn covers(row: Row<'_>) -> Result<Filter, Error> {
+fn read_filter(row: Row<'_>) -> Result<Filter, Error> {
     serde_json::from_slice(row.bytes(0)?)
         .map_err(|_| Error::Tampered("a legal hold cannot be read".into()))
 }

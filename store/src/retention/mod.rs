@@ -27,15 +27,15 @@ const MINIMUM_NOTE: &str = "retention.minimum";
 /// The events that have expired and are under no hold, as a condition on `events e`.
 struct ExpiredEvents {
     condition: String,
-    bound: SqlParams,
+    sql_params: SqlParams,
     policy_name: String,
 }
 
 impl Store {
     /// Records a change of the minimum, and puts it in force.
-    pub(crate) fn adopt_retention(&self) -> Result<(), Error> {
+    pub(crate) fn apply_retention_setting(&self) -> Result<(), Error> {
         let new = self.own_minimum();
-        self.change(|sql| {
+        self.write_audited(|sql| {
             let previous = sql.note(MINIMUM_NOTE)?.unwrap_or(0);
             if previous == new || self.data_dir.is_none() {
                 return Ok(());
@@ -44,12 +44,12 @@ impl Store {
             let [previous, new] = [previous, new].map(|millis: i64| (millis / 86_400_000).into());
             let change = Some(Change { field: "retention.minimum_days".into(), previous, new });
             let updated = Draft { change, ..Draft::new(EventCode::INTEGRATION_CONFIG_UPDATED) };
-            self.journal.record(sql, &Actor::SYSTEM, ("store", "retention"), updated)
+            self.own_stream.record(sql, &Actor::SYSTEM, ("store", "retention"), updated)
         })
     }
 
-    fn eligible(&self, sql: &mut dyn Sql) -> Result<ExpiredEvents, Error> {
-        let (mut bound, minimum) =
+    fn expired(&self, sql: &mut dyn Sql) -> Result<ExpiredEvents, Error> {
+        let (mut sql_params, minimum) =
             (SqlParams::default(), self.own_minimum().max(sql.note(MINIMUM_NOTE)?.unwrap_or(0)));
         let kind = |(table, first): (Table, u8), (log_type, second): (LogType, u8)| {
             let period = parse_period(&format!("{}y", first.max(second))).map_or(i64::MAX, millis);
@@ -66,15 +66,15 @@ impl Store {
             .map(|table| YEARS_BY_LOG_TYPE.map(|log_type| kind(table, log_type)))
             .concat();
         let mut condition = format!("e.flag IS NULL AND ({})", kinds.join(" OR "));
-        for filter in holds::in_force(sql)? {
-            condition += &format!(" AND {}", filter.excludes(&mut bound)?);
+        for filter in holds::active(sql)? {
+            condition += &format!(" AND {}", filter.excludes(&mut sql_params)?);
         }
         let floor = Some(minimum / 86_400_000)
             .filter(|days| *days > 0)
             .map(|days| format!(", at least {days} days"));
         Ok(ExpiredEvents {
             condition,
-            bound,
+            sql_params,
             policy_name: format!("by table and log type{}", floor.unwrap_or_default()),
         })
     }
@@ -99,7 +99,7 @@ impl Coverage {
         self.tables.insert(table.into());
     }
 
-    fn sign(self, draft: Draft) -> Draft {
+    fn add_to_event(self, draft: Draft) -> Draft {
         draft
             .with(
                 "window_start",

@@ -33,7 +33,7 @@ impl Store {
             labtap_common::settings::Name::<128>::try_from(value.to_owned())
                 .map_err(|problem| Error::parameter(name, problem))?;
         }
-        let (order, keys, mut purged) = (
+        let (request, keys, mut purged) = (
             PurgeRequest { actor, approved_by, change_ticket, signer: self.signer()? },
             self.trusted_keys(&[])?,
             0,
@@ -52,7 +52,7 @@ impl Store {
             )?;
             let mut after = [0, 0];
             while let count @ 1.. =
-                self.change(|sql| self.purge_step(sql, &order, &id, &mut after))?
+                self.write_audited(|sql| self.purge_step(sql, &request, &id, &mut after))?
             {
                 purged += count;
             }
@@ -71,23 +71,23 @@ impl Store {
     fn purge_step(
         &self,
         sql: &mut dyn Sql,
-        order: &PurgeRequest<'_>,
+        request: &PurgeRequest<'_>,
         archive: &str,
         after: &mut [i64; 2],
     ) -> Result<u64, Error> {
-        let mut eligible = self.eligible(sql)?;
+        let mut expired = self.expired(sql)?;
         let select = format!(
             "SELECT a.stream, a.seq, e.hash, e.line, e.time, e.log_table FROM archived a CROSS JOIN events e{}
              WHERE {} AND a.archive = {} AND (a.stream, a.seq) > ({}) AND e.stream = a.stream AND e.seq = a.seq
              ORDER BY a.stream, a.seq LIMIT {MAX_EVENTS}",
-            sql.hint("events_in_order"),
-            eligible.condition,
-            eligible.bound.bind(archive),
-            after.map(|part| eligible.bound.bind(part)).join(", ")
+            sql.index_hint("events_in_order"),
+            expired.condition,
+            expired.sql_params.bind(archive),
+            after.map(|part| expired.sql_params.bind(part)).join(", ")
         );
-        let (purged_by, mut tally, mut span, mut rows) =
+        let (purged_by, mut digest, mut coverage, mut rows) =
             (Uuid::now_v7(), PurgeDigest::default(), Coverage::default(), Vec::new());
-        sql.each(&select, &eligible.bound.values(), &mut |row| {
+        sql.each(&select, &expired.sql_params.values(), &mut |row| {
             let (hash, line, time) = (row.hash(2)?, row.bytes(3)?, row.integer(4)?);
             *after = [row.integer(0)?, row.integer(1)?];
             let link = ChainLink::parse(line).ok().filter(|_| Hash::of(line) == hash);
@@ -96,20 +96,20 @@ impl Store {
                     "an archived event was altered\n  help: run `labtap store verify`".into(),
                 )
             })?;
-            tally.add(&Placeholder {
+            digest.add(&Placeholder {
                 stream: link.stream,
                 seq: link.seq,
                 after: link.prev,
                 hash,
                 purged_by,
             });
-            span.add(time, row.text(5)?);
-            let marks: Vec<_> = SearchData::of(line)
-                .marks
+            coverage.add(time, row.text(5)?);
+            let terms: Vec<_> = SearchData::of(line)
+                .terms
                 .into_iter()
-                .map(|(mark, value)| (mark, value.into_owned()))
+                .map(|(kind, value)| (kind, value.into_owned()))
                 .collect();
-            rows.push((*after, time, marks));
+            rows.push((*after, time, terms));
             Ok(())
         })?;
         if rows.is_empty() {
@@ -121,25 +121,25 @@ impl Store {
             "UPDATE events SET purged_by = ?3, line = NULL, {} WHERE stream = ?1 AND seq = ?2",
             cleared.join(", ")
         );
-        let unmark = "DELETE FROM marks WHERE kind = ?1 AND value = ?2 AND time = ?3 AND stream = ?4 AND seq = ?5";
-        for ([stream, seq], time, marks) in rows {
+        let delete_term = "DELETE FROM marks WHERE kind = ?1 AND value = ?2 AND time = ?3 AND stream = ?4 AND seq = ?5";
+        for ([stream, seq], time, terms) in rows {
             sql.execute(&update, params![stream, seq, &purged_by.to_string()])?;
-            marks.iter().try_for_each(|(mark, value)| {
-                sql.execute(unmark, params![*mark as i64, value, time, stream, seq]).map(drop)
+            terms.iter().try_for_each(|(kind, value)| {
+                sql.execute(delete_term, params![*kind as i64, value, time, stream, seq]).map(drop)
             })?;
         }
         let executed = Draft::new(EventCode::AUDIT_PURGE_EXECUTED)
-            .because(order.change_ticket)
+            .because(request.change_ticket)
             .with("archive_id", archive)
-            .with("policy_name", eligible.policy_name)
-            .with("approved_by", order.approved_by)
-            .with("change_ticket", order.change_ticket)
+            .with("policy_name", expired.policy_name)
+            .with("approved_by", request.approved_by)
+            .with("change_ticket", request.change_ticket)
             .with("purge_id", purged_by.to_string())
-            .with("record_count", tally.record_count)
-            .with("digest", tally.digest.to_string())
-            .with("signature", order.signer.sign(tally.statement().as_bytes()));
-        self.journal
-            .record(sql, order.actor, ("archive", archive), span.sign(executed))
-            .map(|()| tally.record_count)
+            .with("record_count", digest.record_count)
+            .with("digest", digest.digest.to_string())
+            .with("signature", request.signer.sign(digest.statement().as_bytes()));
+        self.own_stream
+            .record(sql, request.actor, ("archive", archive), coverage.add_to_event(executed))
+            .map(|()| digest.record_count)
     }
 }

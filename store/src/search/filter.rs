@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::Parameters;
-use crate::database::search_terms::{TermKind, searchable};
+use crate::database::search_terms::{TermKind, to_search_text};
 use crate::database::time::time_text;
 use crate::database::{Sql, SqlParams, params};
 use crate::error::Error;
@@ -67,7 +67,7 @@ pub(crate) struct QueryParts {
     pub(crate) conditions: String,
     /// The table whose `time`, `stream` and `seq` give the order without sorting.
     pub(crate) ordered: &'static str,
-    pub(crate) bound: SqlParams,
+    pub(crate) sql_params: SqlParams,
 }
 
 impl Store {
@@ -86,12 +86,12 @@ impl Store {
                 (Some(only), None) => Some([only, only]),
                 (None, least) => least.map(|least| [least, Severity::Critical]),
             };
-        for (name, place) in FILTER_PARAMETERS {
-            let Some((name, value)) = parameters.read(name, |text| understood(name, text))? else {
+        for (name, stored_in) in FILTER_PARAMETERS {
+            let Some((name, value)) = parameters.read(name, |text| normalize(name, text))? else {
                 continue;
             };
             let values = match ID_PARAMETERS.iter().any(|(asked, _)| *asked == name) {
-                true => self.stored_forms(sql, place, &value, &mut filter.warnings)?,
+                true => self.stored_forms(sql, stored_in, &value, &mut filter.warnings)?,
                 false => vec![value],
             };
             filter.terms.push((name.into(), values));
@@ -103,26 +103,26 @@ impl Store {
     fn stored_forms(
         &self,
         sql: &mut dyn Sql,
-        place: StoredIn,
+        stored_in: StoredIn,
         id: &str,
         warnings: &mut Vec<String>,
     ) -> Result<Vec<String>, Error> {
-        let (pseudonyms, lacking) = self.pseudonyms(sql, id.trim())?;
+        let (pseudonyms, key_warnings) = self.pseudonyms(sql, id.trim())?;
         let mut found = Vec::new();
         for form in [id.to_owned()].iter().chain(&pseudonyms) {
-            let is_there = match place {
-                StoredIn::SearchTerm(mark) => sql.exists(
+            let is_there = match stored_in {
+                StoredIn::SearchTerm(kind) => sql.exists(
                     "SELECT 1 FROM marks WHERE kind = ?1 AND value = ?2",
-                    params![mark as i64, form],
+                    params![kind as i64, form],
                 )?,
                 _ => sql.exists("SELECT 1 FROM events WHERE entity_id = ?1", params![form])?,
             };
             found.extend(is_there.then(|| form.clone()));
         }
-        if matches!(place, StoredIn::SearchTerm(TermKind::Patient | TermKind::PatientAsked))
+        if matches!(stored_in, StoredIn::SearchTerm(TermKind::Patient | TermKind::PatientAsked))
             && !id.starts_with("pt_")
         {
-            warnings.extend(lacking);
+            warnings.extend(key_warnings);
         }
         Ok([found, pseudonyms]
             .into_iter()
@@ -132,12 +132,12 @@ impl Store {
 }
 
 /// A parameter's value as the events hold it, and the key that it turns out to be for.
-fn understood(name: &'static str, text: &str) -> Result<(&'static str, String), String> {
+fn normalize(name: &'static str, text: &str) -> Result<(&'static str, String), String> {
     let value = match name {
         // Where it is no canonical table, it is the kind of record, as other audit systems have it.
         "table" => match text.parse::<Table>() {
             Ok(table) => table.as_str().into(),
-            Err(_) => return Ok(("entityType", searchable(text).into())),
+            Err(_) => return Ok(("entityType", to_search_text(text).into())),
         },
         "action" => text.parse::<Activity>()?.as_str().into(),
         "logType" => text.parse::<LogType>()?.as_str().into(),
@@ -145,7 +145,7 @@ fn understood(name: &'static str, text: &str) -> Result<(&'static str, String), 
             text.to_uppercase()
         }
         "mechanism" => return Err("expected MANUAL or AUTOMATIC".into()),
-        _ => searchable(text).into(),
+        _ => to_search_text(text).into(),
     };
     Ok((name, value))
 }
@@ -167,7 +167,7 @@ impl Filter {
     }
 
     /// Adds what was asked for to the event of a read.
-    pub(crate) fn sign(&self, draft: Draft) -> Draft {
+    pub(crate) fn add_to_event(&self, draft: Draft) -> Draft {
         let draft = draft.with("filters", self.describe());
         self.terms.iter().fold(draft, |draft, (name, values)| {
             match ID_PARAMETERS.iter().find(|(asked, _)| asked == name) {
@@ -179,43 +179,52 @@ impl Filter {
 
     /// Finds the events by the best index.
     pub(crate) fn select(&self, sql: &dyn Sql) -> Result<QueryParts, Error> {
-        let (mut bound, terms) = (SqlParams::default(), self.places()?);
+        let (mut sql_params, terms) = (SqlParams::default(), self.term_locations()?);
         let (from, ordered, mut conditions, rest) = match terms.split_first() {
-            Some(((StoredIn::SearchTerm(mark), values), rest)) => {
+            Some(((StoredIn::SearchTerm(kind), values), rest)) => {
                 let joined = format!(
                     "{} AND e.stream = m.stream AND e.seq = m.seq",
-                    marked("m", *mark, values, &mut bound)
+                    term_condition("m", *kind, values, &mut sql_params)
                 );
                 (
-                    format!("marks m CROSS JOIN events e{}", sql.hint("events_in_order")),
+                    format!("marks m CROSS JOIN events e{}", sql.index_hint("events_in_order")),
                     "m",
                     vec![joined],
                     rest,
                 )
             }
             Some(((StoredIn::IndexedColumn(column), _), _)) => (
-                format!("events e{}", sql.hint(&format!("events_by_{column}"))),
+                format!("events e{}", sql.index_hint(&format!("events_by_{column}"))),
                 "e",
                 Vec::new(),
                 &terms[..],
             ),
-            _ => (format!("events e{}", sql.hint("events_by_time")), "e", Vec::new(), &terms[..]),
+            _ => (
+                format!("events e{}", sql.index_hint("events_by_time")),
+                "e",
+                Vec::new(),
+                &terms[..],
+            ),
         };
-        conditions.extend(self.conditions(rest, ordered, &mut bound));
-        Ok(QueryParts { from, conditions: conditions.join(" AND "), ordered, bound })
+        conditions.extend(self.conditions(rest, ordered, &mut sql_params));
+        Ok(QueryParts { from, conditions: conditions.join(" AND "), ordered, sql_params })
     }
 
     /// A condition that is true of a row of `events e` that it does not cover.
-    pub(crate) fn excludes(&self, bound: &mut SqlParams) -> Result<String, Error> {
-        Ok(format!("({}) IS NOT TRUE", self.conditions(&self.places()?, "e", bound).join(" AND ")))
+    pub(crate) fn excludes(&self, sql_params: &mut SqlParams) -> Result<String, Error> {
+        Ok(format!(
+            "({}) IS NOT TRUE",
+            self.conditions(&self.term_locations()?, "e", sql_params).join(" AND ")
+        ))
     }
 
-    fn places(&self) -> Result<Vec<(StoredIn, &[String])>, Error> {
-        let place = |name: &str| {
-            FILTER_PARAMETERS.iter().find(|(key, _)| *key == name).map(|(_, place)| *place)
+    fn term_locations(&self) -> Result<Vec<(StoredIn, &[String])>, Error> {
+        let stored_in = |name: &str| {
+            FILTER_PARAMETERS.iter().find(|(key, _)| *key == name).map(|(_, stored_in)| *stored_in)
         };
-        let places = self.terms.iter().map(|(name, values)| Some((place(name)?, &values[..])));
-        places
+        let term_locations =
+            self.terms.iter().map(|(name, values)| Some((stored_in(name)?, &values[..])));
+        term_locations
             .collect::<Option<_>>()
             .ok_or_else(|| Error::Invalid("a stored filter is of a newer kind".into()))
     }
@@ -224,37 +233,45 @@ impl Filter {
         &self,
         terms: &[(StoredIn, &[String])],
         timed: &str,
-        bound: &mut SqlParams,
+        sql_params: &mut SqlParams,
     ) -> Vec<String> {
         // A purged event has no time, so this also leaves those out.
-        let mut conditions =
-            vec![format!("{timed}.time >= {}", bound.bind(self.period[0].unwrap_or(i64::MIN)))];
-        conditions.extend(self.period[1].map(|to| format!("{timed}.time <= {}", bound.bind(to))));
+        let mut conditions = vec![format!(
+            "{timed}.time >= {}",
+            sql_params.bind(self.period[0].unwrap_or(i64::MIN))
+        )];
+        conditions
+            .extend(self.period[1].map(|to| format!("{timed}.time <= {}", sql_params.bind(to))));
         conditions.extend(self.severities.map(|range| {
             let [least, most] = range.map(|severity| severity as i64);
             format!("e.severity BETWEEN {least} AND {most}")
         }));
-        conditions.extend(terms.iter().map(|(place, values)| match place {
-            StoredIn::IndexedColumn(column) | StoredIn::Column(column) => format!("e.{column} {}", among(values, bound)),
-            StoredIn::SearchTerm(mark) => format!(
+        conditions.extend(terms.iter().map(|(stored_in, values)| match stored_in {
+            StoredIn::IndexedColumn(column) | StoredIn::Column(column) => format!("e.{column} {}", equals_any(values, sql_params)),
+            StoredIn::SearchTerm(kind) => format!(
                 "EXISTS (SELECT 1 FROM marks x WHERE {} AND x.time = e.time AND x.stream = e.stream AND x.seq = e.seq)",
-                marked("x", *mark, values, bound)
+                term_condition("x", *kind, values, sql_params)
             ),
         }));
         conditions
     }
 }
 
-fn marked(table: &str, mark: TermKind, values: &[String], bound: &mut SqlParams) -> String {
-    format!("{table}.kind = {} AND {table}.value {}", mark as i64, among(values, bound))
+fn term_condition(
+    table: &str,
+    kind: TermKind,
+    values: &[String],
+    sql_params: &mut SqlParams,
+) -> String {
+    format!("{table}.kind = {} AND {table}.value {}", kind as i64, equals_any(values, sql_params))
 }
 
-fn among(values: &[String], bound: &mut SqlParams) -> String {
+fn equals_any(values: &[String], sql_params: &mut SqlParams) -> String {
     match values {
-        [value] => format!("= {}", bound.bind(value)),
+        [value] => format!("= {}", sql_params.bind(value)),
         _ => format!(
             "IN ({})",
-            values.iter().map(|value| bound.bind(value)).collect::<Vec<_>>().join(", ")
+            values.iter().map(|value| sql_params.bind(value)).collect::<Vec<_>>().join(", ")
         ),
     }
 }

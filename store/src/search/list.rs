@@ -6,9 +6,9 @@ use crate::database::time::time_text;
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
-use crate::search::accessed;
 use crate::search::parameters::Parameters;
 use crate::search::query::{QueryRange, SearchHit, count, find};
+use crate::search::read_event;
 
 /// Counting stops this far past the page, so that a page costs the same in a store of any size.
 const COUNTED_AHEAD: i64 = 10_000;
@@ -43,7 +43,11 @@ impl SearchHit {
 }
 
 impl Store {
-    pub(crate) fn list(&self, actor: &Actor, mut parameters: Parameters) -> Result<Value, Error> {
+    pub(crate) fn list_events(
+        &self,
+        actor: &Actor,
+        mut parameters: Parameters,
+    ) -> Result<Value, Error> {
         let (paging, is_grouped) = (parameters.paging()?, parameters.flag("groupByTxId")?);
         let after = parameters.parsed("cursor")?;
         let order = |text: &str| {
@@ -56,21 +60,21 @@ impl Store {
         let (filter, mut found, total) = self.database.read(|sql| {
             let filter = self.filter(sql, &mut parameters)?;
             parameters.finish()?;
-            let window = QueryRange {
+            let range = QueryRange {
                 is_ascending,
                 after,
                 offset: paging.offset(),
                 limit: paging.per_page + 1,
             };
             let (found, total) = (
-                find(sql, &filter, window, usize::MAX)?,
+                find(sql, &filter, range, usize::MAX)?,
                 count(sql, &filter, paging.offset() + COUNTED_AHEAD + 1)?,
             );
             Ok((filter, found, total))
         })?;
         let has_more = found.len() as i64 > paging.per_page;
         found.truncate(paging.per_page as usize);
-        self.record_read(actor, filter.sign(accessed(found.len())))?;
+        self.record_read(actor, filter.add_to_event(read_event(found.len())))?;
 
         let (logs, most) =
             (found.iter().map(SearchHit::describe).collect(), paging.offset() + COUNTED_AHEAD);
@@ -81,13 +85,13 @@ impl Store {
         );
         reply["totalIsExact"] = (total <= most).into();
         reply["nextCursor"] =
-            found.last().filter(|_| has_more).map(|last| last.cursor.to_string()).into();
+            found.last().filter(|_| has_more).map(|last| last.token.to_string()).into();
         reply["warnings"] = filter.warnings.into();
         Ok(reply)
     }
 
     /// One event, with its exact line. Of two with one id, which a fork can make, the first.
-    pub(crate) fn one_event(
+    pub(crate) fn get_event(
         &self,
         actor: &Actor,
         mut parameters: Parameters,
@@ -95,18 +99,18 @@ impl Store {
         let mut only = Parameters(vec![("id".into(), parameters.required("id")?)]);
         parameters.finish()?;
         let (filter, found) = self.database.read(|sql| {
-            let (filter, window) = (
+            let (filter, range) = (
                 self.filter(sql, &mut only)?,
                 QueryRange { is_ascending: true, after: None, offset: 0, limit: 1 },
             );
-            find(sql, &filter, window, usize::MAX).map(|mut found| (filter, found.pop()))
+            find(sql, &filter, range, usize::MAX).map(|mut found| (filter, found.pop()))
         })?;
         let found = found.ok_or(Error::NotFound("event"))?;
         let event = &found.event;
         let listed =
             |key| Some(event.list(key).collect::<Vec<_>>()).filter(|list| !list.is_empty());
         let read = filter
-            .sign(accessed(1))
+            .add_to_event(read_event(1))
             .with("patients_asked", listed("patient_refs"))
             .with("samples_asked", listed("sample_ids"))
             .with("records_asked", event.text("entity_id").map(|id| vec![id]));

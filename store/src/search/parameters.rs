@@ -36,8 +36,10 @@ pub(crate) struct Paging {
 impl Parameters {
     /// An empty value is as good as none, since a form sends its empty boxes.
     pub(crate) fn text(&mut self, name: &str) -> Result<Option<String>, Error> {
-        let mut given =
-            self.0.extract_if(.., |(given, _)| plain(given) == plain(name)).collect::<Vec<_>>();
+        let mut given = self
+            .0
+            .extract_if(.., |(given, _)| canonical_name(given) == canonical_name(name))
+            .collect::<Vec<_>>();
         given.retain(|(_, value)| !value.is_empty());
         match given.pop() {
             Some((name, _)) if !given.is_empty() => {
@@ -68,7 +70,7 @@ impl Parameters {
         let written = self
             .0
             .iter()
-            .find(|(given, _)| plain(given) == plain(name))
+            .find(|(given, _)| canonical_name(given) == canonical_name(name))
             .map(|(given, _)| given.clone());
         let wrong = |problem| Error::parameter(written.as_deref().unwrap_or(name), problem);
         self.text(name)?.map(|text| read(&text).map_err(wrong)).transpose()
@@ -134,7 +136,7 @@ impl Paging {
     }
 }
 
-fn plain(name: &str) -> String {
+fn canonical_name(name: &str) -> String {
     let name = name.to_ascii_lowercase().replace(['_', '-'], "");
     ALIASES.iter().find(|(alias, _)| *alias == name).map_or(name, |(_, usual)| (*usual).into())
 }

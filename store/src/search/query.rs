@@ -8,7 +8,7 @@ use labtap_protocols::formats::StoredEvent;
 
 use crate::database::Sql;
 use crate::database::streams::PAGE_BYTES;
-use crate::database::time::moment;
+use crate::database::time::timestamp;
 use crate::error::Error;
 use crate::search::filter::Filter;
 
@@ -36,7 +36,7 @@ impl FromStr for PageToken {
 
 pub(crate) struct SearchHit {
     pub(crate) event: StoredEvent,
-    pub(crate) cursor: PageToken,
+    pub(crate) token: PageToken,
     pub(crate) received: i64,
     pub(super) flag: Option<String>,
 }
@@ -53,56 +53,56 @@ pub(crate) struct QueryRange {
 pub(crate) fn find(
     sql: &mut dyn Sql,
     filter: &Filter,
-    window: QueryRange,
+    range: QueryRange,
     max_bytes: usize,
 ) -> Result<Vec<SearchHit>, Error> {
     // The cursor takes the place of the period's own bound, so that the index starts from it.
     let mut filter = filter.clone();
-    if let Some(PageToken([time, ..])) = window.after {
-        let bound = &mut filter.period[usize::from(!window.is_ascending)];
-        *bound = bound
-            .map(|own| if window.is_ascending { own.max(time) } else { own.min(time) })
+    if let Some(PageToken([time, ..])) = range.after {
+        let limit = &mut filter.period[usize::from(!range.is_ascending)];
+        *limit = limit
+            .map(|own| if range.is_ascending { own.max(time) } else { own.min(time) })
             .or(Some(time));
     }
-    let mut selection = filter.select(sql)?;
-    let (bound, t) = (&mut selection.bound, selection.ordered);
-    let (beyond, order) = if window.is_ascending { (">", "") } else { ("<", " DESC") };
-    let after = window.after.map(|PageToken(place)| {
+    let mut query = filter.select(sql)?;
+    let (sql_params, t) = (&mut query.sql_params, query.ordered);
+    let (beyond, order) = if range.is_ascending { (">", "") } else { ("<", " DESC") };
+    let after = range.after.map(|PageToken(place)| {
         format!(
             " AND ({t}.time, {t}.stream, {t}.seq) {beyond} ({})",
-            place.map(|part| bound.bind(part)).join(", ")
+            place.map(|part| sql_params.bind(part)).join(", ")
         )
     });
     let select = format!(
         "SELECT e.time, e.stream, e.seq, e.hash, e.received, e.flag, e.line, (SELECT id FROM streams WHERE number = e.stream)
          FROM {} WHERE {}{} ORDER BY {t}.time{order}, {t}.stream{order}, {t}.seq{order} LIMIT {} OFFSET {}",
-        selection.from,
-        selection.conditions,
+        query.from,
+        query.conditions,
         after.unwrap_or_default(),
-        bound.bind(window.limit),
-        bound.bind(window.offset)
+        sql_params.bind(range.limit),
+        sql_params.bind(range.offset)
     );
     let (mut found, mut bytes) = (Vec::<SearchHit>::new(), 0);
-    sql.each(&select, &bound.values(), &mut |row| {
-        let (cursor, received) =
+    sql.each(&select, &sql_params.values(), &mut |row| {
+        let (token, received) =
             (PageToken([row.integer(0)?, row.integer(1)?, row.integer(2)?]), row.integer(4)?);
         // An event may hold two forms of one id.
-        if bytes < max_bytes && found.last().is_none_or(|last| last.cursor != cursor) {
+        if bytes < max_bytes && found.last().is_none_or(|last| last.token != token) {
             let head =
                 Head { stream: StreamId(row.parsed(7)?), seq: row.seq(2)?, hash: row.hash(3)? };
             let line = row.bytes(6)?;
             // A list has no use for a line too long to be read as an event.
-            let line = if max_bytes == usize::MAX && window.limit > 1 {
+            let line = if max_bytes == usize::MAX && range.limit > 1 {
                 &line[..line.len().min(PAGE_BYTES)]
             } else {
                 line
             };
             bytes += line.len();
             let (event, flag) = (
-                StoredEvent::new(line.into(), head, moment(received)),
+                StoredEvent::new(line.into(), head, timestamp(received)),
                 row.text(5).ok().map(Into::into),
             );
-            found.push(SearchHit { event, cursor, received, flag });
+            found.push(SearchHit { event, token, received, flag });
         }
         Ok(())
     })?;
@@ -110,11 +110,11 @@ pub(crate) fn find(
 }
 
 pub(crate) fn count(sql: &mut dyn Sql, filter: &Filter, most: i64) -> Result<i64, Error> {
-    let mut selection = filter.select(sql)?;
-    let limit = selection.bound.bind(most);
+    let mut query = filter.select(sql)?;
+    let limit = query.sql_params.bind(most);
     let select = format!(
         "SELECT count(*) FROM (SELECT 1 FROM {} WHERE {} LIMIT {limit}) counted",
-        selection.from, selection.conditions
+        query.from, query.conditions
     );
-    sql.number(&select, &selection.bound.values())
+    sql.number(&select, &query.sql_params.values())
 }

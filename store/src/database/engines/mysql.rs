@@ -25,7 +25,7 @@ pub(crate) struct MySql {
 
 impl MySql {
     /// Beyond loopback it takes verified TLS, unless `allows_plain`.
-    pub(crate) fn at(
+    pub(crate) fn new(
         url: &str,
         ca_file: Option<PathBuf>,
         allows_plain: bool,
@@ -38,8 +38,8 @@ impl MySql {
                     .into(),
             )
         })?;
-        let stays_here = WebAddress::of_any_scheme(&url).is_some_and(|server| server.is_loopback());
-        let is_plain = ca_file.is_none() && (stays_here || allows_plain);
+        let is_local = WebAddress::of_any_scheme(&url).is_some_and(|server| server.is_loopback());
+        let is_plain = ca_file.is_none() && (is_local || allows_plain);
         let options = OptsBuilder::from_opts(options)
             .ssl_opts((!is_plain).then(|| SslOpts::default().with_root_cert_path(ca_file)))
             .prefer_socket(false)
@@ -57,21 +57,21 @@ impl Database for MySql {
         _: TransactionMode,
         work: &mut dyn FnMut(&mut dyn Sql) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let mut kept = lock(&self.connection);
+        let mut idle = lock(&self.connection);
         let alive =
-            kept.take().and_then(|mut connection| connection.ping().is_ok().then_some(connection));
+            idle.take().and_then(|mut connection| connection.ping().is_ok().then_some(connection));
         let mut connection = alive.map_or_else(|| Conn::new(self.options.clone()), Ok)?;
         let mut transaction = connection.start_transaction(TxOpts::default())?;
         work(&mut transaction)?;
         transaction.commit()?;
-        *kept = Some(connection);
+        *idle = Some(connection);
         Ok(())
     }
 }
 
 impl Sql for Transaction<'_> {
     fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<usize, Error> {
-        self.exec_drop(unnumbered(sql), bound(params))?;
+        self.exec_drop(without_parameter_numbers(sql), to_mysql_params(params))?;
         Ok(self.affected_rows() as usize)
     }
 
@@ -81,7 +81,7 @@ impl Sql for Transaction<'_> {
         params: &[Value<'_>],
         each: &mut dyn FnMut(Row<'_>) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        for row in self.exec_iter(unnumbered(sql), bound(params))? {
+        for row in self.exec_iter(without_parameter_numbers(sql), to_mysql_params(params))? {
             let row = row?;
             let values = (0..row.len()).map(|column| match row.as_ref(column) {
                 Some(mysql::Value::Int(number)) => Value::Integer(*number),
@@ -95,12 +95,12 @@ impl Sql for Transaction<'_> {
     }
 }
 
-fn unnumbered(sql: &str) -> String {
+fn without_parameter_numbers(sql: &str) -> String {
     let parts = sql.split('?').map(|part| part.trim_start_matches(|c: char| c.is_ascii_digit()));
     parts.collect::<Vec<_>>().join("?")
 }
 
-fn bound(params: &[Value<'_>]) -> Params {
+fn to_mysql_params(params: &[Value<'_>]) -> Params {
     let values = params.iter().map(|value| match *value {
         Value::Null => mysql::Value::NULL,
         Value::Integer(number) => number.into(),
@@ -113,15 +113,15 @@ fn bound(params: &[Value<'_>]) -> Params {
 impl From<mysql::Error> for Error {
     fn from(error: mysql::Error) -> Self {
         /// A value that was cut, a character or value that has no place, a failed check.
-        const OF_CONTENT: [u16; 4] = [1265, 1366, 1526, 3819];
+        const CONTENT_ERRORS: [u16; 4] = [1265, 1366, 1526, 3819];
         match error {
-            mysql::Error::MySqlError(said)
-                if OF_CONTENT.contains(&said.code)
-                    || matches!(said.state.get(..2), Some("22" | "23" | "45")) =>
+            mysql::Error::MySqlError(server_error)
+                if CONTENT_ERRORS.contains(&server_error.code)
+                    || matches!(server_error.state.get(..2), Some("22" | "23" | "45")) =>
             {
-                Self::Rejected(said.message)
+                Self::Rejected(server_error.message)
             }
-            mysql::Error::MySqlError(said) => Self::Database(said.message),
+            mysql::Error::MySqlError(server_error) => Self::Database(server_error.message),
             mysql::Error::IoError(error) => Self::Database(error.to_string()),
             other => Self::Database(other.to_string()),
         }

@@ -36,7 +36,7 @@ pub(crate) struct Postgres {
     tls: Option<MakeRustlsConnect>,
     idle: Mutex<Vec<Connection>>,
     /// The session whose lock makes this process the leader.
-    leading: Mutex<Option<Connection>>,
+    leader_lock: Mutex<Option<Connection>>,
     /// The times for which there are partitions. A mirror's target has no use for them.
     partitioned: Option<Mutex<Range<i64>>>,
 }
@@ -49,24 +49,25 @@ struct Connection {
 impl Postgres {
     /// Opens a store, and brings its tables up to date.
     pub(crate) fn open(url: &str, if_absent: IfAbsent) -> Result<Self, Error> {
-        let mut database = Self::at(url, None)?;
+        let mut database = Self::new(url, None)?;
         database.transact(TransactionMode::Write, &mut |sql| migrate(sql, if_absent))?;
         database.partitioned = Some(Mutex::new(0..0));
         Ok(database)
     }
 
     /// Any database. Beyond loopback it takes verified TLS, unless the address turns that off.
-    pub(crate) fn at(url: &str, ca_file: Option<PathBuf>) -> Result<Self, Error> {
+    pub(crate) fn new(url: &str, ca_file: Option<PathBuf>) -> Result<Self, Error> {
         let (base, query) = url.split_once('?').unwrap_or((url, ""));
-        let (mut ca_file, mut kept) = (ca_file, Vec::new());
+        let (mut ca_file, mut options) = (ca_file, Vec::new());
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             match form_urlencoded::parse(pair.as_bytes()).next() {
                 Some((key, path)) if key == "sslrootcert" => ca_file = Some((*path).into()),
-                _ if pair.starts_with("sslmode=verify-") => kept.push("sslmode=require"),
-                _ => kept.push(pair),
+                _ if pair.starts_with("sslmode=verify-") => options.push("sslmode=require"),
+                _ => options.push(pair),
             }
         }
-        let url = if kept.is_empty() { base.into() } else { format!("{base}?{}", kept.join("&")) };
+        let url =
+            if options.is_empty() { base.into() } else { format!("{base}?{}", options.join("&")) };
         // The parser's own message may quote the password.
         let mut config: Config = url.parse().map_err(|_| {
             Error::Invalid(
@@ -74,7 +75,7 @@ impl Postgres {
                     .into(),
             )
         })?;
-        let is_here = |host: &Host| match host {
+        let is_local_host = |host: &Host| match host {
             Host::Tcp(name) => {
                 name == "localhost"
                     || name.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
@@ -83,23 +84,23 @@ impl Postgres {
             Host::Unix(_) => true,
         };
         if config.get_ssl_mode() == SslMode::Prefer {
-            let stays_here = ca_file.is_none() && config.get_hosts().iter().all(is_here);
-            config.ssl_mode(if stays_here { SslMode::Disable } else { SslMode::Require });
+            let is_local = ca_file.is_none() && config.get_hosts().iter().all(is_local_host);
+            config.ssl_mode(if is_local { SslMode::Disable } else { SslMode::Require });
         }
-        let patience = *config.get_connect_timeout().unwrap_or(&Duration::from_secs(10));
-        config.connect_timeout(patience).tcp_user_timeout(3 * patience).keepalives_idle(patience);
+        let timeout = *config.get_connect_timeout().unwrap_or(&Duration::from_secs(10));
+        config.connect_timeout(timeout).tcp_user_timeout(3 * timeout).keepalives_idle(timeout);
         config.application_name("labtap");
         let server = WebAddress::of_any_scheme("tls://database")
             .filter(|_| config.get_ssl_mode() != SslMode::Disable);
         let tls = server
-            .map(|server| HttpTarget { ca_file, ..HttpTarget::plain(server, patience) }.tls())
+            .map(|server| HttpTarget { ca_file, ..HttpTarget::plain(server, timeout) }.tls())
             .transpose();
         let tls = tls.map_err(|(_, problem)| Error::Invalid(problem))?.map(MakeRustlsConnect::new);
         Ok(Self {
             config,
             tls,
             idle: Mutex::default(),
-            leading: Mutex::default(),
+            leader_lock: Mutex::default(),
             partitioned: None,
         })
     }
@@ -135,13 +136,13 @@ impl Postgres {
         let done =
             work(&mut connection).and_then(|()| Ok(connection.client.batch_execute("COMMIT")?));
         // After a failure of its own, the connection may be to a server that is no longer the primary.
-        let is_sound = match &done {
+        let is_reusable = match &done {
             Err(Error::Database(_)) => false,
             Err(_) => connection.client.batch_execute("ROLLBACK").is_ok(),
             Ok(()) => true,
         };
         let mut idle = lock(&self.idle);
-        if is_sound && idle.len() < MAX_IDLE_CONNECTIONS {
+        if is_reusable && idle.len() < MAX_IDLE_CONNECTIONS {
             idle.push(connection);
         }
         done
@@ -156,7 +157,7 @@ impl Postgres {
             self.run("BEGIN", &mut |sql| {
                 [now - DAY, now + 2 * DAY]
                     .into_iter()
-                    .try_for_each(|time| partition(sql, time).map(drop))
+                    .try_for_each(|time| ensure_partition(sql, time).map(drop))
             })?;
             *partitioned = now - DAY..now + DAY;
         }
@@ -165,7 +166,7 @@ impl Postgres {
 }
 
 /// Makes sure of the partition for a time, and returns when its month ends.
-pub(crate) fn partition(sql: &mut dyn Sql, time: i64) -> Result<i64, Error> {
+pub(crate) fn ensure_partition(sql: &mut dyn Sql, time: i64) -> Result<i64, Error> {
     sql.number("SELECT labtap_partition(?1)", params![time])
 }
 
@@ -184,12 +185,12 @@ impl Database for Postgres {
         self.run(begin, work)
     }
 
-    fn lead(&self) -> Result<bool, Error> {
-        let mut leading = lock(&self.leading);
-        let mut connection = leading.take().map_or_else(|| self.connect(), Ok)?;
+    fn try_lead(&self) -> Result<bool, Error> {
+        let mut leader_lock = lock(&self.leader_lock);
+        let mut connection = leader_lock.take().map_or_else(|| self.connect(), Ok)?;
         let ask = "SELECT pg_try_advisory_lock(hashtextextended('labtap leader ' || current_schema(), 0))";
         let leads = connection.client.query_one(ask, &[])?.try_get(0)?;
-        *leading = Some(connection);
+        *leader_lock = Some(connection);
         Ok(leads)
     }
 }
@@ -197,7 +198,7 @@ impl Database for Postgres {
 /// A client closes by running a runtime of its own, which a thread of ours may already be in.
 impl Drop for Postgres {
     fn drop(&mut self) {
-        let open = (std::mem::take(&mut *lock(&self.idle)), lock(&self.leading).take());
+        let open = (std::mem::take(&mut *lock(&self.idle)), lock(&self.leader_lock).take());
         std::thread::scope(|threads| drop(threads.spawn(|| drop(open))));
     }
 }
@@ -277,8 +278,8 @@ impl Sql for Connection {
         if values.is_empty() {
             return Ok(());
         }
-        let shape = self.prepare(&format!("SELECT {columns} FROM {table}"))?;
-        let types: Vec<_> = shape.columns().iter().map(|column| column.type_().clone()).collect();
+        let probe = self.prepare(&format!("SELECT {columns} FROM {table}"))?;
+        let types: Vec<_> = probe.columns().iter().map(|column| column.type_().clone()).collect();
         let copy = self.prepare(&format!("COPY {table} ({columns}) FROM STDIN BINARY"))?;
         let mut writer = BinaryCopyInWriter::new(self.client.copy_in(&copy)?, &types);
         values.chunks(types.len()).try_for_each(|row| writer.write_raw(row))?;
@@ -336,14 +337,14 @@ impl<'a> FromSql<'a> for Value<'a> {
 
 impl From<postgres::Error> for Error {
     fn from(error: postgres::Error) -> Self {
-        let Some(said) = error.as_db_error() else {
+        let Some(server_error) = error.as_db_error() else {
             let cause = std::error::Error::source(&error).map(|cause| format!(": {cause}"));
             return Self::Database(format!("{error}{}", cause.unwrap_or_default()));
         };
-        match said.code().code().get(..2) {
+        match server_error.code().code().get(..2) {
             // Bad data, a constraint, a limit on size, or a trigger's refusal.
-            Some("22" | "23" | "54" | "P0") => Self::Rejected(said.message().into()),
-            _ => Self::Database(said.message().into()),
+            Some("22" | "23" | "54" | "P0") => Self::Rejected(server_error.message().into()),
+            _ => Self::Database(server_error.message().into()),
         }
     }
 }

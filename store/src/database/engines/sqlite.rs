@@ -21,7 +21,7 @@ pub(crate) struct Sqlite {
     writer: Mutex<Connection>,
     readers: Mutex<Vec<Connection>>,
     /// The locked file by which this process leads.
-    leading: Mutex<Option<File>>,
+    leader_lock: Mutex<Option<File>>,
 }
 
 impl Sqlite {
@@ -47,7 +47,7 @@ impl Sqlite {
             path,
             writer: writer.into(),
             readers: Mutex::default(),
-            leading: Mutex::default(),
+            leader_lock: Mutex::default(),
         })
     }
 }
@@ -77,19 +77,19 @@ impl Database for Sqlite {
         Ok(())
     }
 
-    fn lead(&self) -> Result<bool, Error> {
-        let (mut leading, path) = (lock(&self.leading), self.path.with_extension("lock"));
-        if leading.is_none() {
+    fn try_lead(&self) -> Result<bool, Error> {
+        let (mut leader_lock, path) = (lock(&self.leader_lock), self.path.with_extension("lock"));
+        if leader_lock.is_none() {
             let file =
                 files::ensure_file(&path).and_then(|()| File::options().write(true).open(&path));
             let file = file.map_err(Error::file(&path))?;
             match file.try_lock() {
-                Ok(()) => *leading = Some(file),
+                Ok(()) => *leader_lock = Some(file),
                 Err(TryLockError::WouldBlock) => {}
                 Err(TryLockError::Error(error)) => return Err(Error::file(&path)(error)),
             }
         }
-        Ok(leading.is_some())
+        Ok(leader_lock.is_some())
     }
 }
 
@@ -128,7 +128,7 @@ impl Sql for rusqlite::Transaction<'_> {
         Ok(())
     }
 
-    fn hint(&self, index: &str) -> String {
+    fn index_hint(&self, index: &str) -> String {
         format!(" INDEXED BY {index}")
     }
 }

@@ -6,7 +6,7 @@ use csv::{QuoteStyle, Terminator, Writer, WriterBuilder};
 use labtap_protocols::audit::shorten;
 use labtap_protocols::formats::StoredEvent;
 
-use super::shown;
+use super::display_text;
 
 /// Excel's limit is 32,767 UTF-16 units.
 const MAX_CELL_CHARS: usize = 16_000;
@@ -64,15 +64,18 @@ impl<'a> CsvWriter<'a> {
     pub(super) fn add(&mut self, event: &StoredEvent) -> io::Result<()> {
         let lists = ["sample_ids", "patient_refs"]
             .map(|key| event.list(key).collect::<Vec<_>>().join(" | "));
-        let nested = [event.field("context"), &event.field("payload")["sha256"]].map(shown);
-        let texts =
-            FIELDS.into_iter().map(|field| shown(event.field(field))).chain(lists).chain(nested);
+        let nested = [event.field("context"), &event.field("payload")["sha256"]].map(display_text);
+        let texts = FIELDS
+            .into_iter()
+            .map(|field| display_text(event.field(field)))
+            .chain(lists)
+            .chain(nested);
         let place = [
             event.head.stream.to_string(),
             event.head.seq.to_string(),
             event.head.hash.to_string(),
         ];
-        let written = self.0.write_record(texts.map(|text| inert(&text)).chain(place));
+        let written = self.0.write_record(texts.map(|text| escape_cell(&text)).chain(place));
         written.map_err(|error| match error.into_kind() {
             csv::ErrorKind::Io(error) => error,
             _ => io::Error::other("a row has the wrong length"),
@@ -86,7 +89,7 @@ impl<'a> CsvWriter<'a> {
 
 /// Puts an apostrophe before whatever a spreadsheet would compute, or turn into a number that is
 /// no longer the id that it was.
-fn inert(text: &str) -> String {
+fn escape_cell(text: &str) -> String {
     let text = shorten(text, MAX_CELL_CHARS).replace(char::is_control, " ");
     let is_formula = |text: &str| {
         text.trim_start_matches(|c: char| c.is_whitespace() || c == '"')
@@ -116,7 +119,7 @@ mod tests {
             ("1042", "1042"),
             ("S-1=2", "S-1=2"),
         ] {
-            assert_eq!(crate::reports::export::csv::inert(text), cell);
+            assert_eq!(crate::reports::export::csv::escape_cell(text), cell);
         }
     }
 }

@@ -13,7 +13,7 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use crate::database::streams::{PAGE_BYTES, Stream};
-use crate::database::time::{moment, now};
+use crate::database::time::{now, timestamp};
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
@@ -105,7 +105,7 @@ impl Store {
             signer,
         };
         export
-            .record(self, export.filter.sign(Draft::new(EventCode::EXPORT_JOB_STARTED)), 0)
+            .record(self, export.filter.add_to_event(Draft::new(EventCode::EXPORT_JOB_STARTED)), 0)
             .map(|()| export)
     }
 
@@ -114,25 +114,25 @@ impl Store {
         &self,
         streams: &[Stream],
         is_exact: bool,
-        take: &mut ItemSink<'_>,
+        sink: &mut ItemSink<'_>,
     ) -> Result<(), Error> {
         for stream in streams {
             let (mut seq, mut after) = (Seq(0), Hash::ZERO);
             while let page = self.database.read(|sql| stream.page(sql, seq, PAGE_EVENTS))?
                 && !page.is_empty()
             {
-                for kept in page {
-                    let placeholder = kept.placeholder(after).filter(|_| is_exact);
-                    (seq, after) = (kept.head.seq, kept.head.hash);
-                    match kept.line {
-                        Ok(line) if is_exact => take(ExportItem::Line(&line)),
-                        Ok(line) => take(ExportItem::Event(&StoredEvent::new(
+                for row in page {
+                    let placeholder = row.placeholder(after).filter(|_| is_exact);
+                    (seq, after) = (row.head.seq, row.head.hash);
+                    match row.line {
+                        Ok(line) if is_exact => sink(ExportItem::Line(&line)),
+                        Ok(line) => sink(ExportItem::Event(&StoredEvent::new(
                             line,
-                            kept.head,
-                            moment(kept.received),
+                            row.head,
+                            timestamp(row.received),
                         ))),
                         Err(_) => placeholder
-                            .map_or(Ok(()), |purged| take(ExportItem::Line(&purged.line()))),
+                            .map_or(Ok(()), |purged| sink(ExportItem::Line(&purged.line()))),
                     }
                     .map_err(Error::Output)?;
                 }
@@ -146,7 +146,7 @@ impl Export {
     pub(crate) fn file_name(&self) -> String {
         format!(
             "labtap-{}.{}",
-            moment(now()).strftime("%Y%m%dT%H%M%SZ"),
+            timestamp(now()).strftime("%Y%m%dT%H%M%SZ"),
             FORMATS[self.format as usize].2
         )
     }
@@ -168,11 +168,11 @@ impl Export {
             0
         };
         let mut count = 0;
-        let written = self.write_as(out, |take| {
+        let written = self.write_as(out, |sink| {
             self.each(store, &mut |item| {
                 count += 1;
                 progress(count, total);
-                take(item)
+                sink(item)
             })
         });
         let finished = Draft::new(EventCode::EXPORT_JOB_FINISHED).with("success_count", count);
@@ -192,7 +192,7 @@ impl Export {
         out: &mut dyn Write,
         each: impl FnOnce(&mut ItemSink<'_>) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let shape: fn(&StoredEvent) -> Value = match (self.format, &self.signer) {
+        let convert: fn(&StoredEvent) -> Value = match (self.format, &self.signer) {
             (ExportFormat::Fhir, _) => fhir::audit_event,
             (ExportFormat::Clqms, _) => clqms::json,
             (ExportFormat::AuditEntry, _) => audit_entry::audit_entry,
@@ -212,15 +212,15 @@ impl Export {
                 return each(&mut |item| write_line(out, item.line()));
             }
             (ExportFormat::Jsonl | ExportFormat::Bundle, Some(signer)) => {
-                let mut digest = LineHasher::default();
-                Manifest::write_cover(out).map_err(Error::Output)?;
-                each(&mut |item| write_line(out, item.line()).map(|()| digest.add(item.line())))?;
+                let mut hasher = LineHasher::default();
+                Manifest::write_bundle_header(out).map_err(Error::Output)?;
+                each(&mut |item| write_line(out, item.line()).map(|()| hasher.add(item.line())))?;
                 let manifest = Manifest {
                     time: Timestamp::now(),
                     made_by: self.actor.name().into(),
                     filters: self.filter.describe(),
-                    record_count: digest.lines,
-                    sha256: digest.hash(),
+                    record_count: hasher.lines,
+                    sha256: hasher.hash(),
                     files: Vec::new(),
                 };
                 return out
@@ -229,35 +229,35 @@ impl Export {
             }
         };
         each(&mut |item| {
-            item.with_event(|event| write_line(out, shape(event).to_string().as_bytes()))
+            item.with_event(|event| write_line(out, convert(event).to_string().as_bytes()))
         })
     }
 
     /// Lines of the whole store go stream by stream, so that their chains can be checked. Anything
     /// else goes by time.
-    fn each(&self, store: &Store, take: &mut ItemSink<'_>) -> Result<(), Error> {
+    fn each(&self, store: &Store, sink: &mut ItemSink<'_>) -> Result<(), Error> {
         if self.filter.is_empty() && ![ExportFormat::Csv, ExportFormat::Pdf].contains(&self.format)
         {
             return store.each_in_chains(
                 &self.streams,
                 [ExportFormat::Jsonl, ExportFormat::Bundle].contains(&self.format),
-                take,
+                sink,
             );
         }
         let heads: std::collections::HashMap<_, _> =
             self.streams.iter().map(|stream| (stream.head.stream, stream.head.seq)).collect();
-        let mut window =
+        let mut range =
             QueryRange { is_ascending: true, after: None, offset: 0, limit: PAGE_EVENTS as i64 };
         loop {
             let page =
-                store.database.read(|sql| query::find(sql, &self.filter, window, PAGE_BYTES))?;
+                store.database.read(|sql| query::find(sql, &self.filter, range, PAGE_BYTES))?;
             let Some(last) = page.last() else { return Ok(()) };
-            window.after = Some(last.cursor);
+            range.after = Some(last.token);
             let mut events = page
                 .iter()
                 .map(|found| &found.event)
                 .filter(|event| heads.get(&event.head.stream) >= Some(&event.head.seq));
-            events.try_for_each(|event| take(ExportItem::Event(event))).map_err(Error::Output)?;
+            events.try_for_each(|event| sink(ExportItem::Event(event))).map_err(Error::Output)?;
         }
     }
 
@@ -282,8 +282,8 @@ impl ExportItem<'_> {
         }
     }
 
-    fn with_event(self, take: impl FnOnce(&StoredEvent) -> io::Result<()>) -> io::Result<()> {
-        if let Self::Event(event) = self { take(event) } else { Ok(()) }
+    fn with_event(self, sink: impl FnOnce(&StoredEvent) -> io::Result<()>) -> io::Result<()> {
+        if let Self::Event(event) = self { sink(event) } else { Ok(()) }
     }
 }
 
@@ -292,7 +292,7 @@ fn write_line(out: &mut dyn Write, line: &[u8]) -> io::Result<()> {
 }
 
 /// A value for a person to read: text without its quotes, and nothing for null.
-fn shown(value: &Value) -> String {
+fn display_text(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),

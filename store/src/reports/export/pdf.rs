@@ -8,7 +8,7 @@ use labtap_protocols::formats::StoredEvent;
 use pdf_writer::{Chunk, Content, Name, Rect, Ref, Str};
 use serde_json::{Map, Value};
 
-use super::shown;
+use super::display_text;
 
 /// A4, on its side.
 const WIDTH: f32 = 842.0;
@@ -75,8 +75,10 @@ impl<'a> PdfWriter<'a> {
             })?;
         }
         report.open_page();
-        let filters: Vec<_> =
-            filters.iter().map(|(name, value)| format!("{name} = {}", shown(value))).collect();
+        let filters: Vec<_> = filters
+            .iter()
+            .map(|(name, value)| format!("{name} = {}", display_text(value)))
+            .collect();
         let covers = if filters.is_empty() {
             "All events".into()
         } else {
@@ -88,7 +90,7 @@ impl<'a> PdfWriter<'a> {
     }
 
     pub(super) fn add(&mut self, event: &StoredEvent) -> io::Result<()> {
-        let text = |key| shown(event.field(key));
+        let text = |key| display_text(event.field(key));
         let labelled = |keys: &[&'static str]| {
             let known = keys.iter().filter(|key| !event.field(key).is_null());
             known
