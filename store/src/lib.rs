@@ -16,7 +16,7 @@ mod retention;
 mod search;
 
 pub use access::enrolment::Invitation;
-pub use access::{Account, Token};
+pub use access::{Account, AccountState, Token};
 pub use database::IfAbsent;
 pub use error::Error;
 pub use forwarding::TargetStatus;
@@ -27,7 +27,7 @@ pub use handle::settings::MirrorLayout;
 pub use handle::{Location, Store};
 pub use http::{Server, Tls, Transport};
 pub use ingest::events::IngestOutcome;
-pub use monitoring::agents::AgentStatus;
+pub use monitoring::agents::{AgentState, AgentStatus, ChainState};
 pub use proof::{VerifyReport, check_signed_file, is_signed_file};
 pub use reports::export::ExportFormat;
 pub use reports::fleet::Fleet;

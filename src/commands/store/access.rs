@@ -201,7 +201,11 @@ impl User {
                 let mut rows = vec![["NAME", "ROLE", "STATE"].map(String::from)];
                 let accounts = store.open()?.accounts()?;
                 rows.extend(accounts.iter().map(|account| {
-                    [account.name.clone(), account.rights.to_string(), account.state().into()]
+                    [
+                        account.name.clone(),
+                        account.rights.to_string(),
+                        account.state().as_str().into(),
+                    ]
                 }));
                 table(&mut stdout(), &rows)?;
             }

@@ -54,7 +54,8 @@ fn write_status(out: &mut impl Write, fleet: &Fleet) -> std::io::Result<()> {
         vec![["AGENT", "SITE", "STATE", "HEARD", "BACKLOG", "CHAIN", "SEQ"].map(String::from)];
     agents.extend(fleet.agents.iter().map(|agent| {
         let [name, site, state, chain] =
-            [&*agent.name, &agent.site_id, agent.state, agent.chain].map(String::from);
+            [&*agent.name, &agent.site_id, agent.state.as_str(), agent.chain.as_str()]
+                .map(String::from);
         [
             name,
             site,

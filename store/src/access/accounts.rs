@@ -22,12 +22,31 @@ pub struct Account {
     locked_until: i64,
 }
 
+/// Whether an account can sign in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AccountState {
+    Active,
+    /// For a time, after too many wrong passwords.
+    Locked,
+    Disabled,
+}
+
+impl AccountState {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Active => "active",
+            Self::Locked => "locked",
+            Self::Disabled => "disabled",
+        }
+    }
+}
+
 impl Account {
-    pub fn state(&self) -> &'static str {
+    pub fn state(&self) -> AccountState {
         match self.password {
-            None => "disabled",
-            Some(_) if self.locked_until > now() => "locked",
-            Some(_) => "active",
+            None => AccountState::Disabled,
+            Some(_) if self.locked_until > now() => AccountState::Locked,
+            Some(_) => AccountState::Active,
         }
     }
 

@@ -7,7 +7,7 @@ mod sessions;
 mod site_keys;
 mod tokens;
 
-pub use accounts::Account;
+pub use accounts::{Account, AccountState};
 pub use tokens::Token;
 
 use crate::error::Error;

@@ -5,8 +5,8 @@ use labtap_common::files::random_secret;
 use labtap_protocols::audit::{Draft, EventCode, Hash};
 use uuid::Uuid;
 
-use super::Account;
 use super::accounts::hash_password;
+use super::{Account, AccountState};
 use crate::database::params;
 use crate::database::time::now;
 use crate::error::Error;
@@ -101,13 +101,14 @@ impl Store {
         let Some(before) = self
             .database
             .read(|sql| Account::find(sql, name))?
-            .filter(|known| known.state() == "active")
+            .filter(|known| known.state() == AccountState::Active)
         else {
             // As slow as a real check. The name is not recorded unless it is one: it may be a password.
             hash_password("a password that no one has")?;
             let known = self.database.read(|sql| Account::find(sql, name))?;
-            let (name, cause) =
-                known.as_ref().map_or(("UNKNOWN", "unknown user"), |known| (name, known.state()));
+            let (name, cause) = known
+                .as_ref()
+                .map_or(("UNKNOWN", "unknown user"), |known| (name, known.state().as_str()));
             let actor = Actor { name: Some(name.into()), ..caller.clone() };
             return self
                 .record_refusal(&actor, EventCode::AUTH_LOGIN_FAILED, "password", cause)
@@ -120,8 +121,9 @@ impl Store {
         let actor = Actor { name: Some(name.into()), ..caller.clone() };
         self.write_audited(|sql| {
             // Other guesses may have locked it meanwhile.
-            let account = Account::find(sql, name)?
-                .filter(|now| now.state() == "active" && now.password == before.password);
+            let account = Account::find(sql, name)?.filter(|now| {
+                now.state() == AccountState::Active && now.password == before.password
+            });
             let failures =
                 account.as_ref().map(|account| if is_right { 0 } else { account.failures + 1 });
             if let Some(failures) = failures {

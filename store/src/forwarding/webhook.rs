@@ -7,7 +7,6 @@ use labtap_common::files::text_file;
 use labtap_common::net::http;
 use labtap_common::net::http::{HttpTarget, unusable};
 use labtap_protocols::audit::Draft;
-use serde_json::Value;
 
 use super::StateRecorder;
 use super::forwarder::POLL_INTERVAL;
@@ -15,6 +14,7 @@ use crate::database::{Sql, params};
 use crate::error::Error;
 use crate::handle::settings;
 use crate::monitoring::anomalies;
+use crate::monitoring::anomalies::StoredAnomaly;
 
 /// The note that holds the number of the last anomaly that was posted.
 const POSTED_NOTE: &str = "webhook.posted";
@@ -36,7 +36,7 @@ pub(super) fn backlog(sql: &mut dyn Sql) -> Result<(u64, Option<i64>), Error> {
 }
 
 impl Webhook {
-    async fn post(&self, mut anomaly: Value) -> Result<(), DeliveryFailure> {
+    async fn post(&self, anomaly: &StoredAnomaly) -> Result<(), DeliveryFailure> {
         let settings::WebhookSettings { url, token_file, ca_file, proxy, .. } =
             self.settings.clone();
         let (ca_file, proxy) = (ca_file.as_deref().map(Into::into), proxy.map(|proxy| proxy.0));
@@ -48,10 +48,10 @@ impl Webhook {
             request = request
                 .bearer_auth(text_file::read_secret(path).map_err(unusable("token_file", path))?);
         }
+        let StoredAnomaly { kind, subject, detail, .. } = anomaly;
+        let mut body = serde_json::json!(anomaly);
         // Chat services show this key, and read angle brackets in it as links and mentions.
-        let [kind, subject, detail] =
-            ["kind", "subject", "detail"].map(|key| anomaly[key].as_str().unwrap_or_default());
-        anomaly["text"] = format!("labtap: {}: {subject}: {detail}", kind.replace('_', " "))
+        body["text"] = format!("labtap: {}: {subject}: {detail}", kind.replace('_', " "))
             .replace('<', "‹")
             .replace('>', "›")
             .into();
@@ -59,7 +59,7 @@ impl Webhook {
         let mut shown = target.clone();
         shown.url.0.set_path("");
         let response = request
-            .body(anomaly.to_string())
+            .body(body.to_string())
             .send()
             .await
             .map_err(|error| DeliveryFailure::new(shown.explain_error(&error)))?;
@@ -78,12 +78,12 @@ impl Deliverer for Webhook {
         let next = self
             .recorder
             .read(|sql, _| posted(sql).and_then(|posted| anomalies::next_after(sql, posted)));
-        let Some((number, anomaly)) = next.await? else { return Ok(None) };
-        self.post(anomaly).await?;
+        let Some(anomaly) = next.await? else { return Ok(None) };
+        self.post(&anomaly).await?;
         self.recorder
             .store
             .run_blocking(move |store| {
-                store.database.write(|sql| sql.set_note(POSTED_NOTE, &number))
+                store.database.write(|sql| sql.set_note(POSTED_NOTE, &anomaly.id))
             })
             .await?;
         Ok(Some(Duration::ZERO))

@@ -14,6 +14,26 @@ pub struct Actor {
     pub(crate) user_agent: Option<String>,
     /// The route as its pattern, since the path itself may hold a patient's id.
     pub(crate) route: Option<String>,
+    /// The job that they are running. Its events set `job_name` themselves.
+    pub(crate) job: Option<Job>,
+}
+
+/// A long task, which its events name in `job_name`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Job {
+    Export,
+    Import,
+    Move,
+}
+
+impl Job {
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::Export => "export",
+            Self::Import => "import",
+            Self::Move => "move",
+        }
+    }
 }
 
 impl Actor {
@@ -25,11 +45,16 @@ impl Actor {
         address: None,
         user_agent: None,
         route: None,
+        job: None,
     };
 
     /// A person at the command line, whom the files' and the database's own rights admit.
     pub fn local(name: String) -> Self {
         Self { name: Some(name), ..Self::SYSTEM }
+    }
+
+    pub(crate) fn in_job(&self, job: Job) -> Self {
+        Self { job: Some(job), ..self.clone() }
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -39,7 +64,7 @@ impl Actor {
     /// Adds who and how.
     pub(crate) fn attribute(&self, mut draft: Draft) -> Draft {
         draft.user = self.name.clone();
-        if self.route.is_none() && draft.context.get("job_name").is_none() {
+        if self.route.is_none() && self.job.is_none() {
             draft =
                 draft.with("job_name", if self.name.is_some() { "command line" } else { "store" });
         }

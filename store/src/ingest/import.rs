@@ -11,7 +11,7 @@ use super::events::IngestOutcome;
 use crate::access::Token;
 use crate::error::Error;
 use crate::handle::Store;
-use crate::handle::actor::Actor;
+use crate::handle::actor::{Actor, Job};
 use crate::handle::rights::Role;
 
 /// What has come of a file so far.
@@ -49,10 +49,11 @@ impl Store {
             (uuid::Uuid::now_v7().to_string(), ImportProgress::default());
         let event = |code, count: u64| {
             Draft::new(code)
-                .with("job_name", "import")
+                .with("job_name", Job::Import.as_str())
                 .with("batch_id", &*batch_id)
                 .with("record_count", count)
         };
+        let actor = &actor.in_job(Job::Import);
         self.record(actor, ("agent", &token.name), event(EventCode::IMPORT_JOB_STARTED, 0))?;
         let imported = self.import_sections(&token, &header, &mut backlog, &mut progress);
         let finished = event(EventCode::IMPORT_JOB_FINISHED, progress.events)

@@ -7,7 +7,7 @@ use crate::database::engines::postgres::{Postgres, ensure_partition};
 use crate::database::{Database, IfAbsent, OwnedValue, Sql, Value};
 use crate::error::Error;
 use crate::handle::Store;
-use crate::handle::actor::Actor;
+use crate::handle::actor::{Actor, Job};
 use crate::proof::VerifyReport;
 
 const CHUNK_BYTES: usize = 4 << 20;
@@ -56,9 +56,9 @@ impl Store {
         let verified = self.verify(&[], progress)?;
         let moved = Draft::new(EventCode::IMPORT_JOB_FINISHED)
             .because("the store was moved from SQLite to PostgreSQL")
-            .with("job_name", "move")
+            .with("job_name", Job::Move.as_str())
             .with("record_count", events);
-        self.record(actor, ("store", "database"), moved).map(|()| verified)
+        self.record(&actor.in_job(Job::Move), ("store", "database"), moved).map(|()| verified)
     }
 }
 

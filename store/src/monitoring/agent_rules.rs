@@ -8,6 +8,8 @@ use crate::database::time::{millis, now};
 use crate::database::{Sql, params};
 use crate::error::Error;
 use crate::handle::Store;
+use crate::monitoring::agents::AgentState;
+use crate::monitoring::anomalies::AnomalyKind;
 use crate::proof::ProofStatus;
 
 /// A drop is to under a fifth of what is usual, where that is at least this many events.
@@ -35,17 +37,18 @@ impl AgentRules {
             let mut new = Vec::new();
             for agent in store.agents(sql, &ProofStatus::default())? {
                 let (heard, waited) = (agent.last_heard, u64::from(agent.oldest_waiting_seconds));
-                let is_heard = ["healthy", "unhealthy"].contains(&agent.state);
-                let silent = (agent.state == "silent" && has_run_long_enough).then(|| {
-                    (
-                        "silent_agent",
-                        Deduplicate::ByEpisode(heard.to_string()),
-                        format!("last heard at {heard:.0}"),
-                    )
-                });
+                let is_heard = [AgentState::Healthy, AgentState::Unhealthy].contains(&agent.state);
+                let silent =
+                    (agent.state == AgentState::Silent && has_run_long_enough).then(|| {
+                        (
+                            AnomalyKind::SilentAgent,
+                            Deduplicate::ByEpisode(heard.to_string()),
+                            format!("last heard at {heard:.0}"),
+                        )
+                    });
                 let late = (is_heard && waited > rules.max_backlog_age.0.as_secs()).then(|| {
                     (
-                        "old_backlog",
+                        AnomalyKind::OldBacklog,
                         Deduplicate::Within(Duration::from_hours(6)),
                         format!("the oldest of {} events has waited {waited} s", agent.backlog),
                     )
@@ -58,7 +61,9 @@ impl AgentRules {
                 for (kind, deduplicate, detail) in [
                     silent,
                     late,
-                    dropped.map(|detail| ("volume_drop", Deduplicate::Within(2 * window), detail)),
+                    dropped.map(|detail| {
+                        (AnomalyKind::VolumeDrop, Deduplicate::Within(2 * window), detail)
+                    }),
                 ]
                 .into_iter()
                 .flatten()

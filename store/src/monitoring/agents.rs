@@ -23,16 +23,14 @@ pub struct AgentStatus {
     pub workstation_id: String,
     pub machine_id: String,
     pub version: String,
-    /// `healthy`, `unhealthy`, `silent`, `retired` once it has no token, or `no heartbeat`.
-    pub state: &'static str,
+    pub state: AgentState,
     pub last_heard: Timestamp,
     pub backlog: u64,
     pub oldest_waiting_seconds: u32,
     /// How far its clock is ahead of the store's.
     pub clock_skew_seconds: Option<i64>,
     pub problems: Vec<String>,
-    /// `intact`, `forked`, `broken`, or `empty` before its first event.
-    pub chain: &'static str,
+    pub chain: ChainState,
     pub stream: Option<StreamId>,
     pub seq: Seq,
     /// How far a checkpoint vouches for it.
@@ -49,6 +47,77 @@ struct LinkStatus {
     messages: u64,
 }
 
+/// How an agent is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AgentState {
+    Healthy,
+    /// Its last heartbeat lists problems.
+    Unhealthy,
+    /// Nothing has come from it for longer than `anomalies.silent_after`.
+    Silent,
+    /// It has no valid token.
+    Retired,
+    /// It has delivered events, but has never sent a heartbeat.
+    NoHeartbeat,
+}
+
+impl AgentState {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Unhealthy => "unhealthy",
+            Self::Silent => "silent",
+            Self::Retired => "retired",
+            Self::NoHeartbeat => "no heartbeat",
+        }
+    }
+}
+
+impl Serialize for AgentState {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_str())
+    }
+}
+
+/// The state of an agent's current stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ChainState {
+    Intact,
+    /// A batch disagreed with the stored chain.
+    Forked,
+    /// The store's last check of itself failed in this stream.
+    Broken,
+    /// It has no event yet.
+    Empty,
+}
+
+impl ChainState {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Intact => "intact",
+            Self::Forked => "forked",
+            Self::Broken => "broken",
+            Self::Empty => "empty",
+        }
+    }
+}
+
+impl Serialize for ChainState {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_str())
+    }
+}
+
+/// What the store has of one stream of an agent.
+struct StreamSummary {
+    id: StreamId,
+    owner: String,
+    seq: Seq,
+    /// When its newest event was received.
+    received: i64,
+    has_forked: bool,
+}
+
 impl Store {
     pub(crate) fn agents(
         &self,
@@ -58,13 +127,13 @@ impl Store {
         let select = "SELECT id, owner, seq, (SELECT received FROM events WHERE stream = number AND events.seq = streams.seq),
             (SELECT count(*) FROM forks WHERE forks.stream = streams.id) FROM streams WHERE owner <> ?1 ORDER BY number";
         let streams = sql.all(select, params![own_stream::OWNER], |row| {
-            Ok((
-                StreamId(row.parsed(0)?),
-                row.text(1)?.to_owned(),
-                row.seq(2)?,
-                row.integer(3).unwrap_or(0),
-                row.integer(4)? > 0,
-            ))
+            Ok(StreamSummary {
+                id: StreamId(row.parsed(0)?),
+                owner: row.text(1)?.to_owned(),
+                seq: row.seq(2)?,
+                received: row.integer(3).unwrap_or(0),
+                has_forked: row.integer(4)? > 0,
+            })
         })?;
         let mut heartbeats = sql.all("SELECT name, heard, heartbeat FROM agents", &[], |row| {
             Ok((
@@ -75,23 +144,21 @@ impl Store {
         })?;
         // An agent that delivers by hand, or another program, is known by its newest stream alone.
         let mut known: HashSet<_> = heartbeats.iter().map(|(name, ..)| name.clone()).collect();
-        let unheard = streams.iter().rev().filter(|(_, owner, ..)| known.insert(owner.clone()));
-        heartbeats.extend(unheard.map(|(id, owner, ..)| {
+        let unheard = streams.iter().rev().filter(|stream| known.insert(stream.owner.clone()));
+        heartbeats.extend(unheard.map(|StreamSummary { id, owner, .. }| {
             (owner.clone(), None, Heartbeat { stream: Some(*id), ..Heartbeat::default() })
         }));
 
         let enrolled: HashSet<_> =
             Token::active(sql)?.into_iter().map(|token| token.name).collect();
-        let (streams, signed): (HashMap<_, _>, HashMap<_, _>) = (
-            streams.iter().map(|stream| (stream.0, stream)).collect(),
-            proof.signed.iter().copied().collect(),
-        );
+        let streams: HashMap<_, _> = streams.iter().map(|stream| (stream.id, stream)).collect();
+        let signed: HashMap<_, _> = proof.signed.iter().copied().collect();
         let status = |(name, heard, heartbeat): (String, Option<i64>, Heartbeat)| {
             let stream = heartbeat
                 .stream
                 .and_then(|id| streams.get(&id))
-                .filter(|(_, owner, ..)| *owner == name);
-            let last_heard = heard.max(stream.map(|(.., received, _)| *received)).unwrap_or(0);
+                .filter(|stream| stream.owner == name);
+            let last_heard = heard.max(stream.map(|stream| stream.received)).unwrap_or(0);
             let link = |link: ReportedLink| {
                 let last_heard = heard
                     .zip(link.last_heard_seconds)
@@ -102,32 +169,34 @@ impl Store {
             let unsent = heartbeat
                 .seq
                 .zip(stream)
-                .map(|(newest, (_, _, stored, ..))| newest.0.saturating_sub(stored.0));
+                .map(|(newest, stream)| newest.0.saturating_sub(stream.seq.0));
             let backlog = heartbeat.backlog.min(unsent.unwrap_or(u64::MAX));
             AgentStatus {
                 state: match heard {
-                    _ if !enrolled.contains(&name) => "retired",
-                    None => "no heartbeat",
+                    _ if !enrolled.contains(&name) => AgentState::Retired,
+                    None => AgentState::NoHeartbeat,
                     _ if now() - last_heard > millis(self.settings.anomalies.silent_after.0) => {
-                        "silent"
+                        AgentState::Silent
                     }
-                    _ if heartbeat.problems.is_empty() => "healthy",
-                    _ => "unhealthy",
+                    _ if heartbeat.problems.is_empty() => AgentState::Healthy,
+                    _ => AgentState::Unhealthy,
                 },
                 chain: match stream {
-                    None => "empty",
-                    Some((id, ..))
+                    None => ChainState::Empty,
+                    Some(StreamSummary { id, .. })
                         if proof
                             .failure()
                             .is_some_and(|failure| failure.contains(&id.to_string())) =>
                     {
-                        "broken"
+                        ChainState::Broken
                     }
-                    Some((.., true)) => "forked",
-                    Some(_) => "intact",
+                    Some(stream) if stream.has_forked => ChainState::Forked,
+                    Some(_) => ChainState::Intact,
                 },
-                seq: stream.map_or(Seq(0), |(_, _, seq, ..)| *seq),
-                signed_seq: stream.and_then(|(id, ..)| signed.get(id).copied()).unwrap_or(Seq(0)),
+                seq: stream.map_or(Seq(0), |stream| stream.seq),
+                signed_seq: stream
+                    .and_then(|stream| signed.get(&stream.id).copied())
+                    .unwrap_or(Seq(0)),
                 clock_skew_seconds: heard
                     .zip(heartbeat.time)
                     .map(|(heard, time)| (time.as_millisecond() - heard) / 1000),

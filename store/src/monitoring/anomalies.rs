@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use labtap_protocols::audit::{Draft, EventCode, shorten};
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::database::search_terms::to_search_text;
@@ -15,24 +16,85 @@ use crate::search::{Parameters, read_event};
 
 const SELECT: &str = "SELECT number, kind, subject, happened, detected, detail, event_id, reviewed, reviewer, reason FROM anomalies";
 
-pub(crate) const KINDS: [&str; 13] = [
-    "write_failure",
-    "fork",
-    "tampering",
-    "delivery_held",
-    "delivery_failed",
-    "error_burst",
-    "logon_burst",
-    "out_of_hours_access",
-    "high_volume_access",
-    "closed_record_access",
-    "silent_agent",
-    "old_backlog",
-    "volume_drop",
+pub(crate) const KINDS: [AnomalyKind; 13] = [
+    AnomalyKind::WriteFailure,
+    AnomalyKind::Fork,
+    AnomalyKind::Tampering,
+    AnomalyKind::DeliveryHeld,
+    AnomalyKind::DeliveryFailed,
+    AnomalyKind::ErrorBurst,
+    AnomalyKind::LogonBurst,
+    AnomalyKind::OutOfHoursAccess,
+    AnomalyKind::HighVolumeAccess,
+    AnomalyKind::ClosedRecordAccess,
+    AnomalyKind::SilentAgent,
+    AnomalyKind::OldBacklog,
+    AnomalyKind::VolumeDrop,
 ];
 
+/// The rule that raised an anomaly.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum AnomalyKind {
+    WriteFailure,
+    Fork,
+    Tampering,
+    DeliveryHeld,
+    DeliveryFailed,
+    ErrorBurst,
+    LogonBurst,
+    OutOfHoursAccess,
+    HighVolumeAccess,
+    ClosedRecordAccess,
+    SilentAgent,
+    OldBacklog,
+    VolumeDrop,
+}
+
+impl AnomalyKind {
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::WriteFailure => "write_failure",
+            Self::Fork => "fork",
+            Self::Tampering => "tampering",
+            Self::DeliveryHeld => "delivery_held",
+            Self::DeliveryFailed => "delivery_failed",
+            Self::ErrorBurst => "error_burst",
+            Self::LogonBurst => "logon_burst",
+            Self::OutOfHoursAccess => "out_of_hours_access",
+            Self::HighVolumeAccess => "high_volume_access",
+            Self::ClosedRecordAccess => "closed_record_access",
+            Self::SilentAgent => "silent_agent",
+            Self::OldBacklog => "old_backlog",
+            Self::VolumeDrop => "volume_drop",
+        }
+    }
+}
+
+impl Serialize for AnomalyKind {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_str())
+    }
+}
+
+/// A row of `anomalies`, as the API and the webhook give it.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct StoredAnomaly {
+    pub(crate) id: i64,
+    /// Text, because a newer version may have stored a kind that this one does not know.
+    pub(crate) kind: String,
+    pub(crate) subject: String,
+    at: String,
+    detected_at: String,
+    pub(crate) detail: String,
+    event_id: Option<String>,
+    reviewed_at: Option<String>,
+    reviewed_by: Option<String>,
+    reason: Option<String>,
+}
+
 pub(super) struct Anomaly {
-    pub(super) kind: &'static str,
+    pub(super) kind: AnomalyKind,
     pub(super) subject: String,
     pub(super) deduplicate: Deduplicate,
     pub(super) happened: i64,
@@ -62,12 +124,12 @@ impl Store {
         let known = |text: &str| {
             KINDS
                 .into_iter()
-                .find(|kind| *kind == text)
-                .ok_or(format!("expected one of {}", KINDS.join(", ")))
+                .find(|kind| kind.as_str() == text)
+                .ok_or(format!("expected one of {}", KINDS.map(AnomalyKind::as_str).join(", ")))
         };
         let kind = parameters
             .read("kind", known)?
-            .map(|kind| format!(" AND kind = {}", sql_params.bind(kind)));
+            .map(|kind| format!(" AND kind = {}", sql_params.bind(kind.as_str())));
         parameters.finish()?;
         let [from, to] =
             [from.unwrap_or(i64::MIN), to.unwrap_or(i64::MAX)].map(|time| sql_params.bind(time));
@@ -85,7 +147,7 @@ impl Store {
                 [paging.per_page, paging.offset()].map(|number| sql_params.bind(number));
             let select =
                 format!("{SELECT} {conditions} ORDER BY number DESC LIMIT {limit} OFFSET {offset}");
-            Ok((sql.all(&select, &sql_params.values(), describe)?, total))
+            Ok((sql.all(&select, &sql_params.values(), |row| Ok(json!(read_row(row)?)))?, total))
         })?;
         self.record(actor, ("audit_log", "anomalies"), read_event(logs.len()))?;
         Ok(paging.envelope(logs, total, false))
@@ -96,15 +158,15 @@ impl Store {
         actor: &Actor,
         id: i64,
         reason: &str,
-    ) -> Result<Value, Error> {
+    ) -> Result<StoredAnomaly, Error> {
         self.write_audited(|sql| {
             let update = "UPDATE anomalies SET reviewed = ?2, reviewer = ?3, reason = ?4 WHERE number = ?1 AND reviewed IS NULL";
             let is_new = sql.execute(update, params![id, now(), actor.name(), &*shorten(reason, 512)])? > 0;
-            let anomaly = sql.one(&format!("{SELECT} WHERE number = ?1"), params![id], describe)?.ok_or(Error::NotFound("anomaly"))?;
+            let anomaly = sql.one(&format!("{SELECT} WHERE number = ?1"), params![id], read_row)?.ok_or(Error::NotFound("anomaly"))?;
             if !is_new {
                 return Err(Error::Invalid("it has been signed off already".into()));
             }
-            let reviewed = Draft::new(EventCode::AUDIT_ANOMALY_REVIEWED).because(reason).with("kind", anomaly["kind"].clone());
+            let reviewed = Draft::new(EventCode::AUDIT_ANOMALY_REVIEWED).because(reason).with("kind", &*anomaly.kind);
             self.own_stream.record(sql, actor, ("anomaly", &id.to_string()), reviewed).map(|()| anomaly)
         })
     }
@@ -123,10 +185,20 @@ impl Store {
             "INSERT INTO anomalies VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, NULL, NULL, NULL)";
         sql.execute(
             insert,
-            params![id, *kind, &*subject, episode, *happened, now(), &*detail, event_id.as_ref()],
+            params![
+                id,
+                kind.as_str(),
+                &*subject,
+                episode,
+                *happened,
+                now(),
+                &*detail,
+                event_id.as_ref()
+            ],
         )?;
-        let detected =
-            Draft::new(EventCode::AUDIT_ANOMALY_DETECTED).because(detail).with("kind", *kind);
+        let detected = Draft::new(EventCode::AUDIT_ANOMALY_DETECTED)
+            .because(detail)
+            .with("kind", kind.as_str());
         let detected = detected.with("subject", subject).with("event_id", event_id.clone());
         self.own_stream.record(sql, &Actor::SYSTEM, ("anomaly", &id.to_string()), detected)
     }
@@ -139,8 +211,10 @@ impl Anomaly {
             to_search_text(&self.subject),
         );
         match &self.deduplicate {
-            Deduplicate::ByEpisode(episode) => sql
-                .exists(&format!("{select} episode = ?3"), params![self.kind, &*subject, episode]),
+            Deduplicate::ByEpisode(episode) => sql.exists(
+                &format!("{select} episode = ?3"),
+                params![self.kind.as_str(), &*subject, episode],
+            ),
             Deduplicate::Within(length) => {
                 let (from, to) = (
                     self.happened.saturating_sub(millis(*length)),
@@ -148,7 +222,7 @@ impl Anomaly {
                 );
                 sql.exists(
                     &format!("{select} happened BETWEEN ?3 AND ?4"),
-                    params![self.kind, &*subject, from, to],
+                    params![self.kind.as_str(), &*subject, from, to],
                 )
             }
         }
@@ -156,22 +230,22 @@ impl Anomaly {
 }
 
 /// The first after a number, with its own.
-pub(crate) fn next_after(sql: &mut dyn Sql, number: i64) -> Result<Option<(i64, Value)>, Error> {
+pub(crate) fn next_after(sql: &mut dyn Sql, number: i64) -> Result<Option<StoredAnomaly>, Error> {
     let select = format!("{SELECT} WHERE number > ?1 ORDER BY number LIMIT 1");
-    sql.one(&select, params![number], |row| Ok((row.integer(0)?, describe(row)?)))
+    sql.one(&select, params![number], read_row)
 }
 
-fn describe(row: Row<'_>) -> Result<Value, Error> {
-    Ok(json!({
-        "id": row.integer(0)?,
-        "kind": row.text(1)?,
-        "subject": row.text(2)?,
-        "at": time_text(row.integer(3)?),
-        "detectedAt": time_text(row.integer(4)?),
-        "detail": row.text(5)?,
-        "eventId": row.text(6).ok(),
-        "reviewedAt": row.integer(7).ok().map(time_text),
-        "reviewedBy": row.text(8).ok(),
-        "reason": row.text(9).ok(),
-    }))
+fn read_row(row: Row<'_>) -> Result<StoredAnomaly, Error> {
+    Ok(StoredAnomaly {
+        id: row.integer(0)?,
+        kind: row.text(1)?.into(),
+        subject: row.text(2)?.into(),
+        at: time_text(row.integer(3)?),
+        detected_at: time_text(row.integer(4)?),
+        detail: row.text(5)?.into(),
+        event_id: row.text(6).ok().map(Into::into),
+        reviewed_at: row.integer(7).ok().map(time_text),
+        reviewed_by: row.text(8).ok().map(Into::into),
+        reason: row.text(9).ok().map(Into::into),
+    })
 }

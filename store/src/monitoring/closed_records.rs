@@ -9,11 +9,30 @@ use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
 
+/// What can be closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum RecordKind {
+    Patient,
+    Sample,
+    /// Any other entity, by its `entity_id`.
+    Record,
+}
+
+impl RecordKind {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Patient => "patient",
+            Self::Sample => "sample",
+            Self::Record => "record",
+        }
+    }
+}
+
 /// Each kind of record, and the lists in an event's context that name one.
-const KINDS: [(&str, &[&str]); 3] = [
-    ("patient", &["patient_refs", "patients_asked"]),
-    ("sample", &["sample_ids", "samples_asked"]),
-    ("record", &["records_asked"]),
+const KINDS: [(RecordKind, &[&str]); 3] = [
+    (RecordKind::Patient, &["patient_refs", "patients_asked"]),
+    (RecordKind::Sample, &["sample_ids", "samples_asked"]),
+    (RecordKind::Record, &["records_asked"]),
 ];
 
 impl Store {
@@ -26,13 +45,13 @@ impl Store {
         is_closed: bool,
         reason: &str,
     ) -> Result<(), Error> {
-        if KINDS.iter().all(|(known, _)| *known != kind) {
+        let Some((kind, _)) = KINDS.into_iter().find(|(known, _)| known.as_str() == kind) else {
             return Err(Error::parameter("kind", "expected patient, sample or record"));
-        }
+        };
         self.write_audited(|sql| {
             let (mut forms, warnings) = self.pseudonyms(sql, id)?;
             match warnings.first() {
-                _ if kind != "patient" || id.starts_with("pt_") => {
+                _ if kind != RecordKind::Patient || id.starts_with("pt_") => {
                     forms.insert(0, to_search_text(id).into())
                 }
                 Some(warning) => return Err(Error::parameter("id", warning)),
@@ -51,7 +70,7 @@ impl Store {
             };
             let changed = forms
                 .iter()
-                .map(|form| sql.execute(&statement, params![kind, form]))
+                .map(|form| sql.execute(&statement, params![kind.as_str(), form]))
                 .sum::<Result<usize, _>>()?;
             let Some(name) = forms.first().filter(|_| changed > 0) else {
                 return Err(Error::Invalid(format!(
@@ -63,7 +82,7 @@ impl Store {
                 sql,
                 actor,
                 ("closed_record", name),
-                Draft::new(code).because(reason).with("kind", kind),
+                Draft::new(code).because(reason).with("kind", kind.as_str()),
             )
         })
     }
@@ -76,15 +95,15 @@ pub(super) fn first_closed_record(
     received: i64,
 ) -> Result<Option<String>, Error> {
     for (kind, lists) in KINDS {
-        let own = event
-            .text("entity_id")
-            .filter(|_| kind == "record" && event.text("entity_type") != Some("closed_record"));
+        let own = event.text("entity_id").filter(|_| {
+            kind == RecordKind::Record && event.text("entity_type") != Some("closed_record")
+        });
         for id in lists.iter().flat_map(|list| event.list(list)).chain(own).take(100) {
             if sql.exists(
                 "SELECT 1 FROM closed WHERE kind = ?1 AND value = ?2 AND since <= ?3",
-                params![kind, &*to_search_text(id), received],
+                params![kind.as_str(), &*to_search_text(id), received],
             )? {
-                return Ok(Some(format!("{kind} {id}")));
+                return Ok(Some(format!("{} {id}", kind.as_str())));
             }
         }
     }

@@ -14,6 +14,7 @@ use crate::database::time::{millis, timestamp};
 use crate::database::{Sql, cursors, params};
 use crate::error::Error;
 use crate::handle::{Store, own_stream};
+use crate::monitoring::anomalies::AnomalyKind;
 
 const CURSOR_NAME: &str = "anomalies";
 
@@ -28,7 +29,7 @@ const HOUR: Duration = Duration::from_hours(1);
 
 /// The recent times and weights of each kind of burst, for each subject.
 #[derive(Default)]
-pub(crate) struct EventRules(HashMap<(&'static str, String), VecDeque<(i64, u64)>>);
+pub(crate) struct EventRules(HashMap<(AnomalyKind, String), VecDeque<(i64, u64)>>);
 
 impl EventRules {
     /// Tells whether more is waiting.
@@ -121,22 +122,30 @@ impl EventRules {
         };
         let once = || Deduplicate::ByEpisode(text("id").into());
         match code {
-            "AUDIT_WRITE_FAILED" => raise("write_failure", &entity, once(), reason.into()),
+            "AUDIT_WRITE_FAILED" => {
+                raise(AnomalyKind::WriteFailure, &entity, once(), reason.into())
+            }
             "AUDIT_FORK_DETECTED" | "AGENT_STREAM_FORKED" => {
-                raise("fork", &entity, once(), reason.into())
+                raise(AnomalyKind::Fork, &entity, once(), reason.into())
             }
-            "AUDIT_CHECKSUM_FAILED" => {
-                raise("tampering", &entity, Deduplicate::Within(24 * HOUR), reason.into())
-            }
+            "AUDIT_CHECKSUM_FAILED" => raise(
+                AnomalyKind::Tampering,
+                &entity,
+                Deduplicate::Within(24 * HOUR),
+                reason.into(),
+            ),
             "AUDIT_DELIVERY_HELD" => raise(
-                "delivery_held",
+                AnomalyKind::DeliveryHeld,
                 &entity,
                 Deduplicate::ByEpisode(event.context("event_hash").to_string()),
                 reason.into(),
             ),
-            "AUDIT_DELIVERY_FAILED" if is_own => {
-                raise("delivery_failed", &entity, Deduplicate::Within(HOUR), reason.into())
-            }
+            "AUDIT_DELIVERY_FAILED" if is_own => raise(
+                AnomalyKind::DeliveryFailed,
+                &entity,
+                Deduplicate::Within(HOUR),
+                reason.into(),
+            ),
             _ => {}
         }
 
@@ -152,9 +161,21 @@ impl EventRules {
             if is_own { format!("the store, from {}", text("ip_address")) } else { place.clone() };
         let person = format!("{user} on {place}");
         for (applies, kind, subject, limit, what) in [
-            (is_error, "error_burst", &entity, rules.error_burst, "errors"),
-            (is_refused, "logon_burst", &source, rules.logon_burst, "failed logons or refusals"),
-            (is_access, "high_volume_access", &person, rules.access_burst, "reads and exports"),
+            (is_error, AnomalyKind::ErrorBurst, &entity, rules.error_burst, "errors"),
+            (
+                is_refused,
+                AnomalyKind::LogonBurst,
+                &source,
+                rules.logon_burst,
+                "failed logons or refusals",
+            ),
+            (
+                is_access,
+                AnomalyKind::HighVolumeAccess,
+                &person,
+                rules.access_burst,
+                "reads and exports",
+            ),
         ] {
             if applies && let Some(count) = self.count(kind, subject, event, limit, window) {
                 raise(
@@ -167,7 +188,7 @@ impl EventRules {
         }
         if is_access && rules.is_out_of_hours(event.time) {
             raise(
-                "out_of_hours_access",
+                AnomalyKind::OutOfHoursAccess,
                 &person,
                 Deduplicate::Within(10 * HOUR),
                 format!("{code} outside working hours"),
@@ -177,7 +198,7 @@ impl EventRules {
             && let Some(record) = closed_records::first_closed_record(sql, event, received)?
         {
             raise(
-                "closed_record_access",
+                AnomalyKind::ClosedRecordAccess,
                 &format!("{record}, by {user}"),
                 Deduplicate::Within(HOUR),
                 format!("{code} on {place}"),
@@ -189,7 +210,7 @@ impl EventRules {
     /// How many there have been within the window, once they reach the limit. A limit of 0 is none.
     fn count(
         &mut self,
-        kind: &'static str,
+        kind: AnomalyKind,
         subject: &str,
         event: &StoredEvent,
         limit: u64,

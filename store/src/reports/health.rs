@@ -11,6 +11,8 @@ use crate::database::params;
 use crate::database::time::now;
 use crate::error::Error;
 use crate::handle::Store;
+use crate::monitoring::agents::AgentState;
+use crate::monitoring::anomalies::AnomalyKind;
 
 struct ServiceLevels {
     fleet: Fleet,
@@ -72,9 +74,18 @@ impl Store {
         out.one("store_write_success_ratio", "Of its latest 2,000", levels.success_rate);
         out.one("store_write_p95_seconds", "Of its latest 2,000", levels.p95.as_secs_f64());
         out.one("store_events_total", "Events in all streams", levels.events);
-        let states = ["healthy", "unhealthy", "silent", "retired", "no heartbeat"];
+        let states = [
+            AgentState::Healthy,
+            AgentState::Unhealthy,
+            AgentState::Silent,
+            AgentState::Retired,
+            AgentState::NoHeartbeat,
+        ];
         let counted = states.map(|state| {
-            ([("state", state)], agents.iter().filter(|agent| agent.state == state).count())
+            (
+                [("state", state.as_str())],
+                agents.iter().filter(|agent| agent.state == state).count(),
+            )
         });
         out.many("store_agents", "Agents in each state", counted);
         out.one(
@@ -136,7 +147,7 @@ impl Store {
         let agents = fleet
             .agents
             .iter()
-            .filter(|agent| agent.state != "retired")
+            .filter(|agent| agent.state != AgentState::Retired)
             .map(|agent| agent.oldest_waiting_seconds.into());
         let backlog_age = agents
             .chain(fleet.destinations.iter().map(|to| to.oldest_waiting_seconds))
@@ -153,9 +164,12 @@ impl Store {
                     .cast_unsigned(),
                 success_rate: 1.0 - failures as f64 / times.len().max(1) as f64,
                 p95: times.get(times.len() * 95 / 100).copied().unwrap_or_default(),
-                overdue_write_failures: sql
-                    .number(open, params!["write_failure", now() - 86_400_000])?,
-                volume_drops: sql.number(open, params!["volume_drop", i64::MAX])?,
+                overdue_write_failures: sql.number(
+                    open,
+                    params![AnomalyKind::WriteFailure.as_str(), now() - 86_400_000],
+                )?,
+                volume_drops: sql
+                    .number(open, params![AnomalyKind::VolumeDrop.as_str(), i64::MAX])?,
                 unrecorded_archives: sql.number(unrecorded, &[])?,
                 fleet,
                 counts,

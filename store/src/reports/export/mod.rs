@@ -16,7 +16,7 @@ use crate::database::streams::{PAGE_BYTES, Stream};
 use crate::database::time::{now, timestamp};
 use crate::error::Error;
 use crate::handle::Store;
-use crate::handle::actor::Actor;
+use crate::handle::actor::{Actor, Job};
 use crate::proof::{BUNDLE_FORMAT, LineHasher, Manifest, Signer};
 use crate::search::query::QueryRange;
 use crate::search::{Filter, Parameters, query};
@@ -99,7 +99,7 @@ impl Store {
         let export = Export {
             format,
             filter,
-            actor: actor.clone(),
+            actor: actor.in_job(Job::Export),
             id: Uuid::now_v7().to_string(),
             streams,
             signer,
@@ -263,7 +263,7 @@ impl Export {
 
     fn record(&self, store: &Store, draft: Draft, count: u64) -> Result<(), Error> {
         let draft = draft
-            .with("job_name", "export")
+            .with("job_name", Job::Export.as_str())
             .with("batch_id", &*self.id)
             .with("record_count", count);
         let draft = Draft {
