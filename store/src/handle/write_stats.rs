@@ -16,7 +16,10 @@ impl WriteStats {
     pub(crate) fn time<T>(&self, write: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
         let (started, result) = (Instant::now(), write());
         let mut history = lock(&self.0);
-        history.counts[usize::from(result.is_ok())] += 1;
+        match result {
+            Ok(_) => history.successes += 1,
+            Err(_) => history.failures += 1,
+        }
         if history.recent.len() == RECENT_WRITES {
             history.recent.pop_front();
         }
@@ -27,8 +30,8 @@ impl WriteStats {
 
 #[derive(Default)]
 pub(crate) struct WriteHistory {
-    /// Failures and successes.
-    pub(crate) counts: [u64; 2],
+    pub(crate) failures: u64,
+    pub(crate) successes: u64,
     pub(crate) recent: VecDeque<(bool, Duration)>,
 }
 

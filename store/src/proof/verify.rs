@@ -38,6 +38,16 @@ struct TermChecksums {
     sums: BTreeMap<(i64, i64), u64>,
 }
 
+/// A row of the `marks` table.
+#[derive(Hash)]
+struct TermRow<'a> {
+    kind: i64,
+    value: &'a str,
+    time: i64,
+    stream: i64,
+    seq: i64,
+}
+
 impl Store {
     /// `keys` are trusted beside the store's own. `progress` is told how many events are checked,
     /// and of how many.
@@ -211,11 +221,8 @@ impl TermChecksums {
 
     fn add_expected(&mut self, stream: i64, seq: i64, search_data: &SearchData<'_>, received: i64) {
         for (kind, value) in &search_data.terms {
-            self.add(
-                [*kind as i64, search_data.time(received), stream, seq],
-                value.as_bytes(),
-                u64::wrapping_add,
-            );
+            let time = search_data.time(received);
+            self.add(&TermRow { kind: *kind as i64, value, time, stream, seq }, u64::wrapping_add);
         }
     }
 
@@ -231,19 +238,17 @@ impl TermChecksums {
             params,
             &mut |row| {
                 let value = if let Value::Text(text) = row.0[4] { text } else { "" };
-                self.add(
-                    [0, 1, 2, 3].map(|column| row.integer(column).unwrap_or(-1)),
-                    value.as_bytes(),
-                    u64::wrapping_sub,
-                );
+                let [kind, time, stream, seq] =
+                    [0, 1, 2, 3].map(|column| row.integer(column).unwrap_or(-1));
+                self.add(&TermRow { kind, value, time, stream, seq }, u64::wrapping_sub);
                 Ok(())
             },
         )?;
         Ok(self.sums.iter().find(|(_, sum)| **sum != 0).map(|(place, _)| *place))
     }
 
-    fn add(&mut self, numbers: [i64; 4], value: &[u8], add: fn(u64, u64) -> u64) {
-        let sum = self.sums.entry((numbers[2], numbers[3] / self.block)).or_default();
-        *sum = add(*sum, self.key.hash_one((numbers, value)));
+    fn add(&mut self, term: &TermRow<'_>, add: fn(u64, u64) -> u64) {
+        let sum = self.sums.entry((term.stream, term.seq / self.block)).or_default();
+        *sum = add(*sum, self.key.hash_one(term));
     }
 }

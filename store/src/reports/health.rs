@@ -17,7 +17,8 @@ use crate::monitoring::anomalies::AnomalyKind;
 struct ServiceLevels {
     fleet: Fleet,
     events: u64,
-    counts: [u64; 2],
+    failed_writes: u64,
+    successful_writes: u64,
     success_rate: f64,
     p95: Duration,
     backlog_age: i64,
@@ -67,8 +68,8 @@ impl Store {
         let Fleet { agents, destinations, last_checkpoint, proof_failure, open_anomalies, .. } =
             &levels.fleet;
         let results = [
-            ([("result", "failure")], levels.counts[0]),
-            ([("result", "success")], levels.counts[1]),
+            ([("result", "failure")], levels.failed_writes),
+            ([("result", "success")], levels.successful_writes),
         ];
         out.many("store_writes_total", "Batches that this process tried to commit", results);
         out.one("store_write_success_ratio", "Of its latest 2,000", levels.success_rate);
@@ -138,8 +139,9 @@ impl Store {
 
     fn levels(&self) -> Result<ServiceLevels, Error> {
         let history = lock(&self.write_stats.0);
-        let (counts, failures) =
-            (history.counts, history.recent.iter().filter(|(is_ok, _)| !is_ok).count());
+        let failed_writes = history.failures;
+        let successful_writes = history.successes;
+        let failures = history.recent.iter().filter(|(is_ok, _)| !is_ok).count();
         let mut times: Vec<_> = history.recent.iter().map(|(_, time)| *time).collect();
         drop(history);
         times.sort_unstable();
@@ -172,7 +174,8 @@ impl Store {
                     .number(open, params![AnomalyKind::VolumeDrop.as_str(), i64::MAX])?,
                 unrecorded_archives: sql.number(unrecorded, &[])?,
                 fleet,
-                counts,
+                failed_writes,
+                successful_writes,
                 backlog_age,
             })
         })

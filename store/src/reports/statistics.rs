@@ -21,6 +21,13 @@ const BUCKET_SECONDS: [i64; 10] =
 /// Of each kind, further values are counted together.
 const MAX_VALUES: usize = 500;
 
+/// The counts of one period of time.
+#[derive(Default)]
+struct Bucket {
+    all: i64,
+    errors: i64,
+}
+
 impl Store {
     pub(crate) fn statistics(
         &self,
@@ -58,7 +65,7 @@ fn count_events(sql: &mut dyn Sql, filter: &Filter) -> Result<Value, Error> {
     let mut buckets: BTreeMap<_, _> = span
         .iter()
         .flat_map(|_| first / length..=last / length)
-        .map(|bucket| (bucket, [0, 0]))
+        .map(|bucket| (bucket, Bucket::default()))
         .collect();
     let mut counts = [const { BTreeMap::<String, i64>::new() }; 5];
     let select = format!(
@@ -69,9 +76,11 @@ fn count_events(sql: &mut dyn Sql, filter: &Filter) -> Result<Value, Error> {
             row.integer(6)?,
             row.integer(1).ok().and_then(|rank| Severity::ALL.get(usize::try_from(rank).ok()?)),
         );
-        let [all, errors] = buckets.entry(row.integer(0)?).or_default();
-        (*all, *errors) =
-            (*all + count, *errors + if severity >= Some(&Severity::Error) { count } else { 0 });
+        let bucket = buckets.entry(row.integer(0)?).or_default();
+        bucket.all += count;
+        if severity >= Some(&Severity::Error) {
+            bucket.errors += count;
+        }
         let names = [severity.map(|severity| severity.as_str())]
             .into_iter()
             .chain((2..6).map(|column| row.text(column).ok()));
@@ -81,12 +90,13 @@ fn count_events(sql: &mut dyn Sql, filter: &Filter) -> Result<Value, Error> {
         }
         Ok(())
     })?;
-    let sum = |column: usize| buckets.values().map(|bucket| bucket[column]).sum::<i64>();
-    let volume = buckets.iter().map(|(bucket, [all, errors])| json!({ "time": time_text(bucket * length), "count": all, "errors": errors }));
+    let total: i64 = buckets.values().map(|bucket| bucket.all).sum();
+    let errors: i64 = buckets.values().map(|bucket| bucket.errors).sum();
+    let volume = buckets.iter().map(|(bucket, Bucket { all, errors })| json!({ "time": time_text(bucket * length), "count": all, "errors": errors }));
     let [by_severity, by_event, by_log_type, by_table, by_site] = counts;
     Ok(json!({
-        "total": sum(0),
-        "errors": sum(1),
+        "total": total,
+        "errors": errors,
         "first": span.map(|_| time_text(first)),
         "last": span.map(|_| time_text(last)),
         "bucketSeconds": length / 1000,

@@ -12,7 +12,7 @@ use labtap_common::files;
 use labtap_protocols::audit::{Draft, EventCode, Hash};
 use serde_json::json;
 
-use super::Coverage;
+use super::{Coverage, Position};
 use crate::database::streams::Stream;
 use crate::database::{Sql, Value, params, payloads};
 use crate::error::Error;
@@ -25,8 +25,7 @@ const MAX_EVENTS: usize = 100_000;
 /// What went into one archive.
 #[derive(Default)]
 struct ArchiveContents {
-    /// Each event's stream and seq.
-    positions: Vec<[i64; 2]>,
+    positions: Vec<Position>,
     payloads: HashSet<Hash>,
     hasher: LineHasher,
     coverage: Coverage,
@@ -39,7 +38,7 @@ impl Store {
         let folder = self.archive_folder()?;
         files::ensure_folder(&folder).map_err(Error::file(&folder))?;
         // Each archive goes on from where the last ended, so that the store is read once.
-        let mut after = [0, 0];
+        let mut after = Position::default();
         loop {
             let id = uuid::Uuid::now_v7().to_string();
             let paths = ["jsonl.gz", "payloads.jsonl.gz", "manifest"]
@@ -69,7 +68,7 @@ impl Store {
         actor: &Actor,
         id: &str,
         paths: &[PathBuf; 3],
-        after: &mut [i64; 2],
+        after: &mut Position,
     ) -> Result<u64, Error> {
         let (signer, [lines, payloads, manifest_path]) = (self.signer()?, paths);
         let (contents, policy_name) = self.database.read(|sql| {
@@ -102,10 +101,9 @@ impl Store {
             .with("approved_by", actor.name())
             .with("record_count", manifest.record_count)
             .with("sha256", manifest.sha256.to_string());
-        let rows = contents
-            .positions
-            .iter()
-            .flat_map(|[stream, seq]| [Value::from(*stream), Value::from(*seq), id.into()]);
+        let rows = contents.positions.iter().flat_map(|Position { stream, seq }| {
+            [Value::from(*stream), Value::from(*seq), id.into()]
+        });
         self.write_audited(|sql| {
             sql.execute("INSERT INTO archives VALUES (?1, ?2)", params![id, &*document])?;
             sql.insert_all("archived", "stream, seq, archive", &rows.collect::<Vec<_>>())?;
@@ -122,11 +120,11 @@ impl Store {
     fn write_events(
         &self,
         sql: &mut dyn Sql,
-        after: [i64; 2],
+        after: Position,
         out: &mut dyn Write,
     ) -> Result<(ArchiveContents, String), Error> {
         let (expired, mut contents) = (self.expired(sql)?, ArchiveContents::default());
-        for stream in Stream::all(sql)?.iter().filter(|stream| stream.number >= after[0]) {
+        for stream in Stream::all(sql)?.iter().filter(|stream| stream.number >= after.stream) {
             let (mut sql_params, room) =
                 (expired.sql_params.clone(), (MAX_EVENTS - contents.positions.len()) as i64);
             let select = format!(
@@ -135,7 +133,7 @@ impl Store {
                 sql.index_hint("events_in_order"),
                 expired.condition,
                 sql_params.bind(stream.number),
-                sql_params.bind(if stream.number == after[0] { after[1] } else { 0 }),
+                sql_params.bind(if stream.number == after.stream { after.seq } else { 0 }),
                 sql_params.bind(room)
             );
             sql.each(&select, &sql_params.values(), &mut |row| {
@@ -146,7 +144,7 @@ impl Store {
                         stream.head.stream
                     )));
                 }
-                contents.positions.push([stream.number, seq]);
+                contents.positions.push(Position { stream: stream.number, seq });
                 contents.payloads.extend(row.hash(5).ok());
                 contents.hasher.add(line);
                 contents.coverage.add(row.integer(3)?, row.text(4)?);

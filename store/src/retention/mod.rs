@@ -109,3 +109,11 @@ impl Coverage {
             .with("tables", Vec::from_iter(self.tables))
     }
 }
+
+/// An event's place in the `events` table.
+#[derive(Clone, Copy, Default)]
+struct Position {
+    /// The stream's number.
+    stream: i64,
+    seq: i64,
+}

@@ -3,7 +3,7 @@
 use labtap_protocols::audit::{ChainLink, Draft, EventCode, Hash, Placeholder, PurgeDigest};
 use uuid::Uuid;
 
-use super::Coverage;
+use super::{Coverage, Position};
 use crate::database::search_terms::{DERIVED_COLUMNS, SearchData};
 use crate::database::{Sql, params};
 use crate::error::Error;
@@ -50,7 +50,7 @@ impl Store {
                 &self.archive_folder()?.join(format!("{id}.manifest")),
                 &keys,
             )?;
-            let mut after = [0, 0];
+            let mut after = Position::default();
             while let count @ 1.. =
                 self.write_audited(|sql| self.purge_step(sql, &request, &id, &mut after))?
             {
@@ -73,7 +73,7 @@ impl Store {
         sql: &mut dyn Sql,
         request: &PurgeRequest<'_>,
         archive: &str,
-        after: &mut [i64; 2],
+        after: &mut Position,
     ) -> Result<u64, Error> {
         let mut expired = self.expired(sql)?;
         let select = format!(
@@ -83,13 +83,13 @@ impl Store {
             sql.index_hint("events_in_order"),
             expired.condition,
             expired.sql_params.bind(archive),
-            after.map(|part| expired.sql_params.bind(part)).join(", ")
+            [after.stream, after.seq].map(|part| expired.sql_params.bind(part)).join(", ")
         );
         let (purged_by, mut digest, mut coverage, mut rows) =
             (Uuid::now_v7(), PurgeDigest::default(), Coverage::default(), Vec::new());
         sql.each(&select, &expired.sql_params.values(), &mut |row| {
             let (hash, line, time) = (row.hash(2)?, row.bytes(3)?, row.integer(4)?);
-            *after = [row.integer(0)?, row.integer(1)?];
+            *after = Position { stream: row.integer(0)?, seq: row.integer(1)? };
             let link = ChainLink::parse(line).ok().filter(|_| Hash::of(line) == hash);
             let link = link.ok_or_else(|| {
                 Error::Tampered(
@@ -122,7 +122,7 @@ impl Store {
             cleared.join(", ")
         );
         let delete_term = "DELETE FROM marks WHERE kind = ?1 AND value = ?2 AND time = ?3 AND stream = ?4 AND seq = ?5";
-        for ([stream, seq], time, terms) in rows {
+        for (Position { stream, seq }, time, terms) in rows {
             sql.execute(&update, params![stream, seq, &purged_by.to_string()])?;
             terms.iter().try_for_each(|(kind, value)| {
                 sql.execute(delete_term, params![*kind as i64, value, time, stream, seq]).map(drop)

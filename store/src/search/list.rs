@@ -50,10 +50,12 @@ impl Store {
     ) -> Result<Value, Error> {
         let (paging, is_grouped) = (parameters.paging()?, parameters.flag("groupByTxId")?);
         let after = parameters.parsed("cursor")?;
-        let order = |text: &str| {
-            ["desc", "asc"].iter().position(|order| *order == text).ok_or("expected asc or desc")
+        let is_asc = |text: &str| match text {
+            "asc" => Ok(true),
+            "desc" => Ok(false),
+            _ => Err("expected asc or desc"),
         };
-        let is_ascending = parameters.read("order", order)? == Some(1);
+        let is_ascending = parameters.read("order", is_asc)?.unwrap_or(false);
         if after.is_some() && paging.page > 1 {
             return Err(Error::parameter("page", "give it or cursor, not both"));
         }
@@ -67,7 +69,7 @@ impl Store {
                 limit: paging.per_page + 1,
             };
             let (found, total) = (
-                find(sql, &filter, range, usize::MAX)?,
+                find(sql, &filter, range, None)?,
                 count(sql, &filter, paging.offset() + COUNTED_AHEAD + 1)?,
             );
             Ok((filter, found, total))
@@ -103,7 +105,7 @@ impl Store {
                 self.filter(sql, &mut only)?,
                 QueryRange { is_ascending: true, after: None, offset: 0, limit: 1 },
             );
-            find(sql, &filter, range, usize::MAX).map(|mut found| (filter, found.pop()))
+            find(sql, &filter, range, None).map(|mut found| (filter, found.pop()))
         })?;
         let found = found.ok_or(Error::NotFound("event"))?;
         let event = &found.event;

@@ -14,11 +14,15 @@ use crate::search::filter::Filter;
 
 /// An event's place in the order of time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct PageToken([i64; 3]);
+pub(crate) struct PageToken {
+    time: i64,
+    stream: i64,
+    seq: i64,
+}
 
 impl fmt::Display for PageToken {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.map(|part| part.to_string()).join("."))
+        write!(f, "{}.{}.{}", self.time, self.stream, self.seq)
     }
 }
 
@@ -29,7 +33,7 @@ impl FromStr for PageToken {
         let parts = text.splitn(3, '.').map(|part| part.parse().ok()).collect::<Option<Vec<i64>>>();
         parts
             .and_then(|parts| parts.try_into().ok())
-            .map(Self)
+            .map(|[time, stream, seq]: [i64; 3]| Self { time, stream, seq })
             .ok_or("expected the nextCursor of an earlier reply")
     }
 }
@@ -54,23 +58,25 @@ pub(crate) fn find(
     sql: &mut dyn Sql,
     filter: &Filter,
     range: QueryRange,
-    max_bytes: usize,
+    max_bytes: Option<usize>,
 ) -> Result<Vec<SearchHit>, Error> {
     // The cursor takes the place of the period's own bound, so that the index starts from it.
     let mut filter = filter.clone();
-    if let Some(PageToken([time, ..])) = range.after {
-        let limit = &mut filter.period[usize::from(!range.is_ascending)];
-        *limit = limit
-            .map(|own| if range.is_ascending { own.max(time) } else { own.min(time) })
-            .or(Some(time));
+    if let Some(PageToken { time, .. }) = range.after {
+        let [from, to] = &mut filter.period;
+        if range.is_ascending {
+            *from = Some(from.map_or(time, |from| from.max(time)));
+        } else {
+            *to = Some(to.map_or(time, |to| to.min(time)));
+        }
     }
     let mut query = filter.select(sql)?;
     let (sql_params, t) = (&mut query.sql_params, query.ordered);
     let (beyond, order) = if range.is_ascending { (">", "") } else { ("<", " DESC") };
-    let after = range.after.map(|PageToken(place)| {
+    let after = range.after.map(|PageToken { time, stream, seq }| {
         format!(
             " AND ({t}.time, {t}.stream, {t}.seq) {beyond} ({})",
-            place.map(|part| sql_params.bind(part)).join(", ")
+            [time, stream, seq].map(|part| sql_params.bind(part)).join(", ")
         )
     });
     let select = format!(
@@ -84,15 +90,18 @@ pub(crate) fn find(
     );
     let (mut found, mut bytes) = (Vec::<SearchHit>::new(), 0);
     sql.each(&select, &sql_params.values(), &mut |row| {
-        let (token, received) =
-            (PageToken([row.integer(0)?, row.integer(1)?, row.integer(2)?]), row.integer(4)?);
+        let token =
+            PageToken { time: row.integer(0)?, stream: row.integer(1)?, seq: row.integer(2)? };
+        let received = row.integer(4)?;
         // An event may hold two forms of one id.
-        if bytes < max_bytes && found.last().is_none_or(|last| last.token != token) {
+        if max_bytes.is_none_or(|max| bytes < max)
+            && found.last().is_none_or(|last| last.token != token)
+        {
             let head =
                 Head { stream: StreamId(row.parsed(7)?), seq: row.seq(2)?, hash: row.hash(3)? };
             let line = row.bytes(6)?;
             // A list has no use for a line too long to be read as an event.
-            let line = if max_bytes == usize::MAX && range.limit > 1 {
+            let line = if max_bytes.is_none() && range.limit > 1 {
                 &line[..line.len().min(PAGE_BYTES)]
             } else {
                 line

@@ -147,12 +147,12 @@ impl Export {
         format!(
             "labtap-{}.{}",
             timestamp(now()).strftime("%Y%m%dT%H%M%SZ"),
-            FORMATS[self.format as usize].2
+            self.format.file_ending()
         )
     }
 
     pub(crate) fn media_type(&self) -> &'static str {
-        FORMATS[self.format as usize].3
+        self.format.media_type()
     }
 
     /// Its end is recorded before its last bytes are flushed, whether or not it went well.
@@ -249,8 +249,9 @@ impl Export {
         let mut range =
             QueryRange { is_ascending: true, after: None, offset: 0, limit: PAGE_EVENTS as i64 };
         loop {
-            let page =
-                store.database.read(|sql| query::find(sql, &self.filter, range, PAGE_BYTES))?;
+            let page = store
+                .database
+                .read(|sql| query::find(sql, &self.filter, range, Some(PAGE_BYTES)))?;
             let Some(last) = page.last() else { return Ok(()) };
             range.after = Some(last.token);
             let mut events = page
@@ -266,10 +267,8 @@ impl Export {
             .with("job_name", Job::Export.as_str())
             .with("batch_id", &*self.id)
             .with("record_count", count);
-        let draft = Draft {
-            tx_id: Some(self.id.clone()),
-            ..draft.with("format", FORMATS[self.format as usize].1)
-        };
+        let draft =
+            Draft { tx_id: Some(self.id.clone()), ..draft.with("format", self.format.name()) };
         store.record(&self.actor, ("audit_log", "events"), draft)
     }
 }
@@ -297,6 +296,23 @@ fn display_text(value: &Value) -> String {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),
         other => other.to_string(),
+    }
+}
+
+impl ExportFormat {
+    fn name(self) -> &'static str {
+        let (_, name, ..) = FORMATS[self as usize];
+        name
+    }
+
+    fn file_ending(self) -> &'static str {
+        let (_, _, file_ending, _) = FORMATS[self as usize];
+        file_ending
+    }
+
+    fn media_type(self) -> &'static str {
+        let (.., media_type) = FORMATS[self as usize];
+        media_type
     }
 }
 

@@ -20,6 +20,14 @@ const SIZE: f32 = 7.5;
 const LEADING: f32 = 9.5;
 const COLUMNS: usize = 171;
 
+/// In the order of [`FONTS`].
+#[derive(Clone, Copy)]
+enum Font {
+    Regular,
+    Bold,
+    Heading,
+}
+
 const FONTS: [(Name<'_>, Name<'_>); 3] = [
     (Name(b"R"), Name(b"Courier")),
     (Name(b"B"), Name(b"Courier-Bold")),
@@ -85,7 +93,7 @@ impl<'a> PdfWriter<'a> {
             format!("Events with {}", filters.join(", "))
         };
         report
-            .paragraph(&[(0, format!("{covers}, oldest first. Times are in UTC."))])
+            .paragraph(&[(Font::Regular, format!("{covers}, oldest first. Times are in UTC."))])
             .map(|()| report)
     }
 
@@ -102,7 +110,7 @@ impl<'a> PdfWriter<'a> {
         self.events += 1;
         self.paragraph(&[
             (
-                1,
+                Font::Bold,
                 format!(
                     "{time}  {:8}  {:30}  {} {}  by {}",
                     text("severity"),
@@ -112,15 +120,21 @@ impl<'a> PdfWriter<'a> {
                     text("user_id")
                 ),
             ),
-            (0, labelled(&["site_id", "workstation_id", "device_id", "ip_address", "tx_id"])),
-            (0, labelled(&["field", "previous_value", "new_value", "reason"])),
-            (0, labelled(&["context"])),
-            (0, format!("stream {} seq {} sha256 {}", head.stream, head.seq, head.hash)),
+            (
+                Font::Regular,
+                labelled(&["site_id", "workstation_id", "device_id", "ip_address", "tx_id"]),
+            ),
+            (Font::Regular, labelled(&["field", "previous_value", "new_value", "reason"])),
+            (Font::Regular, labelled(&["context"])),
+            (
+                Font::Regular,
+                format!("stream {} seq {} sha256 {}", head.stream, head.seq, head.hash),
+            ),
         ])
     }
 
     pub(super) fn finish(mut self) -> io::Result<()> {
-        self.paragraph(&[(1, format!("End of report. Events: {}.", self.events))])?;
+        self.paragraph(&[(Font::Bold, format!("End of report. Events: {}.", self.events))])?;
         self.close_page()?;
         let (mut tree, pages) = (Chunk::new(), (FIRST_PAGE..=self.offsets.len() as i32).step_by(2));
         tree.pages(TREE)
@@ -139,7 +153,7 @@ impl<'a> PdfWriter<'a> {
     }
 
     /// Texts, each with its font, which stay on one page.
-    fn paragraph(&mut self, texts: &[(usize, String)]) -> io::Result<()> {
+    fn paragraph(&mut self, texts: &[(Font, String)]) -> io::Result<()> {
         let encoded: Vec<_> =
             texts.iter().map(|(font, text)| (*font, encode(&shorten(text, 2000)))).collect();
         let lines: Vec<_> = encoded
@@ -164,7 +178,7 @@ impl<'a> PdfWriter<'a> {
         self.page.set_stroke_gray(0.75).set_line_width(0.3);
         self.y = HEIGHT - MARGIN;
         self.show(
-            2,
+            Font::Heading,
             10.0,
             &encode(&format!("labtap audit report, {}, page {number}", self.heading)),
         );
@@ -189,10 +203,10 @@ impl<'a> PdfWriter<'a> {
         })
     }
 
-    fn show(&mut self, font: usize, size: f32, text: &[u8]) {
+    fn show(&mut self, font: Font, size: f32, text: &[u8]) {
         self.page
             .begin_text()
-            .set_font(FONTS[font].0, size)
+            .set_font(FONTS[font as usize].0, size)
             .next_line(MARGIN, self.y)
             .show(Str(text))
             .end_text();
