@@ -1,3 +1,5 @@
+//! The store's errors, grouped by who can fix them.
+
 use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -5,6 +7,7 @@ use std::path::{Path, PathBuf};
 use labtap_common::delivery::{DeliveryFailure, FailureKind};
 use labtap_common::settings::ConfigError;
 use labtap_protocols::audit::ChainBreak;
+use labtap_protocols::delivery::backlog_file::BacklogFileError;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -28,12 +31,40 @@ pub enum Error {
     Listen { address: SocketAddr, error: io::Error },
     #[error("cannot use {path} for TLS: {problem}")]
     Tls { path: PathBuf, problem: String },
+    #[error("the database's address is not of the form {scheme}://USER:PASSWORD@HOST/DATABASE")]
+    DatabaseUrl { scheme: &'static str },
+    #[error("{0}")]
+    DatabaseTls(String),
+    #[error("the store is running\n  help: stop it first; agents keep their events meanwhile")]
+    StoreRunning,
+    #[error("that database already holds a store\n  help: give an empty one")]
+    DatabaseNotEmpty,
+    #[error(
+        "the target has no table {table} that this user may use in a transaction\n  help: `labtap store mirror ddl {layout}` prints it; grant SELECT and INSERT"
+    )]
+    MirrorTable { table: String, layout: String },
+    #[error(
+        "this process lacks the pseudonym key of site {0}: give every process the same `keys` folder"
+    )]
+    MissingSiteKey(String),
+    #[error("keys/{0} does not hold 64 hex digits")]
+    SigningKey(&'static str),
+    #[error(
+        "it says that it is signed by {signer}, which anyone could say\n  help: give --public-key, with what `labtap store key public` prints at the store"
+    )]
+    NoPublicKey { signer: String },
+    #[error("a stored filter is of a newer kind")]
+    NewerFilter,
+
+    // The caller asked for something wrong.
     #[error("{name}: {problem}")]
     Parameter { name: String, problem: String },
     #[error("there is no such {0}")]
     NotFound(&'static str),
-    #[error("{0}")]
-    Invalid(String),
+    #[error("cannot import the file: {0}")]
+    BacklogFile(BacklogFileError),
+    #[error(transparent)]
+    Request(#[from] RequestError),
 
     // The machine's.
     #[error("the database failed: {0}")]
@@ -45,12 +76,62 @@ pub enum Error {
     System(&'static str, io::Error),
     #[error("cannot write the output: {0}")]
     Output(io::Error),
+    /// The store could not save how far a forwarding target has come. No event is at fault.
+    #[error("{0}")]
+    CursorsNotSaved(Box<Self>),
+    #[error("{0} ended unexpectedly, so the store stops")]
+    TaskEnded(&'static str),
 
     // Evidence of tampering.
     #[error(transparent)]
     Broken(#[from] ChainBreak),
     #[error("{0}")]
     Tampered(String),
+}
+
+/// Why the store refuses a request or a command. Over HTTP, each is a 400.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum RequestError {
+    // What an agent sent.
+    #[error("{0}")]
+    MalformedBatch(String),
+    #[error("{0}")]
+    MalformedPayloadBatch(String),
+    #[error("the body is not a heartbeat (column {column})")]
+    MalformedHeartbeat { column: usize },
+    #[error(
+        "the file was made with a token that is unknown here, or revoked\n  help: give the agent a new token, and export again"
+    )]
+    UnknownBacklogToken,
+    #[error("the file's stream belongs to an agent of another name")]
+    BacklogOfOtherAgent,
+
+    // Names, rights and keys.
+    #[error("a name is 1 to 64 printable characters, with no space at either end")]
+    InvalidName,
+    #[error("events use the name {0} for no one in particular")]
+    ReservedName(String),
+    #[error("\"{0}\" is not a host name or an IP address")]
+    InvalidHostName(String),
+    #[error("there is already a user \"{0}\"")]
+    UserExists(String),
+    #[error("a person is an auditor or an admin; an agent has a token")]
+    AgentAccount,
+    #[error("an agent delivers events, and can be allowed nothing more")]
+    AgentPermission,
+    #[error("a key of fewer than 16 characters can be guessed")]
+    ShortSiteKey,
+
+    // There is nothing to change.
+    #[error("it is closed already")]
+    AlreadyClosed,
+    #[error("it is open already")]
+    AlreadyOpen,
+    #[error("it has been signed off already")]
+    AlreadyReviewed,
+    #[error("no destination or mirror \"{0}\" holds an event\n  help: see `labtap store status`")]
+    NothingHeld(String),
 }
 
 impl Error {

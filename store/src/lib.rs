@@ -18,7 +18,7 @@ mod search;
 pub use access::enrolment::Invitation;
 pub use access::{Account, AccountState, Token};
 pub use database::IfAbsent;
-pub use error::Error;
+pub use error::{Error, RequestError};
 pub use forwarding::TargetStatus;
 pub use handle::actor::Actor;
 pub use handle::keys::PublicKey;

@@ -6,7 +6,7 @@ use labtap_protocols::audit::{Change, Draft, EventCode};
 use super::check_name;
 use crate::database::time::now;
 use crate::database::{Row, Sql, params};
-use crate::error::Error;
+use crate::error::{Error, RequestError};
 use crate::handle::Store;
 use crate::handle::actor::Actor;
 use crate::handle::rights::{Rights, Role};
@@ -101,7 +101,7 @@ impl Store {
             if sql.execute(insert, params![name, &rights.to_string(), account.password.as_ref()])?
                 == 0
             {
-                return Err(Error::Invalid(format!("there is already a user \"{name}\"")));
+                return Err(RequestError::UserExists(name.into()).into());
             }
             self.own_stream.record(
                 sql,
@@ -167,9 +167,7 @@ impl Store {
 
 fn check_role(rights: Rights) -> Result<(), Error> {
     match rights.role {
-        Role::Agent => {
-            Err(Error::Invalid("a person is an auditor or an admin; an agent has a token".into()))
-        }
+        Role::Agent => Err(RequestError::AgentAccount.into()),
         _ => Ok(()),
     }
 }

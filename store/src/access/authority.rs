@@ -14,7 +14,7 @@ use rcgen::{
     Issuer, KeyPair, KeyUsagePurpose,
 };
 
-use crate::error::Error;
+use crate::error::{Error, RequestError};
 use crate::handle::Store;
 
 const AUTHORITY_DAYS: i64 = 20 * 365;
@@ -50,7 +50,7 @@ impl CertificateAuthority {
 
     pub(crate) fn add_name(&self, name: &str) -> Result<(), Error> {
         if rustls::pki_types::ServerName::try_from(name).is_err() {
-            return Err(Error::Invalid(format!("\"{name}\" is not a host name or an IP address")));
+            return Err(RequestError::InvalidHostName(name.into()).into());
         }
         let path = self.names_folder().join(hex::encode(name.to_lowercase()));
         files::ensure_folder(&self.names_folder())

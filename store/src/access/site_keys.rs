@@ -5,7 +5,7 @@ use labtap_common::files::text_file;
 use labtap_protocols::audit::{Draft, EventCode, PseudonymKey};
 
 use crate::database::Sql;
-use crate::error::Error;
+use crate::error::{Error, RequestError};
 use crate::handle::Store;
 use crate::handle::actor::Actor;
 
@@ -27,7 +27,7 @@ impl Store {
     pub fn import_site_key(&self, actor: &Actor, site: &str, key: &str) -> Result<(), Error> {
         check_site(site)?;
         if key.len() < 16 {
-            return Err(Error::Invalid("a key of fewer than 16 characters can be guessed".into()));
+            return Err(RequestError::ShortSiteKey.into());
         }
         let path = self.key_path(&site_file(site))?;
         self.write_audited(|sql| {
@@ -61,7 +61,7 @@ impl Store {
         let (key, note) = (self.load_site_key(site)?, format!("{SITE_NOTE}{site}"));
         match sql.note::<String>(&note)? {
             Some(known) if known == key_digest(&key) => {}
-            Some(_) => return Err(Error::Invalid(missing_key_message(site))),
+            Some(_) => return Err(Error::MissingSiteKey(site.into())),
             None => {
                 sql.set_note(&note, &key_digest(&key))?;
                 self.own_stream.record(
@@ -85,14 +85,14 @@ impl Store {
         for (site, known) in sql.notes::<String>(SITE_NOTE)? {
             match self.load_site_key(&site).ok().filter(|key| key_digest(key) == known) {
                 Some(key) => keys.push(key),
-                None => warnings.push(missing_key_message(&site)),
+                None => warnings.push(Error::MissingSiteKey(site).to_string()),
             }
         }
         for (known, site) in sql.notes::<String>("earlier.")? {
             let path = self.path(&format!("keys/earlier-{known}.key")).ok();
             match path.and_then(|path| text_file::read_secret(&path).ok()) {
                 Some(key) => keys.push(key),
-                None => warnings.push(missing_key_message(&site)),
+                None => warnings.push(Error::MissingSiteKey(site).to_string()),
             }
         }
         if keys.is_empty() && warnings.is_empty() {
@@ -128,10 +128,4 @@ fn site_file(site: &str) -> String {
 
 fn key_digest(key: &str) -> String {
     PseudonymKey::new(key.as_bytes()).digest("labtap key check")
-}
-
-fn missing_key_message(site: &str) -> String {
-    format!(
-        "this process lacks the pseudonym key of site {site}: give every process the same `keys` folder"
-    )
 }

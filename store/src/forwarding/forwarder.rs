@@ -82,7 +82,7 @@ impl Forwarder {
             // Our own database's trouble is never the events' fault.
             let saved =
                 store.database.write(|sql| cursors::save(sql, &cursor_name, &batch.cursors));
-            saved.map(|()| mirror).map_err(|error| Error::Invalid(error.to_string()))
+            saved.map(|()| mirror).map_err(|error| Error::CursorsNotSaved(error.into()))
         };
         let mirror = self.recorder.store.run_blocking(commit).await?;
         if let Target::Mirror(_, place) = &mut self.target {

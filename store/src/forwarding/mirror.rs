@@ -74,11 +74,8 @@ impl Mirror {
             MirrorLayout::LimsPro => Box::new(Postgres::new(&url, ca_file)?),
             _ => Box::new(MySql::new(&url, ca_file, settings.allow_plain)?),
         };
-        let missing_table = |table: &str| {
-            Error::Invalid(format!(
-                "the target has no table {table} that this user may use in a transaction\n  help: `labtap store mirror ddl {layout}` prints it; grant SELECT and INSERT"
-            ))
-        };
+        let missing_table =
+            |table: &str| Error::MirrorTable { table: table.into(), layout: layout.to_string() };
         if database.read(|sql| sql.exists(&format!("SELECT 1 FROM {CURSOR_TABLE}"), &[])).is_err() {
             database.read(|_| Ok(()))?;
             database

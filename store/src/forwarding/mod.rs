@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::database::time::now;
 use crate::database::{Sql, cursors};
-use crate::error::Error;
+use crate::error::{Error, RequestError};
 use crate::handle::actor::Actor;
 use crate::handle::{Store, settings};
 
@@ -57,12 +57,23 @@ impl Store {
     /// Has a destination or mirror pass over the event that it refuses, and names that event.
     pub fn skip(&self, actor: &Actor, id: &str, reason: &str) -> Result<Head, Error> {
         self.write_audited(|sql| {
-            let (state, skipped) = (sql.note::<TargetState>(&format!("{STATE_NOTE}{id}"))?, sql.note(&format!("{SKIP_NOTE}{id}"))?);
-            let held = state.and_then(|state| state.held).filter(|held| Some(*held) != skipped).ok_or_else(|| {
-                Error::Invalid(format!("no destination or mirror \"{id}\" holds an event\n  help: see `labtap store status`"))
-            })?;
+            let (state, skipped) = (
+                sql.note::<TargetState>(&format!("{STATE_NOTE}{id}"))?,
+                sql.note(&format!("{SKIP_NOTE}{id}"))?,
+            );
+            let held = state
+                .and_then(|state| state.held)
+                .filter(|held| Some(*held) != skipped)
+                .ok_or_else(|| RequestError::NothingHeld(id.into()))?;
             sql.set_note(&format!("{SKIP_NOTE}{id}"), &held)?;
-            self.own_stream.record(sql, actor, ("destination", id), delivery::skipped(held, actor.name(), reason)).map(|()| held)
+            self.own_stream
+                .record(
+                    sql,
+                    actor,
+                    ("destination", id),
+                    delivery::skipped(held, actor.name(), reason),
+                )
+                .map(|()| held)
         })
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::error::Error;
+use crate::error::{Error, RequestError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -59,9 +59,7 @@ pub struct Rights {
 impl Rights {
     pub fn new(role: Role, allowed: &[Permission]) -> Result<Self, Error> {
         if role == Role::Agent && !allowed.is_empty() {
-            return Err(Error::Invalid(
-                "an agent delivers events, and can be allowed nothing more".into(),
-            ));
+            return Err(RequestError::AgentPermission.into());
         }
         let export = role == Role::Admin || allowed.contains(&Permission::Export);
         Ok(Self { role, export, payloads: allowed.contains(&Permission::Payloads) })

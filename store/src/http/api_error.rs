@@ -46,7 +46,10 @@ impl From<Error> for ApiError {
             Error::Parameter { name, .. } => {
                 Self { parameter: Some(name), ..Self::bad_request(message) }
             }
-            Error::Invalid(_) => Self::bad_request(message),
+            Error::Request(_)
+            | Error::MissingSiteKey(_)
+            | Error::SigningKey(_)
+            | Error::NewerFilter => Self::bad_request(message),
             Error::NotFound(_) => Self::new(StatusCode::NOT_FOUND, "not_found", message),
             Error::Tampered(_) => Self::new(StatusCode::INTERNAL_SERVER_ERROR, "tampered", message),
             _ => {

@@ -104,11 +104,10 @@ impl Server {
     /// Serves until `stop`. A batch is one transaction, so stopping at any moment is safe. If a part
     /// of the store ends first, so does this, with an error.
     pub async fn run_until<T>(self, stop: impl Future<Output = T>) -> Result<T, Error> {
-        let died = |part| Error::Invalid(format!("{part} ended unexpectedly, so the store stops"));
         let stopped = tokio::select! {
             stopped = stop => stopped,
-            () = self.accept() => return Err(died("the listener")),
-            () = background::run(self.store.clone()) => return Err(died("its own work")),
+            () = self.accept() => return Err(Error::TaskEnded("the listener")),
+            () = background::run(self.store.clone()) => return Err(Error::TaskEnded("its own work")),
         };
         if let Ok(Err(error)) = tokio::time::timeout(
             SHUTDOWN_TIMEOUT,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::database::params;
 use crate::database::streams::Stream;
 use crate::database::time::now;
-use crate::error::Error;
+use crate::error::{Error, RequestError};
 use crate::handle::Store;
 
 /// What an agent says of itself. Whatever a newer one adds is passed over.
@@ -44,9 +44,8 @@ const MAX_LISTED: usize = 200;
 impl Store {
     /// Notes a heartbeat, and returns the head of the stream that it names, unless that is another's.
     pub(crate) fn record_heartbeat(&self, agent: &str, body: &[u8]) -> Result<Option<Head>, Error> {
-        let wrong = |error: serde_json::Error| {
-            Error::Invalid(format!("the body is not a heartbeat (column {})", error.column()))
-        };
+        let wrong =
+            |error: serde_json::Error| RequestError::MalformedHeartbeat { column: error.column() };
         let mut heartbeat: Heartbeat = serde_json::from_slice(body).map_err(wrong)?;
         heartbeat.problems.truncate(MAX_LISTED);
         heartbeat.links.truncate(MAX_LISTED);

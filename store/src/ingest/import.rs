@@ -4,12 +4,12 @@ use std::io::{BufRead, Write};
 
 use labtap_protocols::audit::{Draft, EventCode, Severity};
 use labtap_protocols::delivery::backlog_file::{
-    BacklogFileError, FileHeader, FileKind, MAX_REPLIES, Section, key_id,
+    FileHeader, FileKind, MAX_REPLIES, Section, key_id,
 };
 
 use super::events::IngestOutcome;
 use crate::access::Token;
-use crate::error::Error;
+use crate::error::{Error, RequestError};
 use crate::handle::Store;
 use crate::handle::actor::{Actor, Job};
 use crate::handle::rights::Role;
@@ -32,7 +32,8 @@ impl Store {
         receipt: &mut dyn Write,
     ) -> Result<(u64, bool), Error> {
         let mut backlog = backlog;
-        let header = FileHeader::read(FileKind::Backlog, &mut backlog).map_err(unreadable_file)?;
+        let header =
+            FileHeader::read(FileKind::Backlog, &mut backlog).map_err(Error::BacklogFile)?;
         let mut tokens = self.database.read(Token::active)?.into_iter();
         let Some(token) = tokens
             .find(|token| key_id(token.hash) == header.key_id && token.rights.role == Role::Agent)
@@ -43,7 +44,7 @@ impl Store {
                 "import",
                 "the file's token is unknown or revoked",
             )?;
-            return Err(Error::Invalid("the file was made with a token that is unknown here, or revoked\n  help: give the agent a new token, and export again".into()));
+            return Err(RequestError::UnknownBacklogToken.into());
         };
         let (batch_id, mut progress) =
             (uuid::Uuid::now_v7().to_string(), ImportProgress::default());
@@ -88,7 +89,7 @@ impl Store {
     ) -> Result<(), Error> {
         let mut codec = header.codec(token.hash);
         while !progress.is_refused
-            && let Some((section, body)) = codec.read(backlog).map_err(unreadable_file)?
+            && let Some((section, body)) = codec.read(backlog).map_err(Error::BacklogFile)?
         {
             let Section::Events(extent) = section else {
                 self.store_payloads(&body)?;
@@ -98,11 +99,11 @@ impl Store {
                 IngestOutcome::Stored(receipt) => Section::Receipt(extent, receipt),
                 IngestOutcome::Conflict(conflict) => Section::Conflict(extent, conflict),
                 IngestOutcome::WrongOwner => {
-                    return Err(Error::Invalid(
-                        "the file's stream belongs to an agent of another name".into(),
-                    ));
+                    return Err(RequestError::BacklogOfOtherAgent.into());
                 }
-                IngestOutcome::Malformed(problem) => return Err(Error::Invalid(problem)),
+                IngestOutcome::Malformed(problem) => {
+                    return Err(RequestError::MalformedBatch(problem).into());
+                }
             };
             progress.is_refused = matches!(reply, Section::Conflict(..));
             if !progress.is_refused {
@@ -114,8 +115,4 @@ impl Store {
         }
         Ok(())
     }
-}
-
-fn unreadable_file(error: BacklogFileError) -> Error {
-    Error::Invalid(format!("cannot import the file: {error}"))
 }

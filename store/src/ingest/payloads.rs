@@ -3,14 +3,14 @@
 use labtap_protocols::delivery::receipt::read_payload_batch;
 
 use crate::database::{Sql, params};
-use crate::error::Error;
+use crate::error::{Error, RequestError};
 use crate::handle::Store;
 
 impl Store {
     /// Stores a parcel whole or not at all, and counts its payloads.
     pub(crate) fn store_payloads(&self, batch: &[u8]) -> Result<usize, Error> {
-        let mut payloads =
-            read_payload_batch(batch).map_err(|problem| Error::Invalid(problem.into()))?;
+        let mut payloads = read_payload_batch(batch)
+            .map_err(|problem| RequestError::MalformedPayloadBatch(problem.into()))?;
         // In one order, so that two parcels with the same payloads cannot wait for each other.
         payloads.sort_unstable_by_key(|(sha256, _)| sha256.0);
         let insert = "INSERT INTO payloads VALUES (?1, ?2) ON CONFLICT DO NOTHING";

@@ -22,19 +22,14 @@ impl Store {
         progress: &mut dyn FnMut(u64, u64),
     ) -> Result<VerifyReport, Error> {
         if !self.database.try_lead()? {
-            return Err(Error::Invalid(
-                "the store is running\n  help: stop it first; agents keep their events meanwhile"
-                    .into(),
-            ));
+            return Err(Error::StoreRunning);
         }
         let target: Box<dyn Database> = Box::new(Postgres::open(url, IfAbsent::Create)?);
         let events = self.database.write(|from| {
             target.write(|to| {
                 to.lock("streams")?;
                 if to.exists("SELECT 1 FROM streams", &[])? {
-                    return Err(Error::Invalid(
-                        "that database already holds a store\n  help: give an empty one".into(),
-                    ));
+                    return Err(Error::DatabaseNotEmpty);
                 }
                 let (total, mut month) = (from.number("SELECT sum(seq) FROM streams", &[])?, 0);
                 while let Some(time) = first_received(from, month)? {

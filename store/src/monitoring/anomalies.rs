@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::database::search_terms::to_search_text;
 use crate::database::time::{millis, now, time_text};
 use crate::database::{Row, Sql, SqlParams, params};
-use crate::error::Error;
+use crate::error::{Error, RequestError};
 use crate::handle::Store;
 use crate::handle::actor::Actor;
 use crate::search::{Parameters, read_event};
@@ -164,7 +164,7 @@ impl Store {
             let is_new = sql.execute(update, params![id, now(), actor.name(), &*shorten(reason, 512)])? > 0;
             let anomaly = sql.one(&format!("{SELECT} WHERE number = ?1"), params![id], read_row)?.ok_or(Error::NotFound("anomaly"))?;
             if !is_new {
-                return Err(Error::Invalid("it has been signed off already".into()));
+                return Err(RequestError::AlreadyReviewed.into());
             }
             let reviewed = Draft::new(EventCode::AUDIT_ANOMALY_REVIEWED).because(reason).with("kind", &*anomaly.kind);
             self.own_stream.record(sql, actor, ("anomaly", &id.to_string()), reviewed).map(|()| anomaly)

@@ -5,7 +5,7 @@ use labtap_protocols::formats::StoredEvent;
 
 use crate::database::search_terms::to_search_text;
 use crate::database::{Sql, params};
-use crate::error::Error;
+use crate::error::{Error, RequestError};
 use crate::handle::Store;
 use crate::handle::actor::Actor;
 
@@ -73,10 +73,12 @@ impl Store {
                 .map(|form| sql.execute(&statement, params![kind.as_str(), form]))
                 .sum::<Result<usize, _>>()?;
             let Some(name) = forms.first().filter(|_| changed > 0) else {
-                return Err(Error::Invalid(format!(
-                    "it is {} already",
-                    if is_closed { "closed" } else { "open" }
-                )));
+                return Err(if is_closed {
+                    RequestError::AlreadyClosed
+                } else {
+                    RequestError::AlreadyOpen
+                }
+                .into());
             };
             self.own_stream.record(
                 sql,

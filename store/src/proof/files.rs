@@ -198,9 +198,7 @@ fn signed_by(
 ) -> Result<Manifest, Error> {
     match open_signed(document, format, name)? {
         (manifest, key) if keys.contains(&key) => Ok(manifest),
-        (_, key) if keys.is_empty() => Err(Error::Invalid(format!(
-            "it says that it is signed by {key}, which anyone could say\n  help: give --public-key, with what `labtap store key public` prints at the store"
-        ))),
+        (_, key) if keys.is_empty() => Err(Error::NoPublicKey { signer: key.to_string() }),
         (_, key) => Err(Error::Tampered(format!("{name} is signed by another key, {key}"))),
     }
 }

@@ -86,8 +86,7 @@ impl Store {
     pub(crate) fn signer(&self) -> Result<Signer, Error> {
         let seed = self.load_or_create_secret(KEY_FILE)?.parse::<Hash>().ok();
         let pair = seed.and_then(|seed| Ed25519KeyPair::from_seed_unchecked(&seed.0).ok());
-        pair.map(Signer)
-            .ok_or_else(|| Error::Invalid(format!("keys/{KEY_FILE} does not hold 64 hex digits")))
+        pair.map(Signer).ok_or(Error::SigningKey(KEY_FILE))
     }
 
     /// The store's own key, if it has one yet, those in its settings, and `more`.

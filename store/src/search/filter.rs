@@ -224,9 +224,7 @@ impl Filter {
         };
         let term_locations =
             self.terms.iter().map(|(name, values)| Some((stored_in(name)?, &values[..])));
-        term_locations
-            .collect::<Option<_>>()
-            .ok_or_else(|| Error::Invalid("a stored filter is of a newer kind".into()))
+        term_locations.collect::<Option<_>>().ok_or(Error::NewerFilter)
     }
 
     fn conditions(

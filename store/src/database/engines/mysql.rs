@@ -32,12 +32,7 @@ impl MySql {
     ) -> Result<Self, Error> {
         let url = url.replacen("mariadb://", "mysql://", 1);
         // The parser's own message may quote the password.
-        let options = Opts::from_url(&url).map_err(|_| {
-            Error::Invalid(
-                "the database's address is not of the form mysql://USER:PASSWORD@HOST/DATABASE"
-                    .into(),
-            )
-        })?;
+        let options = Opts::from_url(&url).map_err(|_| Error::DatabaseUrl { scheme: "mysql" })?;
         let is_local = WebAddress::of_any_scheme(&url).is_some_and(|server| server.is_loopback());
         let is_plain = ca_file.is_none() && (is_local || allows_plain);
         let options = OptsBuilder::from_opts(options)

@@ -69,12 +69,8 @@ impl Postgres {
         let url =
             if options.is_empty() { base.into() } else { format!("{base}?{}", options.join("&")) };
         // The parser's own message may quote the password.
-        let mut config: Config = url.parse().map_err(|_| {
-            Error::Invalid(
-                "the database's address is not of the form postgres://USER:PASSWORD@HOST/DATABASE"
-                    .into(),
-            )
-        })?;
+        let mut config: Config =
+            url.parse().map_err(|_| Error::DatabaseUrl { scheme: "postgres" })?;
         let is_local_host = |host: &Host| match host {
             Host::Tcp(name) => {
                 name == "localhost"
@@ -95,7 +91,8 @@ impl Postgres {
         let tls = server
             .map(|server| HttpTarget { ca_file, ..HttpTarget::plain(server, timeout) }.tls())
             .transpose();
-        let tls = tls.map_err(|(_, problem)| Error::Invalid(problem))?.map(MakeRustlsConnect::new);
+        let tls =
+            tls.map_err(|(_, problem)| Error::DatabaseTls(problem))?.map(MakeRustlsConnect::new);
         Ok(Self {
             config,
             tls,
