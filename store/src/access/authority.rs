@@ -71,8 +71,8 @@ impl CertificateAuthority {
 
     /// Renews the server's certificate once half its life is gone, or it lacks a name.
     pub(crate) fn renew(&self) -> Result<(), Error> {
-        let (path, listed) =
-            (self.server_file(), self.names_folder().read_dir().into_iter().flatten().flatten());
+        let path = self.server_file();
+        let listed = self.names_folder().read_dir().into_iter().flatten().flatten();
         let names: BTreeSet<_> = listed
             .filter_map(|file| {
                 String::from_utf8(hex::decode(file.file_name().to_str()?).ok()?).ok()
@@ -85,13 +85,11 @@ impl CertificateAuthority {
         {
             return Ok(());
         }
-        let (key, mut params) = (
-            KeyPair::generate().map_err(tls_error(&path))?,
-            CertificateParams::new(Vec::from_iter(names)).map_err(tls_error(&path))?,
-        );
+        let key = KeyPair::generate().map_err(tls_error(&path))?;
+        let mut params = CertificateParams::new(Vec::from_iter(names)).map_err(tls_error(&path))?;
         set_name_and_validity(&mut params, "labtap store", SERVER_DAYS);
-        (params.extended_key_usages, params.use_authority_key_identifier_extension) =
-            (vec![ExtendedKeyUsagePurpose::ServerAuth], true);
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        params.use_authority_key_identifier_extension = true;
         let signed = params
             .signed_by(&key, &Issuer::new(authority_params(), self.key()?))
             .map_err(tls_error(&path))?;
@@ -127,8 +125,9 @@ fn set_name_and_validity(params: &mut CertificateParams, name: &str, days: i64) 
             date.day().cast_unsigned(),
         )
     });
-    (params.not_before, params.not_after, params.distinguished_name) =
-        (start, end, DistinguishedName::new());
+    params.not_before = start;
+    params.not_after = end;
+    params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
     params.serial_number = Some(uuid::Uuid::now_v7().as_bytes().to_vec().into());
 }

@@ -62,8 +62,8 @@ impl Store {
                 Some(authority.certificate()?)
             }
         };
-        let (secret, fingerprint) =
-            (files::random().map_err(Error::random)?, certificate.as_deref().map(Hash::of));
+        let secret = files::random().map_err(Error::random)?;
+        let fingerprint = certificate.as_deref().map(Hash::of);
         let expires = now().saturating_add(millis(invitation.lifetime));
         self.write_audited(|sql| {
             if let Some((fingerprint, der)) = fingerprint.zip(certificate) {
@@ -119,15 +119,23 @@ impl Store {
             name: Some(format!("invitation {}", invitation_name(hash))),
             ..anonymous.clone()
         };
+        let use_once =
+            "UPDATE invitations SET uses = uses - 1 WHERE hash = ?1 AND uses > 0 AND expires > ?2";
         let response = self.write_audited(|sql| {
-            if sql.execute("UPDATE invitations SET uses = uses - 1 WHERE hash = ?1 AND uses > 0 AND expires > ?2", params![&hash, now()])? == 0 {
+            if sql.execute(use_once, params![&hash, now()])? == 0 {
                 return Ok(None);
             }
             let pseudonym_key = self.register_site(sql, &actor, &enrolment.site)?;
             // A revoked token still shows whose the streams are: it is the invitation that admits.
-            let previous = enrolment.previous_token.as_deref().map(|secret| Token::find(sql, secret)).transpose()?;
+            let previous = enrolment
+                .previous_token
+                .as_deref()
+                .map(|secret| Token::find(sql, secret))
+                .transpose()?;
             let name = match previous.flatten().filter(|token| token.rights.role == Role::Agent) {
-                Some(token) if token.revoked.is_none() => self.revoke_token(sql, &actor, &token).map(|()| token.name)?,
+                Some(token) if token.revoked.is_none() => {
+                    self.revoke_token(sql, &actor, &token).map(|()| token.name)?
+                }
                 Some(token) => token.name,
                 None => unused_name(sql, enrolment)?,
             };

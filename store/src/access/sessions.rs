@@ -30,7 +30,8 @@ impl Store {
         let Some(account) = self.check_password(anonymous, name, password)? else {
             return Ok(None);
         };
-        let (secret, id) = (random_secret().map_err(Error::random)?, Uuid::now_v7().to_string());
+        let secret = random_secret().map_err(Error::random)?;
+        let id = Uuid::now_v7().to_string();
         let actor = Actor {
             name: Some(name.into()),
             rights: Some(account.rights),
@@ -71,7 +72,8 @@ impl Store {
         anonymous: &Actor,
         secret: &str,
     ) -> Result<Option<Actor>, Error> {
-        let (hash, now) = (Hash::of(secret.as_bytes()), now());
+        let hash = Hash::of(secret.as_bytes());
+        let now = now();
         let select = "SELECT a.name, a.rights, s.id, s.used FROM sessions s JOIN accounts a ON a.name = s.name
             WHERE s.hash = ?1 AND s.used > ?2 AND s.started > ?3 AND a.password IS NOT NULL";
         let found = self.database.read(|sql| {

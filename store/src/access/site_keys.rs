@@ -58,7 +58,8 @@ impl Store {
         site: &str,
     ) -> Result<String, Error> {
         check_site(site)?;
-        let (key, note) = (self.load_site_key(site)?, format!("{SITE_NOTE}{site}"));
+        let key = self.load_site_key(site)?;
+        let note = format!("{SITE_NOTE}{site}");
         match sql.note::<String>(&note)? {
             Some(known) if known == key_digest(&key) => {}
             Some(_) => return Err(Error::MissingSiteKey(site.into())),
@@ -81,7 +82,8 @@ impl Store {
         sql: &mut dyn Sql,
         id: &str,
     ) -> Result<(Vec<String>, Vec<String>), Error> {
-        let (mut keys, mut warnings) = (Vec::new(), Vec::new());
+        let mut keys = Vec::new();
+        let mut warnings = Vec::new();
         for (site, known) in sql.notes::<String>(SITE_NOTE)? {
             match self.load_site_key(&site).ok().filter(|key| key_digest(key) == known) {
                 Some(key) => keys.push(key),

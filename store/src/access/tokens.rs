@@ -86,10 +86,8 @@ impl Store {
         rights: Rights,
     ) -> Result<String, Error> {
         check_name(name)?;
-        let (secret, id) = (
-            format!("labtap_{}", random_secret().map_err(Error::random)?),
-            sql.next_number("tokens")?,
-        );
+        let secret = format!("labtap_{}", random_secret().map_err(Error::random)?);
+        let id = sql.next_number("tokens")?;
         let insert = "INSERT INTO tokens VALUES (?1, ?2, ?3, ?4, ?5, NULL)";
         sql.execute(
             insert,

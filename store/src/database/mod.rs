@@ -94,7 +94,8 @@ impl dyn Database {
         access: TransactionMode,
         work: impl FnOnce(&mut dyn Sql) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let (mut work, mut result) = (Some(work), None);
+        let mut work = Some(work);
+        let mut result = None;
         self.transact(access, &mut |sql| {
             result = work.take().map(|work| work(sql)).transpose()?;
             Ok(())

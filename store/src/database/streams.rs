@@ -4,6 +4,7 @@ use labtap_protocols::audit::{Hash, Head, Placeholder, Seq, StreamId};
 
 use super::search_terms::{DERIVED_COLUMNS, SearchData};
 use super::{Row, Sql, Value, params};
+use crate::database::time::now;
 use crate::error::Error;
 
 const SELECT: &str = "SELECT number, id, owner, seq, hash FROM streams";
@@ -82,8 +83,8 @@ impl Stream {
     }
 
     pub(crate) fn create(sql: &mut dyn Sql, id: StreamId, owner: &str) -> Result<Self, Error> {
-        let (number, insert) =
-            (sql.next_number("streams")?, "INSERT INTO streams VALUES (?1, ?2, ?3, 0, ?4)");
+        let number = sql.next_number("streams")?;
+        let insert = "INSERT INTO streams VALUES (?1, ?2, ?3, 0, ?4)";
         sql.execute(insert, params![number, &id.to_string(), owner, &Hash::ZERO])?;
         Ok(Self { number, owner: owner.into(), head: Head::empty(id) })
     }
@@ -107,10 +108,13 @@ impl Stream {
         lines: &[CheckedLine<'_>],
     ) -> Result<(), Error> {
         let Some(last) = lines.last() else { return Ok(()) };
-        let (received, stream) = (crate::database::time::now(), Value::from(self.number));
-        let (mut events, mut terms) = (Vec::with_capacity(24 * lines.len()), Vec::new());
+        let received = now();
+        let stream = Value::from(self.number);
+        let mut events = Vec::with_capacity(24 * lines.len());
+        let mut terms = Vec::new();
         for CheckedLine { bytes, head, search_data } in lines {
-            let (seq, time) = (Value::from(head.seq), search_data.time(received).into());
+            let seq = Value::from(head.seq);
+            let time = search_data.time(received).into();
             events.extend([stream, seq, (&head.hash).into(), received.into(), (*bytes).into()]);
             events.extend(search_data.values(received));
             terms.extend(search_data.terms.iter().flat_map(|(kind, value)| {
@@ -139,7 +143,8 @@ impl Stream {
             "SELECT {} FROM events e WHERE stream = ?1 AND seq > ?2 AND seq <= ?3 ORDER BY seq LIMIT ?4",
             EventRow::COLUMNS
         );
-        let (mut page, mut bytes) = (Vec::new(), 0);
+        let mut page = Vec::new();
+        let mut bytes = 0;
         sql.each(&select, params![self.number, after, self.head.seq, limit as i64], &mut |row| {
             if bytes < PAGE_BYTES {
                 bytes += row.bytes(3).map_or(0, <[u8]>::len);

@@ -54,7 +54,8 @@ impl Forwarder {
     /// A mirror's true cursors are in its target. The store's are a copy, taken after each failure.
     async fn prepare(&mut self) -> Result<(), Error> {
         if let Target::Mirror(settings, mirror @ None) = &mut self.target {
-            let (settings, cursor_name) = (settings.clone(), cursor_name(&self.recorder.id));
+            let settings = settings.clone();
+            let cursor_name = cursor_name(&self.recorder.id);
             let connect = move |store: &Arc<Store>| {
                 let (mirror, target_cursors) = Mirror::connect(&settings)?;
                 store.database.write(|sql| {
@@ -74,11 +75,12 @@ impl Forwarder {
             Target::External(external) => external.send(&batch.events).await.map(|()| None)?,
             Target::Mirror(_, mirror) => mirror.take(),
         };
-        let (batch, cursor_name) = (batch.clone(), cursor_name(&self.recorder.id));
+        let batch = batch.clone();
+        let cursor_name = cursor_name(&self.recorder.id);
         let commit = move |store: &Arc<Store>| {
-            mirror
-                .iter()
-                .try_for_each(|mirror| lock(mirror).copy(&batch.events, &batch.cursors))?;
+            if let Some(mirror) = &mirror {
+                lock(mirror).copy(&batch.events, &batch.cursors)?;
+            }
             // Our own database's trouble is never the events' fault.
             let saved =
                 store.database.write(|sql| cursors::save(sql, &cursor_name, &batch.cursors));
@@ -114,7 +116,7 @@ impl Deliverer for Forwarder {
     async fn wait_for_events(&mut self) {
         match &mut self.target {
             Target::External(external) => {
-                drop(tokio::time::timeout(POLL_INTERVAL, external.broken()).await)
+                let _ = tokio::time::timeout(POLL_INTERVAL, external.broken()).await;
             }
             Target::Mirror(..) => sleep(POLL_INTERVAL).await,
         }
@@ -145,7 +147,9 @@ fn skipped(sql: &mut dyn Sql, id: &str) -> Result<Option<Head>, Error> {
 }
 
 fn next_batch(sql: &mut dyn Sql, id: &str, limit: usize) -> Result<OutgoingBatch, Error> {
-    let (mut batch, skipped, mut bytes) = (OutgoingBatch::default(), skipped(sql, id)?, 0);
+    let mut batch = OutgoingBatch::default();
+    let skipped = skipped(sql, id)?;
+    let mut bytes = 0;
     for backlog in cursors::backlogs(sql, &cursor_name(id))? {
         let page = backlog.stream.page(sql, backlog.after, limit - batch.events.len())?;
         batch

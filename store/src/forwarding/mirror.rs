@@ -61,7 +61,8 @@ impl Mirror {
     pub(super) fn connect(
         settings: &settings::MirrorSettings,
     ) -> Result<(Self, Vec<Cursor>), Error> {
-        let (layout, ca_file) = (settings.layout.0, settings.ca_file.as_deref().map(Into::into));
+        let layout = settings.layout.0;
+        let ca_file = settings.ca_file.as_deref().map(Into::into);
         let url =
             text_file::read_secret(&settings.url_file).map_err(Error::file(&settings.url_file))?;
         let database: Box<dyn Database> = match layout {
@@ -105,12 +106,26 @@ impl Mirror {
 
     /// After a failure, whose outcome may not be known, the mirror is to be connected anew.
     pub(super) fn copy(&mut self, events: &[StoredEvent], cursors: &[Cursor]) -> Result<(), Error> {
+        let insert = format!(
+            "INSERT INTO {CURSOR_TABLE} (mirror, stream, step, seq, hash, received) VALUES (?1, ?2, ?3, ?4, ?5, ?6)"
+        );
         self.database.write(|sql| {
             for Cursor { head, received } in cursors {
                 let step = self.steps.entry(head.stream).and_modify(|step| *step += 1).or_insert(1);
-                let insert = format!("INSERT INTO {CURSOR_TABLE} (mirror, stream, step, seq, hash, received) VALUES (?1, ?2, ?3, ?4, ?5, ?6)");
-                let moved = sql.execute(&insert, params![&self.id, &head.stream.to_string(), *step, head.seq, &head.hash.to_string(), *received]);
-                moved.map_err(|error| if let Error::Rejected(cause) = error { Error::Database(cause) } else { error })?;
+                let moved = sql.execute(
+                    &insert,
+                    params![
+                        &self.id,
+                        &head.stream.to_string(),
+                        *step,
+                        head.seq,
+                        &head.hash.to_string(),
+                        *received
+                    ],
+                );
+                moved.map_err(|error| {
+                    if let Error::Rejected(cause) = error { Error::Database(cause) } else { error }
+                })?;
             }
             events.iter().try_for_each(|event| self.schema.insert(sql, self.layout, event))
         })
@@ -179,15 +194,13 @@ impl TargetSchema {
             None => (format!("`{name}`"), format!("?{place}")),
         };
         let (names, places): (Vec<_>, Vec<_>) = cells.iter().zip(1..).map(column).unzip();
-        let (row, mut values) = (
-            format!("({}) VALUES ({})", names.join(", "), places.join(", ")),
-            Vec::from_iter(cells.iter().map(|(_, text)| Value::from(text.as_ref()))),
-        );
+        let row = format!("({}) VALUES ({})", names.join(", "), places.join(", "));
+        let mut values = Vec::from_iter(cells.iter().map(|(_, text)| Value::from(text.as_ref())));
         if layout != MirrorLayout::LimsPro {
             return sql.execute(&format!("INSERT INTO `{table}` {row}"), &values).map(drop);
         }
-        let (insert, second_id) =
-            (format!("INSERT INTO \"{table}\" {row}"), lims::second_id(event));
+        let insert = format!("INSERT INTO \"{table}\" {row}");
+        let second_id = lims::second_id(event);
         if sql.execute(&format!("{insert} ON CONFLICT DO NOTHING"), &values)? == 0 {
             values[0] = Value::Text(&second_id);
             sql.execute(&insert, &values)?;

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::database::time::now;
+use crate::database::time::{now, timestamp};
 use crate::database::{Sql, cursors};
 use crate::error::{Error, RequestError};
 use crate::handle::actor::Actor;
@@ -57,23 +57,14 @@ impl Store {
     /// Has a destination or mirror pass over the event that it refuses, and names that event.
     pub fn skip(&self, actor: &Actor, id: &str, reason: &str) -> Result<Head, Error> {
         self.write_audited(|sql| {
-            let (state, skipped) = (
-                sql.note::<TargetState>(&format!("{STATE_NOTE}{id}"))?,
-                sql.note(&format!("{SKIP_NOTE}{id}"))?,
-            );
-            let held = state
-                .and_then(|state| state.held)
-                .filter(|held| Some(*held) != skipped)
-                .ok_or_else(|| RequestError::NothingHeld(id.into()))?;
+            let state = sql.note::<TargetState>(&format!("{STATE_NOTE}{id}"))?;
+            let skipped = sql.note(&format!("{SKIP_NOTE}{id}"))?;
+            let held = state.and_then(|state| state.held).filter(|held| Some(*held) != skipped);
+            let held = held.ok_or_else(|| RequestError::NothingHeld(id.into()))?;
             sql.set_note(&format!("{SKIP_NOTE}{id}"), &held)?;
-            self.own_stream
-                .record(
-                    sql,
-                    actor,
-                    ("destination", id),
-                    delivery::skipped(held, actor.name(), reason),
-                )
-                .map(|()| held)
+            let event = delivery::skipped(held, actor.name(), reason);
+            self.own_stream.record(sql, actor, ("destination", id), event)?;
+            Ok(held)
         })
     }
 }
@@ -169,9 +160,8 @@ impl StateRecorder {
             kind: self.state.kind.clone(),
             error: failure.map(|failure| failure.cause.clone()),
             held: failure.and_then(DeliveryFailure::held_event),
-            failing_since: failure.map(|_| {
-                self.state.failing_since.unwrap_or_else(|| crate::database::time::timestamp(now()))
-            }),
+            failing_since: failure
+                .map(|_| self.state.failing_since.unwrap_or_else(|| timestamp(now()))),
         };
         if state == self.state && event.is_none() {
             return;
@@ -181,13 +171,15 @@ impl StateRecorder {
             Some(error) => tracing::warn!("\"{}\": {error}", self.id),
             None => tracing::info!("\"{}\" works again", self.id),
         }
-        let (id, saved) = (self.id.clone(), state.clone());
+        let id = self.id.clone();
+        let saved = state.clone();
         let save = self.store.run_blocking(move |store| {
             store.write_audited(|sql| {
                 sql.set_note(&format!("{STATE_NOTE}{id}"), &saved)?;
-                event.map_or(Ok(()), |event| {
-                    store.own_stream.record(sql, &Actor::SYSTEM, ("destination", &id), event)
-                })
+                if let Some(event) = event {
+                    store.own_stream.record(sql, &Actor::SYSTEM, ("destination", &id), event)?;
+                }
+                Ok(())
             })
         });
         match save.await {

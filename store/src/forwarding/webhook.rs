@@ -39,7 +39,8 @@ impl Webhook {
     async fn post(&self, anomaly: &StoredAnomaly) -> Result<(), DeliveryFailure> {
         let settings::WebhookSettings { url, token_file, ca_file, proxy, .. } =
             self.settings.clone();
-        let (ca_file, proxy) = (ca_file.as_deref().map(Into::into), proxy.map(|proxy| proxy.0));
+        let ca_file = ca_file.as_deref().map(Into::into);
+        let proxy = proxy.map(|proxy| proxy.0);
         let target =
             HttpTarget { ca_file, proxy, ..HttpTarget::plain(url.0, Duration::from_secs(30)) };
         let mut request =

@@ -44,7 +44,8 @@ impl Store {
             (None, Some(data_dir)) => Box::new(Sqlite::open(data_dir, if_absent)?),
             (None, None) => return Err(Error::NoDataDir),
         };
-        let (own_stream, (refusals, write_stats)) = (OwnStream::new(host), Default::default());
+        let own_stream = OwnStream::new(host);
+        let (refusals, write_stats) = Default::default();
         Ok(Self {
             database,
             data_dir,

@@ -46,7 +46,8 @@ impl OwnStream {
             ip_address: actor.address.clone(),
             ..Scope::default()
         };
-        let (draft, mut head) = (actor.attribute(draft), stream.head);
+        let draft = actor.attribute(draft);
+        let mut head = stream.head;
         let id = draft.id.unwrap_or_else(Uuid::now_v7);
         let event =
             Event { id, time: Timestamp::now(), host: &self.host, scope: &scope, draft: &draft };

@@ -68,7 +68,8 @@ impl Store {
 
     /// Records the counts that are due, or all of them.
     pub(crate) fn flush_refusal_counts(&self, is_stopping: bool) -> Result<(), Error> {
-        let (now, mut counts) = (Instant::now(), Vec::new());
+        let now = Instant::now();
+        let mut counts = Vec::new();
         lock(&self.refusals.0).retain(|key, series| {
             let is_due = is_stopping || series.due <= now;
             if is_due && series.unrecorded > 0 {
@@ -84,8 +85,8 @@ impl Store {
         counts.into_iter().try_for_each(|(key, actor, draft, count)| {
             self.record(&actor, ("user", actor.name()), draft.with("count", count))?;
             if let Some(series) = lock(&self.refusals.0).get_mut(&key) {
-                (series.unrecorded, series.due) =
-                    (series.unrecorded.saturating_sub(count), now + PERIOD);
+                series.unrecorded = series.unrecorded.saturating_sub(count);
+                series.due = now + PERIOD;
             }
             Ok(())
         })

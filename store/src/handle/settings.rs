@@ -180,8 +180,10 @@ impl Settings {
 impl AnomalySettings {
     pub(crate) fn is_out_of_hours(&self, time: Timestamp) -> bool {
         let zone = self.time_zone.as_ref().map_or_else(TimeZone::system, |zone| zone.0.0.clone());
-        let (local, WorkingHours(start, end)) = (zone.to_datetime(time), &self.working_hours.0);
-        let (has_started, has_ended) = (local.time() >= *start, local.time() >= *end);
+        let local = zone.to_datetime(time);
+        let WorkingHours(start, end) = &self.working_hours.0;
+        let has_started = local.time() >= *start;
+        let has_ended = local.time() >= *end;
         let is_working =
             if start < end { has_started && !has_ended } else { has_started || !has_ended };
         !is_working

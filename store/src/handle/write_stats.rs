@@ -14,7 +14,8 @@ pub(crate) struct WriteStats(pub(crate) Mutex<WriteHistory>);
 
 impl WriteStats {
     pub(crate) fn time<T>(&self, write: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
-        let (started, result) = (Instant::now(), write());
+        let started = Instant::now();
+        let result = write();
         let mut history = lock(&self.0);
         match result {
             Ok(_) => history.successes += 1,

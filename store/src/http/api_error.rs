@@ -69,7 +69,9 @@ impl IntoResponse for ApiError {
         let challenge = (self.status == StatusCode::UNAUTHORIZED)
             .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
         let mut body = serde_json::json!({ "error": self.code, "message": self.message });
-        self.parameter.into_iter().for_each(|name| body["parameter"] = name.into());
+        if let Some(name) = self.parameter {
+            body["parameter"] = name.into();
+        }
         (self.status, challenge, Json(body)).into_response()
     }
 }

@@ -56,10 +56,8 @@ pub(super) fn fleet(mut request: ApiRequest) -> HandlerResult {
 
 pub(super) fn payload(mut request: ApiRequest) -> HandlerResult {
     let mut parameters = request.parameters()?;
-    let (sha256, reason) = (
-        parameters.parsed("sha256")?.ok_or(Error::NotFound("payload"))?,
-        parameters.text("reason")?,
-    );
+    let sha256 = parameters.parsed("sha256")?.ok_or(Error::NotFound("payload"))?;
+    let reason = parameters.text("reason")?;
     parameters.finish()?;
     let bytes = request.store.payload(&request.actor, sha256, reason)?;
     Ok((download("application/octet-stream", &sha256.to_string()), bytes).into_response())
@@ -87,8 +85,9 @@ pub(super) fn release_hold(mut request: ApiRequest) -> HandlerResult {
 
 pub(super) fn set_closed(mut request: ApiRequest) -> HandlerResult {
     let mut parameters = request.parameters()?;
-    let (kind, id, reason) =
-        (parameters.required("kind")?, parameters.required("id")?, parameters.required("reason")?);
+    let kind = parameters.required("kind")?;
+    let id = parameters.required("id")?;
+    let reason = parameters.required("reason")?;
     let is_closed = !parameters.flag("reopen")?;
     parameters.finish()?;
     request.store.set_closed(&request.actor, &kind, &id, is_closed, &reason)?;
@@ -107,8 +106,8 @@ pub(super) fn export(mut request: ApiRequest) -> HandlerResult {
     };
     let permit = request.app.exports.clone().try_acquire_owned().map_err(busy)?;
     let export = request.store.begin_export(&request.actor, format, parameters)?;
-    let (headers, (sender, body)) =
-        (download(export.media_type(), &export.file_name()), Channel::new(4));
+    let headers = download(export.media_type(), &export.file_name());
+    let (sender, body) = Channel::new(4);
     tokio::task::spawn_blocking(move || {
         let mut out = BufWriter::with_capacity(64 << 10, BodyWriter(sender, Handle::current()));
         if let Err(error) = export.write(&request.store, &mut out, &mut |_, _| {}) {
@@ -147,6 +146,7 @@ fn download(media_type: &str, name: &str) -> [(header::HeaderName, String); 2] {
 }
 
 fn id_and_reason(mut parameters: Parameters) -> Result<(i64, String), Error> {
-    let (id, reason) = (parameters.parsed("id")?.unwrap_or(0), parameters.required("reason")?);
+    let id = parameters.parsed("id")?.unwrap_or(0);
+    let reason = parameters.required("reason")?;
     parameters.finish().map(|()| (id, reason))
 }

@@ -82,16 +82,17 @@ pub(super) fn router(store: Arc<Store>, is_proxied: bool, has_tls: bool) -> Rout
             .parse::<Method>()
             .ok()
             .and_then(|method| MethodFilter::try_from(method).ok());
-        let (app, method) = (app.clone(), method.expect("the routes have usual methods"));
+        let app = app.clone();
+        let method = method.expect("the routes have usual methods");
         router.route(
             route.path,
             on(method, async move |request: Request| app.respond(route, request).await),
         )
     };
     let add_security_headers = async |mut response: Response| {
-        SECURITY_HEADERS.into_iter().for_each(|(name, value)| {
-            drop(response.headers_mut().insert(name, HeaderValue::from_static(value)))
-        });
+        for (name, value) in SECURITY_HEADERS {
+            response.headers_mut().insert(name, HeaderValue::from_static(value));
+        }
         response
     };
     ROUTES
@@ -126,7 +127,8 @@ impl AppState {
         mut head: Parts,
         body: &mut Body,
     ) -> Result<Response, ApiError> {
-        let (anonymous, headers) = (self.anonymous(route, &head), head.headers.clone());
+        let anonymous = self.anonymous(route, &head);
+        let headers = head.headers.clone();
         let actor = match route.access {
             RequiredAccess::Public => anonymous,
             _ => {
@@ -197,7 +199,12 @@ impl AppState {
     ) -> T {
         // The turn goes with the work, which goes on even if the caller leaves.
         let permit = self.pools[pool as usize].clone().acquire_owned().await;
-        self.store.run_blocking(move |store| (work(store), permit).0).await
+        self.store
+            .run_blocking(move |store| {
+                let _permit = permit;
+                work(store)
+            })
+            .await
     }
 
     fn anonymous(&self, route: &Route, head: &Parts) -> Actor {

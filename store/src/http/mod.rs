@@ -65,7 +65,8 @@ impl Server {
         address: SocketAddr,
         transport: Transport,
     ) -> Result<Self, Error> {
-        let (store, is_proxied) = (Arc::new(store), matches!(transport, Transport::Proxied));
+        let store = Arc::new(store);
+        let is_proxied = matches!(transport, Transport::Proxied);
         let set_up_tls = move |store: &Arc<Store>| {
             let has_other = is_proxied || matches!(transport, Transport::Certificate(_));
             store.database.write(|sql| {
@@ -121,8 +122,8 @@ impl Server {
     }
 
     async fn accept(&self) {
-        let (slots, mut connections) =
-            (Arc::new(Semaphore::new(MAX_CONNECTIONS)), tokio::task::JoinSet::new());
+        let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        let mut connections = tokio::task::JoinSet::new();
         while let Ok(slot) = slots.clone().acquire_owned().await {
             let (socket, peer) = match self.listener.accept().await {
                 Ok(accepted) => accepted,
@@ -132,8 +133,8 @@ impl Server {
                     continue;
                 }
             };
-            let (router, acceptor) =
-                (self.router.clone(), self.tls.as_ref().map(|tls| tls.acceptor()));
+            let router = self.router.clone();
+            let acceptor = self.tls.as_ref().map(|tls| tls.acceptor());
             while connections.try_join_next().is_some() {}
             connections.spawn(async move {
                 let _ = socket.set_nodelay(true);

@@ -52,7 +52,8 @@ pub(super) fn sign_in(mut request: ApiRequest) -> Result<Response, ApiError> {
         return Err(ApiError::forbidden(NEEDS_JSON_CONTENT_TYPE));
     }
     let mut parameters = request.parameters()?;
-    let (name, password) = (parameters.required("name")?, parameters.required("password")?);
+    let name = parameters.required("name")?;
+    let password = parameters.required("password")?;
     let (secret, actor) = request.store.sign_in(&request.actor, &name, &password)?.ok_or_else(|| {
         ApiError::unauthorized("the name or password is wrong, or the account is locked for 15 minutes after 5 failures")
     })?;
@@ -60,14 +61,17 @@ pub(super) fn sign_in(mut request: ApiRequest) -> Result<Response, ApiError> {
 }
 
 pub(super) fn sign_out(request: ApiRequest) -> Result<Response, ApiError> {
-    session_actor(&request.store, &request.headers, &request.actor)?
-        .map_or(Ok(()), |actor| request.store.sign_out(&actor))?;
+    if let Some(actor) = session_actor(&request.store, &request.headers, &request.actor)? {
+        request.store.sign_out(&actor)?;
+    }
     Ok((cookie(&request, "; Max-Age=0"), describe(None)).into_response())
 }
 
 pub(super) fn change_password(mut request: ApiRequest) -> Result<Response, ApiError> {
-    let (mut parameters, name) = (request.parameters()?, request.actor.name());
-    let (current, new) = (parameters.required("current")?, parameters.required("password")?);
+    let mut parameters = request.parameters()?;
+    let name = request.actor.name();
+    let current = parameters.required("current")?;
+    let new = parameters.required("password")?;
     request
         .store
         .check_password(&request.actor, name, &current)?

@@ -14,6 +14,7 @@ use rustls::{RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
 use crate::access::authority::{CertificateAuthority, tls_error};
+use crate::database::time::now;
 use crate::error::Error;
 use crate::handle::Store;
 
@@ -49,14 +50,17 @@ impl Tls {
         address: IpAddr,
         more: &[String],
     ) -> Result<Self, Error> {
-        let (authority, host) = (store.authority()?, &store.own_stream.host);
+        let authority = store.authority()?;
+        let host = &store.own_stream.host;
         let address = Some(address.to_string()).filter(|_| !address.is_unspecified());
         let usual = ["localhost", "127.0.0.1", "::1", &host.pc_name]
             .into_iter()
             .chain(host.ip_address.as_deref())
             .chain(address.as_deref());
         // A machine's own name need not be one that a certificate can hold.
-        usual.for_each(|name| drop(authority.add_name(name)));
+        for name in usual {
+            let _ = authority.add_name(name);
+        }
         more.iter().try_for_each(|name| authority.add_name(name))?;
         authority.renew()?;
         let loaded = Self::load(authority.server_file(), authority.server_file(), None)?;
@@ -65,17 +69,16 @@ impl Tls {
 
     pub(super) fn acceptor(&self) -> TlsAcceptor {
         let is_renewed = self.own.as_ref().is_some_and(|(authority, last_checked)| {
-            let state = (
-                crate::database::time::now() / 3_600_000,
-                authority.names_folder().read_dir().map_or(0, Iterator::count),
-            );
+            let state =
+                (now() / 3_600_000, authority.names_folder().read_dir().map_or(0, Iterator::count));
             std::mem::replace(&mut *lock(last_checked), state) != state
                 && authority
                     .renew()
                     .inspect_err(|error| tracing::warn!("cannot renew the certificate: {error}"))
                     .is_ok()
         });
-        let (mut current, modified_times) = (lock(&self.current), self.files.modified_times());
+        let mut current = lock(&self.current);
+        let modified_times = self.files.modified_times();
         if std::mem::replace(&mut current.0, modified_times) != modified_times || is_renewed {
             match self.files.read() {
                 Ok(acceptor) => current.1 = acceptor,

@@ -58,15 +58,25 @@ impl Store {
         ];
         names.into_iter().chain(links).for_each(|text| *text = shorten(text, 128).into());
         heartbeat.problems.iter_mut().for_each(|text| *text = shorten(text, 512).into());
+        let upsert = "INSERT INTO agents VALUES (?1, ?2, ?3, ?4)
+            ON CONFLICT (name, machine_id) DO UPDATE SET heard = excluded.heard, heartbeat = excluded.heartbeat";
         self.database.write(|sql| {
             let others = "SELECT count(*) FROM agents WHERE name = ?1 AND machine_id <> ?2";
             if sql.number(others, params![agent, &heartbeat.machine_id])? < MAX_MACHINES_PER_NAME {
-                let upsert = "INSERT INTO agents VALUES (?1, ?2, ?3, ?4)
-                    ON CONFLICT (name, machine_id) DO UPDATE SET heard = excluded.heard, heartbeat = excluded.heartbeat";
-                sql.execute(upsert, params![agent, &heartbeat.machine_id, now(), &serde_json::json!(heartbeat).to_string()])?;
+                sql.execute(
+                    upsert,
+                    params![
+                        agent,
+                        &heartbeat.machine_id,
+                        now(),
+                        &serde_json::json!(heartbeat).to_string()
+                    ],
+                )?;
             }
             let Some(id) = heartbeat.stream else { return Ok(None) };
-            Ok(Stream::find(sql, id)?.map_or(Some(Head::empty(id)), |stream| (stream.owner == agent).then_some(stream.head)))
+            Ok(Stream::find(sql, id)?.map_or(Some(Head::empty(id)), |stream| {
+                (stream.owner == agent).then_some(stream.head)
+            }))
         })
     }
 }

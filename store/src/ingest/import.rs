@@ -46,8 +46,8 @@ impl Store {
             )?;
             return Err(RequestError::UnknownBacklogToken.into());
         };
-        let (batch_id, mut progress) =
-            (uuid::Uuid::now_v7().to_string(), ImportProgress::default());
+        let batch_id = uuid::Uuid::now_v7().to_string();
+        let mut progress = ImportProgress::default();
         let event = |code, count: u64| {
             Draft::new(code)
                 .with("job_name", Job::Import.as_str())
@@ -68,10 +68,10 @@ impl Store {
         };
         self.record(actor, ("agent", &token.name), finished).and(imported)?;
 
-        let (header, mut receipt) =
-            (FileHeader::new(FileKind::Receipt, token.hash, &header.destination), receipt);
-        let (mut codec, last) =
-            (header.codec(token.hash), progress.replies.len().saturating_sub(MAX_REPLIES - 1));
+        let header = FileHeader::new(FileKind::Receipt, token.hash, &header.destination);
+        let mut receipt = receipt;
+        let mut codec = header.codec(token.hash);
+        let last = progress.replies.len().saturating_sub(MAX_REPLIES - 1);
         header.write(&mut receipt).map_err(Error::Output)?;
         let mut sections = progress.replies[last..].iter().chain([&Section::End]);
         sections
@@ -109,7 +109,11 @@ impl Store {
             if !progress.is_refused {
                 progress.events += extent.events as u64;
                 // A stream's last receipt stands for those before it.
-                progress.replies.pop_if(|last| matches!(last, Section::Receipt(before, _) if before.last.stream == extent.last.stream));
+                let is_superseded = |reply: &mut Section| match reply {
+                    Section::Receipt(before, _) => before.last.stream == extent.last.stream,
+                    _ => false,
+                };
+                progress.replies.pop_if(is_superseded);
             }
             progress.replies.push(reply);
         }

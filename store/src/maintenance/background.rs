@@ -28,7 +28,8 @@ const MAX_UNSIGNED_AT_STOP: u64 = 200_000;
 
 /// Ends only if a part of it has died.
 pub(crate) async fn run(store: Arc<Store>) {
-    let (mut tasks, mut leadership) = (JoinSet::new(), None::<CancellationToken>);
+    let mut tasks = JoinSet::new();
+    let mut leadership = None::<CancellationToken>;
     loop {
         let leads = store.run_blocking(|store| {
             store.flush_refusal_counts(false).unwrap_or_else(|error| tracing::warn!("{error}"));
@@ -82,7 +83,8 @@ async fn start_tasks(
         let due = last.map_or(0, |last| {
             (last.saturating_add(millis(period)) - now()).clamp(0, millis(period))
         });
-        let (store, stop) = (store.clone(), stop.clone());
+        let store = store.clone();
+        let stop = stop.clone();
         tasks.spawn(async move {
             stop.run_until_cancelled(repeat_task(
                 store,
@@ -93,7 +95,8 @@ async fn start_tasks(
             .await;
         });
     };
-    let (mut event_rules, mut agent_rules) = (EventRules::default(), AgentRules::new());
+    let mut event_rules = EventRules::default();
+    let mut agent_rules = AgentRules::new();
     repeat(settings.anomalies.check_every.0, None, Box::new(move |store| event_rules.scan(store)));
     repeat(
         settings.anomalies.check_every.0 * 5,
@@ -122,7 +125,8 @@ async fn repeat_task(
     period: Duration,
     work: Box<PeriodicTask>,
 ) {
-    let (work, mut last_error) = (Arc::new(Mutex::new(work)), None);
+    let work = Arc::new(Mutex::new(work));
+    let mut last_error = None;
     loop {
         sleep(wait).await;
         let work = work.clone();
@@ -133,7 +137,11 @@ async fn repeat_task(
             _ => period,
         };
         let error = done.err().map(|error| error.to_string());
-        error.iter().filter(|_| error != last_error).for_each(|error| tracing::error!("{error}"));
+        if error != last_error
+            && let Some(error) = &error
+        {
+            tracing::error!("{error}");
+        }
         last_error = error;
     }
 }

@@ -31,7 +31,8 @@ impl Store {
                 if to.exists("SELECT 1 FROM streams", &[])? {
                     return Err(Error::DatabaseNotEmpty);
                 }
-                let (total, mut month) = (from.number("SELECT sum(seq) FROM streams", &[])?, 0);
+                let total = from.number("SELECT sum(seq) FROM streams", &[])?;
+                let mut month = 0;
                 while let Some(time) = first_received(from, month)? {
                     month = ensure_partition(to, time)?;
                 }
@@ -73,8 +74,10 @@ fn copy(
     let columns = from.all("SELECT name FROM pragma_table_info(?1)", &[table.into()], |row| {
         Ok(row.text(0)?.to_owned())
     })?;
-    let (columns, mut waiting, mut bytes, mut rows) =
-        (columns.join(", "), Vec::<OwnedValue>::new(), 0, 0);
+    let columns = columns.join(", ");
+    let mut waiting = Vec::<OwnedValue>::new();
+    let mut bytes = 0;
+    let mut rows = 0;
     let mut flush = |waiting: &mut Vec<OwnedValue>| {
         to.insert_all(table, &columns, &waiting.iter().map(Into::into).collect::<Vec<_>>())?;
         waiting.clear();
@@ -84,7 +87,8 @@ fn copy(
         let size =
             |value: &Value<'_>| 64 + if let Value::Bytes(bytes) = value { bytes.len() } else { 0 };
         waiting.extend(row.0.iter().copied().map(OwnedValue::from));
-        (bytes, rows) = (bytes + row.0.iter().map(size).sum::<usize>(), rows + 1);
+        bytes += row.0.iter().map(size).sum::<usize>();
+        rows += 1;
         if bytes >= CHUNK_BYTES {
             bytes = 0;
             progress(rows);

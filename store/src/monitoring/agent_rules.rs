@@ -36,7 +36,8 @@ impl AgentRules {
         let new = store.database.read(|sql| {
             let mut new = Vec::new();
             for agent in store.agents(sql, &ProofStatus::default())? {
-                let (heard, waited) = (agent.last_heard, u64::from(agent.oldest_waiting_seconds));
+                let heard = agent.last_heard;
+                let waited = u64::from(agent.oldest_waiting_seconds);
                 let is_heard = [AgentState::Healthy, AgentState::Unhealthy].contains(&agent.state);
                 let silent =
                     (agent.state == AgentState::Silent && has_run_long_enough).then(|| {
@@ -101,7 +102,8 @@ fn drop_in_volume(
     agent: &AgentStatus,
     window: i64,
 ) -> Result<Option<String>, Error> {
-    let (machine, now) = (&agent.machine_id, now());
+    let machine = &agent.machine_id;
+    let now = now();
     let first = sql.one(
         "SELECT time FROM events WHERE machine_id = ?1 ORDER BY time LIMIT 1",
         params![machine],
@@ -114,7 +116,8 @@ fn drop_in_volume(
         let end = now - ago + 1000 * agent.clock_skew_seconds.unwrap_or(0);
         sql.number(select, params![machine, end - window, end])
     };
-    let (latest, mut usual) = (count(0)?, count(window)?);
+    let latest = count(0)?;
+    let mut usual = count(window)?;
     for ago in [DAY, 7 * DAY]
         .into_iter()
         .filter(|ago| first.is_some_and(|first| first <= now - ago - window))

@@ -114,8 +114,9 @@ impl Store {
         actor: &Actor,
         mut parameters: Parameters,
     ) -> Result<Value, Error> {
-        let (paging, [from, to], mut sql_params) =
-            (parameters.paging()?, parameters.period()?, SqlParams::default());
+        let paging = parameters.paging()?;
+        let [from, to] = parameters.period()?;
+        let mut sql_params = SqlParams::default();
         let status = parameters.read("status", |status| match status {
             "open" => Ok(" AND reviewed IS NULL"),
             "reviewed" => Ok(" AND reviewed IS NOT NULL"),
@@ -159,15 +160,22 @@ impl Store {
         id: i64,
         reason: &str,
     ) -> Result<StoredAnomaly, Error> {
+        let update = "UPDATE anomalies SET reviewed = ?2, reviewer = ?3, reason = ?4 WHERE number = ?1 AND reviewed IS NULL";
         self.write_audited(|sql| {
-            let update = "UPDATE anomalies SET reviewed = ?2, reviewer = ?3, reason = ?4 WHERE number = ?1 AND reviewed IS NULL";
-            let is_new = sql.execute(update, params![id, now(), actor.name(), &*shorten(reason, 512)])? > 0;
-            let anomaly = sql.one(&format!("{SELECT} WHERE number = ?1"), params![id], read_row)?.ok_or(Error::NotFound("anomaly"))?;
+            let is_new =
+                sql.execute(update, params![id, now(), actor.name(), &*shorten(reason, 512)])? > 0;
+            let anomaly = sql
+                .one(&format!("{SELECT} WHERE number = ?1"), params![id], read_row)?
+                .ok_or(Error::NotFound("anomaly"))?;
             if !is_new {
                 return Err(RequestError::AlreadyReviewed.into());
             }
-            let reviewed = Draft::new(EventCode::AUDIT_ANOMALY_REVIEWED).because(reason).with("kind", &*anomaly.kind);
-            self.own_stream.record(sql, actor, ("anomaly", &id.to_string()), reviewed).map(|()| anomaly)
+            let reviewed = Draft::new(EventCode::AUDIT_ANOMALY_REVIEWED)
+                .because(reason)
+                .with("kind", &*anomaly.kind);
+            self.own_stream
+                .record(sql, actor, ("anomaly", &id.to_string()), reviewed)
+                .map(|()| anomaly)
         })
     }
 
@@ -177,8 +185,9 @@ impl Store {
             return Ok(());
         }
         let Anomaly { kind, subject, deduplicate, happened, detail, event_id } = anomaly;
-        let (id, subject, detail) =
-            (sql.next_number("anomalies")?, to_search_text(subject), shorten(detail, 512));
+        let id = sql.next_number("anomalies")?;
+        let subject = to_search_text(subject);
+        let detail = shorten(detail, 512);
         let episode =
             if let Deduplicate::ByEpisode(episode) = deduplicate { Some(episode) } else { None };
         let insert =
@@ -206,20 +215,16 @@ impl Store {
 
 impl Anomaly {
     pub(super) fn is_duplicate(&self, sql: &mut dyn Sql) -> Result<bool, Error> {
-        let (select, subject) = (
-            "SELECT 1 FROM anomalies WHERE kind = ?1 AND subject = ?2 AND",
-            to_search_text(&self.subject),
-        );
+        let select = "SELECT 1 FROM anomalies WHERE kind = ?1 AND subject = ?2 AND";
+        let subject = to_search_text(&self.subject);
         match &self.deduplicate {
             Deduplicate::ByEpisode(episode) => sql.exists(
                 &format!("{select} episode = ?3"),
                 params![self.kind.as_str(), &*subject, episode],
             ),
             Deduplicate::Within(length) => {
-                let (from, to) = (
-                    self.happened.saturating_sub(millis(*length)),
-                    self.happened.saturating_add(millis(*length)),
-                );
+                let from = self.happened.saturating_sub(millis(*length));
+                let to = self.happened.saturating_add(millis(*length));
                 sql.exists(
                     &format!("{select} happened BETWEEN ?3 AND ?4"),
                     params![self.kind.as_str(), &*subject, from, to],

@@ -4,6 +4,7 @@ use labtap_protocols::audit::{Draft, EventCode};
 use labtap_protocols::formats::StoredEvent;
 
 use crate::database::search_terms::to_search_text;
+use crate::database::time::now;
 use crate::database::{Sql, params};
 use crate::error::{Error, RequestError};
 use crate::handle::Store;
@@ -57,7 +58,7 @@ impl Store {
                 Some(warning) => return Err(Error::parameter("id", warning)),
                 None => {}
             }
-            let now = crate::database::time::now();
+            let now = now();
             let (statement, code) = match is_closed {
                 true => (
                     format!("INSERT INTO closed VALUES (?1, ?2, {now}) ON CONFLICT DO NOTHING"),

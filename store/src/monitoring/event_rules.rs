@@ -34,7 +34,9 @@ pub(crate) struct EventRules(HashMap<(AnomalyKind, String), VecDeque<(i64, u64)>
 impl EventRules {
     /// Tells whether more is waiting.
     pub(crate) fn scan(&mut self, store: &Store) -> Result<bool, Error> {
-        let (mut anomalies, mut moved, mut has_more) = (Vec::new(), Vec::new(), false);
+        let mut anomalies = Vec::new();
+        let mut moved = Vec::new();
+        let mut has_more = false;
         store.database.read(|sql| {
             for backlog in cursors::backlogs(sql, CURSOR_NAME)? {
                 let Some(cursor) = self.scan_stream(store, sql, &backlog, &mut anomalies)? else {
@@ -99,8 +101,11 @@ impl EventRules {
         is_own: bool,
         found: &mut Vec<Anomaly>,
     ) -> Result<(), Error> {
-        let (rules, text) = (&store.settings.anomalies, |key| event.text(key).unwrap_or("unknown"));
-        let (code, user, window) = (text("event"), text("user_id"), rules.burst_window.0);
+        let rules = &store.settings.anomalies;
+        let text = |key| event.text(key).unwrap_or("unknown");
+        let code = text("event");
+        let user = text("user_id");
+        let window = rules.burst_window.0;
         let place = if is_own {
             "the store".into()
         } else {
@@ -109,8 +114,8 @@ impl EventRules {
         let entity = format!("{} {} on {place}", text("entity_type"), text("entity_id"));
         let reason = event.text("reason").unwrap_or(code);
         let mut raise = |kind, subject: &str, deduplicate, detail: String| {
-            let (happened, event_id) =
-                (event.time.as_millisecond(), event.text("id").map(Into::into));
+            let happened = event.time.as_millisecond();
+            let event_id = event.text("id").map(Into::into);
             found.push(Anomaly {
                 kind,
                 subject: subject.into(),
@@ -219,8 +224,8 @@ impl EventRules {
         if self.0.len() >= MAX_SUBJECTS {
             self.0.clear();
         }
-        let (recent, time) =
-            (self.0.entry((kind, subject.into())).or_default(), event.time.as_millisecond());
+        let recent = self.0.entry((kind, subject.into())).or_default();
+        let time = event.time.as_millisecond();
         recent.retain(|(earlier, _)| (time - earlier).abs() <= millis(window));
         // A folded event stands for its count.
         recent.push_back((

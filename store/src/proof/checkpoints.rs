@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::signed::open_signed;
 use super::verify::{VerifyReport, check_stream};
 use crate::database::streams::Stream;
+use crate::database::time::now;
 use crate::database::{Sql, params};
 use crate::error::Error;
 use crate::handle::actor::Actor;
@@ -39,7 +40,8 @@ impl Store {
         actor: &Actor,
         accepted_loss: Option<&str>,
     ) -> Result<Option<PathBuf>, Error> {
-        let (signer, folder) = (self.signer()?, self.checkpoint_folder()?);
+        let signer = self.signer()?;
+        let folder = self.checkpoint_folder()?;
         let last = self.checkpoint_files()?.pop();
         let number = last
             .as_ref()
@@ -62,7 +64,8 @@ impl Store {
             accepted_loss: accepted_loss.map(Into::into),
         };
         let name = format!("{number:08}-{}.checkpoint", checkpoint.time.strftime("%Y%m%dT%H%M%SZ"));
-        let (path, file) = (folder.join(&name), signer.document(FORMAT, &checkpoint));
+        let path = folder.join(&name);
+        let file = signer.document(FORMAT, &checkpoint);
         files::ensure_folder(&folder)
             .and_then(|()| files::write_once(&path, &file))
             .map_err(Error::file(&path))?;
@@ -106,11 +109,7 @@ impl Store {
             let verify_failure = before.verify_failure.filter(|_| failure.is_some());
             sql.set_note(
                 STATUS_NOTE,
-                &ProofStatus {
-                    verified_at: Some(crate::database::time::now()),
-                    verify_failure,
-                    ..before
-                },
+                &ProofStatus { verified_at: Some(now()), verify_failure, ..before },
             )
         })?;
         failure.map_or(Ok(()), Err)
@@ -165,7 +164,8 @@ pub(super) fn check_all(
     verified: &mut VerifyReport,
 ) -> Result<(), Error> {
     let mut checker = CheckpointChecker::new(sql)?;
-    let (mut set_aside_before, mut untrusted) = (None, 0);
+    let mut set_aside_before = None;
+    let mut untrusted = 0;
     let mut names = sql.all("SELECT name FROM checkpoints ORDER BY name", &[], |row| {
         Ok(row.text(0)?.to_owned())
     })?;
@@ -221,9 +221,13 @@ fn check_new_events(
     sql: &mut dyn Sql,
     last: Option<Checkpoint>,
 ) -> Result<Option<(Vec<Head>, u64)>, Error> {
-    let (mut checker, mut verifier) = (CheckpointChecker::new(sql)?, Verifier::default());
-    last.iter().try_for_each(|last| checker.check(sql, last))?;
-    let (streams, mut new_events) = (Stream::all(sql)?, 0);
+    let mut checker = CheckpointChecker::new(sql)?;
+    let mut verifier = Verifier::default();
+    if let Some(last) = &last {
+        checker.check(sql, last)?;
+    }
+    let streams = Stream::all(sql)?;
+    let mut new_events = 0;
     for stream in &streams {
         let signed = checker
             .confirmed

@@ -108,8 +108,8 @@ impl Manifest {
 
 pub(crate) fn hash_file(path: &Path) -> Result<Hash, Error> {
     let read = || {
-        let (mut file, mut hasher) =
-            (BufReader::with_capacity(1 << 16, File::open(path)?), Sha256::new());
+        let mut file = BufReader::with_capacity(1 << 16, File::open(path)?);
+        let mut hasher = Sha256::new();
         while let bytes @ [_, ..] = file.fill_buf()? {
             let length = bytes.len();
             hasher.update(bytes);
@@ -147,9 +147,11 @@ pub fn check_signed_file(
         }
         _ => {}
     }
-    let (mut hasher, mut verifier, mut heads) =
-        (LineHasher::default(), Verifier::default(), HashMap::new());
-    let (mut unchained, mut altered) = (None, None);
+    let mut hasher = LineHasher::default();
+    let mut verifier = Verifier::default();
+    let mut heads = HashMap::new();
+    let mut unchained = None;
+    let mut altered = None;
     let mut document = loop {
         let line = next()?
             .ok_or_else(|| Error::Tampered("it is cut short: its signature is missing".into()))?;

@@ -57,16 +57,16 @@ impl Store {
         progress: &mut dyn FnMut(u64, u64),
     ) -> Result<VerifyReport, Error> {
         // Before the snapshot, so that no checkpoint is ahead of it.
-        let (files, keys) = (self.checkpoint_files()?, self.trusted_keys(keys)?);
+        let files = self.checkpoint_files()?;
+        let keys = self.trusted_keys(keys)?;
         self.database.read(|sql| {
-            let (streams, mut verified, mut checksums) =
-                (Stream::all(sql)?, VerifyReport::default(), TermChecksums::new(BLOCK_EVENTS));
-            let (total, mut done) = (
-                streams
-                    .iter()
-                    .fold(0, |total: u64, stream| total.saturating_add(stream.head.seq.0)),
-                0,
-            );
+            let streams = Stream::all(sql)?;
+            let mut verified = VerifyReport::default();
+            let mut checksums = TermChecksums::new(BLOCK_EVENTS);
+            let total = streams
+                .iter()
+                .fold(0, |total: u64, stream| total.saturating_add(stream.head.seq.0));
+            let mut done = 0;
             for stream in &streams {
                 check_stream(
                     sql,
@@ -76,14 +76,13 @@ impl Store {
                     &mut |head, row| {
                         done += 1;
                         progress(done, total);
-                        let (received, search_data) =
-                            (row.integer(2)?, row.bytes(3).ok().map(SearchData::of));
+                        let received = row.integer(2)?;
+                        let search_data = row.bytes(3).ok().map(SearchData::of);
                         check_columns(head, &row.0[5..], search_data.as_ref(), received)?;
                         if let Some(search_data) = search_data {
-                            search_data
-                                .flag
-                                .into_iter()
-                                .for_each(|flag| *verified.flagged.entry(flag).or_default() += 1);
+                            if let Some(flag) = search_data.flag {
+                                *verified.flagged.entry(flag).or_default() += 1;
+                            }
                             checksums.add_expected(
                                 stream.number,
                                 head.seq.0.cast_signed(),
@@ -133,7 +132,8 @@ pub(super) fn check_stream(
         "SELECT seq, hash, received, line, purged_by, {DERIVED_COLUMNS} FROM events WHERE stream = ?1 AND seq > ?2 ORDER BY seq"
     );
     sql.each(&select, params![stream.number, after.seq], &mut |row| {
-        let (id, seq) = (after.stream, after.seq.next());
+        let id = after.stream;
+        let seq = after.seq.next();
         let altered = |_| Error::Tampered(format!("stream {id}: event seq {seq} was altered"));
         let stored = Head {
             stream: id,
@@ -175,10 +175,13 @@ fn check_columns(
         // A purge leaves the payload's hash.
         None => (1..stored.len()).find(|column| stored[*column] != Value::Null),
     };
-    differs.and_then(|column| DERIVED_COLUMNS.split(", ").nth(column)).map_or(Ok(()), |column| {
-        let Head { stream, seq, .. } = head;
-        Err(Error::Tampered(format!("stream {stream}: the search column `{column}` of event seq {seq} disagrees with its line")))
-    })
+    let Some(column) = differs.and_then(|column| DERIVED_COLUMNS.split(", ").nth(column)) else {
+        return Ok(());
+    };
+    let Head { stream, seq, .. } = head;
+    Err(Error::Tampered(format!(
+        "stream {stream}: the search column `{column}` of event seq {seq} disagrees with its line"
+    )))
 }
 
 fn check_search_terms(
@@ -187,8 +190,8 @@ fn check_search_terms(
     mut checksums: TermChecksums,
 ) -> Result<(), Error> {
     let Some((stream, block)) = checksums.subtract_stored(sql, "", &[])? else { return Ok(()) };
-    let (mut checksums, within) =
-        (TermChecksums::new(1), format!("WHERE stream = ?1 AND seq / {BLOCK_EVENTS} = ?2"));
+    let mut checksums = TermChecksums::new(1);
+    let within = format!("WHERE stream = ?1 AND seq / {BLOCK_EVENTS} = ?2");
     sql.each(
         &format!("SELECT seq, received, line FROM events {within} AND line IS NOT NULL"),
         params![stream, block],

@@ -64,7 +64,8 @@ impl Store {
     }
 
     pub(crate) fn metrics(&self) -> Result<String, Error> {
-        let (levels, mut out) = (self.levels()?, Metrics::default());
+        let levels = self.levels()?;
+        let mut out = Metrics::default();
         let Fleet { agents, destinations, last_checkpoint, proof_failure, open_anomalies, .. } =
             &levels.fleet;
         let results = [

@@ -45,8 +45,8 @@ impl Store {
 
 fn count_events(sql: &mut dyn Sql, filter: &Filter) -> Result<Value, Error> {
     let query = filter.select(sql)?;
-    let (rows, values) =
-        (format!("FROM {} WHERE {}", query.from, query.conditions), query.sql_params.values());
+    let rows = format!("FROM {} WHERE {}", query.from, query.conditions);
+    let values = query.sql_params.values();
     let time = format!("{}.time", query.ordered);
     let mut end = |order| {
         sql.one(&format!("SELECT {time} {rows} ORDER BY {time} {order} LIMIT 1"), &values, |row| {
@@ -72,10 +72,9 @@ fn count_events(sql: &mut dyn Sql, filter: &Filter) -> Result<Value, Error> {
         "SELECT {time} / {length}, e.severity, e.event, e.log_type, e.log_table, e.site_id, count(*) {rows} GROUP BY 1, 2, 3, 4, 5, 6"
     );
     sql.each(&select, &values, &mut |row| {
-        let (count, severity) = (
-            row.integer(6)?,
-            row.integer(1).ok().and_then(|rank| Severity::ALL.get(usize::try_from(rank).ok()?)),
-        );
+        let count = row.integer(6)?;
+        let severity =
+            row.integer(1).ok().and_then(|rank| Severity::ALL.get(usize::try_from(rank).ok()?));
         let bucket = buckets.entry(row.integer(0)?).or_default();
         bucket.all += count;
         if severity >= Some(&Severity::Error) {
@@ -92,7 +91,9 @@ fn count_events(sql: &mut dyn Sql, filter: &Filter) -> Result<Value, Error> {
     })?;
     let total: i64 = buckets.values().map(|bucket| bucket.all).sum();
     let errors: i64 = buckets.values().map(|bucket| bucket.errors).sum();
-    let volume = buckets.iter().map(|(bucket, Bucket { all, errors })| json!({ "time": time_text(bucket * length), "count": all, "errors": errors }));
+    let volume = buckets.iter().map(|(bucket, Bucket { all, errors })| {
+json!({ "time": time_text(bucket * length), "count": all, "errors": errors })
+});
     let [by_severity, by_event, by_log_type, by_table, by_site] = counts;
     Ok(json!({
         "total": total,

@@ -46,7 +46,9 @@ impl Store {
             let archived = self.archive_one(actor, &id, &paths, &mut after);
             // After a failure to commit, the files may be on record all the same.
             if !matches!(archived, Ok(1..) | Err(Error::Database(_))) {
-                paths.iter().for_each(|path| drop(std::fs::remove_file(path)));
+                for path in &paths {
+                    let _ = std::fs::remove_file(path);
+                }
             }
             match archived? {
                 0 => return Ok(()),
@@ -70,7 +72,8 @@ impl Store {
         paths: &[PathBuf; 3],
         after: &mut Position,
     ) -> Result<u64, Error> {
-        let (signer, [lines, payloads, manifest_path]) = (self.signer()?, paths);
+        let signer = self.signer()?;
+        let [lines, payloads, manifest_path] = paths;
         let (contents, policy_name) = self.database.read(|sql| {
             let (contents, policy_name) =
                 write_gzip(lines, |out| self.write_events(sql, *after, out))?;
@@ -123,10 +126,11 @@ impl Store {
         after: Position,
         out: &mut dyn Write,
     ) -> Result<(ArchiveContents, String), Error> {
-        let (expired, mut contents) = (self.expired(sql)?, ArchiveContents::default());
+        let expired = self.expired(sql)?;
+        let mut contents = ArchiveContents::default();
         for stream in Stream::all(sql)?.iter().filter(|stream| stream.number >= after.stream) {
-            let (mut sql_params, room) =
-                (expired.sql_params.clone(), (MAX_EVENTS - contents.positions.len()) as i64);
+            let mut sql_params = expired.sql_params.clone();
+            let room = (MAX_EVENTS - contents.positions.len()) as i64;
             let select = format!(
                 "SELECT e.seq, e.hash, e.line, e.time, e.log_table, e.payload FROM events e{} WHERE {} AND e.stream = {} AND e.seq > {}
                  AND NOT EXISTS (SELECT 1 FROM archived a WHERE a.stream = e.stream AND a.seq = e.seq) ORDER BY e.seq LIMIT {}",
@@ -137,7 +141,8 @@ impl Store {
                 sql_params.bind(room)
             );
             sql.each(&select, &sql_params.values(), &mut |row| {
-                let (seq, line) = (row.integer(0)?, row.bytes(2)?);
+                let seq = row.integer(0)?;
+                let line = row.bytes(2)?;
                 if Hash::of(line) != row.hash(1)? {
                     return Err(Error::Tampered(format!(
                         "stream {}: event seq {seq} was altered",

@@ -43,7 +43,8 @@ impl Store {
             return Err(Error::parameter("patientId", warning));
         }
         self.write_audited(|sql| {
-            let (id, covers) = (sql.next_number("holds")?, serde_json::json!(filter).to_string());
+            let id = sql.next_number("holds")?;
+            let covers = serde_json::json!(filter).to_string();
             sql.execute(
                 "INSERT INTO holds VALUES (?1, ?2, ?3, ?4, NULL)",
                 params![id, &covers, &*shorten(reason, 512), now()],

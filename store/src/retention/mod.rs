@@ -8,7 +8,7 @@ pub use holds::Hold;
 use labtap_common::settings::parse_period;
 use labtap_protocols::audit::{Change, Draft, EventCode, LogType, Table};
 
-use crate::database::time::{millis, now};
+use crate::database::time::{millis, now, time_text};
 use crate::database::{Sql, SqlParams};
 use crate::error::Error;
 use crate::handle::Store;
@@ -49,8 +49,8 @@ impl Store {
     }
 
     fn expired(&self, sql: &mut dyn Sql) -> Result<ExpiredEvents, Error> {
-        let (mut sql_params, minimum) =
-            (SqlParams::default(), self.own_minimum().max(sql.note(MINIMUM_NOTE)?.unwrap_or(0)));
+        let mut sql_params = SqlParams::default();
+        let minimum = self.own_minimum().max(sql.note(MINIMUM_NOTE)?.unwrap_or(0));
         let kind = |(table, first): (Table, u8), (log_type, second): (LogType, u8)| {
             let period = parse_period(&format!("{}y", first.max(second))).map_or(i64::MAX, millis);
             let before = now().saturating_sub(period.max(minimum));
@@ -101,11 +101,8 @@ impl Coverage {
 
     fn add_to_event(self, draft: Draft) -> Draft {
         draft
-            .with(
-                "window_start",
-                self.times.map(|(first, _)| crate::database::time::time_text(first)),
-            )
-            .with("window_end", self.times.map(|(_, last)| crate::database::time::time_text(last)))
+            .with("window_start", self.times.map(|(first, _)| time_text(first)))
+            .with("window_end", self.times.map(|(_, last)| time_text(last)))
             .with("tables", Vec::from_iter(self.tables))
     }
 }

@@ -33,11 +33,9 @@ impl Store {
             labtap_common::settings::Name::<128>::try_from(value.to_owned())
                 .map_err(|problem| Error::parameter(name, problem))?;
         }
-        let (request, keys, mut purged) = (
-            PurgeRequest { actor, approved_by, change_ticket, signer: self.signer()? },
-            self.trusted_keys(&[])?,
-            0,
-        );
+        let request = PurgeRequest { actor, approved_by, change_ticket, signer: self.signer()? };
+        let keys = self.trusted_keys(&[])?;
+        let mut purged = 0;
         let select = "SELECT id, manifest FROM archives WHERE EXISTS (SELECT 1 FROM archived a JOIN events e
             ON e.stream = a.stream AND e.seq = a.seq WHERE a.archive = archives.id AND e.purged_by IS NULL) ORDER BY id";
         let archives = self.database.read(|sql| {
@@ -85,10 +83,14 @@ impl Store {
             expired.sql_params.bind(archive),
             [after.stream, after.seq].map(|part| expired.sql_params.bind(part)).join(", ")
         );
-        let (purged_by, mut digest, mut coverage, mut rows) =
-            (Uuid::now_v7(), PurgeDigest::default(), Coverage::default(), Vec::new());
+        let purged_by = Uuid::now_v7();
+        let mut digest = PurgeDigest::default();
+        let mut coverage = Coverage::default();
+        let mut rows = Vec::new();
         sql.each(&select, &expired.sql_params.values(), &mut |row| {
-            let (hash, line, time) = (row.hash(2)?, row.bytes(3)?, row.integer(4)?);
+            let hash = row.hash(2)?;
+            let line = row.bytes(3)?;
+            let time = row.integer(4)?;
             *after = Position { stream: row.integer(0)?, seq: row.integer(1)? };
             let link = ChainLink::parse(line).ok().filter(|_| Hash::of(line) == hash);
             let link = link.ok_or_else(|| {

@@ -179,7 +179,8 @@ impl Filter {
 
     /// Finds the events by the best index.
     pub(crate) fn select(&self, sql: &dyn Sql) -> Result<QueryParts, Error> {
-        let (mut sql_params, terms) = (SqlParams::default(), self.term_locations()?);
+        let mut sql_params = SqlParams::default();
+        let terms = self.term_locations()?;
         let (from, ordered, mut conditions, rest) = match terms.split_first() {
             Some(((StoredIn::SearchTerm(kind), values), rest)) => {
                 let joined = format!(
@@ -244,13 +245,18 @@ impl Filter {
             let [least, most] = range.map(|severity| severity as i64);
             format!("e.severity BETWEEN {least} AND {most}")
         }));
-        conditions.extend(terms.iter().map(|(stored_in, values)| match stored_in {
-            StoredIn::IndexedColumn(column) | StoredIn::Column(column) => format!("e.{column} {}", equals_any(values, sql_params)),
-            StoredIn::SearchTerm(kind) => format!(
-                "EXISTS (SELECT 1 FROM marks x WHERE {} AND x.time = e.time AND x.stream = e.stream AND x.seq = e.seq)",
-                term_condition("x", *kind, values, sql_params)
-            ),
-        }));
+        for (stored_in, values) in terms {
+            conditions.push(match stored_in {
+                StoredIn::IndexedColumn(column) | StoredIn::Column(column) => {
+                    format!("e.{column} {}", equals_any(values, sql_params))
+                }
+                StoredIn::SearchTerm(kind) => {
+                    let term = term_condition("x", *kind, values, sql_params);
+                    let same_event = "x.time = e.time AND x.stream = e.stream AND x.seq = e.seq";
+                    format!("EXISTS (SELECT 1 FROM marks x WHERE {term} AND {same_event})")
+                }
+            });
+        }
         conditions
     }
 }

@@ -34,10 +34,11 @@ impl SearchHit {
         }
         let [old, new] = event.changes();
         item["changes"] = (!new.is_null()).then(|| json!({ "old": old, "new": new })).into();
-        (item["stream"], item["seq"], item["hash"]) =
-            (json!(event.head.stream), json!(event.head.seq), json!(event.head.hash));
-        (item["received"], item["flag"]) =
-            (time_text(self.received).into(), self.flag.clone().into());
+        item["stream"] = json!(event.head.stream);
+        item["seq"] = json!(event.head.seq);
+        item["hash"] = json!(event.head.hash);
+        item["received"] = time_text(self.received).into();
+        item["flag"] = self.flag.clone().into();
         item
     }
 }
@@ -48,7 +49,8 @@ impl Store {
         actor: &Actor,
         mut parameters: Parameters,
     ) -> Result<Value, Error> {
-        let (paging, is_grouped) = (parameters.paging()?, parameters.flag("groupByTxId")?);
+        let paging = parameters.paging()?;
+        let is_grouped = parameters.flag("groupByTxId")?;
         let after = parameters.parsed("cursor")?;
         let is_asc = |text: &str| match text {
             "asc" => Ok(true),
@@ -68,18 +70,16 @@ impl Store {
                 offset: paging.offset(),
                 limit: paging.per_page + 1,
             };
-            let (found, total) = (
-                find(sql, &filter, range, None)?,
-                count(sql, &filter, paging.offset() + COUNTED_AHEAD + 1)?,
-            );
+            let found = find(sql, &filter, range, None)?;
+            let total = count(sql, &filter, paging.offset() + COUNTED_AHEAD + 1)?;
             Ok((filter, found, total))
         })?;
         let has_more = found.len() as i64 > paging.per_page;
         found.truncate(paging.per_page as usize);
         self.record_read(actor, filter.add_to_event(read_event(found.len())))?;
 
-        let (logs, most) =
-            (found.iter().map(SearchHit::describe).collect(), paging.offset() + COUNTED_AHEAD);
+        let logs = found.iter().map(SearchHit::describe).collect();
+        let most = paging.offset() + COUNTED_AHEAD;
         let mut reply = paging.envelope(
             if is_grouped { grouped(logs) } else { logs },
             total.min(most),
@@ -101,10 +101,8 @@ impl Store {
         let mut only = Parameters(vec![("id".into(), parameters.required("id")?)]);
         parameters.finish()?;
         let (filter, found) = self.database.read(|sql| {
-            let (filter, range) = (
-                self.filter(sql, &mut only)?,
-                QueryRange { is_ascending: true, after: None, offset: 0, limit: 1 },
-            );
+            let filter = self.filter(sql, &mut only)?;
+            let range = QueryRange { is_ascending: true, after: None, offset: 0, limit: 1 };
             find(sql, &filter, range, None).map(|mut found| (filter, found.pop()))
         })?;
         let found = found.ok_or(Error::NotFound("event"))?;

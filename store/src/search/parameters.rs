@@ -112,9 +112,10 @@ impl Parameters {
     }
 
     pub(crate) fn finish(self) -> Result<(), Error> {
-        self.0.first().map_or(Ok(()), |(name, _)| {
-            Err(Error::parameter(name, "there is no such parameter here"))
-        })
+        match self.0.first() {
+            Some((name, _)) => Err(Error::parameter(name, "there is no such parameter here")),
+            None => Ok(()),
+        }
     }
 }
 

@@ -71,7 +71,8 @@ pub(crate) fn find(
         }
     }
     let mut query = filter.select(sql)?;
-    let (sql_params, t) = (&mut query.sql_params, query.ordered);
+    let sql_params = &mut query.sql_params;
+    let t = query.ordered;
     let (beyond, order) = if range.is_ascending { (">", "") } else { ("<", " DESC") };
     let after = range.after.map(|PageToken { time, stream, seq }| {
         format!(
@@ -88,7 +89,8 @@ pub(crate) fn find(
         sql_params.bind(range.limit),
         sql_params.bind(range.offset)
     );
-    let (mut found, mut bytes) = (Vec::<SearchHit>::new(), 0);
+    let mut found = Vec::<SearchHit>::new();
+    let mut bytes = 0;
     sql.each(&select, &sql_params.values(), &mut |row| {
         let token =
             PageToken { time: row.integer(0)?, stream: row.integer(1)?, seq: row.integer(2)? };
@@ -107,10 +109,8 @@ pub(crate) fn find(
                 line
             };
             bytes += line.len();
-            let (event, flag) = (
-                StoredEvent::new(line.into(), head, timestamp(received)),
-                row.text(5).ok().map(Into::into),
-            );
+            let event = StoredEvent::new(line.into(), head, timestamp(received));
+            let flag = row.text(5).ok().map(Into::into);
             found.push(SearchHit { event, token, received, flag });
         }
         Ok(())

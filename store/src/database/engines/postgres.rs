@@ -18,6 +18,7 @@ use postgres::{Client, Config, NoTls, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::{MAX_IDLE_CONNECTIONS, SCHEMA};
+use crate::database::time::now;
 use crate::database::{Database, IfAbsent, Row, Sql, TransactionMode, Value, params};
 use crate::error::Error;
 
@@ -58,7 +59,8 @@ impl Postgres {
     /// Any database. Beyond loopback it takes verified TLS, unless the address turns that off.
     pub(crate) fn new(url: &str, ca_file: Option<PathBuf>) -> Result<Self, Error> {
         let (base, query) = url.split_once('?').unwrap_or((url, ""));
-        let (mut ca_file, mut options) = (ca_file, Vec::new());
+        let mut ca_file = ca_file;
+        let mut options = Vec::new();
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             match form_urlencoded::parse(pair.as_bytes()).next() {
                 Some((key, path)) if key == "sslrootcert" => ca_file = Some((*path).into()),
@@ -146,9 +148,8 @@ impl Postgres {
     }
 
     fn make_partitions(&self) -> Result<(), Error> {
-        let (Some(partitioned), now) = (&self.partitioned, crate::database::time::now()) else {
-            return Ok(());
-        };
+        let Some(partitioned) = &self.partitioned else { return Ok(()) };
+        let now = now();
         let mut partitioned = lock(partitioned);
         if !partitioned.contains(&now) {
             self.run("BEGIN", &mut |sql| {
@@ -196,7 +197,9 @@ impl Database for Postgres {
 impl Drop for Postgres {
     fn drop(&mut self) {
         let open = (std::mem::take(&mut *lock(&self.idle)), lock(&self.leader_lock).take());
-        std::thread::scope(|threads| drop(threads.spawn(|| drop(open))));
+        std::thread::scope(|threads| {
+            threads.spawn(|| drop(open));
+        });
     }
 }
 

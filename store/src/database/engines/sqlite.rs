@@ -78,7 +78,8 @@ impl Database for Sqlite {
     }
 
     fn try_lead(&self) -> Result<bool, Error> {
-        let (mut leader_lock, path) = (lock(&self.leader_lock), self.path.with_extension("lock"));
+        let mut leader_lock = lock(&self.leader_lock);
+        let path = self.path.with_extension("lock");
         if leader_lock.is_none() {
             let file =
                 files::ensure_file(&path).and_then(|()| File::options().write(true).open(&path));

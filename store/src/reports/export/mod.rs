@@ -117,13 +117,15 @@ impl Store {
         sink: &mut ItemSink<'_>,
     ) -> Result<(), Error> {
         for stream in streams {
-            let (mut seq, mut after) = (Seq(0), Hash::ZERO);
+            let mut seq = Seq(0);
+            let mut after = Hash::ZERO;
             while let page = self.database.read(|sql| stream.page(sql, seq, PAGE_EVENTS))?
                 && !page.is_empty()
             {
                 for row in page {
                     let placeholder = row.placeholder(after).filter(|_| is_exact);
-                    (seq, after) = (row.head.seq, row.head.hash);
+                    seq = row.head.seq;
+                    after = row.head.hash;
                     match row.line {
                         Ok(line) if is_exact => sink(ExportItem::Line(&line)),
                         Ok(line) => sink(ExportItem::Event(&StoredEvent::new(

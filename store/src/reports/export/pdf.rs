@@ -106,7 +106,8 @@ impl<'a> PdfWriter<'a> {
                 .collect::<Vec<_>>()
                 .join("   ")
         };
-        let (time, head) = (event.time.strftime("%Y-%m-%d %H:%M:%S%.3f"), event.head);
+        let time = event.time.strftime("%Y-%m-%d %H:%M:%S%.3f");
+        let head = event.head;
         self.events += 1;
         self.paragraph(&[
             (
@@ -136,7 +137,8 @@ impl<'a> PdfWriter<'a> {
     pub(super) fn finish(mut self) -> io::Result<()> {
         self.paragraph(&[(Font::Bold, format!("End of report. Events: {}.", self.events))])?;
         self.close_page()?;
-        let (mut tree, pages) = (Chunk::new(), (FIRST_PAGE..=self.offsets.len() as i32).step_by(2));
+        let mut tree = Chunk::new();
+        let pages = (FIRST_PAGE..=self.offsets.len() as i32).step_by(2);
         tree.pages(TREE)
             .count(pages.clone().count() as i32)
             .kids(pages.map(|contents| Ref::new(contents + 1)));
