@@ -12,7 +12,7 @@ use labtap_protocols::delivery::backlog_file::BacklogFileError;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    // The operator's to mend.
+    // The operator can fix these.
     #[error(transparent)]
     Config(#[from] ConfigError),
     #[error(
@@ -66,10 +66,10 @@ pub enum Error {
     #[error(transparent)]
     Request(#[from] RequestError),
 
-    // The machine's.
+    // The database or the operating system failed.
     #[error("the database failed: {0}")]
     Database(String),
-    /// The database is well, and will not have these values.
+    /// The database works, but refuses these values.
     #[error("the database refused a row: {0}")]
     Rejected(String),
     #[error("cannot {0}: {1}")]

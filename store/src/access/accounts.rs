@@ -1,4 +1,4 @@
-//! People, who sign in with a password.
+//! Accounts for people, who sign in with a password.
 
 use argon2::{Argon2, PasswordHasher};
 use labtap_protocols::audit::{Change, Draft, EventCode};
@@ -50,7 +50,7 @@ impl Account {
         }
     }
 
-    /// A password of 100 random bits, in groups that can be read out.
+    /// A password of 100 random bits, split into groups that are easy to read aloud.
     pub fn new_password() -> Result<String, Error> {
         const LETTERS: &[u8; 32] = b"abcdefghijkmnpqrstuvwxyz23456789";
         let letters = labtap_common::files::random::<20>().map_err(Error::random)?;
@@ -116,8 +116,8 @@ impl Store {
         self.database.read(|sql| sql.all(&format!("{SELECT} ORDER BY name"), &[], Account::read))
     }
 
-    /// Gives a new password, which also ends a lock-out, or with none disables the account. Its
-    /// other sessions end.
+    /// Sets a new password and ends any lock-out. With `None`, disables the account. Either way,
+    /// all the account's sessions end except the actor's own.
     pub fn set_password(
         &self,
         actor: &Actor,

@@ -1,6 +1,7 @@
-//! The store's own certificate authority, and the server's certificate that it signs.
+//! The store's own certificate authority, and the server certificate that it signs.
 //!
-//! Agents trust the authority's key and name, so both certificates can be renewed without them.
+//! Agents trust the authority's key and name, not one certificate. So both certificates can be
+//! renewed with no change at the agents.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -20,7 +21,7 @@ use crate::handle::Store;
 const AUTHORITY_DAYS: i64 = 20 * 365;
 const SERVER_DAYS: i64 = 120;
 
-/// A lab PC's clock may be this far behind.
+/// Certificates are valid from this many days ago, because a lab PC's clock may be that far behind.
 const BACKDATED_DAYS: i64 = 365;
 
 pub(crate) struct CertificateAuthority {
@@ -38,12 +39,12 @@ impl Store {
 }
 
 impl CertificateAuthority {
-    /// Holds the server's certificate and its key, so that the two change together.
+    /// One file with the server's certificate and its key, so that both are replaced together.
     pub(crate) fn server_file(&self) -> PathBuf {
         self.folder.join("server.pem")
     }
 
-    /// Has a file for each name that the server is to answer to.
+    /// The folder with one file for each host name that the server's certificate must cover.
     pub(crate) fn names_folder(&self) -> PathBuf {
         self.folder.join("names")
     }
@@ -58,7 +59,7 @@ impl CertificateAuthority {
             .map_err(Error::file(&path))
     }
 
-    /// The authority's own, in DER. It is made or renewed as needed.
+    /// The authority's certificate, in DER. It is created or renewed if needed.
     pub(crate) fn certificate(&self) -> Result<Vec<u8>, Error> {
         let path = self.folder.join("ca.pem");
         if needs_renewal(&path, AUTHORITY_DAYS) {
@@ -69,7 +70,8 @@ impl CertificateAuthority {
         Ok(certificates::read(&path).map_err(tls_error(&path))?.swap_remove(0).to_vec())
     }
 
-    /// Renews the server's certificate once half its life is gone, or it lacks a name.
+    /// Renews the server's certificate if half its lifetime has passed, or if its list of names has
+    /// changed.
     pub(crate) fn renew(&self) -> Result<(), Error> {
         let path = self.server_file();
         let listed = self.names_folder().read_dir().into_iter().flatten().flatten();
@@ -135,7 +137,7 @@ fn set_name_and_validity(params: &mut CertificateParams, name: &str, days: i64) 
 fn needs_renewal(path: &Path, days: i64) -> bool {
     let expiry =
         certificates::read(path).ok().and_then(|found| certificates::expiry(found.first()?));
-    // One from far in the future was made while the clock was wrong.
+    // A certificate that expires too far in the future was made while the clock was wrong.
     expiry
         .is_none_or(|expiry| expiry < in_days(days / 2) || expiry > in_days(days + BACKDATED_DAYS))
 }

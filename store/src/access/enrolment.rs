@@ -1,4 +1,4 @@
-//! Invitations, and the agents that come with them.
+//! Invitations, and the enrolment of agents that present one.
 
 use std::path::Path;
 use std::time::Duration;
@@ -17,10 +17,11 @@ use crate::handle::Store;
 use crate::handle::actor::Actor;
 use crate::handle::rights::{Rights, Role};
 
-/// The note that says whether the store last ran with a certificate that is not its own authority's.
+/// The note that is true if the store last ran with a certificate from another authority than its
+/// own.
 pub(crate) const OTHER_AUTHORITY_NOTE: &str = "tls.other_authority";
 
-/// The notes that hold authorities' certificates, by their fingerprints.
+/// Prefix of the notes that hold authorities' certificates. The fingerprint follows it.
 const AUTHORITY_NOTE: &str = "authority.";
 
 pub struct Invitation<'a> {
@@ -28,7 +29,8 @@ pub struct Invitation<'a> {
     pub url: &'a str,
     pub lifetime: Duration,
     pub uses: u32,
-    /// The authority behind the store's certificate, where that is neither its own nor a public one.
+    /// The authority that signed the store's certificate. Needed only if it is neither the store's
+    /// own authority nor a public one.
     pub ca_file: Option<&'a Path>,
 }
 
@@ -86,7 +88,7 @@ impl Store {
         Ok(EnrolmentCode { url: url.to_string(), fingerprint, secret })
     }
 
-    /// Voids every invitation that could still be used, and counts them.
+    /// Revokes every invitation that could still be used, and returns how many there were.
     pub fn revoke_invitations(&self, actor: &Actor) -> Result<usize, Error> {
         self.write_audited(|sql| {
             let count = sql.execute(
@@ -108,7 +110,8 @@ impl Store {
             .ok_or(Error::NotFound("authority"))
     }
 
-    /// Gives nothing for a code that is unknown, expired or used up.
+    /// Gives an agent its name, token and site key. Returns `None` if the code is unknown, expired
+    /// or used up.
     pub(crate) fn enrol(
         &self,
         anonymous: &Actor,
@@ -126,7 +129,8 @@ impl Store {
                 return Ok(None);
             }
             let pseudonym_key = self.register_site(sql, &actor, &enrolment.site)?;
-            // A revoked token still shows whose the streams are: it is the invitation that admits.
+            // The previous token only shows which name, and so which streams, the agent had. It may
+            // be revoked, because the invitation is what grants access.
             let previous = enrolment
                 .previous_token
                 .as_deref()
@@ -154,7 +158,8 @@ impl Store {
     }
 }
 
-/// A name that no token has had, since whoever has a name has its streams.
+/// A name that no token has ever had. Streams belong to a name, so a reused name would give away
+/// another agent's streams.
 fn unused_name(sql: &mut dyn Sql, enrolment: &EnrolmentRequest) -> Result<String, Error> {
     let base =
         format!("{}/{}", enrolment.site, enrolment.workstation).replace(char::is_control, "?");

@@ -1,4 +1,4 @@
-//! Who may do what.
+//! Credentials: tokens, accounts, sessions, enrolment, the certificate authority and site keys.
 
 mod accounts;
 pub(crate) mod authority;

@@ -20,7 +20,7 @@ const MAX_IDLE: i64 = 30 * MINUTE;
 const MAX_AGE: i64 = 12 * 60 * MINUTE;
 
 impl Store {
-    /// Opens a session, and returns its secret and whose it is.
+    /// Opens a session, and returns its secret and its user.
     pub(crate) fn sign_in(
         &self,
         anonymous: &Actor,
@@ -66,7 +66,7 @@ impl Store {
         })
     }
 
-    /// The person whose session has this secret, with their rights as they are now.
+    /// The user of the session with this secret, with their current rights.
     pub(crate) fn find_session(
         &self,
         anonymous: &Actor,
@@ -93,7 +93,8 @@ impl Store {
         Ok(found.map(|(actor, _)| actor))
     }
 
-    /// Counts a failure toward a lock-out. The caller learns nothing of why it failed.
+    /// Returns the account if the password is right. A wrong password counts toward a lock-out. The
+    /// caller is not told why a check failed.
     pub(crate) fn check_password(
         &self,
         caller: &Actor,
@@ -105,7 +106,8 @@ impl Store {
             .read(|sql| Account::find(sql, name))?
             .filter(|known| known.state() == AccountState::Active)
         else {
-            // As slow as a real check. The name is not recorded unless it is one: it may be a password.
+            // Hash anyway, so that this takes as long as a real check. An unknown name is not
+            // recorded, because it may be a password typed in the wrong field.
             hash_password("a password that no one has")?;
             let known = self.database.read(|sql| Account::find(sql, name))?;
             let (name, cause) = known
@@ -122,7 +124,7 @@ impl Store {
         });
         let actor = Actor { name: Some(name.into()), ..caller.clone() };
         self.write_audited(|sql| {
-            // Other guesses may have locked it meanwhile.
+            // Other attempts may have locked the account while this password was being checked.
             let account = Account::find(sql, name)?.filter(|now| {
                 now.state() == AccountState::Active && now.password == before.password
             });

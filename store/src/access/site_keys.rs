@@ -9,11 +9,12 @@ use crate::error::{Error, RequestError};
 use crate::handle::Store;
 use crate::handle::actor::Actor;
 
-/// The notes that hold, for each site, a digest by which its key is known.
+/// Prefix of the notes that hold a digest of each site's key. The site follows it.
 const SITE_NOTE: &str = "site.";
 
 impl Store {
-    /// A site's pseudonym key, as its agents' files hold it. Giving it out is an event.
+    /// A site's pseudonym key, in the form that its agents' key files have. The read is recorded as
+    /// an event.
     pub fn site_key(&self, actor: &Actor, site: &str) -> Result<String, Error> {
         self.write_audited(|sql| {
             let given = Draft::new(EventCode::AUDIT_LOG_ACCESSED)
@@ -23,7 +24,7 @@ impl Store {
         })
     }
 
-    /// Takes the key that a site's agents already use.
+    /// Imports the key that a site's agents already use.
     pub fn import_site_key(&self, actor: &Actor, site: &str, key: &str) -> Result<(), Error> {
         check_site(site)?;
         if key.len() < 16 {
@@ -31,7 +32,7 @@ impl Store {
         }
         let path = self.key_path(&site_file(site))?;
         self.write_audited(|sql| {
-            // The events that were made with an earlier key are still to be found by it.
+            // Keep the earlier key, so that searches still find the events that were made with it.
             if let Ok(earlier) = self.load_site_key(site)
                 && earlier != key
                 && sql.note(&format!("{SITE_NOTE}{site}"))? == Some(key_digest(&earlier))
@@ -50,7 +51,7 @@ impl Store {
         })
     }
 
-    /// The site's key, which is made if the site is new.
+    /// Returns the site's key. For a new site, also records the site and its key's digest.
     pub(crate) fn register_site(
         &self,
         sql: &mut dyn Sql,
@@ -76,7 +77,8 @@ impl Store {
         Ok(key)
     }
 
-    /// What an id may have become at each site, and a warning for each site that cannot be searched.
+    /// The pseudonyms of an id under every site key, and a warning for each site whose key is
+    /// missing.
     pub(crate) fn pseudonyms(
         &self,
         sql: &mut dyn Sql,
@@ -106,8 +108,9 @@ impl Store {
         ))
     }
 
-    /// One that was imported, and otherwise one derived from the store's own, so that every process
-    /// with a copy of the folder has the keys of later sites too.
+    /// The site's imported key, or else a key derived from the store's `pseudonym.key`. Deriving
+    /// means that a process with a copy of the `keys` folder also has the keys of sites that are
+    /// added later.
     fn load_site_key(&self, site: &str) -> Result<String, Error> {
         let path = self.path("keys")?.join(site_file(site));
         match path.exists() {

@@ -1,4 +1,5 @@
-//! Bearer tokens. Only their hashes are stored; each has 256 random bits, so no slow hash is needed.
+//! Bearer tokens. Only their hashes are stored. Each token has 256 random bits, so a fast hash is
+//! safe.
 
 use jiff::Timestamp;
 use labtap_common::files::random_secret;
@@ -18,7 +19,8 @@ const SELECT: &str = "SELECT number, name, rights, created, revoked, hash FROM t
 #[derive(Clone, Debug)]
 pub struct Token {
     pub id: i64,
-    /// Whose it is. An agent's streams belong to this name, whichever of its tokens wrote them.
+    /// The token's owner. An agent's streams belong to this name, whichever of its tokens wrote
+    /// them.
     pub name: String,
     pub rights: Rights,
     pub created: Timestamp,
@@ -53,7 +55,7 @@ impl Token {
 }
 
 impl Store {
-    /// Returns the secret, which cannot be had again.
+    /// Returns the token's secret. It is not stored, so it cannot be shown again.
     pub fn create_token(&self, actor: &Actor, name: &str, rights: Rights) -> Result<String, Error> {
         self.write_audited(|sql| self.issue_token(sql, actor, name, rights))
     }
@@ -62,7 +64,7 @@ impl Store {
         self.database.read(|sql| sql.all(&format!("{SELECT} ORDER BY number"), &[], Token::read))
     }
 
-    /// Revokes the tokens in force that `chosen` picks, and returns how many there were.
+    /// Revokes each active token for which `chosen` is true, and returns how many there were.
     pub fn revoke_tokens(
         &self,
         actor: &Actor,

@@ -1,7 +1,8 @@
-//! How far each of the store's own readers has come.
+//! How far each of the store's own readers has come. The readers are the anomaly rules and the
+//! forwarding targets.
 //!
-//! A reader has a cursor in each stream. One number for the whole store would not do: with several
-//! processes writing, a lower number can commit after a higher one.
+//! A reader has one cursor for each stream. A single counter for the whole store would miss events:
+//! when several processes write, a lower number can commit after a higher one.
 
 use labtap_protocols::audit::{Hash, Head, Seq, StreamId};
 
@@ -9,22 +10,22 @@ use super::streams::Stream;
 use super::{Sql, params};
 use crate::error::Error;
 
-/// The last event that a reader has had from a stream.
+/// The last event of a stream that a reader has processed.
 #[derive(Clone, Copy)]
 pub(crate) struct Cursor {
     pub(crate) head: Head,
     pub(crate) received: i64,
 }
 
-/// A stream that has events after a reader's cursor.
+/// The events of one stream that come after a reader's cursor.
 pub(crate) struct StreamBacklog {
     pub(crate) stream: Stream,
     pub(crate) after: Seq,
-    /// When the first of them was received.
+    /// When the first of these events was received.
     pub(crate) since: i64,
 }
 
-/// Those that have waited longest come first.
+/// The reader's backlog in each stream that has one, oldest first.
 pub(crate) fn backlogs(sql: &mut dyn Sql, reader: &str) -> Result<Vec<StreamBacklog>, Error> {
     let select =
         "SELECT s.number, s.id, s.owner, s.seq, s.hash, coalesce(c.seq, 0), c.hash, c.received,
@@ -45,7 +46,8 @@ pub(crate) fn backlogs(sql: &mut dyn Sql, reader: &str) -> Result<Vec<StreamBack
     })?;
     let mut all = Vec::new();
     for (mut backlog, diverged) in found {
-        // The store was restored, and has other events under numbers that a mirror already has.
+        // The store was restored from a backup, and now has different events at seqs that a mirror
+        // already has. Go back to the last event that both have.
         if let Some(received) = diverged {
             let common =
                 "SELECT max(seq) FROM events WHERE stream = ?1 AND seq < ?2 AND received <= ?3";

@@ -1,7 +1,7 @@
-//! The store's one way to its database.
+//! All access to the database, and the tables that several parts share.
 //!
 //! An engine supplies transactions, statements and its schema. The rest of the store is written
-//! once, in SQL that every engine takes, with parameters as `?1`, `?2` and so on.
+//! once, in SQL that every engine accepts, with parameters written `?1`, `?2` and so on.
 
 pub(crate) mod cursors;
 pub(crate) mod engines;
@@ -23,8 +23,8 @@ pub(crate) trait Database: Send + Sync {
         work: &mut dyn FnMut(&mut dyn Sql) -> Result<(), Error>,
     ) -> Result<(), Error>;
 
-    /// Whether this process is the one that does the store's own work. It stays so until it ends
-    /// or loses the database.
+    /// Tries to become the leader: the one process that runs the background tasks. Returns whether
+    /// this process is the leader. It stays the leader until it exits or loses the database.
     fn try_lead(&self) -> Result<bool, Error> {
         Ok(false)
     }
@@ -32,7 +32,7 @@ pub(crate) trait Database: Send + Sync {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum TransactionMode {
-    /// Sees one snapshot, and holds up no writer.
+    /// Sees one snapshot, and blocks no writer.
     Read,
     Write,
 }
@@ -41,7 +41,7 @@ pub(crate) trait Sql {
     /// Returns the number of rows changed.
     fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<usize, Error>;
 
-    /// Hands over the rows one at a time, so that a long result takes no more memory than a short one.
+    /// Calls `row` for each row in turn, so that memory use does not grow with the result.
     fn each(
         &mut self,
         sql: &str,
@@ -49,7 +49,8 @@ pub(crate) trait Sql {
         row: &mut dyn FnMut(Row<'_>) -> Result<(), Error>,
     ) -> Result<(), Error>;
 
-    /// Adds rows, given one after another. `columns` is their names, with commas.
+    /// Inserts many rows. `values` has the first row's values, then the second's, and so on.
+    /// `columns` is the column names, separated by commas.
     fn insert_all(
         &mut self,
         table: &str,
@@ -62,13 +63,14 @@ pub(crate) trait Sql {
             .try_for_each(|row| self.execute(&insert, row).map(drop))
     }
 
-    /// Keeps other writers that take this name waiting until the transaction ends. An engine with
-    /// one writer has nothing to do.
+    /// Takes a named lock until the transaction ends. Other writers that ask for the same name
+    /// wait. An engine that allows only one writer needs no lock.
     fn lock(&mut self, _name: &str) -> Result<(), Error> {
         Ok(())
     }
 
-    /// What follows a table's name to choose its index, in an engine that keeps no statistics.
+    /// SQL to put after a table's name to force an index. Only an engine that keeps no statistics
+    /// needs it.
     fn index_hint(&self, _index: &str) -> String {
         String::new()
     }
@@ -125,7 +127,7 @@ impl dyn Sql + '_ {
         Ok(self.all(sql, params, read)?.pop())
     }
 
-    /// A single number, which is 0 where there is no row or it is null.
+    /// Runs a query for one number. Returns 0 if there is no row or the value is null.
     pub(crate) fn number(&mut self, sql: &str, params: &[Value<'_>]) -> Result<i64, Error> {
         Ok(self.one(sql, params, |row| Ok(row.integer(0).ok()))?.flatten().unwrap_or(0))
     }
@@ -134,7 +136,8 @@ impl dyn Sql + '_ {
         Ok(self.one(&format!("{select} LIMIT 1"), params, |_| Ok(()))?.is_some())
     }
 
-    /// The `number` for a table's next row, which no one else can take before this commits.
+    /// The `number` for a table's next row. No other writer can take it before this transaction
+    /// commits.
     pub(crate) fn next_number(&mut self, table: &str) -> Result<i64, Error> {
         self.lock(table)?;
         Ok(self.number(&format!("SELECT max(number) FROM {table}"), &[])?.saturating_add(1))
@@ -153,7 +156,7 @@ fn insert(table: &str, columns: &str) -> String {
     format!("INSERT INTO {table} ({columns}) VALUES ({})", places.join(", "))
 }
 
-/// What to do where there is no store yet.
+/// What to do if there is no store yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IfAbsent {
     Create,

@@ -1,4 +1,4 @@
-//! Small things that every process of a store shares, each as JSON under a name.
+//! Notes: small values that all processes of a store share. Each is stored as JSON under a name.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -14,7 +14,7 @@ impl dyn Sql + '_ {
         read.map(Option::flatten)
     }
 
-    /// Those whose names start with `prefix`, by the rest of their names.
+    /// The notes whose names start with `prefix`. Each comes with its name, less the prefix.
     pub(crate) fn notes<T: DeserializeOwned>(
         &mut self,
         prefix: &str,

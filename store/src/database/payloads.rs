@@ -1,4 +1,4 @@
-//! The original messages that agents forward. They hold patient data.
+//! Payloads: the original messages that agents forward. They contain patient data.
 
 use labtap_protocols::audit::Hash;
 

@@ -1,7 +1,11 @@
-//! What is derived from an event's line: its search columns, its marks, and anything odd about it.
+//! What the store derives from an event's line: its search columns, its search terms, and a flag if
+//! the line is malformed.
 //!
-//! An odd event is stored all the same, and flagged. `verify` derives all this again, so the rules
-//! are part of the stored format.
+//! A search term is a value of which one event can have several, such as a sample id. Terms are
+//! stored in the `marks` table.
+//!
+//! A malformed event is still stored, with its flag. `verify` derives all this again and compares,
+//! so these rules are part of the stored format.
 
 use std::borrow::Cow;
 
@@ -18,21 +22,23 @@ use super::Value;
 pub(crate) const DERIVED_COLUMNS: &str = "payload, flag, time, severity, id, event, activity, log_table, log_type, \
     mechanism, user_id, entity_type, entity_id, site_id, machine_id, device_id, tx_id";
 
-/// An entry of a PostgreSQL index must fit a third of a page.
+/// Longer text is cut, because a PostgreSQL index entry must fit in a third of a page.
 const MAX_TEXT_BYTES: usize = 512;
 
 /// The years 1970 to 9998.
 const VALID_TIMES: std::ops::Range<i64> = 0..253_370_764_800_000;
 
+/// The numbers are stored in `marks.kind`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum TermKind {
     Sample = 1,
     Patient = 2,
     Field = 3,
-    /// A patient whom a read of the store was about.
+    /// A patient whose events someone searched for or read.
     PatientAsked = 4,
 }
 
+/// All that is derived from one event's line.
 #[derive(Default)]
 pub(crate) struct SearchData<'a> {
     pub(crate) payload: Option<Hash>,
@@ -40,11 +46,12 @@ pub(crate) struct SearchData<'a> {
     time: Option<i64>,
     severity: Option<Severity>,
     texts: [Option<Cow<'a, str>>; 13],
-    /// Distinct.
+    /// Has no duplicates.
     pub(crate) terms: Vec<(TermKind, Cow<'a, str>)>,
 }
 
-/// Each field as it stands, so that one of the wrong type spoils no other.
+/// Declares a struct of unparsed JSON fields, so that a field of the wrong type does not stop the
+/// others from being read.
 macro_rules! raw {
     ($name:ident { $($field:ident)+ }) => {
         #[derive(Default, Deserialize)]
@@ -120,7 +127,7 @@ impl<'a> SearchData<'a> {
         Self { payload, flag, time, severity, texts, terms }
     }
 
-    /// An event with no usable time of its own is found by when it was received.
+    /// The time that searches use: the event's own, or `received` if it has no usable time.
     pub(crate) fn time(&self, received: i64) -> i64 {
         self.time.unwrap_or(received)
     }
@@ -137,7 +144,7 @@ impl<'a> SearchData<'a> {
     }
 }
 
-/// Text as a search column holds it.
+/// Converts text to the form that a search column stores: cut to length, and with no NUL.
 pub(crate) fn to_search_text(text: &str) -> Cow<'_, str> {
     let text = &text[..text.floor_char_boundary(MAX_TEXT_BYTES)];
     if text.contains('\0') { text.replace('\0', "?").into() } else { text.into() }

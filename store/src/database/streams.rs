@@ -1,4 +1,4 @@
-//! Streams and their rows.
+//! The `streams` and `events` tables.
 
 use labtap_protocols::audit::{Hash, Head, Placeholder, Seq, StreamId};
 
@@ -26,11 +26,11 @@ pub(crate) struct CheckedLine<'a> {
     search_data: SearchData<'a>,
 }
 
-/// A stored event, or what a purge left of one.
+/// A row of `events`: a stored event, or what remains of a purged one.
 pub(crate) struct EventRow {
     pub(crate) head: Head,
     pub(crate) received: i64,
-    /// Its line, or the purge that took it.
+    /// The event's line. If it was purged, `Err` with the id of the purge.
     pub(crate) line: Result<Vec<u8>, uuid::Uuid>,
 }
 
@@ -41,7 +41,7 @@ impl<'a> CheckedLine<'a> {
 }
 
 impl EventRow {
-    /// The columns that [`EventRow::read`] takes.
+    /// The columns that [`EventRow::read`] expects.
     pub(crate) const COLUMNS: &str = "e.seq, e.hash, e.received, e.line, e.purged_by";
 
     pub(crate) fn read(stream: StreamId, row: Row<'_>) -> Result<Self, Error> {
@@ -50,7 +50,7 @@ impl EventRow {
         Ok(Self { head, received: row.integer(2)?, line })
     }
 
-    /// `after` is the hash of the event before.
+    /// The placeholder, if the event was purged. `after` is the hash of the previous event.
     pub(crate) fn placeholder(&self, after: Hash) -> Option<Placeholder> {
         let Head { stream, seq, hash } = self.head;
         self.line.as_ref().err().map(|purge| Placeholder {
@@ -68,7 +68,7 @@ impl Stream {
         sql.one(&format!("{SELECT} WHERE id = ?1"), params![&id.to_string()], Self::read)
     }
 
-    /// The newest that an agent has.
+    /// The owner's newest stream.
     pub(crate) fn owned_by(sql: &mut dyn Sql, owner: &str) -> Result<Option<Self>, Error> {
         sql.one(
             &format!("{SELECT} WHERE owner = ?1 ORDER BY number DESC LIMIT 1"),
@@ -77,7 +77,7 @@ impl Stream {
         )
     }
 
-    /// In the order in which they first arrived.
+    /// All streams, in the order in which they first arrived.
     pub(crate) fn all(sql: &mut dyn Sql) -> Result<Vec<Self>, Error> {
         sql.all(&format!("{SELECT} ORDER BY number"), &[], Self::read)
     }
@@ -132,7 +132,8 @@ impl Stream {
         sql.execute(update, params![self.number, self.head.seq, &self.head.hash]).map(drop)
     }
 
-    /// Some of the events after `seq` and up to the head, in order. There are none only at the end.
+    /// The next events after `after`, up to the head, in order. The page is empty only at the end
+    /// of the stream.
     pub(crate) fn page(
         &self,
         sql: &mut dyn Sql,

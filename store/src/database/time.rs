@@ -1,6 +1,6 @@
 //! Time as the database stores it.
 
-/// The time as the database holds it: milliseconds since 1970.
+/// The current time, in milliseconds since 1970.
 pub(crate) fn now() -> i64 {
     jiff::Timestamp::now().as_millisecond()
 }

@@ -53,7 +53,7 @@ impl<'a> From<&'a OwnedValue> for Value<'a> {
     }
 }
 
-/// A value that outlives its row or its caller.
+/// A [`Value`] that owns its data, so it can outlive the row or the caller that it came from.
 #[derive(Clone, Debug)]
 pub(crate) enum OwnedValue {
     Null,
@@ -73,12 +73,12 @@ impl From<Value<'_>> for OwnedValue {
     }
 }
 
-/// The parameters of a statement that is put together at run time.
+/// The parameters of a statement that is built at run time.
 #[derive(Clone, Default)]
 pub(crate) struct SqlParams(Vec<OwnedValue>);
 
 impl SqlParams {
-    /// Adds a value, and returns its place in the statement.
+    /// Adds a value, and returns its placeholder, such as `?3`.
     pub(crate) fn bind<'a>(&mut self, value: impl Into<Value<'a>>) -> String {
         self.0.push(value.into().into());
         format!("?{}", self.0.len())

@@ -1,4 +1,4 @@
-//! Feeds every event, each stream in order, to a destination or a mirror.
+//! Sends every event to one destination or mirror, each stream in order.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -18,12 +18,12 @@ use crate::database::{Sql, cursors, params};
 use crate::error::Error;
 use crate::handle::{Store, settings};
 
-/// Other processes may add events, so news is looked for.
+/// Other processes may add events and cannot notify this one, so the database is polled.
 pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(super) enum Target {
     External(ExternalTarget),
-    /// It is absent until the target has told where it stands.
+    /// The connection is `None` until the mirror's cursors have been read from its target.
     Mirror(settings::MirrorSettings, Option<Arc<Mutex<Mirror>>>),
 }
 
@@ -36,7 +36,7 @@ pub(super) struct Forwarder {
 #[derive(Default)]
 struct OutgoingBatch {
     events: Vec<StoredEvent>,
-    /// Where it leaves each of its streams. Purged and skipped events are passed too.
+    /// Each stream's cursor after this batch. The cursors also move past purged and skipped events.
     cursors: Vec<Cursor>,
 }
 
@@ -51,7 +51,8 @@ impl Forwarder {
         Self { recorder, target, sizer: BatchSizer::default() }
     }
 
-    /// A mirror's true cursors are in its target. The store's are a copy, taken after each failure.
+    /// Connects a mirror that is not connected. The cursors in its target are the ones that count,
+    /// so they are copied to the store on each connection, which includes after each failure.
     async fn prepare(&mut self) -> Result<(), Error> {
         if let Target::Mirror(settings, mirror @ None) = &mut self.target {
             let settings = settings.clone();
@@ -81,7 +82,7 @@ impl Forwarder {
             if let Some(mirror) = &mirror {
                 lock(mirror).copy(&batch.events, &batch.cursors)?;
             }
-            // Our own database's trouble is never the events' fault.
+            // A failure of the store's own database must not be blamed on an event.
             let saved =
                 store.database.write(|sql| cursors::save(sql, &cursor_name, &batch.cursors));
             saved.map(|()| mirror).map_err(|error| Error::CursorsNotSaved(error.into()))
@@ -137,7 +138,7 @@ impl Deliverer for Forwarder {
     }
 }
 
-/// The name of an outlet's cursors.
+/// The name under which a target's cursors are stored.
 pub(super) fn cursor_name(id: &str) -> String {
     format!("outlet.{id}")
 }

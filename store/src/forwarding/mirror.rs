@@ -1,7 +1,8 @@
 //! Copies events into another system's tables.
 //!
-//! Rows and cursors commit together in the target. A cursor moves by a new row whose key is the next
-//! step, so a role that may only insert is enough, and of two copiers only one can take each step.
+//! Rows and cursors are committed together in the target. A cursor moves by inserting a row with
+//! the next `step` in its key. So a role with no right to update is enough, and if two processes
+//! copy at once, only one of them can take each step.
 
 use std::collections::HashMap;
 
@@ -38,7 +39,7 @@ pub(super) struct Mirror {
     steps: HashMap<StreamId, i64>,
 }
 
-/// What the target's own tables turn out to be like.
+/// What was found out about the target's tables.
 struct TargetSchema {
     charset: ColumnCharset,
     /// For PostgreSQL: each column's real name and type, by its name in lower case.
@@ -46,7 +47,7 @@ struct TargetSchema {
 }
 
 impl MirrorLayout {
-    /// The tables that it needs.
+    /// The SQL that creates this layout's tables.
     pub fn ddl(self) -> String {
         match self {
             Self::Clqms => format!("{}{CURSORS_DDL} ENGINE=InnoDB;\n", clqms::ddl()),
@@ -57,7 +58,7 @@ impl MirrorLayout {
 }
 
 impl Mirror {
-    /// Also gives the cursors that the target holds.
+    /// Connects, and also returns the cursors that are stored in the target.
     pub(super) fn connect(
         settings: &settings::MirrorSettings,
     ) -> Result<(Self, Vec<Cursor>), Error> {
@@ -104,7 +105,8 @@ impl Mirror {
         Ok((Self { id: settings.id.to_string(), layout, database, schema, steps }, cursors))
     }
 
-    /// After a failure, whose outcome may not be known, the mirror is to be connected anew.
+    /// After a failure the caller must connect again, because the commit may or may not have
+    /// happened.
     pub(super) fn copy(&mut self, events: &[StoredEvent], cursors: &[Cursor]) -> Result<(), Error> {
         let insert = format!(
             "INSERT INTO {CURSOR_TABLE} (mirror, stream, step, seq, hash, received) VALUES (?1, ?2, ?3, ?4, ?5, ?6)"
@@ -140,7 +142,8 @@ impl TargetSchema {
             MirrorLayout::Clqms => clqms::tables(),
             MirrorLayout::ClqmsLogTypes => log_types::tables(),
             MirrorLayout::LimsPro => {
-                // Its own document leaves the names unquoted, and its migrations quote them.
+                // LIMS Pro's documentation does not quote column names, but its migrations do. So
+                // the real names may have either case.
                 let select = "SELECT lower(attname), quote_ident(attname), format_type(atttypid, NULL) FROM pg_attribute
                     WHERE attrelid = to_regclass(quote_ident(?1)) AND attnum > 0 AND NOT attisdropped";
                 let columns = sql.all(select, params![lims::TABLE], |row| {

@@ -1,4 +1,5 @@
-//! The store's ways out: destinations, mirrors and the webhook. Each runs the one delivery loop.
+//! Sends data to forwarding targets: events to destinations and mirrors, and anomalies to the
+//! webhook. Every target runs the delivery loop of `labtap_common`.
 
 mod forwarder;
 mod mirror;
@@ -20,7 +21,8 @@ use crate::error::{Error, RequestError};
 use crate::handle::actor::Actor;
 use crate::handle::{Store, settings};
 
-/// The notes that hold each outlet's [`TargetState`], and the event that it is to pass over.
+/// Prefixes of two notes for each target: its [`TargetState`], and the event that it must skip. The
+/// target's id follows the prefix.
 const STATE_NOTE: &str = "outlet.";
 const SKIP_NOTE: &str = "skip.";
 
@@ -33,7 +35,7 @@ pub struct TargetStatus {
     pub backlog: u64,
     pub oldest_waiting_seconds: i64,
     pub error: Option<String>,
-    /// The event that it refuses.
+    /// The event that the target refuses.
     pub held: Option<Head>,
     pub failing_since: Option<Timestamp>,
 }
@@ -46,7 +48,7 @@ struct TargetState {
     failing_since: Option<Timestamp>,
 }
 
-/// Keeps an outlet's state where every process and the command line can see it.
+/// Saves a target's state in the database, where every process and the command line can see it.
 struct StateRecorder {
     store: Arc<Store>,
     id: String,
@@ -54,7 +56,8 @@ struct StateRecorder {
 }
 
 impl Store {
-    /// Has a destination or mirror pass over the event that it refuses, and names that event.
+    /// Tells a destination or mirror to skip the event that it refuses, and returns that event's
+    /// position.
     pub fn skip(&self, actor: &Actor, id: &str, reason: &str) -> Result<Head, Error> {
         self.write_audited(|sql| {
             let state = sql.note::<TargetState>(&format!("{STATE_NOTE}{id}"))?;
@@ -96,7 +99,7 @@ pub(crate) fn statuses(sql: &mut dyn Sql) -> Result<Vec<TargetStatus>, Error> {
     Ok(all)
 }
 
-/// Starts all that the settings name. Each task ends only after `stop`.
+/// Starts a task for each target in the settings. A task ends only after `stop` is cancelled.
 pub(crate) async fn start(
     store: &Arc<Store>,
     tasks: &mut JoinSet<()>,
@@ -141,7 +144,8 @@ pub(crate) async fn start(
     Ok(())
 }
 
-/// Makes these the outlets that the status shows. Cursors are kept, for one that comes back.
+/// Replaces the list of targets that the status shows. A removed target keeps its cursors, in case
+/// it is added again.
 fn reset_states(sql: &mut dyn Sql, named: &[(String, String)]) -> Result<(), Error> {
     sql.notes::<TargetState>(STATE_NOTE)?
         .iter()
@@ -188,7 +192,7 @@ impl StateRecorder {
         }
     }
 
-    /// Runs a read off the async runtime.
+    /// Runs a database read on a blocking thread.
     async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&mut dyn Sql, &str) -> Result<T, Error> + Send + 'static,

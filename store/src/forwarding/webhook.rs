@@ -1,4 +1,4 @@
-//! Posts each anomaly, in order and at least once.
+//! Posts each anomaly to the webhook, in order and at least once.
 
 use std::time::Duration;
 
@@ -24,7 +24,7 @@ pub(super) struct Webhook {
     pub(super) recorder: StateRecorder,
 }
 
-/// How many anomalies wait, and since when.
+/// How many anomalies are not posted yet, and when the oldest of them was detected.
 pub(super) fn backlog(sql: &mut dyn Sql) -> Result<(u64, Option<i64>), Error> {
     let posted = posted(sql)?;
     let found = sql.one(
@@ -51,12 +51,12 @@ impl Webhook {
         }
         let StoredAnomaly { kind, subject, detail, .. } = anomaly;
         let mut body = serde_json::json!(anomaly);
-        // Chat services show this key, and read angle brackets in it as links and mentions.
+        // Chat services display `text`, and treat angle brackets in it as links and mentions.
         body["text"] = format!("labtap: {}: {subject}: {detail}", kind.replace('_', " "))
             .replace('<', "‹")
             .replace('>', "›")
             .into();
-        // The path of a webhook's address is often its secret.
+        // Leave the path out of error messages, because it is often the webhook's secret.
         let mut shown = target.clone();
         shown.url.0.set_path("");
         let response = request

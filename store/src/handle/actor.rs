@@ -4,7 +4,7 @@ use labtap_protocols::audit::{Draft, shorten};
 
 use super::rights::Rights;
 
-/// Whoever does something, as its event will name them.
+/// The person, agent or program that does something, with the details that its event records.
 #[derive(Clone, Debug)]
 pub struct Actor {
     pub(crate) name: Option<String>,
@@ -12,7 +12,7 @@ pub struct Actor {
     pub(crate) session_id: Option<String>,
     pub(crate) address: Option<String>,
     pub(crate) user_agent: Option<String>,
-    /// The route as its pattern, since the path itself may hold a patient's id.
+    /// The route's pattern. The real path is not kept, because it may contain a patient's id.
     pub(crate) route: Option<String>,
     /// The job that they are running. Its events set `job_name` themselves.
     pub(crate) job: Option<Job>,
@@ -48,7 +48,8 @@ impl Actor {
         job: None,
     };
 
-    /// A person at the command line, whom the files' and the database's own rights admit.
+    /// A person at the command line. No token is checked: the permissions of the files and of the
+    /// database decide what they can do.
     pub fn local(name: String) -> Self {
         Self { name: Some(name), ..Self::SYSTEM }
     }
@@ -61,7 +62,7 @@ impl Actor {
         self.name.as_deref().unwrap_or("SYSTEM")
     }
 
-    /// Adds who and how.
+    /// Adds who acted, and through which route or job, to an event.
     pub(crate) fn attribute(&self, mut draft: Draft) -> Draft {
         draft.user = self.name.clone();
         if self.route.is_none() && self.job.is_none() {

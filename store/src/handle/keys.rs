@@ -15,7 +15,7 @@ use crate::error::Error;
 use crate::handle::Store;
 
 impl Store {
-    /// The secret in a file of the `keys` folder, made on first use.
+    /// Reads a secret from a file in the `keys` folder. Creates the file on first use.
     pub(crate) fn load_or_create_secret(&self, name: &str) -> Result<String, Error> {
         let path = self.key_path(name)?;
         if !path.exists() {

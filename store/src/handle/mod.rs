@@ -1,5 +1,5 @@
-//! The `Store` handle, and what every later part needs of it: the settings, the key files, who is
-//! acting, and the store's own event stream.
+//! The `Store` handle, and what all later parts need from it: the settings, the key files, the
+//! actor and their rights, and the store's own event stream.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -23,7 +23,7 @@ pub(crate) mod rights;
 pub(crate) mod settings;
 pub(crate) mod write_stats;
 
-/// A store's data. Any number of processes may have it open at once.
+/// An open store. Any number of processes may open the same store at once.
 pub struct Store {
     pub(crate) database: Box<dyn Database>,
     pub(crate) data_dir: Option<PathBuf>,
@@ -35,7 +35,8 @@ pub struct Store {
 }
 
 impl Store {
-    /// `host` is the machine that the store's own events name. Not for a thread that runs async tasks.
+    /// `host` is the machine that the store's own events name. This blocks, so do not call it from
+    /// an async task.
     pub fn open(location: &Location, if_absent: IfAbsent, host: Host) -> Result<Self, Error> {
         let data_dir = location.data_dir.clone();
         let settings = Settings::load(data_dir.as_deref())?;
@@ -67,7 +68,7 @@ impl Store {
         self.data_dir.as_ref().map(|folder| folder.join(name)).ok_or(Error::NoDataDir)
     }
 
-    /// Runs database work off the async runtime.
+    /// Runs database work on a blocking thread.
     pub(crate) async fn run_blocking<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Arc<Self>) -> T + Send + 'static,
@@ -76,7 +77,7 @@ impl Store {
         match tokio::task::spawn_blocking(move || work(&store)).await {
             Ok(done) => done,
             Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-            // The runtime is stopping, and this task with it.
+            // The runtime is shutting down, and will drop this task.
             Err(_) => std::future::pending().await,
         }
     }
@@ -87,7 +88,8 @@ pub(crate) type IngestCallback = dyn Fn(&[u8]) + Send + Sync;
 /// Where a store is.
 #[derive(Clone, Default)]
 pub struct Location {
-    /// Holds the settings, keys, checkpoints and archives, and with no `database_url` the database.
+    /// The folder for settings, keys, checkpoints and archives. If there is no `database_url`, the
+    /// database is there too.
     pub data_dir: Option<PathBuf>,
     pub database_url: Option<String>,
 }

@@ -1,4 +1,4 @@
-//! The store's own chained stream.
+//! The store's own chained stream, in which it records what it and its users do.
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{Draft, Event, Host, Scope, StreamId};
@@ -10,7 +10,8 @@ use crate::database::Sql;
 use crate::database::streams::{CheckedLine, Stream};
 use crate::error::Error;
 
-/// No token can have this name, so no agent can write to the stream.
+/// The owner of the store's own stream. No token can have this name, so no agent can write to the
+/// stream.
 pub(crate) const OWNER: &str = "";
 
 /// What an event is about: its type and id.
@@ -66,8 +67,8 @@ impl Store {
         self.database.write(|sql| self.own_stream.record(sql, actor, entity, draft))
     }
 
-    /// A change that commits with its events. Such changes take turns, so none acts on what another
-    /// is changing.
+    /// Runs a change in one transaction with the events that record it. Only one such change runs
+    /// at a time, so none reads data that another is changing.
     pub(crate) fn write_audited<T>(
         &self,
         work: impl FnOnce(&mut dyn Sql) -> Result<T, Error>,

@@ -1,4 +1,5 @@
-//! Records refusals. Strangers can cause any number, so a run of one kind folds into a count.
+//! Records refused requests. Anyone on the network can cause any number of them, so a series of the
+//! same refusal is folded into a count.
 
 use std::collections::HashMap;
 use std::sync::Mutex;
@@ -11,13 +12,13 @@ use super::Store;
 use super::actor::Actor;
 use crate::error::Error;
 
-/// This many of one run are events of their own.
+/// The first refusals of a series, up to this number, each get their own event.
 const MAX_SEPARATE_EVENTS: u64 = 20;
 
-/// A run's count is recorded this often, and a run ends after so long a pause.
+/// A series' count is recorded this often. A series ends after a period with nothing to record.
 const PERIOD: Duration = Duration::from_mins(10);
 
-/// Beyond these, runs are told apart by their cause alone.
+/// With this many series open, new refusals are grouped by cause only, and not by caller and route.
 const MAX_SERIES: usize = 256;
 
 #[derive(Default)]
@@ -66,7 +67,7 @@ impl Store {
         self.record(&actor, ("user", actor.name()), draft)
     }
 
-    /// Records the counts that are due, or all of them.
+    /// Records the counts that are due. If the store is stopping, records all of them.
     pub(crate) fn flush_refusal_counts(&self, is_stopping: bool) -> Result<(), Error> {
         let now = Instant::now();
         let mut counts = Vec::new();

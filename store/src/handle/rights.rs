@@ -11,7 +11,7 @@ pub enum Role {
     Agent,
     /// Reads events, and signs off anomalies.
     Auditor,
-    /// The same, and exports, and places holds.
+    /// Does what an auditor does, and also exports and places legal holds.
     Admin,
 }
 
@@ -48,7 +48,7 @@ impl FromStr for Permission {
     }
 }
 
-/// A role, and what is allowed beyond it.
+/// A role, and any extra permissions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rights {
     pub role: Role,
@@ -70,7 +70,7 @@ impl Rights {
     }
 }
 
-/// As the database holds it, such as `auditor+export`.
+/// The form that the database stores, such as `auditor+export`.
 impl fmt::Display for Rights {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let added = |is_allowed, text| if is_allowed { text } else { "" };

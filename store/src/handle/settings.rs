@@ -34,16 +34,16 @@ pub(crate) struct CheckpointSettings {
     pub(crate) every: Period,
     pub(crate) verify_every: Period,
     pub(crate) folder: Option<FilePath>,
-    /// Earlier keys of this store.
+    /// Public keys that this store signed with in the past.
     pub(crate) trusted_keys: Vec<Parsed<PublicKey>>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct RetentionSettings {
-    /// No event is purged sooner, whatever its kind.
+    /// No event of any kind is purged before it is this old.
     pub(crate) minimum: Option<Period>,
-    /// Whether an event's own time decides its age even where it was received much later.
+    /// If true, an event's own time decides its age, even if the store received it much later.
     pub(crate) trust_event_time: bool,
     pub(crate) archive_folder: Option<FilePath>,
 }
@@ -80,14 +80,14 @@ pub(crate) struct WebhookSettings {
 pub(crate) struct MirrorSettings {
     pub(crate) id: Name<64>,
     pub(crate) layout: Parsed<MirrorLayout>,
-    /// Holds the database's address, with its password.
+    /// A file with the database's URL, including its password.
     pub(crate) url_file: FilePath,
     pub(crate) ca_file: Option<FilePath>,
     #[serde(default)]
     pub(crate) allow_plain: bool,
 }
 
-/// From one time of day to another, through midnight if need be. Equal times are the whole day.
+/// A start and an end time of day. The range may cross midnight. Equal times mean the whole day.
 struct WorkingHours(Time, Time);
 
 struct Zone(TimeZone);
@@ -127,7 +127,7 @@ impl Default for AnomalySettings {
 impl Settings {
     pub(crate) fn load(data_dir: Option<&Path>) -> Result<Self, ConfigError> {
         let path = data_dir.map(|folder| folder.join("store.toml"));
-        // A link that leads nowhere is a mistake, and not a wish for the defaults.
+        // A broken symbolic link is an error. It must not silently select the defaults.
         let Some(path) = path.filter(|path| path.symlink_metadata().is_ok()) else {
             return Ok(Self::default());
         };

@@ -8,7 +8,7 @@ use labtap_common::lock;
 
 use crate::error::Error;
 
-/// How this process's writes of agents' batches have gone.
+/// The results of this process's writes of agents' batches.
 #[derive(Default)]
 pub(crate) struct WriteStats(pub(crate) Mutex<WriteHistory>);
 
@@ -36,5 +36,5 @@ pub(crate) struct WriteHistory {
     pub(crate) recent: VecDeque<(bool, Duration)>,
 }
 
-/// The rate of success and the latency are over this many of the latest writes.
+/// The success rate and the latency cover this many of the latest writes.
 const RECENT_WRITES: usize = 2000;

@@ -1,4 +1,4 @@
-//! Any reply but success: `{"error": CODE, "message": TEXT}`.
+//! Error replies: `{"error": CODE, "message": TEXT}`.
 
 use axum::Json;
 use axum::http::{StatusCode, header};

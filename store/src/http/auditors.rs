@@ -17,7 +17,7 @@ use crate::error::Error;
 use crate::reports::export::ExportFormat;
 use crate::search::{Parameters, read_event};
 
-/// An export whose reader takes nothing for this long is given up.
+/// An export is abandoned if its client reads nothing for this long.
 const EXPORT_STALL_TIMEOUT: Duration = Duration::from_mins(1);
 
 type HandlerResult = Result<Response, ApiError>;
@@ -111,7 +111,8 @@ pub(super) fn export(mut request: ApiRequest) -> HandlerResult {
     tokio::task::spawn_blocking(move || {
         let mut out = BufWriter::with_capacity(64 << 10, BodyWriter(sender, Handle::current()));
         if let Err(error) = export.write(&request.store, &mut out, &mut |_, _| {}) {
-            // A broken connection, so that no one takes a part for the whole.
+            // Break the connection, so that the client cannot mistake a partial export for a
+            // complete one.
             out.into_parts().0.0.abort(io::Error::other(error.to_string()));
         }
         drop(permit);

@@ -12,7 +12,7 @@ use crate::http::dispatch::header_text;
 use crate::http::routes::{RequiredAccess, Route};
 use crate::http::sessions;
 
-/// Finds who is calling, and records a refusal.
+/// Returns the caller if they may use the route. Otherwise records the refusal.
 pub(super) fn authorize(
     store: &Store,
     route: &Route,
@@ -24,7 +24,7 @@ pub(super) fn authorize(
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
     let flow = if bearer.is_some() { "token" } else { "session" };
     let refuse = |actor: &Actor, cause, api_error: fn(&str) -> ApiError| {
-        // The caller is refused all the same if that cannot be recorded.
+        // The caller is refused even if the refusal cannot be recorded.
         store
             .record_refusal(actor, EventCode::AUTHORIZATION_FAILED, flow, cause)
             .unwrap_or_else(|error| tracing::error!("{error}"));

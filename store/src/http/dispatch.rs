@@ -1,4 +1,5 @@
-//! What every request goes through: who is calling, whether they may, a bounded body, and a turn.
+//! The steps of every request: authorize the caller, read the body up to a limit, and run the
+//! handler in its worker pool.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -27,14 +28,15 @@ use crate::http::authorize::authorize;
 use crate::http::body::{gunzip, read};
 use crate::search::Parameters;
 
-/// The most that agents' bodies may take up while they arrive. Others' are small.
+/// The most memory that agents' request bodies may use together while they arrive. Other callers'
+/// bodies are small, and are not counted.
 const MAX_UPLOAD_BYTES: usize = 16 * MAX_BATCH_BYTES;
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_EXPORTS: usize = 4;
 const MAX_PARAMETERS: usize = 64;
 
-/// The page may use nothing but the store's own files, and may not turn text into markup.
+/// The web page may load only the store's own files, and may not turn text into HTML.
 const SECURITY_HEADERS: [(&str, &str); 4] = [
     (
         "content-security-policy",
@@ -46,6 +48,7 @@ const SECURITY_HEADERS: [(&str, &str); 4] = [
     ("cache-control", "no-store"),
 ];
 
+/// What all requests share.
 pub(super) struct AppState {
     store: Arc<Store>,
     upload_bytes: Semaphore,
@@ -56,14 +59,14 @@ pub(super) struct AppState {
     pub(super) is_secure: bool,
 }
 
-/// A request that has been let in.
+/// A request that has passed authorization.
 pub(super) struct ApiRequest {
     pub(super) store: Arc<Store>,
     pub(super) app: Arc<AppState>,
     pub(super) actor: Actor,
     pub(super) headers: HeaderMap,
     pub(super) body: Vec<u8>,
-    /// Those of the path and the query.
+    /// The parameters from the path and the query string.
     url_parameters: Vec<(String, String)>,
 }
 
@@ -113,7 +116,8 @@ impl AppState {
         match self.handle(route, head, &mut body).await {
             Ok(response) => response,
             Err(api_error) => {
-                // Closing on a body still in flight would reset the connection and lose the reason.
+                // Read the rest of the body first. Closing while it still arrives would reset the
+                // connection, and the client would not see the error.
                 let discard = async { while let Some(Ok(_)) = body.frame().await {} };
                 let _ = timeout(Duration::from_secs(2), discard).await;
                 api_error.into_response()
@@ -197,7 +201,8 @@ impl AppState {
         pool: WorkerPool,
         work: impl FnOnce(&Arc<Store>) -> T + Send + 'static,
     ) -> T {
-        // The turn goes with the work, which goes on even if the caller leaves.
+        // The permit moves into the work, because the work continues even if the client
+        // disconnects.
         let permit = self.pools[pool as usize].clone().acquire_owned().await;
         self.store
             .run_blocking(move |store| {
@@ -208,7 +213,7 @@ impl AppState {
     }
 
     fn anonymous(&self, route: &Route, head: &Parts) -> Actor {
-        // The last entry is the one that our own proxy wrote.
+        // Trust only the last entry, which our own proxy wrote.
         let forwarded =
             head.headers.get_all("x-forwarded-for").iter().next_back().filter(|_| self.is_proxied);
         let forwarded = forwarded
@@ -225,7 +230,8 @@ impl AppState {
 }
 
 impl ApiRequest {
-    /// Those of the path, the query, and a body that is a JSON object or a form.
+    /// The parameters from the path, the query string and the body. The body may be a JSON object
+    /// or a form.
     pub(super) fn parameters(&mut self) -> Result<Parameters, ApiError> {
         let mut all = std::mem::take(&mut self.url_parameters);
         let is_form = header_text(&self.headers, "content-type")

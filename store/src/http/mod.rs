@@ -31,18 +31,19 @@ use crate::maintenance::background;
 
 const MAX_CONNECTIONS: usize = 4096;
 
-/// How long a peer has for its TLS handshake, and then for each request's headers.
+/// How long a client has for its TLS handshake, and then for each request's headers.
 const HANDSHAKE_AND_HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// How long a stopping store tries to sign a last checkpoint.
+/// How long the store tries to sign a last checkpoint when it stops.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub enum Transport {
-    /// Plain HTTP on loopback, and elsewhere as [`Transport::OwnAuthority`].
+    /// Plain HTTP on loopback. On any other address, the same as [`Transport::OwnAuthority`].
     Automatic,
-    /// Plain HTTP on any address, behind a proxy that ends TLS.
+    /// Plain HTTP on any address, behind a proxy that terminates TLS.
     Proxied,
-    /// A certificate that the store makes and renews, for these names beside its own.
+    /// TLS with a certificate that the store makes and renews. It covers these names and the
+    /// machine's own.
     OwnAuthority(Vec<String>),
     Certificate(Tls),
 }
@@ -55,7 +56,7 @@ pub struct Server {
     router: Router,
 }
 
-/// The other end of a request's connection.
+/// The address of the client that opened a request's connection.
 #[derive(Clone, Copy)]
 struct PeerAddress(IpAddr);
 
@@ -102,8 +103,8 @@ impl Server {
         format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
     }
 
-    /// Serves until `stop`. A batch is one transaction, so stopping at any moment is safe. If a part
-    /// of the store ends first, so does this, with an error.
+    /// Serves until `stop` completes. A batch is one transaction, so it is safe to stop at any
+    /// time. Returns an error if the listener or a background task ends first.
     pub async fn run_until<T>(self, stop: impl Future<Output = T>) -> Result<T, Error> {
         let stopped = tokio::select! {
             stopped = stop => stopped,

@@ -1,4 +1,5 @@
-//! What needs no credential: the web page's files, the API's description, and monitoring.
+//! The routes that need no credential: the web page's files, the OpenAPI document, health and
+//! metrics.
 
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;

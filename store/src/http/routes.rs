@@ -1,4 +1,4 @@
-//! Every route, who may call it, and how much it may send.
+//! Every route, who may call it, and how large its body may be.
 
 use axum::response::Response;
 use labtap_protocols::delivery::receipt::{MAX_BATCH_BYTES, MAX_PAYLOAD_BATCH_BYTES};
@@ -14,7 +14,7 @@ pub(super) struct Route {
     pub(super) access: RequiredAccess,
     pub(super) pool: WorkerPool,
     pub(super) max_body: usize,
-    /// It may wait for the database.
+    /// Runs on a blocking thread, so it may wait for the database.
     pub(super) handler: fn(ApiRequest) -> Result<Response, ApiError>,
 }
 
@@ -28,18 +28,18 @@ pub(super) enum RequiredAccess {
     Admin,
 }
 
-/// Work of one kind waits only for its own kind, so that no search can hold up an agent.
+/// Each kind of work has its own pool, so that searches cannot delay agents.
 #[derive(Clone, Copy)]
 pub(super) enum WorkerPool {
     Credentials,
     Batches,
     Reads,
-    /// Each takes 19 MB to check.
+    /// Checking one password takes 19 MB of memory.
     Passwords,
     Monitoring,
 }
 
-/// How many requests each lane works on at once.
+/// How many requests each pool handles at once, in the order of [`WorkerPool`].
 pub(super) const POOL_SIZES: [usize; 5] = [4, 4, 4, 2, 1];
 
 const fn route(

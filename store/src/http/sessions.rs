@@ -1,4 +1,5 @@
-//! `/api/session`: people's sessions, in a cookie that no script can read.
+//! `/api/session`: signing in and out. The session's secret is in a cookie that scripts cannot
+//! read.
 
 use axum::Json;
 use axum::http::{HeaderMap, header};
@@ -31,7 +32,8 @@ pub(super) fn session_actor(
     secret.map_or(Ok(None), |secret| store.find_session(anonymous, secret))
 }
 
-/// No other site's page can send this type without leave, which the store never gives.
+/// Guards against cross-site requests. Another site's page can send this content type only with
+/// CORS permission, which the store never gives.
 pub(super) fn has_json_content_type(headers: &HeaderMap) -> bool {
     header_text(headers, "content-type").is_some_and(|kind| kind.starts_with("application/json"))
 }

@@ -21,7 +21,8 @@ use crate::handle::Store;
 pub struct Tls {
     files: TlsFiles,
     current: Mutex<(ModifiedTimes, TlsAcceptor)>,
-    /// The store's own authority, with the hour and the names for which it last looked.
+    /// The store's own authority, if it is used. With it are the hour and the number of names at
+    /// the last check for renewal.
     own: Option<(CertificateAuthority, Mutex<(i64, usize)>)>,
 }
 
@@ -34,7 +35,8 @@ struct TlsFiles {
 type ModifiedTimes = [Option<SystemTime>; 3];
 
 impl Tls {
-    /// Takes PEM files. With `client_ca`, every client must show a certificate that it signed.
+    /// Takes PEM files. With `client_ca`, every client must present a certificate that this
+    /// authority signed.
     pub fn load(
         certificate: PathBuf,
         key: PathBuf,
@@ -57,7 +59,7 @@ impl Tls {
             .into_iter()
             .chain(host.ip_address.as_deref())
             .chain(address.as_deref());
-        // A machine's own name need not be one that a certificate can hold.
+        // Ignore errors, because a machine's own name may not be valid in a certificate.
         for name in usual {
             let _ = authority.add_name(name);
         }

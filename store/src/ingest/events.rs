@@ -1,4 +1,4 @@
-//! Takes a batch whole or not at all.
+//! Checks a batch of events against its chain, and stores all of it or none.
 
 use labtap_protocols::audit::{
     ChainError, ChainLink, Draft, EventCode, Hash, Head, without_newline,
@@ -11,7 +11,7 @@ use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
 
-/// What came of a batch.
+/// The result of delivering a batch.
 #[derive(Debug, PartialEq)]
 pub enum IngestOutcome {
     Stored(Receipt),
@@ -25,9 +25,10 @@ pub enum IngestOutcome {
 struct IncomingBatch<'a> {
     /// The head that the first line claims to follow.
     before: Head,
-    /// The lines up to any whose `prev` is not the hash of the one before it.
+    /// The lines before the first break in the chain. A break is a line whose `prev` is not the
+    /// hash of the previous line.
     lines: Vec<CheckedLine<'a>>,
-    /// The hash of that line.
+    /// The hash of the line at that break, if there is one.
     unchained: Option<Hash>,
 }
 
@@ -61,7 +62,7 @@ impl<'a> IncomingBatch<'a> {
 }
 
 impl Store {
-    /// Takes the body of a `POST /v1/events` from the agent of this name.
+    /// Handles the body of a `POST /v1/events`. `agent` is the sender's name.
     pub fn ingest(&self, agent: &str, body: &[u8]) -> Result<IngestOutcome, Error> {
         let batch = match IncomingBatch::parse(body) {
             Ok(batch) => batch,

@@ -10,12 +10,12 @@ use crate::database::time::now;
 use crate::error::{Error, RequestError};
 use crate::handle::Store;
 
-/// What an agent says of itself. Whatever a newer one adds is passed over.
+/// What an agent reports about itself. Fields that a newer agent adds are ignored.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Heartbeat {
     pub(crate) stream: Option<StreamId>,
-    /// Its newest event.
+    /// The seq of the agent's newest event.
     pub(crate) seq: Option<Seq>,
     pub(crate) time: Option<Timestamp>,
     pub(crate) site_id: String,
@@ -42,7 +42,8 @@ const MAX_MACHINES_PER_NAME: i64 = 4096;
 const MAX_LISTED: usize = 200;
 
 impl Store {
-    /// Notes a heartbeat, and returns the head of the stream that it names, unless that is another's.
+    /// Stores a heartbeat, and returns the head of the stream that it names. Returns `None` if it
+    /// names no stream, or another agent's.
     pub(crate) fn record_heartbeat(&self, agent: &str, body: &[u8]) -> Result<Option<Head>, Error> {
         let wrong =
             |error: serde_json::Error| RequestError::MalformedHeartbeat { column: error.column() };

@@ -1,4 +1,5 @@
-//! Takes in a backlog that was carried by hand, under the rules of `POST /v1/events`.
+//! Imports a backlog file that was carried from an agent by hand. The rules are those of `POST
+//! /v1/events`.
 
 use std::io::{BufRead, Write};
 
@@ -14,7 +15,7 @@ use crate::handle::Store;
 use crate::handle::actor::{Actor, Job};
 use crate::handle::rights::Role;
 
-/// What has come of a file so far.
+/// The results of an import so far.
 #[derive(Default)]
 struct ImportProgress {
     events: u64,
@@ -23,8 +24,9 @@ struct ImportProgress {
 }
 
 impl Store {
-    /// Writes the receipt that is to go back. Returns how many of the events the store now holds,
-    /// and whether it needs others before it can take the rest.
+    /// Imports a backlog file, and writes the receipt file to carry back to the agent. Returns how
+    /// many of its events the store now has, and whether the store refused the rest because of a
+    /// gap or a fork.
     pub fn import(
         &self,
         actor: &Actor,
@@ -108,7 +110,7 @@ impl Store {
             progress.is_refused = matches!(reply, Section::Conflict(..));
             if !progress.is_refused {
                 progress.events += extent.events as u64;
-                // A stream's last receipt stands for those before it.
+                // A stream's latest receipt also covers its earlier ones, so keep only the latest.
                 let is_superseded = |reply: &mut Section| match reply {
                     Section::Receipt(before, _) => before.last.stream == extent.last.stream,
                     _ => false,

@@ -7,11 +7,12 @@ use crate::error::{Error, RequestError};
 use crate::handle::Store;
 
 impl Store {
-    /// Stores a parcel whole or not at all, and counts its payloads.
+    /// Stores all of a payload batch or none of it, and returns the number of payloads.
     pub(crate) fn store_payloads(&self, batch: &[u8]) -> Result<usize, Error> {
         let mut payloads = read_payload_batch(batch)
             .map_err(|problem| RequestError::MalformedPayloadBatch(problem.into()))?;
-        // In one order, so that two parcels with the same payloads cannot wait for each other.
+        // Always insert in the same order, so that two batches with the same payloads cannot
+        // deadlock.
         payloads.sort_unstable_by_key(|(sha256, _)| sha256.0);
         let insert = "INSERT INTO payloads VALUES (?1, ?2) ON CONFLICT DO NOTHING";
         let insert_all = |sql: &mut dyn Sql| {

@@ -1,4 +1,5 @@
-//! The store's own work. Of the processes on one database, the leader alone does it.
+//! The store's background tasks: forwarding, anomaly rules, checkpoints and verification. If
+//! several processes share a database, only the leader runs them.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -17,16 +18,17 @@ use crate::monitoring::agent_rules::AgentRules;
 use crate::monitoring::event_rules::EventRules;
 use crate::proof::ProofStatus;
 
-/// How often a process asks whether it leads.
+/// How often a process checks whether it is the leader.
 const ELECTION_INTERVAL: Duration = Duration::from_secs(2);
 
-/// How soon work that has failed is tried again, unless it is due sooner.
+/// A failed task is tried again after this delay, or after its period if that is shorter.
 const RETRY_DELAY: Duration = Duration::from_mins(1);
 
-/// A stop waits for a last checkpoint only if that has no more events to check.
+/// When the store stops, it signs a last checkpoint only if at most this many events need checking.
 const MAX_UNSIGNED_AT_STOP: u64 = 200_000;
 
-/// Ends only if a part of it has died.
+/// Runs the background tasks whenever this process is the leader. Returns only if one of them ends
+/// unexpectedly.
 pub(crate) async fn run(store: Arc<Store>) {
     let mut tasks = JoinSet::new();
     let mut leadership = None::<CancellationToken>;
@@ -53,7 +55,8 @@ pub(crate) async fn run(store: Arc<Store>) {
     }
 }
 
-/// Records what is still only in memory, and signs what is there.
+/// Runs when the store stops. Records the refusal counts that are still in memory, and signs a last
+/// checkpoint.
 pub(crate) fn finish(store: &Store) -> Result<(), Error> {
     store.flush_refusal_counts(true)?;
     let unsigned = store.database.read(|sql| {
@@ -116,7 +119,7 @@ async fn start_tasks(
     Ok(())
 }
 
-/// It tells whether there is more to do at once.
+/// Returns true if it has more to do, and should run again at once.
 type PeriodicTask = dyn FnMut(&Store) -> Result<bool, Error> + Send;
 
 async fn repeat_task(

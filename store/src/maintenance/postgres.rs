@@ -13,8 +13,8 @@ use crate::proof::VerifyReport;
 const CHUNK_BYTES: usize = 4 << 20;
 
 impl Store {
-    /// Copies every table in one transaction, and verifies the copy. The embedded database is left
-    /// as it was. `progress` is told how many events are copied, and of how many.
+    /// Copies every table in one transaction, and verifies the copy. The embedded database is not
+    /// changed. `progress` gets the number of events copied so far, and the total.
     pub fn move_to(
         mut self,
         url: &str,
@@ -99,7 +99,7 @@ fn copy(
     flush(&mut waiting)
 }
 
-/// What the runtime role may do beyond reading. It can change no event.
+/// The runtime role's rights in addition to SELECT. None of them lets it change an event.
 const GRANTS: [(&str, &str); 3] = [
     ("INSERT", "events, marks, payloads, forks, checkpoints, archives, archived"),
     ("INSERT, UPDATE", "streams, holds, tokens, accounts, invitations, agents, anomalies"),

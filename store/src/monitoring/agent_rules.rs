@@ -1,4 +1,4 @@
-//! Anomalies that show in what agents say, or in their silence.
+//! Finds anomalies in agents' status: silence, an old backlog, or a drop in volume.
 
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,8 @@ use crate::monitoring::agents::AgentState;
 use crate::monitoring::anomalies::AnomalyKind;
 use crate::proof::ProofStatus;
 
-/// A drop is to under a fifth of what is usual, where that is at least this many events.
+/// Volume has dropped if it is under a fifth of the usual number of events. The rule applies only
+/// if the usual number is at least this.
 const MIN_USUAL_EVENTS: i64 = 50;
 
 const DAY: i64 = 86_400_000;
@@ -30,7 +31,7 @@ impl AgentRules {
     pub(crate) fn check(&mut self, store: &Store) -> Result<(), Error> {
         let rules = &store.settings.anomalies;
         let counts_volume = self.volume_due <= Instant::now();
-        // After the store's own absence, agents need time to be heard again.
+        // After the store starts, give agents time to reconnect before calling them silent.
         let has_run_long_enough =
             self.started.elapsed() >= rules.silent_after.0.min(Duration::from_secs(90));
         let new = store.database.read(|sql| {
@@ -95,8 +96,9 @@ impl AgentRules {
     }
 }
 
-/// What is usual is the least of the window before and of the same window a day and a week ago, so
-/// that the end of each shift is no news.
+/// Describes the drop in an agent's volume, if there is one. The usual volume is the lowest count
+/// among the previous window, the same window a day ago, and the same window a week ago. So the
+/// normal end of a shift is not reported.
 fn drop_in_volume(
     sql: &mut dyn Sql,
     agent: &AgentStatus,
@@ -112,7 +114,7 @@ fn drop_in_volume(
     let mut count = |ago: i64| {
         let select =
             "SELECT count(*) FROM events WHERE machine_id = ?1 AND time > ?2 AND time <= ?3";
-        // By the agent's clock, as its events' times are.
+        // Use the agent's clock, because its events' times come from that clock.
         let end = now - ago + 1000 * agent.clock_skew_seconds.unwrap_or(0);
         sql.number(select, params![machine, end - window, end])
     };

@@ -1,4 +1,4 @@
-//! The agents, as their heartbeats and their streams show them.
+//! Each agent's status, worked out from its heartbeats and its streams.
 
 use std::collections::{HashMap, HashSet};
 
@@ -27,13 +27,13 @@ pub struct AgentStatus {
     pub last_heard: Timestamp,
     pub backlog: u64,
     pub oldest_waiting_seconds: u32,
-    /// How far its clock is ahead of the store's.
+    /// How far the agent's clock is ahead of the store's.
     pub clock_skew_seconds: Option<i64>,
     pub problems: Vec<String>,
     pub chain: ChainState,
     pub stream: Option<StreamId>,
     pub seq: Seq,
-    /// How far a checkpoint vouches for it.
+    /// The last seq that a signed checkpoint covers.
     pub signed_seq: Seq,
     instruments: Vec<LinkStatus>,
 }
@@ -142,7 +142,8 @@ impl Store {
                 serde_json::from_slice(row.bytes(2)?).unwrap_or_default(),
             ))
         })?;
-        // An agent that delivers by hand, or another program, is known by its newest stream alone.
+        // Some senders have no heartbeat: agents whose backlog is carried by hand, and other
+        // programs. List each with its newest stream.
         let mut known: HashSet<_> = heartbeats.iter().map(|(name, ..)| name.clone()).collect();
         let unheard = streams.iter().rev().filter(|stream| known.insert(stream.owner.clone()));
         heartbeats.extend(unheard.map(|StreamSummary { id, owner, .. }| {
@@ -165,7 +166,7 @@ impl Store {
                     .map(|(heard, ago)| timestamp(heard - 1000 * i64::from(ago)));
                 LinkStatus { id: link.id, state: link.state, last_heard, messages: link.messages }
             };
-            // What has arrived since the heartbeat waits no longer.
+            // Events that have arrived since the heartbeat are no longer backlog.
             let unsent = heartbeat
                 .seq
                 .zip(stream)

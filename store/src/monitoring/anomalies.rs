@@ -1,4 +1,5 @@
-//! Anomalies: each is raised once, is an event, and stays open until a reviewer signs it off.
+//! Stores, lists and signs off anomalies. Each anomaly is raised once, is recorded as an event, and
+//! stays open until a reviewer signs it off.
 
 use std::time::Duration;
 
@@ -102,7 +103,8 @@ pub(super) struct Anomaly {
     pub(super) event_id: Option<String>,
 }
 
-/// What makes an anomaly the same as an earlier one of its kind and subject.
+/// How to tell that an anomaly repeats an earlier one with the same kind and subject: by an equal
+/// episode key, or by being close in time.
 pub(super) enum Deduplicate {
     ByEpisode(String),
     Within(Duration),
@@ -179,7 +181,7 @@ impl Store {
         })
     }
 
-    /// Within a [`Store::write_audited`].
+    /// Stores an anomaly, unless it is a duplicate. Call it inside [`Store::write_audited`].
     pub(super) fn raise(&self, sql: &mut dyn Sql, anomaly: &Anomaly) -> Result<(), Error> {
         if anomaly.is_duplicate(sql)? {
             return Ok(());
@@ -234,7 +236,7 @@ impl Anomaly {
     }
 }
 
-/// The first after a number, with its own.
+/// The first anomaly whose id is greater than `number`.
 pub(crate) fn next_after(sql: &mut dyn Sql, number: i64) -> Result<Option<StoredAnomaly>, Error> {
     let select = format!("{SELECT} WHERE number > ?1 ORDER BY number LIMIT 1");
     sql.one(&select, params![number], read_row)

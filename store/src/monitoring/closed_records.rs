@@ -1,4 +1,4 @@
-//! Records that are marked closed, so that a person's touching one is an anomaly.
+//! Closed records. If a person reads or changes a record that is marked closed, that is an anomaly.
 
 use labtap_protocols::audit::{Draft, EventCode};
 use labtap_protocols::formats::StoredEvent;
@@ -29,7 +29,7 @@ impl RecordKind {
     }
 }
 
-/// Each kind of record, and the lists in an event's context that name one.
+/// Each kind of record, and the lists in an event's context that can name such a record.
 const KINDS: [(RecordKind, &[&str]); 3] = [
     (RecordKind::Patient, &["patient_refs", "patients_asked"]),
     (RecordKind::Sample, &["sample_ids", "samples_asked"]),
@@ -37,7 +37,8 @@ const KINDS: [(RecordKind, &[&str]); 3] = [
 ];
 
 impl Store {
-    /// Closes or reopens a `patient`, `sample` or other `record`. A patient is kept as a pseudonym.
+    /// Closes or reopens a `patient`, a `sample` or another `record`. A patient's id is stored only
+    /// as a pseudonym.
     pub fn set_closed(
         &self,
         actor: &Actor,
@@ -91,7 +92,7 @@ impl Store {
     }
 }
 
-/// The first record that an event names, and that was closed when the event was received.
+/// The first record that the event names and that was already closed when the event was received.
 pub(super) fn first_closed_record(
     sql: &mut dyn Sql,
     event: &StoredEvent,

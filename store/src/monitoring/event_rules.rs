@@ -1,4 +1,4 @@
-//! Anomalies that new events show.
+//! Finds anomalies in new events.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -18,21 +18,21 @@ use crate::monitoring::anomalies::AnomalyKind;
 
 const CURSOR_NAME: &str = "anomalies";
 
-/// One look at a stream goes this far, and takes up this many events.
+/// One scan of a stream covers at most `MAX_SPAN` seqs, and examines at most `MAX_EVENTS` events.
 const MAX_SPAN: u64 = 20_000;
 const MAX_EVENTS: usize = 200;
 
-/// Beyond these, the subjects that are being counted are forgotten.
+/// When this many subjects are being counted, all counts are reset.
 const MAX_SUBJECTS: usize = 10_000;
 
 const HOUR: Duration = Duration::from_hours(1);
 
-/// The recent times and weights of each kind of burst, for each subject.
+/// For each kind of burst and each subject: the time and the count of each recent event.
 #[derive(Default)]
 pub(crate) struct EventRules(HashMap<(AnomalyKind, String), VecDeque<(i64, u64)>>);
 
 impl EventRules {
-    /// Tells whether more is waiting.
+    /// Examines new events. Returns true if more are waiting.
     pub(crate) fn scan(&mut self, store: &Store) -> Result<bool, Error> {
         let mut anomalies = Vec::new();
         let mut moved = Vec::new();
@@ -212,7 +212,8 @@ impl EventRules {
         Ok(())
     }
 
-    /// How many there have been within the window, once they reach the limit. A limit of 0 is none.
+    /// Counts this event. If the count within the window reaches `limit`, returns it and starts
+    /// again. A limit of 0 turns the rule off.
     fn count(
         &mut self,
         kind: AnomalyKind,
@@ -227,7 +228,7 @@ impl EventRules {
         let recent = self.0.entry((kind, subject.into())).or_default();
         let time = event.time.as_millisecond();
         recent.retain(|(earlier, _)| (time - earlier).abs() <= millis(window));
-        // A folded event stands for its count.
+        // An event with a `count` stands for that many repeats.
         recent.push_back((
             time,
             event.context("count").as_u64().unwrap_or(1).clamp(1, u32::MAX.into()),

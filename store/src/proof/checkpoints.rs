@@ -1,4 +1,5 @@
-//! Checkpoints: every stream's head, signed, and kept both in the database and outside it.
+//! A checkpoint is a signed list of every stream's head. It is kept both in the database and in a
+//! file outside it.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -25,16 +26,17 @@ const FORMAT: &str = "labtap-checkpoint";
 pub(super) struct Checkpoint {
     time: Timestamp,
     heads: Vec<Head>,
-    /// Why the checkpoints before this one no longer hold.
+    /// If set, the reason why earlier checkpoints no longer apply.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     accepted_loss: Option<String>,
 }
 
 impl Store {
-    /// Checks the events since the last checkpoint, and signs their heads. Returns the new file, or
-    /// none if nothing has happened.
+    /// Checks the events since the last checkpoint, and signs the streams' heads. Returns the new
+    /// file, or `None` if there are no new events.
     ///
-    /// With `accepted_loss`, it checks each chain from its start and sets earlier checkpoints aside.
+    /// With `accepted_loss`, it checks each chain from its start, and earlier checkpoints no longer
+    /// apply.
     pub fn checkpoint(
         &self,
         actor: &Actor,
@@ -99,7 +101,8 @@ impl Store {
         Ok(Some(path))
     }
 
-    /// The whole check, as the store does it for itself. A failure is an event.
+    /// Runs the full verification as a background task. Evidence of tampering is recorded as an
+    /// event.
     pub(crate) fn verify_and_record(&self) -> Result<(), Error> {
         let verified = self.verify(&[], &mut |_, _| {});
         let failure =
@@ -115,7 +118,7 @@ impl Store {
         failure.map_or(Ok(()), Err)
     }
 
-    /// Oldest first.
+    /// The checkpoint files, oldest first.
     pub(super) fn checkpoint_files(&self) -> Result<Vec<PathBuf>, Error> {
         let Some(folder) = self.checkpoint_folder().ok().filter(|folder| folder.exists()) else {
             return Ok(Vec::new());
@@ -156,7 +159,8 @@ impl Store {
     }
 }
 
-/// Holds the database to each checkpoint, newest first, back to one that accepts a loss.
+/// Checks the database against each checkpoint, newest first. Checkpoints from before an accepted
+/// loss are skipped.
 pub(super) fn check_all(
     sql: &mut dyn Sql,
     files: &[PathBuf],
@@ -216,7 +220,8 @@ pub(super) fn check_all(
     Ok(())
 }
 
-/// The heads that follow from a checkpoint and the number of events since, if there are any.
+/// Checks the events since the `last` checkpoint. Returns the new heads and the number of events
+/// checked, or `None` if there is nothing new to sign.
 fn check_new_events(
     sql: &mut dyn Sql,
     last: Option<Checkpoint>,
@@ -238,7 +243,7 @@ fn check_new_events(
             verifier.resume(signed);
             check_stream(sql, stream, signed, &mut verifier, &mut |_, _| Ok(()))?;
         }
-        // The last checkpoint's own event is no news.
+        // The event that recorded the last checkpoint does not count as new.
         new_events += (stream.head.seq.0 - signed.seq.0)
             .saturating_sub((stream.owner == own_stream::OWNER && last.is_some()).into());
     }
@@ -246,9 +251,11 @@ fn check_new_events(
         .then(|| (streams.iter().map(|stream| stream.head).collect(), verifier.events())))
 }
 
+/// Checks that the heads in checkpoints are still in the database.
 struct CheckpointChecker {
     streams: HashMap<StreamId, Stream>,
-    /// The last head that was found in each stream, so that an idle one is looked up once.
+    /// The last head that was confirmed in each stream. An idle stream has the same head in many
+    /// checkpoints, and is looked up only once.
     confirmed: HashMap<StreamId, Head>,
 }
 

@@ -23,12 +23,12 @@ pub(crate) const ARCHIVE_FORMAT: &str = "labtap-archive";
 pub(crate) struct Manifest {
     pub(crate) time: Timestamp,
     pub(crate) made_by: String,
-    /// What chose the events. With none, they are all that the store had.
+    /// The filters that selected the events. If empty, the file has every event that the store had.
     pub(crate) filters: Map<String, Value>,
     pub(crate) record_count: u64,
-    /// Of the lines, each with its line feed.
+    /// The hash of all the lines, each with its line feed.
     pub(crate) sha256: Hash,
-    /// For an archive, the files beside the manifest, with their own hashes.
+    /// For an archive: the name and hash of each file beside the manifest.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) files: Vec<(String, Hash)>,
 }
@@ -53,12 +53,13 @@ impl LineHasher {
 }
 
 impl Manifest {
-    /// A bundle's first line.
+    /// Writes a bundle's first line.
     pub(crate) fn write_bundle_header(out: &mut dyn Write) -> io::Result<()> {
         writeln!(out, "{}", serde_json::json!({ "format": BUNDLE_FORMAT, "v": VERSION }))
     }
 
-    /// Checks an archive: its manifest, then its files, then the lines in the first.
+    /// Checks an archive: its manifest's signature, the hash of each file, and the event lines in
+    /// the first file.
     pub(crate) fn check_archive(
         document: &[u8],
         path: &Path,
@@ -120,13 +121,13 @@ pub(crate) fn hash_file(path: &Path) -> Result<Hash, Error> {
     read().map_err(Error::file(path))
 }
 
-/// Whether this first line is that of a bundle or an archive's manifest.
+/// Whether a file with this first line is a bundle or an archive's manifest.
 pub fn is_signed_file(first_line: &[u8]) -> bool {
     parse_header(first_line).is_some()
 }
 
-/// Checks a bundle or an archive, of which `rest` follows the first line. Says what it holds, and for
-/// a bundle of a whole store gives its chains.
+/// Checks a bundle or an archive. `rest` is the file after its first line. Returns a description of
+/// the contents and, for a bundle of a whole store, the verified chains.
 pub fn check_signed_file(
     path: &Path,
     first_line: &[u8],
@@ -162,7 +163,8 @@ pub fn check_signed_file(
         }
         hasher.add(event);
         unchained = unchained.or_else(|| verifier.check(event).err());
-        // In a selection, only neighbours can speak for each other.
+        // A filtered bundle has gaps, so only events with consecutive seqs can be checked against
+        // each other.
         if let Some(link) = link {
             let before = heads.insert(
                 link.stream,

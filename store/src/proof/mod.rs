@@ -1,5 +1,5 @@
-//! What shows that the store is whole: signed checkpoints, the check against them, and files that
-//! can be checked elsewhere.
+//! Proof that no event is missing or altered: signed checkpoints, verification against them, and
+//! signed files that can be checked elsewhere.
 
 mod checkpoints;
 mod files;

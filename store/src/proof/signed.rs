@@ -9,7 +9,7 @@ use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::keys::PublicKey;
 
-/// The format of every kind of signed document.
+/// The format version of every kind of signed document.
 pub(super) const VERSION: i64 = 1;
 
 const KEY_FILE: &str = "signing.key";
@@ -22,7 +22,7 @@ struct SignatureLine {
     signature: String,
 }
 
-/// What every document starts with.
+/// A document's first line: its format and version, and then its own fields.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Document<T> {
     pub(super) format: String,
@@ -49,7 +49,8 @@ impl Signer {
     }
 }
 
-/// A document's content and who signed it. `name` is what an error calls it.
+/// Checks a document's signature, and returns its content and the key that signed it. The caller
+/// must decide whether to trust that key. `name` is for error messages.
 pub(crate) fn open_signed<T: DeserializeOwned>(
     document: &[u8],
     format: &str,
@@ -89,7 +90,7 @@ impl Store {
         pair.map(Signer).ok_or(Error::SigningKey(KEY_FILE))
     }
 
-    /// The store's own key, if it has one yet, those in its settings, and `more`.
+    /// The keys to trust: the store's own if it has one yet, those in its settings, and `more`.
     pub(crate) fn trusted_keys(&self, more: &[PublicKey]) -> Result<Vec<PublicKey>, Error> {
         let has_own = self.path("keys").is_ok_and(|folder| folder.join(KEY_FILE).exists());
         let own = has_own.then(|| self.public_key()).transpose()?;

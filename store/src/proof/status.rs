@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use crate::database::Sql;
 use crate::error::Error;
 
-/// What the store's own checks last found, for people to see. No check rests on it.
+/// The results of the latest checkpoint and verification. They are only for display: no check
+/// relies on them.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct ProofStatus {
     pub(crate) signed_at: Option<i64>,

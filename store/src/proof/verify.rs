@@ -14,24 +14,27 @@ use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::keys::PublicKey;
 
-/// Marks are compared in runs of this many events, and then one by one in a run that differs.
+/// Search terms are compared in blocks of this many events. A block that differs is then compared
+/// event by event.
 const BLOCK_EVENTS: i64 = 4096;
 
-/// What a check that found no break covered.
+/// What a successful verification covered.
 #[derive(Debug, Default)]
 pub struct VerifyReport {
     pub chains: Verifier,
-    /// How many events are well chained but odd, for each way of being odd.
+    /// For each flag, the number of events that are correctly chained but have that flag.
     pub flagged: BTreeMap<&'static str, u64>,
     pub payloads: u64,
     pub checkpoints: u64,
     pub last_checkpoint: Option<Timestamp>,
-    /// What limits the check's worth.
+    /// Warnings about what this verification could not prove.
     pub remarks: Vec<String>,
 }
 
-/// For each stream and run, the sum of keyed hashes of the marks that its lines call for, less those
-/// that are stored. Whoever edits the database does not know the key.
+/// Checks the stored search terms in little memory. For each stream and block, it adds a keyed hash
+/// of every term that the lines should give, and subtracts one for every stored term. Each sum must
+/// come to zero. The key is random, so someone who edits the database cannot make changes cancel
+/// out.
 struct TermChecksums {
     block: i64,
     key: RandomState,
@@ -49,14 +52,15 @@ struct TermRow<'a> {
 }
 
 impl Store {
-    /// `keys` are trusted beside the store's own. `progress` is told how many events are checked,
-    /// and of how many.
+    /// Verifies the whole store. `keys` are trusted in addition to the store's own. `progress` gets
+    /// the number of events checked so far, and the total.
     pub fn verify(
         &self,
         keys: &[PublicKey],
         progress: &mut dyn FnMut(u64, u64),
     ) -> Result<VerifyReport, Error> {
-        // Before the snapshot, so that no checkpoint is ahead of it.
+        // List the files before the database snapshot starts, so that no checkpoint is newer than
+        // the snapshot.
         let files = self.checkpoint_files()?;
         let keys = self.trusted_keys(keys)?;
         self.database.read(|sql| {
@@ -119,8 +123,8 @@ impl Store {
     }
 }
 
-/// Checks a stream's chain from `after` to its head. `each` gets every row: its seq, hash, time of
-/// receipt, line, purge and derived columns.
+/// Checks a stream's chain from `after` to its head. `each` gets every row, with these columns:
+/// `seq`, `hash`, `received`, `line`, `purged_by`, and then the derived columns.
 pub(super) fn check_stream(
     sql: &mut dyn Sql,
     stream: &Stream,
@@ -172,7 +176,7 @@ fn check_columns(
             .values(received)
             .zip(stored)
             .position(|(derived, stored)| derived != *stored),
-        // A purge leaves the payload's hash.
+        // A purge clears every derived column except the first, which is the payload's hash.
         None => (1..stored.len()).find(|column| stored[*column] != Value::Null),
     };
     let Some(column) = differs.and_then(|column| DERIVED_COLUMNS.split(", ").nth(column)) else {
@@ -229,7 +233,7 @@ impl TermChecksums {
         }
     }
 
-    /// Takes off the stored marks, and names the first stream and run that does not come to nothing.
+    /// Subtracts the stored terms, and returns the first stream and block whose sum is not zero.
     fn subtract_stored(
         &mut self,
         sql: &mut dyn Sql,

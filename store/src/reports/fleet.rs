@@ -20,7 +20,7 @@ pub struct Fleet {
     pub destinations: Vec<TargetStatus>,
     pub last_checkpoint: Option<Timestamp>,
     pub last_verified: Option<Timestamp>,
-    /// What the store's last check of itself found wrong.
+    /// The failure that the store's last check of itself found, if any.
     pub proof_failure: Option<String>,
     pub open_anomalies: i64,
 }

@@ -1,4 +1,4 @@
-//! `/health` and `/metrics`. They hold counts, and nothing of any event.
+//! `/health` and `/metrics`. They give only counts, and nothing from inside an event.
 
 use std::time::Duration;
 
@@ -28,7 +28,8 @@ struct ServiceLevels {
 }
 
 impl Store {
-    /// Fails only when the database cannot be reached. A level that is missed makes it `degraded`.
+    /// Fails only if the database cannot be reached. If a service level is not met, the status is
+    /// `degraded`.
     pub(crate) fn health(&self) -> Result<Value, Error> {
         let levels = self.levels()?;
         let fleet = &levels.fleet;

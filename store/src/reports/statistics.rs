@@ -1,4 +1,4 @@
-//! Counts of the events that a filter covers, in all and over time.
+//! Counts of the events that match a filter, in total and over time.
 
 use std::collections::BTreeMap;
 
@@ -14,11 +14,11 @@ use crate::search::{Filter, Parameters, read_event};
 
 const MAX_BUCKETS: i64 = 100;
 
-/// The lengths of a bucket, in seconds.
+/// The lengths that a time bucket can have.
 const BUCKET_SECONDS: [i64; 10] =
     [10, 60, 300, 900, 3600, 6 * 3600, 86_400, 7 * 86_400, 30 * 86_400, 365 * 86_400];
 
-/// Of each kind, further values are counted together.
+/// Each breakdown lists at most this many values. Further values are counted together as `OTHER`.
 const MAX_VALUES: usize = 500;
 
 /// The counts of one period of time.

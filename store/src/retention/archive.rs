@@ -32,19 +32,19 @@ struct ArchiveContents {
 }
 
 impl Store {
-    /// Archives all that has expired and is not held. `made` is told of each manifest, with its
-    /// number of events.
+    /// Archives every event that has expired and is under no legal hold. `made` gets the path of
+    /// each manifest, and its number of events.
     pub fn archive(&self, actor: &Actor, made: &mut dyn FnMut(&Path, u64)) -> Result<(), Error> {
         let folder = self.archive_folder()?;
         files::ensure_folder(&folder).map_err(Error::file(&folder))?;
-        // Each archive goes on from where the last ended, so that the store is read once.
+        // Each archive continues where the previous one ended, so that the store is read only once.
         let mut after = Position::default();
         loop {
             let id = uuid::Uuid::now_v7().to_string();
             let paths = ["jsonl.gz", "payloads.jsonl.gz", "manifest"]
                 .map(|ending| folder.join(format!("{id}.{ending}")));
             let archived = self.archive_one(actor, &id, &paths, &mut after);
-            // After a failure to commit, the files may be on record all the same.
+            // Keep the files after a database error, because the commit may have succeeded anyway.
             if !matches!(archived, Ok(1..) | Err(Error::Database(_))) {
                 for path in &paths {
                     let _ = std::fs::remove_file(path);
@@ -95,7 +95,7 @@ impl Store {
         };
         let document = signer.document(ARCHIVE_FORMAT, &manifest);
         files::write_once(manifest_path, &document).map_err(Error::file(manifest_path))?;
-        // From the disk, as a purge or an auditor will read it.
+        // Check the files by reading them back from the disk, as a purge or an auditor will.
         Manifest::check_archive(&document, manifest_path, &[signer.public_key()])?;
 
         let executed = Draft::new(EventCode::AUDIT_ARCHIVE_EXECUTED)
@@ -172,7 +172,7 @@ fn write_payloads(
     })
 }
 
-/// Writes a new gzip file, through to the disk.
+/// Writes a new gzip file, and syncs it to the disk.
 fn write_gzip<T>(
     path: &Path,
     write: impl FnOnce(&mut dyn Write) -> Result<T, Error>,

@@ -1,4 +1,4 @@
-//! Legal holds: no event that one covers is archived or purged.
+//! Legal holds. An event that a hold covers is never archived or purged.
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{Draft, EventCode, shorten};
@@ -24,8 +24,9 @@ pub struct Hold {
 }
 
 impl Store {
-    /// `filters` are the list's parameters; with none, everything is held. Returns the hold's id,
-    /// and how many events it covers now, up to a million.
+    /// `filters` are the parameters that the event list takes. With no filter, the hold covers
+    /// everything. Returns the hold's id and how many events it covers now, counting up to a
+    /// million.
     pub fn apply_hold(
         &self,
         actor: &Actor,
@@ -38,7 +39,8 @@ impl Store {
             parameters.finish()?;
             query::count(sql, &filter, 1_000_000).map(|count| (filter, count))
         })?;
-        // A hold that looks placed and covers nothing would be worse than none.
+        // Refuse if a site's key is missing. A hold that seems to be in place but covers nothing is
+        // worse than no hold.
         if let Some(warning) = filter.warnings.first() {
             return Err(Error::parameter("patientId", warning));
         }

@@ -1,4 +1,4 @@
-//! How long events are kept, and the way out for those that have expired: archive, then purge.
+//! How long events are kept. Expired events are first archived, and then purged.
 
 mod archive;
 mod holds;
@@ -17,14 +17,16 @@ use crate::handle::actor::Actor;
 const YEARS_BY_TABLE: [(Table, u8); 4] =
     [(Table::Patient, 7), (Table::Order, 7), (Table::Master, 5), (Table::System, 2)];
 
-/// The security log is kept for ever, and so is an event of no known table or log type.
+/// The security log is not listed, so it is kept for ever. So is an event with an unknown table or
+/// log type.
 const YEARS_BY_LOG_TYPE: [(LogType, u8); 3] =
     [(LogType::Data, 7), (LogType::Service, 2), (LogType::Error, 5)];
 
-/// The note that holds the running store's minimum, so that a purge from another folder obeys it.
+/// The note with the running store's minimum retention. A purge that runs with another data
+/// directory obeys it too.
 const MINIMUM_NOTE: &str = "retention.minimum";
 
-/// The events that have expired and are under no hold, as a condition on `events e`.
+/// An SQL condition on `events e`, for the events that have expired and are under no legal hold.
 struct ExpiredEvents {
     condition: String,
     sql_params: SqlParams,
@@ -32,7 +34,7 @@ struct ExpiredEvents {
 }
 
 impl Store {
-    /// Records a change of the minimum, and puts it in force.
+    /// If the minimum retention in the settings has changed, stores it and records the change.
     pub(crate) fn apply_retention_setting(&self) -> Result<(), Error> {
         let new = self.own_minimum();
         self.write_audited(|sql| {
@@ -54,7 +56,8 @@ impl Store {
         let kind = |(table, first): (Table, u8), (log_type, second): (LogType, u8)| {
             let period = parse_period(&format!("{}y", first.max(second))).map_or(i64::MAX, millis);
             let before = now().saturating_sub(period.max(minimum));
-            // A PC whose clock has fallen back must not have its new events purged.
+            // The time of receipt must be old too. Otherwise a PC whose clock was set back would
+            // have its new events purged.
             let received = if self.settings.retention.trust_event_time { i64::MAX } else { before };
             format!(
                 "e.log_table = '{}' AND e.log_type = '{}' AND e.time < {before} AND e.received < {received}",
@@ -84,7 +87,7 @@ impl Store {
     }
 }
 
-/// The span and the tables of the events that one step takes.
+/// The time range and the tables of the events in one archive or one purge step.
 #[derive(Default)]
 struct Coverage {
     times: Option<(i64, i64)>,

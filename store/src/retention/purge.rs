@@ -1,4 +1,5 @@
-//! Removes the lines of events that are archived, expired and not held. Their places and hashes stay.
+//! Removes the lines of events that are archived, expired and under no legal hold. Their positions
+//! and hashes stay.
 
 use labtap_protocols::audit::{ChainLink, Draft, EventCode, Hash, Placeholder, PurgeDigest};
 use uuid::Uuid;
@@ -11,7 +12,7 @@ use crate::handle::Store;
 use crate::handle::actor::Actor;
 use crate::proof::{Manifest, Signer};
 
-/// A step holds up the store's writers, so it takes no more than this.
+/// A step blocks the store's other writers, so it purges at most this many events.
 const MAX_EVENTS: i64 = 2000;
 
 struct PurgeRequest<'a> {
@@ -42,7 +43,7 @@ impl Store {
             sql.all(select, &[], |row| Ok((row.text(0)?.to_owned(), row.bytes(1)?.to_vec())))
         })?;
         for (id, manifest) in archives {
-            // The copy must still be there, and whole.
+            // Purge only if the archive still exists and is intact.
             Manifest::check_archive(
                 &manifest,
                 &self.archive_folder()?.join(format!("{id}.manifest")),

@@ -1,4 +1,4 @@
-//! Which events a list, an export or a hold is about, and the SQL that finds them.
+//! The filter that selects events for a list, an export or a legal hold, and its SQL.
 
 use labtap_protocols::audit::{Activity, Draft, LogType, REDACTED, Severity, Table};
 use serde::{Deserialize, Serialize};
@@ -11,8 +11,8 @@ use crate::database::{Sql, SqlParams, params};
 use crate::error::Error;
 use crate::handle::Store;
 
-/// Each parameter and where its value is kept. An index serves the first that is given, so those
-/// that match fewest events come first.
+/// Each filter parameter, and where its value is stored. The query uses the index of the first
+/// parameter that is given, so the most selective ones come first.
 const FILTER_PARAMETERS: [(&str, StoredIn); 18] = [
     ("id", StoredIn::IndexedColumn("id")),
     ("txId", StoredIn::IndexedColumn("tx_id")),
@@ -34,7 +34,8 @@ const FILTER_PARAMETERS: [(&str, StoredIn); 18] = [
     ("flag", StoredIn::Column("flag")),
 ];
 
-/// The parameters whose value may be a patient's id, and the context key that names it in a read's event.
+/// The parameters whose value may be a patient's id. Each has the context key under which the event
+/// of a read records that value.
 const ID_PARAMETERS: [(&str, &str); 4] = [
     ("patientId", "patients_asked"),
     ("patientAsked", "patients_asked"),
@@ -49,11 +50,11 @@ enum StoredIn {
     Column(&'static str),
 }
 
-/// It holds no patient's real id, so it may be stored and recorded.
+/// A filter contains no patient's real id, so it is safe to store and to record in an event.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Filter {
-    /// A parameter's name, and the values of which an event must have one.
+    /// Each parameter's name and values. An event must match one value of every parameter.
     terms: Vec<(String, Vec<String>)>,
     severities: Option<[Severity; 2]>,
     pub(super) period: [Option<i64>; 2],
@@ -65,13 +66,15 @@ pub(crate) struct Filter {
 pub(crate) struct QueryParts {
     pub(crate) from: String,
     pub(crate) conditions: String,
-    /// The table whose `time`, `stream` and `seq` give the order without sorting.
+    /// The alias of the table to order by. Its index is already in order of `time`, `stream` and
+    /// `seq`, so no sort is needed.
     pub(crate) ordered: &'static str,
     pub(crate) sql_params: SqlParams,
 }
 
 impl Store {
-    /// Takes the filter's parameters, and turns a real id into what the events hold in its place.
+    /// Builds a filter from the parameters that belong to it, and removes those. A patient's real
+    /// id is replaced by its pseudonyms.
     pub(crate) fn filter(
         &self,
         sql: &mut dyn Sql,
@@ -99,7 +102,8 @@ impl Store {
         Ok(filter)
     }
 
-    /// The id itself is kept only where an event already holds it.
+    /// The values to search for, given an id that may be a patient's. The id itself is used only if
+    /// an event already contains it.
     fn stored_forms(
         &self,
         sql: &mut dyn Sql,
@@ -131,10 +135,12 @@ impl Store {
     }
 }
 
-/// A parameter's value as the events hold it, and the key that it turns out to be for.
+/// Converts a parameter's value to the form that events store. Also returns the parameter's name,
+/// which can change.
 fn normalize(name: &'static str, text: &str) -> Result<(&'static str, String), String> {
     let value = match name {
-        // Where it is no canonical table, it is the kind of record, as other audit systems have it.
+        // A value that is not one of the canonical tables means an entity type, as in other audit
+        // systems.
         "table" => match text.parse::<Table>() {
             Ok(table) => table.as_str().into(),
             Err(_) => return Ok(("entityType", to_search_text(text).into())),
@@ -155,7 +161,7 @@ impl Filter {
         self.terms.is_empty() && self.severities.is_none() && self.period == [None, None]
     }
 
-    /// As parameters, for a person to read.
+    /// The filter as parameters, for a person to read.
     pub(crate) fn describe(&self) -> Map<String, Value> {
         let terms = self.terms.iter().map(|(name, values)| (name.clone(), values.join(" or ")));
         let severity = self.severities.map(|[least, most]| {
@@ -166,7 +172,7 @@ impl Filter {
         terms.chain(severity).chain(period).map(|(name, text)| (name, text.into())).collect()
     }
 
-    /// Adds what was asked for to the event of a read.
+    /// Adds the filter to the event that records a read.
     pub(crate) fn add_to_event(&self, draft: Draft) -> Draft {
         let draft = draft.with("filters", self.describe());
         self.terms.iter().fold(draft, |draft, (name, values)| {
@@ -177,7 +183,7 @@ impl Filter {
         })
     }
 
-    /// Finds the events by the best index.
+    /// Builds the query, using the best index.
     pub(crate) fn select(&self, sql: &dyn Sql) -> Result<QueryParts, Error> {
         let mut sql_params = SqlParams::default();
         let terms = self.term_locations()?;
@@ -211,7 +217,7 @@ impl Filter {
         Ok(QueryParts { from, conditions: conditions.join(" AND "), ordered, sql_params })
     }
 
-    /// A condition that is true of a row of `events e` that it does not cover.
+    /// An SQL condition that is true for each row of `events e` that the filter does not match.
     pub(crate) fn excludes(&self, sql_params: &mut SqlParams) -> Result<String, Error> {
         Ok(format!(
             "({}) IS NOT TRUE",
@@ -234,7 +240,7 @@ impl Filter {
         timed: &str,
         sql_params: &mut SqlParams,
     ) -> Vec<String> {
-        // A purged event has no time, so this also leaves those out.
+        // A purged event has no time, so this condition also leaves purged events out.
         let mut conditions = vec![format!(
             "{timed}.time >= {}",
             sql_params.bind(self.period[0].unwrap_or(i64::MIN))

@@ -10,10 +10,11 @@ use crate::search::parameters::Parameters;
 use crate::search::query::{QueryRange, SearchHit, count, find};
 use crate::search::read_event;
 
-/// Counting stops this far past the page, so that a page costs the same in a store of any size.
+/// The total is counted only this far past the page, so that a page costs the same in a store of
+/// any size.
 const COUNTED_AHEAD: i64 = 10_000;
 
-/// The names that other audit systems' lists have, and the fields that they repeat.
+/// Field names that other audit systems use, each with the event field whose value it repeats.
 const FIELD_ALIASES: [(&str, &str); 7] = [
     ("actorId", "user_id"),
     ("action", "activity"),
@@ -25,7 +26,7 @@ const FIELD_ALIASES: [(&str, &str); 7] = [
 ];
 
 impl SearchHit {
-    /// The event's own fields, and beside them what the store knows.
+    /// The event's own fields, plus what the store knows about it.
     fn describe(&self) -> Value {
         let event = &self.event;
         let mut item = Value::from(event.fields().cloned().unwrap_or_default());
@@ -92,7 +93,8 @@ impl Store {
         Ok(reply)
     }
 
-    /// One event, with its exact line. Of two with one id, which a fork can make, the first.
+    /// One event, with its exact line. If two events have the same id, which can happen after a
+    /// fork, returns the first.
     pub(crate) fn get_event(
         &self,
         actor: &Actor,
@@ -121,7 +123,7 @@ impl Store {
     }
 }
 
-/// The page's events by their exchange. One that has none stands alone.
+/// Groups a page's events by `txId`. An event without one is a group by itself.
 fn grouped(logs: Vec<Value>) -> Vec<Value> {
     let mut groups: Vec<(Value, Vec<Value>)> = Vec::new();
     for log in logs {

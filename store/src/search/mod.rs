@@ -1,4 +1,4 @@
-//! Finds events. Each read is on disk as an event before its answer is given.
+//! Finds events. Every read is committed as an event before its result is returned.
 
 pub(crate) mod filter;
 mod list;

@@ -1,4 +1,5 @@
-//! A request's parameters, each taken once by whatever understands it. One that is left over is an error.
+//! A request's parameters. The code that understands a parameter removes it. Any that is left at
+//! the end is an error.
 
 use std::fmt::Display;
 use std::str::FromStr;
@@ -8,11 +9,11 @@ use jiff::{Timestamp, civil};
 
 use crate::error::Error;
 
-/// With these, the deepest page that is reached by its number.
+/// The highest page number and page size that a request may ask for.
 const MAX_PAGE: i64 = 100_000;
 const MAX_PER_PAGE: i64 = 100;
 
-/// Other names that are understood, once case and underscores are ignored.
+/// Other accepted names for parameters. Case, underscores and hyphens are ignored.
 const ALIASES: [(&str, &str); 10] = [
     ("site", "siteid"),
     ("machine", "machineid"),
@@ -34,7 +35,7 @@ pub(crate) struct Paging {
 }
 
 impl Parameters {
-    /// An empty value is as good as none, since a form sends its empty boxes.
+    /// An empty value counts as absent, because a form also sends its empty fields.
     pub(crate) fn text(&mut self, name: &str) -> Result<Option<String>, Error> {
         let mut given = self
             .0
@@ -85,7 +86,8 @@ impl Parameters {
         Ok(self.read(name, read)?.unwrap_or(false))
     }
 
-    /// The first and last millisecond of `fromDate` to `toDate`. A date alone is its whole day in UTC.
+    /// The first and last millisecond of the period from `fromDate` to `toDate`. A date with no
+    /// time means that whole day in UTC.
     pub(crate) fn period(&mut self) -> Result<[Option<i64>; 2], Error> {
         let from = self.read("fromDate", |text| time(text, civil::Time::MIN))?;
         let to = self.read("toDate", |text| time(text, civil::Time::MAX))?;

@@ -12,7 +12,7 @@ use crate::database::time::timestamp;
 use crate::error::Error;
 use crate::search::filter::Filter;
 
-/// An event's place in the order of time.
+/// An event's position in time order, from which the next page starts. The API calls it `cursor`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct PageToken {
     time: i64,
@@ -45,6 +45,7 @@ pub(crate) struct SearchHit {
     pub(super) flag: Option<String>,
 }
 
+/// Which of the matching events to return, and in which order.
 #[derive(Clone, Copy)]
 pub(crate) struct QueryRange {
     pub(crate) is_ascending: bool,
@@ -53,14 +54,15 @@ pub(crate) struct QueryRange {
     pub(crate) limit: i64,
 }
 
-/// The events of a window, or as many of them as first reach `max_bytes`.
+/// The matching events in a range. With `max_bytes`, stops adding events once their lines reach
+/// that size.
 pub(crate) fn find(
     sql: &mut dyn Sql,
     filter: &Filter,
     range: QueryRange,
     max_bytes: Option<usize>,
 ) -> Result<Vec<SearchHit>, Error> {
-    // The cursor takes the place of the period's own bound, so that the index starts from it.
+    // Narrow the period to the page token's time, so that the index scan starts there.
     let mut filter = filter.clone();
     if let Some(PageToken { time, .. }) = range.after {
         let [from, to] = &mut filter.period;
@@ -95,14 +97,14 @@ pub(crate) fn find(
         let token =
             PageToken { time: row.integer(0)?, stream: row.integer(1)?, seq: row.integer(2)? };
         let received = row.integer(4)?;
-        // An event may hold two forms of one id.
+        // Skip duplicate rows: an event is found twice if it contains two forms of the same id.
         if max_bytes.is_none_or(|max| bytes < max)
             && found.last().is_none_or(|last| last.token != token)
         {
             let head =
                 Head { stream: StreamId(row.parsed(7)?), seq: row.seq(2)?, hash: row.hash(3)? };
             let line = row.bytes(6)?;
-            // A list has no use for a line too long to be read as an event.
+            // In a list, cut a line that is too long to be a valid event.
             let line = if max_bytes.is_none() && range.limit > 1 {
                 &line[..line.len().min(PAGE_BYTES)]
             } else {

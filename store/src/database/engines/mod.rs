@@ -6,5 +6,5 @@ pub(crate) mod sqlite;
 
 pub(crate) const SCHEMA: &str = include_str!("schema.sql");
 
-/// More connections than this are closed after use.
+/// At most this many connections stay open for reuse.
 const MAX_IDLE_CONNECTIONS: usize = 16;

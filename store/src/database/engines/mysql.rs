@@ -1,4 +1,5 @@
-//! MySQL and MariaDB, as a mirror's target. Each parameter is used once, and in order.
+//! MySQL and MariaDB, used only as a mirror's target. A statement must use each parameter once, and
+//! in order.
 
 use std::path::PathBuf;
 use std::sync::Mutex;
@@ -14,7 +15,7 @@ use crate::error::Error;
 
 const TIMEOUT: Option<Duration> = Some(Duration::from_secs(30));
 
-/// Strict, so that the server cuts nothing without a word.
+/// Strict mode makes the server report a value that does not fit, and not cut it silently.
 const SESSION_SETUP: &str =
     "SET NAMES utf8mb4, sql_mode = 'STRICT_ALL_TABLES', time_zone = '+00:00'";
 
@@ -24,7 +25,7 @@ pub(crate) struct MySql {
 }
 
 impl MySql {
-    /// Beyond loopback it takes verified TLS, unless `allows_plain`.
+    /// A server that is not on loopback must offer verified TLS, unless `allows_plain` is set.
     pub(crate) fn new(
         url: &str,
         ca_file: Option<PathBuf>,
@@ -107,7 +108,8 @@ fn to_mysql_params(params: &[Value<'_>]) -> Params {
 
 impl From<mysql::Error> for Error {
     fn from(error: mysql::Error) -> Self {
-        /// A value that was cut, a character or value that has no place, a failed check.
+        /// Errors that a row's content causes: a truncated value, a character that the column
+        /// cannot store, a value with no partition, and a failed CHECK.
         const CONTENT_ERRORS: [u16; 4] = [1265, 1366, 1526, 3819];
         match error {
             mysql::Error::MySqlError(server_error)

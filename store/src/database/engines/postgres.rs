@@ -26,7 +26,8 @@ const KNOWN_FORMAT: i64 = 1;
 const MAX_STATEMENTS: usize = 128;
 const DAY: i64 = 86_400_000;
 
-/// A receipt rests on a durable commit, whatever the server's own default.
+/// A receipt promises that the commit is on disk, so `synchronous_commit` is turned on if the
+/// server has it off.
 const SESSION_SETUP: &str = "SET plan_cache_mode = force_custom_plan; SET jit = off;
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
@@ -36,9 +37,10 @@ pub(crate) struct Postgres {
     config: Config,
     tls: Option<MakeRustlsConnect>,
     idle: Mutex<Vec<Connection>>,
-    /// The session whose lock makes this process the leader.
+    /// The connection whose advisory lock makes this process the leader.
     leader_lock: Mutex<Option<Connection>>,
-    /// The times for which there are partitions. A mirror's target has no use for them.
+    /// The range of times that is known to have partitions. `None` for a mirror's target, which
+    /// needs no partitions.
     partitioned: Option<Mutex<Range<i64>>>,
 }
 
@@ -56,7 +58,8 @@ impl Postgres {
         Ok(database)
     }
 
-    /// Any database. Beyond loopback it takes verified TLS, unless the address turns that off.
+    /// Any PostgreSQL database, not only a store's. A server that is not on loopback must offer
+    /// verified TLS, unless the URL turns that off.
     pub(crate) fn new(url: &str, ca_file: Option<PathBuf>) -> Result<Self, Error> {
         let (base, query) = url.split_once('?').unwrap_or((url, ""));
         let mut ca_file = ca_file;
@@ -113,7 +116,8 @@ impl Postgres {
         Ok(Connection { client, statements: HashMap::new() })
     }
 
-    /// A connection that has begun a transaction. An idle one may have died with its server.
+    /// Returns a connection with an open transaction. Idle connections are tried first, but they
+    /// are dead if the server has restarted.
     fn begin(&self, begin: &str) -> Result<Connection, Error> {
         let idle = || lock(&self.idle).pop();
         while let Some(mut connection) = idle() {
@@ -134,7 +138,8 @@ impl Postgres {
         let mut connection = self.begin(begin)?;
         let done =
             work(&mut connection).and_then(|()| Ok(connection.client.batch_execute("COMMIT")?));
-        // After a failure of its own, the connection may be to a server that is no longer the primary.
+        // After a database error, do not reuse the connection: its server may no longer be the
+        // primary.
         let is_reusable = match &done {
             Err(Error::Database(_)) => false,
             Err(_) => connection.client.batch_execute("ROLLBACK").is_ok(),
@@ -163,7 +168,7 @@ impl Postgres {
     }
 }
 
-/// Makes sure of the partition for a time, and returns when its month ends.
+/// Creates the partition for a time's month if it is missing, and returns when that month ends.
 pub(crate) fn ensure_partition(sql: &mut dyn Sql, time: i64) -> Result<i64, Error> {
     sql.number("SELECT labtap_partition(?1)", params![time])
 }
@@ -178,7 +183,7 @@ impl Database for Postgres {
             return self.run("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", work);
         }
         self.make_partitions()?;
-        // A process that freezes must not keep a stream's lock from the others.
+        // The timeout stops a frozen process from keeping a stream's lock and blocking the others.
         let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '2min'";
         self.run(begin, work)
     }
@@ -193,7 +198,8 @@ impl Database for Postgres {
     }
 }
 
-/// A client closes by running a runtime of its own, which a thread of ours may already be in.
+/// Closing a client runs the client's own async runtime, which cannot be done inside ours. So the
+/// clients are closed on a new thread.
 impl Drop for Postgres {
     fn drop(&mut self) {
         let open = (std::mem::take(&mut *lock(&self.idle)), lock(&self.leader_lock).take());
@@ -300,7 +306,7 @@ impl ToSql for Value<'_> {
         match *self {
             Self::Null => Ok(IsNull::Yes),
             Self::Integer(number) => number.to_sql_checked(kind, out),
-            // No text of PostgreSQL's can hold NUL.
+            // PostgreSQL text cannot contain NUL.
             Self::Text(text) if text.contains('\0') => {
                 text.replace('\0', "\u{fffd}").to_sql_checked(kind, out)
             }
@@ -342,7 +348,7 @@ impl From<postgres::Error> for Error {
             return Self::Database(format!("{error}{}", cause.unwrap_or_default()));
         };
         match server_error.code().code().get(..2) {
-            // Bad data, a constraint, a limit on size, or a trigger's refusal.
+            // Bad data, a violated constraint, a size limit, or a trigger that refused the row.
             Some("22" | "23" | "54" | "P0") => Self::Rejected(server_error.message().into()),
             _ => Self::Database(server_error.message().into()),
         }

@@ -1,4 +1,5 @@
--- Not unique, which an index across months cannot be. A writer holds its stream's lock instead.
+-- Not unique, because an index across monthly partitions cannot be. Each writer takes its stream's
+-- lock instead.
 CREATE INDEX events_in_order ON events (stream, seq);
 
 CREATE FUNCTION labtap_refuse() RETURNS trigger LANGUAGE plpgsql AS $$
@@ -35,8 +36,9 @@ CREATE TRIGGER only_grow BEFORE UPDATE ON streams FOR EACH ROW
     WHEN (NEW.seq <= OLD.seq OR (NEW.number, NEW.id, NEW.owner) <> (OLD.number, OLD.id, OLD.owner))
     EXECUTE FUNCTION labtap_refuse();
 
--- Makes the partition for a time's month. It runs as the owner, so the runtime role need not be one.
--- Attaching, unlike creating a partition outright, does not wait for readers.
+-- Creates the partition for a time's month. It runs with the owner's rights, so the runtime role
+-- does not need to own the tables. It creates a table and then attaches it, because creating a
+-- partition directly would wait for readers.
 CREATE FUNCTION labtap_partition(millis BIGINT) RETURNS BIGINT
 LANGUAGE plpgsql SECURITY DEFINER SET TimeZone = 'UTC' AS $$
 DECLARE
@@ -57,7 +59,7 @@ BEGIN
     RETURN ends;
 END $$;
 
--- The temporary schema comes last, so that a caller's own tables cannot stand in for ours.
+-- The temporary schema comes last, so that a caller's temporary tables cannot replace ours.
 DO $$ BEGIN
     EXECUTE format('ALTER FUNCTION labtap_partition SET search_path = %I, pg_temp', current_schema());
 END $$;

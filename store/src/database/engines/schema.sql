@@ -1,4 +1,4 @@
--- The tables of both engines, in SQLite's words. Times are milliseconds since 1970.
+-- The tables of both engines, in SQLite's dialect. Times are milliseconds since 1970.
 
 CREATE TABLE streams (
     number INTEGER PRIMARY KEY,
@@ -51,7 +51,7 @@ CREATE INDEX events_by_event ON events (event, time, stream, seq);
 -- Wide, so that statistics and the filters that have no index of their own need read no row.
 CREATE INDEX events_by_time ON events (time, stream, seq, severity, event, log_type, log_table, activity, mechanism, site_id);
 
--- What an event may name several of: samples, patients and fields.
+-- Search terms: the samples, patients and fields that an event names. It may name several of each.
 CREATE TABLE marks (
     kind   INTEGER NOT NULL,
     value  TEXT NOT NULL,
@@ -66,7 +66,7 @@ CREATE TABLE payloads (
     bytes  BLOB NOT NULL
 );
 
--- The forks that have been recorded, so that a retry is not recorded again.
+-- The forks that have been recorded, so that an agent's retry is not recorded again.
 CREATE TABLE forks (
     stream TEXT NOT NULL,
     hash   BLOB NOT NULL,

@@ -1,4 +1,4 @@
-//! The embedded engine.
+//! SQLite, the embedded engine.
 
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
@@ -20,7 +20,7 @@ pub(crate) struct Sqlite {
     path: PathBuf,
     writer: Mutex<Connection>,
     readers: Mutex<Vec<Connection>>,
-    /// The locked file by which this process leads.
+    /// The file whose lock makes this process the leader.
     leader_lock: Mutex<Option<File>>,
 }
 
@@ -32,14 +32,16 @@ impl Sqlite {
             if if_absent == IfAbsent::Fail {
                 return Err(Error::NoStore(data_dir.display().to_string()));
             }
-            // SQLite gives its journal files the mode of the database.
+            // Create the file ourselves, because SQLite gives its journal files the same
+            // permissions as the database.
             files::ensure_folder(data_dir)
                 .and_then(|()| files::ensure_file(&path))
                 .map_err(failed)?;
         }
         let mut writer = connect(&path)?;
         migrate(&mut writer)?;
-        // A batch touches a page of an index for each patient, so few large checkpoints are cheapest.
+        // A batch changes one index page for each patient, so a few large WAL checkpoints cost less
+        // than many small ones.
         writer.execute_batch(
             "PRAGMA cache_size = -65536; PRAGMA wal_autocheckpoint = 12000; PRAGMA secure_delete = ON",
         )?;
@@ -105,7 +107,8 @@ impl Sql for rusqlite::Transaction<'_> {
         columns: &str,
         values: &[Value<'_>],
     ) -> Result<(), Error> {
-        // OR FAIL spares each row a journal of its own. A failure ends the transaction anyway.
+        // With OR FAIL, SQLite needs no statement journal for each row. A failure ends the whole
+        // transaction anyway.
         let insert =
             crate::database::insert(table, columns).replacen("INSERT", "INSERT OR FAIL", 1);
         let mut insert = self.prepare_cached(&insert)?;
@@ -140,7 +143,8 @@ fn value(value: ValueRef<'_>) -> Value<'_> {
         ValueRef::Text(text) => str::from_utf8(text).map_or(Value::Bytes(text), Value::Text),
         ValueRef::Blob(bytes) => Value::Bytes(bytes),
         ValueRef::Null => Value::Null,
-        // Nothing of ours is one, so it must not pass for a missing value.
+        // The store never writes a real number. Do not return null, or `verify` would take an
+        // edited value for a missing one.
         ValueRef::Real(_) => Value::Bytes(&[]),
     }
 }
@@ -184,7 +188,8 @@ fn migrate(connection: &mut Connection) -> Result<(), Error> {
     if version(connection)? == known {
         return Ok(());
     }
-    // Changing the journal mode does not wait for a lock, and two first commands may race here.
+    // Retry, because changing the journal mode does not wait for a lock, and two commands may be
+    // creating the store at once.
     let mut tries = 0..100;
     while let Err(error) = connection.pragma_update(None, "journal_mode", "WAL") {
         tries

@@ -9,8 +9,8 @@ BEGIN SELECT RAISE(ABORT, 'audit events cannot be updated'); END;
 CREATE TRIGGER events_are_not_deleted BEFORE DELETE ON events
 BEGIN SELECT RAISE(ABORT, 'audit events cannot be deleted'); END;
 
--- INSERT OR REPLACE would remove a row without firing the trigger above. With ABORT in place of
--- FAIL, each insert would first copy every page that it touches to a journal.
+-- INSERT OR REPLACE would remove a row without firing the trigger above. This trigger uses FAIL,
+-- because with ABORT each insert would first copy every page that it changes to a journal.
 CREATE TRIGGER events_are_not_replaced BEFORE INSERT ON events
 WHEN EXISTS (SELECT 1 FROM events WHERE rowid = NEW.rowid)
   OR EXISTS (SELECT 1 FROM events WHERE stream = NEW.stream AND seq = NEW.seq)

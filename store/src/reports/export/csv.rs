@@ -1,4 +1,4 @@
-//! CSV that a spreadsheet opens as it is meant, and in which no cell is a formula.
+//! CSV that a spreadsheet opens correctly, and in which no cell is a formula.
 
 use std::io::{self, Write};
 
@@ -43,7 +43,7 @@ pub(super) struct CsvWriter<'a>(Writer<&'a mut dyn Write>);
 
 impl<'a> CsvWriter<'a> {
     pub(super) fn new(out: &'a mut dyn Write) -> io::Result<Self> {
-        // Without the mark, Excel reads the file in the system's code page.
+        // Without the byte order mark, Excel reads the file in the system's code page.
         out.write_all("\u{feff}".as_bytes())?;
         let mut writer = WriterBuilder::new()
             .terminator(Terminator::CRLF)
@@ -87,8 +87,8 @@ impl<'a> CsvWriter<'a> {
     }
 }
 
-/// Puts an apostrophe before whatever a spreadsheet would compute, or turn into a number that is
-/// no longer the id that it was.
+/// Puts an apostrophe before text that a spreadsheet would run as a formula, and before an id that
+/// it would change by reading it as a number.
 fn escape_cell(text: &str) -> String {
     let text = shorten(text, MAX_CELL_CHARS).replace(char::is_control, " ");
     let is_formula = |text: &str| {
@@ -98,7 +98,8 @@ fn escape_cell(text: &str) -> String {
     let is_number = text.starts_with(|c: char| c.is_ascii_digit()) && text.parse::<f64>().is_ok();
     let loses_digits = is_number
         && (text.len() > 11 || text.parse::<f64>().is_ok_and(|number| number.to_string() != text));
-    // Where lists are separated by semicolons, Excel starts a cell at each, even within quotes.
+    // In locales whose list separator is a semicolon, Excel starts a new cell at each semicolon,
+    // even inside quotes.
     let guarded = |part: &str| {
         if is_formula(part) || loses_digits { format!("'{part}") } else { part.into() }
     };

@@ -1,4 +1,4 @@
-//! Exports, which take the same memory at any size and hold no transaction open while they write.
+//! Exports. Memory use does not grow with their size, and no transaction is open while they write.
 
 mod csv;
 mod pdf;
@@ -45,13 +45,13 @@ pub(crate) const FORMATS: [(ExportFormat, &str, &str, &str); 7] = [
     (ExportFormat::AuditEntry, "audit-entry", "entries.jsonl", "application/x-ndjson"),
 ];
 
-/// An export whose start is on record.
+/// An export whose start has been recorded as an event.
 pub(crate) struct Export {
     format: ExportFormat,
     filter: Filter,
     actor: Actor,
     id: String,
-    /// The streams as they were before it started. Later events are not in it.
+    /// The streams as they were before the export started. Later events are left out.
     streams: Vec<Stream>,
     signer: Option<Signer>,
 }
@@ -65,8 +65,8 @@ enum ExportItem<'a> {
 type ItemSink<'a> = dyn FnMut(ExportItem<'_>) -> io::Result<()> + 'a;
 
 impl Store {
-    /// `filters` are the list's parameters. `progress` is told how many events are written, and of
-    /// how many, or 0 where that is not known.
+    /// `filters` are the parameters that the event list takes. `progress` gets the number of events
+    /// written so far, and the total, which is 0 if unknown.
     pub fn export(
         &self,
         actor: &Actor,
@@ -78,7 +78,7 @@ impl Store {
         self.begin_export(actor, format, Parameters(filters))?.write(self, out, progress)
     }
 
-    /// Writes every exact line, and records nothing.
+    /// Writes the exact line of every event. This is not recorded as an event.
     pub fn write_chains(&self, out: &mut dyn Write) -> Result<(), Error> {
         self.each_in_chains(&self.database.read(Stream::all)?, true, &mut |item| {
             write_line(out, item.line())
@@ -109,7 +109,9 @@ impl Store {
             .map(|()| export)
     }
 
-    /// With `is_exact`, as lines, with a placeholder for each purged event.
+    /// Goes through the events stream by stream. With `is_exact`, gives exact lines, and a
+    /// placeholder for each purged event. Otherwise gives parsed events, and leaves purged ones
+    /// out.
     fn each_in_chains(
         &self,
         streams: &[Stream],
@@ -157,7 +159,8 @@ impl Export {
         self.format.media_type()
     }
 
-    /// Its end is recorded before its last bytes are flushed, whether or not it went well.
+    /// Writes the export. Its end is recorded as an event before the last bytes are flushed,
+    /// whether it succeeded or failed.
     pub(crate) fn write(
         &self,
         store: &Store,
@@ -235,8 +238,8 @@ impl Export {
         })
     }
 
-    /// Lines of the whole store go stream by stream, so that their chains can be checked. Anything
-    /// else goes by time.
+    /// An export of the whole store goes stream by stream, so that its chains can be checked. A
+    /// filtered export, a CSV and a PDF go in order of time.
     fn each(&self, store: &Store, sink: &mut ItemSink<'_>) -> Result<(), Error> {
         if self.filter.is_empty() && ![ExportFormat::Csv, ExportFormat::Pdf].contains(&self.format)
         {
@@ -292,7 +295,7 @@ fn write_line(out: &mut dyn Write, line: &[u8]) -> io::Result<()> {
     out.write_all(line).and_then(|()| out.write_all(b"\n"))
 }
 
-/// A value for a person to read: text without its quotes, and nothing for null.
+/// A value as a person should see it: text without quotes, and an empty string for null.
 fn display_text(value: &Value) -> String {
     match value {
         Value::Null => String::new(),

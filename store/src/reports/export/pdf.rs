@@ -1,5 +1,5 @@
-//! A report in PDF, written a page at a time. It uses the readers' built-in fonts, so a character
-//! outside Windows-1252 is shown as its code.
+//! A PDF report, written one page at a time. It uses the fonts that PDF viewers have built in, so a
+//! character outside Windows-1252 is shown as its numeric code.
 
 use std::io::{self, Write};
 
@@ -10,12 +10,12 @@ use serde_json::{Map, Value};
 
 use super::display_text;
 
-/// A4, on its side.
+/// A4, landscape.
 const WIDTH: f32 = 842.0;
 const HEIGHT: f32 = 595.0;
 const MARGIN: f32 = 36.0;
 
-/// Courier is 0.6 of its size wide.
+/// A Courier character is 0.6 times as wide as the font size, which gives `COLUMNS`.
 const SIZE: f32 = 7.5;
 const LEADING: f32 = 9.5;
 const COLUMNS: usize = 171;
@@ -34,7 +34,8 @@ const FONTS: [(Name<'_>, Name<'_>); 3] = [
     (Name(b"H"), Name(b"Helvetica-Bold")),
 ];
 
-/// The objects are the page tree, the catalog and the fonts, and then two for each page.
+/// The PDF objects are numbered in this order: the page tree, the catalog, the fonts, and then two
+/// for each page.
 const TREE: Ref = Ref::new(1);
 const FIRST_PAGE: i32 = 6;
 
@@ -45,7 +46,7 @@ pub(super) struct PdfWriter<'a> {
     offsets: Vec<u64>,
     heading: String,
     page: Content,
-    /// The height of the next line.
+    /// The vertical position of the next line.
     y: f32,
     events: u64,
 }
@@ -154,7 +155,7 @@ impl<'a> PdfWriter<'a> {
         )
     }
 
-    /// Texts, each with its font, which stay on one page.
+    /// Writes texts, each in its font, and keeps them together on one page.
     fn paragraph(&mut self, texts: &[(Font, String)]) -> io::Result<()> {
         let encoded: Vec<_> =
             texts.iter().map(|(font, text)| (*font, encode(&shorten(text, 2000)))).collect();
