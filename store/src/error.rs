@@ -19,7 +19,9 @@ pub enum Error {
         "there is no store in {0}\n  help: give the --data-dir or --database-url that `labtap store serve` uses"
     )]
     NoStore(String),
-    #[error("this needs the store's own folder, which holds its keys\n  help: give --data-dir")]
+    #[error(
+        "this command needs the store's data directory, where its keys are\n  help: give --data-dir"
+    )]
     NoDataDir,
     #[error(
         "{what} has format {found}, and this labtap reads up to {known}\n  help: install the newer labtap that wrote it"
@@ -35,25 +37,29 @@ pub enum Error {
     DatabaseUrl { scheme: &'static str },
     #[error("{0}")]
     DatabaseTls(String),
-    #[error("the store is running\n  help: stop it first; agents keep their events meanwhile")]
+    #[error(
+        "the store is running\n  help: stop it first; agents keep their events until it is back"
+    )]
     StoreRunning,
-    #[error("that database already holds a store\n  help: give an empty one")]
+    #[error("that database already holds a store\n  help: give an empty database")]
     DatabaseNotEmpty,
     #[error(
         "the target has no table {table} that this user may use in a transaction\n  help: `labtap store mirror ddl {layout}` prints it; grant SELECT and INSERT"
     )]
     MirrorTable { table: String, layout: String },
     #[error(
-        "this process lacks the pseudonym key of site {0}: give every process the same `keys` folder"
+        "this process does not have the pseudonym key of site {0}: give every process the same `keys` folder"
     )]
     MissingSiteKey(String),
     #[error("keys/{0} does not hold 64 hex digits")]
     SigningKey(&'static str),
     #[error(
-        "it says that it is signed by {signer}, which anyone could say\n  help: give --public-key, with what `labtap store key public` prints at the store"
+        "the file names {signer} as its signing key, but there is no trusted key to compare that with\n  help: give --public-key, with the key that `labtap store key public` prints at the store"
     )]
     NoPublicKey { signer: String },
-    #[error("a stored filter is of a newer kind")]
+    #[error(
+        "a stored filter has a parameter that this labtap does not know\n  help: install the newer labtap that wrote it"
+    )]
     NewerFilter,
 
     // The caller asked for something wrong.
@@ -108,27 +114,31 @@ pub enum RequestError {
     BacklogOfOtherAgent,
 
     // Names, rights and keys.
-    #[error("a name is 1 to 64 printable characters, with no space at either end")]
+    #[error("a name must be 1 to 64 printable characters, with no space at either end")]
     InvalidName,
-    #[error("events use the name {0} for no one in particular")]
+    #[error(
+        "the name {0} is reserved for events that have no known user\n  help: choose another name"
+    )]
     ReservedName(String),
     #[error("\"{0}\" is not a host name or an IP address")]
     InvalidHostName(String),
     #[error("there is already a user \"{0}\"")]
     UserExists(String),
-    #[error("a person is an auditor or an admin; an agent has a token")]
+    #[error(
+        "a user cannot have the role agent\n  help: choose auditor or admin; an agent needs a token, not a user"
+    )]
     AgentAccount,
-    #[error("an agent delivers events, and can be allowed nothing more")]
+    #[error("an agent may deliver events and nothing more, so it cannot have a permission")]
     AgentPermission,
-    #[error("a key of fewer than 16 characters can be guessed")]
+    #[error("the key must have at least 16 characters, because a shorter one can be guessed")]
     ShortSiteKey,
 
     // There is nothing to change.
-    #[error("it is closed already")]
+    #[error("the record is already closed")]
     AlreadyClosed,
-    #[error("it is open already")]
+    #[error("the record is already open")]
     AlreadyOpen,
-    #[error("it has been signed off already")]
+    #[error("the anomaly is already signed off")]
     AlreadyReviewed,
     #[error("no destination or mirror \"{0}\" holds an event\n  help: see `labtap store status`")]
     NothingHeld(String),

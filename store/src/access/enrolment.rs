@@ -48,7 +48,7 @@ impl Store {
         {
             return Err(Error::parameter(
                 "url",
-                "it must start with https://, and hold no login or query",
+                "it must start with https://, and must not contain a user name or a query",
             ));
         }
         let has_other = self.database.read(|sql| sql.note(OTHER_AUTHORITY_NOTE))?.unwrap_or(false);

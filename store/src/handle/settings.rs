@@ -138,7 +138,7 @@ impl Settings {
 
     fn validate(&self) -> Result<(), SettingError> {
         let taken = || {
-            SettingError::new("id", "a destination or the webhook has this id")
+            SettingError::new("id", "a destination or the webhook already has this id")
                 .help("give each one an id of its own")
         };
         each(
@@ -147,10 +147,11 @@ impl Settings {
             |to| &to.id,
             |to| match to.kind {
                 _ if *to.id == *WEBHOOK_ID => Err(taken()),
-                DestinationKind::Store => {
-                    Err(SettingError::new("kind", "a store delivers to \"otlp\" or \"syslog\"")
-                        .help("to feed a second store, add it to each agent"))
-                }
+                DestinationKind::Store => Err(SettingError::new(
+                    "kind",
+                    "a store can forward only to \"otlp\" or \"syslog\"",
+                )
+                .help("to send events to a second store, add it as a destination of each agent")),
                 _ => to.validate(),
             },
         )?;

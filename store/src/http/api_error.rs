@@ -34,7 +34,7 @@ impl ApiError {
         Self::new(
             StatusCode::PAYLOAD_TOO_LARGE,
             "too_large",
-            format!("the body is at most {limit} bytes, after decompression"),
+            format!("the body must be at most {limit} bytes, after decompression"),
         )
     }
 }

@@ -105,7 +105,11 @@ pub(super) fn router(store: Arc<Store>, is_proxied: bool, has_tls: bool) -> Rout
             ApiError::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")
         })
         .method_not_allowed_fallback(async || {
-            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "method", "this route has no such method")
+            ApiError::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method",
+                "this route does not accept this method",
+            )
         })
         .layer(axum::middleware::map_response(add_security_headers))
 }
@@ -164,7 +168,7 @@ impl AppState {
                 return Err(ApiError::new(
                     StatusCode::UNSUPPORTED_MEDIA_TYPE,
                     "encoding",
-                    "the only encoding is gzip",
+                    "the only supported encoding is gzip",
                 ));
             }
         };

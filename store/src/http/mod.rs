@@ -109,7 +109,7 @@ impl Server {
         let stopped = tokio::select! {
             stopped = stop => stopped,
             () = self.accept() => return Err(Error::TaskEnded("the listener")),
-            () = background::run(self.store.clone()) => return Err(Error::TaskEnded("its own work")),
+            () = background::run(self.store.clone()) => return Err(Error::TaskEnded("a background task")),
         };
         if let Ok(Err(error)) = tokio::time::timeout(
             SHUTDOWN_TIMEOUT,

@@ -42,7 +42,7 @@ pub(crate) async fn run(store: Arc<Store>) {
             let stop = CancellationToken::new();
             match start_tasks(&store, &mut tasks, &stop).await {
                 Ok(()) => leadership = Some(stop),
-                Err(error) => tracing::warn!("cannot start the store's own work: {error}"),
+                Err(error) => tracing::warn!("cannot start the store's background tasks: {error}"),
             }
         } else if let Some(stop) = leadership.take_if(|_| !leads) {
             stop.cancel();
@@ -113,7 +113,7 @@ async fn start_tasks(
         repeat(settings.checkpoints.verify_every.0, proof.verified_at, Box::new(verify));
     } else {
         tracing::warn!(
-            "with no --data-dir there is no key, so no checkpoint is signed and no agent can enrol"
+            "without --data-dir the store has no keys, so it cannot sign checkpoints or enrol agents"
         );
     }
     Ok(())

@@ -212,10 +212,10 @@ pub(super) fn check_all(
         }
     }
     if untrusted > 0 {
-        verified.remarks.push(format!("{untrusted} checkpoints in the database are signed by a key that was not given, and count for nothing"));
+        verified.remarks.push(format!("{untrusted} checkpoints in the database were ignored, because the key that signed them was not given"));
     }
     if files.is_empty() {
-        verified.remarks.push("no checkpoint was found outside the database, so a chain that was cut or rewritten whole would not show".into());
+        verified.remarks.push("no checkpoint was found outside the database, so this check cannot detect a chain that was cut short or completely rewritten".into());
     }
     Ok(())
 }

@@ -97,7 +97,7 @@ impl Manifest {
 
     fn describe(&self, what: &str) -> String {
         let covers = match self.filters.is_empty() {
-            true => "all that the store held".into(),
+            true => "all events that the store had".into(),
             false => format!("those that match {}", Value::from(self.filters.clone())),
         };
         format!(

@@ -74,8 +74,16 @@ impl Store {
             ([("result", "success")], levels.successful_writes),
         ];
         out.many("store_writes_total", "Batches that this process tried to commit", results);
-        out.one("store_write_success_ratio", "Of its latest 2,000", levels.success_rate);
-        out.one("store_write_p95_seconds", "Of its latest 2,000", levels.p95.as_secs_f64());
+        out.one(
+            "store_write_success_ratio",
+            "Share of the latest 2,000 writes that succeeded",
+            levels.success_rate,
+        );
+        out.one(
+            "store_write_p95_seconds",
+            "95th percentile of the latest 2,000 writes",
+            levels.p95.as_secs_f64(),
+        );
         out.one("store_events_total", "Events in all streams", levels.events);
         let states = [
             AgentState::Healthy,
@@ -99,7 +107,7 @@ impl Store {
         out.one("store_open_anomalies", "Anomalies that no one has signed off", open_anomalies);
         out.one(
             "store_overdue_write_failures",
-            "Unreviewed after 24 hours",
+            "Write failures that no one has signed off after 24 hours",
             levels.overdue_write_failures,
         );
         out.one(
@@ -119,21 +127,25 @@ impl Store {
         );
         out.one(
             "store_last_checkpoint_timestamp_seconds",
-            "0 before the first",
+            "Time of the last checkpoint, or 0 if there is none",
             last_checkpoint.map_or(0, |time| time.as_second()),
         );
         let each = |value: fn(&crate::forwarding::TargetStatus) -> u64| {
             destinations.iter().map(move |to| ([("destination", &*to.id)], value(to)))
         };
-        out.many("store_destination_up", "0 while it fails", each(|to| to.error.is_none().into()));
+        out.many(
+            "store_destination_up",
+            "0 while the destination fails",
+            each(|to| to.error.is_none().into()),
+        );
         out.many(
             "store_destination_held",
-            "1 while it refuses an event",
+            "1 while the destination refuses an event",
             each(|to| to.held.is_some().into()),
         );
         out.many(
             "store_destination_backlog_events",
-            "Events that wait for it",
+            "Events that wait for the destination",
             each(|to| to.backlog),
         );
         Ok(out.0)

@@ -84,7 +84,10 @@ impl Store {
         filter.severities =
             match (parameters.parsed("severity")?, parameters.parsed("minSeverity")?) {
                 (Some(_), Some(_)) => {
-                    return Err(Error::parameter("minSeverity", "give it or severity, not both"));
+                    return Err(Error::parameter(
+                        "minSeverity",
+                        "give minSeverity or severity, not both",
+                    ));
                 }
                 (Some(only), None) => Some([only, only]),
                 (None, least) => least.map(|least| [least, Severity::Critical]),

@@ -60,7 +60,7 @@ impl Store {
         };
         let is_ascending = parameters.read("order", is_asc)?.unwrap_or(false);
         if after.is_some() && paging.page > 1 {
-            return Err(Error::parameter("page", "give it or cursor, not both"));
+            return Err(Error::parameter("page", "give page or cursor, not both"));
         }
         let (filter, mut found, total) = self.database.read(|sql| {
             let filter = self.filter(sql, &mut parameters)?;

@@ -115,7 +115,7 @@ impl Parameters {
 
     pub(crate) fn finish(self) -> Result<(), Error> {
         match self.0.first() {
-            Some((name, _)) => Err(Error::parameter(name, "there is no such parameter here")),
+            Some((name, _)) => Err(Error::parameter(name, "this parameter is not accepted here")),
             None => Ok(()),
         }
     }
