@@ -151,9 +151,9 @@ macro_rules! params {
 pub(crate) use params;
 
 fn insert(table: &str, columns: &str) -> String {
-    let places: Vec<_> =
+    let placeholders: Vec<_> =
         (1..=columns.split(',').count()).map(|place| format!("?{place}")).collect();
-    format!("INSERT INTO {table} ({columns}) VALUES ({})", places.join(", "))
+    format!("INSERT INTO {table} ({columns}) VALUES ({})", placeholders.join(", "))
 }
 
 /// What to do if there is no store yet.

@@ -88,8 +88,8 @@ impl Forwarder {
             saved.map(|()| mirror).map_err(|error| Error::CursorsNotSaved(error.into()))
         };
         let mirror = self.recorder.store.run_blocking(commit).await?;
-        if let Target::Mirror(_, place) = &mut self.target {
-            *place = mirror;
+        if let Target::Mirror(_, slot) = &mut self.target {
+            *slot = mirror;
         }
         Ok(())
     }

@@ -196,8 +196,8 @@ impl TargetSchema {
             None if layout == MirrorLayout::LimsPro => (format!("\"{name}\""), format!("?{place}")),
             None => (format!("`{name}`"), format!("?{place}")),
         };
-        let (names, places): (Vec<_>, Vec<_>) = cells.iter().zip(1..).map(column).unzip();
-        let row = format!("({}) VALUES ({})", names.join(", "), places.join(", "));
+        let (names, placeholders): (Vec<_>, Vec<_>) = cells.iter().zip(1..).map(column).unzip();
+        let row = format!("({}) VALUES ({})", names.join(", "), placeholders.join(", "));
         let mut values = Vec::from_iter(cells.iter().map(|(_, text)| Value::from(text.as_ref())));
         if layout != MirrorLayout::LimsPro {
             return sql.execute(&format!("INSERT INTO `{table}` {row}"), &values).map(drop);

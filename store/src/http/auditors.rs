@@ -15,7 +15,7 @@ use super::api_error::ApiError;
 use super::dispatch::ApiRequest;
 use crate::error::Error;
 use crate::reports::export::ExportFormat;
-use crate::search::{Parameters, read_event};
+use crate::search::{Parameters, log_accessed_event};
 
 /// An export is abandoned if its client reads nothing for this long.
 const EXPORT_STALL_TIMEOUT: Duration = Duration::from_mins(1);
@@ -50,7 +50,11 @@ pub(super) fn review(mut request: ApiRequest) -> HandlerResult {
 pub(super) fn fleet(mut request: ApiRequest) -> HandlerResult {
     request.parameters()?.finish()?;
     let fleet = request.store.fleet()?;
-    request.store.record(&request.actor, ("audit_log", "fleet"), read_event(fleet.agents.len()))?;
+    request.store.record(
+        &request.actor,
+        ("audit_log", "fleet"),
+        log_accessed_event(fleet.agents.len()),
+    )?;
     Ok(Json(fleet).into_response())
 }
 
@@ -66,7 +70,11 @@ pub(super) fn payload(mut request: ApiRequest) -> HandlerResult {
 pub(super) fn holds(mut request: ApiRequest) -> HandlerResult {
     request.parameters()?.finish()?;
     let holds = request.store.holds()?;
-    request.store.record(&request.actor, ("audit_log", "holds"), read_event(holds.len()))?;
+    request.store.record(
+        &request.actor,
+        ("audit_log", "holds"),
+        log_accessed_event(holds.len()),
+    )?;
     Ok(Json(json!({ "holds": holds })).into_response())
 }
 

@@ -74,7 +74,7 @@ pub(super) fn router(store: Arc<Store>, is_proxied: bool, has_tls: bool) -> Rout
     let app = Arc::new(AppState {
         store,
         upload_bytes: Semaphore::new(MAX_UPLOAD_BYTES),
-        pools: POOL_SIZES.map(|width| Semaphore::new(width).into()),
+        pools: POOL_SIZES.map(|size| Semaphore::new(size).into()),
         exports: Semaphore::new(MAX_EXPORTS).into(),
         is_proxied,
         is_secure: is_proxied || has_tls,

@@ -13,7 +13,7 @@ use crate::database::{Row, Sql, SqlParams, params};
 use crate::error::{Error, RequestError};
 use crate::handle::Store;
 use crate::handle::actor::Actor;
-use crate::search::{Parameters, read_event};
+use crate::search::{Parameters, log_accessed_event};
 
 const SELECT: &str = "SELECT number, kind, subject, happened, detected, detail, event_id, reviewed, reviewer, reason FROM anomalies";
 
@@ -152,7 +152,7 @@ impl Store {
                 format!("{SELECT} {conditions} ORDER BY number DESC LIMIT {limit} OFFSET {offset}");
             Ok((sql.all(&select, &sql_params.values(), |row| Ok(json!(read_row(row)?)))?, total))
         })?;
-        self.record(actor, ("audit_log", "anomalies"), read_event(logs.len()))?;
+        self.record(actor, ("audit_log", "anomalies"), log_accessed_event(logs.len()))?;
         Ok(paging.envelope(logs, total, false))
     }
 

@@ -10,7 +10,7 @@ use crate::database::time::time_text;
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
-use crate::search::{Filter, Parameters, read_event};
+use crate::search::{Filter, Parameters, log_accessed_event};
 
 const MAX_BUCKETS: i64 = 100;
 
@@ -39,7 +39,7 @@ impl Store {
             parameters.finish()?;
             count_events(sql, &filter).map(|reply| (filter, reply))
         })?;
-        self.record_read(actor, filter.add_to_event(read_event(0))).map(|()| reply)
+        self.record_read(actor, filter.add_to_event(log_accessed_event(0))).map(|()| reply)
     }
 }
 

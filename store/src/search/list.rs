@@ -6,9 +6,9 @@ use crate::database::time::time_text;
 use crate::error::Error;
 use crate::handle::Store;
 use crate::handle::actor::Actor;
+use crate::search::log_accessed_event;
 use crate::search::parameters::Parameters;
 use crate::search::query::{QueryRange, SearchHit, count, find};
-use crate::search::read_event;
 
 /// The total is counted only this far past the page, so that a page costs the same in a store of
 /// any size.
@@ -77,16 +77,16 @@ impl Store {
         })?;
         let has_more = found.len() as i64 > paging.per_page;
         found.truncate(paging.per_page as usize);
-        self.record_read(actor, filter.add_to_event(read_event(found.len())))?;
+        self.record_read(actor, filter.add_to_event(log_accessed_event(found.len())))?;
 
         let logs = found.iter().map(SearchHit::describe).collect();
-        let most = paging.offset() + COUNTED_AHEAD;
+        let max_total = paging.offset() + COUNTED_AHEAD;
         let mut reply = paging.envelope(
             if is_grouped { grouped(logs) } else { logs },
-            total.min(most),
+            total.min(max_total),
             is_grouped,
         );
-        reply["totalIsExact"] = (total <= most).into();
+        reply["totalIsExact"] = (total <= max_total).into();
         reply["nextCursor"] =
             found.last().filter(|_| has_more).map(|last| last.token.to_string()).into();
         reply["warnings"] = filter.warnings.into();
@@ -112,7 +112,7 @@ impl Store {
         let listed =
             |key| Some(event.list(key).collect::<Vec<_>>()).filter(|list| !list.is_empty());
         let read = filter
-            .add_to_event(read_event(1))
+            .add_to_event(log_accessed_event(1))
             .with("patients_asked", listed("patient_refs"))
             .with("samples_asked", listed("sample_ids"))
             .with("records_asked", event.text("entity_id").map(|id| vec![id]));

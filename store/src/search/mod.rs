@@ -20,6 +20,6 @@ impl Store {
     }
 }
 
-pub(crate) fn read_event(count: usize) -> Draft {
+pub(crate) fn log_accessed_event(count: usize) -> Draft {
     Draft::new(EventCode::AUDIT_LOG_ACCESSED).with("record_count", count)
 }

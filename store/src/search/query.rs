@@ -120,9 +120,9 @@ pub(crate) fn find(
     Ok(found)
 }
 
-pub(crate) fn count(sql: &mut dyn Sql, filter: &Filter, most: i64) -> Result<i64, Error> {
+pub(crate) fn count(sql: &mut dyn Sql, filter: &Filter, max: i64) -> Result<i64, Error> {
     let mut query = filter.select(sql)?;
-    let limit = query.sql_params.bind(most);
+    let limit = query.sql_params.bind(max);
     let select = format!(
         "SELECT count(*) FROM (SELECT 1 FROM {} WHERE {} LIMIT {limit}) counted",
         query.from, query.conditions

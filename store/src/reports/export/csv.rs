@@ -70,12 +70,12 @@ impl<'a> CsvWriter<'a> {
             .map(|field| display_text(event.field(field)))
             .chain(lists)
             .chain(nested);
-        let place = [
+        let position = [
             event.head.stream.to_string(),
             event.head.seq.to_string(),
             event.head.hash.to_string(),
         ];
-        let written = self.0.write_record(texts.map(|text| escape_cell(&text)).chain(place));
+        let written = self.0.write_record(texts.map(|text| escape_cell(&text)).chain(position));
         written.map_err(|error| match error.into_kind() {
             csv::ErrorKind::Io(error) => error,
             _ => io::Error::other("a row has the wrong length"),
