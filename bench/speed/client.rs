@@ -87,7 +87,7 @@ impl SimulatedAgent {
             .with("sample_ids", vec![format!("S{}", number / 4)])
             .with("test_codes", ["WBC", "RBC", "HGB", "HCT", "MCV", "PLT"].to_vec())
             .with("patient_refs", vec![patient])
-            .carrying(Payload::new(number.to_be_bytes().into()));
+            .with_payload(Payload::new(number.to_be_bytes().into()));
         draft.tx_id = Some(Uuid::now_v7().to_string());
         draft.user = number.is_multiple_of(10).then(|| format!("user-{}", number / 10 % 50));
         let entity_type = "instrument".into();

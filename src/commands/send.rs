@@ -70,7 +70,7 @@ fn report_text(report: SendReport) -> String {
         SendReport::Sent(Verdict::Accepted(code)) => format!("accepted ({code})"),
         SendReport::Sent(Verdict::Rejected(code)) => format!("rejected ({code})"),
         SendReport::Sent(Verdict::Unanswered) => "no reply".into(),
-        SendReport::Sent(Verdict::NoneAsked) => "sent; it asks for no reply".into(),
+        SendReport::Sent(Verdict::NoReplyExpected) => "sent; it asks for no reply".into(),
         SendReport::Received(records) => format!("received {}", String::from_utf8_lossy(&records)),
     }
 }

@@ -41,7 +41,7 @@ pub use handle::keys::PublicKey;
 pub use handle::rights::{Permission, Rights, Role};
 pub use handle::settings::MirrorLayout;
 pub use handle::{Location, Store};
-pub use http::{Server, Tls, Transport};
+pub use http::{Server, Tls, TlsMode};
 pub use ingest::events::IngestOutcome;
 pub use monitoring::agents::{AgentState, AgentStatus, ChainState};
 pub use proof::{VerifyReport, check_signed_file, is_signed_file};

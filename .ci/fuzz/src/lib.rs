@@ -52,8 +52,8 @@ pub fn dialect(choice: u8) -> Arc<Dialect> {
     dialect.raw.framing = match choice & 3 {
         0 => RawFraming::default(),
         1 => RawFraming::Lines,
-        2 => RawFraming::Marks { start: vec![2], end: vec![3], trailer: 2 },
-        _ => RawFraming::Marks { start: Vec::new(), end: b"\r\n\r".into(), trailer: 0 },
+        2 => RawFraming::Delimited { start: vec![2], end: vec![3], trailer: 2 },
+        _ => RawFraming::Delimited { start: Vec::new(), end: b"\r\n\r".into(), trailer: 0 },
     };
     dialect.into()
 }

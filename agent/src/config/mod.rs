@@ -19,7 +19,7 @@ pub(crate) use glob_path::GlobPath;
 pub(crate) use instrument::{HealthLimits, Instrument, Mode, OnOutboxFailure};
 use labtap_common::delivery::{Destination, DestinationKind};
 use labtap_common::settings::{
-    ConfigError, FilePath, Name, Period, SettingError, SettingsFile, Size, each, suggest,
+    ConfigError, FilePath, Name, Period, SettingError, SettingsFile, Size, suggest, validate_each,
 };
 use labtap_protocols::audit::{Host, PseudonymKey};
 pub(crate) use link_kind::{LinkKind, PolledKind};
@@ -304,7 +304,7 @@ impl AgentSettings {
             .help("add a [[destination]] with kind = \"store\", or use \"local\""));
         }
         let mut taken = HashSet::new();
-        each(
+        validate_each(
             "instrument",
             &self.instruments,
             |instrument| &instrument.id,
@@ -317,7 +317,7 @@ impl AgentSettings {
                 instrument.validate()
             },
         )?;
-        each(
+        validate_each(
             "printer",
             &self.printers,
             |printer| &printer.id,
@@ -333,9 +333,9 @@ impl AgentSettings {
                 printer.validate()
             },
         )?;
-        each("log", &self.logs, |log| &log.id, |_| Ok(()))?;
-        each("folder", &self.folders, |folder| &folder.id, |_| Ok(()))?;
-        each(
+        validate_each("log", &self.logs, |log| &log.id, |_| Ok(()))?;
+        validate_each("folder", &self.folders, |folder| &folder.id, |_| Ok(()))?;
+        validate_each(
             "destination",
             &self.destinations,
             |destination| &destination.id,

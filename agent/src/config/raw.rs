@@ -42,7 +42,7 @@ impl TryFrom<FramingTable> for FramingSetting {
     fn try_from(written: FramingTable) -> Result<Self, Self::Error> {
         Ok(Self(match written {
             FramingTable { start, end: Some(end), trailer, lines: None, idle: None } => {
-                RawFraming::Marks {
+                RawFraming::Delimited {
                     start: start.map_or_else(Vec::new, |start| start.0),
                     end: end.0,
                     trailer: trailer.unwrap_or(0).into(),

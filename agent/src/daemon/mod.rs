@@ -41,7 +41,7 @@ impl Agent {
         let data_dir = config.data_dir();
         data_dir.create()?;
         let lock = data_dir.lock()?;
-        labtap_common::files::raise_limit();
+        labtap_common::files::raise_open_file_limit();
         let key = config.pseudonym_key()?;
         let start = |db: &mut OutboxDb| lifecycle::record_start(db, &config, &key);
         let db = OutboxDb::recover(&data_dir.outbox(), &OutboxPolicy::of(&config), start)?;

@@ -17,6 +17,6 @@ pub(crate) async fn check_connection(destination: &Destination) -> Result<Connec
     Ok(ConnectionCheck {
         credential,
         skew_seconds: None,
-        warnings: destination.http_target().expiring().collect(),
+        warnings: destination.http_target().expiry_warnings().collect(),
     })
 }

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use labtap_common::delivery::{BatchSizer, Deliverer, DeliveryFailure, ExternalTarget, LINGER};
+use labtap_common::delivery::{
+    BATCH_DELAY, BatchSizer, Deliverer, DeliveryFailure, ExternalTarget,
+};
 use labtap_protocols::audit::Draft;
 use labtap_protocols::formats::StoredEvent;
 
@@ -35,23 +37,25 @@ impl Deliverer for ExternalDeliverer {
                 if !self.target.has_resend() {
                     return Ok(None);
                 }
-                return self.target.send(&[]).await.map(|()| Some(LINGER));
+                return self.target.send(&[]).await.map(|()| Some(BATCH_DELAY));
             };
             let events = StoredEvent::all(&batch.body, Timestamp::now());
-            if self.sizer.settle(&events, self.target.send(&events).await)? {
+            if self.sizer.record_result(&events, self.target.send(&events).await)? {
                 context.cursor = Some(batch.last);
                 context.outbox.move_cursor(&context.destination.id, batch.last).await;
                 context.health.moved(context.cursor);
-                return Ok(Some(if batch.is_newest { LINGER } else { Duration::ZERO }));
+                return Ok(Some(if batch.is_newest { BATCH_DELAY } else { Duration::ZERO }));
             }
         }
     }
 
     async fn wait_for_events(&mut self) {
-        self.context.health.warn(self.context.destination.http_target().expiring().collect());
+        self.context
+            .health
+            .warn(self.context.destination.http_target().expiry_warnings().collect());
         tokio::select! {
             _ = self.context.commits.changed() => {}
-            () = self.target.broken() => {}
+            () = self.target.wait_for_disconnect() => {}
         }
     }
 

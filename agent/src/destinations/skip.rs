@@ -22,7 +22,7 @@ impl SkipRequest {
         let id = &self.destination;
         let held = health.held_event(id).ok_or_else(|| Error::NoHeldEvent(id.clone()))?;
         let scope = identity::scope("destination", id);
-        let event = delivery::skipped(held, &self.user, &self.reason);
+        let event = delivery::skip_event(held, &self.user, &self.reason);
         outbox.commit_or_error(Submission::event(&scope.into(), event)).await?;
         outbox.move_cursor(id, held).await;
         outbox.save_cursors().await?;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use labtap_common::delivery::{Deliverer, DeliveryFailure, LINGER};
+use labtap_common::delivery::{BATCH_DELAY, Deliverer, DeliveryFailure};
 use labtap_common::net::http;
 use labtap_protocols::audit::{Draft, Head, Host};
 use labtap_protocols::instrument::session::CommitOutcome;
@@ -122,9 +122,9 @@ impl Deliverer for StoreDeliverer {
                 if !std::mem::replace(&mut self.has_delivered, true) || *is_failing {
                     self.heartbeat_at = Instant::now();
                 }
-                return Ok(Some(if batch.is_newest { LINGER } else { Duration::ZERO }));
+                return Ok(Some(if batch.is_newest { BATCH_DELAY } else { Duration::ZERO }));
             }
-            tokio::time::sleep(LINGER).await;
+            tokio::time::sleep(BATCH_DELAY).await;
         }
         Ok(None)
     }

@@ -107,7 +107,7 @@ impl StoreClient {
     /// Warnings about the certificates, ours or the store's, that will soon expire.
     pub(super) fn warnings(&self) -> Vec<String> {
         let theirs = certificates::warning("the store's certificate", &self.certificate);
-        self.destination.http_target().expiring().chain(theirs).collect()
+        self.destination.http_target().expiry_warnings().chain(theirs).collect()
     }
 
     /// `read` returns `None` if the reply is a refusal.

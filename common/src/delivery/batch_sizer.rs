@@ -57,7 +57,7 @@ impl BatchSizer {
 
     /// Takes the result of sending `events` to a target that does not say which event it refuses.
     /// Returns true if they were delivered, and false if they must go again in smaller batches.
-    pub fn settle(
+    pub fn record_result(
         &mut self,
         events: &[StoredEvent],
         sent: Result<(), DeliveryFailure>,

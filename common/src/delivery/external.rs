@@ -34,7 +34,7 @@ impl ExternalTarget {
     }
 
     /// Returns when an idle connection breaks.
-    pub async fn broken(&mut self) {
+    pub async fn wait_for_disconnect(&mut self) {
         match &mut self.0 {
             ExternalClient::Otlp(_) => std::future::pending().await,
             ExternalClient::Syslog(receiver) => {

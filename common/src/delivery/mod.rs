@@ -17,7 +17,7 @@ pub use external::ExternalTarget;
 pub use failure::{DeliveryFailure, FailureKind};
 use labtap_protocols::audit::Draft;
 use outage::Outage;
-pub use outage::skipped;
+pub use outage::skip_event;
 use tokio_util::sync::CancellationToken;
 
 use crate::net::Backoff;
@@ -29,7 +29,7 @@ const MAX_RETRY_AFTER: Duration = Duration::from_mins(15);
 
 /// After catching up, wait this long before the next batch. Otherwise a busy link would cause one
 /// request for each event.
-pub const LINGER: Duration = Duration::from_millis(50);
+pub const BATCH_DELAY: Duration = Duration::from_millis(50);
 
 /// An outage becomes an event once it has lasted this long.
 pub const OUTAGE_THRESHOLD: Duration = Duration::from_mins(1);

@@ -48,7 +48,7 @@ impl Outage {
 }
 
 /// The event that records that an operator skipped a held event.
-pub fn skipped(held: Head, user: &str, reason: &str) -> Draft {
+pub fn skip_event(held: Head, user: &str, reason: &str) -> Draft {
     with_held_event(Draft::new(EventCode::AUDIT_DELIVERY_SKIPPED), held).by(user).because(reason)
 }
 

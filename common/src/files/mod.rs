@@ -72,7 +72,7 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
 
 /// Raises the limit on open files. A few listeners with all their connections need more than the
 /// usual soft limit of 1,024.
-pub fn raise_limit() {
+pub fn raise_open_file_limit() {
     #[cfg(unix)]
     {
         use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};

@@ -89,7 +89,7 @@ impl HttpTarget {
     }
 
     /// Warnings for the certificates in `ca_file` and `client_cert_file` that expire soon.
-    pub fn expiring(&self) -> impl Iterator<Item = String> {
+    pub fn expiry_warnings(&self) -> impl Iterator<Item = String> {
         // One valid CA is enough, so its latest expiry counts. A chain fails at its earliest
         // expiry.
         let authority = self.ca_file.as_ref().and_then(|path| file_warning(path, Ord::max));

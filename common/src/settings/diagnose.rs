@@ -239,7 +239,7 @@ fn enclosing<'a, 'i>(
 }
 
 /// Validates each table of a list, whose ids must differ.
-pub fn each<'a, T>(
+pub fn validate_each<'a, T>(
     list: &'static str,
     tables: &'a [T],
     id: impl Fn(&T) -> &str,

@@ -5,7 +5,7 @@ mod diagnose;
 mod help;
 mod values;
 
-pub use diagnose::{ConfigError, SettingError, SettingsFile, each};
+pub use diagnose::{ConfigError, SettingError, SettingsFile, validate_each};
 pub use help::suggest;
 pub use values::{
     FilePath, Name, OneOrMore, Parsed, Period, Size, WebAddress, check_path, folder, parse_period,

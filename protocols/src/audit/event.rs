@@ -87,7 +87,7 @@ impl Draft {
         self
     }
 
-    pub fn carrying(mut self, payload: Payload) -> Self {
+    pub fn with_payload(mut self, payload: Payload) -> Self {
         self.payload = Some(payload);
         self
     }

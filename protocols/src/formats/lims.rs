@@ -107,6 +107,6 @@ pub fn row(event: &StoredEvent, charset: ColumnCharset) -> MirrorRow {
 
 /// The id to use if another row already has the event's id. This happens after a fork, which chains
 /// an event a second time.
-pub fn second_id(event: &StoredEvent) -> String {
+pub fn fallback_id(event: &StoredEvent) -> String {
     event.id_from_hash().to_string()
 }

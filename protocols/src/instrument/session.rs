@@ -111,7 +111,7 @@ pub enum Verdict {
     Rejected(String),
     Unanswered,
     /// The message asked for no reply.
-    NoneAsked,
+    NoReplyExpected,
 }
 
 /// The earliest of some deadlines.

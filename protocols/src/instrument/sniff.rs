@@ -19,7 +19,7 @@ pub enum Parity {
     Odd,
 }
 
-pub fn examine(bytes: &[u8]) -> TrafficKind {
+pub fn classify(bytes: &[u8]) -> TrafficKind {
     let has_parity =
         |ones: u32| !bytes.is_ascii() && bytes.iter().all(|byte| byte.count_ones() % 2 == ones);
     let stripped: Vec<u8> = bytes.iter().map(|byte| byte & 0x7f).collect();
@@ -83,18 +83,18 @@ mod tests {
 
     #[test]
     fn protocol_and_line_settings_are_told_from_one_burst() {
-        assert_eq!(examine(b"\x05"), TrafficKind::Traffic(Protocol::Astm));
-        assert_eq!(examine(b"|F\r\x03A1\r\n\x024R|1|^^^K"), TrafficKind::Traffic(Protocol::Astm));
-        assert_eq!(examine(b"\x0bMSH|^~\\&|caf\xe9"), TrafficKind::Traffic(Protocol::Hl7));
-        assert_eq!(examine(b"ST,+0012.50  g\r\n"), TrafficKind::Traffic(Protocol::Raw));
+        assert_eq!(classify(b"\x05"), TrafficKind::Traffic(Protocol::Astm));
+        assert_eq!(classify(b"|F\r\x03A1\r\n\x024R|1|^^^K"), TrafficKind::Traffic(Protocol::Astm));
+        assert_eq!(classify(b"\x0bMSH|^~\\&|caf\xe9"), TrafficKind::Traffic(Protocol::Hl7));
+        assert_eq!(classify(b"ST,+0012.50  g\r\n"), TrafficKind::Traffic(Protocol::Raw));
         assert_eq!(
-            examine(&with_parity(b"ST,+0012.50  g\r\n", 0)),
+            classify(&with_parity(b"ST,+0012.50  g\r\n", 0)),
             TrafficKind::SevenBit(Protocol::Raw, Parity::Even)
         );
         assert_eq!(
-            examine(&with_parity(b"\x05", 1)),
+            classify(&with_parity(b"\x05", 1)),
             TrafficKind::SevenBit(Protocol::Astm, Parity::Odd)
         );
-        assert_eq!(examine(b"\xf8\x80\xfe\x05\x00\x98\xe6x"), TrafficKind::Unreadable);
+        assert_eq!(classify(b"\xf8\x80\xfe\x05\x00\x98\xe6x"), TrafficKind::Unreadable);
     }
 }

@@ -12,9 +12,7 @@ use std::process::{Command, Stdio};
 use clap::Args;
 use labtap_agent::{Agent, Config, Logging};
 use labtap_protocols::instrument::message::Protocol;
-use labtap_store::{
-    Account, IfAbsent, Location, Permission, Rights, Role, Server, Store, Transport,
-};
+use labtap_store::{Account, IfAbsent, Location, Permission, Rights, Role, Server, Store, TlsMode};
 use tokio::task::JoinSet;
 
 use crate::output::{EVENT_HEADING, event_row};
@@ -51,7 +49,7 @@ async fn run(folder: &Path, opens_browser: bool) -> anyhow::Result<()> {
     let store_dir = folder.join("store");
     let config = folder.join("demo.toml");
     let (store, password) = prepare_store(&store_dir)?;
-    let server = Server::bind(store, (Ipv4Addr::LOCALHOST, 0).into(), Transport::Automatic).await?;
+    let server = Server::bind(store, (Ipv4Addr::LOCALHOST, 0).into(), TlsMode::Automatic).await?;
     let listen = || tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
     let printer = listen().await?;
     let lis = listen().await?;

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use labtap_agent::Logging;
-use labtap_store::{Server, Tls, Transport};
+use labtap_store::{Server, Tls, TlsMode};
 
 use crate::args::store::StoreArgs;
 use crate::process::{runtime, systemd};
@@ -42,13 +42,13 @@ impl Serve {
         let _logging = Logging::to_stderr(tracing::Level::INFO);
         let transport = match self.tls_cert.zip(self.tls_key) {
             Some((certificate, key)) => {
-                Transport::Certificate(Tls::load(certificate, key, self.tls_client_ca)?)
+                TlsMode::Certificate(Tls::load(certificate, key, self.tls_client_ca)?)
             }
-            None if self.allow_http => Transport::Proxied,
-            None if self.tls || !self.tls_name.is_empty() => Transport::OwnAuthority(self.tls_name),
-            None => Transport::Automatic,
+            None if self.allow_http => TlsMode::Proxied,
+            None if self.tls || !self.tls_name.is_empty() => TlsMode::OwnAuthority(self.tls_name),
+            None => TlsMode::Automatic,
         };
-        labtap_common::files::raise_limit();
+        labtap_common::files::raise_open_file_limit();
         let store = self.store.open_or_create()?;
         let threads = tokio::runtime::Runtime::new()?;
         let served = threads.block_on(async {

@@ -3,7 +3,9 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use labtap_common::delivery::{BatchSizer, Deliverer, DeliveryFailure, ExternalTarget, LINGER};
+use labtap_common::delivery::{
+    BATCH_DELAY, BatchSizer, Deliverer, DeliveryFailure, ExternalTarget,
+};
 use labtap_common::lock;
 use labtap_protocols::audit::{Draft, Head};
 use labtap_protocols::formats::StoredEvent;
@@ -108,8 +110,12 @@ impl Deliverer for Forwarder {
                 return Ok(None);
             }
             let sent = self.send(&batch).await;
-            if self.sizer.settle(&batch.events, sent)? {
-                return Ok(Some(if batch.events.len() < limit { LINGER } else { Duration::ZERO }));
+            if self.sizer.record_result(&batch.events, sent)? {
+                return Ok(Some(if batch.events.len() < limit {
+                    BATCH_DELAY
+                } else {
+                    Duration::ZERO
+                }));
             }
         }
     }
@@ -117,7 +123,7 @@ impl Deliverer for Forwarder {
     async fn wait_for_events(&mut self) {
         match &mut self.target {
             Target::External(external) => {
-                let _ = tokio::time::timeout(POLL_INTERVAL, external.broken()).await;
+                let _ = tokio::time::timeout(POLL_INTERVAL, external.wait_for_disconnect()).await;
             }
             Target::Mirror(..) => sleep(POLL_INTERVAL).await,
         }

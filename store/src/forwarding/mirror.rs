@@ -203,7 +203,7 @@ impl TargetSchema {
             return sql.execute(&format!("INSERT INTO `{table}` {row}"), &values).map(drop);
         }
         let insert = format!("INSERT INTO \"{table}\" {row}");
-        let second_id = lims::second_id(event);
+        let second_id = lims::fallback_id(event);
         if sql.execute(&format!("{insert} ON CONFLICT DO NOTHING"), &values)? == 0 {
             values[0] = Value::Text(&second_id);
             sql.execute(&insert, &values)?;

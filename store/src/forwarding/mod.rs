@@ -65,7 +65,7 @@ impl Store {
             let held = state.and_then(|state| state.held).filter(|held| Some(*held) != skipped);
             let held = held.ok_or_else(|| RequestError::NothingHeld(id.into()))?;
             sql.set_note(&format!("{SKIP_NOTE}{id}"), &held)?;
-            let event = delivery::skipped(held, actor.name(), reason);
+            let event = delivery::skip_event(held, actor.name(), reason);
             self.own_stream.record(sql, actor, ("destination", id), event)?;
             Ok(held)
         })

@@ -9,7 +9,8 @@ use jiff::civil::{Time, Weekday};
 use jiff::tz::TimeZone;
 use labtap_common::delivery::{Destination, DestinationKind};
 use labtap_common::settings::{
-    ConfigError, FilePath, Name, Parsed, Period, SettingError, SettingsFile, WebAddress, each,
+    ConfigError, FilePath, Name, Parsed, Period, SettingError, SettingsFile, WebAddress,
+    validate_each,
 };
 use serde::Deserialize;
 
@@ -141,7 +142,7 @@ impl Settings {
             SettingError::new("id", "a destination or the webhook already has this id")
                 .help("give each one an id of its own")
         };
-        each(
+        validate_each(
             "destination",
             &self.destinations,
             |to| &to.id,
@@ -155,7 +156,7 @@ impl Settings {
                 _ => to.validate(),
             },
         )?;
-        each(
+        validate_each(
             "mirror",
             &self.mirrors,
             |mirror| &mirror.id,

@@ -37,8 +37,8 @@ const HANDSHAKE_AND_HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long the store tries to sign a last checkpoint when it stops.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub enum Transport {
-    /// Plain HTTP on loopback. On any other address, the same as [`Transport::OwnAuthority`].
+pub enum TlsMode {
+    /// Plain HTTP on loopback. On any other address, the same as [`TlsMode::OwnAuthority`].
     Automatic,
     /// Plain HTTP on any address, behind a proxy that terminates TLS.
     Proxied,
@@ -64,12 +64,12 @@ impl Server {
     pub async fn bind(
         store: Store,
         address: SocketAddr,
-        transport: Transport,
+        transport: TlsMode,
     ) -> Result<Self, Error> {
         let store = Arc::new(store);
-        let is_proxied = matches!(transport, Transport::Proxied);
+        let is_proxied = matches!(transport, TlsMode::Proxied);
         let set_up_tls = move |store: &Arc<Store>| {
-            let has_other = is_proxied || matches!(transport, Transport::Certificate(_));
+            let has_other = is_proxied || matches!(transport, TlsMode::Certificate(_));
             store.database.write(|sql| {
                 match sql.note(OTHER_AUTHORITY_NOTE)?.unwrap_or(false) == has_other {
                     true => Ok(()),
@@ -77,14 +77,14 @@ impl Server {
                 }
             })?;
             match transport {
-                Transport::Automatic if !address.ip().is_loopback() => {
+                TlsMode::Automatic if !address.ip().is_loopback() => {
                     Tls::from_own_authority(store, address.ip(), &[]).map(Some)
                 }
-                Transport::OwnAuthority(names) => {
+                TlsMode::OwnAuthority(names) => {
                     Tls::from_own_authority(store, address.ip(), &names).map(Some)
                 }
-                Transport::Certificate(tls) => Ok(Some(tls)),
-                Transport::Automatic | Transport::Proxied => Ok(None),
+                TlsMode::Certificate(tls) => Ok(Some(tls)),
+                TlsMode::Automatic | TlsMode::Proxied => Ok(None),
             }
         };
         let tls = store.run_blocking(set_up_tls).await?.map(Arc::new);

@@ -12,7 +12,7 @@ use uuid::Uuid;
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [choice, settings, input @ ..] = input else { return };
     let protocol = protocol(*choice);
-    sniff::examine(input);
+    sniff::classify(input);
     sniff::signature(protocol, input);
 
     let mut observer = machines::observer(protocol, dialect(*settings), Uuid::nil());

@@ -61,7 +61,7 @@ pub async fn probe(
         ));
         let mut connection = opener.open().await?;
         let burst = burst(&mut connection.wire).await;
-        let kind = sniff::examine(&burst);
+        let kind = sniff::classify(&burst);
         let is_serial = matches!(endpoint, Endpoint::Serial(..));
         let (protocol, start) = match (kind, &mut endpoint) {
             (_, Endpoint::Listen(_)) if burst.is_empty() => continue,

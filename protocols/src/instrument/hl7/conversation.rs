@@ -238,7 +238,7 @@ fn read_reply(
             ObservedReply { is_provisional: code == "CA", ..ObservedReply::new(true, &code, now) }
         }
         Verdict::Rejected(code) => ObservedReply::new(false, &code, now),
-        Verdict::Unanswered | Verdict::NoneAsked => return None,
+        Verdict::Unanswered | Verdict::NoReplyExpected => return None,
     };
     if observed.verdict.code == EventCode::INSTRUMENT_MESSAGE_REJECTED {
         // Only the error numbers of HL7 table 0357 go into the event. The reason in words may name
@@ -254,7 +254,7 @@ fn read_reply(
         observed.verdict = observed
             .verdict
             .with("error_codes", (!codes.is_empty()).then_some(codes))
-            .carrying(content.clone());
+            .with_payload(content.clone());
     }
     Some((correlation_key(reply.find("MSA")?.raw(2)), observed))
 }

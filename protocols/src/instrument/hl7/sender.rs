@@ -118,7 +118,7 @@ impl Session for Sender {
             .reduce(|a, b| a + b)
             .unwrap_or(1)
         {
-            0 => self.verdicts.push_back(Verdict::NoneAsked),
+            0 => self.verdicts.push_back(Verdict::NoReplyExpected),
             replies_left => {
                 let deadline = now.elapsed + self.timeout;
                 self.pending =

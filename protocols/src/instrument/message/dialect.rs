@@ -107,7 +107,7 @@ pub enum RawFraming {
     Lines,
     /// A message runs from `start`, which may be empty, to `end`. `trailer` more bytes, such as a
     /// checksum, belong to the framing.
-    Marks { start: Vec<u8>, end: Vec<u8>, trailer: usize },
+    Delimited { start: Vec<u8>, end: Vec<u8>, trailer: usize },
 }
 
 impl Default for RawFraming {

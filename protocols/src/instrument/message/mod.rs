@@ -92,5 +92,8 @@ pub fn unparsed_event(
     direction: Direction,
     payload: Payload,
 ) -> Draft {
-    Draft::new(code).with("protocol", protocol.as_str()).with_direction(direction).carrying(payload)
+    Draft::new(code)
+        .with("protocol", protocol.as_str())
+        .with_direction(direction)
+        .with_payload(payload)
 }

@@ -88,7 +88,7 @@ mod tests {
     }
 
     fn marks() -> RawFraming {
-        RawFraming::Marks { start: b"<<".into(), end: b">>".into(), trailer: 1 }
+        RawFraming::Delimited { start: b"<<".into(), end: b">>".into(), trailer: 1 }
     }
 
     #[test]

@@ -9,7 +9,7 @@ pub struct Sender(Vec<Output>);
 
 impl Sender {
     pub fn new(bytes: &[u8]) -> Self {
-        Self(vec![Output::Sent(Verdict::NoneAsked), Output::Write(bytes.into())])
+        Self(vec![Output::Sent(Verdict::NoReplyExpected), Output::Write(bytes.into())])
     }
 }
 

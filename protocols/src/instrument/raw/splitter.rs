@@ -79,7 +79,7 @@ impl Splitter {
     /// an acknowledgement.
     pub(super) fn save_buffered(&mut self) {
         match (self.state, &self.dialect.raw.framing) {
-            (State::Inside, RawFraming::Lines | RawFraming::Marks { .. })
+            (State::Inside, RawFraming::Lines | RawFraming::Delimited { .. })
                 if self.saved_bytes < self.text.len() =>
             {
                 self.entries.push(Entry::SaveUnfinished {
@@ -117,7 +117,7 @@ impl Splitter {
 
     fn step(&mut self, byte: u8, framing: &RawFraming) {
         let (start, end, trailer): (&[u8], &[u8], _) = match framing {
-            RawFraming::Marks { start, end, trailer } => (start, end, *trailer),
+            RawFraming::Delimited { start, end, trailer } => (start, end, *trailer),
             RawFraming::Lines if matches!(byte, b'\r' | b'\n') => (&[], &[byte], 0),
             RawFraming::Lines | RawFraming::Idle(_) => (&[], &[], 0),
         };

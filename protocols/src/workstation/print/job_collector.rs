@@ -64,7 +64,7 @@ impl JobCollector {
         let payload = Payload::new(job.kept);
         draft.fingerprint = Some(payload.sha256());
         draft.user = facts.user.map(|user| shorten(&user, 64).into());
-        exchanges.record(draft.carrying(payload));
+        exchanges.record(draft.with_payload(payload));
     }
 }
 
