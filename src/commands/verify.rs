@@ -81,7 +81,7 @@ impl Verify {
             let event = without_newline(&line);
             if self.partial
                 && let Some(link) =
-                    ChainLink::parse(event).ok().filter(|link| !verifier.knows(link.stream))
+                    ChainLink::parse(event).ok().filter(|link| !verifier.has_stream(link.stream))
             {
                 verifier.resume(link.before());
             }

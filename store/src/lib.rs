@@ -43,7 +43,7 @@ pub use handle::settings::MirrorLayout;
 pub use handle::{Location, Store};
 pub use http::{Server, Tls, TlsMode};
 pub use ingest::events::IngestOutcome;
-pub use monitoring::agents::{AgentState, AgentStatus, ChainState};
+pub use monitoring::agents::{AgentHealth, AgentStatus, ChainState};
 pub use proof::{VerifyReport, check_signed_file, is_signed_file};
 pub use reports::export::ExportFormat;
 pub use reports::fleet::Fleet;

@@ -15,7 +15,7 @@ use crate::outbox::Outbox;
 type Done = oneshot::Sender<Result<String, Error>>;
 
 /// Work that starts or stops parts of the agent. Jobs run one at a time.
-pub(super) enum Job {
+pub(super) enum ControlJob {
     Reload { user: Option<String>, done: Option<Done> },
     Receipt { receipt_file: ReceiptFile, done: Done },
     Skip { skip: SkipRequest, done: Done },
@@ -24,7 +24,7 @@ pub(super) enum Job {
 pub(super) struct ControlHandler {
     pub(super) health: Arc<Health>,
     pub(super) outbox: Outbox,
-    pub(super) jobs: mpsc::Sender<Job>,
+    pub(super) jobs: mpsc::Sender<ControlJob>,
 }
 
 impl RequestHandler for ControlHandler {
@@ -41,9 +41,11 @@ impl RequestHandler for ControlHandler {
                 self.outbox.commit_or_error(payload_read(sha256, user, reason)).await?;
                 return Ok(ControlResponse::Once(Value::Null));
             }
-            ControlRequest::Reload { user } => Job::Reload { user: Some(user), done: Some(done) },
-            ControlRequest::Receipt(receipt_file) => Job::Receipt { receipt_file, done },
-            ControlRequest::Skip(skip) => Job::Skip { skip, done },
+            ControlRequest::Reload { user } => {
+                ControlJob::Reload { user: Some(user), done: Some(done) }
+            }
+            ControlRequest::Receipt(receipt_file) => ControlJob::Receipt { receipt_file, done },
+            ControlRequest::Skip(skip) => ControlJob::Skip { skip, done },
         };
         let _ = self.jobs.send(job).await;
         let result = result.await.map_err(|_| Error::Stopping)?;

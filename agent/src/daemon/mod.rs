@@ -9,7 +9,7 @@ mod supervisor;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use control_handler::{ControlHandler, Job};
+use control_handler::{ControlHandler, ControlJob};
 use labtap_protocols::audit::{Draft, EventCode, Scope};
 use supervisor::Supervisor;
 use tokio::sync::mpsc;
@@ -28,7 +28,7 @@ pub struct Agent {
     health: Arc<Health>,
     outbox: Outbox,
     scope: Arc<Scope>,
-    jobs: (mpsc::Sender<Job>, mpsc::Receiver<Job>),
+    jobs: (mpsc::Sender<ControlJob>, mpsc::Receiver<ControlJob>),
     control: tokio::task::JoinHandle<()>,
     writer: JoinHandle<()>,
     _lock: DataDirLock,
@@ -67,7 +67,7 @@ impl Agent {
     /// Returns a function that requests a reload. The result goes to the log and into an event.
     pub fn reloader(&self) -> impl Fn() + Send + use<> {
         let jobs = self.jobs.0.clone();
-        move || drop(jobs.try_send(Job::Reload { user: None, done: None }))
+        move || drop(jobs.try_send(ControlJob::Reload { user: None, done: None }))
     }
 
     /// Runs until `stop` gives a reason to stop. If any part ends before that, the whole agent ends
@@ -100,16 +100,16 @@ impl Agent {
     }
 
     /// Fails only if the agent cannot go on.
-    async fn run_job(&mut self, job: Job) -> Result<(), Error> {
+    async fn run_job(&mut self, job: ControlJob) -> Result<(), Error> {
         let (done, result) = match job {
-            Job::Reload { user, done } => (done, self.reload(user).await?),
-            Job::Receipt { receipt_file, done } => {
+            ControlJob::Reload { user, done } => (done, self.reload(user).await?),
+            ControlJob::Receipt { receipt_file, done } => {
                 self.supervisor.stop_delivery().await;
                 let result = backlog_file::accept(&self.outbox, &receipt_file).await;
                 self.supervisor.start_delivery(&self.config).await?;
                 (Some(done), result)
             }
-            Job::Skip { skip, done } => {
+            ControlJob::Skip { skip, done } => {
                 self.supervisor.stop_delivery().await;
                 let result = skip.apply(&self.outbox, &self.health).await;
                 self.supervisor.start_delivery(&self.config).await?;

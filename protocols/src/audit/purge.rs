@@ -33,7 +33,7 @@ pub struct PurgeDigest {
 pub struct PurgeDeclaration {
     pub purge_id: Uuid,
     #[serde(flatten)]
-    pub tally: PurgeDigest,
+    pub digest: PurgeDigest,
     /// The store's signature of [`PurgeDigest::statement`].
     pub signature: String,
 }

@@ -41,7 +41,7 @@ impl Verifier {
         self.blank_lines += 1;
     }
 
-    pub fn knows(&self, stream: StreamId) -> bool {
+    pub fn has_stream(&self, stream: StreamId) -> bool {
         self.streams.contains_key(&stream)
     }
 
@@ -76,7 +76,7 @@ impl Verifier {
             let mut declared = self.declarations.iter();
             let error = ChainError::FalsePurge { stream: first.stream, seq: first.seq };
             declared
-                .any(|purge| purge.purge_id == *id && purge.tally == *digest && is_trusted(purge))
+                .any(|purge| purge.purge_id == *id && purge.digest == *digest && is_trusted(purge))
                 .then_some(())
                 .ok_or(ChainBreak { line: *line, error })
         })

@@ -8,7 +8,7 @@ use crate::database::time::{millis, now};
 use crate::database::{Sql, params};
 use crate::error::Error;
 use crate::handle::Store;
-use crate::monitoring::agents::AgentState;
+use crate::monitoring::agents::AgentHealth;
 use crate::monitoring::anomalies::AnomalyKind;
 use crate::proof::ProofStatus;
 
@@ -39,9 +39,10 @@ impl AgentRules {
             for agent in store.agents(sql, &ProofStatus::default())? {
                 let heard = agent.last_heard;
                 let waited = u64::from(agent.oldest_waiting_seconds);
-                let is_heard = [AgentState::Healthy, AgentState::Unhealthy].contains(&agent.state);
+                let is_heard =
+                    [AgentHealth::Healthy, AgentHealth::Unhealthy].contains(&agent.state);
                 let silent =
-                    (agent.state == AgentState::Silent && has_run_long_enough).then(|| {
+                    (agent.state == AgentHealth::Silent && has_run_long_enough).then(|| {
                         (
                             AnomalyKind::SilentAgent,
                             Deduplicate::ByEpisode(heard.to_string()),

@@ -23,7 +23,7 @@ pub struct AgentStatus {
     pub workstation_id: String,
     pub machine_id: String,
     pub version: String,
-    pub state: AgentState,
+    pub state: AgentHealth,
     pub last_heard: Timestamp,
     pub backlog: u64,
     pub oldest_waiting_seconds: u32,
@@ -35,12 +35,12 @@ pub struct AgentStatus {
     pub seq: Seq,
     /// The last seq that a signed checkpoint covers.
     pub signed_seq: Seq,
-    instruments: Vec<LinkStatus>,
+    instruments: Vec<FleetLink>,
 }
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct LinkStatus {
+struct FleetLink {
     id: String,
     state: String,
     last_heard: Option<Timestamp>,
@@ -49,7 +49,7 @@ struct LinkStatus {
 
 /// How an agent is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AgentState {
+pub enum AgentHealth {
     Healthy,
     /// Its last heartbeat lists problems.
     Unhealthy,
@@ -61,7 +61,7 @@ pub enum AgentState {
     NoHeartbeat,
 }
 
-impl AgentState {
+impl AgentHealth {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Healthy => "healthy",
@@ -73,7 +73,7 @@ impl AgentState {
     }
 }
 
-impl Serialize for AgentState {
+impl Serialize for AgentHealth {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(self.as_str())
     }
@@ -164,7 +164,7 @@ impl Store {
                 let last_heard = heard
                     .zip(link.last_heard_seconds)
                     .map(|(heard, ago)| timestamp(heard - 1000 * i64::from(ago)));
-                LinkStatus { id: link.id, state: link.state, last_heard, messages: link.messages }
+                FleetLink { id: link.id, state: link.state, last_heard, messages: link.messages }
             };
             // Events that have arrived since the heartbeat are no longer backlog.
             let unsent = heartbeat
@@ -174,13 +174,13 @@ impl Store {
             let backlog = heartbeat.backlog.min(unsent.unwrap_or(u64::MAX));
             AgentStatus {
                 state: match heard {
-                    _ if !enrolled.contains(&name) => AgentState::Retired,
-                    None => AgentState::NoHeartbeat,
+                    _ if !enrolled.contains(&name) => AgentHealth::Retired,
+                    None => AgentHealth::NoHeartbeat,
                     _ if now() - last_heard > millis(self.settings.anomalies.silent_after.0) => {
-                        AgentState::Silent
+                        AgentHealth::Silent
                     }
-                    _ if heartbeat.problems.is_empty() => AgentState::Healthy,
-                    _ => AgentState::Unhealthy,
+                    _ if heartbeat.problems.is_empty() => AgentHealth::Healthy,
+                    _ => AgentHealth::Unhealthy,
                 },
                 chain: match stream {
                     None => ChainState::Empty,

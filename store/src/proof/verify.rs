@@ -108,8 +108,9 @@ impl Store {
                 )));
             }
             let is_signed = |purge: &PurgeDeclaration| {
-                keys.iter()
-                    .any(|key| key.has_signed(purge.tally.statement().as_bytes(), &purge.signature))
+                keys.iter().any(|key| {
+                    key.has_signed(purge.digest.statement().as_bytes(), &purge.signature)
+                })
             };
             verified.chains.check_purges(is_signed)?;
             check_search_terms(sql, &streams, checksums)?;

@@ -11,7 +11,7 @@ use crate::database::params;
 use crate::database::time::now;
 use crate::error::Error;
 use crate::handle::Store;
-use crate::monitoring::agents::AgentState;
+use crate::monitoring::agents::AgentHealth;
 use crate::monitoring::anomalies::AnomalyKind;
 
 struct ServiceLevels {
@@ -86,11 +86,11 @@ impl Store {
         );
         out.one("store_events_total", "Events in all streams", levels.events);
         let states = [
-            AgentState::Healthy,
-            AgentState::Unhealthy,
-            AgentState::Silent,
-            AgentState::Retired,
-            AgentState::NoHeartbeat,
+            AgentHealth::Healthy,
+            AgentHealth::Unhealthy,
+            AgentHealth::Silent,
+            AgentHealth::Retired,
+            AgentHealth::NoHeartbeat,
         ];
         let counted = states.map(|state| {
             (
@@ -163,7 +163,7 @@ impl Store {
         let agents = fleet
             .agents
             .iter()
-            .filter(|agent| agent.state != AgentState::Retired)
+            .filter(|agent| agent.state != AgentHealth::Retired)
             .map(|agent| agent.oldest_waiting_seconds.into());
         let backlog_age = agents
             .chain(fleet.destinations.iter().map(|to| to.oldest_waiting_seconds))

@@ -12,7 +12,7 @@ use labtap_common::files;
 use labtap_protocols::audit::{Draft, EventCode, Hash};
 use serde_json::json;
 
-use super::{Coverage, Position};
+use super::{Coverage, EventKey};
 use crate::database::streams::Stream;
 use crate::database::{Sql, Value, params, payloads};
 use crate::error::Error;
@@ -25,7 +25,7 @@ const MAX_EVENTS: usize = 100_000;
 /// What went into one archive.
 #[derive(Default)]
 struct ArchiveContents {
-    positions: Vec<Position>,
+    positions: Vec<EventKey>,
     payloads: HashSet<Hash>,
     hasher: LineHasher,
     coverage: Coverage,
@@ -38,7 +38,7 @@ impl Store {
         let folder = self.archive_folder()?;
         files::ensure_folder(&folder).map_err(Error::file(&folder))?;
         // Each archive continues where the previous one ended, so that the store is read only once.
-        let mut after = Position::default();
+        let mut after = EventKey::default();
         loop {
             let id = uuid::Uuid::now_v7().to_string();
             let paths = ["jsonl.gz", "payloads.jsonl.gz", "manifest"]
@@ -70,7 +70,7 @@ impl Store {
         actor: &Actor,
         id: &str,
         paths: &[PathBuf; 3],
-        after: &mut Position,
+        after: &mut EventKey,
     ) -> Result<u64, Error> {
         let signer = self.signer()?;
         let [lines, payloads, manifest_path] = paths;
@@ -104,7 +104,7 @@ impl Store {
             .with("approved_by", actor.name())
             .with("record_count", manifest.record_count)
             .with("sha256", manifest.sha256.to_string());
-        let rows = contents.positions.iter().flat_map(|Position { stream, seq }| {
+        let rows = contents.positions.iter().flat_map(|EventKey { stream, seq }| {
             [Value::from(*stream), Value::from(*seq), id.into()]
         });
         self.write_audited(|sql| {
@@ -123,7 +123,7 @@ impl Store {
     fn write_events(
         &self,
         sql: &mut dyn Sql,
-        after: Position,
+        after: EventKey,
         out: &mut dyn Write,
     ) -> Result<(ArchiveContents, String), Error> {
         let expired = self.expired(sql)?;
@@ -149,7 +149,7 @@ impl Store {
                         stream.head.stream
                     )));
                 }
-                contents.positions.push(Position { stream: stream.number, seq });
+                contents.positions.push(EventKey { stream: stream.number, seq });
                 contents.payloads.extend(row.hash(5).ok());
                 contents.hasher.add(line);
                 contents.coverage.add(row.integer(3)?, row.text(4)?);

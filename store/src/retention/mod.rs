@@ -112,7 +112,7 @@ impl Coverage {
 
 /// An event's place in the `events` table.
 #[derive(Clone, Copy, Default)]
-struct Position {
+struct EventKey {
     /// The stream's number.
     stream: i64,
     seq: i64,

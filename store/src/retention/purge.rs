@@ -4,7 +4,7 @@
 use labtap_protocols::audit::{ChainLink, Draft, EventCode, Hash, Placeholder, PurgeDigest};
 use uuid::Uuid;
 
-use super::{Coverage, Position};
+use super::{Coverage, EventKey};
 use crate::database::search_terms::{DERIVED_COLUMNS, SearchData};
 use crate::database::{Sql, params};
 use crate::error::Error;
@@ -49,7 +49,7 @@ impl Store {
                 &self.archive_folder()?.join(format!("{id}.manifest")),
                 &keys,
             )?;
-            let mut after = Position::default();
+            let mut after = EventKey::default();
             while let count @ 1.. =
                 self.write_audited(|sql| self.purge_step(sql, &request, &id, &mut after))?
             {
@@ -72,7 +72,7 @@ impl Store {
         sql: &mut dyn Sql,
         request: &PurgeRequest<'_>,
         archive: &str,
-        after: &mut Position,
+        after: &mut EventKey,
     ) -> Result<u64, Error> {
         let mut expired = self.expired(sql)?;
         let select = format!(
@@ -92,7 +92,7 @@ impl Store {
             let hash = row.hash(2)?;
             let line = row.bytes(3)?;
             let time = row.integer(4)?;
-            *after = Position { stream: row.integer(0)?, seq: row.integer(1)? };
+            *after = EventKey { stream: row.integer(0)?, seq: row.integer(1)? };
             let link = ChainLink::parse(line).ok().filter(|_| Hash::of(line) == hash);
             let link = link.ok_or_else(|| {
                 Error::Tampered(
@@ -125,7 +125,7 @@ impl Store {
             cleared.join(", ")
         );
         let delete_term = "DELETE FROM marks WHERE kind = ?1 AND value = ?2 AND time = ?3 AND stream = ?4 AND seq = ?5";
-        for (Position { stream, seq }, time, terms) in rows {
+        for (EventKey { stream, seq }, time, terms) in rows {
             sql.execute(&update, params![stream, seq, &purged_by.to_string()])?;
             terms.iter().try_for_each(|(kind, value)| {
                 sql.execute(delete_term, params![*kind as i64, value, time, stream, seq]).map(drop)

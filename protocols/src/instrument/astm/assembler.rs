@@ -14,13 +14,13 @@ pub(super) struct AssembledMessage {
 #[derive(Default)]
 pub(super) struct Assembler {
     text: Vec<u8>,
-    position: Position,
-    confirmed: Position,
+    position: Offsets,
+    confirmed: Offsets,
 }
 
 /// Offsets into the assembler's text, and what is known about the line ends so far.
 #[derive(Clone, Copy, Default)]
-struct Position {
+struct Offsets {
     message_start: usize,
     record_start: usize,
     end: usize,
@@ -107,7 +107,7 @@ impl Assembler {
     }
 
     fn end_record(&mut self, end: usize, finished: &mut Vec<AssembledMessage>) {
-        let Position { message_start, record_start, .. } = self.position;
+        let Offsets { message_start, record_start, .. } = self.position;
         let record = &self.text[record_start..end];
         let mut finish = |end, is_terminated| {
             finished.push(AssembledMessage {

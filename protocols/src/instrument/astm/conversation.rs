@@ -27,12 +27,12 @@ const NEVER_MATCHED: CorrelationKey = CorrelationKey::Frame(u64::MAX);
 
 /// Finds the messages in each direction, and pairs each frame with its ACK or NAK.
 pub(crate) struct Conversation {
-    sides: [Side; 2],
+    sides: [LinkEnd; 2],
     receive_timeout: Duration,
 }
 
 /// What one end sends, and the replies that it gets.
-struct Side {
+struct LinkEnd {
     from: Direction,
     lexer: Lexer,
     receiver: FrameReceiver,
@@ -59,7 +59,7 @@ enum Sent {
 
 impl Conversation {
     pub(crate) fn new(dialect: Arc<Dialect>) -> Self {
-        let side = |from| Side {
+        let side = |from| LinkEnd {
             from,
             lexer: Lexer::default(),
             receiver: FrameReceiver::new(from, dialect.clone()),
@@ -104,7 +104,7 @@ impl Conversation {
     }
 }
 
-impl Side {
+impl LinkEnd {
     fn is_enquiring(&self) -> bool {
         self.receiver.phase() == Phase::Framed
             && self.unanswered.back().is_some_and(|(sent, _)| *sent == Sent::Enq)
@@ -337,7 +337,7 @@ impl ProtocolDecoder for Conversation {
     }
 
     fn poll_timeout(&self) -> Option<Duration> {
-        let deadline = |side: &Side| {
+        let deadline = |side: &LinkEnd| {
             earliest([
                 side.lexer.poll_timeout(self.receive_timeout),
                 side.receiver.poll_timeout(side.lexer.last_input()),

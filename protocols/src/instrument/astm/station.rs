@@ -27,7 +27,7 @@ const MAX_QUEUED_ANSWERS: usize = 64;
 
 /// The [`Session`] for either end of an ASTM link: the host or the instrument.
 pub struct Station {
-    role: Role,
+    role: StationRole,
     dialect: Arc<Dialect>,
     lexer: Lexer,
     receiver: FrameReceiver,
@@ -41,7 +41,7 @@ pub struct Station {
     last_replied: Duration,
 }
 
-enum Role {
+enum StationRole {
     Host,
     Instrument {
         /// For each transmission not yet sent, whether it is a query.
@@ -69,7 +69,7 @@ impl Station {
     /// The computer's end. It stores each frame before it acknowledges it, and answers a query
     /// with "no information".
     pub fn host(dialect: Arc<Dialect>) -> Self {
-        Self::new(Role::Host, Direction::Inbound, dialect, REPLY_TIMEOUT)
+        Self::new(StationRole::Host, Direction::Inbound, dialect, REPLY_TIMEOUT)
     }
 
     /// The instrument's end, which sends a file: frames as they were captured, or plain records.
@@ -82,14 +82,14 @@ impl Station {
             Message::decode(&frames.iter().flat_map(text).collect::<Vec<_>>(), None).wants_answer()
         };
         let query_flags = transmissions.iter().map(is_query).collect();
-        let role = Role::Instrument { query_flags, answer_deadline: None, timeout };
+        let role = StationRole::Instrument { query_flags, answer_deadline: None, timeout };
         let mut station = Self::new(role, Direction::Outbound, dialect, timeout);
         transmissions.into_iter().for_each(|frames| station.transmitter.enqueue(frames));
         station
     }
 
     fn new(
-        role: Role,
+        role: StationRole,
         receives: Direction,
         dialect: Arc<Dialect>,
         reply_timeout: Duration,
@@ -138,11 +138,13 @@ impl Station {
     /// Both ends sent ENQ. The instrument wins.
     fn handle_contention(&mut self, now: Duration) {
         match self.role {
-            Role::Host => {
+            StationRole::Host => {
                 self.transmitter.yield_line(now);
                 self.contention_deadline = Some(now + CONTENTION_WAIT);
             }
-            Role::Instrument { .. } => self.transmitter.yield_line(now + Duration::from_secs(1)),
+            StationRole::Instrument { .. } => {
+                self.transmitter.yield_line(now + Duration::from_secs(1))
+            }
         }
     }
 
@@ -151,7 +153,7 @@ impl Station {
         self.transmitter.yield_line(now);
         self.receiver.begin();
         self.reply(ACK, now);
-        if let Role::Instrument { answer_deadline, .. } = &mut self.role {
+        if let StationRole::Instrument { answer_deadline, .. } = &mut self.role {
             *answer_deadline = None;
         }
     }
@@ -166,7 +168,7 @@ impl Station {
                 if self.contention_deadline.take_if(is_due).is_some() {
                     self.grant_line(now.elapsed);
                 }
-                if let Role::Instrument { answer_deadline, .. } = &mut self.role {
+                if let StationRole::Instrument { answer_deadline, .. } = &mut self.role {
                     answer_deadline.take_if(is_due);
                 }
             }
@@ -215,13 +217,13 @@ impl Station {
     fn report_verdict(&mut self, verdict: Verdict, now: Duration) -> Option<Output> {
         let is_accepted = matches!(verdict, Verdict::Accepted(_));
         match &mut self.role {
-            Role::Instrument { query_flags, answer_deadline, timeout } => {
+            StationRole::Instrument { query_flags, answer_deadline, timeout } => {
                 *answer_deadline =
                     (query_flags.pop_front() == Some(true) && is_accepted).then(|| now + *timeout);
                 Some(Output::Sent(verdict))
             }
-            Role::Host if is_accepted => None,
-            Role::Host => {
+            StationRole::Host if is_accepted => None,
+            StationRole::Host => {
                 let draft = Draft::new(EventCode::INSTRUMENT_REPLY_FAILED)
                     .with("protocol", Protocol::Astm.as_str())
                     .with(
@@ -238,8 +240,8 @@ impl Station {
 
     fn answer_deadline(&self) -> Option<Duration> {
         match self.role {
-            Role::Instrument { answer_deadline, .. } => answer_deadline,
-            Role::Host => None,
+            StationRole::Instrument { answer_deadline, .. } => answer_deadline,
+            StationRole::Host => None,
         }
     }
 
@@ -337,7 +339,7 @@ impl Session for Station {
     }
 
     fn is_finished(&self) -> bool {
-        matches!(self.role, Role::Instrument { .. })
+        matches!(self.role, StationRole::Instrument { .. })
             && self.transmitter.queued() == 0
             && self.is_line_free()
     }

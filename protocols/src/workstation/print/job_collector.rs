@@ -27,10 +27,10 @@ pub fn observer(privacy: DocumentPrivacy) -> Observer {
 struct JobCollector {
     privacy: DocumentPrivacy,
     sender: Option<String>,
-    job: Option<Job>,
+    job: Option<PrintJob>,
 }
 
-struct Job {
+struct PrintJob {
     /// All its bytes, or only the start if it is too large.
     kept: Vec<u8>,
     tail: Vec<u8>,
@@ -73,7 +73,7 @@ impl ProtocolDecoder for JobCollector {
         if from == Direction::Outbound {
             return;
         }
-        let new = || Job {
+        let new = || PrintJob {
             kept: Vec::new(),
             tail: Vec::new(),
             bytes: 0,

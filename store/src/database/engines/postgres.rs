@@ -36,15 +36,15 @@ type BoxError = Box<dyn std::error::Error + Sync + Send>;
 pub(crate) struct Postgres {
     config: Config,
     tls: Option<MakeRustlsConnect>,
-    idle: Mutex<Vec<Connection>>,
+    idle: Mutex<Vec<PostgresConnection>>,
     /// The connection whose advisory lock makes this process the leader.
-    leader_lock: Mutex<Option<Connection>>,
+    leader_lock: Mutex<Option<PostgresConnection>>,
     /// The range of times that is known to have partitions. `None` for a mirror's target, which
     /// needs no partitions.
     partitioned: Option<Mutex<Range<i64>>>,
 }
 
-struct Connection {
+struct PostgresConnection {
     client: Client,
     statements: HashMap<String, Statement>,
 }
@@ -107,18 +107,18 @@ impl Postgres {
         })
     }
 
-    fn connect(&self) -> Result<Connection, Error> {
+    fn connect(&self) -> Result<PostgresConnection, Error> {
         let mut client = match &self.tls {
             Some(tls) => self.config.connect(tls.clone())?,
             None => self.config.connect(NoTls)?,
         };
         client.batch_execute(SESSION_SETUP)?;
-        Ok(Connection { client, statements: HashMap::new() })
+        Ok(PostgresConnection { client, statements: HashMap::new() })
     }
 
     /// Returns a connection with an open transaction. Idle connections are tried first, but they
     /// are dead if the server has restarted.
-    fn begin(&self, begin: &str) -> Result<Connection, Error> {
+    fn begin(&self, begin: &str) -> Result<PostgresConnection, Error> {
         let idle = || lock(&self.idle).pop();
         while let Some(mut connection) = idle() {
             if connection.client.batch_execute(begin).is_ok() {
@@ -232,7 +232,7 @@ fn migrate(sql: &mut dyn Sql, if_absent: IfAbsent) -> Result<(), Error> {
     Ok(())
 }
 
-impl Connection {
+impl PostgresConnection {
     fn prepare(&mut self, sql: &str) -> Result<Statement, Error> {
         if let Some(statement) = self.statements.get(sql) {
             return Ok(statement.clone());
@@ -245,7 +245,7 @@ impl Connection {
     }
 }
 
-impl Sql for Connection {
+impl Sql for PostgresConnection {
     /// With no parameters, `sql` may be several statements.
     fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<usize, Error> {
         if params.is_empty() {
