@@ -90,7 +90,7 @@ impl DeliveryState {
                 if store.head.stream != batch.last.stream =>
             {
                 Err(DeliveryFailure::new(
-                    "the reply is about another stream, so it is not a valid receipt",
+                    "the reply is about another stream, so it is no receipt for this batch",
                 ))
             }
             StoreReply::Receipt(receipt) => self.read_receipt(receipt, batch, reader),
