@@ -6,6 +6,7 @@
 mod support;
 
 mod agent;
+mod architecture;
 mod protocols;
 mod release;
 mod store;
