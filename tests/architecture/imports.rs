@@ -20,6 +20,8 @@ pub(super) struct Imports {
     references: Vec<(ItemPath, ItemPath)>,
     /// What each name in a `use` stands for, so that re-exports can be followed.
     aliases: BTreeMap<ItemPath, ItemPath>,
+    /// Which module uses which.
+    edges: BTreeSet<(ItemPath, ItemPath)>,
 }
 
 impl Imports {
@@ -39,18 +41,23 @@ impl Imports {
         for (module, text) in texts {
             imports.scan(text.parse().unwrap(), &module);
         }
+        imports.edges = imports.find_edges();
         imports
+    }
+
+    /// The folders directly in the crate's source.
+    pub(super) fn parts(&self) -> BTreeSet<&str> {
+        self.folders.iter().filter_map(|folder| folder.first()).map(String::as_str).collect()
     }
 
     /// Whether one top-level part names anything in another.
     pub(super) fn uses(&self, user: &str, used: &str) -> bool {
-        self.edges().contains(&(vec![user.into()], vec![used.into()]))
+        self.edges.contains(&(vec![user.into()], vec![used.into()]))
     }
 
     /// Each folder that is in a circle, with all that it reaches. A circle is made of the folders
     /// and files in one parent folder, and that parent's own `mod.rs`.
     pub(super) fn folders_in_circles(&self) -> BTreeMap<String, Vec<String>> {
-        let edges = self.edges();
         let mut circles = BTreeMap::new();
         for folder in &self.folders {
             let Some((_, parent)) = folder.split_last() else { continue };
@@ -59,7 +66,7 @@ impl Imports {
             let mut reached = BTreeSet::new();
             let mut pending = vec![folder];
             while let Some(current) = pending.pop() {
-                for (from, to) in &edges {
+                for (from, to) in &self.edges {
                     if from == current && is_beside(to) && reached.insert(to) {
                         pending.push(to);
                     }
@@ -74,7 +81,7 @@ impl Imports {
     }
 
     /// Each reference, with both ends cut back to where their paths first differ.
-    fn edges(&self) -> BTreeSet<(ItemPath, ItemPath)> {
+    fn find_edges(&self) -> BTreeSet<(ItemPath, ItemPath)> {
         let mut edges = BTreeSet::new();
         for (user, path) in &self.references {
             let user = self.file_of(user);

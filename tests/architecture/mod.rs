@@ -8,10 +8,39 @@ use std::path::Path;
 use imports::Imports;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+const PAGE: &str = include_str!("../../docs/architecture.md");
+
+/// Each crate, as the page's layout table names it, and the folder of its source.
+const CRATES: [(&str, &str); 5] = [
+    ("protocols/", "protocols/src"),
+    ("common/", "common/src"),
+    ("agent/", "agent/src"),
+    ("store/", "store/src"),
+    ("src/", "src"),
+];
+
+fn code_spans(text: &str) -> impl Iterator<Item = &str> {
+    text.split('`').skip(1).step_by(2)
+}
+
+#[test]
+fn each_part_uses_only_those_before_it_in_the_layout_table() {
+    for (name, source) in CRATES {
+        let row = PAGE.lines().find(|line| line.starts_with(&format!("| `{name}` |"))).unwrap();
+        let parts: Vec<_> = code_spans(row.split('|').nth(3).unwrap()).collect();
+        let imports = Imports::of(&Path::new(ROOT).join(source));
+        assert_eq!(imports.parts(), parts.iter().copied().collect(), "the parts of {name}");
+        for (index, lower) in parts.iter().enumerate() {
+            for higher in &parts[index + 1..] {
+                assert!(!imports.uses(lower, higher), "in {name}, {lower} uses {higher}");
+            }
+        }
+    }
+}
 
 #[test]
 fn no_circle_of_imports_passes_through_a_folder() {
-    for source in ["protocols/src", "common/src", "agent/src", "store/src", "src"] {
+    for (_, source) in CRATES {
         let circles = Imports::of(&Path::new(ROOT).join(source)).folders_in_circles();
         assert!(circles.is_empty(), "in {source}, these import each other: {circles:?}");
     }
@@ -58,9 +87,8 @@ fn circle_is_found_however_its_last_import_is_written() {
 
 #[test]
 fn every_path_that_the_architecture_page_names_exists() {
-    let page = include_str!("../../docs/architecture.md");
     let is_path = |code: &&str| code.ends_with(".rs") || code.ends_with('/');
-    let paths: Vec<_> = page.split('`').skip(1).step_by(2).filter(is_path).collect();
+    let paths: Vec<_> = code_spans(PAGE).filter(is_path).collect();
     assert!(paths.len() > 20, "{paths:?}");
     for path in paths {
         assert!(Path::new(ROOT).join(path).exists(), "{path}");
