@@ -8,9 +8,9 @@ import { address, ago, badge, button, counted, el, go, heading, length, table, t
  *   lastHeard: string, backlog: number, oldestWaitingSeconds: number, clockSkewSeconds: number | null,
  *   problems: string[], chain: string, seq: number, signedSeq: number, instruments: Link[],
  * }} Agent
- * @typedef {{id: string, kind: string, backlog: number, oldestWaitingSeconds: number, error: string | null, held: object | null}} Outlet
+ * @typedef {{id: string, kind: string, backlog: number, oldestWaitingSeconds: number, error: string | null, held: object | null}} Target
  * @typedef {{
- *   agents: Agent[], destinations: Outlet[], lastCheckpoint: string | null, lastVerified: string | null,
+ *   agents: Agent[], destinations: Target[], lastCheckpoint: string | null, lastVerified: string | null,
  *   proofFailure: string | null, openAnomalies: number,
  * }} Fleet
  */
@@ -44,7 +44,7 @@ export async function fleet() {
   agents.sort((a, b) => ORDER.indexOf(a.state) - ORDER.indexOf(b.state));
   const headings = ["Agent", "State", "Last heard", "Backlog", "Clock skew", "Chain", "Instruments and sources"];
   const none = "No agent has delivered events yet. To enrol an agent, get a code from `labtap store invite`.";
-  const outlets = table(["Destination", "State", "Backlog", "Problem"], destinations.map(outletRow), "");
+  const targets = table(["Destination", "State", "Backlog", "Problem"], destinations.map(targetRow), "");
   return [
     heading(
       "Fleet",
@@ -54,7 +54,7 @@ export async function fleet() {
     ...(proofFailure ? [el("p", { class: "card problem", role: "alert" }, text(proofFailure))] : []),
     el("section", { class: "card" }, el("h2", {}, "Agents"), table(headings, agents.map(agentRow), none)),
     ...(destinations.length
-      ? [el("section", { class: "card" }, el("h2", {}, "Destinations and mirrors"), outlets)]
+      ? [el("section", { class: "card" }, el("h2", {}, "Destinations and mirrors"), targets)]
       : []),
   ];
 }
@@ -104,16 +104,16 @@ function agentRow(agent) {
 }
 
 /**
- * @param {Outlet} outlet
+ * @param {Target} target
  * @returns {(Node | string)[]}
  */
-function outletRow(outlet) {
-  const state = outlet.held ? "held" : outlet.error ? "failing" : "delivering";
-  return [twoLines(text(outlet.id), outlet.kind), badge(state), backlog(outlet), text(outlet.error)];
+function targetRow(target) {
+  const state = target.held ? "held" : target.error ? "failing" : "delivering";
+  return [twoLines(text(target.id), target.kind), badge(state), backlog(target), text(target.error)];
 }
 
 /**
- * @param {Agent | Outlet} sender
+ * @param {Agent | Target} sender
  * @returns {Node | string}
  */
 function backlog({ backlog, oldestWaitingSeconds }) {

@@ -151,7 +151,7 @@ impl Lab {
 
     /// Keeps the outbox's write lock until the result is dropped, so that commits stall and then
     /// fail.
-    pub(crate) fn jam_outbox(&self) -> rusqlite::Connection {
+    pub(crate) fn lock_outbox(&self) -> rusqlite::Connection {
         let database = rusqlite::Connection::open(self.path("data/outbox.db")).unwrap();
         database.execute_batch("BEGIN IMMEDIATE").unwrap();
         database

@@ -116,7 +116,7 @@ impl Browser {
     }
 
     /// Saves a screenshot in `target/tmp`, for a person to look at.
-    pub(crate) fn photograph(&self, name: &str) {
+    pub(crate) fn save_screenshot(&self, name: &str) {
         let picture = self.send("GET", "/screenshot", Value::Null);
         let bytes =
             super::Ran::fed(Command::new("base64").arg("-d"), picture.as_str().unwrap()).ok().bytes;

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use super::wire::{ACK, Analyzer, ENQ, EOT, astm_result, frames, hl7_result, mllp, patient};
+use super::wire::{ACK, Analyzer, ENQ, EOT, astm_result, frames, hl7_result, mllp, with_timeouts};
 use super::{Lab, Store, column, messages, sha256, wait_until, with_code};
 
 pub(crate) struct Load {
@@ -30,7 +30,7 @@ struct Sent {
     whole: String,
 }
 
-pub(crate) struct Ledger(Vec<Vec<Sent>>);
+pub(crate) struct SentLog(Vec<Vec<Sent>>);
 
 impl Load {
     /// Starts one analyzer for each item of `protocols`, on the link whose id is that protocol's
@@ -69,9 +69,9 @@ impl Load {
         wait_until("more traffic", || self.acknowledged.load(SeqCst) >= goal);
     }
 
-    pub(crate) fn finish(self) -> Ledger {
+    pub(crate) fn finish(self) -> SentLog {
         self.is_over.store(true, SeqCst);
-        Ledger(self.analyzers.into_iter().map(|analyzer| analyzer.join().unwrap()).collect())
+        SentLog(self.analyzers.into_iter().map(|analyzer| analyzer.join().unwrap()).collect())
     }
 
     fn spawn(&self, number: usize, protocol: &'static str) -> JoinHandle<Vec<Sent>> {
@@ -79,17 +79,19 @@ impl Load {
         let addresses = self.addresses.clone();
         let is_over = self.is_over.clone();
         std::thread::spawn(move || {
-            let mut ledger = Vec::new();
+            let mut sent_log = Vec::new();
             let mut link = None;
             while !is_over.load(SeqCst) && Arc::strong_count(&is_over) > 1 {
                 let connect = || {
-                    TcpStream::connect(addresses.lock().unwrap().get(protocol)?).ok().map(patient)
+                    TcpStream::connect(addresses.lock().unwrap().get(protocol)?)
+                        .ok()
+                        .map(with_timeouts)
                 };
                 let Some(mut socket) = link.take().or_else(connect) else {
                     std::thread::sleep(Duration::from_millis(5));
                     continue;
                 };
-                let id = format!("{number}-{}", ledger.len());
+                let id = format!("{number}-{}", sent_log.len());
                 let mut sent = Sent {
                     sample: format!("S-{id}"),
                     acknowledged: String::new(),
@@ -106,9 +108,9 @@ impl Load {
                 } else {
                     std::thread::sleep(Duration::from_millis(5));
                 }
-                ledger.push(sent);
+                sent_log.push(sent);
             }
-            ledger
+            sent_log
         })
     }
 }
@@ -138,16 +140,16 @@ impl Sent {
     }
 }
 
-impl Ledger {
+impl SentLog {
     /// Delivers what is left, and checks that each acknowledged byte is in the store once, in order.
-    pub(crate) fn judge(&self, lab: &mut Lab, store: &Store) {
+    pub(crate) fn assert_all_stored(&self, lab: &mut Lab, store: &Store) {
         let lost = self.lost(lab, store);
         assert!(lost.is_empty(), "{} was acknowledged and is lost", lost[0]);
     }
 
-    /// Like `judge`, for a fault that must lose some messages. Checks that gap events report every
+    /// Like `assert_all_stored`, for a fault that must lose some messages. Checks that gap events report every
     /// loss, and returns how many acknowledged messages were lost.
-    pub(crate) fn judge_with_gaps(&self, lab: &mut Lab, store: &Store) -> usize {
+    pub(crate) fn assert_losses_recorded(&self, lab: &mut Lab, store: &Store) -> usize {
         let lost = self.lost(lab, store).len();
         let gaps = with_code(&store.events(), "AUDIT_WRITE_FAILED");
         let counted: u64 = gaps.iter().filter_map(|gap| gap["context"]["events"].as_u64()).sum();

@@ -228,7 +228,7 @@ impl Store {
 
     /// Waits until the store's first destination or mirror has no backlog.
     #[track_caller]
-    pub(crate) fn wait_until_fed(&self) {
+    pub(crate) fn wait_until_forwarded(&self) {
         super::wait_until("the store's backlog to drain", || {
             self.status()["destinations"][0]["backlog"] == 0
         });

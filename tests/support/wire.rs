@@ -20,10 +20,10 @@ pub(crate) static CLOCK: LazyLock<String> =
     LazyLock::new(|| jiff::Timestamp::now().strftime("%Y%m%d%H%M%S").to_string());
 
 pub(crate) fn connect(address: &str) -> TcpStream {
-    patient(TcpStream::connect(address).unwrap())
+    with_timeouts(TcpStream::connect(address).unwrap())
 }
 
-pub(crate) fn patient(socket: TcpStream) -> TcpStream {
+pub(crate) fn with_timeouts(socket: TcpStream) -> TcpStream {
     socket.set_read_timeout(Some(PATIENCE)).and(socket.set_nodelay(true)).unwrap();
     socket
 }
@@ -51,7 +51,7 @@ pub(crate) fn accept(listener: &TcpListener) -> TcpStream {
     listener.set_nonblocking(true).unwrap();
     let (socket, _) = wait_for("a connection", || listener.accept().ok());
     socket.set_nonblocking(false).unwrap();
-    patient(socket)
+    with_timeouts(socket)
 }
 
 /// An HL7 result whose control id is `id` and whose sample is `S-id`.

@@ -34,9 +34,9 @@ pub(super) struct StoreDeliverer {
 /// A batch, and its body in gzip.
 type PreparedBatch = (Batch, Option<Vec<u8>>);
 
-fn pack(batch: Batch) -> PreparedBatch {
-    let packed = http::gzip_if_large(&batch.body);
-    (batch, packed)
+fn compress(batch: Batch) -> PreparedBatch {
+    let gzipped = http::gzip_if_large(&batch.body);
+    (batch, gzipped)
 }
 
 impl StoreDeliverer {
@@ -56,12 +56,12 @@ impl StoreDeliverer {
     fn next(&mut self) -> Result<Option<PreparedBatch>, Error> {
         match self.ahead.take() {
             Some((after, ready)) if Some(after) == self.state.cursor() => Ok(Some(ready)),
-            _ => Ok(self.context.outbox.read(|reader| self.state.batch(reader))?.map(pack)),
+            _ => Ok(self.context.outbox.read(|reader| self.state.batch(reader))?.map(compress)),
         }
     }
 
     /// Payloads go first, so that the cursor never passes an event whose payload the store lacks.
-    async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> Result<StoreReply, Error> {
+    async fn send(&mut self, batch: &Batch, gzipped: Option<Vec<u8>>) -> Result<StoreReply, Error> {
         let mut ids = batch.payloads.clone();
         while self.payloads == PayloadPolicy::Forward && !ids.is_empty() {
             let payload_batch = self
@@ -81,9 +81,9 @@ impl StoreDeliverer {
             // Let the request go out before preparing the next batch.
             tokio::time::sleep(Duration::from_millis(1)).await;
             let next = self.context.outbox.read(|reader| self.state.batch_after(batch, reader));
-            Some((batch.last, pack(next.ok()??)))
+            Some((batch.last, compress(next.ok()??)))
         };
-        let (reply, ahead) = tokio::join!(self.client.send(batch, packed), prepare);
+        let (reply, ahead) = tokio::join!(self.client.send(batch, gzipped), prepare);
         self.ahead = ahead.filter(|_| matches!(reply, StoreReply::Receipt(_)));
         Ok(reply)
     }
@@ -113,8 +113,8 @@ impl Deliverer for StoreDeliverer {
         if self.heartbeat_at <= Instant::now() {
             self.send_heartbeat().await?;
         }
-        while let Some((batch, packed)) = self.next()? {
-            let reply = self.send(&batch, packed).await?;
+        while let Some((batch, gzipped)) = self.next()? {
+            let reply = self.send(&batch, gzipped).await?;
             let DestinationContext { outbox, destination, health, is_failing, .. } = &self.context;
             let step = apply_reply(outbox, &destination.id, &mut self.state, reply, &batch).await;
             health.moved(self.state.cursor());

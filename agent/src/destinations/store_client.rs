@@ -42,10 +42,10 @@ impl StoreClient {
         Self { destination, client: None, certificate: Vec::new() }
     }
 
-    /// `packed` is the body in gzip, if the body is large enough to be worth compressing.
-    pub(super) async fn send(&mut self, batch: &Batch, packed: Option<Vec<u8>>) -> StoreReply {
-        let is_packed = packed.is_some();
-        let body = packed.unwrap_or_else(|| batch.body.clone());
+    /// `gzipped` is the body in gzip, if the body is large enough to be worth compressing.
+    pub(super) async fn send(&mut self, batch: &Batch, gzipped: Option<Vec<u8>>) -> StoreReply {
+        let is_gzipped = gzipped.is_some();
+        let body = gzipped.unwrap_or_else(|| batch.body.clone());
         let read = |status, body: &[u8]| match status {
             StatusCode::OK => serde_json::from_slice(body).ok().map(StoreReply::Receipt),
             StatusCode::CONFLICT => serde_json::from_slice(body).ok().map(StoreReply::Conflict),
@@ -54,7 +54,7 @@ impl StoreClient {
         };
         let request = |request: RequestBuilder| {
             let request = request.header(CONTENT_TYPE, "application/x-ndjson").body(body);
-            if is_packed { request.header(CONTENT_ENCODING, "gzip") } else { request }
+            if is_gzipped { request.header(CONTENT_ENCODING, "gzip") } else { request }
         };
         self.post("events", request, read).await.unwrap_or_else(|failure| failure)
     }

@@ -39,7 +39,7 @@ impl EventCode {
     }
 
     /// Whether it is not one of the CLQMS contract's codes. Those come first in the catalog.
-    pub fn is_addition(&self) -> bool {
+    pub fn is_labtap_code(&self) -> bool {
         let mut contract =
             Self::ALL.iter().take_while(|code| **code != Self::INSTRUMENT_RESULT_RECEIVED);
         contract.all(|code| code.name != self.name)

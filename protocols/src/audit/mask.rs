@@ -134,11 +134,10 @@ impl PatientMasker {
     /// People often type a name or patient id as the sample id, so here even the shortest terms
     /// count.
     pub(crate) fn is_repeated_in_sample_id(&self, text: &str) -> bool {
-        let has_stream = |text: &str| self.terms.contains_key(text.to_lowercase().as_bytes());
-        let is_short_name = |word: &str| {
-            word.len() == 2 && word.starts_with(char::is_alphabetic) && has_stream(word)
-        };
-        has_stream(text) || text.split([' ', ',']).any(is_short_name) || self.is_repeated_in(text)
+        let is_term = |text: &str| self.terms.contains_key(text.to_lowercase().as_bytes());
+        let is_short_name =
+            |word: &str| word.len() == 2 && word.starts_with(char::is_alphabetic) && is_term(word);
+        is_term(text) || text.split([' ', ',']).any(is_short_name) || self.is_repeated_in(text)
     }
 
     pub(crate) fn is_repeated_in(&self, text: &str) -> bool {

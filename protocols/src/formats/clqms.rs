@@ -111,7 +111,7 @@ pub fn ddl() -> String {
 
 /// The entries that CLQMS's `event_id.json` needs for labtap's own codes.
 pub fn added_codes() -> Value {
-    let added = EventCode::ALL.iter().filter(|code| code.is_addition());
+    let added = EventCode::ALL.iter().filter(|code| code.is_labtap_code());
     added.map(|code| json!({ "key": code.name(), "value": label(code.name()) })).collect()
 }
 

@@ -81,6 +81,6 @@ fn reloads_under_load_that_change_the_destinations_lose_nothing() {
         lab.run(&["reload"]).ok();
     }
     assert_eq!(lab.status()["outbox"]["quota_bytes"], 6u64 << 30);
-    load.finish().judge(&mut lab, &store);
+    load.finish().assert_all_stored(&mut lab, &store);
     wait_until("both stores to agree", || second.lines() == store.lines());
 }

@@ -63,7 +63,7 @@ fn real_collector_takes_each_event_with_its_resource_and_its_place_in_the_chain(
         &folder.path().join("out"),
     );
     lab.wait_until_delivered();
-    store.wait_until_fed();
+    store.wait_until_forwarded();
     let hashes: Vec<_> =
         lab.lines().lines().chain(chain.lines.iter().map(|line| &**line)).map(sha256).collect();
     wait_until("the collector's log", || {
@@ -177,10 +177,10 @@ fn store_feeds_every_stream_and_holds_a_refused_event_until_it_is_skipped(engine
 
     store.run(&["skip", "--destination", "logs", "--reason", "it cannot be mended"]).ok();
     store.run(&["skip", "--destination", "logs", "--reason", "twice"]).fails(1, "holds an event");
-    store.wait_until_fed();
+    store.wait_until_forwarded();
     store.stop();
     store.start();
-    store.wait_until_fed();
+    store.wait_until_forwarded();
     for chain in [first, second] {
         let (taken, start) = (taken(), format!("{{\"stream\":\"{}\"", chain.stream));
         let expected = chain.lines.iter().filter(|line| !line.contains("poison"));

@@ -83,9 +83,9 @@ fn d14_certificate_warns_before_it_expires_and_its_replacement_needs_no_restart(
     let load = Load::start(&lab, &["hl7"]);
     lab.wait_for_problem("expired");
     load.wait_for_more(5);
-    let ledger = load.finish();
+    let sent_log = load.finish();
     ending_in(9000);
     lab.wait_until_delivered();
     wait_until("the warning to clear", || !is_warned());
-    ledger.judge(&mut { lab }, &store);
+    sent_log.assert_all_stored(&mut { lab }, &store);
 }

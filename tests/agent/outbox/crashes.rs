@@ -25,5 +25,5 @@ fn random_kills_lose_repeat_and_reorder_nothing_that_was_acknowledged() {
             store.start();
         }
     }
-    load.finish().judge(&mut lab, &store);
+    load.finish().assert_all_stored(&mut lab, &store);
 }

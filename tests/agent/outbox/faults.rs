@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use crate::support::disk::Disk;
-use crate::support::load::{Ledger, Load};
+use crate::support::load::{Load, SentLog};
 use crate::support::{
     Lab, Store, between, column, files, listening, messages, wait_until, with_code,
 };
@@ -51,7 +51,7 @@ impl Fixture {
     }
 
     /// Stops the store, sends traffic, and returns the record of what was sent.
-    fn backlog(&mut self, messages: usize) -> Ledger {
+    fn backlog(&mut self, messages: usize) -> SentLog {
         self.lab.wait_until_delivered();
         self.store.stop();
         let load = self.load();
@@ -59,8 +59,8 @@ impl Fixture {
         load.finish()
     }
 
-    fn judge(&mut self, ledger: &Ledger) {
-        ledger.judge(&mut self.lab, &self.store);
+    fn assert_all_stored(&mut self, sent_log: &SentLog) {
+        sent_log.assert_all_stored(&mut self.lab, &self.store);
     }
 }
 
@@ -97,9 +97,9 @@ fn lose_power_under_load(mode: Mode, preload: Option<PathBuf>) {
         start(&mut bench.lab);
         load.attach(&bench.lab);
     }
-    let ledger = load.finish();
+    let sent_log = load.finish();
     bench.store.start();
-    bench.judge(&ledger);
+    bench.assert_all_stored(&sent_log);
 }
 
 #[test]
@@ -155,7 +155,7 @@ fn d7_power_loss_under_the_store_loses_nothing_that_it_gave_a_receipt_for() {
         assert!(bench.store.events().len() as u64 >= receipted);
         bench.store.start();
     }
-    bench.judge(&load.finish());
+    bench.assert_all_stored(&load.finish());
 }
 
 #[test]
@@ -165,13 +165,13 @@ fn d8_store_on_a_full_disk_refuses_and_takes_everything_once_it_has_room() {
     let disk = move_store_to_own_disk(&mut bench.store, 128);
     let (filler, load) = (disk.fill(200_000), bench.load());
     bench.lab.wait_for_problem("HTTP 5");
-    let ledger = load.finish();
+    let sent_log = load.finish();
     std::fs::remove_file(filler).unwrap();
     bench.lab.wait_until_delivered();
-    bench.judge(&ledger);
+    bench.assert_all_stored(&sent_log);
 }
 
-fn fill_the_disk_while_the_store_is_down(mode: Mode) -> (Fixture, Disk, Ledger) {
+fn fill_the_disk_while_the_store_is_down(mode: Mode) -> (Fixture, Disk, SentLog) {
     let mut bench = Fixture::new(mode);
     let disk = Disk::mount(&bench.lab.path("data"), 64);
     bench.store.stop();
@@ -192,16 +192,16 @@ fn fill_the_disk_while_the_store_is_down(mode: Mode) -> (Fixture, Disk, Ledger) 
 #[test]
 #[ignore = "mounts a disk image"]
 fn d8_full_disk_refuses_messages_then_drains_unaided() {
-    let (mut bench, _disk, ledger) = fill_the_disk_while_the_store_is_down(Mode::Answer);
-    bench.judge(&ledger);
+    let (mut bench, _disk, sent_log) = fill_the_disk_while_the_store_is_down(Mode::Answer);
+    bench.assert_all_stored(&sent_log);
     assert!(!with_code(&bench.store.events(), "AUDIT_WRITE_FAILED").is_empty());
 }
 
 #[test]
 #[ignore = "mounts a disk image"]
 fn d8_full_disk_leaves_a_relay_flowing_and_the_gap_is_counted() {
-    let (mut bench, _disk, ledger) = fill_the_disk_while_the_store_is_down(Mode::Relay);
-    assert!(ledger.judge_with_gaps(&mut bench.lab, &bench.store) > 0);
+    let (mut bench, _disk, sent_log) = fill_the_disk_while_the_store_is_down(Mode::Relay);
+    assert!(sent_log.assert_losses_recorded(&mut bench.lab, &bench.store) > 0);
 }
 
 #[test]
@@ -216,11 +216,11 @@ fn failing_syncs_are_never_acknowledged() {
     bench.lab.start_as(command.arg(agent.get_program()).args(agent.get_args()));
     let load = bench.load();
     load.wait_for_more(150);
-    let ledger = load.finish();
+    let sent_log = load.finish();
     bench.lab.wait_for("AUDIT_WRITE_FAILED", 1);
     bench.lab.kill();
     bench.lab.start();
-    bench.judge(&ledger);
+    bench.assert_all_stored(&sent_log);
 }
 
 fn overwrite(lab: &Lab, at: impl FnOnce(&[u8]) -> usize, with: &[u8]) {
@@ -233,14 +233,14 @@ fn overwrite(lab: &Lab, at: impl FnOnce(&[u8]) -> usize, with: &[u8]) {
 /// Damages a stopped agent's outbox, and returns how many acknowledged messages are lost.
 fn survive(mode: Mode, damage: impl FnOnce(&Lab)) -> usize {
     let mut bench = Fixture::started(mode);
-    let ledger = bench.backlog(150);
+    let sent_log = bench.backlog(150);
     bench.lab.stop();
     damage(&bench.lab);
     bench.lab.start();
     bench.store.start();
     let is_set_aside = |file: &PathBuf| file.to_string_lossy().contains("/damaged-");
     wait_until("the repair", || files(&bench.lab.path("data")).iter().any(is_set_aside));
-    let lost = ledger.judge_with_gaps(&mut bench.lab, &bench.store);
+    let lost = sent_log.assert_losses_recorded(&mut bench.lab, &bench.store);
     let report = with_code(&bench.store.events(), "AUDIT_WRITE_FAILED");
     assert_eq!(column(&report, "/context/cause"), ["damage"]);
 
@@ -354,9 +354,9 @@ fn d11_clock_steps_of_a_year_are_events_and_change_neither_order_nor_retention()
         load.attach(&bench.lab);
         load.wait_for_more(20);
         bench.store.start();
-        let ledger = load.finish();
+        let sent_log = load.finish();
         bench.lab.wait_until_delivered();
-        bench.judge(&ledger);
+        bench.assert_all_stored(&sent_log);
         let events = bench.store.events();
         let steps = with_code(&events, "HOST_CLOCK_STEPPED");
         let days =
@@ -370,7 +370,7 @@ fn d11_clock_steps_of_a_year_are_events_and_change_neither_order_nor_retention()
 fn d13_backlog_survives_a_new_url_quota_and_ids() {
     for mode in [Mode::Answer, Mode::Relay] {
         let mut bench = Fixture::started(mode);
-        let ledger = bench.backlog(100);
+        let sent_log = bench.backlog(100);
         bench.lab.stop();
         bench.store = Store::started();
         let destination = bench.store.destination_at("renamed", &bench.store.url);
@@ -378,7 +378,7 @@ fn d13_backlog_survives_a_new_url_quota_and_ids() {
         let top = "workstation = \"WS-NEW\"\n[outbox]\nquota = \"1MiB\"\n";
         bench.lab.configure(&format!("{top}{links}{destination}"));
         bench.lab.start();
-        bench.judge(&ledger);
+        bench.assert_all_stored(&sent_log);
     }
 }
 
@@ -394,10 +394,10 @@ fn d15_silent_stall_makes_the_agent_unhealthy_by_the_age_of_its_backlog() {
         server.signal(rustix::process::Signal::STOP);
         let load = bench.load();
         load.wait_for_more(30);
-        let ledger = load.finish();
+        let sent_log = load.finish();
         assert!(bench.lab.wait_for_problem("has waited")["destinations"][0]["error"].is_null());
         server.signal(rustix::process::Signal::CONT);
         wait_until("health", || bench.lab.status()["healthy"] == true);
-        bench.judge(&ledger);
+        bench.assert_all_stored(&sent_log);
     }
 }

@@ -265,7 +265,7 @@ fn traffic_flows_while_the_outbox_stalls_and_fails_and_the_gap_is_an_event() {
     let (mut analyzer, mut lis) = both_ends(&lab, "hl7", &listener);
     exchange(&mut analyzer, &mut lis, "1");
     lab.wait_for(ACCEPTED, 1);
-    let (jam, started) = (lab.jam_outbox(), Instant::now());
+    let (jam, started) = (lab.lock_outbox(), Instant::now());
     exchange(&mut analyzer, &mut lis, "2");
     assert!(started.elapsed() >= Duration::from_millis(240));
     lab.wait_for_problem("locked");

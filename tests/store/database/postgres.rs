@@ -91,7 +91,7 @@ fn two_processes_that_are_given_every_batch_at_once_store_each_event_once() {
     );
     let load = Load::start(&lab, &["hl7", "hl7", "astm"]);
     load.wait_for_more(1500);
-    load.finish().judge(&mut lab, &store);
+    load.finish().assert_all_stored(&mut lab, &store);
     assert!(store.own_events("AUDIT_FORK_DETECTED").is_empty());
 
     // When two processes race to store different events, one wins and the other reports a fork.
@@ -148,7 +148,7 @@ fn promoting_a_lagging_standby_in_mid_load_loses_and_doubles_nothing() {
     load.wait_for_more(50);
     standby.sql("SELECT pg_promote()");
     load.wait_for_more(200);
-    load.finish().judge(&mut lab, &store);
+    load.finish().assert_all_stored(&mut lab, &store);
     assert!(!column(&store.events(), "/event").contains(&"AGENT_STREAM_FORKED"));
 }
 

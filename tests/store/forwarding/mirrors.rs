@@ -101,7 +101,7 @@ fn copy_through_crashes(target: &mut dyn Target, layout: &str) -> Store {
     crate::support::exports::of_every_kind(&store);
     let mut chain = Chain::new();
     for round in 0..4 {
-        store.wait_until_fed();
+        store.wait_until_forwarded();
         store.extend(&mut chain, (0..1500).map(|_| json!({})));
         wait_until("the copy to start", || {
             store.status()["destinations"][0]["backlog"].as_u64() < Some(1500)
@@ -116,7 +116,7 @@ fn copy_through_crashes(target: &mut dyn Target, layout: &str) -> Store {
     // After a fork, an event with the same id appears in a second stream.
     store.deliver([json!({ "id": chain.events()[0]["id"] })]);
     let export = store.run(&["export"]).ok().stdout;
-    store.wait_until_fed();
+    store.wait_until_forwarded();
     let marks = target.marks(layout);
     let hashes: HashSet<_> = marks.iter().map(|mark| mark["hash"].as_str().unwrap()).collect();
     assert_eq!(hashes.len(), marks.len(), "an event landed twice");
@@ -187,7 +187,7 @@ fn four_type_tables_read_like_their_example_and_answer_their_documents_queries()
         "entity_id": "PAT-2026-001234", "user_id": "USR-001", "mechanism": "MANUAL", "field": "Phone", "new_value": "x",
     });
     store.deliver([change, json!({ "entity_id": "INST-001" })]);
-    store.wait_until_fed();
+    store.wait_until_forwarded();
     let queries = excerpts(plan.split_once("### 5.1").unwrap().1, "SELECT", ";");
     assert!(
         queries.len() == 6
@@ -276,7 +276,7 @@ fn printed_tables_work_and_a_row_that_the_target_refuses_is_held_until_skipped()
         );
         assert_eq!(seqs(), [1]);
         store.run(&["skip", "--destination", "m", "--reason", "the target's rule"]).ok();
-        store.wait_until_fed();
+        store.wait_until_forwarded();
         assert_eq!(seqs(), [1, 3]);
     }
     assert_eq!(mariadb.sql("SELECT Reason FROM logorder ORDER BY LogOrderID LIMIT 1"), "张😀");
@@ -300,5 +300,5 @@ fn missing_or_untransactional_table_is_named_and_no_error_shows_the_password() {
     assert!(!error("denied").contains("wr0ng"));
     target.sql("ALTER TABLE logpatient ENGINE=InnoDB");
     std::fs::write(store.path("data/url"), target.url()).unwrap();
-    store.wait_until_fed();
+    store.wait_until_forwarded();
 }

@@ -23,11 +23,11 @@ fn demos_printed_sign_in_leads_to_the_fleet_a_search_and_a_samples_journey() {
     let browser = sign_in(&url, &name, &password);
     browser.wait_for("immunoassay");
     assert!(["healthy", "intact", "BENCH-1"].iter().all(|text| browser.text().contains(text)));
-    browser.photograph("fleet");
+    browser.save_screenshot("fleet");
 
     browser.tab_to("Search", ENTER);
     browser.wait_for("for each");
-    browser.photograph("search");
+    browser.save_screenshot("search");
     browser.tab_to("patientId", &format!("MRN000001{ENTER}"));
     browser.wait_for("S1001");
     assert!(
@@ -52,10 +52,10 @@ fn demos_printed_sign_in_leads_to_the_fleet_a_search_and_a_samples_journey() {
     ] {
         assert!(text.contains(part), "{part}: {text}");
     }
-    browser.photograph("journey");
+    browser.save_screenshot("journey");
     browser.tab_to("Details", ENTER);
     browser.wait_for("WHERE");
-    browser.photograph("event");
+    browser.save_screenshot("event");
     browser.press(ESCAPE);
     assert_eq!(browser.eval("document.activeElement.textContent"), "Details");
 
@@ -129,7 +129,7 @@ fn reviewer_reads_a_diff_exports_and_signs_off_and_markup_stays_text() {
 
     browser.tab_to("Anomalies", ENTER);
     shows_as_text("Finding");
-    browser.photograph("anomalies");
+    browser.save_screenshot("anomalies");
     browser.tab_to("Sign off", ENTER);
     browser.press(&format!("the disk was full{ENTER}"));
     browser.wait_for("Nothing waits");

@@ -148,7 +148,7 @@ impl Writer {
             }
             WriterRequest::MoveCursor(destination, head, done) => {
                 self.db.move_cursor(destination, head);
-                self.space.may_free_room = true;
+                self.space.pruning_may_help = true;
                 self.flush_by(Instant::now() + CURSOR_DELAY);
                 let _ = done.send(CommitOutcome::Stored);
             }
@@ -279,9 +279,10 @@ impl Writer {
     fn make_room(&mut self) {
         self.space.recheck_full_disk();
         if self.space.needs_pruning(&self.db) {
-            self.space.may_free_room = self.prune(PruneReason::Space { limit: self.space.limit() });
+            self.space.pruning_may_help =
+                self.prune(PruneReason::Space { limit: self.space.limit() });
             self.space.measure(&self.db);
-            if self.space.may_free_room {
+            if self.space.pruning_may_help {
                 self.flush_by(Instant::now());
             }
         }

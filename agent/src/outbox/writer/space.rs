@@ -11,7 +11,7 @@ pub(super) struct Space {
     /// An upper estimate of the bytes in use. It is measured again when it comes near the limit.
     used: u64,
     /// False after pruning has found nothing to remove, until something changes that.
-    pub(super) may_free_room: bool,
+    pub(super) pruning_may_help: bool,
 }
 
 impl Space {
@@ -23,7 +23,7 @@ impl Space {
             full_disk_limit: None,
             ballast,
             used: db.reader.used_bytes().unwrap_or(0),
-            may_free_room: true,
+            pruning_may_help: true,
         }
     }
 
@@ -34,7 +34,7 @@ impl Space {
     pub(super) fn set_quota(&mut self, quota: u64) {
         self.quota = quota;
         self.full_disk_limit = self.full_disk_limit.map(|limit| limit.min(quota));
-        self.may_free_room = true;
+        self.pruning_may_help = true;
     }
 
     /// If traffic must be refused for lack of room, the cause to report.
@@ -56,7 +56,7 @@ impl Space {
         if self.used >= threshold {
             self.measure(db);
         }
-        self.used >= threshold && self.may_free_room
+        self.used >= threshold && self.pruning_may_help
     }
 
     /// Adds a stored submission to the estimate. It adds too much on purpose, so that the estimate
@@ -75,7 +75,7 @@ impl Space {
         let _ = db.reader.connection.execute_batch("PRAGMA wal_checkpoint");
         self.measure(db);
         self.full_disk_limit = Some(self.limit().min(self.used));
-        self.may_free_room = true;
+        self.pruning_may_help = true;
     }
 
     /// Lets the outbox grow again once a full disk has room for the ballast.
