@@ -43,7 +43,7 @@ pub enum Error {
     NoApplications,
     #[error("there is no link \"{id}\"\n  help: use one of: {}", known.join(", "))]
     NoLink { id: String, known: Vec<String> },
-    #[error("no destination \"{0}\" holds an event\n  help: see `labtap status`")]
+    #[error("no destination \"{0}\" holds an event that it refused\n  help: see `labtap status`")]
     NoHeldEvent(String),
     #[error("a new data_dir takes a restart of the agent; a reload is not enough")]
     DataDirChanged,

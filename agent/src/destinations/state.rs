@@ -34,7 +34,8 @@ pub(crate) struct DeliveryState {
     sizer: BatchSizer,
     /// A stream that this destination's fork has just opened, and that has no receipt yet.
     new_stream: Option<StreamId>,
-    /// Whether the store answered the last request. If so, it cannot have been restored since.
+    /// Whether the store answered the last request. If so, we assume that it has not been restored
+    /// from a backup since then.
     was_answered: bool,
 }
 
@@ -205,7 +206,7 @@ impl DeliveryState {
         // for ever.
         if self.new_stream == Some(theirs.stream) {
             return Err(DeliveryFailure::new(
-                "the store disagrees even with a new stream, so its replies cannot be trusted",
+                "the store reports a conflict even in a stream that was just created, so its replies cannot be trusted",
             ));
         }
         Ok(NextStep::Fork(Fork {

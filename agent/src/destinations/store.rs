@@ -22,8 +22,7 @@ pub(super) struct StoreDeliverer {
     state: DeliveryState,
     host: Host,
     payloads: PayloadPolicy,
-    /// When the next heartbeat is due. The first is sent after the first delivery, if that comes
-    /// sooner.
+    /// When the next heartbeat is due. One is also sent right after the first delivery.
     heartbeat_at: Instant,
     has_delivered: bool,
     /// The next batch and the cursor that it follows. It is prepared while the store takes the

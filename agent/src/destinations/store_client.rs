@@ -173,7 +173,7 @@ fn refusal(response: &Response) -> DeliveryFailure {
             "labtap does not follow a redirect; set url to the final address"
         }
         _ if status.is_success() => {
-            "the reply is not a receipt; a proxy or login page may be in the way"
+            "the reply is not a receipt; a proxy or login page may have answered instead"
         }
         _ => "the events are kept, and will be sent again",
     };

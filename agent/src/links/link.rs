@@ -126,7 +126,7 @@ impl Link {
             Endpoint::Listen(address) => self.newest_connection().await.unwrap_or_else(|| {
                 let help =
                     Some("check that the other end is running and connects to this port".into());
-                Err(LinkError { problem: format!("has no one connected to {address}"), help })
+                Err(LinkError { problem: format!("has no client connected on {address}"), help })
             }),
             _ => self.open().await,
         };
@@ -147,7 +147,7 @@ impl Link {
         OpenConnection { link: self.clone(), scope: scope.clone(), peer, opened: Instant::now() }
     }
 
-    /// The scope of a new session.
+    /// The scope of a new connection.
     pub(crate) fn scope(&self, device: Option<Device>, ip_address: Option<String>) -> Scope {
         let configured =
             self.serial_number.clone().map(|id| Device { id_type: DeviceIdType::SerialNumber, id });

@@ -166,7 +166,7 @@ fn explain(action: &str, address: &str, error: &io::Error) -> LinkError {
             Some("use an address of this machine, or 0.0.0.0 for all of them")
         }
         io::ErrorKind::PermissionDenied => {
-            Some("a port below 1024 needs privileges, and a firewall may be in the way")
+            Some("a port below 1024 needs privileges, and a firewall may block it")
         }
         io::ErrorKind::ConnectionRefused => {
             Some("check that the other end is running and listens on this port")

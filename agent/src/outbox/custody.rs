@@ -5,13 +5,13 @@ use crate::config::PayloadPolicy;
 /// Who else has the data in a submission.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Custody {
-    /// No one. It is the agent's event about itself, which the quota never refuses.
+    /// It is the agent's event about itself. The quota never refuses it.
     AgentEvent,
     /// Its sender or receiver has it too.
     Copy,
     /// Its source has it, and retries until it is stored. So a failed commit leaves no gap.
     Retried,
-    /// No one, once it is acknowledged. The quota never removes its payloads.
+    /// After the ACK, ours is the only copy. The quota never removes its payloads.
     OnlyCopy,
 }
 

@@ -20,7 +20,8 @@ use crate::Error;
 use crate::config::{Config, OutboxSettings, PayloadPolicy};
 use crate::system::identity;
 
-/// New payloads are copied into `listed_payloads` this many at a time.
+/// The table `listed_payloads` is our own index of the payloads. New ones are added to it this many
+/// at a time.
 const MAX_UNLISTED: i64 = 64;
 
 /// A clock in milliseconds that runs at the speed of real time, and never steps.

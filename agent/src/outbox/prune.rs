@@ -155,9 +155,8 @@ impl OutboxDb {
             room = room.saturating_sub(row.bytes);
             fits
         });
-        // Never let the kept events start with a stream's first event. A store that had lost
-        // everything would accept that stream, and no one would learn that the earlier streams were
-        // gone.
+        // Do not prune exactly up to the start of a stream. A store that had lost everything would
+        // accept that stream, and no one would learn that the earlier streams were gone.
         while let Some(last) = rows.iter().rposition(|row| !row.is_payload)
             && positions.streams.iter().any(|range| range.last == rows[last].id)
         {

@@ -1,4 +1,4 @@
-//! Runs a polled source. Each poll runs off the links' thread, because a network share or a print
+//! Runs a polled source. Each poll runs on a worker thread, because a network share or a print
 //! server may take any time to answer.
 
 use std::sync::Arc;

@@ -48,7 +48,7 @@ impl OtlpClient {
                 Some(_) => (FailureKind::Content, "the collector rejected the record"),
                 None => (
                     FailureKind::Refused,
-                    "the reply is not OTLP; a proxy or login page may be in the way",
+                    "the reply is not OTLP; a proxy or login page may have answered instead",
                 ),
             },
             StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY => {
@@ -64,7 +64,7 @@ impl OtlpClient {
             _ if status.is_client_error() && status != StatusCode::TOO_MANY_REQUESTS
                 || status.is_redirection() =>
             {
-                (FailureKind::Refused, "nothing takes OTLP logs there; check url")
+                (FailureKind::Refused, "that address does not accept OTLP logs; check url")
             }
             _ => (FailureKind::Refused, "the events are kept, and will be sent again"),
         };

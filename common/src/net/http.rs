@@ -110,7 +110,9 @@ impl HttpTarget {
             () if cause.contains("CertificateRequired") => {
                 "; it wants a client certificate: set client_cert_file"
             }
-            () if cause.contains("proxy auth") => "; the proxy (407) wants a login in its address",
+            () if cause.contains("proxy auth") => {
+                "; the proxy (407) needs a user and password in its address"
+            }
             () => "",
         };
         let through =

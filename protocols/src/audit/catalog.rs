@@ -38,7 +38,8 @@ impl EventCode {
         &self.name
     }
 
-    /// Whether it is not one of the CLQMS contract's codes. Those come first in the catalog.
+    /// True for the codes that labtap adds to the CLQMS contract. The contract's codes come first
+    /// in the catalog.
     pub fn is_labtap_code(&self) -> bool {
         let mut contract =
             Self::ALL.iter().take_while(|code| **code != Self::INSTRUMENT_RESULT_RECEIVED);

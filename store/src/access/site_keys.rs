@@ -9,7 +9,8 @@ use crate::error::{Error, RequestError};
 use crate::handle::Store;
 use crate::handle::actor::Actor;
 
-/// Prefix of the notes that hold a digest of each site's key. The site follows it.
+/// Prefix of the notes that hold a digest of each site's key. A note's key is this prefix plus the
+/// site's id.
 const SITE_NOTE: &str = "site.";
 
 impl Store {

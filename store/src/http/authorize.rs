@@ -61,7 +61,7 @@ pub(super) fn authorize(
         (_, Role::Agent) => "an agent may only deliver",
         (RequiredAccess::Admin, Role::Auditor) => "only an admin may do this",
         (RequiredAccess::Permission(permission), _) if !rights.allows(permission) => {
-            "this takes a permission of its own: export, or payloads"
+            "this needs a separate permission: export, or payloads"
         }
         _ => return Ok(actor),
     };

@@ -300,7 +300,7 @@ impl Writer {
         };
     }
 
-    /// Returns true if it removed anything.
+    /// If it removes anything, it wakes the subscribers and returns true.
     fn prune(&mut self, reason: PruneReason) -> bool {
         let pruned = self.db.prune(reason).inspect_err(|error| {
             tracing::warn!("cannot prune the outbox: {error}");

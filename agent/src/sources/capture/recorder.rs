@@ -1,5 +1,6 @@
 //! Records the traffic of one relayed or tapped conversation. Traffic waits only at the gate: a
-//! reply does not pass until the message that it answers is on disk.
+//! reply waits until the message that it answers is on disk. Unless the link is set to `block`, the
+//! reply also passes if that commit fails or takes too long.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -114,7 +115,8 @@ impl Recorder {
         Gate { commit, deadline, failures }
     }
 
-    /// Returns true if the bytes may pass.
+    /// Waits for the gate's commit or its deadline. Returns false only if the link is set to
+    /// `block` and a commit failed.
     pub(crate) async fn wait_at_gate(&self, gate: &Gate) -> bool {
         let mut progress = self.progress.subscribe();
         let settled = progress.wait_for(|progress| progress.settled >= gate.commit);

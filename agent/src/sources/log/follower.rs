@@ -37,7 +37,7 @@ pub(in crate::sources) struct LogPoller {
     record_format: RecordFormat,
     interpret: Interpret,
     cursors: BTreeMap<u64, FileCursor>,
-    /// Set until the first poll with this pattern: whether to read the files that already exist.
+    /// Whether to read the files that already exist. `None` after the first poll with this pattern.
     first_poll: Option<bool>,
     /// Files that are only a copy of another, as after the first half of a copy-and-truncate.
     copies: HashMap<PathBuf, u64>,

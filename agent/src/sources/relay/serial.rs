@@ -95,8 +95,8 @@ impl SerialRelay {
             biased;
             () = self.recorder.blocked() => CloseReason::Blocked,
             reason = handle.closing() => reason,
-            // Close a TCP side when the other side is gone. A serial line cannot signal that by
-            // closing, so it stays open.
+            // Close a TCP side when the other side is gone. Closing a serial port would tell its
+            // device nothing, so it stays open.
             () = self.wait_until_gone(side.opposite()), if !matches!(endpoint, Endpoint::Serial(..)) => CloseReason::OtherSideMissing,
             reason = read => reason,
             Err(reason) = chunks::write_chunks(chunks, &mut writer, &self.recorder) => reason,

@@ -312,9 +312,8 @@ impl FrameReceiver {
         }
     }
 
-    /// Makes an event of the refused frames that no good resend replaced. If their message has an
-    /// event of its own (`has_own_event`), they are only noise. Otherwise this is the message's
-    /// event.
+    /// Reports the refused frames that were never sent again correctly: as noise if their message
+    /// already has an event, and otherwise as that message's event.
     fn report_refused(&mut self, has_own_event: bool, cut: CutReason) {
         if self.refused.is_empty() {
             return;

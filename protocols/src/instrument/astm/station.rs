@@ -66,8 +66,8 @@ enum DeferredInput {
 }
 
 impl Station {
-    /// The computer's end. It stores each frame before it acknowledges it, and answers a query
-    /// with "no information".
+    /// The LIS's end. It stores each frame before it acknowledges it, and answers a query with "no
+    /// information".
     pub fn host(dialect: Arc<Dialect>) -> Self {
         Self::new(StationRole::Host, Direction::Inbound, dialect, REPLY_TIMEOUT)
     }

@@ -105,7 +105,7 @@ fn delimiters(bytes: &[u8]) -> Delimiters {
         bytes.iter().skip(4).take_while(|byte| **byte != field && byte.is_ascii_punctuation());
     let declared: Vec<char> = declared.take(5).map(|byte| char::from(*byte)).collect();
     let (component, repeat, escape, subcomponent) = match declared[..] {
-        // The backslash was lost or doubled on the way.
+        // Some senders omit or double the backslash.
         [component, repeat, '&'] => (component, repeat, NO_DELIMITER, '&'),
         [component, repeat, '\\', '\\', subcomponent] => (component, repeat, '\\', subcomponent),
         [component, repeat, escape, subcomponent, ..] => (component, repeat, escape, subcomponent),

@@ -95,7 +95,7 @@ impl<'a> Record<'a> {
             .map(move |repeat| FieldRepeat { repeat, delimiters })
     }
 
-    /// The first part of a field that is not empty.
+    /// The field's first non-empty part.
     pub(crate) fn first(&self, number: usize) -> Option<Cow<'a, str>> {
         self.first_text_or(number, || self.repeats(number).find_map(|repeat| repeat.first_from(1)))
     }

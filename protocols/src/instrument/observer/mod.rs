@@ -13,8 +13,8 @@ use crate::audit::Direction;
 
 /// Reads both directions of one link. It cannot write to the link.
 ///
-/// After it is given a reply, the next [`take`](Self::take) has returned the entries for everything
-/// that this reply answers, however unusual the message was.
+/// After a reply is passed in, the next [`take`](Self::take) returns all remaining entries of the
+/// message that it answers. This is true however unusual that message was.
 pub struct Observer {
     decoder: Box<dyn ProtocolDecoder>,
     exchanges: Exchanges,
