@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use proptest::prelude::*;
-use serde_json::Value;
 use uuid::Uuid;
 
 use super::astm::frame::{ACK, ENQ, EOT, ETX, NAK, encode, encode_all};
@@ -82,7 +81,8 @@ impl ObserverHarness {
     fn summary(&self) -> Vec<String> {
         let summarize = |event: &Draft| {
             let tx = event.tx_id.as_ref().map_or("-", |id| &id[35..]);
-            let code = event.context.get("reply_code").and_then(Value::as_str).unwrap_or_default();
+            let code = event.context.get("reply_code").unwrap_or_default();
+            let code = code.as_str().unwrap_or_default();
             format!("{} {tx} {code}", event.code.name().rsplit('_').next().unwrap())
                 .trim_end()
                 .into()

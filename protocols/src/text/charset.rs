@@ -5,6 +5,10 @@ use std::str::FromStr;
 
 use encoding_rs::{Encoding, ISO_2022_JP, UTF_8, WINDOWS_1252};
 
+/// Decoding can make text three times as long. The text is cut here, which only a message with
+/// megabytes of binary data reaches.
+const MAX_DECODED_BYTES: usize = 20 << 20;
+
 /// A character set in which the protocols' delimiters are single ASCII bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Charset(&'static Encoding);
@@ -35,7 +39,13 @@ impl Charset {
     }
 
     pub(crate) fn decode(self, bytes: &[u8]) -> Cow<'_, str> {
-        self.0.decode_without_bom_handling(bytes).0
+        let is_unchanged = self.0 == UTF_8 || self.0.is_ascii_compatible() && bytes.is_ascii();
+        if bytes.len() <= MAX_DECODED_BYTES / 3 || is_unchanged && str::from_utf8(bytes).is_ok() {
+            return self.0.decode_without_bom_handling(bytes).0;
+        }
+        let mut text = String::with_capacity(MAX_DECODED_BYTES);
+        let _ = self.0.new_decoder_without_bom_handling().decode_to_string(bytes, &mut text, true);
+        text.into()
     }
 
     pub(crate) fn encode(self, text: &str) -> Cow<'_, [u8]> {

@@ -283,7 +283,7 @@ mod tests {
                 .events
                 .iter()
                 .filter_map(|event| event.context.get("record_id").or(event.context.get("cause")))
-                .map(ToString::to_string);
+                .map(|told| told.to_string());
             told.chain(
                 found
                     .warning

@@ -9,6 +9,9 @@ use crate::instrument::message::{
     CutReason, Dialect, MessageFacts, MessageKind, Protocol, first_filled, is_code, unparsed_event,
 };
 
+/// The events of a batch are in memory together, so their contexts share this much.
+const MAX_BATCH_CONTEXT_BYTES: usize = 8 << 20;
+
 const SAMPLE_ID: &[FieldPath] = &[
     FieldPath::new("SPM", 2),
     FieldPath::new("SAC", 3),
@@ -52,6 +55,7 @@ pub fn describe(content: &Payload, direction: Direction, dialect: &Dialect) -> V
             return draft;
         }
         draft.fingerprint = Some(Hash::of(bytes));
+        draft.context.cut_to(MAX_BATCH_CONTEXT_BYTES / count);
         draft.in_batch(index, count)
     });
     events.collect()

@@ -136,7 +136,9 @@ impl<'a> MessageFacts<'a> {
             .with("error_codes", codes(&self.error_codes))
             .with("equipment_state", self.equipment_state.as_deref().map(mask))
             .with("alert_level", self.alert_level.as_deref().map(mask));
+        draft.context.cut_to(usize::MAX);
         draft.payload_kind = PayloadKind::Message;
+
         if direction == Direction::Inbound {
             let serial = self.serial_number.as_deref().map(mask);
             let software = self.software.as_deref().map(mask);

@@ -124,8 +124,8 @@ impl Exchanges {
         self.last_id = self.last_id.wrapping_add(1);
         let tx_id =
             message.tx_id.get_or_insert_with(|| Uuid::from_u128(self.last_id).to_string()).clone();
-        let mut summary = Context::default();
-        COPIED_KEYS.into_iter().for_each(|key| summary.set(key, message.context.get(key).cloned()));
+        let summary = message.context.only(&COPIED_KEYS);
+
         let serial = message.device_report.serial.clone();
         self.record(message);
         if !self.is_two_sided {
