@@ -20,7 +20,9 @@ pub use client::emit::emit;
 pub use client::local::LocalAgent;
 pub use client::send::{SendReport, SimulatedInstrument};
 pub use client::setup;
-pub use config::{Config, Endpoint, ProfileSummary, Profiles, SerialSettings, Side, Transport};
+pub use config::{
+    AllowList, Config, Endpoint, ProfileSummary, Profiles, SerialSettings, Side, Transport,
+};
 pub use daemon::Agent;
 pub use daemon::logging::Logging;
 pub use error::Error;

@@ -2,7 +2,7 @@
 
 use anyhow::anyhow;
 use clap::{ArgGroup, Args};
-use labtap_agent::{Endpoint, SerialSettings};
+use labtap_agent::{AllowList, Endpoint, SerialSettings};
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("place").required(true).args(["to", "listen", "serial"])))]
@@ -13,6 +13,9 @@ pub(crate) struct LinkArgs {
     /// Wait for a connection on this address
     #[arg(long, value_name = "HOST:PORT")]
     listen: Option<String>,
+    /// With --listen: refuse all but these addresses and networks, such as 10.1.2.30,10.1.3.0/24
+    #[arg(long, value_name = "ADDRESSES", requires = "listen", conflicts_with_all = ["to", "serial"])]
+    from: Vec<AllowList>,
     /// Open this serial port
     #[arg(long, value_name = "PORT")]
     serial: Option<String>,
@@ -51,7 +54,10 @@ impl LinkArgs {
             .to
             .clone()
             .map(Endpoint::Connect)
-            .or(self.listen.clone().map(Endpoint::Listen))
+            .or(self
+                .listen
+                .clone()
+                .map(|address| Endpoint::Listen(address, self.from.iter().cloned().collect())))
             .or(serial))
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{anyhow, bail};
 use clap::{Args, Subcommand};
 use labtap_agent::setup::{self, NewInstrument};
-use labtap_agent::{Endpoint, Profiles, SerialPort, serial_ports};
+use labtap_agent::{AllowList, Endpoint, Profiles, SerialPort, serial_ports};
 use labtap_protocols::instrument::message::Protocol;
 
 use super::probe;
@@ -42,6 +42,9 @@ pub(super) struct Add {
     /// The link to the LIS: HOST:PORT to connect to it, listen:ADDR or serial:PORT
     #[arg(long, value_name = "PLACE")]
     lis: Option<Endpoint>,
+    /// With --lis listen:ADDR: refuse all but these addresses and networks on the LIS's side
+    #[arg(long, value_name = "ADDRESSES")]
+    lis_from: Option<AllowList>,
     /// First listen to the instrument, and send nothing, to find its protocol, profile and serial
     /// settings
     #[arg(long)]
@@ -109,7 +112,11 @@ impl Add {
             Ok,
         )?;
         let mode = self.mode.clone().map_or_else(ask_mode, Ok)?;
-        let lis = match self.lis {
+        let has_asked = !is_link_given
+            || self.mode.is_none()
+            || self.id.is_none()
+            || mode == "relay" && self.lis.is_none();
+        let mut lis = match self.lis {
             None if mode == "relay" => Some(ask(
                 "Where is the LIS? Enter HOST:PORT, listen:ADDR or serial:PORT",
                 "--lis",
@@ -129,6 +136,17 @@ impl Add {
             },
             Ok,
         )?;
+        match (&mut lis, self.lis_from) {
+            (Some(Endpoint::Listen(_, from)), Some(given)) => *from = given,
+            (_, Some(_)) => bail!(
+                "--lis-from applies only to an LIS that connects to us\n  help: give --lis listen:ADDR"
+            ),
+            (_, None) => {}
+        }
+        offer_allow_list(&mut link, "instrument", "--from", has_asked)?;
+        if let Some(lis) = &mut lis {
+            offer_allow_list(lis, "LIS", "--lis-from", has_asked)?;
+        }
         let config = setup::add_instrument(
             &self.file.config,
             &NewInstrument { id, protocol, profile, mode, link, lis },
@@ -161,6 +179,37 @@ impl Add {
     }
 }
 
+/// Asks who may connect to a listener, and warns if anyone may.
+///
+/// A script that gives every flag is asked nothing. One that pipes in its answers may end before
+/// this question.
+fn offer_allow_list(
+    endpoint: &mut Endpoint,
+    side: &str,
+    flag: &str,
+    may_ask: bool,
+) -> anyhow::Result<()> {
+    if let Endpoint::Listen(_, from) = endpoint
+        && from.allows_everyone()
+        && may_ask
+    {
+        let question = format!(
+            "Who may connect as the {side}? Enter IP addresses or networks, such as 10.1.2.30, 10.1.3.0/24"
+        );
+        let read = |answer: &str| {
+            if answer == "anyone" { Ok(AllowList::default()) } else { answer.parse() }
+        };
+        *from = ask_until_end(&question, Some("anyone"), read)?.unwrap_or_default();
+    }
+    if endpoint.is_open_to_network() {
+        writeln!(
+            stderr(),
+            "warning: any machine on the network may connect as the {side}\n  help: give {flag}, or set `from` in the configuration"
+        )?;
+    }
+    Ok(())
+}
+
 fn ask_mode() -> anyhow::Result<String> {
     let question = "relay: pass traffic between the instrument and its LIS\nanswer: there is no LIS, so labtap acknowledges the messages\ntap: only listen, on a Y-cable\nMode";
     ask(question, "--mode", None, |answer| {
@@ -175,6 +224,17 @@ fn ask<T, E: Display>(
     default: Option<&str>,
     read: impl Fn(&str) -> Result<T, E>,
 ) -> anyhow::Result<T> {
+    ask_until_end(question, default, read)?.ok_or_else(|| {
+        anyhow!("the input ended before this question was answered\n  help: give {flag}")
+    })
+}
+
+/// Like `ask`, but returns `None` at the end of standard input.
+fn ask_until_end<T, E: Display>(
+    question: &str,
+    default: Option<&str>,
+    read: impl Fn(&str) -> Result<T, E>,
+) -> anyhow::Result<Option<T>> {
     loop {
         write!(
             stderr(),
@@ -185,11 +245,9 @@ fn ask<T, E: Display>(
         if !stdin().is_terminal() || line.is_none() {
             writeln!(stderr())?;
         }
-        let line = line.ok_or_else(|| {
-            anyhow!("the input ended before this question was answered\n  help: give {flag}")
-        })?;
+        let Some(line) = line else { return Ok(None) };
         match Some(line.trim()).filter(|answer| !answer.is_empty()).or(default).map(&read) {
-            Some(Ok(answer)) => return Ok(answer),
+            Some(Ok(answer)) => return Ok(Some(answer)),
             Some(Err(problem)) => writeln!(stderr(), "  {problem}")?,
             None => {}
         }

@@ -7,12 +7,12 @@ use labtap_common::settings::{SettingError, check_path};
 use serde::Deserialize;
 use tokio_serial::{DataBits, FlowControl, Parity, StopBits};
 
-use super::{Side, Transport};
+use super::{AllowList, Side, Transport};
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "EndpointTable")]
 pub enum Endpoint {
-    Listen(String),
+    Listen(String, AllowList),
     Connect(String),
     /// A port's name, or `usb:` and an adapter's serial number.
     Serial(String, SerialSettings),
@@ -92,22 +92,36 @@ impl fmt::Display for SerialSettings {
 impl Endpoint {
     pub(crate) fn transport(&self) -> Transport {
         match self {
-            Self::Listen(_) => Transport::Listen,
+            Self::Listen(..) => Transport::Listen,
             Self::Connect(_) => Transport::Connect,
             Self::Serial(..) => Transport::Serial,
         }
     }
 
     pub(crate) fn address(&self) -> &str {
-        let (Self::Listen(address) | Self::Connect(address) | Self::Serial(address, _)) = self;
+        let (Self::Listen(address, _) | Self::Connect(address) | Self::Serial(address, _)) = self;
         address
+    }
+
+    /// Whether any machine on the network may connect to it.
+    pub fn is_open_to_network(&self) -> bool {
+        let Self::Listen(address, from) = self else { return false };
+        let is_loopback = address.starts_with("localhost:")
+            || address
+                .parse::<std::net::SocketAddr>()
+                .is_ok_and(|address| address.ip().is_loopback());
+        from.allows_everyone() && !is_loopback
     }
 
     /// As the configuration writes it.
     pub fn to_toml(&self) -> String {
         let address = toml::Value::from(self.address());
-        let Self::Serial(_, line) = self else {
-            return format!("{{ {} = {address} }}", self.transport());
+        let line = match self {
+            Self::Serial(_, line) => line,
+            Self::Listen(_, from) if !from.allows_everyone() => {
+                return format!("{{ listen = {address}, from = {} }}", from.to_toml());
+            }
+            _ => return format!("{{ {} = {address} }}", self.transport()),
         };
         let data_bits = u8::from(line.data_bits);
         let stop_bits = u8::from(line.stop_bits);
@@ -169,6 +183,7 @@ impl fmt::Display for Endpoint {
 #[serde(deny_unknown_fields, expecting = "a table such as { listen = \"0.0.0.0:2575\" }")]
 struct EndpointTable {
     listen: Option<String>,
+    from: Option<AllowList>,
     connect: Option<String>,
     serial: Option<String>,
     baud: Option<u32>,
@@ -184,6 +199,7 @@ impl TryFrom<EndpointTable> for Endpoint {
     fn try_from(written: EndpointTable) -> Result<Self, String> {
         let EndpointTable {
             listen,
+            from,
             connect,
             serial,
             baud,
@@ -197,6 +213,9 @@ impl TryFrom<EndpointTable> for Endpoint {
             || parity.is_some()
             || flow_control.is_some();
         match (listen, connect, serial) {
+            (None, ..) if from.is_some() => {
+                Err("`from` applies only to a link that listens".into())
+            }
             (None, None, Some(port)) => {
                 check_path(&port)?;
                 let parity = parity.as_deref().unwrap_or("none");
@@ -214,7 +233,8 @@ impl TryFrom<EndpointTable> for Endpoint {
                 "baud, data_bits, parity, stop_bits and flow_control apply only to a serial link"
                     .into(),
             ),
-            (Some(address), None, None) => host_and_port(address, 0).map(Self::Listen),
+            (Some(address), None, None) => host_and_port(address, 0)
+                .map(|address| Self::Listen(address, from.unwrap_or_default())),
             (None, Some(address), None) => host_and_port(address, 1).map(Self::Connect),
             _ => Err("it takes exactly one of listen, connect and serial".into()),
         }

@@ -1,5 +1,6 @@
 //! The configuration file.
 
+mod allow_list;
 mod diff;
 mod endpoint;
 mod glob_path;
@@ -13,6 +14,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use allow_list::AllowList;
 pub(crate) use diff::ConfigSnapshot;
 pub use endpoint::{Endpoint, SerialSettings};
 pub(crate) use glob_path::GlobPath;
@@ -220,11 +222,10 @@ impl Config {
             [(&*it.id, Side::Link, it.link.clone()), (&*it.id, Side::Device, it.device.clone())]
         });
         let own = [
-            ("applications", applications.as_ref().map(|applications| applications.listen)),
-            ("monitoring", monitoring.map(|monitoring| monitoring.listen)),
+            ("applications", applications.as_ref().map(Applications::endpoint)),
+            ("monitoring", monitoring.as_ref().map(Monitoring::endpoint)),
         ];
-        let own =
-            own.map(|(id, at)| (id, Side::Link, at.map(|at| Endpoint::Listen(at.to_string()))));
+        let own = own.map(|(id, endpoint)| (id, Side::Link, endpoint));
         let all = instruments.chain(printers).chain(own);
         all.filter_map(|(id, side, endpoint)| Some((id, side, endpoint?))).collect()
     }
@@ -253,7 +254,7 @@ impl Config {
             .chain(settings.logs.iter().cloned().map(SourceSettings::Log))
             .chain(settings.folders.iter().cloned().map(SourceSettings::Folder))
             .chain(settings.applications.iter().cloned().map(SourceSettings::Applications))
-            .chain(settings.monitoring.map(SourceSettings::Monitoring))
+            .chain(settings.monitoring.clone().map(SourceSettings::Monitoring))
             .chain([SourceSettings::Host(settings.host.clone())])
             .collect()
     }

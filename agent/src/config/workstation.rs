@@ -12,7 +12,7 @@ use labtap_protocols::text::pattern::Pattern;
 use labtap_protocols::workstation::documents::DocumentPrivacy;
 use serde::Deserialize;
 
-use super::{Endpoint, GlobPath, OnOutboxFailure};
+use super::{AllowList, Endpoint, GlobPath, OnOutboxFailure};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -198,15 +198,19 @@ impl Default for HostSettings {
 #[serde(deny_unknown_fields)]
 pub(crate) struct Applications {
     pub(crate) listen: SocketAddr,
+    #[serde(default)]
+    from: AllowList,
     pub(crate) token_file: FilePath,
     #[serde(default, rename = "code")]
     pub(crate) codes: Vec<SiteCode>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Monitoring {
     pub(crate) listen: SocketAddr,
+    #[serde(default)]
+    from: AllowList,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -238,7 +242,17 @@ impl TryFrom<CodeTable> for SiteCode {
     }
 }
 
+impl Monitoring {
+    pub(crate) fn endpoint(&self) -> Endpoint {
+        Endpoint::Listen(self.listen.to_string(), self.from.clone())
+    }
+}
+
 impl Applications {
+    pub(crate) fn endpoint(&self) -> Endpoint {
+        Endpoint::Listen(self.listen.to_string(), self.from.clone())
+    }
+
     pub(super) fn validate(&self) -> Result<(), SettingError> {
         match self.listen.ip().is_loopback() {
             true => Ok(()),

@@ -1,7 +1,6 @@
 //! Serves HTTP on a link, for the agent's small endpoints.
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,9 +23,9 @@ const MAX_AT_ONCE: usize = 16;
 
 pub(crate) type HttpResponse = Response<Full<Bytes>>;
 
-pub(crate) async fn listen(id: &str, address: SocketAddr, context: LinkContext) -> Arc<Link> {
+pub(crate) async fn listen(id: &str, endpoint: &Endpoint, context: LinkContext) -> Arc<Link> {
     let label = LinkLabel { kind: LinkKind::HttpEndpoint, id: id.into(), side: Side::Link };
-    Link::new(&label, &Endpoint::Listen(address.to_string()), None, context).await
+    Link::new(&label, endpoint, None, context).await
 }
 
 pub(crate) async fn serve<F>(

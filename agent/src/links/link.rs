@@ -1,9 +1,11 @@
 //! Keeps a link open, whatever its transport, and records when it opens, closes or fails.
 
-use std::collections::HashMap;
-use std::sync::Arc;
+use std::collections::{HashMap, HashSet};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use labtap_common::lock;
 use labtap_common::net::Backoff;
 use labtap_protocols::audit::{Device, DeviceIdType, Draft, EventCode, Scope};
 use tokio::task::JoinSet;
@@ -17,6 +19,9 @@ use crate::health::{Health, LinkHealth, LinkLabel};
 use crate::outbox::{FoldRule, Outbox};
 
 const MAX_CONNECTIONS: usize = 256;
+
+/// Refusals of further addresses are folded together, so that a port scan gives few events.
+const MAX_NAMED_REFUSALS: usize = 16;
 
 /// This is short, because an instrument's results wait while its link is down.
 const MAX_REOPEN_WAIT: Duration = Duration::from_secs(3);
@@ -43,6 +48,8 @@ pub(crate) struct Link {
     pub(crate) context: LinkContext,
     serial_number: Option<String>,
     opener: Opener,
+    /// The refused clients that have events of their own.
+    refused: Mutex<HashSet<IpAddr>>,
 }
 
 impl Link {
@@ -65,6 +72,7 @@ impl Link {
             context,
             serial_number: serial_number.map(Into::into),
             opener: Opener::new(endpoint.clone()),
+            refused: Mutex::default(),
         };
         link.bind().await.unwrap_or_else(|error| link.fail(&error));
         link.into()
@@ -100,7 +108,7 @@ impl Link {
                 let started = Instant::now();
                 let serving = serve(peer);
                 let session = async move { open_connection.end(&serving.await) };
-                if matches!(self.endpoint, Endpoint::Listen(_)) {
+                if matches!(self.endpoint, Endpoint::Listen(..)) {
                     while let Some(ended) = tasks.try_join_next_with_id() {
                         open.remove(&ended.expect("a connection's task panicked").0);
                     }
@@ -123,7 +131,7 @@ impl Link {
     /// failure.
     pub(crate) async fn open_one(&self) -> Option<(Connection, String)> {
         let opened = match &self.endpoint {
-            Endpoint::Listen(address) => self.newest_connection().await.unwrap_or_else(|| {
+            Endpoint::Listen(address, _) => self.newest_connection().await.unwrap_or_else(|| {
                 let help =
                     Some("check that the other end is running and connects to this port".into());
                 Err(LinkError { problem: format!("has no client connected on {address}"), help })
@@ -175,7 +183,8 @@ impl Link {
 
     async fn open(&self) -> Result<(Connection, String), LinkError> {
         self.bind().await?;
-        let OpenedWire { wire, peer, device, local_address } = self.opener.open().await?;
+        let OpenedWire { wire, peer, device, local_address } =
+            self.opener.open_with(|peer| self.refuse(peer)).await?;
         let handle = ConnectionHandle::new(&self.context.stop, &self.context.budget);
         Ok((
             Connection { wire, scope: self.scope(Some(device), local_address).into(), handle },
@@ -199,6 +208,20 @@ impl Link {
             .event(EventCode::LINK_FAILED)
             .because(&error.problem)
             .with("help", error.help.clone());
+        self.context.outbox.submit_folded(FoldRule::Fault, &self.scope(None, None).into(), draft);
+    }
+
+    fn refuse(&self, peer: SocketAddr) {
+        let address = peer.ip().to_canonical();
+        let mut refused = lock(&self.refused);
+        if refused.len() < MAX_NAMED_REFUSALS && refused.insert(address) {
+            tracing::warn!("{} refuses {address}, which is not listed in `from`", self.label);
+        }
+        let who = if refused.contains(&address) { address.to_string() } else { "a client".into() };
+        let draft = self
+            .event(EventCode::LINK_CONNECTION_REFUSED)
+            .with("peer", peer.to_string())
+            .because(format!("{who} is not listed in `from`"));
         self.context.outbox.submit_folded(FoldRule::Fault, &self.scope(None, None).into(), draft);
     }
 

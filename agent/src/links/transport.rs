@@ -76,7 +76,7 @@ impl Opener {
     /// Starts listening and returns the address. Returns `None` if this endpoint does not listen,
     /// or is already listening.
     pub(crate) async fn bind(&self) -> Result<Option<SocketAddr>, LinkError> {
-        let (Endpoint::Listen(address), None) = (&self.endpoint, self.listener.get()) else {
+        let (Endpoint::Listen(address, _), None) = (&self.endpoint, self.listener.get()) else {
             return Ok(None);
         };
         let listener =
@@ -86,14 +86,28 @@ impl Opener {
 
     /// The next connection. A listener waits for one.
     pub(crate) async fn open(&self) -> Result<OpenedWire, LinkError> {
+        self.open_with(|_| {}).await
+    }
+
+    /// Like `open`, and calls `refused` for each client that may not connect.
+    pub(crate) async fn open_with(
+        &self,
+        refused: impl Fn(SocketAddr),
+    ) -> Result<OpenedWire, LinkError> {
         self.bind().await?;
         let address = self.endpoint.address();
         match (&self.endpoint, self.listener.get()) {
             (Endpoint::Serial(port, settings), _) => {
                 super::serial::open(port.clone(), *settings).await
             }
-            (_, Some(listener)) => loop {
+            (Endpoint::Listen(_, from), Some(listener)) => loop {
                 match listener.accept().await {
+                    Ok((socket, peer)) if !from.allows(peer.ip()) => {
+                        // After a normal close, a sender that expects no reply would think that it had delivered.
+                        socket.reset_on_close();
+                        refused(peer);
+                    }
+
                     // A client's port changes with each connection, so only its IP address
                     // identifies the device.
                     Ok((socket, peer)) => {
@@ -111,7 +125,7 @@ impl Opener {
                     Err(error) => break Err(explain("accept on", address, &error)),
                 }
             },
-            (_, None) => {
+            _ => {
                 let socket = connect(address)
                     .await
                     .map_err(|error| explain("connect to", address, &error))?;

@@ -12,7 +12,7 @@ use crate::links::http_server;
 use crate::system::task::Task;
 
 pub(super) async fn start(settings: &Monitoring, context: &SourceContext) -> Task {
-    let link = http_server::listen("monitoring", settings.listen, context.for_link()).await;
+    let link = http_server::listen("monitoring", &settings.endpoint(), context.for_link()).await;
     let SourceContext { health, outbox, .. } = context.clone();
     Box::pin(http_server::serve(link, move |request| {
         let is_read = [Method::GET, Method::HEAD].contains(request.method());

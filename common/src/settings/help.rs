@@ -29,6 +29,7 @@ const EXAMPLES: &[(&str, &str)] = &[
         r#"link = { listen = "0.0.0.0:2575" }, { connect = "HOST:PORT" } or { serial = "COM3", baud = 9600 }"#,
     ),
     ("listen", r#"listen = "0.0.0.0:2575""#),
+    ("from", r#"from = ["10.1.2.30", "10.1.3.0/24"]"#),
     ("connect", r#"connect = "analyzer.example:4010""#),
     ("baud", "baud = 9600, with no quotes"),
     ("sample_id", r#"sample_id = "OBR-3" for HL7, or "O.4.3" for ASTM"#),

@@ -234,6 +234,7 @@ catalog! {
     HOST_PROGRAM_STARTED: System, Service, Create, Info;
     HOST_PROGRAM_STOPPED: System, Service, Update, Warning;
     HOST_DISK_LOW: System, Error, Verify, Warning;
+    LINK_CONNECTION_REFUSED: System, Security, Create, Warning;
     HOST_CLOCK_STEPPED: System, Security, Update, Warning;
     SOURCE_FAILED: System, Error, Read, Error;
     SOURCE_RESUMED: System, Service, Read, Info;

@@ -1,4 +1,5 @@
 //! Links: their health and their limits.
 
+mod allow_list;
 mod health;
 mod limits;

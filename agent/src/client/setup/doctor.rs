@@ -123,6 +123,11 @@ pub async fn run_checks(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
             check_port(id, side, &endpoint, running).await,
             help,
         );
+        if endpoint.is_open_to_network() && id != "monitoring" {
+            let detail =
+                "any machine on the network may connect\n  help: list those that may in `from`";
+            checklist.add(&format!("{side} of \"{id}\""), CheckResult::Warning, detail.into());
+        }
     }
     for (id, found) in check_polled_sources(&config, running) {
         checklist.step(
@@ -204,7 +209,7 @@ async fn check_port(
     }
     let opener = Opener::new(endpoint.clone());
     let opened = match endpoint {
-        Endpoint::Listen(_) => opener.bind().await.map(drop),
+        Endpoint::Listen(..) => opener.bind().await.map(drop),
         _ => opener.open().await.map(drop),
     };
     opened.map(|()| format!("{endpoint} works")).map_err(|error| error.to_string())

@@ -64,7 +64,7 @@ pub async fn probe(
         let kind = sniff::classify(&burst);
         let is_serial = matches!(endpoint, Endpoint::Serial(..));
         let (protocol, start) = match (kind, &mut endpoint) {
-            (_, Endpoint::Listen(_)) if burst.is_empty() => continue,
+            (_, Endpoint::Listen(..)) if burst.is_empty() => continue,
             _ if burst.is_empty() => {
                 return Err(Error::NoTraffic(connection.peer));
             }

@@ -48,7 +48,7 @@ pub(super) async fn start(settings: &Applications, context: &SourceContext) -> T
     {
         tracing::warn!("{error}");
     }
-    let link = http_server::listen(ID, settings.listen, context.for_link()).await;
+    let link = http_server::listen(ID, &settings.endpoint(), context.for_link()).await;
     let endpoint = Arc::new(EmitEndpoint {
         settings: settings.clone(),
         contract: Contract {

@@ -84,7 +84,7 @@ impl SerialRelay {
                     side.opposite(),
                 )
                 .await;
-            if matches!((&reason, endpoint), (CloseReason::Closed, Endpoint::Listen(_)))
+            if matches!((&reason, endpoint), (CloseReason::Closed, Endpoint::Listen(..)))
                 && self.capture.printer.is_none()
             {
                 handle.activity.idle_for(HALF_OPEN_TIME).await;

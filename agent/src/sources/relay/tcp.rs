@@ -27,7 +27,7 @@ pub(super) async fn run(capture: Capture, other: Arc<Link>) {
     // The instrument's side opens first if it listens. Otherwise the LIS's side opens first, so
     // that the instrument sees no connection while the LIS is down.
     let (first_link, second_link, first_side) = match capture.link.endpoint {
-        Endpoint::Listen(_) => (capture.link.clone(), other, Direction::Inbound),
+        Endpoint::Listen(..) => (capture.link.clone(), other, Direction::Inbound),
         _ => (other, capture.link.clone(), Direction::Outbound),
     };
     let capture = Arc::new(capture);
