@@ -98,7 +98,7 @@ pub(crate) async fn accept(outbox: &Outbox, receipt_file: &ReceiptFile) -> Resul
             return Err(Error::ForeignReceipt);
         }
         let body = Vec::new();
-        let payloads = 0..0;
+        let payloads = Vec::new();
         let is_newest = false;
         let batch = Batch { body, events, payloads, last, is_oldest, is_newest, current };
         let step = apply_reply(outbox, id, &mut state, reply, &batch).await;

@@ -13,16 +13,13 @@ use uuid::Uuid;
 use super::ballast::Ballast;
 use super::custody::PayloadCustody;
 use super::file::{OpenFiles, Transaction};
+use super::payloads::PayloadRow;
 use super::reader::Reader;
 use super::repeats::Repeats;
 use super::{Custody, Submission, file, salvage};
 use crate::Error;
 use crate::config::{Config, OutboxSettings, PayloadPolicy};
 use crate::system::identity;
-
-/// The table `listed_payloads` is our own index of the payloads. New ones are added to it this many
-/// at a time.
-const MAX_UNLISTED: i64 = 64;
 
 /// A clock in milliseconds that runs at the speed of real time, and never steps.
 #[derive(Clone, Copy, Debug)]
@@ -75,6 +72,7 @@ pub(crate) struct OutboxDb {
     pub(super) path: PathBuf,
     files: OpenFiles,
     head: Head,
+    last_payload_id: u64,
     repeats: Repeats,
 }
 
@@ -83,6 +81,7 @@ pub(super) struct WriteTransaction<'a> {
     pub(super) sql: &'a Connection,
     pub(super) head: Head,
     pub(super) tick: u64,
+    pub(super) last_payload_id: u64,
     policy: &'a OutboxPolicy,
     repeats: &'a mut Repeats,
 }
@@ -105,6 +104,7 @@ impl OutboxDb {
             path: path.into(),
             files: OpenFiles::of(path),
             head: reader.head()?,
+            last_payload_id: reader.last_payload_id()?,
             repeats: Repeats::load(&reader.connection)?,
             reader,
             policy,
@@ -182,6 +182,7 @@ impl OutboxDb {
             sql: &self.reader.connection,
             head,
             tick,
+            last_payload_id: self.last_payload_id,
             policy: &self.policy,
             repeats: &mut self.repeats,
         };
@@ -195,20 +196,15 @@ impl OutboxDb {
             transaction.cancel_forwarding()?;
         }
         work(&mut transaction)?;
-        let head = transaction.head;
+        let WriteTransaction { head, last_payload_id, .. } = transaction;
         sql_transaction.commit()?;
         self.head = head;
+        self.last_payload_id = last_payload_id;
         self.are_cursors_saved = true;
         self.is_policy_applied = true;
         self.repeats.confirm();
         Ok(())
     }
-}
-
-pub(super) fn list_payloads(sql: &Connection) -> Result<(), Error> {
-    sql.prepare_cached("INSERT INTO listed_payloads SELECT * FROM unlisted_payloads")?
-        .execute([])?;
-    Ok(())
 }
 
 impl WriteTransaction<'_> {
@@ -225,7 +221,9 @@ impl WriteTransaction<'_> {
                         (Some(payload), _) => self.keep_payload(payload, *custody)?,
                         (None, _) => None,
                     };
-                    last_payload = draft.payload.as_ref().map(Payload::sha256).zip(payload);
+                    // Verdicts may come between the events of a batch, which share one payload.
+                    last_payload =
+                        draft.payload.as_ref().map(Payload::sha256).zip(payload).or(last_payload);
                     let id = draft.id.unwrap_or_else(Uuid::now_v7);
                     let original = self.repeats.mark(&scope.entity_id, draft, id);
                     let scope = draft.scope.as_ref().unwrap_or(scope);
@@ -309,23 +307,18 @@ impl WriteTransaction<'_> {
         Ok(())
     }
 
-    fn keep_payload(&self, payload: &Payload, custody: Custody) -> Result<Option<i64>, Error> {
+    fn keep_payload(&mut self, payload: &Payload, custody: Custody) -> Result<Option<u64>, Error> {
         if self.policy.payloads == PayloadPolicy::None {
             return Ok(None);
         }
-        let mut insert = self.sql.prepare_cached(
-            "INSERT INTO payloads (tick, only_copy, sha256, bytes) VALUES (?1, ?2, ?3, ?4)",
-        )?;
-        let custody = PayloadCustody::new(custody, self.policy.payloads);
-        let id = insert.insert(params![
-            self.tick,
-            custody as u8,
-            payload.sha256().0,
-            payload.bytes()
-        ])?;
-        if id % MAX_UNLISTED == 0 {
-            list_payloads(self.sql)?;
-        }
-        Ok(Some(id))
+        self.last_payload_id += 1;
+        let row = PayloadRow {
+            id: self.last_payload_id,
+            tick: self.tick,
+            only_copy: PayloadCustody::new(custody, self.policy.payloads) as u8,
+            sha256: payload.sha256(),
+            bytes: payload.bytes(),
+        };
+        row.insert(self.sql).map(|()| Some(row.id))
     }
 }

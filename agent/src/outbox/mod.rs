@@ -12,6 +12,7 @@
 //! 7. Whatever could not be stored is counted. The count becomes an event as soon as one can be
 //!    stored.
 //! 8. A line that no longer matches its hash is never sent, and never chained again.
+//! 9. No payload id is used twice.
 
 mod ballast;
 mod custody;
@@ -21,6 +22,7 @@ mod fold;
 mod fork;
 mod gaps;
 mod handle;
+mod payloads;
 mod positions;
 pub(crate) mod prune;
 mod reader;

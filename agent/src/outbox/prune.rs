@@ -7,7 +7,7 @@ use rusqlite::{Connection, OptionalExtension, params};
 
 use super::custody::PayloadCustody;
 use super::positions::Positions;
-use super::{OutboxDb, Submission};
+use super::{OutboxDb, Submission, payloads};
 use crate::Error;
 
 /// The note that holds the last position removed.
@@ -85,6 +85,7 @@ impl OutboxDb {
                     transaction.sql.prepare(&format!("DELETE FROM {table} WHERE id = ?1"))?;
                 payloads.iter().try_for_each(|row| delete.execute([row.id]).map(drop))?;
             }
+            transaction.note(payloads::LAST_ID, Some(&transaction.last_payload_id.to_string()))?;
             if let Some(through) = through {
                 transaction.sql.execute("DELETE FROM events WHERE position <= ?1", [through])?;
                 transaction.note(PRUNED_THROUGH, Some(&through.to_string()))?;

@@ -1,13 +1,11 @@
 //! Reads the outbox. The writer may or may not be running.
 
 use std::collections::HashMap;
-use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{ChainLink, Direction, Hash, Head, Scope, Seq, StreamId};
-use labtap_protocols::delivery::receipt::add_to_payload_batch;
 use labtap_protocols::instrument::session::UnfinishedId;
 use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Deserialize;
@@ -30,7 +28,7 @@ pub(crate) struct Batch {
     pub(crate) body: Vec<u8>,
     pub(crate) events: usize,
     /// The ids of its events' payloads.
-    pub(crate) payloads: Range<u64>,
+    pub(crate) payloads: Vec<u64>,
     pub(crate) last: Head,
     /// Whether the outbox holds nothing older.
     pub(crate) is_oldest: bool,
@@ -74,7 +72,7 @@ impl Reader {
         let mut body = Vec::new();
         let mut events = 0;
         let mut last = None;
-        let mut payloads = 0..0;
+        let mut payloads = Vec::new();
         while let Some(row) = rows.next()? {
             let line = bytes(row, 2)?;
             let hash = Hash(row.get(1)?);
@@ -88,9 +86,7 @@ impl Reader {
                 let damage = format!("the event at position {position} is altered or missing");
                 return Err(Error::Damaged(damage));
             }
-            if let Some(id) = row.get::<_, Option<u64>>(3)? {
-                payloads = if payloads.is_empty() { id } else { payloads.start }..id + 1;
-            }
+            payloads.extend(row.get::<_, Option<u64>>(3)?.filter(|id| payloads.last() != Some(id)));
             body.extend_from_slice(line);
             body.push(b'\n');
             events += 1;
@@ -118,32 +114,6 @@ impl Reader {
             return Ok(None);
         }
         Ok(ChainLink::parse(&line_at(&snapshot, last)?).ok().map(|link| link.before()))
-    }
-
-    /// Takes payloads from the start of `ids`: as many as fit in `max_bytes`, and at least one.
-    pub(crate) fn payload_batch(
-        &self,
-        ids: &mut Range<u64>,
-        max_bytes: usize,
-    ) -> Result<Vec<u8>, Error> {
-        let mut select = self
-            .connection
-            .prepare_cached("SELECT id, sha256, bytes FROM payloads WHERE id >= ?1 AND id < ?2")?;
-        let mut rows = select.query([ids.start, ids.end])?;
-        let mut payload_batch = Vec::new();
-        while let Some(row) = rows.next()? {
-            let sha256 = Hash(row.get(1)?);
-            let payload = bytes(row, 2)?;
-            if !payload_batch.is_empty() && payload_batch.len() + payload.len() > max_bytes {
-                ids.start = row.get(0)?;
-                return Ok(payload_batch);
-            } else if Hash::of(payload) != sha256 {
-                return Err(Error::Damaged(format!("payload {sha256} was altered")));
-            }
-            add_to_payload_batch(&mut payload_batch, sha256, payload);
-        }
-        ids.start = ids.end;
-        Ok(payload_batch)
     }
 
     pub(crate) fn compare_head(&self, head: Head) -> Result<HeadMatch, Error> {
@@ -260,19 +230,6 @@ impl Reader {
         Ok(select
             .query_map([position], |row| Ok((row.get(0)?, bytes(row, 1)?.to_vec())))?
             .collect::<Result<_, _>>()?)
-    }
-
-    pub(crate) fn payload(&self, sha256: Hash) -> Result<Vec<u8>, Error> {
-        let select = "SELECT bytes FROM payloads WHERE id = (SELECT id FROM payloads_in_order WHERE sha256 = ?1 LIMIT 1)";
-        let found = self
-            .connection
-            .query_row(select, [sha256.0], |row| Ok(bytes(row, 0)?.to_vec()))
-            .optional()?;
-        match found {
-            Some(bytes) if Hash::of(&bytes) == sha256 => Ok(bytes),
-            Some(_) => Err(Error::Damaged(format!("payload {sha256} was altered"))),
-            None => Err(Error::NoPayload(sha256)),
-        }
     }
 
     pub(crate) fn note(&self, key: &str) -> Result<Option<String>, Error> {

@@ -16,6 +16,7 @@ use rusqlite::types::Value;
 use rusqlite::{Connection, OpenFlags, Row, params, params_from_iter};
 use uuid::Uuid;
 
+use super::payloads::{self, PayloadRow};
 use super::positions::bytes;
 use super::prune::PRUNED_THROUGH;
 use super::reader::Reader;
@@ -165,10 +166,17 @@ fn copy(
         if is_whole { insert(new, "held", row) } else { Ok(()) }
     })?;
     for_each_readable_row(old, "payloads", "id, tick, only_copy, sha256, bytes", |row| {
-        let is_whole = bytes(row, 4).is_ok_and(|bytes| row.get(3) == Ok(Hash::of(bytes).0));
-        if is_whole { insert(new, "payloads", row) } else { Ok(()) }
+        let read = || -> rusqlite::Result<_> {
+            let (id, tick, only_copy) = (row.get(0)?, row.get(1)?, row.get(2)?);
+            Ok(PayloadRow { id, tick, only_copy, sha256: Hash(row.get(3)?), bytes: bytes(row, 4)? })
+        };
+        let whole = read().ok().filter(|payload| Hash::of(payload.bytes) == payload.sha256);
+        whole.map_or(Ok(()), |payload| payload.insert(new))
     })?;
-    crate::outbox::db::list_payloads(new)?;
+    // The newest payloads may be lost, while their events still name them.
+    let last_id =
+        "INSERT OR REPLACE INTO notes SELECT ?1, max(coalesce(max(payload), 0), ?2) FROM events";
+    new.execute(last_id, params![payloads::LAST_ID, old.last_payload_id().unwrap_or(0)])?;
     // Payloads before the oldest saved one may have been pruned, so they do not count as lost.
     let lost =
         "SELECT count(DISTINCT payload) FROM events WHERE payload NOT IN (SELECT id FROM payloads)

@@ -10,11 +10,9 @@ pub const MAX_BATCH_BYTES: usize = 16 << 20;
 /// The size limit of a payload batch. The largest message fits.
 pub const MAX_PAYLOAD_BATCH_BYTES: usize = 20 << 20;
 
-/// Appends a payload: its hash, its length in eight bytes, and its bytes.
-pub fn add_to_payload_batch(payload_batch: &mut Vec<u8>, sha256: Hash, payload: &[u8]) {
-    for part in [&sha256.0[..], &(payload.len() as u64).to_be_bytes(), payload] {
-        payload_batch.extend_from_slice(part);
-    }
+/// What comes before a payload in a payload batch: its hash, and its length in eight bytes.
+pub fn payload_header(sha256: Hash, length: usize) -> Vec<u8> {
+    [&sha256.0[..], &(length as u64).to_be_bytes()].concat()
 }
 
 /// Reads a payload batch, and checks each payload against its hash.
