@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use labtap_protocols::audit::{Direction, Draft, Event, Head, Host, Payload, Scope};
+use labtap_protocols::audit::{Direction, Draft, Event, Head, Host, Payload, Scope, Seq};
 use labtap_protocols::instrument::session::Entry;
 use rusqlite::{Connection, params};
 use uuid::Uuid;
@@ -44,6 +44,8 @@ pub(crate) struct OutboxPolicy {
     pub(crate) payloads: PayloadPolicy,
     pub(crate) retention: OutboxSettings,
     pub(crate) destinations: Vec<String>,
+    /// How many events one step of a fork moves. Commits wait while a step runs.
+    pub(crate) move_step: u64,
 }
 
 impl OutboxPolicy {
@@ -54,6 +56,7 @@ impl OutboxPolicy {
             payloads: settings.payloads,
             retention: settings.outbox,
             destinations: config.destination_ids(),
+            move_step: 500,
         }
     }
 }
@@ -71,7 +74,10 @@ pub(crate) struct OutboxDb {
     is_policy_applied: bool,
     pub(super) path: PathBuf,
     files: OpenFiles,
-    head: Head,
+    /// The newest event. While a fork moves its backlog, that is still in the old stream.
+    pub(super) head: Head,
+    /// While a fork moves its backlog: the `seq` of `head` at the last step.
+    pub(super) moved_at: Option<Seq>,
     last_payload_id: u64,
     repeats: Repeats,
 }
@@ -95,6 +101,7 @@ impl OutboxDb {
         reader.connection.execute(first_stream, [Uuid::new_v4().to_string()])?;
         let mut cursors = reader.cursors()?;
         cursors.retain(|destination, _| policy.destinations.contains(destination));
+        let unmoved_head = reader.unmoved_head()?;
         Ok(Self {
             scope: identity::scope("agent", &policy.host.workstation_id).into(),
             clock: reader.clock()?,
@@ -103,7 +110,8 @@ impl OutboxDb {
             is_policy_applied: false,
             path: path.into(),
             files: OpenFiles::of(path),
-            head: reader.head()?,
+            head: unmoved_head.map_or_else(|| reader.head(), Ok)?,
+            moved_at: unmoved_head.map(|head| head.seq),
             last_payload_id: reader.last_payload_id()?,
             repeats: Repeats::load(&reader.connection)?,
             reader,
@@ -264,8 +272,8 @@ impl WriteTransaction<'_> {
         notes.iter().try_for_each(|(key, value)| self.note(key, value.as_deref()))
     }
 
-    /// Makes the line for one of the outbox's own events, and chains it after `head`.
-    pub(super) fn seal(&mut self, scope: &Scope, draft: &Draft) -> Vec<u8> {
+    /// Makes the line that opens a new stream.
+    pub(super) fn first_line(&self, mut start: Head, scope: &Scope, draft: &Draft) -> Vec<u8> {
         Event {
             id: Uuid::now_v7(),
             time: jiff::Timestamp::now(),
@@ -273,7 +281,7 @@ impl WriteTransaction<'_> {
             scope,
             draft,
         }
-        .seal(&mut self.head)
+        .seal(&mut start)
     }
 
     pub(super) fn note(&self, key: &str, value: Option<&str>) -> Result<(), Error> {

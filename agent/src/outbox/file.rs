@@ -10,7 +10,10 @@ use rusqlite::{Connection, OpenFlags};
 use crate::Error;
 
 /// Step N takes the format from version N to N + 1.
-const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
+///
+/// Readers do not migrate, so they must work with every version. No step adds a table, because
+/// salvage relies on each table starting at the same page in every outbox.
+const MIGRATIONS: &[&str] = &[include_str!("schema.sql"), include_str!("version_2.sql")];
 
 /// Smaller pages do not sync faster, and each page costs two system calls.
 pub(super) const PAGE_BYTES: usize = 4096;

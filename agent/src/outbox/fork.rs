@@ -1,11 +1,13 @@
 //! Continues in a new stream when a destination cannot take the old one.
 
-use labtap_protocols::audit::{Draft, EventCode, Hash, Head, StreamId, rechain};
+use labtap_protocols::audit::{Draft, EventCode, Hash, Head, StreamId};
 use rusqlite::params;
 use uuid::Uuid;
 
 use super::OutboxDb;
-use super::positions::{Positions, line_at, tick_at};
+use super::backlog_move::{self, BacklogMove, EventRow};
+use super::db::WriteTransaction;
+use super::positions::{Positions, tick_at};
 use crate::Error;
 
 #[derive(Debug)]
@@ -28,7 +30,8 @@ pub(crate) enum ForkCause {
 }
 
 impl OutboxDb {
-    /// Opens a new stream, and moves into it every event after the destination's cursor.
+    /// Opens a new stream, and starts to move into it every event after the destination's cursor. No
+    /// other move may be under way.
     ///
     /// The old stream then ends at that cursor, for every destination. A destination that was
     /// further ahead gets the moved events again, with their old ids.
@@ -52,6 +55,8 @@ impl OutboxDb {
         let draft = describe(fork, &positions, kept);
         let start = Head::empty(StreamId(Uuid::new_v4()));
         let scope = self.scope.clone();
+        let step = self.policy.move_step;
+        let mut is_moved = false;
         self.write(|transaction| {
             let sql = transaction.sql;
             let first = kept + 1;
@@ -60,33 +65,20 @@ impl OutboxDb {
                 "INSERT INTO streams (id, first) VALUES (?1, ?2)",
                 params![start.stream.to_string(), first],
             )?;
-            let tick = tick_at(sql, first)?.unwrap_or(transaction.tick);
-            // Start from the last event, because each one moves to the position of the next.
-            let mut shift =
-                sql.prepare("UPDATE events SET position = position + 1 WHERE position = ?1")?;
-            (first..=positions.newest)
-                .rev()
-                .try_for_each(|position| shift.execute([position]).map(drop))?;
-
-            transaction.head = start;
-            let line = transaction.seal(&scope, &draft);
-            let insert = "INSERT INTO events (position, tick, hash, line) VALUES (?1, ?2, ?3, ?4)";
-            sql.execute(insert, params![first, tick, transaction.head.hash.0, line])?;
-            let mut update =
-                sql.prepare("UPDATE events SET hash = ?2, line = ?3 WHERE position = ?1")?;
-            let mut stored = sql.prepare("SELECT hash FROM events WHERE position = ?1")?;
-            for position in first + 1..=positions.newest + 1 {
-                let line = line_at(sql, position)?;
-                let is_intact =
-                    stored.query_row([position], |row| row.get(0)) == Ok(Hash::of(&line).0);
-                let line = rechain(&line, &mut transaction.head).filter(|_| is_intact);
-                let line = line.ok_or_else(|| {
-                    Error::Damaged(format!("the line at position {position} is altered"))
-                })?;
-                update.execute(params![position, transaction.head.hash.0, line])?;
-            }
-            transaction.save_cursor(&fork.destination, start)
+            transaction.save_cursor(&fork.destination, start)?;
+            let line = transaction.first_line(start, &scope, &draft);
+            let carried = EventRow {
+                tick: tick_at(sql, first)?.unwrap_or(transaction.tick),
+                hash: Hash::of(&line),
+                original: None,
+                payload: None,
+                line: String::from_utf8_lossy(&line).into(),
+            };
+            is_moved =
+                transaction.advance(BacklogMove { next: first, head: start, carried }, step)?;
+            Ok(())
         })?;
+        self.moved_at = (!is_moved).then_some(self.head.seq);
         self.cursors.insert(fork.destination.clone(), start);
         tracing::warn!(
             "destination \"{}\" cannot take stream {}; continuing as {}",
@@ -95,6 +87,38 @@ impl OutboxDb {
             start.stream
         );
         Ok(())
+    }
+
+    pub(super) fn is_moving_backlog(&self) -> bool {
+        self.moved_at.is_some()
+    }
+
+    /// Runs the next step of a fork. Each step also makes up for the events that were added since
+    /// the last, so the move ends however busy the links are.
+    pub(super) fn move_backlog(&mut self) -> Result<(), Error> {
+        let Some(moved_at) = self.moved_at else { return Ok(()) };
+        let step = self.policy.move_step + self.head.seq.0.saturating_sub(moved_at.0);
+        let mut is_moved = false;
+        self.write(|transaction| {
+            let missing = || Error::Damaged("the record of an unfinished fork is missing".into());
+            is_moved = transaction
+                .advance(BacklogMove::read(transaction.sql)?.ok_or_else(missing)?, step)?;
+            Ok(())
+        })?;
+        self.moved_at = (!is_moved).then_some(self.head.seq);
+        Ok(())
+    }
+}
+
+impl WriteTransaction<'_> {
+    /// Returns true if the move has ended. New events then go into the new stream.
+    fn advance(&mut self, mut backlog_move: BacklogMove, count: u64) -> Result<bool, Error> {
+        let has_ended = backlog_move.advance(self.sql, count)?;
+        if has_ended {
+            self.head = backlog_move.head;
+        }
+        let state = (!has_ended).then(|| serde_json::json!(backlog_move).to_string());
+        self.note(backlog_move::NOTE, state.as_deref()).map(|()| has_ended)
     }
 }
 

@@ -180,6 +180,7 @@ impl Outbox {
         self.ask(|done| WriterRequest::SetPolicy(policy.into(), done)).await;
     }
 
+    /// Returns when the whole backlog is in the new stream. Commits go on in the meantime.
     pub(crate) async fn fork(&self, fork: Fork) -> CommitOutcome {
         self.ask(|done| WriterRequest::Fork(fork.into(), done)).await
     }

@@ -5,7 +5,8 @@
 //! 1. A submission is stored whole or not at all. It is on disk before its caller is told so.
 //! 2. Positions have no gaps. Only pruning removes events, and only from the start. It never
 //!    removes the last delivered event.
-//! 3. Each stream is a range of positions, and each line has the hash of the one before it.
+//! 3. Each stream is a range of positions, and each line has the hash of the one before it. While
+//!    a fork moves its backlog, readers see only the events that it has moved.
 //! 4. A line's bytes never change, except for `stream`, `seq` and `prev` when a fork moves it.
 //! 5. Pruning never passes a destination's cursor, and the quota never removes an only copy.
 //! 6. Order and age never depend on the time of day.
@@ -14,6 +15,7 @@
 //! 8. A line that no longer matches its hash is never sent, and never chained again.
 //! 9. No payload id is used twice.
 
+mod backlog_move;
 mod ballast;
 mod custody;
 mod db;

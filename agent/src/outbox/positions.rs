@@ -3,6 +3,7 @@
 use labtap_protocols::audit::{Hash, Head, Seq, StreamId};
 use rusqlite::{Connection, OptionalExtension, Row};
 
+use super::backlog_move::BacklogMove;
 use crate::Error;
 
 /// A stream and its range of positions. For an empty stream, `last` is `first - 1`.
@@ -29,22 +30,29 @@ pub(super) struct Positions {
     /// The first and last positions that are kept. They are 1 and 0 in a new outbox.
     pub(super) oldest: u64,
     pub(super) newest: u64,
+    /// A fork's unfinished move. `newest` is then the last position that it has moved.
+    pub(super) moving: Option<BacklogMove>,
+    /// How many events it has not moved yet.
+    pub(super) unmoved: u64,
 }
 
 impl Positions {
     pub(super) fn read(connection: &Connection) -> Result<Self, Error> {
         let bounds = "SELECT coalesce((SELECT min(position) FROM events), 1), coalesce((SELECT max(position) FROM events), 0)";
-        let (oldest, newest) = connection
+        let (oldest, last_row): (u64, u64) = connection
             .prepare_cached(bounds)?
             .query_row([], |row| Ok((row.get(0)?, row.get(1)?)))?;
-        let mut select = connection.prepare_cached(
-            "SELECT id, max(first, 1), max(coalesce(lead(first) OVER (ORDER BY number) - 1, ?1), 0) FROM streams ORDER BY number",
+        let moving = BacklogMove::read(connection)?;
+        let newest =
+            moving.as_ref().map_or(last_row, |moving| moving.next.saturating_sub(1).min(last_row));
+        let unmoved = last_row - newest + u64::from(moving.is_some());
+        let mut select = connection.prepare_cached( "SELECT id, max(first, 1), max(coalesce(lead(first) OVER (ORDER BY number) - 1, ?1), 0) FROM streams ORDER BY number",
         )?;
         let range = |row: &Row<'_>| {
             Ok(StreamRange { stream: stream_id(row, 0)?, first: row.get(1)?, last: row.get(2)? })
         };
         let streams = select.query_and_then([newest], range)?.collect::<Result<_, Error>>()?;
-        Ok(Self { streams, oldest, newest })
+        Ok(Self { streams, oldest, newest, moving, unmoved })
     }
 
     pub(super) fn range(&self, stream: StreamId) -> Option<&StreamRange> {

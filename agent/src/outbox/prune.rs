@@ -110,7 +110,9 @@ impl OutboxDb {
             "SELECT payload FROM events WHERE position > ?1 AND payload IS NOT NULL LIMIT 1";
         let first_undelivered: Option<u64> =
             sql.query_row(first_undelivered, [delivered], |row| row.get(0)).optional()?;
-        let first_undelivered = first_undelivered.unwrap_or(i64::MAX.unsigned_abs());
+        let carried = positions.moving.as_ref().and_then(|moving| moving.carried.payload);
+        let first_undelivered =
+            first_undelivered.into_iter().chain(carried).fold(i64::MAX.unsigned_abs(), u64::min);
 
         let now = self.clock.tick();
         let expired = |keep: Duration| {

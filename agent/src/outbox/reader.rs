@@ -10,6 +10,7 @@ use labtap_protocols::instrument::session::UnfinishedId;
 use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Deserialize;
 
+use super::backlog_move::BacklogMove;
 use super::positions::{Positions, StreamRange, bytes, line_at, stream_id, tick_at};
 use super::{OutboxClock, file};
 use crate::Error;
@@ -150,7 +151,10 @@ impl Reader {
         let delivered = positions.delivered(cursor);
         let tick = tick_at(&snapshot, delivered + 1)?;
         let waited = tick.map_or(0, |tick| clock.tick().saturating_sub(tick));
-        Ok((positions.newest.saturating_sub(delivered), Duration::from_millis(waited)))
+        Ok((
+            positions.newest.saturating_sub(delivered) + positions.unmoved,
+            Duration::from_millis(waited),
+        ))
     }
 
     pub(crate) fn cursors(&self) -> Result<HashMap<String, Head>, Error> {
@@ -190,6 +194,18 @@ impl Reader {
         Ok(range.head(range.last, Hash(hash)))
     }
 
+    /// While a fork moves its backlog: the newest event, which is still in the old stream.
+    pub(super) fn unmoved_head(&self) -> Result<Option<Head>, Error> {
+        let Positions { newest, unmoved: unmoved @ 1.., .. } = Positions::read(&self.connection)?
+        else {
+            return Ok(None);
+        };
+        let line = line_at(&self.connection, newest + unmoved - 1)?;
+        let link = ChainLink::parse(&line)
+            .map_err(|_| Error::Damaged("the newest event is altered".into()))?;
+        Ok(Some(Head { stream: link.stream, seq: link.seq, hash: Hash::of(&line) }))
+    }
+
     /// The outbox's own clock, continued from its newest event.
     pub(crate) fn clock(&self) -> Result<OutboxClock, Error> {
         let Some((tick, time)) = self.newest_times()? else {
@@ -224,12 +240,18 @@ impl Reader {
     /// Up to a thousand lines after `position`, each with its own position. Reads are kept short,
     /// so that a slow caller does not stop the writer from trimming its journal.
     pub(crate) fn lines_after(&self, position: u64) -> Result<Vec<(u64, Vec<u8>)>, Error> {
-        let mut select = self
-            .connection
+        let snapshot = self.connection.unchecked_transaction()?;
+        let mut select = snapshot
             .prepare_cached("SELECT position, line FROM events WHERE position > ?1 LIMIT 1000")?;
-        Ok(select
+        let mut lines: Vec<(u64, _)> = select
             .query_map([position], |row| Ok((row.get(0)?, bytes(row, 1)?.to_vec())))?
-            .collect::<Result<_, _>>()?)
+            .collect::<Result<_, _>>()?;
+        if let Some(BacklogMove { next, carried, .. }) = BacklogMove::read(&snapshot)?
+            && let Some(index) = lines.iter().position(|(position, _)| *position == next)
+        {
+            lines.insert(index, (next, carried.line.into()));
+        }
+        Ok(lines)
     }
 
     pub(crate) fn note(&self, key: &str) -> Result<Option<String>, Error> {

@@ -48,6 +48,16 @@ impl Reader {
             .filter(is_past_the_end)
             .try_for_each(|receipt| verifier.check_end(*receipt))?;
 
+        // Events that a fork has yet to move are in no stream. Each must still match its own hash.
+        let mut unmoved =
+            select.query([positions.newest + 1, positions.newest + positions.unmoved])?;
+        while let Some(row) = unmoved.next()? {
+            if Hash::of(bytes(row, 2)?) != Hash(row.get(1)?) {
+                let position: u64 = row.get(0)?;
+                return Err(Error::Damaged(format!("the event at position {position} is altered")));
+            }
+        }
+
         let mut select = snapshot.prepare("SELECT sha256, bytes FROM payloads")?;
         let mut rows = select.query([])?;
         while let Some(row) = rows.next()? {

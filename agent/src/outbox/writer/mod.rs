@@ -1,6 +1,7 @@
 //! The one writer. It commits everything that is waiting in one transaction.
 
 mod failures;
+mod forks;
 mod repair;
 mod request;
 mod space;
@@ -11,6 +12,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use failures::Failures;
+use forks::Forks;
 use labtap_common::lock;
 use labtap_protocols::audit::Scope;
 use labtap_protocols::instrument::session::CommitOutcome;
@@ -24,7 +26,7 @@ use super::fold::Folds;
 use super::gaps::Gaps;
 use super::prune::PruneReason;
 use super::reader_pool::ReaderPool;
-use super::{Custody, Fork, OutboxDb, OutboxPolicy, Submission};
+use super::{Custody, OutboxDb, OutboxPolicy, Submission};
 use crate::Error;
 
 /// The most requests that go into one commit.
@@ -74,6 +76,7 @@ pub(super) struct Writer {
     space: Space,
     failures: Failures,
     repair: Repair,
+    forks: Forks,
     /// The connection of the last commit, if that commit had only one submission.
     last_served: Option<Arc<Scope>>,
     /// When to commit even if no one asks, to save cursors or to report gaps.
@@ -97,6 +100,7 @@ impl Writer {
             folds: Folds::default(),
             failures: Failures::new(gaps),
             repair: Repair::new(),
+            forks: Forks::new(),
             last_served: None,
             flush_at: None,
             expire_at: Instant::now(),
@@ -105,7 +109,12 @@ impl Writer {
 
     /// When there is work to do even if no one asks.
     pub(super) fn deadline(&self) -> Instant {
-        let deadlines = [self.flush_at, self.folds.deadline(), self.repair.deadline()];
+        let deadlines = [
+            self.flush_at,
+            self.folds.deadline(),
+            self.repair.deadline(),
+            self.forks.deadline(&self.db),
+        ];
         deadlines.into_iter().flatten().fold(self.expire_at, Instant::min)
     }
 
@@ -128,6 +137,9 @@ impl Writer {
         self.make_room();
         if !self.group.is_empty() || self.flush_at.is_some_and(|at| at <= now) {
             self.commit();
+        }
+        if self.forks.deadline(&self.db).is_some_and(|at| at <= now) {
+            self.step_fork();
         }
         if self.expire_at <= now {
             self.expire(now);
@@ -156,9 +168,7 @@ impl Writer {
                 let _ = reply.send(self.db.cursors.get(&destination).copied());
             }
             WriterRequest::SetPolicy(policy, _done) => self.set_policy(*policy),
-            WriterRequest::Fork(fork, done) => {
-                let _ = done.send(self.fork(&fork));
-            }
+            WriterRequest::Fork(fork, done) => self.forks.request(*fork, done),
             WriterRequest::Damage(damage, found_at, _slot) => {
                 if self.repair.is_new_damage(found_at) {
                     self.repair.request(damage);
@@ -263,17 +273,12 @@ impl Writer {
         self.expire_at = Instant::now();
     }
 
-    fn fork(&mut self, fork: &Fork) -> CommitOutcome {
-        let outcome = match self.db.fork(fork) {
-            Ok(()) => CommitOutcome::Stored,
-            Err(error) => {
-                tracing::error!("cannot open a new stream: {error}");
-                self.handle_error(&error);
-                CommitOutcome::Failed
-            }
-        };
+    fn step_fork(&mut self) {
+        if let Err(error) = self.forks.step(&mut self.db) {
+            tracing::error!("cannot move events into a new stream: {error}");
+            self.handle_error(&error);
+        }
         self.wake_subscribers();
-        outcome
     }
 
     fn make_room(&mut self) {

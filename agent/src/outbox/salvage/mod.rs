@@ -1,45 +1,31 @@
 //! Replaces a damaged outbox with a new one that has whatever could still be read.
 //!
-//! Events before the first lost, undelivered event stay as they are. Later events cannot be chained
-//! to a lost one, so they move to a new stream. That stream ends with an event that describes the
-//! loss. The damaged files are kept.
+//! The new file goes on in a new stream, with an event that describes the loss. The damaged files
+//! are kept.
+
+mod events;
+mod rows;
 
 use std::collections::HashMap;
 use std::fs;
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
+use events::{EventCounts, copy_events};
 use jiff::Timestamp;
 use labtap_common::files::{private, sync_parent};
-use labtap_protocols::audit::{ChainLink, Draft, EventCode, Hash, Head, Seq, StreamId, rechain};
-use rusqlite::types::Value;
-use rusqlite::{Connection, OpenFlags, Row, params, params_from_iter};
-use uuid::Uuid;
+use labtap_protocols::audit::{Draft, EventCode, Hash, Head};
+use rows::{for_each_readable_row, insert};
+use rusqlite::{Connection, OpenFlags, params};
 
 use super::payloads::{self, PayloadRow};
 use super::positions::bytes;
-use super::prune::PRUNED_THROUGH;
 use super::reader::Reader;
-use super::{OutboxDb, OutboxPolicy, Submission, file};
+use super::{OutboxDb, OutboxPolicy, Submission, backlog_move, file};
 use crate::Error;
 
 /// The suffixes of a database's file and of SQLite's files beside it.
 const PARTS: [&str; 3] = ["-wal", "-shm", ""];
-
-/// After this many unreadable keys in a row, the search for a readable key takes larger steps.
-const SINGLE_STEPS: u64 = 50_000;
-
-#[derive(Default)]
-struct SalvageCounts {
-    saved: u64,
-    moved: u64,
-    lost: u64,
-    lost_payloads: u64,
-    /// True if more events may have followed the last one that could be read.
-    is_end_unknown: bool,
-    /// The last event that stays in its original stream.
-    kept: Option<Head>,
-}
 
 /// No connection to the outbox may be open. `cursors` are those in memory, which are newer than the
 /// saved ones.
@@ -59,10 +45,10 @@ pub(super) fn salvage(
         open_damaged(&patched)
     });
     let transaction = new.transaction()?;
-    let counts = match old {
+    let (counts, lost_payloads) = match old {
         Ok(old) => copy(&old, &transaction, policy, cursors)?,
         Err(error) if error.is_damage() => {
-            SalvageCounts { is_end_unknown: true, ..SalvageCounts::default() }
+            (EventCounts { is_end_unknown: true, ..EventCounts::default() }, 0)
         }
         Err(error) => return Err(error),
     };
@@ -76,7 +62,7 @@ pub(super) fn salvage(
         .with("cause", "damage")
         .with("events", counts.lost)
         .with("end_unknown", counts.is_end_unknown)
-        .with("payloads", counts.lost_payloads)
+        .with("payloads", lost_payloads)
         .with("saved_events", counts.saved)
         .with("moved_events", counts.moved)
         .with("previous_stream", counts.kept.map(|head| head.stream.to_string()))
@@ -135,19 +121,22 @@ fn patch(damaged: &Path, empty: &Path, copy: &Path) -> std::io::Result<()> {
     private().write(true).open(copy)?.write_all(&first)
 }
 
+/// Also returns how many payloads are lost.
 fn copy(
     old: &Reader,
     new: &Connection,
     policy: &OutboxPolicy,
     newer: &HashMap<String, Head>,
-) -> Result<SalvageCounts, Error> {
+) -> Result<(EventCounts, u64), Error> {
     let mut cursors = old.cursors().unwrap_or_default();
     cursors.extend(newer.clone());
     for (destination, head) in &cursors {
         let row = params![destination, head.stream.to_string(), head.seq.0, head.hash.0];
         new.execute("INSERT INTO cursors VALUES (?1, ?2, ?3, ?4)", row)?;
     }
-    for (key, value) in old.notes("").unwrap_or_default() {
+    for (key, value) in
+        old.notes("").into_iter().flatten().filter(|(key, _)| key != backlog_move::NOTE)
+    {
         new.execute("INSERT OR REPLACE INTO notes VALUES (?1, ?2)", [key, value])?;
     }
     let mut firsts = HashMap::new();
@@ -157,9 +146,9 @@ fn copy(
     })?;
     let position = |head: &Head| Some(firsts.get(&head.stream.to_string())? + head.seq.0 - 1);
     let delivered = |id: &String| cursors.get(id).and_then(position).unwrap_or(0);
-    let mut counts = copy_events(old, new, policy.destinations.iter().map(delivered).min())?;
+    let counts = copy_events(old, new, policy.destinations.iter().map(delivered).min())?;
 
-    for_each_readable_row(old, "held", "id, session, outbound, number, scope, text", |row| {
+    for_each_readable_row(old, "held", "*", |row| {
         let is_whole = bytes(row, 4).is_ok_and(|scope| {
             serde_json::from_slice::<labtap_protocols::audit::Scope>(scope).is_ok()
         });
@@ -181,133 +170,7 @@ fn copy(
     let lost =
         "SELECT count(DISTINCT payload) FROM events WHERE payload NOT IN (SELECT id FROM payloads)
                 AND payload > coalesce((SELECT min(id) FROM payloads), 0)";
-    counts.lost_payloads = new.query_row(lost, [], |row| row.get(0))?;
-    Ok(counts)
-}
-
-fn copy_events(
-    old: &Reader,
-    new: &Connection,
-    delivered: Option<u64>,
-) -> Result<SalvageCounts, Error> {
-    let pruned = old.note(PRUNED_THROUGH).ok().flatten().and_then(|note| note.parse().ok());
-    // The last position that was read, and the last that was written.
-    let mut read: u64 = pruned.unwrap_or(0);
-    let mut written: u64 = pruned.unwrap_or(0);
-    let mut counts = SalvageCounts::default();
-    let mut moved = None;
-    let open_stream = |stream: StreamId, first: u64| {
-        let row = params![stream.to_string(), first];
-        new.execute("INSERT INTO streams (id, first) VALUES (?1, ?2)", row).map(|_| stream)
-    };
-    let mut last_seen = 0;
-    let is_end_readable = for_each_readable_row(
-        old,
-        "events",
-        "position, tick, hash, original, payload, line",
-        |row| {
-            let position: u64 = row.get(0)?;
-            let line = bytes(row, 5).unwrap_or_default();
-            let hash = Hash::of(line);
-            last_seen = position;
-            let link = ChainLink::parse(line).ok().filter(|_| row.get(2) == Ok(hash.0));
-            let Some(link) = link.filter(|link| position > read && link.seq <= Seq(position))
-            else {
-                return Ok(());
-            };
-            let missing = position - read - 1;
-            read = position;
-            counts.lost += missing;
-            if missing > 0 && moved.is_none() && Some(position - 1) <= delivered {
-                // Every destination already has the lost events and all before them. Treat those as
-                // pruned.
-                new.execute_batch("DELETE FROM events; DELETE FROM streams")?;
-                written = position - 1;
-                counts.saved = 0;
-                counts.kept = None;
-                let note = [PRUNED_THROUGH, &written.to_string()];
-                new.execute("INSERT OR REPLACE INTO notes VALUES (?1, ?2)", note)?;
-            } else if missing > 0 && moved.is_none() {
-                moved = Some(Head::empty(open_stream(StreamId(Uuid::new_v4()), written + 1)?));
-            }
-            let (line, hash) = match &mut moved {
-                Some(head) => {
-                    counts.moved += 1;
-                    (rechain(line, head).unwrap_or_default(), head.hash)
-                }
-                None => {
-                    if counts.kept.is_none_or(|kept| kept.stream != link.stream) {
-                        open_stream(link.stream, position + 1 - link.seq.0)?;
-                    }
-                    counts.kept = Some(Head { stream: link.stream, seq: link.seq, hash });
-                    (line.to_vec(), hash)
-                }
-            };
-            written += 1;
-            counts.saved += 1;
-            let tick: u64 = row.get(1).unwrap_or(0);
-            let original: Option<Vec<u8>> = row.get(3).ok();
-            let payload: Option<u64> = row.get(4).ok();
-            new.prepare_cached("INSERT INTO events VALUES (?1, ?2, ?3, ?4, ?5, ?6)")?
-                .execute(params![written, tick, hash.0, original, payload, line])?;
-            Ok(())
-        },
-    )?;
-    counts.lost += last_seen.saturating_sub(read);
-    counts.is_end_unknown = !is_end_readable;
-    if counts.saved == 0 {
-        new.execute("DELETE FROM notes WHERE key = ?1", [PRUNED_THROUGH])?;
-        written = 0;
-    }
-    // A destination may have events that are lost here, so the old stream cannot continue.
-    if moved.is_none() {
-        open_stream(StreamId(Uuid::new_v4()), written + 1)?;
-    }
-    Ok(counts)
-}
-
-/// Calls `take` for each readable row, in order. Returns true if the end of the table was readable.
-/// The first column must be the table's key.
-fn for_each_readable_row(
-    old: &Reader,
-    table: &str,
-    columns: &str,
-    mut take: impl FnMut(&Row<'_>) -> Result<(), Error>,
-) -> Result<bool, Error> {
-    let select = format!("SELECT {columns} FROM {table} WHERE rowid >= ?1 ORDER BY rowid");
-    let Ok(mut select) = old.connection.prepare(&select) else { return Ok(false) };
-    let mut from = 0_u64;
-    let mut failures = 0;
-    while from < 1 << 48 {
-        let mut rows = select.query([from])?;
-        loop {
-            match rows.next().map_err(Error::from) {
-                Ok(None) => return Ok(failures == 0),
-                Ok(Some(row)) => {
-                    if let Some(key) = row.get::<_, u64>(0).ok().filter(|key| *key >= from) {
-                        take(row)?;
-                        from = key + 1;
-                        failures = 0;
-                    }
-                }
-                Err(error) if error.is_damage() => break,
-                Err(error) => return Err(error),
-            }
-        }
-        failures += 1;
-        from += if failures < SINGLE_STEPS { 1 } else { from / 1024 };
-    }
-    Ok(false)
-}
-
-fn insert(new: &Connection, table: &str, row: &Row<'_>) -> Result<(), Error> {
-    let values: Vec<Value> = (0..).map_while(|column| row.get(column).ok()).collect();
-    let places = vec!["?"; row.as_ref().column_count()].join(", ");
-    if values.len() == row.as_ref().column_count() {
-        new.prepare_cached(&format!("INSERT OR IGNORE INTO {table} VALUES ({places})"))?
-            .execute(params_from_iter(values))?;
-    }
-    Ok(())
+    Ok((counts, new.query_row(lost, [], |row| row.get(0))?))
 }
 
 fn with_suffix(path: &Path, ending: &str) -> PathBuf {
