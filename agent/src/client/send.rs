@@ -9,7 +9,8 @@ use labtap_protocols::instrument::message::{Dialect, Protocol};
 use labtap_protocols::instrument::session::{CommitOutcome, Entry, Verdict};
 use tokio_util::sync::CancellationToken;
 
-use crate::links::{Budget, ConnectionHandle, Opener, SessionSink, Wire, drive};
+use crate::links::{ConnectionHandle, Opener, SessionSink, Wire, drive};
+use crate::system::budget::Budget;
 use crate::{Endpoint, Error};
 
 /// An instrument's end of one connection.

@@ -13,9 +13,9 @@ use tokio_util::sync::CancellationToken;
 use crate::config::SourceSettings;
 use crate::destinations::{self, DestinationContext};
 use crate::health::Health;
-use crate::links::Budget;
 use crate::outbox::Outbox;
 use crate::sources::{self, SourceContext};
+use crate::system::budget::Budget;
 use crate::system::data_dir::DataDir;
 use crate::{Config, Error};
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use labtap_common::lock;
 use tokio_util::sync::CancellationToken;
 
-use super::budget::{Budget, BudgetShare};
+use crate::system::budget::{Budget, BudgetShare};
 
 #[derive(Debug)]
 pub(crate) enum CloseReason {

@@ -12,6 +12,7 @@ use labtap_protocols::instrument::session::{
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{CloseReason, ConnectionHandle, Wire};
+use crate::system::budget::TURN_IDLE_TIME;
 
 pub(crate) const READ_BYTES: usize = 8 << 10;
 
@@ -51,16 +52,21 @@ pub(crate) async fn sleep_until(deadline: Option<Duration>) {
 pub(crate) async fn drive(
     session: &mut dyn Session,
     wire: &mut Wire,
-    mut handle: ConnectionHandle,
+    handle: ConnectionHandle,
     mut sink: impl SessionSink,
 ) -> CloseReason {
     let mut buffer = Vec::with_capacity(READ_BYTES);
     let mut reason = None;
     let mut has_write_failed = false;
+    let mut buffered = handle.share.lease(0);
+    // No timeout is handled before this.
+    let mut spared_until = Duration::ZERO;
     loop {
         while let Some(output) = session.poll_output(now()) {
             match output {
                 Output::Commit(entries) => {
+                    let _submitted = handle.share.lease_for_commit(Entry::memory(&entries));
+                    buffered.set(session.buffered());
                     let outcome = sink.commit(entries).await;
                     session.handle_commit(outcome, now());
                 }
@@ -68,6 +74,7 @@ pub(crate) async fn drive(
                 Output::Replied(reply) => sink.replied(reply),
                 Output::Write(_) if has_write_failed => {}
                 Output::Write(bytes) => {
+                    buffered.set(session.buffered() + bytes.len());
                     sink.traffic(Direction::Outbound, &bytes);
                     let failure = write(wire, &bytes, &handle).await.err();
                     has_write_failed = failure.is_some();
@@ -85,12 +92,16 @@ pub(crate) async fn drive(
         if let Some(reason) = reason.or(session.is_finished().then_some(CloseReason::Stopped)) {
             return reason;
         }
-        handle.share.set(session.buffered());
-        buffer.clear();
+        buffered.set(session.buffered());
+        // Room is asked for after the read. Before it, every idle connection would be promised the same room.
         let read = async {
+            if buffer.is_empty() && wire.read_buf(&mut buffer).await? == 0 {
+                return Ok(0);
+            }
             handle.share.room().await;
-            wire.read_buf(&mut buffer).await
+            Ok(buffer.len())
         };
+        let deadline = session.poll_timeout().map(|deadline| deadline.max(spared_until));
         // If input and a deadline are both ready, handle the input first.
         reason = tokio::select! {
             biased;
@@ -102,11 +113,17 @@ pub(crate) async fn drive(
                     handle.mark_active();
                     sink.traffic(Direction::Inbound, &buffer);
                     session.handle_input(&buffer, now());
+                    buffer.clear();
                     None
                 }
             },
-            () = sleep_until(session.poll_timeout()) => {
-                session.handle_timeout(now());
+            () = sleep_until(deadline) => {
+                // A message that waits for its turn is not silent: we are not reading it.
+                if !buffer.is_empty() && handle.share.expects_room() {
+                    spared_until = elapsed() + TURN_IDLE_TIME;
+                } else {
+                    session.handle_timeout(now());
+                }
                 None
             }
         };

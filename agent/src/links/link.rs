@@ -13,10 +13,11 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::connection::ConnectionActivity;
-use super::{Budget, CloseReason, ConnectionHandle, LinkError, OpenedWire, Opener, Wire};
+use super::{CloseReason, ConnectionHandle, LinkError, OpenedWire, Opener, Wire};
 use crate::config::{Endpoint, LinkKind};
 use crate::health::{Health, LinkHealth, LinkLabel};
 use crate::outbox::{FoldRule, Outbox};
+use crate::system::budget::Budget;
 
 const MAX_CONNECTIONS: usize = 256;
 

@@ -1,6 +1,5 @@
 //! Links: the sockets and serial ports that traffic comes by.
 
-mod budget;
 mod connection;
 mod driver;
 pub(crate) mod http_server;
@@ -8,7 +7,6 @@ mod link;
 mod serial;
 mod transport;
 
-pub(crate) use budget::{Budget, BudgetShare};
 pub(crate) use connection::{CloseReason, ConnectionHandle, ConnectionSlot};
 pub(crate) use driver::{READ_BYTES, SessionSink, drive, elapsed, now, sleep_until};
 pub(crate) use link::{Connection, Link, LinkContext};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use labtap_protocols::audit::{BatchPlace, Draft, Scope};
+use labtap_protocols::audit::{Draft, Scope};
 use labtap_protocols::instrument::session::Entry;
 
 use super::Custody;
@@ -60,13 +60,6 @@ impl Submission {
 
     /// The bytes of traffic in it.
     pub(super) fn traffic_bytes(&self) -> usize {
-        let sizes = self.entries.iter().filter_map(|entry| match entry {
-            // The events of a batch share one payload.
-            Entry::Event(draft) if draft.batch_place == BatchPlace::Later => None,
-            Entry::Event(draft) => draft.payload.as_ref().map(|payload| payload.bytes().len()),
-            Entry::SaveUnfinished { text, .. } => Some(text.len()),
-            Entry::DropUnfinished { .. } => None,
-        });
-        sizes.sum()
+        Entry::traffic_bytes(&self.entries)
     }
 }

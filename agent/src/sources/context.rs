@@ -6,8 +6,9 @@ use labtap_protocols::audit::PseudonymKey;
 use tokio_util::sync::CancellationToken;
 
 use crate::health::Health;
-use crate::links::{Budget, LinkContext};
+use crate::links::LinkContext;
 use crate::outbox::Outbox;
+use crate::system::budget::Budget;
 use crate::system::data_dir::DataDir;
 
 #[derive(Clone)]
@@ -25,7 +26,7 @@ impl SourceContext {
         LinkContext {
             outbox: self.outbox.clone(),
             health: self.health.clone(),
-            budget: self.budget.clone(),
+            budget: self.budget.for_new_link(),
             stop: self.stop.clone(),
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use labtap_protocols::audit::{Draft, EventCode, Scope};
-use labtap_protocols::instrument::session::CommitOutcome;
+use labtap_protocols::instrument::session::{CommitOutcome, Entry};
 use serde::Serialize;
 use tokio::time::sleep;
 
@@ -128,6 +128,12 @@ impl PollLoop {
                 Submission::new(&self.scope, found.events.into_iter().map(Into::into).collect());
             let submission =
                 Submission { notes: found.notes, custody: Custody::Retried, ..submission };
+            let _submitted = self
+                .context
+                .budget
+                .for_new_link()
+                .share()
+                .lease(2 * Entry::memory(&submission.entries));
             while self.context.outbox.commit(submission.clone()).await == CommitOutcome::Failed {
                 sleep(RETRY).await;
             }

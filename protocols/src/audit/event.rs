@@ -97,11 +97,34 @@ impl Draft {
         self.with("direction", direction.as_str())
     }
 
+    /// About how many bytes of memory it takes, apart from its payload.
+    pub fn memory(&self) -> usize {
+        // The ids, the reason and the allocator's own bookkeeping.
+        const SHORT_TEXTS: usize = 384;
+        let change = self.change.iter().flat_map(|change| [&change.previous, &change.new]);
+        size_of::<Self>()
+            + SHORT_TEXTS
+            + self.context.memory()
+            + change.map(value_memory).sum::<usize>()
+    }
+
     /// Makes it the event of one message in a batch of `size`. `index` counts from 0.
     pub fn in_batch(mut self, index: usize, size: usize) -> Self {
         self.batch_place = if index == 0 { BatchPlace::First } else { BatchPlace::Later };
         self.with("batch_index", index + 1).with("batch_size", size)
     }
+}
+
+fn value_memory(value: &Value) -> usize {
+    let inner = match value {
+        Value::String(text) => text.len(),
+        Value::Array(items) => items.iter().map(value_memory).sum(),
+        Value::Object(fields) => {
+            fields.iter().map(|(key, value)| key.len() + value_memory(value)).sum()
+        }
+        _ => 0,
+    };
+    2 * size_of::<Value>() + inner
 }
 
 /// What a draft's payload is.

@@ -1,5 +1,6 @@
 //! The interface that every protocol's state machine has.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -28,7 +29,7 @@ pub trait Session: Send {
     /// The next deadline, on the clock of [`Now::elapsed`].
     fn poll_timeout(&self) -> Option<Duration>;
 
-    /// How many bytes are buffered in memory.
+    /// The bytes of memory that it holds: input, and whatever it has made of that input but not yet output.
     fn buffered(&self) -> usize;
 
     /// Whether this end has nothing more to send. It is always false for a receiver.
@@ -83,6 +84,31 @@ pub enum Entry {
     },
 }
 
+impl Entry {
+    /// The bytes of traffic in some entries. Events that share a payload count it once.
+    pub fn traffic_bytes(entries: &[Self]) -> usize {
+        let mut last = None;
+        let sizes = entries.iter().filter_map(|entry| match entry {
+            Self::Event(draft) => {
+                let payload = draft.payload.as_ref()?;
+                (last.replace(payload.sha256()) != last).then(|| payload.bytes().len())
+            }
+            Self::SaveUnfinished { text, .. } => Some(text.len()),
+            Self::DropUnfinished { .. } => None,
+        });
+        sizes.sum()
+    }
+
+    /// The bytes of memory that some entries take.
+    pub fn memory(entries: &[Self]) -> usize {
+        let own = |entry: &Self| match entry {
+            Self::Event(draft) => size_of::<Self>() + draft.memory(),
+            _ => size_of::<Self>(),
+        };
+        Self::traffic_bytes(entries) + entries.iter().map(own).sum::<usize>()
+    }
+}
+
 impl From<Draft> for Entry {
     fn from(draft: Draft) -> Self {
         Self::Event(Box::new(draft))
@@ -113,6 +139,19 @@ pub enum Verdict {
     /// The message asked for no reply.
     NoReplyExpected,
 }
+
+/// Takes the next item of a parser's queue. An emptied queue gives back its memory, because one read
+/// can fill it with thousands of items.
+pub(crate) fn take_next<T>(queue: &mut VecDeque<T>) -> Option<T> {
+    let next = queue.pop_front();
+    if queue.is_empty() {
+        queue.shrink_to(16);
+    }
+    next
+}
+
+/// The memory that is counted for an item in a parser's queue.
+pub(crate) const QUEUED_ITEM_BYTES: usize = 128;
 
 /// The earliest of some deadlines.
 pub(crate) fn earliest<const N: usize>(deadlines: [Option<Duration>; N]) -> Option<Duration> {

@@ -15,7 +15,8 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::links::{Budget, ConnectionHandle, OpenedWire, Opener, SessionSink, drive, now};
+use crate::links::{ConnectionHandle, OpenedWire, Opener, SessionSink, drive, now};
+use crate::system::budget::Budget;
 use crate::{Endpoint, Error, Profiles};
 
 /// The usual speeds, the likeliest first.

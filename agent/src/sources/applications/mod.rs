@@ -11,7 +11,7 @@ use hyper::header::{self, HeaderMap};
 use hyper::{Method, Request, StatusCode};
 use labtap_common::files::text_file;
 use labtap_protocols::audit::{Hash, Scope};
-use labtap_protocols::instrument::session::CommitOutcome;
+use labtap_protocols::instrument::session::{CommitOutcome, Entry};
 use labtap_protocols::workstation::application::{Contract, Violation};
 use receipts::{EmitReceipt, EmitReceipts};
 use serde_json::{Value, json};
@@ -23,6 +23,7 @@ use crate::config::Applications;
 use crate::links::http_server::HttpResponse;
 use crate::links::{Link, http_server};
 use crate::outbox::{Custody, Submission};
+use crate::system::budget::Lease;
 use crate::system::data_dir::{random_secret, write_private};
 use crate::system::task::Task;
 
@@ -30,6 +31,10 @@ pub(crate) const ID: &str = "applications";
 pub(crate) const ROUTE: &str = "/v1/emit";
 
 const MAX_BODY_BYTES: usize = 1 << 20;
+
+/// A parsed value takes up to 200 bytes, however short it is. 1 MiB of real events has far fewer.
+const MAX_BODY_VALUES: usize = 150_000;
+
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct EmitEndpoint {
@@ -92,10 +97,13 @@ impl EmitEndpoint {
                 );
             }
         };
+        let key = head.headers.get("idempotency-key").map(|key| Hash::of(key.as_bytes()));
+        let share = self.link.context.budget.share();
+        let lease = share.lease(body.len());
+        share.room().await;
         // Use a separate task. If the caller disconnects after the commit, the receipt is still
         // remembered.
-        let key = head.headers.get("idempotency-key").map(|key| Hash::of(key.as_bytes()));
-        match tokio::spawn(async move { self.record(&body, key).await }).await {
+        match tokio::spawn(async move { self.record(&body, key, lease).await }).await {
             Ok(Ok(Some(receipt))) => http_server::json(StatusCode::OK, &receipt),
             Ok(Err(Violation { field, message })) => http_server::json(
                 StatusCode::UNPROCESSABLE_ENTITY,
@@ -109,7 +117,15 @@ impl EmitEndpoint {
     }
 
     /// Returns the reply, or `None` if the commit failed.
-    async fn record(&self, body: &[u8], key: Option<Hash>) -> Result<Option<Value>, Violation> {
+    async fn record(
+        &self,
+        body: &[u8],
+        key: Option<Hash>,
+        mut lease: Lease,
+    ) -> Result<Option<Value>, Violation> {
+        if body.iter().filter(|byte| b"[{,".contains(byte)).count() > MAX_BODY_VALUES {
+            return Err(Violation::new("body", format!("has more than {MAX_BODY_VALUES} values")));
+        }
         let request: Value = serde_json::from_slice(
             body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body),
         )
@@ -133,6 +149,8 @@ impl EmitEndpoint {
             custody: Custody::Copy,
             ..Submission::new(&self.scope, drafts.into_iter().map(Into::into).collect())
         };
+
+        lease.set(body.len() + Entry::memory(&submission.entries));
 
         let mut receipts = match key {
             Some(_) => Some(self.receipts.lock().await),

@@ -15,9 +15,10 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Capture;
 use crate::config::OnOutboxFailure;
-use crate::links::{BudgetShare, elapsed, sleep_until};
+use crate::links::{elapsed, sleep_until};
 use crate::outbox::{Custody, Outbox, Submission};
 use crate::sources::link_monitor::LinkMonitor;
+use crate::system::budget::{BudgetShare, Lease};
 
 /// A little under the promised 250 ms, because a timer can be late but never early.
 const MAX_GATE_WAIT: Duration = Duration::from_millis(240);
@@ -55,6 +56,7 @@ struct RecorderState {
     /// For each direction, the number of the commit with its latest traffic.
     latest: [u64; 2],
     share: BudgetShare,
+    buffered: Lease,
     is_over: bool,
 }
 
@@ -75,6 +77,7 @@ pub(crate) struct Gate {
 impl Recorder {
     pub(crate) fn new(capture: &Capture, scope: Arc<Scope>) -> Self {
         let context = &capture.link.context;
+        let share = context.budget.share();
         let mut state = RecorderState {
             observer: (capture.observer)(),
             scope,
@@ -83,7 +86,8 @@ impl Recorder {
             due: None,
             commit: 1,
             latest: [0; 2],
-            share: context.budget.share(),
+            buffered: share.lease(0),
+            share,
             is_over: false,
         };
         state.observer.handle_sender(state.scope.device.as_ref().map_or("", |device| &device.id));
@@ -186,6 +190,8 @@ impl Recorder {
             if let Some((number, submission)) = commit {
                 let summary = self.monitor.summarize(&submission.entries);
                 let scope = submission.scope.clone();
+                let _submitted =
+                    lock(&self.state).share.lease_for_commit(Entry::memory(&submission.entries));
                 let outcome = self.outbox.commit(submission).await;
                 self.progress.send_modify(|progress| {
                     progress.settled = number;
@@ -208,14 +214,14 @@ impl Recorder {
     fn update(&self, change: impl FnOnce(&mut RecorderState)) -> [u64; 2] {
         let state = &mut *lock(&self.state);
         change(state);
-        state.share.set(state.observer.buffered() + state.queued_bytes);
-        if !state.share.may_grow() {
+        state.buffered.set(state.observer.buffered() + state.queued_bytes);
+        if !state.share.has_room() {
             state.observer.drop_unfinished(elapsed());
         }
         let Observations { entries, replies } = state.observer.take();
         replies.into_iter().for_each(|reply| self.monitor.replied(&state.scope, reply));
         let has_room = state.queue.is_empty()
-            || state.queued_bytes < MAX_QUEUED_BYTES && state.share.may_grow();
+            || state.queued_bytes < MAX_QUEUED_BYTES && state.share.has_room();
         if has_room {
             entries.into_iter().for_each(|entry| state.enqueue(entry));
         } else if !entries.is_empty() {
@@ -256,7 +262,7 @@ impl RecorderState {
         self.due = None;
         self.queued_bytes = 0;
         self.commit += 1;
-        self.share.set(self.observer.buffered());
+        self.buffered.set(self.observer.buffered());
         (
             self.commit - 1,
             Submission {

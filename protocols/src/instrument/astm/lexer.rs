@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::frame::{ACK, ENQ, EOT, ETB, ETX, Frame, NAK, STX};
 use super::message::is_header;
+use crate::instrument::session::{QUEUED_ITEM_BYTES, take_next};
 
 const MAX_FRAME_BYTES: usize = 64_000;
 
@@ -57,7 +58,7 @@ impl Lexer {
     }
 
     pub(super) fn poll(&mut self) -> Option<Token> {
-        self.tokens.pop_front()
+        take_next(&mut self.tokens)
     }
 
     pub(super) fn poll_timeout(&self, receive_timeout: Duration) -> Option<Duration> {
@@ -86,7 +87,7 @@ impl Lexer {
     }
 
     pub(super) fn buffered(&self) -> usize {
-        self.pending.len()
+        self.pending.len() + self.tokens.len() * QUEUED_ITEM_BYTES
     }
 
     /// Turns the pending bytes into tokens, without waiting for more.

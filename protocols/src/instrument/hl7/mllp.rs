@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::audit::{Direction, Draft};
 use crate::instrument::message::noise::{NoiseBuffer, is_garbled};
 use crate::instrument::message::{CutReason, Dialect, Protocol};
-use crate::instrument::session::earliest;
+use crate::instrument::session::{QUEUED_ITEM_BYTES, earliest, take_next};
 
 const START: u8 = 0x0b;
 const END: u8 = 0x1c;
@@ -121,7 +121,7 @@ impl Deframer {
     }
 
     pub(super) fn poll(&mut self) -> Option<Deframed> {
-        self.items.pop_front()
+        take_next(&mut self.items)
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Duration> {
@@ -133,10 +133,16 @@ impl Deframer {
     }
 
     pub(super) fn buffered(&self) -> usize {
-        match &self.state {
-            State::Inside { content, .. } => content.len() + self.noise.len(),
-            _ => self.noise.len(),
-        }
+        let open = match &self.state {
+            State::Inside { content, .. } => content.len(),
+            _ => 0,
+        };
+        // Only the first few can be large, because the others all came in one read.
+        let large = self.items.iter().take(2).map(|item| match item {
+            Deframed::Frame(content) | Deframed::Cut(content, _) => content.len(),
+            Deframed::Noise(_) => 0,
+        });
+        open + self.noise.len() + large.sum::<usize>() + self.items.len() * QUEUED_ITEM_BYTES
     }
 
     /// Whether the frame that `marker` ends is only noise. A wrong baud rate gives random start and

@@ -10,7 +10,7 @@ use super::mllp::{self, Deframed, Deframer};
 use super::reply;
 use crate::audit::{Direction, EventCode, Payload};
 use crate::instrument::message::{CutReason, Dialect, MllpRelease};
-use crate::instrument::session::{CommitOutcome, Entry, Now, Output, Session};
+use crate::instrument::session::{CommitOutcome, Entry, Now, Output, Session, take_next};
 
 /// The [`Session`] for the LIS's end of an HL7 link.
 pub struct Receiver {
@@ -20,6 +20,7 @@ pub struct Receiver {
     /// The frame whose commit is under way.
     pending_commit: Option<(Payload, FrameSize)>,
     replies: VecDeque<Vec<u8>>,
+    reply_bytes: usize,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,6 +39,7 @@ impl Receiver {
             encoder: reply::ReplyEncoder::new(seed),
             pending_commit: None,
             replies: VecDeque::new(),
+            reply_bytes: 0,
         }
     }
 
@@ -64,7 +66,8 @@ impl Receiver {
             replies =
                 vec![reply::ReplyEncoder::envelope(&decode(batch.messages[0]), &replies, now.wall)];
         }
-        self.replies.extend(replies.iter().map(|reply| mllp::frame(reply)));
+        self.replies.extend(replies.into_iter().map(|reply| mllp::frame(&reply)));
+        self.reply_bytes = self.replies.iter().map(Vec::len).sum();
     }
 }
 
@@ -90,7 +93,8 @@ impl Session for Receiver {
     }
 
     fn poll_output(&mut self, _: Now) -> Option<Output> {
-        if let Some(reply) = self.replies.pop_front() {
+        if let Some(reply) = take_next(&mut self.replies) {
+            self.reply_bytes -= reply.len();
             return Some(Output::Write(reply));
         }
         let mut drafts = loop {
@@ -125,7 +129,7 @@ impl Session for Receiver {
     }
 
     fn buffered(&self) -> usize {
-        self.deframer.buffered()
+        self.deframer.buffered() + self.reply_bytes
     }
 }
 

@@ -49,16 +49,8 @@ impl NoiseBuffer {
             self.bursts += 1;
         }
         self.last_input = now;
-        let (fits, rest) = bytes.split_at(bytes.len().min(MAX_BYTES - self.bytes.len()));
-        self.bytes.extend_from_slice(fits);
-        if rest.is_empty() {
-            return None;
-        }
-        let full = self.take();
-        self.bytes = rest.to_vec();
-        self.started = now;
-        self.bursts = 1;
-        full
+        self.bytes.extend_from_slice(bytes);
+        if self.bytes.len() >= MAX_BYTES { self.take() } else { None }
     }
 
     pub(crate) fn deadline(&self) -> Option<Duration> {

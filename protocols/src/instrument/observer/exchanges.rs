@@ -66,6 +66,8 @@ impl ObservedReply {
 pub(crate) struct Exchanges {
     pub(super) observed: Observations,
     open: VecDeque<Exchange>,
+    /// The memory that the summaries in `open` take.
+    summary_bytes: usize,
     last_id: u128,
     reply_timeout: Duration,
     is_two_sided: bool,
@@ -90,6 +92,7 @@ impl Exchanges {
         Self {
             observed: Observations::default(),
             open: VecDeque::new(),
+            summary_bytes: 0,
             last_id: first_id.as_u128(),
             reply_timeout,
             is_two_sided: true,
@@ -133,8 +136,9 @@ impl Exchanges {
         }
         if self.open.len() >= MAX_OPEN {
             self.expire(0);
-            self.open.pop_front();
+            self.remove(0);
         }
+        self.summary_bytes += summary.memory();
         let deadline = Some(now + self.reply_timeout);
         self.open.push_back(Exchange {
             direction,
@@ -189,7 +193,7 @@ impl Exchanges {
             && (exchange.expected == ExpectedReplies::Two || !reply.is_positive());
         if awaits_more && exchange.deadline.is_some() {
             exchange.provisional = Some(reply);
-        } else if let Some(exchange) = self.open.remove(index) {
+        } else if let Some(exchange) = self.remove(index) {
             let late = exchange.deadline.is_none() && exchange.expected != ExpectedReplies::None;
             self.record(exchange.verdict(reply).with("late", late.then_some(true)));
         }
@@ -214,6 +218,13 @@ impl Exchanges {
 
     pub(super) fn discard_all(&mut self, direction: Direction) {
         self.open.retain(|exchange| exchange.direction != direction);
+        self.open.shrink_to_fit();
+        self.summary_bytes = self.open.iter().map(|exchange| exchange.summary.memory()).sum();
+    }
+
+    /// The bytes of memory that the waiting messages take.
+    pub(super) fn memory(&self) -> usize {
+        self.summary_bytes + self.open.len() * 2 * size_of::<Exchange>()
     }
 
     pub(super) fn handle_timeout(&mut self, now: Duration) {
@@ -241,6 +252,15 @@ impl Exchanges {
         let waiting =
             self.open.iter().position(|exchange| is_match(exchange) && expects_reply(exchange));
         waiting.or_else(|| self.open.iter().rposition(is_match))
+    }
+
+    fn remove(&mut self, index: usize) -> Option<Exchange> {
+        let exchange = self.open.remove(index)?;
+        self.summary_bytes -= exchange.summary.memory();
+        if self.open.is_empty() {
+            self.open.shrink_to(4);
+        }
+        Some(exchange)
     }
 
     fn expire(&mut self, index: usize) {

@@ -122,7 +122,8 @@ impl Observer {
         earliest([self.decoder.poll_timeout(), self.exchanges.poll_timeout()])
     }
 
+    /// The bytes of memory that it holds, for unfinished messages and for those that wait for a verdict.
     pub fn buffered(&self) -> usize {
-        self.decoder.buffered()
+        self.decoder.buffered() + self.exchanges.memory()
     }
 }
