@@ -1,6 +1,8 @@
 //! Helpers that the tests share. Tests wait for conditions, and get their ports from the system.
 
 mod agent;
+#[cfg(target_os = "linux")]
+pub(crate) mod bad_disk;
 pub(crate) mod browser;
 mod chain;
 pub(crate) mod databases;

@@ -1,5 +1,7 @@
 //! The outbox: normal use, crashes and disk faults.
 
 mod crashes;
+#[cfg(target_os = "linux")]
+mod disk_faults;
 mod faults;
 mod storage;
