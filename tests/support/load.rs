@@ -141,6 +141,11 @@ impl Sent {
 }
 
 impl SentLog {
+    /// How many messages were acknowledged in full.
+    pub(crate) fn acknowledged(&self) -> usize {
+        self.0.iter().flatten().filter(|sent| sent.acknowledged == sent.whole).count()
+    }
+
     /// Delivers what is left, and checks that each acknowledged byte is in the store once, in order.
     pub(crate) fn assert_all_stored(&self, lab: &mut Lab, store: &Store) {
         let lost = self.lost(lab, store);

@@ -8,6 +8,7 @@ mod chain;
 pub(crate) mod databases;
 pub(crate) mod disk;
 pub(crate) mod exports;
+pub(crate) mod fixture;
 pub(crate) mod http;
 pub(crate) mod load;
 pub(crate) mod probe;
@@ -99,6 +100,13 @@ pub(crate) fn column<'a>(events: &'a [Value], pointer: &str) -> Vec<&'a str> {
 /// The path of a reference file in `shared/`, next to the checkout.
 pub(crate) fn shared(path: &str) -> PathBuf {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(path);
+    assert!(path.exists(), "{} is needed", path.display());
+    path
+}
+
+pub(crate) fn system_library(name: &str) -> PathBuf {
+    let folder = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
+    let path = PathBuf::from(folder).join(name);
     assert!(path.exists(), "{} is needed", path.display());
     path
 }

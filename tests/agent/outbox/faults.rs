@@ -1,168 +1,20 @@
-//! Power loss, full disks, damaged files, failing syncs and clock steps, under load and in both
-//! modes that acknowledge.
+//! Full disks, damaged files, failing syncs and clock steps, under load and in both modes that
+//! acknowledge.
 
 use std::io::{Seek, SeekFrom, Write};
 use std::path::PathBuf;
 use std::process::Command;
 
 use crate::support::disk::Disk;
-use crate::support::load::{Load, SentLog};
-use crate::support::{
-    Lab, Store, between, column, files, listening, messages, wait_until, with_code,
-};
-
-const ANALYZERS: &[&str] = &["hl7", "hl7", "astm"];
-
-#[derive(Clone, Copy, PartialEq)]
-enum Mode {
-    Answer,
-    Relay,
-}
-
-/// An agent and its store. A relay's LIS is another agent.
-struct Fixture {
-    lab: Lab,
-    store: Store,
-    links: String,
-    _lis: Option<Lab>,
-}
-
-impl Fixture {
-    fn new(mode: Mode) -> Self {
-        let answering = listening("hl7") + &listening("astm");
-        let (store, lis) =
-            (Store::started(), (mode == Mode::Relay).then(|| Lab::started(&answering)));
-        let relay = |lis: &Lab, id| {
-            let to = format!("connect = {:?}", lis.address(id));
-            between("relay", id, "listen = \"127.0.0.1:0\"", &to)
-        };
-        let links = lis.as_ref().map_or(answering, |lis| relay(lis, "hl7") + &relay(lis, "astm"));
-        Self { lab: Lab::new(&(links.clone() + &store.destination())), store, links, _lis: lis }
-    }
-
-    fn started(mode: Mode) -> Self {
-        let mut bench = Self::new(mode);
-        bench.lab.start();
-        bench
-    }
-
-    fn load(&self) -> Load {
-        Load::start(&self.lab, ANALYZERS)
-    }
-
-    /// Stops the store, sends traffic, and returns the record of what was sent.
-    fn backlog(&mut self, messages: usize) -> SentLog {
-        self.lab.wait_until_delivered();
-        self.store.stop();
-        let load = self.load();
-        load.wait_for_more(messages);
-        load.finish()
-    }
-
-    fn assert_all_stored(&mut self, sent_log: &SentLog) {
-        sent_log.assert_all_stored(&mut self.lab, &self.store);
-    }
-}
-
-fn system_library(name: &str) -> PathBuf {
-    let folder = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
-    let path = PathBuf::from(folder).join(name);
-    assert!(path.exists(), "{} is needed", path.display());
-    path
-}
-
-fn lose_power_under_load(mode: Mode, preload: Option<PathBuf>) {
-    let mut bench = Fixture::new(mode);
-    let disk = Disk::mount(&bench.lab.path("data"), 96);
-    let start = |lab: &mut Lab| {
-        lab.start_as(lab.command(&["run"]).envs(preload.iter().map(|path| ("LD_PRELOAD", path))));
-    };
-    // The store is down, so the only copy of what was acknowledged is on this disk.
-    bench.store.stop();
-    start(&mut bench.lab);
-    let (load, mut random) = (bench.load(), fastrand::Rng::with_seed(7));
-    for round in 0..6 {
-        load.wait_for_more(random.usize(10..120));
-        load.detach();
-        bench.lab.kill();
-        disk.lose_power();
-        if round % 2 == 1 {
-            // Lose power again, during the recovery.
-            let mut recovering =
-                bench.lab.command(&["run"]).stderr(std::process::Stdio::null()).spawn().unwrap();
-            std::thread::sleep(std::time::Duration::from_millis(random.u64(..60)));
-            recovering.kill().and_then(|()| recovering.wait()).unwrap();
-            disk.lose_power();
-        }
-        start(&mut bench.lab);
-        load.attach(&bench.lab);
-    }
-    let sent_log = load.finish();
-    bench.store.start();
-    bench.assert_all_stored(&sent_log);
-}
-
-#[test]
-#[ignore = "mounts a disk image"]
-fn d7_power_loss_loses_nothing_that_an_answering_link_acknowledged() {
-    lose_power_under_load(Mode::Answer, None);
-}
-
-#[test]
-#[ignore = "mounts a disk image"]
-fn d7_power_loss_loses_nothing_that_an_instrument_saw_acknowledged_through_a_relay() {
-    lose_power_under_load(Mode::Relay, None);
-}
-
-#[test]
-#[ignore = "mounts a disk image, and needs eatmydata"]
-#[should_panic(expected = "was acknowledged and is lost")]
-fn d7_the_same_test_fails_once_syncing_is_turned_off() {
-    lose_power_under_load(Mode::Answer, Some(system_library("libeatmydata.so")));
-}
-
-fn move_store_to_own_disk(store: &mut Store, megabytes: u64) -> Disk {
-    store.stop();
-    std::fs::rename(store.path("data"), store.path("before")).unwrap();
-    let disk = Disk::mount(&store.path("data"), megabytes);
-    crate::support::run(
-        Command::new("cp").arg("-a").arg(store.path("before/.")).arg(store.path("data")),
-    )
-    .ok();
-    crate::support::run(Command::new("sync").arg("-f").arg(store.path("data"))).ok();
-    store.start();
-    disk
-}
-
-#[test]
-#[ignore = "mounts a disk image"]
-fn d7_power_loss_under_the_store_loses_nothing_that_it_gave_a_receipt_for() {
-    let mut bench = Fixture::started(Mode::Answer);
-    let disk = move_store_to_own_disk(&mut bench.store, 128);
-    let load = bench.load();
-    for _ in 0..4 {
-        load.wait_for_more(60);
-        // The agent would resend what the store lost, so check the store against its receipts
-        // first.
-        let receipted = crate::support::wait_for("a receipt", || {
-            let status = bench.lab.status();
-            let to = &status["destinations"][0];
-            let seq = status["outbox"]["seq"].as_u64()?.checked_sub(to["backlog"].as_u64()?)?;
-            (seq > 0 && to["error"].is_null()).then_some(seq)
-        });
-        bench.store.kill();
-        disk.lose_power();
-        assert!(bench.store.events().len() as u64 >= receipted);
-        bench.store.start();
-    }
-    bench.assert_all_stored(&load.finish());
-}
+use crate::support::fixture::{Fixture, Mode};
+use crate::support::load::SentLog;
+use crate::support::{Lab, Store, column, files, messages, system_library, wait_until, with_code};
 
 #[test]
 #[ignore = "mounts a disk image"]
 fn d8_store_on_a_full_disk_refuses_and_takes_everything_once_it_has_room() {
     let mut bench = Fixture::started(Mode::Answer);
-    let disk = move_store_to_own_disk(&mut bench.store, 128);
+    let disk = Disk::mount_under(&mut bench.store, 128);
     let (filler, load) = (disk.fill(200_000), bench.load());
     bench.lab.wait_for_problem("HTTP 5");
     let sent_log = load.finish();

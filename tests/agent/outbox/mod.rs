@@ -4,4 +4,6 @@ mod crashes;
 #[cfg(target_os = "linux")]
 mod disk_faults;
 mod faults;
+#[cfg(target_os = "linux")]
+mod power_loss;
 mod storage;
