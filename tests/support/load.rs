@@ -10,8 +10,12 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use jiff::Timestamp;
+use serde_json::Value;
+
+use super::losses::{Loss, unexcused};
 use super::wire::{ACK, Analyzer, ENQ, EOT, astm_result, frames, hl7_result, mllp, with_timeouts};
-use super::{Lab, Store, column, messages, sha256, wait_until, with_code};
+use super::{Lab, Store, column, is_message, sha256, wait_until, with_code};
 
 pub(crate) struct Load {
     acknowledged: Arc<AtomicUsize>,
@@ -24,6 +28,10 @@ pub(crate) struct Load {
 /// One message. Each is sent once, so no sample may be stored twice.
 struct Sent {
     sample: String,
+    link: &'static str,
+    sent_at: Timestamp,
+    /// When the last acknowledgement of any part arrived.
+    acknowledged_at: Timestamp,
     /// The part that was acknowledged: all of the message, none of it, or (in ASTM) its first
     /// records.
     acknowledged: String,
@@ -92,8 +100,12 @@ impl Load {
                     continue;
                 };
                 let id = format!("{number}-{}", sent_log.len());
+                let now = Timestamp::now();
                 let mut sent = Sent {
                     sample: format!("S-{id}"),
+                    link: protocol,
+                    sent_at: now,
+                    acknowledged_at: now,
                     acknowledged: String::new(),
                     whole: String::new(),
                 };
@@ -121,6 +133,7 @@ impl Sent {
         link.write_all(&mllp(&self.whole))?;
         if link.try_ack()? == format!("AA|{id}") {
             self.acknowledged = self.whole.clone();
+            self.acknowledged_at = Timestamp::now();
         }
         Ok(())
     }
@@ -134,6 +147,7 @@ impl Sent {
                     break;
                 }
                 self.acknowledged += record;
+                self.acknowledged_at = Timestamp::now();
             }
         }
         link.write_all(&[EOT])
@@ -148,45 +162,38 @@ impl SentLog {
 
     /// Delivers what is left, and checks that each acknowledged byte is in the store once, in order.
     pub(crate) fn assert_all_stored(&self, lab: &mut Lab, store: &Store) {
-        let lost = self.lost(lab, store);
+        let lost = self.lost(&final_events(lab, store));
         assert!(lost.is_empty(), "{} was acknowledged and is lost", lost[0]);
     }
 
-    /// Like `assert_all_stored`, for a fault that must lose some messages. Checks that gap events report every
-    /// loss, and returns how many acknowledged messages were lost.
+    /// Like `assert_all_stored`, for a fault that must lose some messages. Checks that a gap event
+    /// accounts for each loss, and returns how many acknowledged messages were lost.
     pub(crate) fn assert_losses_recorded(&self, lab: &mut Lab, store: &Store) -> usize {
-        let lost = self.lost(lab, store).len();
-        let gaps = with_code(&store.events(), "AUDIT_WRITE_FAILED");
-        let counted: u64 = gaps.iter().filter_map(|gap| gap["context"]["events"].as_u64()).sum();
-        let is_open = gaps.iter().any(|gap| gap["context"]["end_unknown"] == true);
-        assert!(is_open || counted >= lost as u64, "{lost} are lost, and {counted} counted");
-        lost
+        let events = final_events(lab, store);
+        let lost = self.lost(&events);
+        let unexcused = unexcused(&lost, &events);
+        assert!(
+            unexcused.is_empty(),
+            "{} of {} losses are not recorded, first {}. The gaps are {}",
+            unexcused.len(),
+            lost.len(),
+            unexcused[0],
+            Value::from(with_code(&events, "AUDIT_WRITE_FAILED"))
+        );
+        lost.len()
     }
 
-    fn lost(&self, lab: &mut Lab, store: &Store) -> Vec<&str> {
-        // A clean restart makes the agent report any unfinished message or gap.
-        lab.stop();
-        lab.start();
-        lab.wait_until_delivered();
-        lab.run(&["verify"]).ok();
-        store.run(&["verify"]).ok();
-        let events = store.events();
-        assert_eq!(
-            column(&events, "/id").into_iter().collect::<HashSet<_>>().len(),
-            events.len(),
-            "an event is stored twice"
-        );
-        let events = messages(&events);
+    fn lost(&self, events: &[Value]) -> Vec<Loss> {
         let mut places = HashMap::new();
-        for (place, sample) in column(&events, "/context/sample_ids/0").into_iter().enumerate() {
-            assert!(
-                sample.is_empty() || places.insert(sample, place).is_none(),
-                "{sample} is stored twice"
-            );
+        for (place, sample) in column(events, "/context/sample_ids/0").into_iter().enumerate() {
+            if !sample.is_empty() && is_message(&events[place]) {
+                assert!(places.insert(sample, place).is_none(), "{sample} is stored twice");
+            }
         }
         let mut lost = Vec::new();
         for analyzer in &self.0 {
             let mut last = None;
+            let mut unfollowed = lost.len();
             for sent in analyzer.iter().filter(|sent| sent.acknowledged.contains(&sent.sample)) {
                 // A message also counts as lost if only part of it reached the store.
                 let place = places.get(&*sent.sample).copied().filter(|place| {
@@ -194,9 +201,17 @@ impl SentLog {
                         >= Some(sent.acknowledged.len() as u64)
                 });
                 let Some(place) = place else {
-                    lost.push(&*sent.sample);
+                    lost.push(Loss {
+                        sample: sent.sample.clone(),
+                        link: sent.link,
+                        sent_at: sent.sent_at,
+                        acknowledged_at: sent.acknowledged_at,
+                        next_stored: None,
+                    });
                     continue;
                 };
+                lost[unfollowed..].iter_mut().for_each(|loss| loss.next_stored = Some(place));
+                unfollowed = lost.len();
                 let payload = &events[place]["payload"];
                 let stored = &sent.whole[..payload["bytes"].as_u64().unwrap() as usize];
                 assert!(
@@ -213,4 +228,21 @@ impl SentLog {
         }
         lost
     }
+}
+
+/// Delivers what is left, verifies both ends, and returns the events in the store.
+fn final_events(lab: &mut Lab, store: &Store) -> Vec<Value> {
+    // A clean restart makes the agent report any unfinished message or gap.
+    lab.stop();
+    lab.start();
+    lab.wait_until_delivered();
+    lab.run(&["verify"]).ok();
+    store.run(&["verify"]).ok();
+    let events = store.events();
+    assert_eq!(
+        column(&events, "/id").into_iter().collect::<HashSet<_>>().len(),
+        events.len(),
+        "an event is stored twice"
+    );
+    events
 }

@@ -11,6 +11,7 @@ pub(crate) mod exports;
 pub(crate) mod fixture;
 pub(crate) mod http;
 pub(crate) mod load;
+mod losses;
 pub(crate) mod probe;
 mod process;
 mod pty;
@@ -81,12 +82,13 @@ pub(crate) fn with_code(events: &[Value], code: &str) -> Vec<Value> {
 
 /// The events that each record one message, complete or not.
 pub(crate) fn messages(events: &[Value]) -> Vec<Value> {
-    let is_message = |event: &&Value| {
-        event.get("payload").is_some()
-            && event["event"] != "LINK_NOISE_SKIPPED"
-            && event["event"] != "INSTRUMENT_MESSAGE_REJECTED"
-    };
-    events.iter().filter(is_message).cloned().collect()
+    events.iter().filter(|event| is_message(event)).cloned().collect()
+}
+
+fn is_message(event: &Value) -> bool {
+    event.get("payload").is_some()
+        && event["event"] != "LINK_NOISE_SKIPPED"
+        && event["event"] != "INSTRUMENT_MESSAGE_REJECTED"
 }
 
 /// The text at a JSON pointer in each event.
