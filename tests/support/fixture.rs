@@ -13,6 +13,8 @@ pub(crate) enum Mode {
 }
 
 impl Mode {
+    pub(crate) const BOTH: [Self; 2] = [Self::Answer, Self::Relay];
+
     /// The settings of the links `hl7` and `astm`. For a relay, also the agent that acts as its
     /// LIS, which runs until it is dropped.
     pub(crate) fn links(self) -> (String, Option<Lab>) {

@@ -9,11 +9,12 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
+use crate::support::fixture::{Fixture, Mode};
 use crate::support::http::{Message, serve};
 use crate::support::wire::Analyzer;
 use crate::support::{
-    Lab, Store, column, copy_folder, listening, messages, parse_lines, sha256, wait_until,
-    with_code,
+    Lab, Store, column, copy_folder, listening, messages, parse_lines, sha256, wait_for,
+    wait_until, with_code,
 };
 
 fn send(lab: &Lab, ids: impl IntoIterator<Item = impl ToString>) {
@@ -197,83 +198,106 @@ fn replaced_token_is_used_without_a_restart_and_keeps_the_stream() {
     assert_all_delivered(&mut lab, &store);
 }
 
+/// Sends messages and waits until the store has them. A relay may pass a reply on before its
+/// commit, so an empty backlog alone would not show that.
+fn deliver(lab: &Lab, store: &Store, ids: &[u32]) {
+    send(lab, ids);
+    let last = ids.last().unwrap().to_string();
+    wait_until("the messages", || control_ids(store).contains(&last));
+    lab.wait_until_delivered();
+}
+
+/// Sends a message and waits for its event in the outbox.
+fn record(lab: &Lab, id: &str) -> Value {
+    send(lab, [id]);
+    wait_for("the message's event", || {
+        messages(&lab.events()).pop().filter(|event| event["context"]["control_id"] == id)
+    })
+}
+
 /// Delivers messages 1 and 2, backs the store up, delivers 3 and 4, and restores the backup.
 fn restore_the_store(lab: &Lab, store: &mut Store, before_restoring: impl Fn()) {
-    send(lab, 1..=2);
-    lab.wait_until_delivered();
+    deliver(lab, store, &[1, 2]);
     store.stop();
     copy_folder(&store.path("data"), &store.path("backup"));
     store.start();
-    send(lab, 3..=4);
-    lab.wait_until_delivered();
+    deliver(lab, store, &[3, 4]);
     before_restoring();
     store.stop();
     copy_folder(&store.path("backup"), &store.path("data"));
     store.start();
-    send(lab, [5]);
+    deliver(lab, store, &[5]);
 }
 
 #[test]
 fn d12_restored_store_is_sent_what_it_lost() {
-    let mut store = Store::started();
-    let mut lab = lab_for(&store.destination());
-    restore_the_store(&lab, &mut store, || {});
-    assert_all_delivered(&mut lab, &store);
-    assert!(with_code(&store.events(), "AGENT_STREAM_FORKED").is_empty());
+    for mode in Mode::BOTH {
+        let Fixture { lab, store, .. } = &mut Fixture::started(mode);
+        restore_the_store(lab, store, || {});
+        assert_all_delivered(lab, store);
+        assert_eq!(control_ids(store), ["1", "2", "3", "4", "5"]);
+        assert!(with_code(&store.events(), "AGENT_STREAM_FORKED").is_empty());
+    }
 }
 
 #[test]
 fn d12_restored_store_whose_loss_cannot_be_made_good_gets_a_new_stream_that_says_so() {
-    let mut store = Store::started();
-    let lab = lab_for(&(store.destination() + "[outbox]\nkeep_delivered = \"1ms\""));
-    restore_the_store(&lab, &mut store, || {
-        wait_until("pruning", || messages(&lab.events()).is_empty())
-    });
-    wait_until("the last message", || control_ids(&store) == ["1", "2", "5"]);
-    let fork = &with_code(&store.events(), "AGENT_STREAM_FORKED")[0];
-    assert_eq!((&fork["seq"], &fork["context"]["cause"]), (&json!(1), &json!("gap")));
-    assert!(fork["context"]["lost_events"].as_u64() >= Some(2));
-    assert_no_event_twice(&store);
-    lab.run(&["verify"]).ok();
+    for mode in Mode::BOTH {
+        let (mut store, (links, _lis)) = (Store::started(), mode.links());
+        let lab =
+            Lab::started(&(links + &store.destination() + "[outbox]\nkeep_delivered = \"1ms\""));
+        restore_the_store(&lab, &mut store, || {
+            wait_until("pruning", || messages(&lab.events()).is_empty())
+        });
+        assert_eq!(control_ids(&store), ["1", "2", "5"]);
+        let fork = &with_code(&store.events(), "AGENT_STREAM_FORKED")[0];
+        assert_eq!((&fork["seq"], &fork["context"]["cause"]), (&json!(1), &json!("gap")));
+        assert!(fork["context"]["lost_events"].as_u64() >= Some(2));
+        assert_no_event_twice(&store);
+        lab.run(&["verify"]).ok();
+    }
 }
 
 #[test]
 fn d12_cloned_pc_forks_and_nothing_is_lost_or_stored_twice() {
-    let mut store = Store::started();
-    let mut original = lab_for(&store.destination());
-    send(&original, [1]);
-    original.wait_until_delivered();
-    store.stop();
-    send(&original, [2]);
-    original.stop();
-    let mut clone = Lab::new(&(listening("hl7") + &store.destination()));
-    copy_folder(&original.path("data"), &clone.path("data"));
-    clone.start();
-    send(&clone, [4]);
-    let unsent = messages(&clone.events()).pop().unwrap();
-    clone.stop();
+    for mode in Mode::BOTH {
+        let (mut store, (links, _lis)) = (Store::started(), mode.links());
+        let settings = links + &store.destination();
+        let mut original = Lab::started(&settings);
+        deliver(&original, &store, &[1]);
+        store.stop();
+        record(&original, "2");
+        original.stop();
+        let mut clone = Lab::new(&settings);
+        copy_folder(&original.path("data"), &clone.path("data"));
+        clone.start();
+        let unsent = record(&clone, "4");
+        clone.stop();
 
-    store.start();
-    original.start();
-    send(&original, [3]);
-    original.wait_until_delivered();
-    clone.start();
-    clone.wait_until_delivered();
+        store.start();
+        original.start();
+        deliver(&original, &store, &[3]);
+        clone.start();
+        clone.wait_until_delivered();
 
-    assert_eq!(control_ids(&store), ["1", "2", "3", "4"]);
-    assert_no_event_twice(&store);
-    let (moved, fork) = (
-        messages(&store.events()).pop().unwrap(),
-        &with_code(&store.events(), "AGENT_STREAM_FORKED")[0],
-    );
-    assert_eq!(
-        (&moved["id"], &moved["time"], &moved["stream"]),
-        (&unsent["id"], &unsent["time"], &fork["stream"])
-    );
-    assert_eq!((&fork["seq"], &fork["context"]["previous_stream"]), (&json!(1), &unsent["stream"]));
-    assert_eq!(store.own_events("AUDIT_FORK_DETECTED").len(), 1);
-    clone.run(&["verify"]).ok();
-    assert_eq!(sha256(clone.payload(&moved)), moved["payload"]["sha256"]);
+        assert_eq!(control_ids(&store), ["1", "2", "3", "4"]);
+        assert_no_event_twice(&store);
+        let (moved, fork) = (
+            messages(&store.events()).pop().unwrap(),
+            &with_code(&store.events(), "AGENT_STREAM_FORKED")[0],
+        );
+        assert_eq!(
+            (&moved["id"], &moved["time"], &moved["stream"]),
+            (&unsent["id"], &unsent["time"], &fork["stream"])
+        );
+        assert_eq!(
+            (&fork["seq"], &fork["context"]["previous_stream"]),
+            (&json!(1), &unsent["stream"])
+        );
+        assert_eq!(store.own_events("AUDIT_FORK_DETECTED").len(), 1);
+        clone.run(&["verify"]).ok();
+        assert_eq!(sha256(clone.payload(&moved)), moved["payload"]["sha256"]);
+    }
 }
 
 #[test]

@@ -105,7 +105,7 @@ fn survive(mode: Mode, damage: impl FnOnce(&Lab)) -> usize {
 
 #[test]
 fn d9_one_altered_event_is_counted_as_lost_and_never_sent() {
-    for mode in [Mode::Answer, Mode::Relay] {
+    for mode in Mode::BOTH {
         let alter = |lab: &Lab| {
             let edit = r#"UPDATE events SET line = CAST(replace(line, 'S-0-3', 'S-9-3') AS BLOB)
                           WHERE payload IS NOT NULL AND instr(CAST(line AS TEXT), '"S-0-3"')"#;
@@ -118,7 +118,7 @@ fn d9_one_altered_event_is_counted_as_lost_and_never_sent() {
 
 #[test]
 fn d9_wiped_pages_cost_only_their_own_events() {
-    for mode in [Mode::Answer, Mode::Relay] {
+    for mode in Mode::BOTH {
         let middle = |file: &[u8]| file.len() / 2 / 4096 * 4096;
         assert!(survive(mode, |lab| overwrite(lab, middle, &[0; 8192])) < 75);
     }
@@ -126,57 +126,65 @@ fn d9_wiped_pages_cost_only_their_own_events() {
 
 #[test]
 fn d9_wiped_header_costs_nothing() {
-    assert_eq!(survive(Mode::Answer, |lab| overwrite(lab, |_| 0, &[0x55; 4096])), 0);
+    for mode in Mode::BOTH {
+        assert_eq!(survive(mode, |lab| overwrite(lab, |_| 0, &[0x55; 4096])), 0);
+    }
 }
 
 #[test]
 fn d9_file_cut_short_keeps_its_start() {
-    let cut = |lab: &Lab| {
-        let file = std::fs::File::options().write(true).open(lab.path("data/outbox.db")).unwrap();
-        file.set_len(file.metadata().unwrap().len() - 20_000).unwrap();
-    };
-    assert!(survive(Mode::Answer, cut) < 75);
+    for mode in Mode::BOTH {
+        let cut = |lab: &Lab| {
+            let file =
+                std::fs::File::options().write(true).open(lab.path("data/outbox.db")).unwrap();
+            file.set_len(file.metadata().unwrap().len() - 20_000).unwrap();
+        };
+        assert!(survive(mode, cut) < 75);
+    }
 }
 
 #[test]
 #[ignore = "needs prlimit, and writes a million events"]
 fn d10_agent_with_a_large_backlog_listens_at_once_within_a_memory_cap() {
-    let mut bench = Fixture::started(Mode::Answer);
-    bench.store.stop();
-    bench.lab.stop();
-    let database = rusqlite::Connection::open(bench.lab.path("data/outbox.db")).unwrap();
-    let (stream, mut seq, hash): (String, u64, Vec<u8>) = database
-        .query_row(
-            "SELECT id, position, hash FROM streams, events ORDER BY position DESC",
-            [],
-            |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?)),
-        )
-        .unwrap();
-    let mut prev = hex::encode(hash);
-    database.execute_batch("BEGIN").unwrap();
-    let mut insert =
-        database.prepare("INSERT INTO events (tick, hash, line) VALUES (0, ?1, ?2)").unwrap();
-    for _ in 0..1_000_000 {
-        seq += 1;
-        let line = format!(r#"{{"stream":"{stream}","seq":{seq},"prev":"{prev}"}}"#);
-        prev = crate::support::sha256(&line);
-        insert.execute((hex::decode(&prev).unwrap(), line.as_bytes())).unwrap();
+    for mode in Mode::BOTH {
+        let mut bench = Fixture::started(mode);
+        bench.store.stop();
+        bench.lab.stop();
+        let database = rusqlite::Connection::open(bench.lab.path("data/outbox.db")).unwrap();
+        let (stream, mut seq, hash): (String, u64, Vec<u8>) = database
+            .query_row(
+                "SELECT id, position, hash FROM streams, events ORDER BY position DESC",
+                [],
+                |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?)),
+            )
+            .unwrap();
+        let mut prev = hex::encode(hash);
+        database.execute_batch("BEGIN").unwrap();
+        let mut insert =
+            database.prepare("INSERT INTO events (tick, hash, line) VALUES (0, ?1, ?2)").unwrap();
+        for _ in 0..1_000_000 {
+            seq += 1;
+            let line = format!(r#"{{"stream":"{stream}","seq":{seq},"prev":"{prev}"}}"#);
+            prev = crate::support::sha256(&line);
+            insert.execute((hex::decode(&prev).unwrap(), line.as_bytes())).unwrap();
+        }
+        database.execute_batch("COMMIT").unwrap();
+        let (agent, mut capped) = (bench.lab.command(&["run"]), Command::new("prlimit"));
+        bench.lab.start_as(
+            capped.arg("--data=64000000").arg(agent.get_program()).args(agent.get_args()),
+        );
+        let load = bench.load();
+        load.wait_for_more(20);
+        load.finish();
+        let backlog = || bench.lab.status()["destinations"][0]["backlog"].as_u64();
+        wait_until("the new events", || backlog() > Some(1_000_020));
     }
-    database.execute_batch("COMMIT").unwrap();
-    let (agent, mut capped) = (bench.lab.command(&["run"]), Command::new("prlimit"));
-    bench
-        .lab
-        .start_as(capped.arg("--data=64000000").arg(agent.get_program()).args(agent.get_args()));
-    let load = bench.load();
-    load.wait_for_more(20);
-    load.finish();
-    assert!(bench.lab.status()["destinations"][0]["backlog"].as_u64() > Some(1_000_020));
 }
 
 #[test]
 #[ignore = "needs libfaketime"]
 fn d11_clock_steps_of_a_year_are_events_and_change_neither_order_nor_retention() {
-    for mode in [Mode::Answer, Mode::Relay] {
+    for mode in Mode::BOTH {
         let mut bench = Fixture::new(mode);
         let offset = bench.lab.path("offset");
         let step = |to: &str| {
@@ -220,7 +228,7 @@ fn d11_clock_steps_of_a_year_are_events_and_change_neither_order_nor_retention()
 
 #[test]
 fn d13_backlog_survives_a_new_url_quota_and_ids() {
-    for mode in [Mode::Answer, Mode::Relay] {
+    for mode in Mode::BOTH {
         let mut bench = Fixture::started(mode);
         let sent_log = bench.backlog(100);
         bench.lab.stop();
@@ -236,7 +244,7 @@ fn d13_backlog_survives_a_new_url_quota_and_ids() {
 
 #[test]
 fn d15_silent_stall_makes_the_agent_unhealthy_by_the_age_of_its_backlog() {
-    for mode in [Mode::Answer, Mode::Relay] {
+    for mode in Mode::BOTH {
         let mut bench = Fixture::new(mode);
         let patient = "timeout = \"10m\"\nmax_backlog_age = \"1s\"\n";
         bench.lab.configure(&format!("{}{}{patient}", bench.links, bench.store.destination()));
