@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use labtap_protocols::audit::{Draft, EventCode, Payload, PseudonymKey, Scope};
-use labtap_protocols::instrument::message::{CutReason, Dialect, Protocol};
+use labtap_protocols::audit::{Draft, EventCode, PseudonymKey, Scope};
+use labtap_protocols::instrument::message::Dialect;
 use labtap_protocols::instrument::session::Entry;
-use labtap_protocols::instrument::{astm, raw};
+use labtap_protocols::instrument::unfinished;
+use labtap_protocols::workstation::print;
 
 use crate::Error;
-use crate::config::{Config, ConfigSnapshot};
+use crate::config::{Config, ConfigSnapshot, Instrument, LinkKind};
 use crate::outbox::{Custody, OutboxDb, Reader, Submission};
 
 /// A note with the run's session id. It is set at the start and removed by a clean stop.
@@ -93,7 +94,7 @@ pub(crate) fn stop(scope: &Arc<Scope>, reason: &str) -> Submission {
         .with_note(RUNNING, None)
 }
 
-/// Records an event for each unfinished message that was partly acknowledged.
+/// Records an event for each unfinished message whose start is stored.
 fn report_unfinished(db: &mut OutboxDb, config: &Config, key: &PseudonymKey) -> Result<(), Error> {
     while let Some((scope, message, text)) = db.reader.first_unfinished()? {
         let instrument =
@@ -103,19 +104,10 @@ fn report_unfinished(db: &mut OutboxDb, config: &Config, key: &PseudonymKey) -> 
         let cautious = || Dialect { mask_sample_ids: true, ..Dialect::new(key.clone()) };
         let dialect =
             instrument.map_or_else(cautious, |instrument| instrument.dialect(key.clone()));
-        let is_raw = instrument.is_some_and(|instrument| instrument.protocol() == Protocol::Raw);
-        let describe = if is_raw { raw::describe } else { astm::describe };
-        let draft = match text.is_empty() {
-            true => CutReason::AgentStopped.apply(
-                Draft::new(EventCode::INSTRUMENT_MESSAGE_INCOMPLETE)
-                    .with_direction(message.direction),
-            ),
-            false => describe(
-                &Payload::new(text),
-                Some(CutReason::AgentStopped),
-                message.direction,
-                &dialect,
-            ),
+        let draft = if scope.entity_type == LinkKind::PrinterRelay.entity_type() {
+            print::describe_unfinished(text)
+        } else {
+            unfinished::describe(instrument.map(Instrument::protocol), message, text, &dialect)
         };
         let report =
             Submission::new(&scope.into(), vec![draft.into(), Entry::DropUnfinished { message }]);

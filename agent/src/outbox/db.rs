@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use labtap_protocols::audit::{Direction, Draft, Event, Head, Host, Payload, Scope, Seq};
-use labtap_protocols::instrument::session::Entry;
+use labtap_protocols::instrument::session::{Entry, TextForm};
 use rusqlite::{Connection, params};
 use uuid::Uuid;
 
@@ -253,19 +253,18 @@ impl WriteTransaction<'_> {
                         if self.policy.payloads == PayloadPolicy::None { &[] } else { &text[..] };
                     let link = serde_json::json!(scope).to_string();
                     self.sql
-                        .prepare_cached("INSERT INTO held (session, outbound, number, scope, text) VALUES (?1, ?2, ?3, ?4, ?5)")?
-                        .execute(params![scope.session_id, message.direction == Direction::Outbound, message.number, link, text])?;
+                        .prepare_cached("INSERT INTO held (session, outbound, number, is_raw, scope, text) VALUES (?1, ?2, ?3, ?4, ?5, ?6)")?
+                        .execute(params![scope.session_id, message.direction == Direction::Outbound, message.number, message.form == TextForm::Raw, link, text])?;
                 }
                 Entry::DropUnfinished { message } => {
                     self.sql
                         .prepare_cached(
-                            "DELETE FROM held WHERE session = ?1 AND outbound = ?2 AND number = ?3",
+                            "DELETE FROM held WHERE session = ?1 AND outbound = ?2 AND number = ?3 AND is_raw = ?4",
                         )?
                         .execute(params![
                             scope.session_id,
                             message.direction == Direction::Outbound,
-                            message.number
-                        ])?;
+                            message.number, message.form == TextForm::Raw])?;
                 }
             }
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{ChainLink, Direction, Hash, Head, Scope, Seq, StreamId};
-use labtap_protocols::instrument::session::UnfinishedId;
+use labtap_protocols::instrument::session::{TextForm, UnfinishedId};
 use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Deserialize;
 
@@ -271,8 +271,9 @@ impl Reader {
     /// The oldest message that was left unfinished, with the text that was acknowledged.
     pub(crate) fn first_unfinished(&self) -> Result<Option<(Scope, UnfinishedId, Vec<u8>)>, Error> {
         let mut select = self.connection.prepare(
-            "SELECT scope, outbound, number, text FROM held
-             WHERE (session, outbound, number) = (SELECT session, outbound, number FROM held ORDER BY id LIMIT 1)
+            "SELECT scope, outbound, number, text, is_raw FROM held
+             WHERE (session, outbound, number, is_raw) =
+                   (SELECT session, outbound, number, is_raw FROM held ORDER BY id LIMIT 1)
              ORDER BY id",
         )?;
         let mut rows = select.query([])?;
@@ -281,9 +282,10 @@ impl Reader {
             let scope = serde_json::from_slice(bytes(row, 0)?)
                 .map_err(|_| Error::Damaged("an unfinished message names no link".into()))?;
             let direction = if row.get(1)? { Direction::Outbound } else { Direction::Inbound };
+            let form = if row.get(4)? { TextForm::Raw } else { TextForm::Message };
             let (_, _, text) = found.get_or_insert((
                 scope,
-                UnfinishedId { direction, number: row.get(2)? },
+                UnfinishedId { direction, form, number: row.get(2)? },
                 Vec::new(),
             ));
             text.extend_from_slice(bytes(row, 3)?);

@@ -1,4 +1,4 @@
--- The acknowledged text of unfinished messages. It has nothing to do with a destination's held event.
+-- The stored text of unfinished messages. It has nothing to do with a destination's held event.
 CREATE TABLE held (
     id       INTEGER PRIMARY KEY,
     session  TEXT NOT NULL,

@@ -18,3 +18,4 @@ pub mod sniff;
 #[cfg(test)]
 pub(crate) mod testing;
 pub mod trace;
+pub mod unfinished;

@@ -119,7 +119,17 @@ impl From<Draft> for Entry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct UnfinishedId {
     pub direction: Direction,
+    pub form: TextForm,
     pub number: u64,
+}
+
+/// What the stored text of an unfinished message is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum TextForm {
+    /// The start of the message's payload.
+    Message,
+    /// Bytes as they passed a relay or tap. They may be an open frame, noise or anything else.
+    Raw,
 }
 
 /// Whether the entries of an [`Output::Commit`] are now on disk.

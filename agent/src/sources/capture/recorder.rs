@@ -111,6 +111,7 @@ impl Recorder {
         let failures = self.progress.borrow().failures;
         let latest = self.update(|state| {
             self.monitor.traffic(&state.scope, from, bytes);
+            state.observer.save(from.opposite());
             state.observer.handle_input(from, bytes, elapsed());
         });
         // With `on_outbox_failure = "block"`, a message also waits until it is stored itself.
@@ -216,9 +217,9 @@ impl Recorder {
         change(state);
         state.buffered.set(state.observer.buffered() + state.queued_bytes);
         if !state.share.has_room() {
-            state.observer.drop_unfinished(elapsed());
+            state.observer.free_memory(elapsed());
         }
-        let Observations { entries, replies } = state.observer.take();
+        let Observations { entries, replies, .. } = state.observer.take();
         replies.into_iter().for_each(|reply| self.monitor.replied(&state.scope, reply));
         let has_room = state.queue.is_empty()
             || state.queued_bytes < MAX_QUEUED_BYTES && state.share.has_room();

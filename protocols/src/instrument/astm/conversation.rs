@@ -4,14 +4,14 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::frame::Frame;
+use super::frame::{Frame, STX};
 use super::frame_receiver::{FrameOutcome, FrameReceiver, Phase};
 use super::lexer::{Lexer, Token};
 use super::message::is_header;
 use crate::audit::{Direction, EventCode, PayloadKind};
 use crate::instrument::message::{CutReason, Dialect};
 use crate::instrument::observer::{
-    CorrelationKey, Exchanges, ExpectedReplies, ObservedReply, ProtocolDecoder,
+    CorrelationKey, Exchanges, ExpectedReplies, Holding, ObservedReply, ProtocolDecoder,
 };
 use crate::instrument::session::{Acknowledgement, Entry, MAX_TAP_SKEW, earliest};
 
@@ -92,6 +92,7 @@ impl Conversation {
                     let loser = if from == Direction::Inbound { other } else { own };
                     loser.unanswered.clear();
                     loser.receiver.end(CutReason::Ended);
+                    loser.collect(ExpectedReplies::None, now, exchanges);
                     continue;
                 }
                 token => {
@@ -206,9 +207,8 @@ impl LinkEnd {
         if !self.unanswered.is_empty() {
             return self.pair_reply(reply, now, exchanges);
         }
-        // No frame waits for this reply. It may acknowledge unframed records or bytes that we could
-        // not read, so save those.
-        self.receiver.save_buffered();
+        // No frame waits for this reply. It may answer bytes that we could not read, so they end here.
+        self.receiver.flush_noise();
         self.collect(ExpectedReplies::None, now, exchanges);
         let observed =
             ObservedReply::new(reply == Acknowledgement::Positive, reply_code(reply), now);
@@ -279,6 +279,7 @@ impl LinkEnd {
     /// Moves the receiver's entries to `exchanges`. `expected` says whether the reply to the last
     /// frame is the verdict on their messages.
     fn collect(&mut self, expected: ExpectedReplies, now: Duration, exchanges: &mut Exchanges) {
+        exchanges.record_skipped(self.receiver.take_skipped());
         for entry in self.receiver.take_entries() {
             match entry {
                 Entry::Event(draft)
@@ -334,6 +335,16 @@ impl ProtocolDecoder for Conversation {
         self.sides[from.index()].lexer.flush();
         self.drain(from, now, exchanges);
         self.sides[from.index()].end(cut, now, exchanges);
+    }
+
+    fn holding(&self, from: Direction) -> Holding {
+        let LinkEnd { lexer, receiver, damaged_frame, .. } = &self.sides[from.index()];
+        Holding::input_if(lexer.buffered() > 0 || damaged_frame.is_some() || receiver.holds_input())
+    }
+
+    fn last_boundary(&self, bytes: &[u8]) -> Option<usize> {
+        let unframed_header = || memchr::memmem::rfind(bytes, b"\rH").map(|at| at + 1);
+        memchr::memrchr(STX, bytes).or_else(unframed_header)
     }
 
     fn poll_timeout(&self) -> Option<Duration> {

@@ -31,6 +31,14 @@ impl Frame {
         matches!(self.raw[..], [.., ETX, _, _])
     }
 
+    /// Whether `earlier`, a frame or the start of one without its STX, is this frame with at most
+    /// two bytes of its text damaged.
+    pub(super) fn is_resend_of(&self, earlier: &[u8]) -> bool {
+        let differences =
+            self.text().iter().zip(earlier.iter().skip(1)).filter(|(own, other)| own != other);
+        earlier.len() < self.raw.len() && differences.count() <= 2
+    }
+
     pub(super) fn is_intact(&self) -> bool {
         match &self.raw[..] {
             [STX, summed @ .., high, low] => checksum(summed).eq_ignore_ascii_case(&[*high, *low]),

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use super::assembler::{AssembledMessage, Assembler};
 use super::describe::describe;
-use super::frame::Frame;
+use super::frame::{Frame, STX};
 use crate::audit::{Direction, Draft, EventCode, Payload};
 use crate::instrument::message::noise::NoiseBuffer;
 use crate::instrument::message::{CutReason, Dialect, Protocol, unparsed_event};
-use crate::instrument::session::{Entry, UnfinishedId, earliest};
+use crate::instrument::session::{Entry, TextForm, UnfinishedId, earliest};
 
 /// The most bytes of refused frames that are buffered while we wait for a good resend.
 const MAX_REFUSED_BYTES: usize = 256 << 10;
@@ -26,6 +26,8 @@ pub(super) struct FrameReceiver {
     /// Frames that were refused or cut since the last good one. A good resend replaces them.
     refused: Vec<u8>,
     noise: NoiseBuffer,
+    /// The bytes that were dropped from messages that are too large.
+    skipped: usize,
     entries: Vec<Entry>,
 }
 
@@ -74,6 +76,7 @@ impl FrameReceiver {
             rollback: None,
             refused: Vec::new(),
             noise: NoiseBuffer::new(Protocol::Astm, direction),
+            skipped: 0,
             entries: Vec::new(),
         }
     }
@@ -120,7 +123,10 @@ impl FrameReceiver {
                 self.add_noise(&frame.raw, now);
                 FrameOutcome::Ignored
             }
-            Phase::Overflowed => FrameOutcome::Refused,
+            Phase::Overflowed => {
+                self.skipped += frame.raw.len();
+                FrameOutcome::Refused
+            }
             Phase::Framed if number == Some((last_number.unwrap_or(0) + 1) % 8) => {
                 self.accept(frame)
             }
@@ -146,6 +152,10 @@ impl FrameReceiver {
         if self.phase == Phase::Idle && frame.is_intact() {
             self.begin();
         }
+        // A relay has passed the refused frames on, so only a resend of the same text replaces them.
+        if !self.refused.split(|byte| *byte == STX).all(|refused| frame.is_resend_of(refused)) {
+            self.report_refused(true, CutReason::Restarted);
+        }
         if self.phase != Phase::Framed || !self.is_new(&frame) {
             return self.handle_frame(frame, now);
         }
@@ -167,9 +177,16 @@ impl FrameReceiver {
         self.transmission.frames_refused = self.transmission.frames_refused.saturating_add(1);
     }
 
-    /// Stores the buffered text and noise, because the real receiver has acknowledged them.
-    pub(super) fn save_buffered(&mut self) {
-        self.save_unfinished();
+    pub(super) fn take_skipped(&mut self) -> usize {
+        std::mem::take(&mut self.skipped)
+    }
+
+    /// Whether it has input that is in no entry yet.
+    pub(super) fn holds_input(&self) -> bool {
+        self.buffered() > self.transmission.saved_bytes || !self.entries.is_empty()
+    }
+
+    pub(super) fn flush_noise(&mut self) {
         self.entries.extend(self.noise.take().map(Entry::from));
     }
 
@@ -193,7 +210,7 @@ impl FrameReceiver {
                     self.report_refused(false, CutReason::TooLarge);
                 }
             }
-            Phase::Overflowed => {}
+            Phase::Overflowed => self.skipped += bytes.len(),
             Phase::Idle | Phase::Unframed => self.add_noise(bytes, now),
         }
     }
@@ -215,12 +232,13 @@ impl FrameReceiver {
                 self.assembler.confirm();
                 self.finish(finished, CutReason::Restarted);
                 if text.len() > room {
+                    self.skipped += text.len() - room;
                     self.overflow();
                 } else if self.assembler.len() == 0 {
                     self.phase = Phase::Idle;
                 }
             }
-            Phase::Overflowed => {}
+            Phase::Overflowed => self.skipped += text.len(),
             Phase::Idle | Phase::Framed => self.add_noise(text, now),
         }
     }
@@ -269,6 +287,7 @@ impl FrameReceiver {
 
     fn accept(&mut self, frame: Frame) -> FrameOutcome {
         if self.assembler.len() + frame.text().len() > self.dialect.max_message_bytes {
+            self.skipped += frame.raw.len();
             self.overflow();
             return FrameOutcome::Refused;
         }
@@ -339,6 +358,10 @@ impl FrameReceiver {
     }
 
     fn unfinished_id(&self) -> UnfinishedId {
-        UnfinishedId { direction: self.direction, number: self.transmission.message }
+        UnfinishedId {
+            direction: self.direction,
+            form: TextForm::Message,
+            number: self.transmission.message,
+        }
     }
 }

@@ -11,7 +11,7 @@ use super::reply::{AckCode, ReplyKind, required_replies, verdict};
 use crate::audit::{Direction, Draft, EventCode, Payload};
 use crate::instrument::message::{CutReason, Dialect, Protocol, is_code, unparsed_event};
 use crate::instrument::observer::{
-    CorrelationKey, Exchanges, ExpectedReplies, ObservedReply, ProtocolDecoder,
+    CorrelationKey, Exchanges, ExpectedReplies, Holding, ObservedReply, ProtocolDecoder,
 };
 use crate::instrument::session::{Acknowledgement, CommitOutcome, MAX_TAP_SKEW, Verdict, earliest};
 
@@ -43,6 +43,7 @@ impl Conversation {
     }
 
     fn drain(&mut self, from: Direction, now: Duration, exchanges: &mut Exchanges) {
+        exchanges.record_skipped(self.deframers[from.index()].take_skipped());
         while let Some(item) = self.deframers[from.index()].poll() {
             match item {
                 Deframed::Frame(content)
@@ -97,7 +98,7 @@ impl Conversation {
                 self.begin(draft, &message, from, now, exchanges);
                 continue;
             };
-            // The LIS may be answering bytes that we could not read as a frame.
+            // The LIS may be answering bytes that we could not read as a frame, so they end here.
             self.deframers[from.opposite().index()].flush_noise();
             self.drain(from.opposite(), now, exchanges);
             exchanges.record_acknowledgement(
@@ -202,7 +203,18 @@ impl ProtocolDecoder for Conversation {
     ) {
         self.deframers[from.index()].abort(cut);
         self.drain(from, now, exchanges);
-        self.expire_early_acks(exchanges, |early, _| early.from != from);
+        self.expire_early_acks(exchanges, |early, _| {
+            early.from != from || cut == CutReason::TooLarge
+        });
+    }
+
+    fn holding(&self, from: Direction) -> Holding {
+        let has_early_ack = self.early_acks.iter().any(|early| early.from == from);
+        Holding::input_if(has_early_ack || self.deframers[from.index()].buffered() > 0)
+    }
+
+    fn last_boundary(&self, bytes: &[u8]) -> Option<usize> {
+        mllp::last_boundary(bytes)
     }
 
     fn poll_timeout(&self) -> Option<Duration> {

@@ -62,7 +62,7 @@ pub fn describe(content: &Payload, direction: Direction, dialect: &Dialect) -> V
 }
 
 /// The one event for a frame that did not end.
-pub(super) fn describe_cut(
+pub(crate) fn describe_cut(
     content: &Payload,
     cut: CutReason,
     direction: Direction,

@@ -19,6 +19,11 @@ pub fn frame(content: &[u8]) -> Vec<u8> {
     [&[START], content, &[END, b'\r']].concat()
 }
 
+/// The place after the last start or end byte.
+pub(super) fn last_boundary(bytes: &[u8]) -> Option<usize> {
+    memchr::memrchr2(START, END, bytes).map(|at| at + 1)
+}
+
 /// What the [`Deframer`] found: a whole frame, a frame that did not end, or bytes outside frames.
 pub(super) enum Deframed {
     Frame(Vec<u8>),
@@ -33,6 +38,8 @@ pub(super) struct Deframer {
     items: VecDeque<Deframed>,
     /// Whether the last frame had no content.
     was_empty: bool,
+    /// The bytes that were dropped from frames that are too large.
+    skipped: usize,
     max_bytes: usize,
     timeout: Duration,
 }
@@ -54,6 +61,7 @@ impl Deframer {
             noise: NoiseBuffer::new(Protocol::Hl7, direction),
             items: VecDeque::new(),
             was_empty: false,
+            skipped: 0,
             max_bytes: dialect.max_message_bytes,
             timeout: dialect.receive_timeout,
         }
@@ -124,6 +132,10 @@ impl Deframer {
         take_next(&mut self.items)
     }
 
+    pub(super) fn take_skipped(&mut self) -> usize {
+        std::mem::take(&mut self.skipped)
+    }
+
     pub(super) fn poll_timeout(&self) -> Option<Duration> {
         let frame = match self.state {
             State::Inside { deadline, .. } => Some(deadline),
@@ -167,10 +179,11 @@ impl Deframer {
                 content.extend_from_slice(&text[..text.len().min(room)]);
                 *deadline = now + self.timeout;
                 if text.len() > room {
+                    self.skipped += text.len() - room;
                     self.abort(CutReason::TooLarge);
                 }
             }
-            State::Skipping => {}
+            State::Skipping => self.skipped += text.len(),
         }
     }
 

@@ -10,5 +10,6 @@ mod sender;
 
 pub(crate) use conversation::Conversation;
 pub use describe::describe;
+pub(super) use describe::describe_cut;
 pub use receiver::Receiver;
 pub use sender::Sender;

@@ -111,6 +111,10 @@ impl Exchanges {
         self.observed.entries.push(entry.into());
     }
 
+    pub(crate) fn record_skipped(&mut self, bytes: usize) {
+        self.observed.skipped += bytes;
+    }
+
     pub(crate) fn record_acknowledgement(&mut self, reply: Acknowledgement) {
         self.observed.replies.push(reply);
     }

@@ -1,23 +1,48 @@
 //! Follows a conversation between an instrument and its LIS without taking part in it.
 
 mod exchanges;
+mod raw_capture;
 
 use std::time::Duration;
 
 pub(crate) use exchanges::{CorrelationKey, Exchanges, ExpectedReplies, ObservedReply};
+use raw_capture::RawCapture;
 use uuid::Uuid;
 
-use super::message::CutReason;
+use super::message::{CutReason, MAX_MESSAGE_BYTES};
 use super::session::{Acknowledgement, Entry, earliest};
 use crate::audit::Direction;
 
+/// A decoder that holds on to more input than this is cut. It is the largest message, with room for
+/// the noise before it.
+const MAX_RAW_BYTES: usize = MAX_MESSAGE_BYTES + (2 << 20);
+
+/// When memory is short, messages stop waiting for their verdicts if they take more than this.
+const MAX_WAITING_BYTES: usize = 16 << 10;
+
 /// Reads both directions of one link. It cannot write to the link.
 ///
-/// After a reply is passed in, the next [`take`](Self::take) returns all remaining entries of the
-/// message that it answers. This is true however unusual that message was.
+/// After [`save`](Self::save), every byte that a side has sent is in an entry, or is counted as
+/// skipped. The exceptions are framing, and acknowledgements, which become verdicts.
 pub struct Observer {
     decoder: Box<dyn ProtocolDecoder>,
     exchanges: Exchanges,
+    captures: [RawCapture; 2],
+}
+
+/// What a decoder holds of one direction's input, and has not yet put into an entry.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Holding {
+    Nothing,
+    Input,
+    /// The start of something whose event will say that the rest was not kept.
+    StartOnly,
+}
+
+impl Holding {
+    pub(crate) fn input_if(holds_any: bool) -> Self {
+        if holds_any { Self::Input } else { Self::Nothing }
+    }
 }
 
 /// Decodes both directions of one protocol into messages and replies.
@@ -41,6 +66,14 @@ pub(crate) trait ProtocolDecoder: Send {
         exchanges: &mut Exchanges,
     );
 
+    fn holding(&self, from: Direction) -> Holding;
+
+    /// The last place in `bytes` where a message may start. It is only a hint: it keeps the messages
+    /// before that place from being stored a second time with an unfinished one.
+    fn last_boundary(&self, _: &[u8]) -> Option<usize> {
+        None
+    }
+
     fn handle_sender(&mut self, _: &str) {}
 
     fn handle_undelivered(&mut self, _: Direction) {}
@@ -55,6 +88,8 @@ pub(crate) trait ProtocolDecoder: Send {
 pub struct Observations {
     pub entries: Vec<Entry>,
     pub replies: Vec<Acknowledgement>,
+    /// How many bytes are in no entry, because their message is too large.
+    pub skipped: usize,
 }
 
 impl Observer {
@@ -64,7 +99,11 @@ impl Observer {
         first_id: Uuid,
         reply_timeout: Duration,
     ) -> Self {
-        Self { decoder, exchanges: Exchanges::new(first_id, reply_timeout) }
+        Self {
+            decoder,
+            exchanges: Exchanges::new(first_id, reply_timeout),
+            captures: Direction::BOTH.map(RawCapture::new),
+        }
     }
 
     /// Sets the address that inbound bytes now come from.
@@ -84,18 +123,35 @@ impl Observer {
     }
 
     pub fn handle_input(&mut self, from: Direction, bytes: &[u8], now: Duration) {
-        self.decoder.handle_input(from, bytes, now, &mut self.exchanges);
+        let pieces = bytes.split_at(self.decoder.last_boundary(bytes).unwrap_or(0));
+        for piece in <[_; 2]>::from(pieces).into_iter().filter(|piece| !piece.is_empty()) {
+            self.decoder.handle_input(from, piece, now, &mut self.exchanges);
+            if self.decoder.holding(from) == Holding::Input {
+                self.exchanges.observed.entries.extend(self.captures[from.index()].add(piece));
+            }
+            self.release_captures();
+        }
+        if self.captures[from.index()].len() > MAX_RAW_BYTES {
+            self.cut(from, CutReason::TooLarge, now);
+        }
+    }
+
+    /// Puts whatever is held of one side's input into an entry. Call it before the other side's bytes
+    /// pass, because they may acknowledge that input.
+    pub fn save(&mut self, from: Direction) {
+        self.exchanges.observed.entries.extend(self.captures[from.index()].save());
     }
 
     pub fn handle_timeout(&mut self, now: Duration) {
         self.decoder.handle_timeout(now, &mut self.exchanges);
         self.exchanges.handle_timeout(now);
+        self.release_captures();
     }
 
     /// One side has closed. Its unfinished message is cut, and the messages to it stop waiting for
     /// replies.
     pub fn handle_close(&mut self, from: Direction, now: Duration) {
-        self.decoder.cut_unfinished(from, CutReason::Closed, now, &mut self.exchanges);
+        self.cut(from, CutReason::Closed, now);
         self.exchanges.expire_all(from.opposite());
     }
 
@@ -106,11 +162,15 @@ impl Observer {
         self.exchanges.discard_all(side.opposite());
     }
 
-    /// Cuts the unfinished messages to free their memory, because the traffic of a relay or tap
-    /// cannot be paused.
-    pub fn drop_unfinished(&mut self, now: Duration) {
+    /// Frees its memory, because the traffic of a relay or tap cannot wait for room. The caller
+    /// records a gap.
+    pub fn free_memory(&mut self, now: Duration) {
         for from in Direction::BOTH {
-            self.decoder.cut_unfinished(from, CutReason::TooLarge, now, &mut self.exchanges);
+            self.cut(from, CutReason::TooLarge, now);
+            self.save(from);
+        }
+        if self.exchanges.memory() > MAX_WAITING_BYTES {
+            Direction::BOTH.into_iter().for_each(|from| self.exchanges.discard_all(from));
         }
     }
 
@@ -124,6 +184,20 @@ impl Observer {
 
     /// The bytes of memory that it holds, for unfinished messages and for those that wait for a verdict.
     pub fn buffered(&self) -> usize {
-        self.decoder.buffered() + self.exchanges.memory()
+        let captured: usize = self.captures.iter().map(RawCapture::buffered).sum();
+        self.decoder.buffered() + self.exchanges.memory() + captured
+    }
+
+    fn cut(&mut self, from: Direction, cut: CutReason, now: Duration) {
+        self.decoder.cut_unfinished(from, cut, now, &mut self.exchanges);
+        self.release_captures();
+    }
+
+    fn release_captures(&mut self) {
+        for from in Direction::BOTH {
+            if self.decoder.holding(from) == Holding::Nothing {
+                self.exchanges.observed.entries.extend(self.captures[from.index()].release());
+            }
+        }
     }
 }

@@ -8,7 +8,7 @@ use crate::audit::Direction;
 use crate::instrument::astm::frame::{ACK, NAK};
 use crate::instrument::message::{CutReason, Dialect};
 use crate::instrument::observer::{
-    CorrelationKey, Exchanges, ExpectedReplies, ObservedReply, ProtocolDecoder,
+    CorrelationKey, Exchanges, ExpectedReplies, Holding, ObservedReply, ProtocolDecoder,
 };
 use crate::instrument::session::{Acknowledgement, Entry, earliest};
 
@@ -37,6 +37,7 @@ impl Conversation {
 
     fn collect(&mut self, from: Direction, now: Duration, exchanges: &mut Exchanges) {
         let expects_reply = from == Direction::Inbound && self.reply.is_some();
+        exchanges.record_skipped(self.splitters[from.index()].take_skipped());
         for entry in self.splitters[from.index()].take_entries() {
             match entry {
                 Entry::Event(draft) if draft.fingerprint.is_some() => {
@@ -112,7 +113,7 @@ impl ProtocolDecoder for Conversation {
         exchanges: &mut Exchanges,
     ) {
         let other = from.opposite();
-        self.splitters[other.index()].save_buffered();
+        self.splitters[other.index()].handle_reply();
         self.collect(other, now, exchanges);
         for byte in bytes {
             if let Some((reply, code)) = self.step(from, *byte, now) {
@@ -149,6 +150,15 @@ impl ProtocolDecoder for Conversation {
         }
         self.splitters[from.index()].abort(cut);
         self.collect(from, now, exchanges);
+    }
+
+    fn holding(&self, from: Direction) -> Holding {
+        let has_partial_reply = from == Direction::Outbound && !self.partial_reply.is_empty();
+        Holding::input_if(has_partial_reply || self.splitters[from.index()].holds_input())
+    }
+
+    fn last_boundary(&self, bytes: &[u8]) -> Option<usize> {
+        self.splitters[0].last_boundary(bytes)
     }
 
     fn poll_timeout(&self) -> Option<Duration> {

@@ -7,16 +7,16 @@ use super::describe;
 use crate::audit::{Direction, Payload};
 use crate::instrument::message::noise::NoiseBuffer;
 use crate::instrument::message::{CutReason, Dialect, Protocol, RawFraming};
-use crate::instrument::session::{Entry, UnfinishedId, earliest};
+use crate::instrument::session::{Entry, earliest};
 
 /// Finds where each message ends, by the configured [`RawFraming`].
 pub(super) struct Splitter {
     dialect: Arc<Dialect>,
     state: State,
     text: Vec<u8>,
-    /// How much of the text is already stored, under `unfinished_id`.
-    saved_bytes: usize,
-    unfinished_id: UnfinishedId,
+    /// The bytes that were dropped from messages that are too large.
+    skipped: usize,
+    direction: Direction,
     last_input: Duration,
     noise: NoiseBuffer,
     entries: Vec<Entry>,
@@ -40,8 +40,8 @@ impl Splitter {
             dialect,
             state: State::Between,
             text: Vec::new(),
-            saved_bytes: 0,
-            unfinished_id: UnfinishedId { direction, number: 0 },
+            skipped: 0,
+            direction,
             last_input: Duration::ZERO,
             noise: NoiseBuffer::new(Protocol::Raw, direction),
             entries: Vec::new(),
@@ -75,24 +75,35 @@ impl Splitter {
         self.entries.extend(self.noise.take().map(Entry::from));
     }
 
-    /// Stores everything received so far. Call it when the other end sends something, which may be
-    /// an acknowledgement.
-    pub(super) fn save_buffered(&mut self) {
+    /// The other end has sent something. That ends a message with no end mark, and any noise.
+    pub(super) fn handle_reply(&mut self) {
         match (self.state, &self.dialect.raw.framing) {
-            (State::Inside, RawFraming::Lines | RawFraming::Delimited { .. })
-                if self.saved_bytes < self.text.len() =>
-            {
-                self.entries.push(Entry::SaveUnfinished {
-                    message: self.unfinished_id,
-                    text: self.text[self.saved_bytes..].to_vec(),
-                });
-                self.saved_bytes = self.text.len();
-            }
             (State::Inside, RawFraming::Idle(_)) | (State::Trailer { .. }, _) => {
                 self.end(CutReason::Silence)
             }
             _ => self.entries.extend(self.noise.take().map(Entry::from)),
         }
+    }
+
+    /// Whether it has input that is in no entry yet.
+    pub(super) fn holds_input(&self) -> bool {
+        self.state != State::Skipping && !self.text.is_empty() || self.noise.len() > 0
+    }
+
+    /// The place after the last end mark and its trailer.
+    pub(super) fn last_boundary(&self, bytes: &[u8]) -> Option<usize> {
+        match &self.dialect.raw.framing {
+            RawFraming::Lines => memchr::memrchr2(b'\r', b'\n', bytes).map(|at| at + 1),
+            RawFraming::Delimited { end, trailer, .. } => {
+                let ends = bytes.get(..bytes.len().checked_sub(*trailer)?)?;
+                memchr::memmem::rfind(ends, end).map(|at| at + end.len() + trailer)
+            }
+            RawFraming::Idle(_) => None,
+        }
+    }
+
+    pub(super) fn take_skipped(&mut self) -> usize {
+        std::mem::take(&mut self.skipped)
     }
 
     pub(super) fn take_entries(&mut self) -> Vec<Entry> {
@@ -125,6 +136,7 @@ impl Splitter {
             return self.skip_trailer(missing - 1);
         }
         self.text.push(byte);
+        self.skipped += usize::from(self.state == State::Skipping);
         if self.state == State::Between && !start.is_empty() {
             let matched = (0..self.text.len())
                 .find(|at| start.starts_with(&self.text[*at..]))
@@ -180,14 +192,8 @@ impl Splitter {
         };
         if !text.trim_ascii().is_empty() {
             self.entries.extend(self.noise.take().map(Entry::from));
-            self.entries.push(
-                describe(&Payload::new(text), cut, self.unfinished_id.direction, &self.dialect)
-                    .into(),
-            );
-        }
-        if std::mem::take(&mut self.saved_bytes) > 0 {
-            self.entries.push(Entry::DropUnfinished { message: self.unfinished_id });
-            self.unfinished_id.number += 1;
+            self.entries
+                .push(describe(&Payload::new(text), cut, self.direction, &self.dialect).into());
         }
     }
 }

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::format::{JobFormat, is_status_query};
 use crate::audit::{Direction, Draft, EventCode, Payload, shorten};
 use crate::instrument::message::{CutReason, MAX_MESSAGE_BYTES};
-use crate::instrument::observer::{Exchanges, Observer, ProtocolDecoder};
+use crate::instrument::observer::{Exchanges, Holding, Observer, ProtocolDecoder};
 use crate::workstation::documents::DocumentPrivacy;
 
 /// On a connection that stays open, a job that looks complete ends after this much silence.
@@ -21,6 +21,20 @@ const TAIL_BYTES: usize = 128;
 /// Reads the jobs that pass a printer's relay. They count as inbound traffic.
 pub fn observer(privacy: DocumentPrivacy) -> Observer {
     Observer::new(Box::new(JobCollector::new(privacy)), Uuid::nil(), Duration::ZERO)
+}
+
+/// The event for the stored start of a job that a crash or a stop cut off.
+pub fn describe_unfinished(bytes: Vec<u8>) -> Draft {
+    let draft = Draft::new(EventCode::PRINT_JOB_FAILED).with("cause", "agent_stopped").because(
+        "the agent stopped, or could not write, before the job ended; it may have been printed",
+    );
+    if bytes.is_empty() {
+        return draft;
+    }
+    draft
+        .with("format", JobFormat::of(&bytes).as_str())
+        .with("bytes", bytes.len())
+        .with_payload(Payload::new(bytes))
 }
 
 /// Collects the bytes of one job at a time, and records an event when the job ends.
@@ -115,6 +129,15 @@ impl ProtocolDecoder for JobCollector {
             }
             (Direction::Inbound, ..) => self.finish(exchanges),
             (Direction::Outbound, ..) => {}
+        }
+    }
+
+    fn holding(&self, from: Direction) -> Holding {
+        match &self.job {
+            Some(job) if from == Direction::Inbound && !is_status_query(&job.kept) => {
+                if job.kept.len() < job.bytes { Holding::StartOnly } else { Holding::Input }
+            }
+            _ => Holding::Nothing,
         }
     }
 

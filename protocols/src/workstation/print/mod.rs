@@ -4,4 +4,4 @@ mod format;
 pub mod ipp;
 mod job_collector;
 
-pub use job_collector::observer;
+pub use job_collector::{describe_unfinished, observer};
