@@ -8,6 +8,7 @@ mod instrument;
 mod link_kind;
 mod profiles;
 mod raw;
+mod source;
 mod workstation;
 
 use std::collections::{BTreeMap, HashSet};
@@ -28,6 +29,7 @@ pub(crate) use link_kind::{LinkKind, PolledKind};
 pub use link_kind::{Side, Transport};
 pub use profiles::{ProfileSummary, Profiles};
 use serde::Deserialize;
+pub(crate) use source::{LocalSettings, SourceSettings, WireSettings};
 pub(crate) use workstation::{
     Applications, Folder, HostSettings, IppAddress, Log, Monitoring, Printer,
 };
@@ -69,24 +71,6 @@ pub(crate) struct AgentSettings {
     monitoring: Option<Monitoring>,
     #[serde(default, rename = "destination")]
     pub(crate) destinations: Vec<Destination>,
-}
-
-impl SourceSettings {
-    pub(crate) fn is_answer_mode(&self) -> bool {
-        matches!(self, Self::Instrument(instrument) if instrument.mode == Mode::Answer)
-    }
-}
-
-/// One source's settings.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum SourceSettings {
-    Instrument(Box<Instrument>),
-    Printer(Box<Printer>),
-    Log(Log),
-    Folder(Folder),
-    Host(HostSettings),
-    Applications(Applications),
-    Monitoring(Monitoring),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -236,27 +220,6 @@ impl Config {
             None if cfg!(windows) => program_data().join("data"),
             None => "/var/lib/labtap".into(),
         })
-    }
-
-    pub(crate) fn sources(&self) -> Vec<SourceSettings> {
-        let settings = &self.settings;
-        let instruments = settings
-            .instruments
-            .iter()
-            .map(|instrument| SourceSettings::Instrument(instrument.clone().into()));
-        instruments
-            .chain(
-                settings
-                    .printers
-                    .iter()
-                    .map(|printer| SourceSettings::Printer(printer.clone().into())),
-            )
-            .chain(settings.logs.iter().cloned().map(SourceSettings::Log))
-            .chain(settings.folders.iter().cloned().map(SourceSettings::Folder))
-            .chain(settings.applications.iter().cloned().map(SourceSettings::Applications))
-            .chain(settings.monitoring.clone().map(SourceSettings::Monitoring))
-            .chain([SourceSettings::Host(settings.host.clone())])
-            .collect()
     }
 
     pub(crate) fn host(&self) -> Host {

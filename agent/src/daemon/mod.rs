@@ -143,7 +143,11 @@ impl Agent {
             Err(error) => {
                 tracing::warn!("the configuration is not reloaded: {error}");
                 let draft = Draft::new(EventCode::AGENT_CONFIG_REJECTED).because(error.to_string());
-                self.outbox.submit_folded(FoldRule::Routine, &self.scope, Draft { user, ..draft });
+                self.outbox.submitter.submit_folded(
+                    FoldRule::Routine,
+                    &self.scope,
+                    Draft { user, ..draft },
+                );
                 return Ok(Err(error));
             }
         };

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use tokio::task::{Id, JoinSet};
 use tokio_util::sync::CancellationToken;
 
-use crate::config::SourceSettings;
+use crate::config::{LocalSettings, SourceSettings};
 use crate::destinations::{self, DestinationContext};
 use crate::health::Health;
 use crate::outbox::Outbox;
@@ -28,7 +28,9 @@ pub(super) struct Supervisor {
     running: HashMap<Id, (SourceSettings, CancellationToken)>,
     /// Whether a source ended by itself while others were being stopped.
     has_lost_source: bool,
-    /// `answer` links block on commits, so they get their own thread. Relays must never block.
+    /// Relays and taps, and nothing else.
+    wire_thread: RuntimeThread,
+    /// `answer` links block on commits, so they get their own thread.
     answer_thread: RuntimeThread,
     pub(super) destinations: JoinSet<()>,
     delivery_threads: Vec<RuntimeThread>,
@@ -55,6 +57,7 @@ impl Supervisor {
             sources: JoinSet::new(),
             running: HashMap::new(),
             has_lost_source: false,
+            wire_thread: RuntimeThread::start("wire")?,
             answer_thread: RuntimeThread::start("answering")?,
             destinations: JoinSet::new(),
             delivery_threads: Vec::new(),
@@ -78,15 +81,19 @@ impl Supervisor {
             if self.running.values().any(|(running, _)| *running == settings) {
                 continue;
             }
-            let runtime = if settings.is_answer_mode() {
-                self.answer_thread.runtime.clone()
-            } else {
-                Handle::current()
+            let runtime = match settings {
+                SourceSettings::Wire(_) => self.wire_thread.runtime.clone(),
+                SourceSettings::Local(LocalSettings::Answer(_)) => {
+                    self.answer_thread.runtime.clone()
+                }
+                SourceSettings::Local(_) => Handle::current(),
             };
             let source = (settings.clone(), CancellationToken::new());
             let context = SourceContext { stop: source.1.clone(), ..self.context.clone() };
-            let bind = async move { (sources::start(&settings, &context).await,) };
-            let (task,) = runtime.spawn(bind).await.map_err(|_| Error::EndedEarly("a source"))?;
+            let task = runtime
+                .spawn(sources::start(settings, context))
+                .await
+                .map_err(|_| Error::EndedEarly("a source"))?;
             self.running.insert(self.sources.spawn_on(task, &runtime).id(), source);
         }
         self.start_delivery(config).await
@@ -146,8 +153,8 @@ impl Supervisor {
     }
 }
 
-/// A thread with a runtime of its own, whose tasks may block without delaying a relay. It ends
-/// when this is dropped.
+/// A thread with a runtime of its own, so that its tasks and those of other threads cannot delay
+/// each other. It ends when this is dropped.
 struct RuntimeThread {
     runtime: Handle,
     _wanted: oneshot::Sender<()>,

@@ -57,7 +57,7 @@ impl DestinationContext {
         if let Some(event) = event {
             let is_end = event.code == EventCode::AUDIT_DELIVERY_RESUMED;
             let rule = if is_end { FoldRule::Recovery } else { FoldRule::Routine };
-            self.outbox.submit_folded(
+            self.outbox.submitter.submit_folded(
                 rule,
                 &self.scope,
                 event.with("url", self.destination.url.to_string()),

@@ -125,8 +125,9 @@ impl Health {
 
     /// The status of a running agent.
     pub(crate) fn live_status(&self, outbox: &Outbox) -> Result<Status, Error> {
-        outbox
-            .read(|reader| self.status(reader, outbox.clock, outbox.quota(), outbox.write_error()))
+        outbox.read(|reader| {
+            self.status(reader, outbox.clock, outbox.quota(), outbox.submitter.write_error())
+        })
     }
 
     /// `write_error` is why the outbox cannot be written, if it cannot.

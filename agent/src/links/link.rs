@@ -16,7 +16,7 @@ use super::connection::ConnectionActivity;
 use super::{CloseReason, ConnectionHandle, LinkError, OpenedWire, Opener, Wire};
 use crate::config::{Endpoint, LinkKind};
 use crate::health::{Health, LinkHealth, LinkLabel};
-use crate::outbox::{FoldRule, Outbox};
+use crate::outbox::{FoldRule, Submitter};
 use crate::system::budget::Budget;
 
 const MAX_CONNECTIONS: usize = 256;
@@ -34,9 +34,10 @@ const STABLE_AFTER: Duration = Duration::from_secs(5);
 /// How long one side of a relay waits for the other to connect to us.
 const OTHER_SIDE_WAIT: Duration = Duration::from_secs(2);
 
-/// The parts of the agent that a link uses.
+/// The parts of the agent that a link uses. None of them can reach the disk.
+#[derive(Clone)]
 pub(crate) struct LinkContext {
-    pub(crate) outbox: Outbox,
+    pub(crate) outbox: Submitter,
     pub(crate) health: Arc<Health>,
     pub(crate) budget: Budget,
     pub(crate) stop: CancellationToken,

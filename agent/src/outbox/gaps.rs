@@ -2,77 +2,159 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{Draft, EventCode, Scope, format_time};
+use serde::{Deserialize, Serialize};
 
 use super::Submission;
 
-/// Past this many entities, the rest are counted in one shared gap.
+/// Past this many, further gaps are counted together.
 const MAX_GAPS: usize = 1024;
 
-#[derive(Default)]
-pub(super) struct Gaps(BTreeMap<String, Gap>);
-
-struct Gap {
-    scope: Arc<Scope>,
-    first: Timestamp,
-    last: Timestamp,
-    commits: u64,
-    events: usize,
-    bytes: usize,
-    cause: String,
+/// A time in which some of one entity's data was not stored.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Gap {
+    pub(crate) kind: GapKind,
+    pub(crate) scope: Arc<Scope>,
+    pub(crate) reason: String,
+    pub(crate) first: Timestamp,
+    pub(crate) last: Timestamp,
+    pub(crate) commits: u64,
+    pub(crate) events: usize,
+    pub(crate) bytes: usize,
+    /// More may be missing than is counted.
+    pub(crate) is_end_unknown: bool,
 }
 
-impl Gaps {
-    pub(super) fn add(&mut self, failed: &Submission, cause: &str) {
-        let Submission { scope, time, .. } = failed;
-        let entity = if self.0.len() < MAX_GAPS { &scope.entity_id[..] } else { "" };
-        let new = || Gap {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum GapKind {
+    WriteFailed,
+    /// The disk was too slow for the traffic, and there was no memory to wait in.
+    Overload,
+    NoRoom,
+    /// The rest of a message that is over the size limit.
+    TooLarge,
+}
+
+impl Gap {
+    /// A gap that has nothing counted in it yet.
+    pub(crate) fn new(kind: GapKind, scope: &Arc<Scope>, reason: &str, first: Timestamp) -> Self {
+        Self {
+            kind,
             scope: scope.clone(),
-            first: *time,
-            last: *time,
+            reason: reason.into(),
+            first,
+            last: Timestamp::now(),
             commits: 0,
             events: 0,
             bytes: 0,
-            cause: cause.into(),
-        };
-        let gap = self.0.entry(entity.into()).or_insert_with(new);
-        gap.last = *time;
-        gap.commits += 1;
-        gap.events += failed.drafts().count();
-        gap.bytes += failed.traffic_bytes();
+            is_end_unknown: false,
+        }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    pub(crate) fn of(failed: &Submission, kind: GapKind, reason: &str) -> Self {
+        let gap = Self::new(kind, &failed.scope, reason, failed.time);
+        Self { commits: 1, events: failed.drafts().count(), bytes: failed.traffic_bytes(), ..gap }
     }
 
-    pub(super) fn reports(&self) -> Vec<Submission> {
-        let report = |gap: &Gap| {
-            let draft = Draft::new(EventCode::AUDIT_WRITE_FAILED)
-                .because(&gap.cause)
-                .with("first_time", format_time(gap.first))
-                .with("last_time", format_time(gap.last))
-                .with("count", gap.commits)
-                .with("events", gap.events)
-                .with("bytes", gap.bytes);
-            Submission::event(&gap.scope, draft)
-        };
-        self.0.values().map(report).collect()
+    pub(crate) fn to_draft(&self) -> Draft {
+        Draft::new(EventCode::AUDIT_WRITE_FAILED)
+            .because(&self.reason)
+            .with("cause", serde_json::json!(self.kind))
+            .with("first_time", format_time(self.first))
+            .with("last_time", format_time(self.last))
+            .with("count", self.commits)
+            .with("events", self.events)
+            .with("bytes", self.bytes)
+            .with("end_unknown", self.is_end_unknown.then_some(true))
     }
 
-    /// Takes back gaps whose report failed. They are older than any added since, so their cause is
-    /// kept.
-    pub(super) fn restore(&mut self, older: Self) {
-        for (entity, mut gap) in older.0 {
-            if let Some(newer) = self.0.remove(&entity) {
-                gap.last = newer.last;
-                gap.commits += newer.commits;
-                gap.events += newer.events;
-                gap.bytes += newer.bytes;
+    /// Adds a later gap. The first reason is kept.
+    fn merge(&mut self, later: &Self) {
+        self.first = self.first.min(later.first);
+        self.last = self.last.max(later.last);
+        self.commits += later.commits;
+        self.events += later.events;
+        self.bytes += later.bytes;
+        self.is_end_unknown |= later.is_end_unknown;
+    }
+}
+
+impl GapKind {
+    /// The least time between two reports for one entity. The outbox goes on working during some
+    /// kinds of gap, and their reports must not fill it.
+    fn report_period(self) -> Duration {
+        match self {
+            Self::WriteFailed | Self::TooLarge => Duration::ZERO,
+            Self::Overload => Duration::from_secs(1),
+            Self::NoRoom => Duration::from_mins(1),
+        }
+    }
+}
+
+/// The gaps that are in no event yet, by entity and kind.
+#[derive(Default)]
+pub(super) struct Gaps(BTreeMap<(String, String, GapKind), GapSlot>);
+
+struct GapSlot {
+    /// The gap whose report is being committed.
+    reporting: Option<Gap>,
+    waiting: Option<Gap>,
+    not_before: Instant,
+}
+
+impl Gaps {
+    /// Returns true if no gap of this entity and kind was waiting.
+    pub(super) fn add(&mut self, gap: Gap) -> bool {
+        let mut key = (gap.scope.entity_type.clone(), gap.scope.entity_id.clone(), gap.kind);
+        if self.0.len() >= MAX_GAPS && !self.0.contains_key(&key) {
+            key = (String::new(), String::new(), gap.kind);
+        }
+        let empty = || GapSlot { reporting: None, waiting: None, not_before: Instant::now() };
+        match &mut self.0.entry(key).or_insert_with(empty).waiting {
+            Some(waiting) => {
+                waiting.merge(&gap);
+                false
             }
-            self.0.insert(entity, gap);
+            waiting => waiting.replace(gap).is_none(),
+        }
+    }
+
+    pub(super) fn next_report(&self) -> Option<Instant> {
+        self.0.values().filter(|slot| slot.waiting.is_some()).map(|slot| slot.not_before).min()
+    }
+
+    /// Starts to report the gaps that are due, and those that `is_urgent` picks.
+    pub(super) fn begin_report(
+        &mut self,
+        now: Instant,
+        is_urgent: impl Fn(&Gap) -> bool,
+    ) -> Vec<Submission> {
+        self.0.retain(|_, slot| slot.waiting.is_some() || now < slot.not_before);
+        let reports = self.0.values_mut().filter_map(|slot| {
+            slot.reporting = slot.waiting.take_if(|gap| slot.not_before <= now || is_urgent(gap));
+            slot.reporting.as_ref().map(|gap| Submission::event(&gap.scope, gap.to_draft()))
+        });
+        reports.collect()
+    }
+
+    pub(super) fn confirm_report(&mut self, now: Instant) {
+        for slot in self.0.values_mut() {
+            if let Some(gap) = slot.reporting.take() {
+                slot.not_before = now + gap.kind.report_period();
+            }
+        }
+    }
+
+    pub(super) fn undo_report(&mut self) {
+        for slot in self.0.values_mut() {
+            if let Some(mut gap) = slot.reporting.take() {
+                slot.waiting.iter().for_each(|later| gap.merge(later));
+                slot.waiting = Some(gap);
+            }
         }
     }
 }

@@ -1,38 +1,28 @@
 //! The handle through which the rest of the agent uses the outbox.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, Weak, mpsc};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
-use labtap_common::lock;
-use labtap_protocols::audit::{Draft, Head, Scope};
+use labtap_protocols::audit::Head;
 use labtap_protocols::instrument::session::CommitOutcome;
 use serde::de::DeserializeOwned;
-use tokio::sync::{Semaphore, oneshot, watch};
+use tokio::sync::{oneshot, watch};
 
-use super::gaps::Gaps;
 use super::reader_pool::ReaderPool;
 use super::writer::{self, Writer, WriterRequest};
-use super::{FoldRule, Fork, OutboxClock, OutboxDb, OutboxPolicy, Reader, Submission, WriterState};
+use super::{
+    Fork, OutboxClock, OutboxDb, OutboxPolicy, Reader, Submission, Submitter, WriterState,
+};
 use crate::Error;
 
-const MAX_QUEUED: usize = 2048;
-
-const STALLED: &str = "the outbox is stalled";
-
-/// Sends requests to the writer. The queue is bounded: a caller either waits for its answer, or
-/// takes one of a fixed number of slots.
+/// Commits and reads. Its calls may wait for the disk.
 #[derive(Clone)]
 pub(crate) struct Outbox {
-    requests: mpsc::Sender<WriterRequest>,
-    /// How many requests the writer has not taken yet.
-    queued: Arc<AtomicUsize>,
+    pub(crate) submitter: Submitter,
     writer: Weak<Mutex<Writer>>,
     readers: Arc<ReaderPool>,
-    state: watch::Receiver<WriterState>,
-    queue_slots: Arc<Semaphore>,
-    gaps: Arc<Mutex<Gaps>>,
     /// The writer's thread has the receiver, so this channel closes when that thread ends.
     alive: watch::Sender<()>,
     pub(crate) clock: OutboxClock,
@@ -44,23 +34,13 @@ impl Outbox {
         let (requests, inbox) = mpsc::channel();
         let (publisher, state) = watch::channel(state);
         let (alive, alive_receiver) = watch::channel(());
-        let gaps = Arc::<Mutex<Gaps>>::default();
+        let submitter = Submitter::new(requests, state);
         let clock = db.clock;
         let readers = Arc::new(ReaderPool::new(db.path.clone()));
-        let writer = Writer::new(db, readers.clone(), publisher, gaps.clone());
+        let writer = Writer::new(db, readers.clone(), publisher, submitter.unstored.clone());
         let writer = Arc::new(Mutex::new(writer));
-        let queued = Arc::<AtomicUsize>::default();
-        let outbox = Self {
-            requests,
-            queued: queued.clone(),
-            writer: Arc::downgrade(&writer),
-            readers,
-            state,
-            alive,
-            queue_slots: Semaphore::new(MAX_QUEUED).into(),
-            gaps,
-            clock,
-        };
+        let queued = submitter.queued.clone();
+        let outbox = Self { submitter, writer: Arc::downgrade(&writer), readers, alive, clock };
         let thread = std::thread::Builder::new().name("outbox".into());
         let thread = thread.spawn(move || {
             writer::run(&writer, &inbox, &queued);
@@ -70,7 +50,7 @@ impl Outbox {
     }
 
     pub(crate) async fn commit(&self, submission: Submission) -> CommitOutcome {
-        self.ask(|done| WriterRequest::Commit(submission, done)).await
+        self.ask(|done| WriterRequest::commit(submission, done)).await
     }
 
     /// Commits, or says why it could not.
@@ -78,7 +58,7 @@ impl Outbox {
         match self.commit(submission).await {
             CommitOutcome::Stored => Ok(()),
             CommitOutcome::Failed => {
-                Err(self.write_error().map_or(Error::Stopping, Error::CommitFailed))
+                Err(self.submitter.write_error().map_or(Error::Stopping, Error::CommitFailed))
             }
         }
     }
@@ -90,16 +70,16 @@ impl Outbox {
         let shared = self.writer.upgrade();
         match shared.as_ref().and_then(|writer| writer.try_lock().ok()) {
             Some(mut writer)
-                if self.queued.load(Ordering::SeqCst) == 0
+                if self.submitter.queued.load(Ordering::SeqCst) == 0
                     && writer.last_served_only(&submission) =>
             {
                 let deadline = writer.deadline();
-                writer.process([WriterRequest::Commit(submission, done)].into_iter());
+                writer.process([WriterRequest::commit(submission, done)].into_iter());
                 if writer.deadline() < deadline {
-                    self.send(WriterRequest::Wake);
+                    self.submitter.send(WriterRequest::Wake);
                 }
             }
-            _ => self.send(WriterRequest::Commit(submission, done)),
+            _ => self.submitter.send(WriterRequest::commit(submission, done)),
         }
         drop(shared);
         outcome.await.unwrap_or(CommitOutcome::Failed)
@@ -114,9 +94,13 @@ impl Outbox {
         self.readers.read(|reader| {
             work(reader).inspect_err(|error| {
                 if error.is_damage()
-                    && let Ok(slot) = self.queue_slots.clone().try_acquire_owned()
+                    && let Some(slot) = self.submitter.queue_slot()
                 {
-                    self.send(WriterRequest::Damage(error.to_string(), Instant::now(), slot));
+                    self.submitter.send(WriterRequest::Damage(
+                        error.to_string(),
+                        Instant::now(),
+                        slot,
+                    ));
                 }
             })
         })
@@ -134,29 +118,6 @@ impl Outbox {
         notes.filter_map(|(rest, value)| Some((rest, serde_json::from_str(&value).ok()?))).collect()
     }
 
-    /// Records an event that may repeat often. Its repeats are folded into a count.
-    pub(crate) fn submit_folded(&self, rule: FoldRule, scope: &Arc<Scope>, draft: Draft) {
-        match self.queue_slots.clone().try_acquire_owned() {
-            Ok(slot) => {
-                self.send(WriterRequest::SubmitFolded(rule, scope.clone(), draft.into(), slot))
-            }
-            Err(_) => self.record_gap(&Submission::event(scope, draft), STALLED),
-        }
-    }
-
-    /// Commits without waiting, for a caller that a slow disk must not delay.
-    pub(crate) fn submit(&self, submission: Submission) {
-        match self.queue_slots.clone().try_acquire_owned() {
-            Ok(slot) => self.send(WriterRequest::Submit(submission, slot)),
-            Err(_) => self.record_gap(&submission, STALLED),
-        }
-    }
-
-    /// Counts a submission that never reached the writer. The count becomes a gap event.
-    pub(crate) fn record_gap(&self, submission: &Submission, cause: &str) {
-        lock(&self.gaps).add(submission, cause);
-    }
-
     /// Moves a destination's cursor, forward or back.
     ///
     /// It is saved with the next commit. If a crash comes first, some events are only sent again.
@@ -167,7 +128,7 @@ impl Outbox {
     /// A destination's cursor, saved or not.
     pub(crate) async fn cursor(&self, destination: &str) -> Option<Head> {
         let (reply, cursor) = oneshot::channel();
-        self.send(WriterRequest::GetCursor(destination.into(), reply));
+        self.submitter.send(WriterRequest::GetCursor(destination.into(), reply));
         cursor.await.ok().flatten()
     }
 
@@ -200,18 +161,13 @@ impl Outbox {
         self.alive.closed().await;
     }
 
-    /// Why the last commit failed, if it did.
-    pub(crate) fn write_error(&self) -> Option<String> {
-        self.state.borrow().write_error.clone()
-    }
-
     pub(crate) fn quota(&self) -> u64 {
-        self.state.borrow().quota
+        self.submitter.state.borrow().quota
     }
 
     /// A receiver that is marked as changed after each commit.
     pub(crate) fn subscribe(&self) -> watch::Receiver<WriterState> {
-        self.state.clone()
+        self.submitter.state.clone()
     }
 
     async fn ask(
@@ -219,12 +175,7 @@ impl Outbox {
         request: impl FnOnce(oneshot::Sender<CommitOutcome>) -> WriterRequest,
     ) -> CommitOutcome {
         let (done, outcome) = oneshot::channel();
-        self.send(request(done));
+        self.submitter.send(request(done));
         outcome.await.unwrap_or(CommitOutcome::Failed)
-    }
-
-    fn send(&self, request: WriterRequest) {
-        self.queued.fetch_add(1, Ordering::SeqCst);
-        let _ = self.requests.send(request);
     }
 }

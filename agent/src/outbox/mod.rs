@@ -32,6 +32,8 @@ mod reader_pool;
 mod repeats;
 mod salvage;
 mod submission;
+mod submitter;
+mod unstored;
 mod verify;
 mod writer;
 
@@ -39,7 +41,9 @@ pub(crate) use custody::Custody;
 pub(crate) use db::{OutboxClock, OutboxDb, OutboxPolicy};
 pub(crate) use fold::FoldRule;
 pub(crate) use fork::{Fork, ForkCause};
+pub(crate) use gaps::{Gap, GapKind};
 pub(crate) use handle::Outbox;
 pub(crate) use reader::{Batch, HeadMatch, Reader};
 pub(crate) use submission::Submission;
+pub(crate) use submitter::Submitter;
 pub(crate) use writer::WriterState;

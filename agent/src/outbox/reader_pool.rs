@@ -19,7 +19,7 @@ impl ReaderPool {
         Self { path, idle: Mutex::default(), gate: RwLock::default() }
     }
 
-    /// Never waits for the writer, since a relay's thread may be the caller.
+    /// Fails rather than waits while the file is repaired.
     pub(super) fn read<T>(
         &self,
         work: impl FnOnce(&Reader) -> Result<T, Error>,

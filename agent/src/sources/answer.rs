@@ -5,27 +5,27 @@ use std::sync::Arc;
 
 use labtap_protocols::audit::{Direction, Scope};
 use labtap_protocols::instrument::machines;
-use labtap_protocols::instrument::message::{Dialect, Protocol};
 use labtap_protocols::instrument::session::{Acknowledgement, CommitOutcome, Entry};
 use uuid::Uuid;
 
+use super::SourceContext;
+use super::instrument::InstrumentLink;
 use super::link_monitor::LinkMonitor;
-use crate::links::{Connection, Link, SessionSink, drive};
+use crate::config::Instrument;
+use crate::links::{Connection, SessionSink, drive};
 use crate::outbox::{Custody, Outbox, Submission};
+use crate::system::task::Task;
 
-pub(super) async fn run(
-    link: Arc<Link>,
-    protocol: Protocol,
-    dialect: Arc<Dialect>,
-    monitor: Arc<LinkMonitor>,
-) {
-    let outbox = link.context.outbox.clone();
-    link.run(move |Connection { mut wire, scope, handle }| {
+pub(super) async fn start(settings: &Instrument, context: &SourceContext) -> Task {
+    let instrument = InstrumentLink::new(settings, &context.for_wire()).await;
+    let (protocol, dialect) = (settings.protocol(), instrument.dialect.clone());
+    let (outbox, monitor) = (context.outbox.clone(), instrument.monitor.clone());
+    let serving = instrument.link.clone().run(move |Connection { mut wire, scope, handle }| {
         let mut session = machines::receiver(protocol, dialect.clone(), fastrand::u64(..));
         let sink = OutboxSink { outbox: outbox.clone(), scope, monitor: monitor.clone() };
         async move { drive(&mut *session, &mut wire, handle, sink).await }
-    })
-    .await;
+    });
+    instrument.monitored(Box::pin(serving))
 }
 
 struct OutboxSink {

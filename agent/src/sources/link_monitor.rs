@@ -30,7 +30,10 @@ struct MonitorState {
     is_silent: bool,
     refusals: u32,
     is_skewed: bool,
-    known: KnownDevice,
+    /// `None` until the outbox has been read.
+    known: Option<KnownDevice>,
+    /// The last report that came before that.
+    early_report: Option<(Arc<Scope>, DeviceReport)>,
 }
 
 /// What the link's device has reported about itself. It is kept between runs.
@@ -44,21 +47,16 @@ struct KnownDevice {
 pub(crate) struct MessageSummary(u64, Option<DeviceReport>);
 
 impl LinkMonitor {
-    pub(crate) fn new(link: Arc<Link>, limits: HealthLimits) -> Self {
-        let known = link.context.outbox.read_note(&note_key(&link)).unwrap_or_default();
+    pub(crate) fn new(link: Arc<Link>, limits: HealthLimits, zone: TimeZone) -> Self {
         let state = MonitorState {
             last_heard: Instant::now(),
             is_silent: false,
             refusals: 0,
             is_skewed: false,
-            known,
+            known: None,
+            early_report: None,
         };
-        Self {
-            link,
-            limits,
-            zone: TimeZone::try_system().unwrap_or(TimeZone::UTC),
-            state: state.into(),
-        }
+        Self { link, limits, zone, state: state.into() }
     }
 
     pub(crate) fn traffic(&self, scope: &Arc<Scope>, direction: Direction, bytes: &[u8]) {
@@ -117,12 +115,36 @@ impl LinkMonitor {
         MessageSummary(messages, device_report): MessageSummary,
     ) {
         self.link.health.count_messages(messages);
-        let Some(DeviceReport { serial, software, clock }) = device_report else { return };
+        let Some(report) = device_report else { return };
         let mut state = lock(&self.state);
-        if let Some(skew) = clock.and_then(|(time, offset)| self.skew(time, offset)) {
+        if let Some(skew) = report.clock.and_then(|(time, offset)| self.skew(time, offset)) {
             self.check_clock(&mut state, scope, skew);
         }
-        let known = &mut state.known;
+        match &mut state.known {
+            Some(known) => self.check_device(known, scope, report),
+            None => state.early_report = Some((scope.clone(), report)),
+        }
+    }
+
+    /// Reads what is known of the device, and then watches for silence until the link stops.
+    pub(super) async fn watch(&self) {
+        let watch =
+            async { tokio::join!(biased; self.load_known_device(), self.watch_for_silence()) };
+        self.link.context.stop.run_until_cancelled(watch).await;
+    }
+
+    async fn load_known_device(&self) {
+        let note = self.link.context.outbox.request_note(note_key(&self.link)).await;
+        let mut known = note.and_then(|note| serde_json::from_str(&note).ok()).unwrap_or_default();
+        let mut state = lock(&self.state);
+        if let Some((scope, report)) = state.early_report.take() {
+            self.check_device(&mut known, &scope, report);
+        }
+        state.known = Some(known);
+    }
+
+    fn check_device(&self, known: &mut KnownDevice, scope: &Arc<Scope>, report: DeviceReport) {
+        let DeviceReport { serial, software, .. } = report;
         let reported = [
             ("serial_number", &mut known.serial_number, &serial),
             ("software_version", &mut known.software_version, &software),
@@ -156,15 +178,11 @@ impl LinkMonitor {
         self.link.context.outbox.submit(noted);
     }
 
-    pub(super) async fn watch_for_silence(&self) {
+    async fn watch_for_silence(&self) {
         let Some(limit) = self.limits.max_silence else { return };
-        let watch = async {
-            loop {
-                let wait = self.check_silence(limit);
-                tokio::time::sleep(wait).await;
-            }
-        };
-        self.link.context.stop.run_until_cancelled(watch).await;
+        loop {
+            tokio::time::sleep(self.check_silence(limit)).await;
+        }
     }
 
     /// Returns how long it is until the next check.

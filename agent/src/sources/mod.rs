@@ -2,7 +2,6 @@
 
 mod answer;
 pub(crate) mod applications;
-mod capture;
 mod context;
 mod event_log;
 mod file_stamp;
@@ -14,24 +13,41 @@ mod log;
 mod monitoring;
 mod poller;
 mod printer;
-mod relay;
-mod tap;
+mod wire;
+
+use std::pin::Pin;
 
 pub(crate) use context::SourceContext;
 
-use crate::config::SourceSettings;
+use crate::config::{LocalSettings, SourceSettings};
 use crate::system::task::Task;
 
-/// Binds a source's listeners, and returns the task that runs it.
-pub(crate) async fn start(settings: &SourceSettings, context: &SourceContext) -> Task {
+/// Returns the work that binds a source's listeners, and then gives the task that runs it. For a
+/// relay or tap, that work holds only a `WireContext`.
+pub(crate) fn start(
+    settings: SourceSettings,
+    context: SourceContext,
+) -> Pin<Box<dyn Future<Output = Task> + Send>> {
     match settings {
-        SourceSettings::Instrument(instrument) => instrument::start(instrument, context).await,
-        SourceSettings::Printer(printer) => printer::start(printer, context).await,
-        SourceSettings::Log(log) => log::start(log, context),
-        SourceSettings::Folder(folder) => folder::start(folder, context),
-        SourceSettings::Host(host) => host::start(host, &context.data_dir.0, context),
-        SourceSettings::Monitoring(settings) => monitoring::start(settings, context).await,
-        SourceSettings::Applications(applications) => {
+        SourceSettings::Wire(settings) => {
+            let context = context.for_wire();
+            Box::pin(async move { wire::start(&settings, &context).await })
+        }
+        SourceSettings::Local(settings) => {
+            Box::pin(async move { start_local(&settings, &context).await })
+        }
+    }
+}
+
+async fn start_local(settings: &LocalSettings, context: &SourceContext) -> Task {
+    match settings {
+        LocalSettings::Answer(instrument) => answer::start(instrument, context).await,
+        LocalSettings::Printer(printer) => printer::start(printer, context),
+        LocalSettings::Log(log) => log::start(log, context),
+        LocalSettings::Folder(folder) => folder::start(folder, context),
+        LocalSettings::Host(host) => host::start(host, &context.data_dir.0, context),
+        LocalSettings::Monitoring(settings) => monitoring::start(settings, context).await,
+        LocalSettings::Applications(applications) => {
             applications::start(applications, context).await
         }
     }

@@ -93,7 +93,7 @@ impl PollLoop {
             match polled {
                 Ok(found) => {
                     if std::mem::take(&mut has_failed) {
-                        outbox.submit_folded(
+                        outbox.submitter.submit_folded(
                             FoldRule::Recovery,
                             &self.scope,
                             Draft::new(EventCode::SOURCE_RESUMED),
@@ -106,7 +106,7 @@ impl PollLoop {
                     if self.health.failed(error.to_string()) {
                         tracing::warn!("{} {error}", self.label);
                     }
-                    outbox.submit_folded(
+                    outbox.submitter.submit_folded(
                         FoldRule::Fault,
                         &self.scope,
                         Draft::new(EventCode::SOURCE_FAILED)

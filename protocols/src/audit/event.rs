@@ -220,6 +220,12 @@ pub struct Scope {
     pub app_id: Option<String>,
 }
 
+impl Scope {
+    pub fn is_same_entity(&self, other: &Self) -> bool {
+        self.entity_id == other.entity_id && self.entity_type == other.entity_type
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Device {
     pub id_type: DeviceIdType,

@@ -1,38 +1,43 @@
 //! What becomes of a submission that was not stored: it is tried again, or counted in a gap.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use labtap_common::lock;
-use labtap_protocols::instrument::message::MAX_MESSAGE_BYTES;
+use labtap_protocols::instrument::session::{CommitOutcome, Entry};
 
-use crate::outbox::gaps::Gaps;
-use crate::outbox::{Custody, Submission};
+use super::request::Pending;
+use crate::outbox::unstored::Unstored;
+use crate::outbox::{Custody, Gap, GapKind, Submission};
 
-const MAX_RETRIES: usize = 512;
+/// How often to try again while the outbox cannot be written.
+pub(super) const RETRY: Duration = Duration::from_secs(1);
 
-/// While the outbox has no room, its gaps are reported this often.
-const FULL_REPORT_PERIOD: Duration = Duration::from_mins(1);
+const MAX_RETRY_BYTES: usize = 2 << 20;
 
 pub(super) struct Failures {
     /// Failed submissions that go into the next commit.
     retries: Vec<Submission>,
-    /// Shared with the handle, which adds what never reached the writer.
-    gaps: Arc<Mutex<Gaps>>,
-    report_at: Instant,
+    unstored: Arc<Unstored>,
+    /// Gaps are not reported before this, unless some other commit comes.
+    retry_at: Instant,
 }
 
 impl Failures {
-    pub(super) fn new(gaps: Arc<Mutex<Gaps>>) -> Self {
-        Self { retries: Vec::new(), gaps, report_at: Instant::now() }
+    pub(super) fn new(unstored: Arc<Unstored>) -> Self {
+        Self { retries: Vec::new(), unstored, retry_at: Instant::now() }
     }
 
-    pub(super) fn add(&mut self, failed: Submission, cause: &str) {
+    /// Counts the submission before its caller is told, because a relay then lets the reply pass.
+    pub(super) fn add(&mut self, failed: Pending, kind: GapKind, reason: &str) {
+        let Pending { submission, settled, .. } = failed;
         // With no room for a retry, the unfinished text stays stored, and the next start reports it.
-        if failed.only_ends_unfinished() && self.has_room_for_retry() {
-            self.retries.push(failed);
-        } else if failed.custody != Custody::Retried {
-            lock(&self.gaps).add(&failed, cause);
+        if submission.only_ends_unfinished() && self.has_room_for_retry(&submission) {
+            self.retries.push(submission);
+        } else if submission.custody != Custody::Retried {
+            self.unstored.add_gap(Gap::of(&submission, kind, reason));
+        }
+        if let Some(settled) = settled {
+            settled(CommitOutcome::Failed);
         }
     }
 
@@ -40,36 +45,40 @@ impl Failures {
         std::mem::take(&mut self.retries)
     }
 
-    /// The gaps to report in the next commit. A gap is always reported before later traffic.
-    pub(super) fn take_gaps(&mut self, has_traffic: bool, now: Instant) -> Gaps {
-        if has_traffic || self.report_at <= now {
-            std::mem::take(&mut *lock(&self.gaps))
-        } else {
-            Gaps::default()
-        }
+    /// The gap events for the next commit. A gap is always reported before later traffic of its
+    /// own entity.
+    pub(super) fn begin_report(
+        &self,
+        group: &[Pending],
+        is_forced: bool,
+        now: Instant,
+    ) -> Vec<Submission> {
+        let admitted = group.iter().filter(|pending| pending.refusal.is_none());
+        let traffic = admitted
+            .map(|pending| &pending.submission)
+            .filter(|submission| submission.custody != Custody::AgentEvent);
+        self.unstored.lock().gaps.begin_report(now, |gap| {
+            is_forced
+                || traffic.clone().any(|submission| submission.scope.is_same_entity(&gap.scope))
+        })
     }
 
-    /// Takes back gaps whose commit failed.
-    pub(super) fn restore_gaps(&mut self, gaps: Gaps, now: Instant) {
-        lock(&self.gaps).restore(gaps);
-        self.report_gaps_at(now);
+    pub(super) fn confirm_report(&self, now: Instant) {
+        self.unstored.lock().gaps.confirm_report(now);
     }
 
-    pub(super) fn gaps_reported(&mut self, is_full: bool, now: Instant) {
-        self.report_gaps_at(if is_full { now + FULL_REPORT_PERIOD } else { now });
-    }
-
-    pub(super) fn report_gaps_at(&mut self, time: Instant) {
-        self.report_at = time;
+    pub(super) fn undo_report(&mut self) {
+        self.unstored.lock().gaps.undo_report();
+        self.retry_at = Instant::now() + RETRY;
     }
 
     /// When to report the gaps that are waiting, if there are any.
-    pub(super) fn next_report(&self) -> Option<Instant> {
-        (!lock(&self.gaps).is_empty()).then_some(self.report_at)
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.unstored.lock().gaps.next_report().map(|at| at.max(self.retry_at))
     }
 
-    fn has_room_for_retry(&self) -> bool {
-        let bytes: usize = self.retries.iter().map(Submission::traffic_bytes).sum();
-        self.retries.len() < MAX_RETRIES && bytes < MAX_MESSAGE_BYTES
+    fn has_room_for_retry(&self, failed: &Submission) -> bool {
+        let sizes = self.retries.iter().chain([failed]).map(|retry| Entry::memory(&retry.entries));
+        sizes.sum::<usize>() < MAX_RETRY_BYTES
     }
 }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use labtap_protocols::instrument::session::CommitOutcome;
 
-use super::RETRY;
+use super::failures::RETRY;
 use super::request::Done;
 use crate::Error;
 use crate::outbox::{Fork, OutboxDb};

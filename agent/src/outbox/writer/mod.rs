@@ -11,22 +11,22 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use failures::Failures;
+use failures::{Failures, RETRY};
 use forks::Forks;
 use labtap_common::lock;
 use labtap_protocols::audit::Scope;
-use labtap_protocols::instrument::session::CommitOutcome;
+use labtap_protocols::instrument::session::{CommitOutcome, Entry};
 use repair::Repair;
+use request::Pending;
 pub(super) use request::WriterRequest;
-use request::{Pending, answer};
 use space::Space;
 use tokio::sync::watch;
 
 use super::fold::Folds;
-use super::gaps::Gaps;
 use super::prune::PruneReason;
 use super::reader_pool::ReaderPool;
-use super::{Custody, OutboxDb, OutboxPolicy, Submission};
+use super::unstored::Unstored;
+use super::{Custody, GapKind, OutboxDb, OutboxPolicy, Submission};
 use crate::Error;
 
 /// The most requests that go into one commit.
@@ -34,9 +34,6 @@ const MAX_GROUP: usize = 512;
 
 /// A moved cursor is saved with the next commit, or after this long if none comes.
 const CURSOR_DELAY: Duration = Duration::from_millis(200);
-
-/// How often to try again while the outbox cannot be written.
-const RETRY: Duration = Duration::from_secs(1);
 
 /// How often to look for expired data, unless the retention is shorter.
 const EXPIRY_PERIOD: Duration = Duration::from_hours(6);
@@ -75,11 +72,14 @@ pub(super) struct Writer {
     folds: Folds,
     space: Space,
     failures: Failures,
+    unstored: Arc<Unstored>,
+    /// Whether the next commit reports even the gaps that are not due.
+    must_report_gaps: bool,
     repair: Repair,
     forks: Forks,
     /// The connection of the last commit, if that commit had only one submission.
     last_served: Option<Arc<Scope>>,
-    /// When to commit even if no one asks, to save cursors or to report gaps.
+    /// When to commit even if no one asks, such as to save cursors.
     flush_at: Option<Instant>,
     expire_at: Instant,
 }
@@ -89,7 +89,7 @@ impl Writer {
         db: OutboxDb,
         readers: Arc<ReaderPool>,
         state: watch::Sender<WriterState>,
-        gaps: Arc<Mutex<Gaps>>,
+        unstored: Arc<Unstored>,
     ) -> Self {
         Self {
             space: Space::new(&db),
@@ -98,7 +98,9 @@ impl Writer {
             state,
             group: Vec::new(),
             folds: Folds::default(),
-            failures: Failures::new(gaps),
+            failures: Failures::new(unstored.clone()),
+            unstored,
+            must_report_gaps: false,
             repair: Repair::new(),
             forks: Forks::new(),
             last_served: None,
@@ -111,6 +113,7 @@ impl Writer {
     pub(super) fn deadline(&self) -> Instant {
         let deadlines = [
             self.flush_at,
+            self.failures.deadline(),
             self.folds.deadline(),
             self.repair.deadline(),
             self.forks.deadline(&self.db),
@@ -125,9 +128,16 @@ impl Writer {
 
     /// Handles the requests, and then any work that is due. Returns false after `Close`.
     pub(super) fn process(&mut self, mut requests: impl Iterator<Item = WriterRequest>) -> bool {
-        if !requests.all(|request| self.handle(request)) {
-            return false;
+        self.unstored.writer_started(0);
+        let is_open = requests.all(|request| self.handle(request));
+        if is_open {
+            self.do_due_work();
         }
+        self.unstored.writer_finished();
+        is_open
+    }
+
+    fn do_due_work(&mut self) {
         let now = Instant::now();
         self.group.extend(self.folds.take_due(Some(now)).into_iter().map(Pending::from));
         if self.repair.run_if_due(now, &mut self.db, &self.readers) {
@@ -135,23 +145,23 @@ impl Writer {
             self.wake_subscribers();
         }
         self.make_room();
-        if !self.group.is_empty() || self.flush_at.is_some_and(|at| at <= now) {
+        let is_due = |deadline: Option<Instant>| deadline.is_some_and(|at| at <= now);
+        if !self.group.is_empty() || is_due(self.flush_at) || is_due(self.failures.deadline()) {
             self.commit();
         }
-        if self.forks.deadline(&self.db).is_some_and(|at| at <= now) {
+        if is_due(self.forks.deadline(&self.db)) {
             self.step_fork();
         }
         if self.expire_at <= now {
             self.expire(now);
         }
-        true
     }
 
     /// Returns false for `Close`.
     fn handle(&mut self, request: WriterRequest) -> bool {
         match request {
-            WriterRequest::Commit(submission, done) => {
-                self.group.push(Pending { submission, done: Some(done) });
+            WriterRequest::Commit(submission, settled) => {
+                self.group.push(Pending { settled: Some(settled), ..submission.into() });
             }
             WriterRequest::Submit(submission, _slot) => self.group.push(submission.into()),
             WriterRequest::SubmitFolded(rule, scope, draft, _slot) => {
@@ -167,6 +177,9 @@ impl Writer {
             WriterRequest::GetCursor(destination, reply) => {
                 let _ = reply.send(self.db.cursors.get(&destination).copied());
             }
+            WriterRequest::GetNote(key, reply) => {
+                let _ = reply.send(self.db.reader.note(&key).ok().flatten());
+            }
             WriterRequest::SetPolicy(policy, _done) => self.set_policy(*policy),
             WriterRequest::Fork(fork, done) => self.forks.request(*fork, done),
             WriterRequest::Damage(damage, found_at, _slot) => {
@@ -177,9 +190,11 @@ impl Writer {
             WriterRequest::Wake => {}
             WriterRequest::FlushCounts(_done) => {
                 self.group.extend(self.folds.take_due(None).into_iter().map(Pending::from));
-                self.failures.report_gaps_at(Instant::now());
+                self.must_report_gaps = true;
+                self.flush_by(Instant::now());
             }
             WriterRequest::Close(_done) => {
+                self.must_report_gaps = true;
                 self.commit();
                 // SQLite merges its journal into the database when the last connection closes.
                 drop(self.readers.close());
@@ -194,67 +209,62 @@ impl Writer {
         let retries = self.failures.take_retries().into_iter().map(Pending::from);
         let mut group: Vec<_> = retries.chain(self.group.drain(..)).collect();
         let refusal = self.space.refusal();
-        if let Some(cause) = refusal {
-            self.refuse_traffic(&mut group, cause);
+        for Pending { submission, refusal: own, .. } in &mut group {
+            let may_refuse =
+                submission.custody != Custody::AgentEvent && !submission.only_ends_unfinished();
+            *own = refusal.filter(|_| may_refuse).map(Into::into);
         }
         self.last_served = match &group[..] {
             [only] => Some(only.submission.scope.clone()),
             _ => None,
         };
+        self.unstored.writer_started(
+            group.iter().map(|pending| Entry::memory(&pending.submission.entries)).sum(),
+        );
 
-        let has_traffic =
-            group.iter().any(|pending| pending.submission.custody != Custody::AgentEvent);
-        let gaps = self.failures.take_gaps(has_traffic, now);
-        let mut reports = gaps.reports();
-        let submissions = group.iter_mut().map(|pending| &mut pending.submission);
+        let is_forced = std::mem::take(&mut self.must_report_gaps);
+        let mut reports = self.failures.begin_report(&group, is_forced, now);
+        let admitted = group.iter_mut().filter(|pending| pending.refusal.is_none());
         self.flush_at = None;
-        if let Err(error) = self.db.append(reports.iter_mut().chain(submissions)) {
-            self.failures.restore_gaps(gaps, now);
-            self.fail(group, &error.to_string());
+        let result = self
+            .db
+            .append(reports.iter_mut().chain(admitted.map(|pending| &mut pending.submission)));
+        let error = result.as_ref().err().map(ToString::to_string);
+        match &error {
+            None => self.failures.confirm_report(now),
+            Some(_) => self.failures.undo_report(),
+        }
+        let was_refused = group.iter().any(|pending| pending.refusal.is_some());
+        let still_refuses = was_refused || self.state.borrow().write_error.is_some();
+        self.publish(error.clone().or(refusal.filter(|_| still_refuses).map(Into::into)));
+        // In order, because a relay takes one outcome to settle all before it.
+        for pending in group {
+            match (pending.refusal.clone(), &error) {
+                (Some(reason), _) => self.failures.add(pending, GapKind::NoRoom, &reason),
+                (None, Some(reason)) => self.failures.add(pending, GapKind::WriteFailed, reason),
+                (None, None) => {
+                    self.space.add(&pending.submission);
+                    drop(pending.submission);
+                    pending.settled.into_iter().for_each(|settled| settled(CommitOutcome::Stored));
+                }
+            }
+        }
+        if let Err(error) = result {
             self.handle_error(&error);
-            self.flush_by(now + RETRY);
-            return;
-        }
-
-        let is_full = refusal.is_some();
-        if !reports.is_empty() {
-            self.failures.gaps_reported(is_full, now);
-        }
-        if let Some(time) = self.failures.next_report() {
-            self.flush_by(time);
-        }
-        let mut has_recovered = false;
-        self.state
-            .send_modify(|state| has_recovered = !is_full && state.write_error.take().is_some());
-        for Pending { submission, done } in group {
-            self.space.add(&submission);
-            answer(done, CommitOutcome::Stored);
-        }
-        if has_recovered {
-            tracing::info!("the outbox takes events again");
+            self.flush_by(Instant::now() + RETRY);
         }
     }
 
-    /// Fails the submissions that a full outbox may refuse, and leaves the others in the group.
-    fn refuse_traffic(&mut self, group: &mut Vec<Pending>, cause: &str) {
-        let may_refuse = |Pending { submission, .. }: &mut Pending| {
-            submission.custody != Custody::AgentEvent && !submission.only_ends_unfinished()
-        };
-        let refused: Vec<_> = group.extract_if(.., may_refuse).collect();
-        if !refused.is_empty() {
-            self.fail(refused, cause);
-        }
-    }
-
-    fn fail(&mut self, group: Vec<Pending>, cause: &str) {
-        if self.state.borrow().write_error.as_deref() != Some(cause) {
-            tracing::error!("{cause}");
-            self.state.send_modify(|state| state.write_error = Some(cause.into()));
-        }
-        for Pending { submission, done } in group {
-            self.failures.add(submission, cause);
-            answer(done, CommitOutcome::Failed);
-        }
+    /// Tells the subscribers of a commit, and why the outbox takes no traffic if it does not.
+    fn publish(&self, write_error: Option<String>) {
+        self.state.send_modify(|state| {
+            match (&state.write_error, &write_error) {
+                (before, Some(error)) if *before != write_error => tracing::error!("{error}"),
+                (Some(_), None) => tracing::info!("the outbox takes events again"),
+                _ => {}
+            }
+            state.write_error = write_error;
+        });
     }
 
     fn handle_error(&mut self, error: &Error) {

@@ -11,12 +11,16 @@ use crate::outbox::{FoldRule, Fork, OutboxPolicy, Submission};
 
 pub(super) type Done = oneshot::Sender<CommitOutcome>;
 
+/// Takes the outcome of a commit. It runs on the writer's thread.
+type Settled = Box<dyn FnOnce(CommitOutcome) + Send>;
+
 pub(crate) enum WriterRequest {
-    Commit(Submission, Done),
+    Commit(Submission, Settled),
     Submit(Submission, OwnedSemaphorePermit),
     SubmitFolded(FoldRule, Arc<Scope>, Box<Draft>, OwnedSemaphorePermit),
     MoveCursor(String, Head, Done),
     GetCursor(String, oneshot::Sender<Option<Head>>),
+    GetNote(String, oneshot::Sender<Option<String>>),
     SetPolicy(Box<OutboxPolicy>, Done),
     Fork(Box<Fork>, Done),
     /// What a reader found wrong with the file, and when.
@@ -27,21 +31,22 @@ pub(crate) enum WriterRequest {
     Close(Done),
 }
 
-/// A submission that waits for the next commit, and the caller to tell, if one is waiting.
+impl WriterRequest {
+    pub(crate) fn commit(submission: Submission, done: Done) -> Self {
+        Self::Commit(submission, Box::new(|outcome| _ = done.send(outcome)))
+    }
+}
+
+/// A submission that waits for the next commit.
 pub(super) struct Pending {
     pub(super) submission: Submission,
-    pub(super) done: Option<Done>,
+    pub(super) settled: Option<Settled>,
+    /// Why it is left out of the commit, if it is.
+    pub(super) refusal: Option<String>,
 }
 
 impl From<Submission> for Pending {
     fn from(submission: Submission) -> Self {
-        Self { submission, done: None }
-    }
-}
-
-/// Tells the caller how its commit ended, if the caller is still waiting.
-pub(super) fn answer(done: Option<Done>, outcome: CommitOutcome) {
-    if let Some(done) = done {
-        let _ = done.send(outcome);
+        Self { submission, settled: None, refusal: None }
     }
 }

@@ -22,7 +22,7 @@ use super::SourceContext;
 use crate::config::Applications;
 use crate::links::http_server::HttpResponse;
 use crate::links::{Link, http_server};
-use crate::outbox::{Custody, Submission};
+use crate::outbox::{Custody, Outbox, Submission};
 use crate::system::budget::Lease;
 use crate::system::data_dir::{random_secret, write_private};
 use crate::system::task::Task;
@@ -41,6 +41,7 @@ struct EmitEndpoint {
     settings: Applications,
     contract: Contract,
     link: Arc<Link>,
+    outbox: Outbox,
     scope: Arc<Scope>,
     /// Locked during a commit, so that two requests with the same key cannot both be stored.
     receipts: Mutex<EmitReceipts>,
@@ -62,6 +63,7 @@ pub(super) async fn start(settings: &Applications, context: &SourceContext) -> T
         },
         scope: link.scope(None, None).into(),
         link: link.clone(),
+        outbox: context.outbox.clone(),
         receipts: EmitReceipts::load(context).into(),
     });
     Box::pin(http_server::serve(link, move |request| endpoint.clone().answer(request)))
@@ -165,7 +167,7 @@ impl EmitEndpoint {
                 .notes
                 .extend(receipts.iter().flat_map(|receipts| receipts.notes_for(&receipt))),
         }
-        if self.link.context.outbox.commit(submission).await == CommitOutcome::Failed {
+        if self.outbox.commit(submission).await == CommitOutcome::Failed {
             return Ok(None);
         }
         self.link.health.count_messages(receipt.count as u64);

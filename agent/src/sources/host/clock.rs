@@ -25,7 +25,7 @@ pub(super) fn watch(context: SourceContext) -> Task {
             let expected = before.1.checked_add(now.0 - before.0).unwrap_or(now.1);
             before = now;
             if let Some(step) = step(expected, now.1) {
-                outbox.submit_folded(FoldRule::Routine, &scope, step);
+                outbox.submitter.submit_folded(FoldRule::Routine, &scope, step);
             }
         }
     };

@@ -45,7 +45,11 @@ pub(super) fn watch_disks(folders: Vec<PathBuf>, min_free: u64, context: SourceC
                             let draft = Draft::new(EventCode::HOST_DISK_LOW)
                                 .with("path", folder.to_string_lossy())
                                 .with("free_bytes", free);
-                            outbox.submit_folded(FoldRule::Routine, &scope, draft.because(reason));
+                            outbox.submitter.submit_folded(
+                                FoldRule::Routine,
+                                &scope,
+                                draft.because(reason),
+                            );
                         }
                     }
                     Some(free) if free > min_free / 10 * 11 => drop(low.remove(folder)),

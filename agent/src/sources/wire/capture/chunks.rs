@@ -7,19 +7,32 @@ use labtap_protocols::audit::Direction;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
-use super::recorder::{Gate, Recorder};
+use super::gate::Ticket;
+use super::recorder::Recorder;
 use crate::links::{CloseReason, ConnectionHandle, READ_BYTES};
+use crate::system::budget::Lease;
 
 /// With this many chunks waiting, reading stops. A slow receiver then slows the sender.
 const MAX_QUEUED_CHUNKS: usize = 8;
 
 pub(crate) struct Chunk {
     bytes: Vec<u8>,
-    gate: Gate,
+    ticket: Ticket,
+    /// Whether memory is so short that no other chunk may wait with this one.
+    must_wait_alone: bool,
+    _lease: Lease,
 }
 
 pub(crate) fn channel() -> (mpsc::Sender<Chunk>, mpsc::Receiver<Chunk>) {
     mpsc::channel(MAX_QUEUED_CHUNKS)
+}
+
+/// Returns false if the channel's writer has gone.
+pub(crate) async fn send(channel: &mpsc::Sender<Chunk>, chunk: Chunk) -> bool {
+    if chunk.must_wait_alone {
+        drop(channel.reserve_many(MAX_QUEUED_CHUNKS).await);
+    }
+    channel.send(chunk).await.is_ok()
 }
 
 /// Reads one side's bytes, and shows each chunk to the recorder.
@@ -48,8 +61,10 @@ impl<'a, R: AsyncRead + Unpin> ObservedReader<'a, R> {
         }
         self.handle.mark_active();
         Ok(Chunk {
-            gate: self.recorder.observe(self.from, &self.buffer),
+            ticket: self.recorder.observe(self.from, &self.buffer).await,
             bytes: self.buffer.clone(),
+            must_wait_alone: self.recorder.is_overloaded(),
+            _lease: self.recorder.share.lease(self.buffer.len()),
         })
     }
 
@@ -69,11 +84,11 @@ pub(crate) async fn write_chunks(
     writer: &mut (impl AsyncWrite + Unpin),
     recorder: &Recorder,
 ) -> Result<(), CloseReason> {
-    while let Some(Chunk { bytes, gate }) = chunks.recv().await {
-        if !recorder.wait_at_gate(&gate).await {
+    while let Some(chunk) = chunks.recv().await {
+        if !recorder.gate.wait(&chunk.ticket).await {
             return Err(CloseReason::Blocked);
         }
-        writer.write_all(&bytes).await.map_err(CloseReason::Failed)?;
+        writer.write_all(&chunk.bytes).await.map_err(CloseReason::Failed)?;
     }
     Ok(())
 }

@@ -10,9 +10,9 @@ use tokio::time::timeout;
 
 use crate::config::Endpoint;
 use crate::links::{CloseReason, Connection, ConnectionSlot, Link};
-use crate::sources::capture::chunks::{Chunk, ObservedReader};
-use crate::sources::capture::recorder::Recorder;
-use crate::sources::capture::{Capture, chunks};
+use crate::sources::wire::capture::chunks::{Chunk, ObservedReader};
+use crate::sources::wire::capture::recorder::Recorder;
+use crate::sources::wire::capture::{Capture, chunks};
 
 /// How long bytes wait for a side that is still opening. Older bytes would confuse that side, so
 /// they are only recorded.
@@ -93,7 +93,7 @@ impl SerialRelay {
         };
         let reason = tokio::select! {
             biased;
-            () = self.recorder.blocked() => CloseReason::Blocked,
+            () = self.recorder.gate.blocked() => CloseReason::Blocked,
             reason = handle.closing() => reason,
             // Close a TCP side when the other side is gone. Closing a serial port would tell its
             // device nothing, so it stays open.
@@ -117,7 +117,7 @@ impl SerialRelay {
                 Err(reason) => return reason,
             };
             let is_passed = match timeout(STALE_AFTER, self.writer(to)).await {
-                Ok(Some(writer)) => writer.send(chunk).await.is_ok(),
+                Ok(Some(writer)) => chunks::send(&writer, chunk).await,
                 _ => false,
             };
             if !is_passed {

@@ -10,9 +10,9 @@ use tokio::time::{sleep, timeout};
 
 use crate::config::Endpoint;
 use crate::links::{CloseReason, Connection, ConnectionHandle, Link, Wire};
-use crate::sources::capture::chunks::ObservedReader;
-use crate::sources::capture::recorder::Recorder;
-use crate::sources::capture::{Capture, chunks};
+use crate::sources::wire::capture::chunks::ObservedReader;
+use crate::sources::wire::capture::recorder::Recorder;
+use crate::sources::wire::capture::{Capture, chunks};
 
 /// If the other side cannot be reached, bytes are still read and recorded for this long.
 const DRAIN_TIME: Duration = Duration::from_millis(200);
@@ -123,7 +123,7 @@ async fn forward_both_ways(
     };
     tokio::select! {
         biased;
-        () = recorder.blocked() => CloseReason::Blocked,
+        () = recorder.gate.blocked() => CloseReason::Blocked,
         reason = handle.closing() => reason,
         reason = both => reason,
     }
@@ -140,7 +140,7 @@ async fn forward(
     let read = async move {
         loop {
             match reader.next().await {
-                Ok(chunk) => drop(sender.send(chunk).await),
+                Ok(chunk) => _ = chunks::send(&sender, chunk).await,
                 Err(reason) => return Ok(reason),
             }
         }

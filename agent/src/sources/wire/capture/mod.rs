@@ -1,15 +1,16 @@
 //! Records traffic that the agent does not answer. Relays and taps both use it.
 
 pub(super) mod chunks;
+mod gate;
 pub(super) mod recorder;
 
 use std::sync::Arc;
 
 use labtap_protocols::instrument::observer::Observer;
 
-use super::link_monitor::LinkMonitor;
 use crate::config::OnOutboxFailure;
 use crate::links::Link;
+use crate::sources::link_monitor::LinkMonitor;
 
 /// The side of a link that messages or print jobs come from, and how its traffic is recorded.
 pub(crate) struct Capture {
