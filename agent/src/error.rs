@@ -105,6 +105,10 @@ pub enum Error {
     CommitFailed(String),
     #[error("the outbox is being repaired")]
     UnderRepair,
+    #[error("the outbox is not open yet")]
+    NotOpen,
+    #[error("the disk does not answer, so the agent stops without recording its stop")]
+    StalledAtStop,
     #[error("the running agent did not answer: {0}")]
     NoAnswer(io::Error),
     #[error("the agent is stopping")]

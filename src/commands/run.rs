@@ -13,7 +13,7 @@ pub(super) struct Run {
 impl Run {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let config = self.file.load()?;
-        let _logging = Logging::for_agent(&config)?;
+        let _logging = Logging::for_agent(&config);
         runtime::block_on(async {
             let stop = runtime::stop_signal()?;
             #[cfg(unix)]

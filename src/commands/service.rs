@@ -100,7 +100,7 @@ fn serve() -> anyhow::Result<()> {
     };
     let run = || {
         let config = Config::load(CONFIG.get_or_init(Config::default_path))?;
-        let _logging = Logging::for_agent(&config)?;
+        let _logging = Logging::for_agent(&config);
         runtime::block_on(async {
             let agent = Agent::start(config).await?;
             report(ServiceState::Running, ServiceExitCode::NO_ERROR)?;

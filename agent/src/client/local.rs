@@ -1,5 +1,6 @@
 //! An agent's data as the command line sees it, whether or not the agent is running.
 
+use std::cell::OnceCell;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -10,7 +11,7 @@ use crate::daemon::control::{ControlRequest, ResponseLines, payload_read};
 use crate::destinations::{SkipRequest, backlog_file};
 use crate::health::Health;
 use crate::health::status::Status;
-use crate::outbox::{Outbox, OutboxDb, OutboxPolicy, Reader};
+use crate::outbox::{Outbox, OutboxDb, OutboxPolicy, OutboxSetup, Reader};
 use crate::system::data_dir::DataDirLock;
 use crate::system::identity;
 use crate::{Config, Error, TraceLine};
@@ -20,7 +21,8 @@ const START_OR_STOP_WAIT: Duration = Duration::from_secs(5);
 
 pub struct LocalAgent {
     config: Config,
-    reader: Reader,
+    /// Opened on first use, because a running agent answers even if its outbox cannot be read.
+    reader: OnceCell<Reader>,
 }
 
 enum AgentState<T> {
@@ -30,7 +32,11 @@ enum AgentState<T> {
 
 impl LocalAgent {
     pub fn open(config: Config) -> Result<Self, Error> {
-        Ok(Self { reader: Reader::open(&config.data_dir().outbox())?, config })
+        let local = Self { config, reader: OnceCell::new() };
+        if !local.config.data_dir().control().exists() {
+            local.reader()?;
+        }
+        Ok(local)
     }
 
     pub fn status(&self) -> Result<Status, Error> {
@@ -38,11 +44,10 @@ impl LocalAgent {
             AgentState::Running(status, _) => return Ok(status),
             AgentState::Stopped(lock) => drop(lock),
         }
-        let reader = &self.reader;
+        let reader = self.reader()?;
         let quota = self.config.settings.outbox.quota.0;
         let mut status = Health::of_stopped_agent(&self.config, reader)?.status(
-            reader,
-            reader.clock()?,
+            Some((reader, reader.clock()?)),
             quota,
             None,
         )?;
@@ -56,14 +61,14 @@ impl LocalAgent {
     /// from 0. An empty list means that there are no more.
     pub fn events(&self, position: &mut u64) -> Result<Vec<Vec<u8>>, Error> {
         let (positions, lines): (Vec<_>, _) =
-            self.reader.lines_after(*position)?.into_iter().unzip();
+            self.reader()?.lines_after(*position)?.into_iter().unzip();
         *position = positions.last().copied().unwrap_or(*position);
         Ok(lines)
     }
 
     /// A payload's exact bytes. The read is on disk as an event before they are returned.
     pub fn payload(&self, sha256: Hash, reason: Option<String>) -> Result<Vec<u8>, Error> {
-        let bytes = self.reader.payload(sha256)?;
+        let bytes = self.reader()?.payload(sha256)?;
         let user = identity::current_user();
         let request = || ControlRequest::RecordPayloadRead {
             sha256,
@@ -88,7 +93,7 @@ impl LocalAgent {
 
     /// Calls `progress` with the number of events checked so far, and the total.
     pub fn verify(&self, progress: impl FnMut(u64, u64)) -> Result<Verifier, Error> {
-        self.reader.verify(progress)
+        self.reader()?.verify(progress)
     }
 
     /// Asks the running agent to read its configuration again. Returns a summary of the new one.
@@ -110,7 +115,7 @@ impl LocalAgent {
         file: &Path,
         progress: impl FnMut(u64, u64),
     ) -> Result<u64, Error> {
-        backlog_file::export(&self.config, &self.reader, destination, file, progress)
+        backlog_file::export(&self.config, self.reader()?, destination, file, progress)
     }
 
     /// Applies the store's receipt file. Returns a message that says what is left to do.
@@ -120,12 +125,31 @@ impl LocalAgent {
             AgentState::Running(result, _) => return Ok(result),
             AgentState::Stopped(lock) => lock,
         };
-        let db = OutboxDb::open(&self.config.data_dir().outbox(), OutboxPolicy::of(&self.config))?;
-        let (outbox, writer) = Outbox::start(db)?;
-        let result = backlog_file::accept(&outbox, &receipt_file).await;
+        let (path, policy) = (self.config.data_dir().outbox(), OutboxPolicy::of(&self.config));
+        let (outbox, writer) = Outbox::new(&path, policy.retention.quota.0);
+        let writer = writer.start(OutboxSetup {
+            path,
+            scope: identity::scope("agent", &policy.host.workstation_id).into(),
+            policy,
+            prepare_folder: Box::new(|| Ok(())),
+            first_work: Box::new(|_| Ok(())),
+        })?;
+        let accept = async {
+            outbox.first_attempt().await?;
+            backlog_file::accept(&outbox, &receipt_file).await
+        };
+        let result = accept.await;
         outbox.close().await;
         let _ = writer.join();
         result
+    }
+
+    fn reader(&self) -> Result<&Reader, Error> {
+        match self.reader.get() {
+            Some(reader) => Ok(reader),
+            None => Reader::open(&self.config.data_dir().outbox())
+                .map(|reader| self.reader.get_or_init(|| reader)),
+        }
     }
 
     fn call_running(&self, request: impl Fn() -> ControlRequest) -> Result<String, Error> {

@@ -38,7 +38,7 @@ use crate::Error;
 use crate::system::data_dir::{DataDir, read_pseudonym_key};
 
 /// A configuration that has been checked.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) settings: AgentSettings,
     source: SettingsFile,
@@ -46,7 +46,7 @@ pub struct Config {
     profiles: BTreeMap<String, String>,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct AgentSettings {
     site: Name<32>,

@@ -22,7 +22,7 @@ use crate::destinations::SkipRequest;
 use crate::destinations::backlog_file::ReceiptFile;
 use crate::health::trace::TraceViewer;
 use crate::outbox::Submission;
-use crate::system::data_dir::{DataDir, random_secret, write_private};
+use crate::system::data_dir::{DataDir, random_secret};
 use crate::system::identity;
 
 const MAX_CLIENTS: usize = 32;
@@ -72,18 +72,16 @@ pub(crate) struct ControlServer {
 }
 
 impl ControlServer {
-    pub(crate) async fn bind(data_dir: &DataDir) -> Result<Self, Error> {
+    /// Also returns the text of the file that tells the command line where the agent listens.
+    pub(crate) async fn bind() -> Result<(Self, String), Error> {
         let failed = |error| Error::System("listen for the command line", error);
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.map_err(failed)?;
         let control_address = ControlAddress {
             address: listener.local_addr().map_err(failed)?,
             secret: random_secret()?,
         };
-        write_private(
-            &data_dir.control(),
-            serde_json::json!(control_address).to_string().as_bytes(),
-        )?;
-        Ok(Self { listener, secret: Hash::of(control_address.secret.as_bytes()) })
+        let server = Self { listener, secret: Hash::of(control_address.secret.as_bytes()) };
+        Ok((server, serde_json::json!(control_address).to_string()))
     }
 
     pub(crate) async fn run(self, handler: Arc<impl RequestHandler>) {

@@ -10,8 +10,8 @@ use labtap_protocols::instrument::unfinished;
 use labtap_protocols::workstation::print;
 
 use crate::Error;
-use crate::config::{Config, ConfigSnapshot, Instrument, LinkKind};
-use crate::outbox::{Custody, OutboxDb, Reader, Submission};
+use crate::config::{Config, ConfigSnapshot, Instrument, LinkKind, SourceSettings, WireSettings};
+use crate::outbox::{Custody, LastRun, OutboxDb, Reader, Submission};
 
 /// A note with the run's session id. It is set at the start and removed by a clean stop.
 const RUNNING: &str = "agent.running";
@@ -21,7 +21,25 @@ pub(crate) fn record_start(
     db: &mut OutboxDb,
     config: &Config,
     key: &PseudonymKey,
+    last_run: &LastRun,
 ) -> Result<(), Error> {
+    let running = db.reader.note(RUNNING)?;
+    // An earlier attempt to open the outbox may have got this far.
+    if running.as_ref() != Some(&db.scope.session_id) {
+        let mut start = describe_start(db, config, key, running.as_deref(), last_run)?;
+        db.append([&mut start])?;
+    }
+    report_unfinished(db, config, key)
+}
+
+/// `unstopped` is the session id of a run that did not record its stop.
+fn describe_start(
+    db: &OutboxDb,
+    config: &Config,
+    key: &PseudonymKey,
+    unstopped: Option<&str>,
+    last_run: &LastRun,
+) -> Result<Submission, Error> {
     let started = Draft::new(EventCode::AGENT_STARTED)
         .with("version", env!("CARGO_PKG_VERSION"))
         .with("os", sysinfo::System::long_os_version().ok())
@@ -36,7 +54,7 @@ pub(crate) fn record_start(
                 .collect::<Vec<_>>(),
         )
         .with("destinations", config.destination_ids());
-    let unclean = db.reader.note(RUNNING)?.map(|session| {
+    let unclean = unstopped.map(|session| {
         Draft::new(EventCode::AGENT_UNCLEAN_STOP_DETECTED)
             .because("the last run ended without stopping: a crash, a kill or a power cut")
             .with("previous_session_id", session)
@@ -48,16 +66,37 @@ pub(crate) fn record_start(
         .and_then(|last| crate::sources::host::clock::step(last, Timestamp::now()));
     let (changed, snapshot) = compare(&db.reader, config, key)?;
 
+    let last_stored = last_time.unwrap_or_else(Timestamp::now);
+    let gaps = unstopped
+        .into_iter()
+        .flat_map(|session| last_run.possible_gaps(session, &wire_links(config), last_stored));
+    let gaps = gaps.map(|gap| Draft { scope: Some(gap.scope.clone()), ..gap.to_draft() });
+
     let entries = [Some(started), unclean, set_back, changed]
         .into_iter()
         .flatten()
+        .chain(gaps)
         .map(Entry::from)
         .collect();
-    let mut start = Submission::new(&db.scope, entries)
+    Ok(Submission::new(&db.scope, entries)
         .with_note(RUNNING, Some(db.scope.session_id.clone()))
-        .with_note(CONFIGURATION, Some(snapshot));
-    db.append([&mut start])?;
-    report_unfinished(db, config, key)
+        .with_note(CONFIGURATION, Some(snapshot)))
+}
+
+/// A scope for each relay and tap.
+pub(super) fn wire_links(config: &Config) -> Vec<Arc<Scope>> {
+    let scope =
+        |kind: LinkKind, id: &str| Arc::new(crate::system::identity::scope(kind.entity_type(), id));
+    let links = config.sources().into_iter().filter_map(|source| match source {
+        SourceSettings::Wire(WireSettings::Instrument(it)) => {
+            Some(scope(LinkKind::Instrument(it.protocol(), it.mode), &it.id))
+        }
+        SourceSettings::Wire(WireSettings::Printer { printer, .. }) => {
+            Some(scope(LinkKind::PrinterRelay, &printer.id))
+        }
+        SourceSettings::Local(_) => None,
+    });
+    links.collect()
 }
 
 /// The submission that records what a reload changes, if anything.

@@ -10,7 +10,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::layer;
 use tracing_subscriber::prelude::*;
 
-use crate::{Config, Error};
+use crate::Config;
 
 const KEPT_FILES: usize = 14;
 
@@ -25,12 +25,12 @@ pub struct Logging {
 impl Logging {
     /// Logs to standard error and to the data directory. Makes every file that this process
     /// creates from here on private to its user.
-    pub fn for_agent(config: &Config) -> Result<Self, Error> {
+    pub fn for_agent(config: &Config) -> Self {
         #[cfg(unix)]
         rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
-        let data_dir = config.data_dir();
         let logs = config.data_dir().logs();
-        data_dir.create()?;
+        // The agent reports a data directory that cannot be made.
+        let _ = config.data_dir().create();
         let file = RollingFileAppender::builder()
             .rotation(Rotation::DAILY)
             .filename_prefix("labtap")
@@ -43,7 +43,7 @@ impl Logging {
         if let Some(problem) = problem {
             tracing::warn!("cannot write a log in {}: {problem}", logs.display());
         }
-        Ok(logging)
+        logging
     }
 
     pub fn to_stderr(level: Level) -> Self {

@@ -2,24 +2,38 @@
 
 pub(crate) mod control;
 mod control_handler;
+mod data_files;
 mod lifecycle;
 pub(crate) mod logging;
 mod supervisor;
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use control_handler::{ControlHandler, ControlJob};
+use data_files::DataFiles;
 use labtap_protocols::audit::{Draft, EventCode, Scope};
 use supervisor::Supervisor;
 use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
 
+use crate::config::SourceSettings;
 use crate::destinations::backlog_file;
 use crate::health::Health;
 use crate::health::status::LinkStatus;
-use crate::outbox::{FoldRule, Outbox, OutboxDb, OutboxPolicy, Reader};
-use crate::system::data_dir::DataDirLock;
+use crate::outbox::{Ending, FoldRule, GapFiles, Outbox, OutboxPolicy, OutboxSetup, Reader};
+use crate::system::identity;
 use crate::{Config, Error};
+
+/// How long a start with relays or taps waits for the outbox. After that the agent counts as
+/// started, and its other parts follow when the outbox is open.
+const OPEN_WAIT: Duration = Duration::from_secs(3);
+
+/// A stop gives up on a disk that has not answered for this long. The lab's links are closed
+/// meanwhile.
+const STOP_WAIT: Duration = Duration::from_secs(4);
 
 /// A running agent.
 pub struct Agent {
@@ -27,37 +41,96 @@ pub struct Agent {
     supervisor: Supervisor,
     health: Arc<Health>,
     outbox: Outbox,
+    /// Whether the outbox has opened, and the parts that need it are running.
+    is_complete: bool,
     scope: Arc<Scope>,
     jobs: (mpsc::Sender<ControlJob>, mpsc::Receiver<ControlJob>),
-    control: tokio::task::JoinHandle<()>,
+    control: JoinSet<()>,
     writer: JoinHandle<()>,
-    _lock: DataDirLock,
+    gap_files: GapFiles,
+    _files: Arc<DataFiles>,
 }
 
 impl Agent {
-    /// Returns when the start event is on disk, and every listener that can be bound is bound.
+    /// Starts the relays and taps first, and then waits for the outbox. With none of those, an
+    /// outbox that cannot be opened is an error.
     pub async fn start(config: Config) -> Result<Self, Error> {
         config.check_key()?;
-        let data_dir = config.data_dir();
-        data_dir.create()?;
-        let lock = data_dir.lock()?;
         labtap_common::files::raise_open_file_limit();
-        let key = config.pseudonym_key()?;
-        let start = |db: &mut OutboxDb| lifecycle::record_start(db, &config, &key);
-        let db = OutboxDb::recover(&data_dir.outbox(), &OutboxPolicy::of(&config), start)?;
-        let scope = db.scope.clone();
-        let (outbox, writer) = Outbox::start(db)?;
-        let health = Arc::<Health>::default();
-        let jobs = mpsc::channel(1);
-        let mut supervisor = Supervisor::new(&outbox, &health, &data_dir, key.clone())?;
-        supervisor.reconcile(&config, key).await?;
+        let (server, control_address) = control::ControlServer::bind().await?;
+        let (files, key) = DataFiles::claim(&config, control_address)?;
+        let files = Arc::new(files);
+        let data_dir = config.data_dir();
+        let policy = OutboxPolicy::of(&config);
+        let scope = Arc::new(identity::scope("agent", &policy.host.workstation_id));
+        let wire_links = lifecycle::wire_links(&config);
 
-        let server = control::ControlServer::bind(&data_dir).await?;
-        tracing::info!("labtap {} started: {}", env!("CARGO_PKG_VERSION"), config.summary());
+        let (outbox, writer) = Outbox::new(&data_dir.outbox(), policy.retention.quota.0);
+        let (gap_files, last_run) =
+            GapFiles::start(data_dir.gaps(), &scope.session_id, &wire_links, &outbox.submitter)?;
+        let health = Arc::<Health>::default();
+        let mut supervisor = Supervisor::new(&outbox, &health, &data_dir, key.clone())?;
+        supervisor.start_before_outbox(&config).await?;
+        let (first_config, to_write) = (config.clone(), files.clone());
+        let writer = writer.start(OutboxSetup {
+            path: data_dir.outbox(),
+            policy,
+            scope: scope.clone(),
+            prepare_folder: Box::new(move || to_write.write()),
+            first_work: Box::new(move |db| {
+                lifecycle::record_start(db, &first_config, &key, &last_run)
+            }),
+        })?;
+
+        let jobs = mpsc::channel(1);
         let handler =
             ControlHandler { health: health.clone(), outbox: outbox.clone(), jobs: jobs.0.clone() };
-        let control = tokio::spawn(server.run(handler.into()));
-        Ok(Self { config, supervisor, health, outbox, scope, jobs, control, writer, _lock: lock })
+        let control = JoinSet::new();
+        let mut agent = Self {
+            config,
+            supervisor,
+            health,
+            outbox,
+            is_complete: false,
+            scope,
+            jobs,
+            control,
+            writer,
+            gap_files,
+            _files: files,
+        };
+        if wire_links.is_empty() {
+            if let Err(error) = agent.outbox.first_attempt().await {
+                agent.outbox.close().await;
+                agent.gap_files.close(Ending::StopRecorded);
+                return Err(error);
+            }
+            agent.complete().await?;
+        } else {
+            match timeout(OPEN_WAIT, agent.outbox.first_attempt()).await {
+                Ok(Ok(())) => agent.complete().await?,
+                _ => tracing::warn!(
+                    "the outbox is not open yet, so only relays and taps are running"
+                ),
+            }
+        }
+        agent.control.spawn(server.run(handler.into()));
+        Ok(agent)
+    }
+
+    /// Waits for the outbox to open, and starts the parts that need it, unless they are running.
+    pub async fn complete(&mut self) -> Result<(), Error> {
+        if !self.outbox.opened().await {
+            return Err(Error::EndedEarly("the outbox's writer"));
+        } else if !std::mem::replace(&mut self.is_complete, true) {
+            self.supervisor.reconcile(&self.config, self.supervisor.key()).await?;
+            tracing::info!(
+                "labtap {} started: {}",
+                env!("CARGO_PKG_VERSION"),
+                self.config.summary()
+            );
+        }
+        Ok(())
     }
 
     pub fn links(&self) -> Vec<LinkStatus> {
@@ -76,32 +149,69 @@ impl Agent {
         mut self,
         stop: impl Future<Output = &'static str>,
     ) -> Result<(), Error> {
-        let mut stop = std::pin::pin!(stop);
-        let reason = loop {
-            tokio::select! {
-                reason = &mut stop => break reason,
-                Some(job) = self.jobs.1.recv() => self.run_job(job).await?,
-                part = self.supervisor.unexpected_end() => return Err(Error::EndedEarly(part)),
-                _ = &mut self.control => return Err(Error::EndedEarly("the command listener")),
-                () = self.outbox.ended() => return Err(Error::EndedEarly("the outbox's writer")),
-            }
+        let reason = tokio::select! {
+            reason = stop => reason,
+            error = self.run() => return Err(error),
         };
         tracing::info!("stopping: {reason}");
+        self.supervisor.stop_sources(|source| matches!(source, SourceSettings::Wire(_))).await;
+        let outbox = self.outbox.submitter.clone();
+        let stalled = async {
+            sleep(STOP_WAIT).await;
+            while outbox.stalled_for() < Some(STOP_WAIT) {
+                sleep(Duration::from_millis(100)).await;
+            }
+        };
+        let stopped = tokio::select! {
+            stopped = self.stop(reason) => stopped,
+            () = stalled => Err(Error::StalledAtStop),
+        };
+        if !matches!(stopped, Err(Error::StalledAtStop)) {
+            let _ = self.writer.join();
+        }
+        let _ = std::fs::remove_file(self.config.data_dir().control());
+        self.gap_files.close(if stopped.is_ok() {
+            Ending::StopRecorded
+        } else {
+            Ending::StopNotRecorded
+        });
+        stopped
+    }
+
+    /// Returns only if the agent cannot go on.
+    async fn run(&mut self) -> Error {
+        loop {
+            let result = tokio::select! {
+                true = self.outbox.opened(), if !self.is_complete => self.complete().await,
+                Some(job) = self.jobs.1.recv() => self.run_job(job).await,
+                part = self.supervisor.unexpected_end() => Err(Error::EndedEarly(part)),
+                _ = self.control.join_next() => Err(Error::EndedEarly("the command listener")),
+                () = self.outbox.ended() => Err(Error::EndedEarly("the outbox's writer")),
+            };
+            if let Err(error) = result {
+                return error;
+            }
+        }
+    }
+
+    async fn stop(&mut self, reason: &str) -> Result<(), Error> {
         self.supervisor.stop_sources(|_| true).await;
         self.outbox.flush_counts().await;
         let stopped = self.outbox.commit_or_error(lifecycle::stop(&self.scope, reason)).await;
         self.supervisor.finish_delivery().await;
-        self.control.abort();
-        let _ = self.control.await;
-        let _ = std::fs::remove_file(self.config.data_dir().control());
+        self.control.shutdown().await;
         self.outbox.close().await;
-        let _ = self.writer.join();
         stopped
     }
 
     /// Fails only if the agent cannot go on.
     async fn run_job(&mut self, job: ControlJob) -> Result<(), Error> {
         let (done, result) = match job {
+            ControlJob::Receipt { done, .. } | ControlJob::Skip { done, .. }
+                if !self.is_complete =>
+            {
+                (Some(done), Err(Error::NotOpen))
+            }
             ControlJob::Reload { user, done } => (done, self.reload(user).await?),
             ControlJob::Receipt { receipt_file, done } => {
                 self.supervisor.stop_delivery().await;
@@ -126,6 +236,9 @@ impl Agent {
     /// error ends the agent.
     async fn reload(&mut self, user: Option<String>) -> Result<Result<String, Error>, Error> {
         let prepare = async {
+            if !self.is_complete {
+                return Err(Error::NotOpen);
+            }
             let config = Config::load(self.config.path())?;
             config.check_files()?;
             if config.data_dir().0 != self.config.data_dir().0 {
@@ -182,7 +295,7 @@ mod tests {
                 "a destination",
                 death_after(async |agent| agent.supervisor.destinations.abort_all()).await,
             ),
-            ("the command listener", death_after(async |agent| agent.control.abort()).await),
+            ("the command listener", death_after(async |agent| agent.control.abort_all()).await),
             ("the outbox's writer", death_after(async |agent| agent.outbox.close().await).await),
         ];
         for (part, error) in deaths {

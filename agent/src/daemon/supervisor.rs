@@ -66,6 +66,10 @@ impl Supervisor {
         })
     }
 
+    pub(super) fn key(&self) -> PseudonymKey {
+        self.context.key.clone()
+    }
+
     /// Starts and stops sources to match the configuration, then starts delivery. A source whose
     /// settings are unchanged keeps running.
     pub(super) async fn reconcile(
@@ -77,6 +81,26 @@ impl Supervisor {
         let is_rekeyed = key.digest("") != self.context.key.digest("");
         self.stop_sources(|settings| is_rekeyed || !wanted.contains(settings)).await;
         self.context.key = key;
+        self.start_sources(wanted).await?;
+        self.start_delivery(config).await
+    }
+
+    /// Starts the sources that need no open outbox: relays, taps, and the routes for monitoring.
+    pub(super) async fn start_before_outbox(&mut self, config: &Config) -> Result<(), Error> {
+        let mut early = config.sources();
+        early.retain(|source| {
+            matches!(
+                source,
+                SourceSettings::Wire(_) | SourceSettings::Local(LocalSettings::Monitoring(_))
+            )
+        });
+        for destination in &config.settings.destinations {
+            self.context.health.add_destination(destination, None);
+        }
+        self.start_sources(early).await
+    }
+
+    async fn start_sources(&mut self, wanted: Vec<SourceSettings>) -> Result<(), Error> {
         for settings in wanted {
             if self.running.values().any(|(running, _)| *running == settings) {
                 continue;
@@ -96,14 +120,20 @@ impl Supervisor {
                 .map_err(|_| Error::EndedEarly("a source"))?;
             self.running.insert(self.sources.spawn_on(task, &runtime).id(), source);
         }
-        self.start_delivery(config).await
+        Ok(())
     }
 
     pub(super) async fn start_delivery(&mut self, config: &Config) -> Result<(), Error> {
         let SourceContext { outbox, health, .. } = &self.context;
+        let mut cursors = outbox.cursors().await;
         health.forget_destinations();
         for destination in &config.settings.destinations {
-            let context = DestinationContext::new(destination, outbox, health).await;
+            let context = DestinationContext::new(
+                destination,
+                cursors.remove(&*destination.id),
+                outbox,
+                health,
+            );
             if !destination.offline {
                 let thread = RuntimeThread::start("delivery")?;
                 let task =

@@ -86,7 +86,7 @@ pub(crate) fn read(config: &Config, path: &Path) -> Result<ReceiptFile, Error> {
 /// must be stopped first.
 pub(crate) async fn accept(outbox: &Outbox, receipt_file: &ReceiptFile) -> Result<String, Error> {
     let id = &*receipt_file.destination;
-    let mut state = DeliveryState::new(id, outbox.cursor(id).await);
+    let mut state = DeliveryState::new(id, outbox.cursors().await.remove(id));
     let mut is_refused = false;
     for section in &receipt_file.sections {
         let (BatchSummary { events, last, is_oldest, current }, reply) = match *section {
@@ -105,7 +105,7 @@ pub(crate) async fn accept(outbox: &Outbox, receipt_file: &ReceiptFile) -> Resul
         is_refused |= !matches!(step.map_err(Error::Delivery)?, NextStep::Delivered);
     }
     outbox.save_cursors().await?;
-    let (waiting, _) = outbox.read(|reader| reader.backlog(state.cursor(), outbox.clock))?;
+    let (waiting, _) = outbox.read(|reader| reader.backlog(state.cursor(), outbox.clock()?))?;
     Ok(match is_refused {
         true => format!("the store needs other events first: export again; waiting: {waiting}"),
         false => format!("the receipt is accepted; waiting: {waiting}"),

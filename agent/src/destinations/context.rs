@@ -24,12 +24,12 @@ pub(crate) struct DestinationContext {
 
 impl DestinationContext {
     /// Also adds the destination to the status.
-    pub(crate) async fn new(
+    pub(crate) fn new(
         destination: &Destination,
+        cursor: Option<Head>,
         outbox: &Outbox,
         agent: &Arc<Health>,
     ) -> Self {
-        let cursor = outbox.cursor(&destination.id).await;
         Self {
             destination: destination.clone(),
             outbox: outbox.clone(),

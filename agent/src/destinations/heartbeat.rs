@@ -33,7 +33,7 @@ pub(super) fn describe(host: &Host, status: &Status, destination: &str) -> Value
         );
     json!({
         "v": 1,
-        "stream": status.outbox.stream,
+        "stream": Some(status.outbox.stream).filter(|stream| !stream.0.is_nil()),
         "seq": status.outbox.seq,
         "time": format_time(now),
         "site_id": host.site_id,

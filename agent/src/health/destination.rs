@@ -49,8 +49,7 @@ impl DestinationHealth {
 
     pub(super) fn status(
         &self,
-        reader: &Reader,
-        clock: OutboxClock,
+        outbox: Option<(&Reader, OutboxClock)>,
     ) -> Result<(DestinationStatus, Duration), Error> {
         let DestinationState { cursor, last_delivery, failure, .. } = lock(&self.state).clone();
         let held = failure.as_ref().and_then(DeliveryFailure::held_event);
@@ -61,7 +60,8 @@ impl DestinationHealth {
             }
             None => failure.cause,
         });
-        let (backlog, waited) = reader.backlog(cursor, clock)?;
+        let (backlog, waited) = outbox
+            .map_or(Ok((0, Duration::ZERO)), |(reader, clock)| reader.backlog(cursor, clock))?;
         let id = self.destination.id.to_string();
         let url = self.destination.url.to_string();
         Ok((

@@ -7,20 +7,25 @@ pub(crate) mod trace;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
 
 pub(crate) use destination::DestinationHealth;
 use destination::DestinationState;
 use labtap_common::delivery::Destination;
 use labtap_common::lock;
-use labtap_protocols::audit::Head;
+use labtap_protocols::audit::{Head, StreamId};
 pub(crate) use link::{Alert, LinkHealth, LinkLabel};
 use status::{LinkState, LinkStatus, OutboxStatus, Status};
 use tokio_util::sync::CancellationToken;
 use trace::TraceViewer;
+use uuid::Uuid;
 
 use crate::Error;
 use crate::config::{Config, Transport};
 use crate::outbox::{Outbox, OutboxClock, Reader};
+
+/// A write that takes this much longer than it should makes the agent unhealthy.
+const MAX_STALL: Duration = Duration::from_secs(2);
 
 /// What the links and destinations of a running agent report.
 #[derive(Default)]
@@ -123,23 +128,35 @@ impl Health {
             .ok_or_else(unknown)
     }
 
-    /// The status of a running agent.
+    /// The status of a running agent. An outbox that cannot be read is one of its problems.
     pub(crate) fn live_status(&self, outbox: &Outbox) -> Result<Status, Error> {
-        outbox.read(|reader| {
-            self.status(reader, outbox.clock, outbox.quota(), outbox.submitter.write_error())
+        let stalled = outbox.submitter.stalled_for().filter(|time| *time >= MAX_STALL);
+        let stalled = stalled.map(|time| {
+            format!(
+                "the outbox has been busy with one write for {} s\n  help: check the disk",
+                time.as_secs()
+            )
+        });
+        let write_error = outbox.submitter.write_error().or(stalled);
+        let read = |reader: &Reader| {
+            self.status(Some((reader, outbox.clock()?)), outbox.quota(), write_error.clone())
+        };
+        outbox.read(read).or_else(|error| {
+            self.status(None, outbox.quota(), write_error.clone().or(Some(error.to_string())))
         })
     }
 
-    /// `write_error` is why the outbox cannot be written, if it cannot.
+    /// `write_error` is why the outbox cannot be written, if it cannot. With no `outbox` to read,
+    /// its numbers are zero.
     pub(crate) fn status(
         &self,
-        reader: &Reader,
-        clock: OutboxClock,
+        outbox: Option<(&Reader, OutboxClock)>,
         quota_bytes: u64,
         write_error: Option<String>,
     ) -> Result<Status, Error> {
-        let head = reader.head()?;
-        let used_bytes = reader.used_bytes()?;
+        let head =
+            outbox.map_or(Ok(Head::empty(StreamId(Uuid::nil()))), |(reader, _)| reader.head())?;
+        let used_bytes = outbox.map_or(Ok(0), |(reader, _)| reader.used_bytes())?;
         let mut problems: Vec<String> = write_error.iter().cloned().collect();
         if write_error.is_none() && used_bytes > quota_bytes / 20 * 19 {
             problems.push("the outbox is nearly at its quota, and nothing in it may be removed\n  help: raise outbox.quota".into());
@@ -157,7 +174,7 @@ impl Health {
         }
         let mut destinations = Vec::new();
         for health in lock(&self.destinations).iter() {
-            let (status, waited) = health.status(reader, clock)?;
+            let (status, waited) = health.status(outbox)?;
             let is_late =
                 waited > health.destination.max_backlog_age.0 && !health.destination.offline;
             let late = is_late.then(|| {

@@ -124,11 +124,12 @@ impl OutboxDb {
     pub(crate) fn recover(
         path: &Path,
         policy: &OutboxPolicy,
+        scope: &Arc<Scope>,
         first_work: impl Fn(&mut Self) -> Result<(), Error>,
     ) -> Result<Self, Error> {
         Ballast::beside(path).release_if_full();
         let open = || {
-            let mut db = Self::open(path, policy.clone())?;
+            let mut db = Self { scope: scope.clone(), ..Self::open(path, policy.clone())? };
             first_work(&mut db).map(|()| db)
         };
         match open() {

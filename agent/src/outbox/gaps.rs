@@ -37,6 +37,8 @@ pub(crate) enum GapKind {
     NoRoom,
     /// The rest of a message that is over the size limit.
     TooLarge,
+    /// The agent ended, and some of the traffic may not have reached the disk.
+    AgentStopped,
 }
 
 impl Gap {
@@ -53,6 +55,11 @@ impl Gap {
             bytes: 0,
             is_end_unknown: false,
         }
+    }
+
+    /// A gap from `first` until now, of which nothing could be counted.
+    pub(crate) fn unknown(scope: &Arc<Scope>, reason: &str, first: Timestamp) -> Self {
+        Self { is_end_unknown: true, ..Self::new(GapKind::AgentStopped, scope, reason, first) }
     }
 
     pub(crate) fn of(failed: &Submission, kind: GapKind, reason: &str) -> Self {
@@ -88,7 +95,7 @@ impl GapKind {
     /// kinds of gap, and their reports must not fill it.
     fn report_period(self) -> Duration {
         match self {
-            Self::WriteFailed | Self::TooLarge => Duration::ZERO,
+            Self::WriteFailed | Self::TooLarge | Self::AgentStopped => Duration::ZERO,
             Self::Overload => Duration::from_secs(1),
             Self::NoRoom => Duration::from_mins(1),
         }
@@ -123,6 +130,10 @@ impl Gaps {
         }
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Gap> {
+        self.0.values().flat_map(|slot| [&slot.reporting, &slot.waiting]).flatten()
+    }
+
     pub(super) fn next_report(&self) -> Option<Instant> {
         self.0.values().filter(|slot| slot.waiting.is_some()).map(|slot| slot.not_before).min()
     }
@@ -141,12 +152,16 @@ impl Gaps {
         reports.collect()
     }
 
-    pub(super) fn confirm_report(&mut self, now: Instant) {
+    /// Returns true if any gap was being reported.
+    pub(super) fn confirm_report(&mut self, now: Instant) -> bool {
+        let mut has_reported = false;
         for slot in self.0.values_mut() {
             if let Some(gap) = slot.reporting.take() {
                 slot.not_before = now + gap.kind.report_period();
+                has_reported = true;
             }
         }
+        has_reported
     }
 
     pub(super) fn undo_report(&mut self) {

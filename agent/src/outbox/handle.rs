@@ -1,7 +1,9 @@
 //! The handle through which the rest of the agent uses the outbox.
 
+use std::collections::HashMap;
+use std::path::Path;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex, Weak, mpsc};
+use std::sync::{Arc, Weak, mpsc};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
@@ -11,9 +13,10 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{oneshot, watch};
 
 use super::reader_pool::ReaderPool;
-use super::writer::{self, Writer, WriterRequest};
+use super::unstored::Unstored;
+use super::writer::{self, Inbox, SharedWriter, StatePublisher, WriterRequest};
 use super::{
-    Fork, OutboxClock, OutboxDb, OutboxPolicy, Reader, Submission, Submitter, WriterState,
+    Fork, OutboxClock, OutboxPolicy, OutboxSetup, Reader, Submission, Submitter, WriterState,
 };
 use crate::Error;
 
@@ -21,32 +24,72 @@ use crate::Error;
 #[derive(Clone)]
 pub(crate) struct Outbox {
     pub(crate) submitter: Submitter,
-    writer: Weak<Mutex<Writer>>,
+    writer: Weak<SharedWriter>,
     readers: Arc<ReaderPool>,
     /// The writer's thread has the receiver, so this channel closes when that thread ends.
     alive: watch::Sender<()>,
-    pub(crate) clock: OutboxClock,
+}
+
+/// The other end of a new [`Outbox`].
+pub(crate) struct UnstartedWriter {
+    shared: Arc<SharedWriter>,
+    inbox: Inbox,
+    readers: Arc<ReaderPool>,
+    publisher: StatePublisher,
+    unstored: Arc<Unstored>,
+    alive: watch::Receiver<()>,
+}
+
+impl UnstartedWriter {
+    /// Starts the writer's thread, which opens the outbox.
+    pub(crate) fn start(self, setup: OutboxSetup) -> Result<JoinHandle<()>, Error> {
+        let Self { shared, inbox, readers, publisher, unstored, alive } = self;
+        let thread = std::thread::Builder::new().name("outbox".into()).spawn(move || {
+            writer::run(setup, &shared, &inbox, readers, publisher, unstored);
+            drop((shared, alive));
+        });
+        thread.map_err(|error| Error::System("start the outbox's thread", error))
+    }
 }
 
 impl Outbox {
-    pub(crate) fn start(db: OutboxDb) -> Result<(Self, JoinHandle<()>), Error> {
-        let state = WriterState { write_error: None, quota: db.policy.retention.quota.0 };
-        let (requests, inbox) = mpsc::channel();
-        let (publisher, state) = watch::channel(state);
+    /// Until the outbox is open, submissions wait.
+    pub(crate) fn new(path: &Path, quota: u64) -> (Self, UnstartedWriter) {
+        let (sender, requests) = mpsc::channel();
+        let (publisher, state) = StatePublisher::new(quota);
         let (alive, alive_receiver) = watch::channel(());
-        let submitter = Submitter::new(requests, state);
-        let clock = db.clock;
-        let readers = Arc::new(ReaderPool::new(db.path.clone()));
-        let writer = Writer::new(db, readers.clone(), publisher, submitter.unstored.clone());
-        let writer = Arc::new(Mutex::new(writer));
-        let queued = submitter.queued.clone();
-        let outbox = Self { submitter, writer: Arc::downgrade(&writer), readers, alive, clock };
-        let thread = std::thread::Builder::new().name("outbox".into());
-        let thread = thread.spawn(move || {
-            writer::run(&writer, &inbox, &queued);
-            drop((writer, alive_receiver));
-        });
-        Ok((outbox, thread.map_err(|error| Error::System("start the outbox's thread", error))?))
+        let submitter = Submitter::new(sender, state);
+        let readers = Arc::new(ReaderPool::new(path.into()));
+        let writer = UnstartedWriter {
+            shared: Arc::default(),
+            inbox: Inbox { requests, queued: submitter.queued.clone() },
+            readers: readers.clone(),
+            publisher,
+            unstored: submitter.unstored.clone(),
+            alive: alive_receiver,
+        };
+        (Self { submitter, writer: Arc::downgrade(&writer.shared), readers, alive }, writer)
+    }
+
+    /// Waits for the end of the first attempt to open the outbox.
+    pub(crate) async fn first_attempt(&self) -> Result<(), Error> {
+        let mut state = self.subscribe();
+        let state = state.wait_for(|state| state.clock.is_some() || state.write_error.is_some());
+        match &*state.await.map_err(|_| Error::Stopping)? {
+            WriterState { clock: None, write_error: Some(error), .. } => {
+                Err(Error::CommitFailed(error.clone()))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns false if the writer ends first.
+    pub(crate) async fn opened(&self) -> bool {
+        self.subscribe().wait_for(|state| state.clock.is_some()).await.is_ok()
+    }
+
+    pub(crate) fn clock(&self) -> Result<OutboxClock, Error> {
+        self.submitter.state.borrow().clock.ok_or(Error::NotOpen)
     }
 
     pub(crate) async fn commit(&self, submission: Submission) -> CommitOutcome {
@@ -68,7 +111,7 @@ impl Outbox {
     pub(crate) async fn commit_inline(&self, submission: Submission) -> CommitOutcome {
         let (done, outcome) = oneshot::channel();
         let shared = self.writer.upgrade();
-        match shared.as_ref().and_then(|writer| writer.try_lock().ok()) {
+        match shared.as_ref().and_then(|writer| writer.get()?.try_lock().ok()) {
             Some(mut writer)
                 if self.submitter.queued.load(Ordering::SeqCst) == 0
                     && writer.last_served_only(&submission) =>
@@ -91,6 +134,7 @@ impl Outbox {
         &self,
         work: impl FnOnce(&Reader) -> Result<T, Error>,
     ) -> Result<T, Error> {
+        self.clock()?;
         self.readers.read(|reader| {
             work(reader).inspect_err(|error| {
                 if error.is_damage()
@@ -125,11 +169,11 @@ impl Outbox {
         self.ask(|done| WriterRequest::MoveCursor(destination.into(), head, done)).await;
     }
 
-    /// A destination's cursor, saved or not.
-    pub(crate) async fn cursor(&self, destination: &str) -> Option<Head> {
-        let (reply, cursor) = oneshot::channel();
-        self.submitter.send(WriterRequest::GetCursor(destination.into(), reply));
-        cursor.await.ok().flatten()
+    /// Each destination's cursor, saved or not.
+    pub(crate) async fn cursors(&self) -> HashMap<String, Head> {
+        let (reply, cursors) = oneshot::channel();
+        self.submitter.send(WriterRequest::GetCursors(reply));
+        cursors.await.unwrap_or_default()
     }
 
     pub(crate) async fn save_cursors(&self) -> Result<(), Error> {

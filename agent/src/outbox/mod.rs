@@ -11,7 +11,7 @@
 //! 5. Pruning never passes a destination's cursor, and the quota never removes an only copy.
 //! 6. Order and age never depend on the time of day.
 //! 7. Whatever could not be stored is counted. The count becomes an event as soon as one can be
-//!    stored.
+//!    stored, in this run or a later one.
 //! 8. A line that no longer matches its hash is never sent, and never chained again.
 //! 9. No payload id is used twice.
 
@@ -22,6 +22,7 @@ mod db;
 mod file;
 mod fold;
 mod fork;
+mod gap_files;
 mod gaps;
 mod handle;
 mod payloads;
@@ -41,9 +42,11 @@ pub(crate) use custody::Custody;
 pub(crate) use db::{OutboxClock, OutboxDb, OutboxPolicy};
 pub(crate) use fold::FoldRule;
 pub(crate) use fork::{Fork, ForkCause};
+pub(crate) use gap_files::{GapFiles, LastRun};
 pub(crate) use gaps::{Gap, GapKind};
 pub(crate) use handle::Outbox;
 pub(crate) use reader::{Batch, HeadMatch, Reader};
 pub(crate) use submission::Submission;
 pub(crate) use submitter::Submitter;
-pub(crate) use writer::WriterState;
+pub(crate) use unstored::Ending;
+pub(crate) use writer::{OutboxSetup, WriterState};

@@ -65,8 +65,11 @@ impl Submitter {
         lease: Lease,
         settled: impl FnOnce(CommitOutcome) + Send + 'static,
     ) {
+        let (unstored, scope) = (self.unstored.clone(), submission.scope.clone());
+        unstored.submitted(&scope, submission.time);
         let settled = move |outcome| {
             drop(lease);
+            unstored.settled(&scope);
             settled(outcome);
         };
         self.send(WriterRequest::Commit(submission, Box::new(settled)));
@@ -77,6 +80,17 @@ impl Submitter {
         if self.unstored.add_gap(gap) {
             self.send(WriterRequest::Wake);
         }
+    }
+
+    /// Says that a reply passes before this link's traffic is stored.
+    pub(crate) fn reply_passed(&self, scope: &Arc<Scope>) {
+        self.unstored.reply_passed(scope);
+    }
+
+    /// Returns when a later start is sure to learn of every gap so far, and of every reply that has passed.
+    pub(crate) async fn gaps_saved(&self) {
+        let version = self.unstored.lock().version;
+        let _ = self.unstored.saved.subscribe().wait_for(|saved| *saved >= version).await;
     }
 
     /// Asks the writer for a note. The answer comes when the disk allows.

@@ -28,12 +28,21 @@ impl DataDir {
         self.0.join("control.json")
     }
 
+    pub(crate) fn gaps(&self) -> PathBuf {
+        self.0.join("gaps.json")
+    }
+
+    pub(crate) fn own_key(&self) -> PathBuf {
+        self.0.join("pseudonym.key")
+    }
+
     pub(crate) fn logs(&self) -> PathBuf {
         self.0.join("logs")
     }
 
+    /// Like `lock`, it syncs nothing, so that a stalled disk cannot delay the start of a relay.
     pub(crate) fn create(&self) -> Result<(), Error> {
-        files::ensure_folder(&self.logs())
+        files::ensure_folder_unsynced(&self.logs())
             .map_err(Error::file("create the data directory", &self.0))
     }
 
@@ -51,8 +60,11 @@ impl DataDir {
     pub(crate) fn try_lock(&self) -> Result<Option<DataDirLock>, Error> {
         let path = self.0.join("lock");
         let failed = Error::file("lock", &path);
-        let file =
-            files::ensure_file(&path).and_then(|()| files::private().write(true).open(&path));
+        // An existing file is only read, so that it can be locked on a read-only disk too.
+        let file = match files::create_new(&path) {
+            Err(_) if path.exists() => File::open(&path),
+            created => created,
+        };
         let file = file.map_err(&failed)?;
         match file.try_lock() {
             Ok(()) => Ok(Some(DataDirLock { _file: file })),
@@ -63,7 +75,7 @@ impl DataDir {
 
     /// The site's shared key if one is configured, else this agent's own, made on first use.
     pub(crate) fn pseudonym_key(&self, shared: Option<&Path>) -> Result<PseudonymKey, Error> {
-        let own = self.0.join("pseudonym.key");
+        let own = self.own_key();
         if shared.is_none() && !own.exists() {
             write_private(&own, random_secret()?.as_bytes())?;
         }
@@ -73,11 +85,15 @@ impl DataDir {
 }
 
 pub(crate) fn read_pseudonym_key(path: &Path) -> io::Result<PseudonymKey> {
+    read_key_text(path).map(|key| PseudonymKey::new(key.as_bytes()))
+}
+
+pub(crate) fn read_key_text(path: &Path) -> io::Result<String> {
     let key = text_file::read_secret(path)?;
     if key.len() < 16 {
         return Err(io::Error::other("a key of fewer than 16 characters can be guessed"));
     }
-    Ok(PseudonymKey::new(key.as_bytes()))
+    Ok(key)
 }
 
 pub(crate) fn random_secret() -> Result<String, Error> {

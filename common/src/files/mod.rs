@@ -7,7 +7,7 @@ pub mod text_file;
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 /// Options for a file that only its owner can read.
 pub fn private() -> OpenOptions {
@@ -34,21 +34,39 @@ pub fn ensure_file(path: &Path) -> io::Result<()> {
 }
 
 pub fn ensure_folder(path: &Path) -> io::Result<()> {
+    make_folder(path, sync_parent)
+}
+
+/// Like `ensure_folder`, but it does not wait for the disk.
+pub fn ensure_folder_unsynced(path: &Path) -> io::Result<()> {
+    make_folder(path, |_| Ok(()))
+}
+
+fn make_folder(path: &Path, sync: fn(&Path) -> io::Result<()>) -> io::Result<()> {
     if path.is_dir() || path.as_os_str().is_empty() {
         return Ok(());
     }
-    path.parent().map_or(Ok(()), ensure_folder)?;
+    path.parent().map_or(Ok(()), |parent| make_folder(parent, sync))?;
     let mut builder = DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
     builder.recursive(true).create(path)?;
     chown_to_folder_owner(path);
-    sync_parent(path)
+    sync(path)
 }
 
 /// Replaces a file atomically, so that a power cut leaves the old one or the new one.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     write_through_temp_file(path, bytes, |temp| fs::rename(temp, path))
+}
+
+/// Like `replace`, but it does not wait for the disk. A power cut may leave the file empty.
+pub fn replace_unsynced(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let temp = temp_beside(path);
+    let written = create_new(&temp)
+        .and_then(|mut file| file.write_all(bytes))
+        .and_then(|()| fs::rename(&temp, path));
+    written.inspect_err(|_| drop(fs::remove_file(temp)))
 }
 
 /// Writes a file atomically, unless the file exists. If two processes try at once, only one writes
@@ -92,12 +110,16 @@ pub fn random_secret() -> io::Result<String> {
     random::<32>().map(hex::encode)
 }
 
+fn temp_beside(path: &Path) -> PathBuf {
+    path.with_added_extension(format!("{:08x}.new", fastrand::u32(..)))
+}
+
 fn write_through_temp_file(
     path: &Path,
     bytes: &[u8],
     publish: impl FnOnce(&Path) -> io::Result<()>,
 ) -> io::Result<()> {
-    let temp = path.with_added_extension(format!("{:08x}.new", fastrand::u32(..)));
+    let temp = temp_beside(path);
     let written = create_new(&temp)
         .and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()))
         .and_then(|()| publish(&temp));

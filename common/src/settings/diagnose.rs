@@ -65,6 +65,7 @@ impl SettingError {
 }
 
 /// A file's name and text.
+#[derive(Clone)]
 pub struct SettingsFile {
     pub path: PathBuf,
     pub text: String,

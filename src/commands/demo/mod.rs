@@ -59,7 +59,8 @@ async fn run(folder: &Path, opens_browser: bool) -> anyhow::Result<()> {
         &config,
         configuration(&url, printer.local_addr()?.port(), lis.local_addr()?.port()),
     )?;
-    let agent = Agent::start(Config::load(&config)?).await?;
+    let mut agent = Agent::start(Config::load(&config)?).await?;
+    agent.complete().await?;
 
     let links = agent.links();
     let address = |id: &str| {

@@ -64,7 +64,7 @@ impl Failures {
     }
 
     pub(super) fn confirm_report(&self, now: Instant) {
-        self.unstored.lock().gaps.confirm_report(now);
+        self.unstored.confirm_report(now);
     }
 
     pub(super) fn undo_report(&mut self) {

@@ -2,13 +2,13 @@
 
 mod failures;
 mod forks;
+mod opening;
 mod repair;
 mod request;
 mod space;
+mod state;
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use failures::{Failures, RETRY};
@@ -16,11 +16,13 @@ use forks::Forks;
 use labtap_common::lock;
 use labtap_protocols::audit::Scope;
 use labtap_protocols::instrument::session::{CommitOutcome, Entry};
+pub(crate) use opening::OutboxSetup;
 use repair::Repair;
 use request::Pending;
-pub(super) use request::WriterRequest;
+pub(super) use request::{Inbox, WriterRequest};
 use space::Space;
-use tokio::sync::watch;
+pub(super) use state::StatePublisher;
+pub(crate) use state::WriterState;
 
 use super::fold::Folds;
 use super::prune::PruneReason;
@@ -38,25 +40,27 @@ const CURSOR_DELAY: Duration = Duration::from_millis(200);
 /// How often to look for expired data, unless the retention is shorter.
 const EXPIRY_PERIOD: Duration = Duration::from_hours(6);
 
-/// What the writer tells those who watch it.
-#[derive(Clone, Debug)]
-pub(crate) struct WriterState {
-    /// Why the last commit of traffic failed, if it did.
-    pub(crate) write_error: Option<String>,
-    pub(super) quota: u64,
-}
+/// The writer, once the outbox is open.
+pub(super) type SharedWriter = OnceLock<Mutex<Writer>>;
 
 /// The work of the outbox's thread.
-pub(super) fn run(writer: &Mutex<Writer>, inbox: &Receiver<WriterRequest>, queued: &AtomicUsize) {
-    let mut deadline = lock(writer).deadline();
-    loop {
-        let first = match inbox.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
-            Err(RecvTimeoutError::Disconnected) => return,
-            received => received.ok(),
-        };
+pub(super) fn run(
+    setup: OutboxSetup,
+    shared: &SharedWriter,
+    inbox: &Inbox,
+    readers: Arc<ReaderPool>,
+    state: StatePublisher,
+    unstored: Arc<Unstored>,
+) {
+    let Some((db, deferred)) = setup.open(inbox, &state, &unstored) else { return };
+    let mut writer = Writer::new(db, readers, state, unstored);
+    writer.process(deferred.into_iter());
+    let mut deadline = writer.deadline();
+    let writer = shared.get_or_init(|| writer.into());
+    while let Ok(first) = inbox.wait(deadline) {
         let mut writer = lock(writer);
-        let requests = first.into_iter().chain(inbox.try_iter()).take(MAX_GROUP);
-        if !writer.process(requests.inspect(|_| _ = queued.fetch_sub(1, Ordering::SeqCst))) {
+        let requests = first.into_iter().chain(inbox.requests.try_iter()).take(MAX_GROUP);
+        if !writer.process(requests.inspect(|_| inbox.taken())) {
             return;
         }
         deadline = writer.deadline();
@@ -66,7 +70,7 @@ pub(super) fn run(writer: &Mutex<Writer>, inbox: &Receiver<WriterRequest>, queue
 pub(super) struct Writer {
     db: OutboxDb,
     readers: Arc<ReaderPool>,
-    state: watch::Sender<WriterState>,
+    state: StatePublisher,
     /// What goes into the next commit.
     group: Vec<Pending>,
     folds: Folds,
@@ -88,11 +92,14 @@ impl Writer {
     pub(super) fn new(
         db: OutboxDb,
         readers: Arc<ReaderPool>,
-        state: watch::Sender<WriterState>,
+        state: StatePublisher,
         unstored: Arc<Unstored>,
     ) -> Self {
+        let space = Space::new(&db);
+        state.committed(None);
+        state.opened(db.clock);
         Self {
-            space: Space::new(&db),
+            space,
             db,
             readers,
             state,
@@ -142,7 +149,7 @@ impl Writer {
         self.group.extend(self.folds.take_due(Some(now)).into_iter().map(Pending::from));
         if self.repair.run_if_due(now, &mut self.db, &self.readers) {
             self.space.measure(&self.db);
-            self.wake_subscribers();
+            self.state.changed();
         }
         self.make_room();
         let is_due = |deadline: Option<Instant>| deadline.is_some_and(|at| at <= now);
@@ -174,8 +181,8 @@ impl Writer {
                 self.flush_by(Instant::now() + CURSOR_DELAY);
                 let _ = done.send(CommitOutcome::Stored);
             }
-            WriterRequest::GetCursor(destination, reply) => {
-                let _ = reply.send(self.db.cursors.get(&destination).copied());
+            WriterRequest::GetCursors(reply) => {
+                let _ = reply.send(self.db.cursors.clone());
             }
             WriterRequest::GetNote(key, reply) => {
                 let _ = reply.send(self.db.reader.note(&key).ok().flatten());
@@ -235,8 +242,8 @@ impl Writer {
             Some(_) => self.failures.undo_report(),
         }
         let was_refused = group.iter().any(|pending| pending.refusal.is_some());
-        let still_refuses = was_refused || self.state.borrow().write_error.is_some();
-        self.publish(error.clone().or(refusal.filter(|_| still_refuses).map(Into::into)));
+        let still_refuses = was_refused || self.state.has_error();
+        self.state.committed(error.clone().or(refusal.filter(|_| still_refuses).map(Into::into)));
         // In order, because a relay takes one outcome to settle all before it.
         for pending in group {
             match (pending.refusal.clone(), &error) {
@@ -255,18 +262,6 @@ impl Writer {
         }
     }
 
-    /// Tells the subscribers of a commit, and why the outbox takes no traffic if it does not.
-    fn publish(&self, write_error: Option<String>) {
-        self.state.send_modify(|state| {
-            match (&state.write_error, &write_error) {
-                (before, Some(error)) if *before != write_error => tracing::error!("{error}"),
-                (Some(_), None) => tracing::info!("the outbox takes events again"),
-                _ => {}
-            }
-            state.write_error = write_error;
-        });
-    }
-
     fn handle_error(&mut self, error: &Error) {
         if error.is_damage() {
             self.repair.request(error.to_string());
@@ -277,7 +272,7 @@ impl Writer {
 
     fn set_policy(&mut self, policy: OutboxPolicy) {
         let quota = policy.retention.quota.0;
-        self.state.send_modify(|state| state.quota = quota);
+        self.state.set_quota(quota);
         self.space.set_quota(quota);
         self.db.set_policy(policy);
         self.expire_at = Instant::now();
@@ -288,7 +283,7 @@ impl Writer {
             tracing::error!("cannot move events into a new stream: {error}");
             self.handle_error(&error);
         }
-        self.wake_subscribers();
+        self.state.changed();
     }
 
     fn make_room(&mut self) {
@@ -321,14 +316,14 @@ impl Writer {
             tracing::warn!("cannot prune the outbox: {error}");
             self.handle_error(error);
         });
-        self.state.send_if_modified(|_| matches!(pruned, Ok(true)))
+        let has_pruned = matches!(pruned, Ok(true));
+        if has_pruned {
+            self.state.changed();
+        }
+        has_pruned
     }
 
     fn flush_by(&mut self, deadline: Instant) {
         self.flush_at = Some(self.flush_at.map_or(deadline, |at| at.min(deadline)));
-    }
-
-    fn wake_subscribers(&self) {
-        self.state.send_modify(|_| {});
     }
 }

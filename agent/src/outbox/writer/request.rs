@@ -1,6 +1,9 @@
 //! What the outbox's handle asks of the writer.
 
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{Receiver, RecvError, RecvTimeoutError};
 use std::time::Instant;
 
 use labtap_protocols::audit::{Draft, Head, Scope};
@@ -19,7 +22,7 @@ pub(crate) enum WriterRequest {
     Submit(Submission, OwnedSemaphorePermit),
     SubmitFolded(FoldRule, Arc<Scope>, Box<Draft>, OwnedSemaphorePermit),
     MoveCursor(String, Head, Done),
-    GetCursor(String, oneshot::Sender<Option<Head>>),
+    GetCursors(oneshot::Sender<HashMap<String, Head>>),
     GetNote(String, oneshot::Sender<Option<String>>),
     SetPolicy(Box<OutboxPolicy>, Done),
     Fork(Box<Fork>, Done),
@@ -34,6 +37,31 @@ pub(crate) enum WriterRequest {
 impl WriterRequest {
     pub(crate) fn commit(submission: Submission, done: Done) -> Self {
         Self::Commit(submission, Box::new(|outcome| _ = done.send(outcome)))
+    }
+}
+
+/// The writer's end of the queue.
+pub(crate) struct Inbox {
+    pub(crate) requests: Receiver<WriterRequest>,
+    /// How many requests the writer has not taken yet.
+    pub(crate) queued: Arc<AtomicUsize>,
+}
+
+impl Inbox {
+    /// Waits for a request until `deadline`. Fails if every handle is gone.
+    pub(super) fn wait(&self, deadline: Instant) -> Result<Option<WriterRequest>, RecvError> {
+        match self.requests.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            Err(RecvTimeoutError::Disconnected) => Err(RecvError),
+            received => Ok(received.ok()),
+        }
+    }
+
+    pub(super) fn next_by(&self, deadline: Instant) -> Result<Option<WriterRequest>, RecvError> {
+        Ok(self.wait(deadline)?.inspect(|_| self.taken()))
+    }
+
+    pub(super) fn taken(&self) {
+        self.queued.fetch_sub(1, Ordering::SeqCst);
     }
 }
 

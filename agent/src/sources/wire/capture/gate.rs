@@ -1,9 +1,12 @@
 //! Where a relay's bytes wait until all that the other side sent before them is on disk.
 //!
-//! Unless the link is set to `block`, they also pass if that commit fails or takes too long.
+//! Unless the link is set to `block`, they also pass if that commit fails or takes too long. The gap
+//! files are then told first, so that a later start reports the gap.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use labtap_protocols::audit::Scope;
 use labtap_protocols::instrument::session::CommitOutcome;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
@@ -14,10 +17,14 @@ use crate::outbox::Submitter;
 /// A little under the promised 250 ms, because a timer can be late but never early.
 const MAX_WAIT: Duration = Duration::from_millis(240);
 
+/// How much longer a chunk may wait for the gap files, which takes no disk.
+const GAP_FILE_WAIT: Duration = Duration::from_millis(8);
+
 /// The gate of one conversation, whose commits are numbered from 1.
 pub(crate) struct Gate {
     progress: watch::Sender<CommitProgress>,
     outbox: Submitter,
+    scope: Arc<Scope>,
     on_failure: OnOutboxFailure,
 }
 
@@ -36,8 +43,8 @@ pub(super) struct Ticket {
 }
 
 impl Gate {
-    pub(super) fn new(outbox: Submitter, on_failure: OnOutboxFailure) -> Self {
-        Self { progress: watch::Sender::default(), outbox, on_failure }
+    pub(super) fn new(outbox: Submitter, scope: Arc<Scope>, on_failure: OnOutboxFailure) -> Self {
+        Self { progress: watch::Sender::default(), outbox, scope, on_failure }
     }
 
     pub(super) fn blocks(&self) -> bool {
@@ -74,8 +81,13 @@ impl Gate {
         // A writer that has already missed the limit is not waited for again. Otherwise every frame
         // and every ACK would be delayed for as long as the disk stalls.
         let is_stalled = self.outbox.stalled_for().is_some();
-        let _ =
-            timeout_at(if is_stalled { Instant::now() } else { ticket.deadline }, settled).await;
+        if timeout_at(if is_stalled { Instant::now() } else { ticket.deadline }, settled)
+            .await
+            .is_err()
+        {
+            self.outbox.reply_passed(&self.scope);
+        }
+        let _ = timeout_at(ticket.deadline + GAP_FILE_WAIT, self.outbox.gaps_saved()).await;
         true
     }
 

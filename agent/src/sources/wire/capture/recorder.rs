@@ -76,7 +76,7 @@ impl Recorder {
         let share = context.budget.share();
         let state = RecorderState {
             observer,
-            scope,
+            scope: scope.clone(),
             queue: Vec::new(),
             due: None,
             commit: 1,
@@ -87,7 +87,7 @@ impl Recorder {
             is_overloaded: false,
         };
         Self {
-            gate: Gate::new(context.outbox.clone(), capture.on_failure),
+            gate: Gate::new(context.outbox.clone(), scope, capture.on_failure),
             share,
             state: state.into(),
             wake: Notify::new(),

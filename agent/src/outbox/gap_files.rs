@@ -1,0 +1,246 @@
+//! Tells a later start what this run left unstored, without the outbox's help.
+//!
+//! The list of what is unstored is kept in two files, each by a thread of its own:
+//!
+//! - One is in the system's memory, where there is such a place. No disk can delay it, and it
+//!   outlasts a crash of the agent. It is there for the whole run, so an empty list in it proves
+//!   that nothing was lost. A power cut takes that proof away.
+//! - One is in the data directory, while the list is not empty. It outlasts a power cut, if the
+//!   disk took it.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use jiff::Timestamp;
+use labtap_common::files;
+use labtap_protocols::audit::Scope;
+use serde::{Deserialize, Serialize};
+
+use super::unstored::{Ending, Unstored};
+use super::{Gap, Submitter};
+use crate::Error;
+
+const VERSION: u32 = 1;
+
+/// How often waiting traffic is looked at.
+const CHECK_PERIOD: Duration = Duration::from_millis(50);
+
+/// How long a stopping agent waits for the files.
+const CLOSE_TIME: Duration = Duration::from_secs(1);
+
+#[derive(Serialize, Deserialize)]
+struct GapList {
+    v: u32,
+    session_id: String,
+    /// Whether it was written at a stop. If not, its counts may be behind.
+    is_final: bool,
+    gaps: Vec<Gap>,
+}
+
+/// One of the two files.
+enum GapFile {
+    Memory(PathBuf),
+    Disk(PathBuf),
+}
+
+/// What the files say about the run before this one.
+#[derive(Default)]
+pub(crate) struct LastRun {
+    /// The run whose gaps are all known.
+    accounted_for: Option<String>,
+    /// The links that already have a gap with no known end.
+    open_ended: Vec<Arc<Scope>>,
+}
+
+/// The threads that keep the files.
+pub(crate) struct GapFiles {
+    unstored: Arc<Unstored>,
+    /// It disconnects when both threads have ended.
+    running: mpsc::Receiver<()>,
+}
+
+impl GapFiles {
+    /// Takes over the gaps that the last run left, and keeps the files from now on. `links` are the
+    /// relays and taps.
+    pub(crate) fn start(
+        path: PathBuf,
+        session_id: &str,
+        links: &[Arc<Scope>],
+        outbox: &Submitter,
+    ) -> Result<(Self, LastRun), Error> {
+        let unstored = outbox.unstored.clone();
+        let files: Vec<_> = memory_path(&path)
+            .map(GapFile::Memory)
+            .into_iter()
+            .chain([GapFile::Disk(path)])
+            .collect();
+        let (gaps, accounted_for) =
+            files.iter().find_map(|file| file.inherit(links)).unwrap_or_default();
+        let open_ended = gaps.iter().filter(|gap| gap.is_end_unknown).map(|gap| gap.scope.clone());
+        let last_run = LastRun { accounted_for, open_ended: open_ended.collect() };
+        gaps.into_iter().for_each(|gap| outbox.record_gap(gap));
+        // No reply passes before the last run's proof is replaced.
+        unstored.lock().version += 1;
+
+        let (alive, running) = mpsc::channel();
+        for (index, file) in files.into_iter().enumerate() {
+            let (unstored, session_id, alive) =
+                (unstored.clone(), session_id.to_owned(), alive.clone());
+            let keep = move || {
+                file.keep(&unstored, &session_id, index == 0);
+                drop(alive);
+            };
+            let thread = std::thread::Builder::new().name("gaps".into());
+            thread.spawn(keep).map_err(|error| Error::System("start a thread", error))?;
+        }
+        Ok((Self { unstored, running }, last_run))
+    }
+
+    /// Writes the files for the last time, or removes them if there is nothing to tell.
+    pub(crate) fn close(self, ending: Ending) {
+        self.unstored.end(ending);
+        let _ = self.running.recv_timeout(CLOSE_TIME);
+    }
+}
+
+impl LastRun {
+    /// The gaps that the run `session_id` may have left without a word. It ended without stopping,
+    /// some time after `last_stored`.
+    pub(crate) fn possible_gaps(
+        &self,
+        session_id: &str,
+        links: &[Arc<Scope>],
+        last_stored: Timestamp,
+    ) -> Vec<Gap> {
+        const REASON: &str = "the agent ended without stopping, as in a power cut, and cannot tell whether this link's last traffic reached the disk";
+        if self.accounted_for.as_deref() == Some(session_id) {
+            return Vec::new();
+        }
+        // Another event may have been stamped a moment after traffic that came to the writer later.
+        let first = last_stored.min(Timestamp::now()) - Duration::from_secs(1);
+        let is_unlisted =
+            |link: &&Arc<Scope>| !self.open_ended.iter().any(|listed| listed.is_same_entity(link));
+        links.iter().filter(is_unlisted).map(|link| Gap::unknown(link, REASON, first)).collect()
+    }
+}
+
+impl GapFile {
+    /// The gaps in the file, and the run for which they are complete. `None` if there is no file.
+    fn inherit(&self, links: &[Arc<Scope>]) -> Option<(Vec<Gap>, Option<String>)> {
+        const REASON: &str = "the last run left traffic unstored, and could not write how much";
+        let (Self::Memory(path) | Self::Disk(path)) = self;
+        let metadata = path.symlink_metadata().ok()?;
+        if matches!(self, Self::Memory(_)) && !is_own(&metadata) {
+            return None;
+        }
+        let list = fs::read(path).ok().and_then(|text| serde_json::from_slice(&text).ok());
+        let Some(GapList { v: VERSION, session_id, is_final, mut gaps }) = list else {
+            let made = metadata.modified().ok().and_then(|time| time.try_into().ok());
+            let first = made.unwrap_or_else(Timestamp::now) - self.patience();
+            return Some((
+                links.iter().map(|link| Gap::unknown(link, REASON, first)).collect(),
+                None,
+            ));
+        };
+        for gap in gaps.iter_mut().filter(|_| !is_final) {
+            gap.is_end_unknown = true;
+            gap.last = gap.last.max(Timestamp::now());
+        }
+        Some((gaps, (is_final || matches!(self, Self::Memory(_))).then_some(session_id)))
+    }
+
+    /// The work of the file's thread. Replies wait for the file that `is_awaited`.
+    fn keep(&self, unstored: &Unstored, session_id: &str, is_awaited: bool) {
+        // The version and the number of gaps that were last written, and when.
+        let mut written = None;
+        let mut written_at = Instant::now();
+        loop {
+            let state = unstored.lock();
+            let (version, ending) = (state.version, state.ending);
+            let gaps =
+                state.at_risk(if ending.is_some() { Duration::ZERO } else { self.patience() });
+            drop(state);
+            let count = gaps.len();
+            let is_stale = count > 0 && written_at.elapsed() >= self.update_period();
+            if written.replace((version, count)) != Some((version, count)) || is_stale {
+                let list = GapList {
+                    v: VERSION,
+                    session_id: session_id.into(),
+                    is_final: ending.is_some(),
+                    gaps,
+                };
+                self.write(&list, ending);
+                written_at = Instant::now();
+            }
+            if is_awaited {
+                unstored.saved.send_replace(version);
+            }
+            if ending.is_some() {
+                return;
+            }
+            unstored.wait_for_change(version, CHECK_PERIOD, count == 0);
+        }
+    }
+
+    /// Errors are ignored. What a failed write leaves never claims that nothing was lost.
+    fn write(&self, list: &GapList, ending: Option<Ending>) {
+        let text = serde_json::json!(list).to_string();
+        let has_nothing_to_tell = list.gaps.is_empty()
+            && (ending == Some(Ending::StopRecorded) || matches!(self, Self::Disk(_)));
+        let _: io::Result<()> = match self {
+            Self::Memory(path) | Self::Disk(path) if has_nothing_to_tell => fs::remove_file(path),
+            Self::Memory(path) => {
+                files::replace_unsynced(path, text.as_bytes()).or_else(|_| fs::remove_file(path))
+            }
+            // An empty file needs no room on the disk, and already says that there is a gap.
+            Self::Disk(path) => {
+                files::ensure_file(path).and_then(|()| files::replace(path, text.as_bytes()))
+            }
+        };
+    }
+
+    /// How long traffic may wait for the disk before the file lists it.
+    fn patience(&self) -> Duration {
+        match self {
+            Self::Memory(_) => Duration::from_millis(100),
+            Self::Disk(_) => Duration::from_secs(1),
+        }
+    }
+
+    /// How often the counts of the listed gaps are brought up to date.
+    fn update_period(&self) -> Duration {
+        match self {
+            Self::Memory(_) => Duration::from_millis(100),
+            Self::Disk(_) => Duration::from_secs(10),
+        }
+    }
+}
+
+/// The file in memory that belongs with the file `on_disk`.
+#[cfg(target_os = "linux")]
+fn memory_path(on_disk: &Path) -> Option<PathBuf> {
+    use rustix::fs::{Access, access};
+    const FOLDER: &str = "/dev/shm";
+    access(FOLDER, Access::WRITE_OK).ok()?;
+    let place = labtap_protocols::audit::Hash::of(
+        std::path::absolute(on_disk).ok()?.as_os_str().as_encoded_bytes(),
+    );
+    let user = rustix::process::geteuid().as_raw();
+    Some(Path::new(FOLDER).join(format!("labtap-{user}-{}", hex::encode(&place.0[..8]))))
+}
+
+#[cfg(not(target_os = "linux"))]
+fn memory_path(_: &Path) -> Option<PathBuf> {
+    None
+}
+
+/// Every user may create files in the folder in memory, so only our own file is believed.
+fn is_own(file: &fs::Metadata) -> bool {
+    #[cfg(unix)]
+    if std::os::unix::fs::MetadataExt::uid(file) != rustix::process::geteuid().as_raw() {
+        return false;
+    }
+    file.is_file()
+}
