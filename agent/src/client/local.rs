@@ -45,11 +45,11 @@ impl LocalAgent {
             AgentState::Stopped(lock) => drop(lock),
         }
         let reader = self.reader()?;
-        let quota = self.config.settings.outbox.quota.0;
+
         let mut status = Health::of_stopped_agent(&self.config, reader)?.status(
             Some((reader, reader.clock()?)),
-            quota,
-            None,
+            self.config.settings.outbox,
+            Vec::new(),
         )?;
         status.healthy = false;
         status.running = false;
@@ -126,7 +126,7 @@ impl LocalAgent {
             AgentState::Stopped(lock) => lock,
         };
         let (path, policy) = (self.config.data_dir().outbox(), OutboxPolicy::of(&self.config));
-        let (outbox, writer) = Outbox::new(&path, policy.retention.quota.0);
+        let (outbox, writer) = Outbox::new(&path, policy.retention);
         let writer = writer.start(OutboxSetup {
             path,
             scope: identity::scope("agent", &policy.host.workstation_id).into(),

@@ -31,6 +31,12 @@ pub(crate) enum LocalSettings {
     Monitoring(Monitoring),
 }
 
+impl SourceSettings {
+    pub(crate) fn makes_events(&self) -> bool {
+        !matches!(self, Self::Local(LocalSettings::Monitoring(_)))
+    }
+}
+
 impl Config {
     pub(crate) fn sources(&self) -> Vec<SourceSettings> {
         use SourceSettings::{Local, Wire};

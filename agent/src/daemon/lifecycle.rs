@@ -5,12 +5,14 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use labtap_protocols::audit::{Draft, EventCode, PseudonymKey, Scope};
 use labtap_protocols::instrument::message::Dialect;
-use labtap_protocols::instrument::session::Entry;
+use labtap_protocols::instrument::session::{Entry, TextForm};
 use labtap_protocols::instrument::unfinished;
 use labtap_protocols::workstation::print;
 
 use crate::Error;
-use crate::config::{Config, ConfigSnapshot, Instrument, LinkKind, SourceSettings, WireSettings};
+use crate::config::{
+    Config, ConfigSnapshot, Instrument, LinkKind, Mode, SourceSettings, WireSettings,
+};
 use crate::outbox::{Custody, LastRun, OutboxDb, Reader, Submission};
 
 /// A note with the run's session id. It is set at the start and removed by a clean stop.
@@ -148,9 +150,13 @@ fn report_unfinished(db: &mut OutboxDb, config: &Config, key: &PseudonymKey) -> 
         } else {
             unfinished::describe(instrument.map(Instrument::protocol), message, text, &dialect)
         };
-        let report =
-            Submission::new(&scope.into(), vec![draft.into(), Entry::DropUnfinished { message }]);
-        db.append([&mut Submission { custody: Custody::OnlyCopy, ..report }])?;
+        // Only an `answer` link acknowledges text. In a relay, the LIS has it too.
+        let is_acknowledged = message.form == TextForm::Message
+            && instrument.is_none_or(|instrument| instrument.mode == Mode::Answer);
+        let entries =
+            vec![Draft { is_acknowledged, ..draft }.into(), Entry::DropUnfinished { message }];
+        let custody = if is_acknowledged { Custody::OnlyCopy } else { Custody::Copy };
+        db.append([&mut Submission { custody, ..Submission::new(&scope.into(), entries) }])?;
     }
     Ok(())
 }

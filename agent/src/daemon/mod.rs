@@ -65,7 +65,7 @@ impl Agent {
         let scope = Arc::new(identity::scope("agent", &policy.host.workstation_id));
         let wire_links = lifecycle::wire_links(&config);
 
-        let (outbox, writer) = Outbox::new(&data_dir.outbox(), policy.retention.quota.0);
+        let (outbox, writer) = Outbox::new(&data_dir.outbox(), policy.retention);
         let (gap_files, last_run) =
             GapFiles::start(data_dir.gaps(), &scope.session_id, &wire_links, &outbox.submitter)?;
         let health = Arc::<Health>::default();

@@ -86,6 +86,7 @@ impl World {
                 payloads: PayloadPolicy::None,
                 retention,
                 destinations: vec![DESTINATION.into()],
+                sources: 1,
                 move_step: 500,
             };
             let db = OutboxDb::open(&self.folder.join("outbox.db"), policy).unwrap();

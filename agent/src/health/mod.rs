@@ -21,8 +21,8 @@ use trace::TraceViewer;
 use uuid::Uuid;
 
 use crate::Error;
-use crate::config::{Config, Transport};
-use crate::outbox::{Outbox, OutboxClock, Reader};
+use crate::config::{Config, OutboxSettings, Transport};
+use crate::outbox::{Outbox, OutboxClock, Reader, WriterState};
 
 /// A write that takes this much longer than it should makes the agent unhealthy.
 const MAX_STALL: Duration = Duration::from_secs(2);
@@ -137,28 +137,33 @@ impl Health {
                 time.as_secs()
             )
         });
-        let write_error = outbox.submitter.write_error().or(stalled);
+        let WriterState { write_error, refusals, retention, .. } = outbox.state();
+        let refusals = refusals.into_iter().map(|refusal| refusal.reason);
+        let errors: Vec<_> = write_error.or(stalled).into_iter().chain(refusals).collect();
         let read = |reader: &Reader| {
-            self.status(Some((reader, outbox.clock()?)), outbox.quota(), write_error.clone())
+            self.status(Some((reader, outbox.clock()?)), retention, errors.clone())
         };
         outbox.read(read).or_else(|error| {
-            self.status(None, outbox.quota(), write_error.clone().or(Some(error.to_string())))
+            let errors = if errors.is_empty() { vec![error.to_string()] } else { errors.clone() };
+            self.status(None, retention, errors)
         })
     }
 
-    /// `write_error` is why the outbox cannot be written, if it cannot. With no `outbox` to read,
-    /// its numbers are zero.
+    /// `errors` say why the outbox takes no traffic, or none from some source. With no `outbox` to
+    /// read, its numbers are zero.
     pub(crate) fn status(
         &self,
         outbox: Option<(&Reader, OutboxClock)>,
-        quota_bytes: u64,
-        write_error: Option<String>,
+        retention: OutboxSettings,
+        errors: Vec<String>,
     ) -> Result<Status, Error> {
+        let quota_bytes = retention.quota.0;
         let head =
             outbox.map_or(Ok(Head::empty(StreamId(Uuid::nil()))), |(reader, _)| reader.head())?;
         let used_bytes = outbox.map_or(Ok(0), |(reader, _)| reader.used_bytes())?;
-        let mut problems: Vec<String> = write_error.iter().cloned().collect();
-        if write_error.is_none() && used_bytes > quota_bytes / 20 * 19 {
+        let error = errors.first().cloned();
+        let mut problems = errors;
+        if error.is_none() && used_bytes > quota_bytes / 20 * 19 {
             problems.push("the outbox is nearly at its quota, and nothing in it may be removed\n  help: raise outbox.quota".into());
         }
         let links = self.links();
@@ -189,13 +194,8 @@ impl Health {
             warnings.extend(lock(&health.state).warnings.clone());
             destinations.push(status);
         }
-        let outbox = OutboxStatus {
-            stream: head.stream,
-            seq: head.seq.0,
-            used_bytes,
-            quota_bytes,
-            error: write_error,
-        };
+        let outbox =
+            OutboxStatus { stream: head.stream, seq: head.seq.0, used_bytes, quota_bytes, error };
         Ok(Status {
             healthy: problems.is_empty(),
             running: true,

@@ -1,5 +1,7 @@
 //! Who else has a copy of some data. That decides whether the outbox may refuse or remove it.
 
+use labtap_protocols::audit::Draft;
+
 use crate::config::PayloadPolicy;
 
 /// Who else has the data in a submission.
@@ -11,7 +13,8 @@ pub(crate) enum Custody {
     Copy,
     /// Its source has it, and retries until it is stored. So a failed commit leaves no gap.
     Retried,
-    /// After the ACK, ours is the only copy. The quota never removes its payloads.
+    /// After the ACK, ours is the only copy. The quota never removes its payloads, unless they are
+    /// noise, which gets no ACK.
     OnlyCopy,
 }
 
@@ -27,8 +30,9 @@ pub(super) enum PayloadCustody {
 }
 
 impl PayloadCustody {
-    pub(super) fn new(submission: Custody, policy: PayloadPolicy) -> Self {
+    pub(super) fn new(submission: Custody, draft: &Draft, policy: PayloadPolicy) -> Self {
         match (submission, policy) {
+            _ if draft.is_noise() => Self::Copy,
             (Custody::OnlyCopy, PayloadPolicy::Forward) => Self::OnlyCopyUntilForwarded,
             (Custody::OnlyCopy, PayloadPolicy::Local | PayloadPolicy::None) => Self::OnlyCopy,
             (Custody::AgentEvent | Custody::Copy | Custody::Retried, _) => Self::Copy,

@@ -14,9 +14,10 @@ use super::ballast::Ballast;
 use super::custody::PayloadCustody;
 use super::file::{OpenFiles, Transaction};
 use super::payloads::PayloadRow;
+use super::positions::Positions;
 use super::reader::Reader;
 use super::repeats::Repeats;
-use super::{Custody, Submission, file, salvage};
+use super::{Submission, file, salvage};
 use crate::Error;
 use crate::config::{Config, OutboxSettings, PayloadPolicy};
 use crate::system::identity;
@@ -44,6 +45,8 @@ pub(crate) struct OutboxPolicy {
     pub(crate) payloads: PayloadPolicy,
     pub(crate) retention: OutboxSettings,
     pub(crate) destinations: Vec<String>,
+    /// How many sources share the quota.
+    pub(crate) sources: u64,
     /// How many events one step of a fork moves. Commits wait while a step runs.
     pub(crate) move_step: u64,
 }
@@ -56,6 +59,7 @@ impl OutboxPolicy {
             payloads: settings.payloads,
             retention: settings.outbox,
             destinations: config.destination_ids(),
+            sources: config.sources().iter().filter(|source| source.makes_events()).count() as u64,
             move_step: 500,
         }
     }
@@ -173,6 +177,12 @@ impl OutboxDb {
         self.is_policy_applied = false;
     }
 
+    /// The last position that every destination has. With no destination, nothing is delivered.
+    pub(super) fn delivered(&self, positions: &Positions) -> u64 {
+        let cursors = self.policy.destinations.iter().map(|id| self.cursors.get(id).copied());
+        cursors.map(|cursor| positions.delivered(cursor)).min().unwrap_or(0)
+    }
+
     /// Whether a delivered event's payload is sure to be in a store too.
     pub(super) fn forwards(&self) -> bool {
         self.policy.payloads == PayloadPolicy::Forward
@@ -227,7 +237,10 @@ impl WriteTransaction<'_> {
                         (Some(payload), Some((sha256, id))) if payload.sha256() == sha256 => {
                             Some(id)
                         }
-                        (Some(payload), _) => self.keep_payload(payload, *custody)?,
+                        (Some(payload), _) => self.keep_payload(
+                            payload,
+                            PayloadCustody::new(*custody, draft, self.policy.payloads),
+                        )?,
                         (None, _) => None,
                     };
                     // Verdicts may come between the events of a batch, which share one payload.
@@ -315,7 +328,11 @@ impl WriteTransaction<'_> {
         Ok(())
     }
 
-    fn keep_payload(&mut self, payload: &Payload, custody: Custody) -> Result<Option<u64>, Error> {
+    fn keep_payload(
+        &mut self,
+        payload: &Payload,
+        custody: PayloadCustody,
+    ) -> Result<Option<u64>, Error> {
         if self.policy.payloads == PayloadPolicy::None {
             return Ok(None);
         }
@@ -323,7 +340,7 @@ impl WriteTransaction<'_> {
         let row = PayloadRow {
             id: self.last_payload_id,
             tick: self.tick,
-            only_copy: PayloadCustody::new(custody, self.policy.payloads) as u8,
+            only_copy: custody as u8,
             sha256: payload.sha256(),
             bytes: payload.bytes(),
         };

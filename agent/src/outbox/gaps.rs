@@ -35,6 +35,8 @@ pub(crate) enum GapKind {
     /// The disk was too slow for the traffic, and there was no memory to wait in.
     Overload,
     NoRoom,
+    /// A link has passed its limit for noise.
+    Noise,
     /// The rest of a message that is over the size limit.
     TooLarge,
     /// The agent ended, and some of the traffic may not have reached the disk.
@@ -97,7 +99,7 @@ impl GapKind {
         match self {
             Self::WriteFailed | Self::TooLarge | Self::AgentStopped => Duration::ZERO,
             Self::Overload => Duration::from_secs(1),
-            Self::NoRoom => Duration::from_mins(1),
+            Self::NoRoom | Self::Noise => Duration::from_mins(1),
         }
     }
 }

@@ -19,6 +19,7 @@ use super::{
     Fork, OutboxClock, OutboxPolicy, OutboxSetup, Reader, Submission, Submitter, WriterState,
 };
 use crate::Error;
+use crate::config::OutboxSettings;
 
 /// Commits and reads. Its calls may wait for the disk.
 #[derive(Clone)]
@@ -54,9 +55,9 @@ impl UnstartedWriter {
 
 impl Outbox {
     /// Until the outbox is open, submissions wait.
-    pub(crate) fn new(path: &Path, quota: u64) -> (Self, UnstartedWriter) {
+    pub(crate) fn new(path: &Path, retention: OutboxSettings) -> (Self, UnstartedWriter) {
         let (sender, requests) = mpsc::channel();
-        let (publisher, state) = StatePublisher::new(quota);
+        let (publisher, state) = StatePublisher::new(retention);
         let (alive, alive_receiver) = watch::channel(());
         let submitter = Submitter::new(sender, state);
         let readers = Arc::new(ReaderPool::new(path.into()));
@@ -101,7 +102,7 @@ impl Outbox {
         match self.commit(submission).await {
             CommitOutcome::Stored => Ok(()),
             CommitOutcome::Failed => {
-                Err(self.submitter.write_error().map_or(Error::Stopping, Error::CommitFailed))
+                Err(self.state().write_error.map_or(Error::Stopping, Error::CommitFailed))
             }
         }
     }
@@ -205,8 +206,8 @@ impl Outbox {
         self.alive.closed().await;
     }
 
-    pub(crate) fn quota(&self) -> u64 {
-        self.submitter.state.borrow().quota
+    pub(crate) fn state(&self) -> WriterState {
+        self.submitter.state.borrow().clone()
     }
 
     /// A receiver that is marked as changed after each commit.

@@ -100,12 +100,7 @@ impl OutboxDb {
     fn choose(&self, positions: &Positions, reason: PruneReason) -> Result<Vec<Candidate>, Error> {
         let sql = &self.reader.connection;
         let retention = self.policy.retention;
-        let cursors = self
-            .policy
-            .destinations
-            .iter()
-            .map(|id| positions.delivered(self.cursors.get(id).copied()));
-        let delivered = cursors.min().unwrap_or(0);
+        let delivered = self.delivered(positions);
         let first_undelivered =
             "SELECT payload FROM events WHERE position > ?1 AND payload IS NOT NULL LIMIT 1";
         let first_undelivered: Option<u64> =

@@ -100,9 +100,13 @@ impl Submitter {
         note.await.ok().flatten()
     }
 
-    /// Why the last commit failed, if it did.
-    pub(crate) fn write_error(&self) -> Option<String> {
-        self.state.borrow().write_error.clone()
+    /// Whether the outbox cannot be written, or has no room for this source.
+    pub(crate) fn is_failing(&self, entity_type: &str, entity_id: &str) -> bool {
+        let state = self.state.borrow();
+        let mut refused = state.refusals.iter().map(|refusal| &refusal.source);
+        state.write_error.is_some()
+            || refused
+                .any(|source| source.entity_type == entity_type && source.entity_id == entity_id)
     }
 
     /// For how long the writer has been stuck in one piece of work, if it is.

@@ -39,6 +39,8 @@ pub struct Draft {
     pub context: Context,
     pub payload: Option<Payload>,
     pub payload_kind: PayloadKind,
+    /// Whether its payload was acknowledged frame by frame, even if it is no whole message.
+    pub is_acknowledged: bool,
     /// For an instrument's message, or the verdict on one: which way the message went.
     pub direction: Option<Direction>,
     pub batch_place: BatchPlace,
@@ -61,6 +63,7 @@ impl Draft {
             context: Context::default(),
             payload: None,
             payload_kind: PayloadKind::Other,
+            is_acknowledged: false,
             direction: None,
             batch_place: BatchPlace::Alone,
             fingerprint: None,
@@ -95,6 +98,18 @@ impl Draft {
     pub fn with_direction(mut self, direction: Direction) -> Self {
         self.direction = Some(direction);
         self.with("direction", direction.as_str())
+    }
+
+    /// Whether its payload is no whole message, and nothing that its sender counts as delivered.
+    pub fn is_noise(&self) -> bool {
+        let codes = [
+            EventCode::INSTRUMENT_MESSAGE_INCOMPLETE,
+            EventCode::INSTRUMENT_MESSAGE_INVALID,
+            EventCode::LINK_NOISE_SKIPPED,
+        ];
+        self.payload.is_some()
+            && !self.is_acknowledged
+            && (self.payload_kind == PayloadKind::Noise || codes.contains(&self.code))
     }
 
     /// About how many bytes of memory it takes, apart from its payload.
@@ -132,7 +147,7 @@ fn value_memory(value: &Value) -> usize {
 pub enum PayloadKind {
     /// An instrument's message, whole or in part, from which the event's facts were read.
     Message,
-    /// Bytes from outside any frame.
+    /// Bytes from outside any frame, or that look like a wrong baud rate.
     Noise,
     /// Anything else, or no payload.
     Other,

@@ -45,8 +45,8 @@ impl Failures {
         std::mem::take(&mut self.retries)
     }
 
-    /// The gap events for the next commit. A gap is always reported before later traffic of its
-    /// own entity.
+    /// The gap events for the next commit. A gap is reported before later traffic of its own
+    /// entity, unless it is one of noise, which goes on while traffic is stored.
     pub(super) fn begin_report(
         &self,
         group: &[Pending],
@@ -59,7 +59,8 @@ impl Failures {
             .filter(|submission| submission.custody != Custody::AgentEvent);
         self.unstored.lock().gaps.begin_report(now, |gap| {
             is_forced
-                || traffic.clone().any(|submission| submission.scope.is_same_entity(&gap.scope))
+                || gap.kind != GapKind::Noise
+                    && traffic.clone().any(|submission| submission.scope.is_same_entity(&gap.scope))
         })
     }
 

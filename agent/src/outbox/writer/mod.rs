@@ -2,9 +2,11 @@
 
 mod failures;
 mod forks;
+mod noise_cap;
 mod opening;
 mod repair;
 mod request;
+mod reserve;
 mod space;
 mod state;
 
@@ -16,11 +18,12 @@ use forks::Forks;
 use labtap_common::lock;
 use labtap_protocols::audit::Scope;
 use labtap_protocols::instrument::session::{CommitOutcome, Entry};
+use noise_cap::NoiseCap;
 pub(crate) use opening::OutboxSetup;
 use repair::Repair;
 use request::Pending;
 pub(super) use request::{Inbox, WriterRequest};
-use space::Space;
+use space::{Admission, Space};
 pub(super) use state::StatePublisher;
 pub(crate) use state::WriterState;
 
@@ -28,7 +31,7 @@ use super::fold::Folds;
 use super::prune::PruneReason;
 use super::reader_pool::ReaderPool;
 use super::unstored::Unstored;
-use super::{Custody, GapKind, OutboxDb, OutboxPolicy, Submission};
+use super::{GapKind, OutboxDb, OutboxPolicy, Submission};
 use crate::Error;
 
 /// The most requests that go into one commit.
@@ -75,6 +78,7 @@ pub(super) struct Writer {
     group: Vec<Pending>,
     folds: Folds,
     space: Space,
+    noise_cap: NoiseCap,
     failures: Failures,
     unstored: Arc<Unstored>,
     /// Whether the next commit reports even the gaps that are not due.
@@ -105,6 +109,7 @@ impl Writer {
             state,
             group: Vec::new(),
             folds: Folds::default(),
+            noise_cap: NoiseCap::default(),
             failures: Failures::new(unstored.clone()),
             unstored,
             must_report_gaps: false,
@@ -215,12 +220,7 @@ impl Writer {
         let now = Instant::now();
         let retries = self.failures.take_retries().into_iter().map(Pending::from);
         let mut group: Vec<_> = retries.chain(self.group.drain(..)).collect();
-        let refusal = self.space.refusal();
-        for Pending { submission, refusal: own, .. } in &mut group {
-            let may_refuse =
-                submission.custody != Custody::AgentEvent && !submission.only_ends_unfinished();
-            *own = refusal.filter(|_| may_refuse).map(Into::into);
-        }
+        let admission = self.admit(&mut group, now);
         self.last_served = match &group[..] {
             [only] => Some(only.submission.scope.clone()),
             _ => None,
@@ -231,6 +231,7 @@ impl Writer {
 
         let is_forced = std::mem::take(&mut self.must_report_gaps);
         let mut reports = self.failures.begin_report(&group, is_forced, now);
+        reports.extend(self.space.note(&admission, &self.db));
         let admitted = group.iter_mut().filter(|pending| pending.refusal.is_none());
         self.flush_at = None;
         let result = self
@@ -238,19 +239,20 @@ impl Writer {
             .append(reports.iter_mut().chain(admitted.map(|pending| &mut pending.submission)));
         let error = result.as_ref().err().map(ToString::to_string);
         match &error {
-            None => self.failures.confirm_report(now),
+            None => {
+                self.failures.confirm_report(now);
+                self.space.confirm(admission, &group, &self.db);
+            }
             Some(_) => self.failures.undo_report(),
         }
-        let was_refused = group.iter().any(|pending| pending.refusal.is_some());
-        let still_refuses = was_refused || self.state.has_error();
-        self.state.committed(error.clone().or(refusal.filter(|_| still_refuses).map(Into::into)));
+        self.state.set_refusals(self.space.refusals(&self.db));
+        self.state.committed(error.clone());
         // In order, because a relay takes one outcome to settle all before it.
         for pending in group {
             match (pending.refusal.clone(), &error) {
                 (Some(reason), _) => self.failures.add(pending, GapKind::NoRoom, &reason),
                 (None, Some(reason)) => self.failures.add(pending, GapKind::WriteFailed, reason),
                 (None, None) => {
-                    self.space.add(&pending.submission);
                     drop(pending.submission);
                     pending.settled.into_iter().for_each(|settled| settled(CommitOutcome::Stored));
                 }
@@ -259,6 +261,23 @@ impl Writer {
         if let Err(error) = result {
             self.handle_error(&error);
             self.flush_by(Instant::now() + RETRY);
+        }
+    }
+
+    /// Cuts the noise, and marks what there is no room for even after pruning.
+    fn admit(&mut self, group: &mut [Pending], now: Instant) -> Admission {
+        let quota = self.db.policy.retention.quota.0;
+        for Pending { submission, .. } in &mut *group {
+            if let Some(gap) = self.noise_cap.apply(submission, quota, now) {
+                self.unstored.add_gap(gap);
+            }
+        }
+        loop {
+            let admission = self.space.admit(group, &self.db);
+            if !(admission.needs_pruning && self.space.pruning_may_help) {
+                return admission;
+            }
+            self.prune_for_space();
         }
     }
 
@@ -271,9 +290,8 @@ impl Writer {
     }
 
     fn set_policy(&mut self, policy: OutboxPolicy) {
-        let quota = policy.retention.quota.0;
-        self.state.set_quota(quota);
-        self.space.set_quota(quota);
+        self.state.set_retention(policy.retention);
+        self.space.pruning_may_help = true;
         self.db.set_policy(policy);
         self.expire_at = Instant::now();
     }
@@ -289,13 +307,18 @@ impl Writer {
     fn make_room(&mut self) {
         self.space.recheck_full_disk();
         if self.space.needs_pruning(&self.db) {
-            self.space.pruning_may_help =
-                self.prune(PruneReason::Space { limit: self.space.limit() });
-            self.space.measure(&self.db);
+            self.prune_for_space();
             if self.space.pruning_may_help {
                 self.flush_by(Instant::now());
             }
         }
+        self.state.set_refusals(self.space.refusals(&self.db));
+    }
+
+    fn prune_for_space(&mut self) {
+        let limit = self.space.limit(&self.db);
+        self.space.pruning_may_help = self.prune(PruneReason::Space { limit });
+        self.space.measure(&self.db);
     }
 
     fn expire(&mut self, now: Instant) {

@@ -1,68 +1,143 @@
-//! How much room the outbox uses, and how much it may use: its quota, or less on a full disk.
+//! How much room the outbox uses, and which submissions it has room for. Its limit is the quota, or
+//! less on a full disk.
 
+use std::sync::Arc;
+
+use labtap_protocols::audit::Scope;
+
+use super::request::Pending;
+use super::reserve::{self, Cost, Reserve, reserve_start};
+use super::state::Refusal;
 use crate::outbox::ballast::Ballast;
-use crate::outbox::{OutboxDb, Submission};
+use crate::outbox::positions::Positions;
+use crate::outbox::{Custody, OutboxDb, Submission};
 
 pub(super) struct Space {
-    quota: u64,
-    /// While the disk is full: the size that the outbox may not pass. It is never above the quota.
+    /// While the disk is full: the size that the outbox had when it filled.
     full_disk_limit: Option<u64>,
     ballast: Ballast,
-    /// An upper estimate of the bytes in use. It is measured again when it comes near the limit.
+    /// An upper estimate of the bytes in use. It is measured again when it comes near the reserve.
     used: u64,
+    /// The reserve as its note has it.
+    reserve: Reserve,
+    /// The sources whose last submission was refused, with the room that it needed.
+    refused: Vec<(Arc<Scope>, u64)>,
     /// False after pruning has found nothing to remove, until something changes that.
     pub(super) pruning_may_help: bool,
+}
+
+/// The outbox as it will be if the submissions that were admitted so far are stored.
+pub(super) struct Admission {
+    used: u64,
+    reserve: Reserve,
+    /// Whether something was refused that an emptier outbox would take.
+    pub(super) needs_pruning: bool,
 }
 
 impl Space {
     pub(super) fn new(db: &OutboxDb) -> Self {
         let ballast = Ballast::beside(&db.path);
         ballast.reserve();
+        let note = db.reader.note(reserve::NOTE).ok().flatten();
         Self {
-            quota: db.policy.retention.quota.0,
             full_disk_limit: None,
             ballast,
             used: db.reader.used_bytes().unwrap_or(0),
+            reserve: note.and_then(|note| serde_json::from_str(&note).ok()).unwrap_or_default(),
+            refused: Vec::new(),
             pruning_may_help: true,
         }
     }
 
-    pub(super) fn limit(&self) -> u64 {
-        self.full_disk_limit.unwrap_or(self.quota)
+    pub(super) fn limit(&self, db: &OutboxDb) -> u64 {
+        db.policy.retention.quota.0.min(self.full_disk_limit.unwrap_or(u64::MAX))
     }
 
-    pub(super) fn set_quota(&mut self, quota: u64) {
-        self.quota = quota;
-        self.full_disk_limit = self.full_disk_limit.map(|limit| limit.min(quota));
-        self.pruning_may_help = true;
-    }
-
-    /// If traffic must be refused for lack of room, the cause to report.
-    pub(super) fn refusal(&self) -> Option<&'static str> {
-        let cause = match self.full_disk_limit {
-            Some(_) => {
-                "the disk is full, and nothing in the outbox may be removed: it holds undelivered events, and messages that have no other copy"
-            }
-            None => {
-                "the outbox is at its quota, and nothing in it may be removed: it holds undelivered events, and messages that have no other copy"
-            }
-        };
-        (self.used >= self.limit()).then_some(cause)
-    }
-
-    /// Pruning starts at nine tenths of the limit, so that traffic is seldom refused.
-    pub(super) fn needs_pruning(&mut self, db: &OutboxDb) -> bool {
-        let threshold = self.limit() / 10 * 9;
-        if self.used >= threshold {
+    /// Marks each submission that there is no room for.
+    pub(super) fn admit(&mut self, group: &mut [Pending], db: &OutboxDb) -> Admission {
+        let incoming: u64 = group.iter().map(|pending| upper_estimate(&pending.submission)).sum();
+        let start = reserve_start(self.limit(db));
+        if self.used + incoming > start {
             self.measure(db);
         }
-        self.used >= threshold && self.pruning_may_help
+        let mut admission = self.begin(db);
+        for Pending { submission, refusal, .. } in group {
+            *refusal = None;
+            if self.used + incoming <= start || submission.custody == Custody::AgentEvent {
+                continue;
+            }
+            let cost = Cost::of(submission, db.policy.payloads);
+            if submission.only_ends_unfinished()
+                || self.has_room(&admission, &submission.scope, cost.total, db)
+            {
+                let in_reserve =
+                    (admission.used + cost.total).saturating_sub(start).min(cost.total);
+                if in_reserve > 0 {
+                    admission.reserve.charge(&submission.scope, cost, in_reserve);
+                }
+                admission.used += cost.total;
+            } else {
+                *refusal = Some(self.describe_refusal(&submission.scope));
+                admission.needs_pruning |= cost.total <= start;
+            }
+        }
+        admission
     }
 
-    /// Adds a stored submission to the estimate. It adds too much on purpose, so that the estimate
-    /// is never below the real size.
-    pub(super) fn add(&mut self, stored: &Submission) {
-        self.used += 2 * stored.traffic_bytes() as u64 + 20_000 * stored.entries.len() as u64;
+    /// The submission that saves the reserve, if that has changed.
+    pub(super) fn note(&self, admission: &Admission, db: &OutboxDb) -> Option<Submission> {
+        (admission.reserve != self.reserve).then(|| {
+            let text = (!admission.reserve.is_empty())
+                .then(|| serde_json::json!(admission.reserve).to_string());
+            Submission::new(&db.scope, Vec::new()).with_note(reserve::NOTE, text)
+        })
+    }
+
+    /// Takes up a commit that has succeeded.
+    pub(super) fn confirm(&mut self, admission: Admission, group: &[Pending], db: &OutboxDb) {
+        self.reserve = admission.reserve;
+        for Pending { submission, refusal, .. } in group {
+            if submission.custody != Custody::AgentEvent {
+                self.refused.retain(|(source, _)| !source.is_same_entity(&submission.scope));
+            }
+            match refusal {
+                Some(_) => self.refused.push((
+                    submission.scope.clone(),
+                    Cost::of(submission, db.policy.payloads).total,
+                )),
+                None => self.used += upper_estimate(submission),
+            }
+        }
+    }
+
+    /// The sources that were refused, and still have no room.
+    pub(super) fn refusals(&mut self, db: &OutboxDb) -> Vec<Refusal> {
+        if self.refused.is_empty() {
+            return Vec::new();
+        }
+        self.measure(db);
+        let admission = self.begin(db);
+        // One message that can never fit must not count as a full outbox for ever.
+        let ordinary = self.share(db).max(16 << 10) / 2;
+        let mut refused = std::mem::take(&mut self.refused);
+        refused.retain(|(source, needed)| {
+            !self.has_room(&admission, source, ordinary.min(*needed), db)
+        });
+        self.refused = refused;
+        let describe = |(source, _): &(Arc<Scope>, u64)| Refusal {
+            source: source.clone(),
+            reason: self.describe_refusal(source),
+        };
+        self.refused.iter().map(describe).collect()
+    }
+
+    /// Delivered data is pruned as soon as the reserve is in use.
+    pub(super) fn needs_pruning(&mut self, db: &OutboxDb) -> bool {
+        let start = reserve_start(self.limit(db));
+        if self.used >= start {
+            self.measure(db);
+        }
+        self.used >= start && self.pruning_may_help
     }
 
     pub(super) fn measure(&mut self, db: &OutboxDb) {
@@ -74,7 +149,7 @@ impl Space {
         self.ballast.release();
         let _ = db.reader.connection.execute_batch("PRAGMA wal_checkpoint");
         self.measure(db);
-        self.full_disk_limit = Some(self.limit().min(self.used));
+        self.full_disk_limit = Some(self.limit(db).min(self.used));
         self.pruning_may_help = true;
     }
 
@@ -84,4 +159,48 @@ impl Space {
             self.full_disk_limit = None;
         }
     }
+
+    fn begin(&self, db: &OutboxDb) -> Admission {
+        let mut reserve = self.reserve.clone();
+        if !reserve.is_empty()
+            && let Ok(positions) = Positions::read(&db.reader.connection)
+        {
+            let in_reserve = self.used.saturating_sub(reserve_start(self.limit(db)));
+            reserve.update(
+                in_reserve,
+                db.delivered(&positions),
+                positions.newest + positions.unmoved,
+            );
+        }
+        Admission { used: self.used, reserve, needs_pruning: false }
+    }
+
+    fn has_room(&self, admission: &Admission, source: &Scope, bytes: u64, db: &OutboxDb) -> bool {
+        let limit = self.limit(db);
+        let common = reserve_start(limit).saturating_sub(admission.used);
+        let own = self.share(db).saturating_sub(admission.reserve.used_by(source));
+        bytes <= common + own && admission.used + bytes <= limit
+    }
+
+    fn share(&self, db: &OutboxDb) -> u64 {
+        let limit = self.limit(db);
+        (limit - reserve_start(limit)) / db.policy.sources.max(1)
+    }
+
+    fn describe_refusal(&self, source: &Scope) -> String {
+        let cause = if self.full_disk_limit.is_some() {
+            "the disk is full"
+        } else {
+            "the outbox is at its quota"
+        };
+        format!(
+            "{cause}, and has no room for {} \"{}\": it holds undelivered events, and messages that have no other copy",
+            source.entity_type, source.entity_id
+        )
+    }
+}
+
+/// Too much on purpose, so that the estimate of the outbox's size is never below the real size.
+fn upper_estimate(submission: &Submission) -> u64 {
+    2 * submission.traffic_bytes() as u64 + 20_000 * submission.entries.len() as u64
 }

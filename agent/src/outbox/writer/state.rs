@@ -1,25 +1,41 @@
 //! What the writer tells those who watch it.
 
+use std::sync::Arc;
+
+use labtap_protocols::audit::Scope;
 use tokio::sync::watch;
 
+use crate::config::OutboxSettings;
 use crate::outbox::OutboxClock;
 
 #[derive(Clone, Debug)]
 pub(crate) struct WriterState {
-    /// Why the outbox takes no traffic, if it does not.
+    /// Why the last commit failed, if it did.
     pub(crate) write_error: Option<String>,
-    pub(crate) quota: u64,
+    pub(crate) refusals: Vec<Refusal>,
+    pub(crate) retention: OutboxSettings,
     /// `None` until the outbox is open.
     pub(crate) clock: Option<OutboxClock>,
 }
 
-/// Each of its calls wakes the watchers.
+/// A source that the outbox has no room for.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Refusal {
+    pub(crate) source: Arc<Scope>,
+    pub(crate) reason: String,
+}
+
+/// Each change wakes the watchers.
 pub(crate) struct StatePublisher(watch::Sender<WriterState>);
 
 impl StatePublisher {
-    pub(crate) fn new(quota: u64) -> (Self, watch::Receiver<WriterState>) {
-        let (sender, receiver) =
-            watch::channel(WriterState { write_error: None, quota, clock: None });
+    pub(crate) fn new(retention: OutboxSettings) -> (Self, watch::Receiver<WriterState>) {
+        let (sender, receiver) = watch::channel(WriterState {
+            write_error: None,
+            refusals: Vec::new(),
+            retention,
+            clock: None,
+        });
         (Self(sender), receiver)
     }
 
@@ -40,12 +56,18 @@ impl StatePublisher {
         }
     }
 
-    pub(super) fn has_error(&self) -> bool {
-        self.0.borrow().write_error.is_some()
+    pub(super) fn set_refusals(&self, refusals: Vec<Refusal>) {
+        let before = self.0.borrow().refusals.clone();
+        if refusals != before {
+            let new =
+                refusals.iter().filter(|new| before.iter().all(|old| old.reason != new.reason));
+            new.for_each(|refusal| tracing::error!("{}", refusal.reason));
+            self.0.send_modify(|state| state.refusals = refusals);
+        }
     }
 
-    pub(super) fn set_quota(&self, quota: u64) {
-        self.0.send_modify(|state| state.quota = quota);
+    pub(super) fn set_retention(&self, retention: OutboxSettings) {
+        self.0.send_modify(|state| state.retention = retention);
     }
 
     /// The outbox has changed outside a commit.

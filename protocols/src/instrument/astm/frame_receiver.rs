@@ -321,7 +321,8 @@ impl FrameReceiver {
             let draft = describe(&Payload::new(text), cut, self.direction, &self.dialect)
                 .with("frames_refused", count(&mut self.transmission.frames_refused))
                 .with("frame_numbers_reused", count(&mut self.transmission.numbers_reused));
-            self.entries.push(draft.into());
+            self.entries
+                .push(Draft { is_acknowledged: self.phase == Phase::Framed, ..draft }.into());
             // The next message gets a new id. If this commit fails, the saved text stays stored,
             // and the next message must not drop it.
             if std::mem::take(&mut self.transmission.saved_bytes) > 0 {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::describe;
-use crate::audit::{Direction, Payload};
-use crate::instrument::message::noise::NoiseBuffer;
+use crate::audit::{Direction, Payload, PayloadKind};
+use crate::instrument::message::noise::{NoiseBuffer, is_garbled};
 use crate::instrument::message::{CutReason, Dialect, Protocol, RawFraming};
 use crate::instrument::session::{Entry, earliest};
 
@@ -192,8 +192,13 @@ impl Splitter {
         };
         if !text.trim_ascii().is_empty() {
             self.entries.extend(self.noise.take().map(Entry::from));
-            self.entries
-                .push(describe(&Payload::new(text), cut, self.direction, &self.dialect).into());
+            // A raw link takes anything for a message, so only its look tells noise apart.
+            let is_noise = self.dialect.raw.reply.is_none() && is_garbled(&text);
+            let mut draft = describe(&Payload::new(text), cut, self.direction, &self.dialect);
+            if is_noise {
+                draft.payload_kind = PayloadKind::Noise;
+            }
+            self.entries.push(draft.into());
         }
     }
 }

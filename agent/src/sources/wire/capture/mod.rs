@@ -25,7 +25,8 @@ pub(crate) struct Capture {
 impl Capture {
     /// Whether traffic must wait for the outbox to recover.
     pub(super) fn is_blocked(&self) -> bool {
+        let Link { label, context, .. } = &*self.link;
         self.on_failure == OnOutboxFailure::Block
-            && self.link.context.outbox.write_error().is_some()
+            && context.outbox.is_failing(label.kind.entity_type(), &label.id)
     }
 }
