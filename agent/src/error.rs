@@ -98,8 +98,10 @@ pub enum Error {
     // Failures of this machine or this process.
     #[error("the outbox failed: {0}")]
     Database(#[from] rusqlite::Error),
-    #[error("the outbox cannot be written: {0} is gone or was replaced")]
-    OutboxReplaced(PathBuf),
+    #[error("the outbox cannot be written: the folder of {0} was moved, or cannot be reached")]
+    OutboxMoved(PathBuf),
+    #[error("{0} was deleted or replaced while the agent was running")]
+    OutboxDeleted(PathBuf),
     /// The cause of a failed commit, as the writer reported it.
     #[error("{0}")]
     CommitFailed(String),

@@ -1,7 +1,8 @@
 //! The files that a running agent needs beside its outbox: the lock, its own key, and its address
 //! for the command line.
 //!
-//! The agent has their contents in memory. So relays can start before the files are written.
+//! The agent has their contents in memory. So relays can start before the files are written, and
+//! the files can be put back if they are deleted.
 
 use std::sync::Mutex;
 
@@ -54,7 +55,7 @@ impl DataFiles {
         let folder = &self.folder;
         folder.create()?;
         let mut held = lock(&self.lock);
-        if held.is_none() {
+        if held.as_ref().is_none_or(DataDirLock::is_deleted) {
             *held = Some(folder.lock()?);
         }
         drop(held);

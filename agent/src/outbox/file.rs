@@ -1,5 +1,6 @@
 //! The outbox's file: opens it, checks its format version, and notices if it is deleted.
 
+use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -8,6 +9,7 @@ use labtap_common::files::ensure_file;
 use rusqlite::{Connection, OpenFlags};
 
 use crate::Error;
+use crate::system::data_dir::is_deleted;
 
 /// Step N takes the format from version N to N + 1.
 ///
@@ -88,7 +90,11 @@ impl Drop for Transaction<'_> {
 
 /// The files that the writer has open. Writes to a deleted file succeed but are lost. So each
 /// commit first checks that each path still leads to the same file.
-pub(super) struct OpenFiles([(PathBuf, Option<FileId>); 2]);
+pub(super) struct OpenFiles {
+    files: [(PathBuf, Option<FileId>); 2],
+    /// Their folder, if the system lets it be opened.
+    folder: Option<File>,
+}
 
 type FileId = (u64, u64);
 
@@ -96,16 +102,23 @@ impl OpenFiles {
     pub(super) fn of(database: &Path) -> Self {
         let mut journal = database.as_os_str().to_owned();
         journal.push("-wal");
-        Self(
-            [database.into(), PathBuf::from(journal)]
-                .map(|path| (path.clone(), file_id(&path).ok())),
-        )
+        let files = [database.into(), PathBuf::from(journal)]
+            .map(|path| (path.clone(), file_id(&path).ok()));
+        Self { files, folder: database.parent().and_then(|folder| File::open(folder).ok()) }
     }
 
     pub(super) fn check(&self) -> Result<(), Error> {
-        match self.0.iter().find(|(path, opened)| file_id(path).ok() != *opened) {
-            Some((path, _)) => Err(Error::OutboxReplaced(path.clone())),
-            None => Ok(()),
+        let Some((path, _)) =
+            self.files.iter().find(|(path, opened)| file_id(path).ok() != *opened)
+        else {
+            return Ok(());
+        };
+        // A folder that was moved or cannot be reached may come back, so nothing is put in its place.
+        let is_reachable = path.parent().is_some_and(Path::exists) && path.try_exists().is_ok();
+        if is_reachable || self.folder.as_ref().is_some_and(is_deleted) {
+            Err(Error::OutboxDeleted(path.clone()))
+        } else {
+            Err(Error::OutboxMoved(path.clone()))
         }
     }
 }

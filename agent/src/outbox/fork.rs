@@ -6,8 +6,8 @@ use uuid::Uuid;
 
 use super::OutboxDb;
 use super::backlog_move::{self, BacklogMove, EventRow};
-use super::db::WriteTransaction;
 use super::positions::{Positions, tick_at};
+use super::transaction::WriteTransaction;
 use crate::Error;
 
 #[derive(Debug)]

@@ -34,6 +34,7 @@ mod repeats;
 mod salvage;
 mod submission;
 mod submitter;
+mod transaction;
 mod unstored;
 mod verify;
 mod writer;

@@ -15,8 +15,13 @@ use crate::Error;
 pub(crate) struct DataDir(pub(crate) PathBuf);
 
 /// The right to write in a data directory. The system releases it when the process ends.
-pub(crate) struct DataDirLock {
-    _file: File,
+pub(crate) struct DataDirLock(File);
+
+impl DataDirLock {
+    /// A deleted lock no longer keeps anyone out.
+    pub(crate) fn is_deleted(&self) -> bool {
+        is_deleted(&self.0)
+    }
 }
 
 impl DataDir {
@@ -67,7 +72,7 @@ impl DataDir {
         };
         let file = file.map_err(&failed)?;
         match file.try_lock() {
-            Ok(()) => Ok(Some(DataDirLock { _file: file })),
+            Ok(()) => Ok(Some(DataDirLock(file))),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(failed(error)),
         }
@@ -102,6 +107,18 @@ pub(crate) fn random_secret() -> Result<String, Error> {
 
 pub(crate) fn write_private(path: &Path, bytes: &[u8]) -> Result<(), Error> {
     files::replace(path, bytes).map_err(Error::file("write", path))
+}
+
+/// Whether an open file or folder has no name any more.
+#[cfg(unix)]
+pub(crate) fn is_deleted(file: &File) -> bool {
+    file.metadata().is_ok_and(|file| std::os::unix::fs::MetadataExt::nlink(&file) == 0)
+}
+
+/// Windows does not let the data directory be deleted while the outbox is open.
+#[cfg(not(unix))]
+pub(crate) fn is_deleted(_: &File) -> bool {
+    false
 }
 
 /// The room that is left on the disk that holds `path`.

@@ -1,4 +1,4 @@
-//! Replaces a damaged outbox with a new one that has whatever could still be read.
+//! Replaces a damaged or deleted outbox with a new one that has whatever could still be read.
 //!
 //! The new file goes on in a new stream, with an event that describes the loss. The damaged files
 //! are kept.
@@ -27,10 +27,20 @@ use crate::Error;
 /// The suffixes of a database's file and of SQLite's files beside it.
 const PARTS: [&str; 3] = ["-wal", "-shm", ""];
 
-/// No connection to the outbox may be open. `cursors` are those in memory, which are newer than the
-/// saved ones.
+/// What a salvage reads.
+#[derive(Clone, Copy)]
+pub(super) enum Remains<'a> {
+    /// The damaged file. No connection to it may be open.
+    Damaged,
+    /// A deleted file, which can be read for as long as a connection to it is open.
+    Deleted(Option<&'a Reader>),
+}
+
+/// Writes the new outbox beside the old one. [`finish`] then puts it in its place. `cursors` are
+/// those in memory, which are newer than the saved ones.
 pub(super) fn salvage(
     path: &Path,
+    remains: Remains<'_>,
     policy: &OutboxPolicy,
     cursors: &HashMap<String, Head>,
     cause: &str,
@@ -40,26 +50,37 @@ pub(super) fn salvage(
     [&new_file, &patched].into_iter().for_each(|leftover| remove(leftover));
     let mut new = file::open_for_writing(&new_file)?;
     new.execute_batch("PRAGMA journal_mode = DELETE")?;
-    let old = open_damaged(path).or_else(|_| {
-        patch(path, &new_file, &patched).map_err(Error::file("copy", path))?;
-        open_damaged(&patched)
-    });
+    let damaged = match remains {
+        Remains::Damaged => open_damaged(path)
+            .or_else(|_| {
+                patch(path, &new_file, &patched).map_err(Error::file("copy", path))?;
+                open_damaged(&patched)
+            })
+            .map(Some)
+            .or_else(|error| if error.is_damage() { Ok(None) } else { Err(error) })?,
+        Remains::Deleted(_) => None,
+    };
+    let (old, kind, outcome) = match remains {
+        Remains::Damaged => {
+            (damaged.as_ref(), "damage", "the file is set aside, and what could be read is saved")
+        }
+        Remains::Deleted(open) => {
+            (open, "deleted", "what could still be read is saved in a new one")
+        }
+    };
     let transaction = new.transaction()?;
     let (counts, lost_payloads) = match old {
-        Ok(old) => copy(&old, &transaction, policy, cursors)?,
-        Err(error) if error.is_damage() => {
-            (EventCounts { is_end_unknown: true, ..EventCounts::default() }, 0)
-        }
-        Err(error) => return Err(error),
+        Some(old) => copy(old, &transaction, policy, cursors)?,
+        None => (EventCounts { is_end_unknown: true, ..EventCounts::default() }, 0),
     };
     transaction.commit()?;
-    drop(new);
+    drop((new, damaged));
     remove(&patched);
 
     let mut db = OutboxDb::open(&new_file, policy.clone())?;
     let report = Draft::new(EventCode::AUDIT_WRITE_FAILED)
-        .because(format!("{cause}; the file is set aside, and what could be read is saved"))
-        .with("cause", "damage")
+        .because(format!("{cause}; {outcome}"))
+        .with("cause", kind)
         .with("events", counts.lost)
         .with("end_unknown", counts.is_end_unknown)
         .with("payloads", lost_payloads)
@@ -76,7 +97,7 @@ pub(super) fn salvage(
         .and_then(|()| sync_parent(path))
         .map_err(Error::file("write", &saved))?;
     tracing::error!("{cause}; {} events are saved, and {} are lost", counts.saved, counts.lost);
-    finish(path)
+    Ok(())
 }
 
 /// Moves a salvaged outbox into place, if there is one. It is safe to run again after a crash

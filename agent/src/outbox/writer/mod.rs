@@ -56,7 +56,7 @@ pub(super) fn run(
     unstored: Arc<Unstored>,
 ) {
     let Some((db, deferred)) = setup.open(inbox, &state, &unstored) else { return };
-    let mut writer = Writer::new(db, readers, state, unstored);
+    let mut writer = Writer::new(db, Repair::new(setup.prepare_folder), readers, state, unstored);
     writer.process(deferred.into_iter());
     let mut deadline = writer.deadline();
     let writer = shared.get_or_init(|| writer.into());
@@ -93,8 +93,9 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn new(
+    fn new(
         db: OutboxDb,
+        repair: Repair,
         readers: Arc<ReaderPool>,
         state: StatePublisher,
         unstored: Arc<Unstored>,
@@ -113,7 +114,7 @@ impl Writer {
             failures: Failures::new(unstored.clone()),
             unstored,
             must_report_gaps: false,
-            repair: Repair::new(),
+            repair,
             forks: Forks::new(),
             last_served: None,
             flush_at: None,
@@ -127,7 +128,7 @@ impl Writer {
             self.flush_at,
             self.failures.deadline(),
             self.folds.deadline(),
-            self.repair.deadline(),
+            Some(self.repair.deadline()),
             self.forks.deadline(&self.db),
         ];
         deadlines.into_iter().flatten().fold(self.expire_at, Instant::min)
@@ -152,10 +153,7 @@ impl Writer {
     fn do_due_work(&mut self) {
         let now = Instant::now();
         self.group.extend(self.folds.take_due(Some(now)).into_iter().map(Pending::from));
-        if self.repair.run_if_due(now, &mut self.db, &self.readers) {
-            self.space.measure(&self.db);
-            self.state.changed();
-        }
+        self.repair_if_due();
         self.make_room();
         let is_due = |deadline: Option<Instant>| deadline.is_some_and(|at| at <= now);
         if !self.group.is_empty() || is_due(self.flush_at) || is_due(self.failures.deadline()) {
@@ -195,9 +193,7 @@ impl Writer {
             WriterRequest::SetPolicy(policy, _done) => self.set_policy(*policy),
             WriterRequest::Fork(fork, done) => self.forks.request(*fork, done),
             WriterRequest::Damage(damage, found_at, _slot) => {
-                if self.repair.is_new_damage(found_at) {
-                    self.repair.request(damage);
-                }
+                self.repair.handle_damage(damage, found_at)
             }
             WriterRequest::Wake => {}
             WriterRequest::FlushCounts(_done) => {
@@ -232,11 +228,9 @@ impl Writer {
         let is_forced = std::mem::take(&mut self.must_report_gaps);
         let mut reports = self.failures.begin_report(&group, is_forced, now);
         reports.extend(self.space.note(&admission, &self.db));
-        let admitted = group.iter_mut().filter(|pending| pending.refusal.is_none());
+
         self.flush_at = None;
-        let result = self
-            .db
-            .append(reports.iter_mut().chain(admitted.map(|pending| &mut pending.submission)));
+        let result = self.append(&mut reports, &mut group);
         let error = result.as_ref().err().map(ToString::to_string);
         match &error {
             None => {
@@ -264,6 +258,18 @@ impl Writer {
         }
     }
 
+    /// A deleted file is replaced at once, so that no message is refused for that.
+    fn append(&mut self, reports: &mut [Submission], group: &mut [Pending]) -> Result<(), Error> {
+        let mut append = |db: &mut OutboxDb| {
+            let admitted = group.iter_mut().filter(|pending| pending.refusal.is_none());
+            db.append(reports.iter_mut().chain(admitted.map(|pending| &mut pending.submission)))
+        };
+        let result = append(&mut self.db);
+        let Err(error @ Error::OutboxDeleted(_)) = &result else { return result };
+        self.repair.handle_error(error);
+        if self.repair_if_due() { append(&mut self.db) } else { result }
+    }
+
     /// Cuts the noise, and marks what there is no room for even after pruning.
     fn admit(&mut self, group: &mut [Pending], now: Instant) -> Admission {
         let quota = self.db.policy.retention.quota.0;
@@ -282,9 +288,8 @@ impl Writer {
     }
 
     fn handle_error(&mut self, error: &Error) {
-        if error.is_damage() {
-            self.repair.request(error.to_string());
-        } else if error.is_full_disk() {
+        self.repair.handle_error(error);
+        if error.is_full_disk() {
             self.space.handle_full_disk(&self.db);
         }
     }
@@ -294,6 +299,16 @@ impl Writer {
         self.space.pruning_may_help = true;
         self.db.set_policy(policy);
         self.expire_at = Instant::now();
+    }
+
+    /// Returns true if a repair was tried.
+    fn repair_if_due(&mut self) -> bool {
+        let has_tried = self.repair.run_if_due(&mut self.db, &self.readers);
+        if has_tried {
+            self.space.handle_new_file(&self.db);
+            self.state.changed();
+        }
+        has_tried
     }
 
     fn step_fork(&mut self) {

@@ -144,6 +144,12 @@ impl Space {
         self.used = db.reader.used_bytes().unwrap_or(self.used);
     }
 
+    /// The ballast may have been deleted with the old file.
+    pub(super) fn handle_new_file(&mut self, db: &OutboxDb) {
+        self.ballast.reserve();
+        self.measure(db);
+    }
+
     /// Stops the outbox from growing. The ballast's room is then free for saving cursors and pruning.
     pub(super) fn handle_full_disk(&mut self, db: &OutboxDb) {
         self.ballast.release();
