@@ -79,7 +79,12 @@ fn write_status(
     let outbox = &status.outbox;
     let used = ByteSize(outbox.used_bytes);
     let quota = ByteSize(outbox.quota_bytes);
-    writeln!(out, "\noutbox: stream {} at seq {}, {used} of {quota}", outbox.stream, outbox.seq)?;
+    let forecast = outbox.forecast();
+    writeln!(
+        out,
+        "\noutbox: stream {} at seq {}, {used} of {quota}; {forecast}",
+        outbox.stream, outbox.seq
+    )?;
 
     let mut links =
         vec![["LINK", "PROTOCOL", "MODE", "WHERE", "STATE", "MESSAGES", "LAST"].map(String::from)];

@@ -6,6 +6,7 @@ import { address, ago, badge, button, counted, el, go, heading, length, table, t
  * @typedef {{
  *   name: string, siteId: string, workstationId: string, machineId: string, version: string, state: string,
  *   lastHeard: string, backlog: number, oldestWaitingSeconds: number, clockSkewSeconds: number | null,
+ *   daysLeft: number | null,
  *   problems: string[], chain: string, seq: number, signedSeq: number, instruments: Link[],
  * }} Agent
  * @typedef {{id: string, kind: string, backlog: number, oldestWaitingSeconds: number, error: string | null, held: object | null}} Target
@@ -92,9 +93,13 @@ function agentRow(agent) {
     return el("li", {}, events, " ", badge(link.state), el("span", { class: "soft" }, heard));
   };
   const drift = skew ? `${length(Math.abs(skew))} ${skew > 0 ? "ahead" : "behind"}` : "none";
+  const problems = agent.problems.map(text);
+  if (agent.daysLeft !== null && agent.daysLeft <= 30) {
+    problems.push(`its outbox will be full in about ${counted(agent.daysLeft, "day")}`);
+  }
   return [
     twoLines(name, place),
-    el("div", {}, badge(agent.state), el("p", { class: "problem" }, agent.problems.map(text).join("\n"))),
+    el("div", {}, badge(agent.state), el("p", { class: "problem" }, problems.join("\n"))),
     ago(agent.lastHeard),
     backlog(agent),
     el("span", { class: Math.abs(skew ?? 0) > 60 ? "warn" : "" }, skew === null ? "unknown" : drift),

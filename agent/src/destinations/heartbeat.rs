@@ -44,6 +44,8 @@ pub(super) fn describe(host: &Host, status: &Status, destination: &str) -> Value
         "interval_seconds": PERIOD.as_secs(),
         "backlog": ours.map_or(0, |ours| ours.backlog),
         "oldest_waiting_seconds": ours.map_or(0, |ours| ours.oldest_waiting_seconds),
+        "days_left": status.outbox.days_left,
+        "warnings": status.warnings.iter().take(MAX_LIST_ITEMS).collect::<Vec<_>>(),
         "healthy": status.healthy,
         "problems": status.problems.iter().take(MAX_LIST_ITEMS).collect::<Vec<_>>(),
         "links": links.collect::<Vec<_>>(),

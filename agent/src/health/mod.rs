@@ -22,10 +22,13 @@ use uuid::Uuid;
 
 use crate::Error;
 use crate::config::{Config, OutboxSettings, Transport};
-use crate::outbox::{Outbox, OutboxClock, Reader, WriterState};
+use crate::outbox::{Backlog, Outbox, OutboxClock, Reader, WriterState};
 
 /// A write that takes this much longer than it should makes the agent unhealthy.
 const MAX_STALL: Duration = Duration::from_secs(2);
+
+/// The status warns this long before the outbox is full.
+const WARNING_DAYS: u64 = 30;
 
 /// What the links and destinations of a running agent report.
 #[derive(Default)]
@@ -178,6 +181,7 @@ impl Health {
             }
         }
         let mut destinations = Vec::new();
+        let mut backlog = (0, Duration::ZERO);
         for health in lock(&self.destinations).iter() {
             let (status, waited) = health.status(outbox)?;
             let is_late =
@@ -192,10 +196,26 @@ impl Health {
                     .map(|problem| format!("destination \"{}\": {problem}", status.id)),
             );
             warnings.extend(lock(&health.state).warnings.clone());
+            backlog = backlog.max((status.backlog, waited));
             destinations.push(status);
         }
-        let outbox =
-            OutboxStatus { stream: head.stream, seq: head.seq.0, used_bytes, quota_bytes, error };
+        let days_left = outbox.map_or(Ok(None), |(reader, clock)| {
+            let is_permanent = destinations.is_empty();
+            let (events, waited) =
+                if is_permanent { reader.backlog(None, clock)? } else { backlog };
+            reader.days_left(retention, Backlog { events, waited, is_permanent }, clock)
+        })?;
+        if let Some(days @ ..=WARNING_DAYS) = days_left {
+            warnings.push(format!("the outbox will be full in about {days} days at the present rate; raise outbox.quota, or set payloads = \"forward\""));
+        }
+        let outbox = OutboxStatus {
+            stream: head.stream,
+            seq: head.seq.0,
+            used_bytes,
+            quota_bytes,
+            days_left,
+            error,
+        };
         Ok(Status {
             healthy: problems.is_empty(),
             running: true,

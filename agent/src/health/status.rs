@@ -27,7 +27,20 @@ pub struct OutboxStatus {
     pub seq: u64,
     pub used_bytes: u64,
     pub quota_bytes: u64,
+    /// Until it is full of what it may not remove. `None` if that never happens at the present rate.
+    pub days_left: Option<u64>,
     pub error: Option<String>,
+}
+
+impl OutboxStatus {
+    /// The days that are left, in words.
+    pub fn forecast(&self) -> String {
+        match self.days_left {
+            None => "no limit to the days left at the present rate".into(),
+            Some(1) => "about 1 day left".into(),
+            Some(days) => format!("about {days} days left"),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -58,6 +58,11 @@ fn metrics(status: &Status) -> String {
         status.outbox.quota_bytes,
     );
     out.many(
+        "outbox_days_left",
+        "Days until the outbox is full, unless it never will be at the present rate",
+        status.outbox.days_left.map(|days| ([], days)),
+    );
+    out.many(
         "link_up",
         "0 while the link fails",
         links(|link| (link.state != LinkState::Failed).into()),

@@ -24,6 +24,7 @@ pub(crate) struct Heartbeat {
     pub(crate) version: String,
     pub(crate) backlog: u64,
     pub(crate) oldest_waiting_seconds: u32,
+    pub(crate) days_left: Option<u64>,
     pub(crate) problems: Vec<String>,
     pub(crate) links: Vec<ReportedLink>,
 }

@@ -27,6 +27,8 @@ pub struct AgentStatus {
     pub last_heard: Timestamp,
     pub backlog: u64,
     pub oldest_waiting_seconds: u32,
+    /// Until its outbox is full, if it will be.
+    pub days_left: Option<u64>,
     /// How far the agent's clock is ahead of the store's.
     pub clock_skew_seconds: Option<i64>,
     pub problems: Vec<String>,
@@ -209,6 +211,7 @@ impl Store {
                 machine_id: heartbeat.machine_id,
                 version: heartbeat.version,
                 backlog,
+                days_left: heartbeat.days_left,
                 oldest_waiting_seconds: if backlog > 0 {
                     heartbeat.oldest_waiting_seconds
                 } else {

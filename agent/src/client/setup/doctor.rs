@@ -100,7 +100,10 @@ pub async fn run_checks(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
     let status = local.as_ref().and_then(|status| status.as_ref().ok());
     if let Some(opened) = &local {
         let outbox = opened.as_ref().map_err(ToString::to_string).and_then(|status| {
-            status.outbox.error.clone().map_or(Ok(format!("at seq {}", status.outbox.seq)), Err)
+            status.outbox.error.clone().map_or(
+                Ok(format!("at seq {}; {}", status.outbox.seq, status.outbox.forecast())),
+                Err,
+            )
         });
         checklist.step("outbox", outbox, "see the troubleshooting page of the manual");
     }
@@ -113,7 +116,7 @@ pub async fn run_checks(path: &Path, found: impl FnMut(&Check)) -> Vec<Check> {
             "not running, so nothing is captured".into(),
         ),
     }
-    for warning in running.iter().flat_map(|status| &status.warnings) {
+    for warning in status.iter().flat_map(|status| &status.warnings) {
         checklist.add("agent", CheckResult::Warning, warning.clone());
     }
     for (id, side, endpoint) in config.endpoints() {

@@ -6,7 +6,6 @@ mod noise_cap;
 mod opening;
 mod repair;
 mod request;
-mod reserve;
 mod space;
 mod state;
 

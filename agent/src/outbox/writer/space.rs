@@ -6,11 +6,11 @@ use std::sync::Arc;
 use labtap_protocols::audit::Scope;
 
 use super::request::Pending;
-use super::reserve::{self, Cost, Reserve, reserve_start};
 use super::state::Refusal;
 use crate::outbox::ballast::Ballast;
 use crate::outbox::positions::Positions;
-use crate::outbox::{Custody, OutboxDb, Submission};
+use crate::outbox::reserve::{Cost, Reserve, reserve_start};
+use crate::outbox::{Custody, OutboxDb, Submission, reserve};
 
 pub(super) struct Space {
     /// While the disk is full: the size that the outbox had when it filled.

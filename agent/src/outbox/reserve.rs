@@ -10,18 +10,18 @@ use labtap_protocols::audit::Scope;
 use labtap_protocols::instrument::session::Entry;
 use serde::{Deserialize, Serialize};
 
+use super::Submission;
+use super::custody::PayloadCustody;
+use super::file::PAGE_BYTES;
 use crate::config::PayloadPolicy;
-use crate::outbox::Submission;
-use crate::outbox::custody::PayloadCustody;
-use crate::outbox::file::PAGE_BYTES;
 
 pub(super) const NOTE: &str = "outbox.reserve";
 
 /// What an event takes in the outbox at most, apart from its context.
-const EVENT_BYTES: usize = 1500;
+pub(super) const EVENT_BYTES: usize = 1500;
 
 /// Where the reserve starts, in an outbox that may grow to `limit`.
-pub(crate) fn reserve_start(limit: u64) -> u64 {
+pub(super) fn reserve_start(limit: u64) -> u64 {
     limit / 5 * 4
 }
 
