@@ -9,14 +9,12 @@ use labtap_protocols::audit::{Head, Host, Scope, Seq};
 use rusqlite::Connection;
 use uuid::Uuid;
 
-use super::ballast::Ballast;
 use super::file::{OpenFiles, Transaction};
 use super::positions::Positions;
 use super::reader::Reader;
 use super::repeats::Repeats;
-use super::salvage::Remains;
 use super::transaction::WriteTransaction;
-use super::{Submission, file, salvage};
+use super::{Submission, file};
 use crate::Error;
 use crate::config::{Config, OutboxSettings, PayloadPolicy};
 use crate::system::identity;
@@ -77,7 +75,7 @@ pub(crate) struct OutboxDb {
     is_policy_applied: bool,
     pub(super) path: PathBuf,
     files: OpenFiles,
-    is_closed: bool,
+    pub(super) is_closed: bool,
     /// The newest event. While a fork moves its backlog, that is still in the old stream.
     pub(super) head: Head,
     /// While a fork moves its backlog: the `seq` of `head` at the last step.
@@ -88,7 +86,7 @@ pub(crate) struct OutboxDb {
 
 impl OutboxDb {
     pub(crate) fn open(path: &Path, policy: OutboxPolicy) -> Result<Self, Error> {
-        salvage::finish(path)?;
+        file::finish_replacement(path)?;
         let reader = Reader { connection: file::open_for_writing(path)? };
         let first_stream =
             "INSERT INTO streams (id, first) SELECT ?1, 1 WHERE NOT EXISTS (SELECT 1 FROM streams)";
@@ -114,74 +112,18 @@ impl OutboxDb {
         })
     }
 
-    /// Opens the outbox for an agent, and runs `first_work` on it. This succeeds even if the file
-    /// is damaged, or the disk filled while the agent was stopped.
-    pub(crate) fn recover(
-        path: &Path,
-        policy: &OutboxPolicy,
-        scope: &Arc<Scope>,
-        first_work: impl Fn(&mut Self) -> Result<(), Error>,
-    ) -> Result<Self, Error> {
-        Ballast::beside(path).release_if_full();
-        let open = || {
-            let mut db = Self { scope: scope.clone(), ..Self::open(path, policy.clone())? };
-            first_work(&mut db).map(|()| db)
-        };
-        match open() {
-            Err(error) if error.is_damage() => {
-                salvage::salvage(
-                    path,
-                    Remains::Damaged,
-                    policy,
-                    &HashMap::new(),
-                    &error.to_string(),
-                )?;
-                open()
-            }
-            opened => opened,
-        }
-    }
-
-    /// Replaces a damaged file with what can be saved from it. No reader may have it open.
-    pub(super) fn replace_damaged(&mut self, cause: &str) -> Result<(), Error> {
-        self.close()?;
-        let saved = self.salvage(Remains::Damaged, cause);
-        self.reopen().and(saved)
-    }
-
-    /// Replaces a deleted file with a copy of it. No reader may have it open.
-    pub(super) fn replace_deleted(&mut self, cause: &str) -> Result<(), Error> {
-        if !self.is_closed {
-            let copied = self.salvage(Remains::Deleted(Some(&self.reader)), cause);
-            // The deleted file keeps its room until it is closed, so the copy may never fit.
-            let is_full = copied.as_ref().is_err_and(Error::is_full_disk);
-            if !is_full {
-                copied?;
-            }
-            self.close()?;
-            if is_full {
-                self.salvage(Remains::Deleted(None), cause)?;
-            }
-        }
-        self.reopen()
-    }
-
     pub(super) fn check_files(&self) -> Result<(), Error> {
         self.files.check()
     }
 
-    fn salvage(&self, remains: Remains<'_>, cause: &str) -> Result<(), Error> {
-        salvage::salvage(&self.path, remains, &self.policy, &self.cursors, cause)
-    }
-
     /// Leaves a stand-in that has no tables. So if the file cannot be opened again, every commit fails.
-    fn close(&mut self) -> Result<(), Error> {
+    pub(super) fn close(&mut self) -> Result<(), Error> {
         self.reader.connection = Connection::open_in_memory()?;
         self.is_closed = true;
         Ok(())
     }
 
-    fn reopen(&mut self) -> Result<(), Error> {
+    pub(super) fn reopen(&mut self) -> Result<(), Error> {
         let opened = Self::open(&self.path, self.policy.clone())?;
         *self = Self { scope: self.scope.clone(), clock: self.clock, ..opened };
         Ok(())

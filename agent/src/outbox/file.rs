@@ -1,11 +1,12 @@
 //! The outbox's file: opens it, checks its format version, and notices if it is deleted.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use labtap_common::files::ensure_file;
+use jiff::Timestamp;
+use labtap_common::files::{ensure_file, sync_parent};
 use rusqlite::{Connection, OpenFlags};
 
 use crate::Error;
@@ -19,6 +20,9 @@ const MIGRATIONS: &[&str] = &[include_str!("schema.sql"), include_str!("version_
 
 /// Smaller pages do not sync faster, and each page costs two system calls.
 pub(super) const PAGE_BYTES: usize = 4096;
+
+/// The suffixes of a database's file and of SQLite's files beside it.
+pub(super) const PARTS: [&str; 3] = ["-wal", "-shm", ""];
 
 pub(super) fn open_for_writing(path: &Path) -> Result<Connection, Error> {
     // Create the file as private first. SQLite gives its journal files the same mode.
@@ -46,6 +50,31 @@ pub(super) fn open_for_reading(path: &Path) -> Result<Connection, Error> {
     let connection = connect(path)?;
     connection.execute_batch("PRAGMA query_only = ON; PRAGMA cache_size = -256")?;
     if version(&connection)? == 0 { Err(absent()) } else { Ok(connection) }
+}
+
+/// Moves a salvaged outbox into place, if there is one. It is safe to run again after a crash
+/// between its steps.
+pub(super) fn finish_replacement(path: &Path) -> Result<(), Error> {
+    let saved = with_suffix(path, ".saved");
+    if !saved.exists() {
+        return Ok(());
+    }
+    let aside = Timestamp::now().strftime("damaged-%Y%m%dT%H%M%S%.3fZ.db").to_string();
+    let aside = path.with_file_name(aside);
+    for part in PARTS.into_iter().filter(|part| with_suffix(path, part).exists()) {
+        fs::rename(with_suffix(path, part), with_suffix(&aside, part))
+            .map_err(Error::file("set aside", path))?;
+    }
+    sync_parent(path)
+        .and_then(|()| fs::rename(&saved, path))
+        .and_then(|()| sync_parent(path))
+        .map_err(Error::file("replace", path))
+}
+
+pub(super) fn with_suffix(path: &Path, ending: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(ending);
+    name.into()
 }
 
 fn connect(path: &Path) -> Result<Connection, Error> {

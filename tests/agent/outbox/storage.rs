@@ -164,10 +164,45 @@ fn d6_nothing_is_acknowledged_while_the_directory_is_gone_and_the_gap_is_an_even
     );
     assert_eq!(column(&messages(&lab.events()), "/context/repeat_of"), ["", ""]);
     assert_eq!(lab.status()["healthy"], true);
+}
 
-    std::fs::remove_dir_all(lab.path("data")).unwrap();
-    hl7.put(mllp(hl7_result("3")));
-    assert_eq!(hl7.ack(), "AR|3");
+#[test]
+fn outbox_that_is_deleted_under_the_agent_goes_on_in_a_new_stream_with_nothing_lost() {
+    let deletions: [&[&str]; 4] = [
+        &["outbox.db", "outbox.db-wal", "outbox.db-shm"],
+        &["outbox.db"],
+        &["outbox.db-wal"],
+        &[""],
+    ];
+    for names in deletions {
+        let mut store = Store::started();
+        store.stop();
+        let mut lab = Lab::started(&(hl7_and_astm() + &store.destination()));
+        let mut link = lab.connect("hl7");
+        link.send_hl7("1");
+        for name in names {
+            run(Command::new("rm").arg("-r").arg(lab.path("data").join(name))).ok();
+        }
+        link.send_hl7("2");
+        lab.run(&["run"]).fails(1, "another labtap agent is already running");
+        assert_eq!(lab.status()["outbox"]["error"], json!(null));
+        lab.kill();
+        store.start();
+        lab.start();
+        lab.connect("hl7").send_hl7("3");
+        lab.wait_until_delivered();
+
+        let stored = messages(&store.events());
+        assert_eq!(column(&stored, "/context/control_id"), ["1", "2", "3"], "{names:?}");
+        assert_ne!(stored[0]["stream"], stored[1]["stream"]);
+        assert_eq!(stored[0]["context"]["patient_refs"], stored[2]["context"]["patient_refs"]);
+        assert_eq!(lab.payload(&stored[0]), hl7_result("1").as_bytes());
+        assert_eq!(
+            column(&with_code(&store.events(), "AUDIT_WRITE_FAILED"), "/context/cause"),
+            ["deleted"]
+        );
+        lab.run(&["verify"]).ok();
+    }
 }
 
 #[test]

@@ -9,36 +9,88 @@ mod rows;
 use std::collections::HashMap;
 use std::fs;
 use std::io::{Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 
 use events::{EventCounts, copy_events};
-use jiff::Timestamp;
 use labtap_common::files::{private, sync_parent};
-use labtap_protocols::audit::{Draft, EventCode, Hash, Head};
+use labtap_protocols::audit::{Draft, EventCode, Hash, Head, Scope};
 use rows::{for_each_readable_row, insert};
 use rusqlite::{Connection, OpenFlags, params};
 
+use super::ballast::Ballast;
+use super::file::{PARTS, with_suffix};
 use super::payloads::{self, PayloadRow};
 use super::positions::bytes;
 use super::reader::Reader;
 use super::{OutboxDb, OutboxPolicy, Submission, backlog_move, file};
 use crate::Error;
 
-/// The suffixes of a database's file and of SQLite's files beside it.
-const PARTS: [&str; 3] = ["-wal", "-shm", ""];
-
 /// What a salvage reads.
 #[derive(Clone, Copy)]
-pub(super) enum Remains<'a> {
+enum Remains<'a> {
     /// The damaged file. No connection to it may be open.
     Damaged,
     /// A deleted file, which can be read for as long as a connection to it is open.
     Deleted(Option<&'a Reader>),
 }
 
-/// Writes the new outbox beside the old one. [`finish`] then puts it in its place. `cursors` are
+impl OutboxDb {
+    /// Opens the outbox for an agent, and runs `first_work` on it. This succeeds even if the file
+    /// is damaged, or the disk filled while the agent was stopped.
+    pub(crate) fn recover(
+        path: &Path,
+        policy: &OutboxPolicy,
+        scope: &Arc<Scope>,
+        first_work: impl Fn(&mut Self) -> Result<(), Error>,
+    ) -> Result<Self, Error> {
+        Ballast::beside(path).release_if_full();
+        let open = || {
+            let mut db = Self::open(path, policy.clone())?;
+            db.scope = scope.clone();
+            first_work(&mut db).map(|()| db)
+        };
+        match open() {
+            Err(error) if error.is_damage() => {
+                salvage(path, Remains::Damaged, policy, &HashMap::new(), &error.to_string())?;
+                open()
+            }
+            opened => opened,
+        }
+    }
+
+    /// Replaces a damaged file with what can be saved from it. No reader may have it open.
+    pub(super) fn replace_damaged(&mut self, cause: &str) -> Result<(), Error> {
+        self.close()?;
+        let saved = self.salvage(Remains::Damaged, cause);
+        self.reopen().and(saved)
+    }
+
+    /// Replaces a deleted file with a copy of it. No reader may have it open.
+    pub(super) fn replace_deleted(&mut self, cause: &str) -> Result<(), Error> {
+        if !self.is_closed {
+            let copied = self.salvage(Remains::Deleted(Some(&self.reader)), cause);
+            // The deleted file keeps its room until it is closed, so the copy may never fit.
+            let is_full = copied.as_ref().is_err_and(Error::is_full_disk);
+            if !is_full {
+                copied?;
+            }
+            self.close()?;
+            if is_full {
+                self.salvage(Remains::Deleted(None), cause)?;
+            }
+        }
+        self.reopen()
+    }
+
+    fn salvage(&self, remains: Remains<'_>, cause: &str) -> Result<(), Error> {
+        salvage(&self.path, remains, &self.policy, &self.cursors, cause)
+    }
+}
+
+/// Writes the new outbox beside the old one. Opening the outbox then puts it in place. `cursors` are
 /// those in memory, which are newer than the saved ones.
-pub(super) fn salvage(
+fn salvage(
     path: &Path,
     remains: Remains<'_>,
     policy: &OutboxPolicy,
@@ -100,25 +152,6 @@ pub(super) fn salvage(
     Ok(())
 }
 
-/// Moves a salvaged outbox into place, if there is one. It is safe to run again after a crash
-/// between its steps.
-pub(super) fn finish(path: &Path) -> Result<(), Error> {
-    let saved = with_suffix(path, ".saved");
-    if !saved.exists() {
-        return Ok(());
-    }
-    let aside = Timestamp::now().strftime("damaged-%Y%m%dT%H%M%S%.3fZ.db").to_string();
-    let aside = path.with_file_name(aside);
-    for part in PARTS.into_iter().filter(|part| with_suffix(path, part).exists()) {
-        fs::rename(with_suffix(path, part), with_suffix(&aside, part))
-            .map_err(Error::file("set aside", path))?;
-    }
-    sync_parent(path)
-        .and_then(|()| fs::rename(&saved, path))
-        .and_then(|()| sync_parent(path))
-        .map_err(Error::file("replace", path))
-}
-
 fn open_damaged(path: &Path) -> Result<Reader, Error> {
     let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     // With this, SQLite reads a file that is shorter than its header says.
@@ -170,9 +203,8 @@ fn copy(
     let counts = copy_events(old, new, policy.destinations.iter().map(delivered).min())?;
 
     for_each_readable_row(old, "held", "*", |row| {
-        let is_whole = bytes(row, 4).is_ok_and(|scope| {
-            serde_json::from_slice::<labtap_protocols::audit::Scope>(scope).is_ok()
-        });
+        let is_whole =
+            bytes(row, 4).is_ok_and(|scope| serde_json::from_slice::<Scope>(scope).is_ok());
         if is_whole { insert(new, "held", row) } else { Ok(()) }
     })?;
     for_each_readable_row(old, "payloads", "id, tick, only_copy, sha256, bytes", |row| {
@@ -192,12 +224,6 @@ fn copy(
         "SELECT count(DISTINCT payload) FROM events WHERE payload NOT IN (SELECT id FROM payloads)
                 AND payload > coalesce((SELECT min(id) FROM payloads), 0)";
     Ok((counts, new.query_row(lost, [], |row| row.get(0))?))
-}
-
-fn with_suffix(path: &Path, ending: &str) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(ending);
-    name.into()
 }
 
 fn remove(database: &Path) {
