@@ -5,6 +5,7 @@ use std::time::Duration;
 use clap::Args;
 use jiff::Timestamp;
 use jiff::tz::Offset;
+use labtap_agent::LocalAgent;
 use labtap_protocols::audit::{LogType, Severity};
 use serde_json::Value;
 
@@ -62,11 +63,11 @@ impl Events {
         if !self.json {
             writeln!(out, "{EVENT_HEADING}")?;
         }
-        let mut position = 0;
+        let mut position = self.last.map_or(Ok(0), |last| self.start_of_last(&local, last))?;
         let mut waiting = VecDeque::new();
         let mut last = self.last;
         loop {
-            let lines = local.events(&mut position)?;
+            let lines = local.events_through(&mut position, u64::MAX)?;
             let is_caught_up = lines.is_empty();
             waiting.extend(lines.into_iter().filter_map(|line| self.render(line)));
             if let Some(last) = last {
@@ -88,10 +89,33 @@ impl Events {
         }
     }
 
+    /// A position after which there are `last` events that match, or 0. It reads back from the end
+    /// in growing steps, so that a large outbox is not read whole.
+    fn start_of_last(&self, local: &LocalAgent, last: u32) -> anyhow::Result<u64> {
+        let mut start = local.newest_position()?;
+        let mut step = u64::from(last);
+        let mut matches = 0;
+        while matches < last as usize && start > 0 {
+            let (mut position, end) = (start.saturating_sub(step), start);
+            start = position;
+            while position < end
+                && let lines @ [_, ..] = &local.events_through(&mut position, end)?[..]
+            {
+                matches += lines.iter().filter(|line| self.filter.matches(&parse(line))).count();
+            }
+            step *= 4;
+        }
+        Ok(start)
+    }
+
     fn render(&self, line: Vec<u8>) -> Option<Vec<u8>> {
-        let event = serde_json::from_slice(&line).unwrap_or(Value::Null);
+        let event = parse(&line);
         self.filter.matches(&event).then(|| if self.json { line } else { event_row(&event).into() })
     }
+}
+
+fn parse(line: &[u8]) -> Value {
+    serde_json::from_slice(line).unwrap_or(Value::Null)
 }
 
 impl EventFilter {

@@ -57,11 +57,16 @@ impl LocalAgent {
         Ok(status)
     }
 
-    /// The next exact lines after `position`, oldest first. It moves `position` past them. Start
-    /// from 0. An empty list means that there are no more.
-    pub fn events(&self, position: &mut u64) -> Result<Vec<Vec<u8>>, Error> {
+    /// The position of the newest event.
+    pub fn newest_position(&self) -> Result<u64, Error> {
+        self.reader()?.newest_position()
+    }
+
+    /// The next exact lines after `position` and up to `end`, oldest first. It moves `position` past
+    /// them. Start from 0. An empty list means that there are no more.
+    pub fn events_through(&self, position: &mut u64, end: u64) -> Result<Vec<Vec<u8>>, Error> {
         let (positions, lines): (Vec<_>, _) =
-            self.reader()?.lines_after(*position)?.into_iter().unzip();
+            self.reader()?.lines_after(*position, end)?.into_iter().unzip();
         *position = positions.last().copied().unwrap_or(*position);
         Ok(lines)
     }

@@ -237,14 +237,29 @@ impl Reader {
         Ok(self.connection.prepare_cached(used)?.query_row([], |row| row.get(0))?)
     }
 
+    pub(crate) fn newest_position(&self) -> Result<u64, Error> {
+        Ok(self.connection.query_row(
+            "SELECT coalesce(max(position), 0) FROM events",
+            [],
+            |row| row.get(0),
+        )?)
+    }
+
     /// Up to a thousand lines after `position`, each with its own position. Reads are kept short,
     /// so that a slow caller does not stop the writer from trimming its journal.
-    pub(crate) fn lines_after(&self, position: u64) -> Result<Vec<(u64, Vec<u8>)>, Error> {
+    pub(crate) fn lines_after(
+        &self,
+        position: u64,
+        end: u64,
+    ) -> Result<Vec<(u64, Vec<u8>)>, Error> {
         let snapshot = self.connection.unchecked_transaction()?;
-        let mut select = snapshot
-            .prepare_cached("SELECT position, line FROM events WHERE position > ?1 LIMIT 1000")?;
+        let mut select = snapshot.prepare_cached(
+            "SELECT position, line FROM events WHERE position > ?1 AND position <= ?2 LIMIT 1000",
+        )?;
         let mut lines: Vec<(u64, _)> = select
-            .query_map([position], |row| Ok((row.get(0)?, bytes(row, 1)?.to_vec())))?
+            .query_map([position, end.min(i64::MAX.unsigned_abs())], |row| {
+                Ok((row.get(0)?, bytes(row, 1)?.to_vec()))
+            })?
             .collect::<Result<_, _>>()?;
         if let Some(BacklogMove { next, carried, .. }) = BacklogMove::read(&snapshot)?
             && let Some(index) = lines.iter().position(|(position, _)| *position == next)
