@@ -34,8 +34,8 @@ pub(crate) struct DeliveryState {
     sizer: BatchSizer,
     /// A stream that this destination's fork has just opened, and that has no receipt yet.
     new_stream: Option<StreamId>,
-    /// Whether the store answered the last request. If so, we assume that it has not been restored
-    /// from a backup since then.
+    /// Whether the store answered the last request, and delivery has not been idle since. If so, we
+    /// assume that the store has not been restored from a backup in between.
     was_answered: bool,
 }
 
@@ -60,8 +60,9 @@ impl DeliveryState {
         if !self.was_answered {
             self.cursor = reader.before_stream_end(self.cursor)?.or(self.cursor);
         }
-        reader.batch(self.cursor, self.sizer.events(), MAX_BYTES)
-    }
+        let batch = reader.batch(self.cursor, self.sizer.events(), MAX_BYTES)?;
+self.was_answered &= batch.is_some();
+Ok(batch) }
 
     /// The batch to send next, if `batch` is delivered.
     pub(crate) fn batch_after(
