@@ -61,8 +61,9 @@ impl DeliveryState {
             self.cursor = reader.before_stream_end(self.cursor)?.or(self.cursor);
         }
         let batch = reader.batch(self.cursor, self.sizer.events(), MAX_BYTES)?;
-self.was_answered &= batch.is_some();
-Ok(batch) }
+        self.was_answered &= batch.is_some();
+        Ok(batch)
+    }
 
     /// The batch to send next, if `batch` is delivered.
     pub(crate) fn batch_after(

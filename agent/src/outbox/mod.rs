@@ -28,7 +28,7 @@ mod gaps;
 mod handle;
 mod payloads;
 mod positions;
-pub(crate) mod prune;
+mod prune;
 mod reader;
 mod reader_pool;
 mod repeats;
@@ -53,4 +53,6 @@ pub(crate) use reader::{Batch, HeadMatch, Reader};
 pub(crate) use submission::Submission;
 pub(crate) use submitter::Submitter;
 pub(crate) use unstored::Ending;
+#[cfg(test)]
+pub(crate) use writer::stepped::SteppedWriter;
 pub(crate) use writer::{OutboxSetup, WriterState};

@@ -8,6 +8,7 @@ use labtap_protocols::delivery::receipt::payload_header;
 use rusqlite::{Connection, MAIN_DB, OptionalExtension, params};
 
 use super::Reader;
+use super::positions::bytes;
 use crate::Error;
 
 /// The note that holds the highest id that a payload has had. Only removing payloads needs it.
@@ -80,7 +81,7 @@ impl Reader {
                     break;
                 }
                 payload_batch.extend(payload_header(sha256, length));
-                self.append_payload(*id, sha256, &mut payload_batch)?;
+                self.append_payload(*id, sha256, length, &mut payload_batch)?;
             }
             taken += 1;
         }
@@ -90,19 +91,33 @@ impl Reader {
 
     pub(crate) fn payload(&self, sha256: Hash) -> Result<Vec<u8>, Error> {
         let snapshot = self.connection.unchecked_transaction()?;
-        let select = "SELECT id FROM payloads WHERE id = (SELECT id FROM payloads_in_order WHERE sha256 = ?1 LIMIT 1)";
-        let id = snapshot.query_row(select, [sha256.0], |row| row.get(0)).optional()?;
+        let select = "SELECT id, length(bytes) FROM payloads WHERE id = (SELECT id FROM payloads_in_order WHERE sha256 = ?1 LIMIT 1)";
+        let found = snapshot.query_row(select, [sha256.0], |row| row.try_into()).optional()?;
+        let (id, length) = found.ok_or(Error::NoPayload(sha256))?;
         let mut bytes = Vec::new();
-        self.append_payload(id.ok_or(Error::NoPayload(sha256))?, sha256, &mut bytes)?;
+        self.append_payload(id, sha256, length, &mut bytes)?;
         Ok(bytes)
     }
 
-    fn append_payload(&self, id: u64, sha256: Hash, out: &mut Vec<u8>) -> Result<(), Error> {
-        let blob =
-            self.connection.blob_open(MAIN_DB, "payloads", "bytes", id.cast_signed(), true)?;
+    fn append_payload(
+        &self,
+        id: u64,
+        sha256: Hash,
+        length: usize,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Error> {
         let start = out.len();
-        out.resize(start + blob.len(), 0);
-        blob.read_at_exact(&mut out[start..], 0)?;
+        if length <= MAX_COPIED_BYTES {
+            let mut select =
+                self.connection.prepare_cached("SELECT bytes FROM payloads WHERE id = ?1")?;
+            select
+                .query_row([id], |row| bytes(row, 0).map(|bytes| out.extend_from_slice(bytes)))?;
+        } else {
+            out.resize(start + length, 0);
+            let blob =
+                self.connection.blob_open(MAIN_DB, "payloads", "bytes", id.cast_signed(), true)?;
+            blob.read_at_exact(&mut out[start..], 0)?;
+        }
         if Hash::of(&out[start..]) != sha256 {
             return Err(Error::Damaged(format!("payload {sha256} was altered")));
         }

@@ -8,6 +8,8 @@ mod repair;
 mod request;
 mod space;
 mod state;
+#[cfg(test)]
+pub(super) mod stepped;
 
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
