@@ -24,6 +24,9 @@ use crate::Error;
 
 const VERSION: u32 = 1;
 
+/// A list vouches for at most this many runs in a row.
+const MAX_RUNS: usize = 16;
+
 /// How often waiting traffic is looked at.
 const CHECK_PERIOD: Duration = Duration::from_millis(50);
 
@@ -33,7 +36,8 @@ const CLOSE_TIME: Duration = Duration::from_secs(1);
 #[derive(Serialize, Deserialize)]
 struct GapList {
     v: u32,
-    session_id: String,
+    /// The runs that the list is about: this one, and any before it whose gaps it has taken over.
+    session_ids: Vec<String>,
     /// Whether it was written at a stop. If not, its counts may be behind.
     is_final: bool,
     gaps: Vec<Gap>,
@@ -48,8 +52,8 @@ enum GapFile {
 /// What the files say about the run before this one.
 #[derive(Default)]
 pub(crate) struct LastRun {
-    /// The run whose gaps are all known.
-    accounted_for: Option<String>,
+    /// The runs whose gaps are all known.
+    accounted_for: Vec<String>,
     /// The links that already have a gap with no known end.
     open_ended: Vec<Arc<Scope>>,
 }
@@ -79,6 +83,8 @@ impl GapFiles {
         let (gaps, accounted_for) =
             files.iter().find_map(|file| file.inherit(links)).unwrap_or_default();
         let open_ended = gaps.iter().filter(|gap| gap.is_end_unknown).map(|gap| gap.scope.clone());
+        let earlier = accounted_for.iter().take(MAX_RUNS - 1).cloned();
+        let session_ids: Vec<_> = [session_id.to_owned()].into_iter().chain(earlier).collect();
         let last_run = LastRun { accounted_for, open_ended: open_ended.collect() };
         gaps.into_iter().for_each(|gap| outbox.record_gap(gap));
         // No reply passes before the last run's proof is replaced.
@@ -86,10 +92,10 @@ impl GapFiles {
 
         let (alive, running) = mpsc::channel();
         for (index, file) in files.into_iter().enumerate() {
-            let (unstored, session_id, alive) =
-                (unstored.clone(), session_id.to_owned(), alive.clone());
+            let (unstored, session_ids, alive) =
+                (unstored.clone(), session_ids.clone(), alive.clone());
             let keep = move || {
-                file.keep(&unstored, &session_id, index == 0);
+                file.keep(&unstored, &session_ids, index == 0);
                 drop(alive);
             };
             let thread = std::thread::Builder::new().name("gaps".into());
@@ -115,7 +121,7 @@ impl LastRun {
         last_stored: Timestamp,
     ) -> Vec<Gap> {
         const REASON: &str = "the agent ended without stopping, as in a power cut, and cannot tell whether this link's last traffic reached the disk";
-        if self.accounted_for.as_deref() == Some(session_id) {
+        if self.accounted_for.iter().any(|known| known == session_id) {
             return Vec::new();
         }
         // Another event may have been stamped a moment after traffic that came to the writer later.
@@ -127,8 +133,8 @@ impl LastRun {
 }
 
 impl GapFile {
-    /// The gaps in the file, and the run for which they are complete. `None` if there is no file.
-    fn inherit(&self, links: &[Arc<Scope>]) -> Option<(Vec<Gap>, Option<String>)> {
+    /// The gaps in the file, and the runs for which they are complete. `None` if there is no file.
+    fn inherit(&self, links: &[Arc<Scope>]) -> Option<(Vec<Gap>, Vec<String>)> {
         const REASON: &str = "the last run left traffic unstored, and could not write how much";
         let (Self::Memory(path) | Self::Disk(path)) = self;
         let metadata = path.symlink_metadata().ok()?;
@@ -136,23 +142,24 @@ impl GapFile {
             return None;
         }
         let list = fs::read(path).ok().and_then(|text| serde_json::from_slice(&text).ok());
-        let Some(GapList { v: VERSION, session_id, is_final, mut gaps }) = list else {
+        let Some(GapList { v: VERSION, session_ids, is_final, mut gaps }) = list else {
             let made = metadata.modified().ok().and_then(|time| time.try_into().ok());
             let first = made.unwrap_or_else(Timestamp::now) - self.patience();
             return Some((
                 links.iter().map(|link| Gap::unknown(link, REASON, first)).collect(),
-                None,
+                Vec::new(),
             ));
         };
         for gap in gaps.iter_mut().filter(|_| !is_final) {
             gap.is_end_unknown = true;
             gap.last = gap.last.max(Timestamp::now());
         }
-        Some((gaps, (is_final || matches!(self, Self::Memory(_))).then_some(session_id)))
+        let is_complete = is_final || matches!(self, Self::Memory(_));
+        Some((gaps, if is_complete { session_ids } else { Vec::new() }))
     }
 
     /// The work of the file's thread. Replies wait for the file that `is_awaited`.
-    fn keep(&self, unstored: &Unstored, session_id: &str, is_awaited: bool) {
+    fn keep(&self, unstored: &Unstored, session_ids: &[String], is_awaited: bool) {
         // The version and the number of gaps that were last written, and when.
         let mut written = None;
         let mut written_at = Instant::now();
@@ -167,7 +174,7 @@ impl GapFile {
             if written.replace((version, count)) != Some((version, count)) || is_stale {
                 let list = GapList {
                     v: VERSION,
-                    session_id: session_id.into(),
+                    session_ids: session_ids.into(),
                     is_final: ending.is_some(),
                     gaps,
                 };
