@@ -7,6 +7,8 @@ use std::path::Path;
 
 use imports::Imports;
 
+use crate::support::files;
+
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const PAGE: &str = include_str!("../../docs/architecture.md");
 
@@ -52,6 +54,40 @@ fn sources_and_destinations_know_nothing_of_each_other() {
     assert!(agent.uses("sources", "outbox") && agent.uses("destinations", "outbox"));
     assert!(!agent.uses("sources", "destinations"));
     assert!(!agent.uses("destinations", "sources"));
+}
+
+/// The types keep the wire thread from the outbox. This keeps anyone from handing it another way.
+#[test]
+fn code_of_the_wire_thread_names_nothing_that_can_reach_the_disk() {
+    let agent = Path::new(ROOT).join("agent/src");
+    let mut paths = ["sources/wire", "links"].map(|folder| files(&agent.join(folder))).concat();
+    paths.extend(
+        [
+            "sources/instrument.rs",
+            "sources/link_monitor.rs",
+            "outbox/submitter.rs",
+            "outbox/unstored.rs",
+        ]
+        .map(|file| agent.join(file)),
+    );
+    for path in paths {
+        let text = fs::read_to_string(&path).unwrap();
+        let code = text.lines().filter(|line| !line.trim_start().starts_with("//"));
+        let mut words =
+            code.flat_map(|line| line.split(|c: char| !c.is_alphanumeric() && c != '_'));
+        let forbidden = [
+            "Outbox",
+            "OutboxDb",
+            "Reader",
+            "SourceContext",
+            "DataDir",
+            "rusqlite",
+            "fs",
+            "files",
+            "File",
+        ];
+        assert_eq!(words.find(|word| forbidden.contains(word)), None, "{}", path.display());
+    }
 }
 
 #[test]
