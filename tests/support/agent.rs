@@ -6,7 +6,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{
-    Daemon, Ran, built, labtap_at, messages, parse_lines, run, wait_for, wait_until, wire,
+    Daemon, Ran, built, labtap_at, messages, parse_lines, run, sha256, wait_for, wait_until, wire,
     with_code,
 };
 
@@ -96,6 +96,13 @@ impl Lab {
         self.agent = None;
     }
 
+    /// Removes the gap file that a killed agent leaves in the system's memory, as a power cut would.
+    pub(crate) fn forget_memory(&self) {
+        let place = sha256(self.path("data/gaps.json").as_os_str().as_encoded_bytes());
+        let user = rustix::process::geteuid().as_raw();
+        let _ = std::fs::remove_file(format!("/dev/shm/labtap-{user}-{}", &place[..16]));
+    }
+
     pub(crate) fn status(&self) -> Value {
         let ran = self.run(&["status", "--json"]);
         let status: Value =
@@ -183,6 +190,24 @@ impl Lab {
         messages(&self.events())
     }
 
+    /// Every payload in the outbox, joined.
+    pub(crate) fn all_payloads(&self) -> Vec<u8> {
+        let database = rusqlite::Connection::open(self.path("data/outbox.db")).unwrap();
+        let mut select = database.prepare("SELECT bytes FROM payloads").unwrap();
+        select
+            .query_map([], |row| row.get::<_, Vec<u8>>(0))
+            .unwrap()
+            .flat_map(Result::unwrap)
+            .collect()
+    }
+
+    /// The gap events of one entity.
+    pub(crate) fn gaps(&self, id: &str) -> Vec<Value> {
+        let mut gaps = with_code(&self.events(), "AUDIT_WRITE_FAILED");
+        gaps.retain(|gap| gap["entity_id"] == id);
+        gaps
+    }
+
     pub(crate) fn payload(&self, event: &Value) -> Vec<u8> {
         self.run(&["payload", event["payload"]["sha256"].as_str().unwrap()]).ok().bytes
     }
@@ -190,6 +215,8 @@ impl Lab {
 
 impl Drop for Lab {
     fn drop(&mut self) {
+        self.kill();
+        self.forget_memory();
         if std::thread::panicking() {
             eprintln!("{}", self.run(&["events", "--last", "40"]).stdout);
         }

@@ -91,6 +91,11 @@ fn is_message(event: &Value) -> bool {
         && event["event"] != "INSTRUMENT_MESSAGE_REJECTED"
 }
 
+/// The sum of the numbers at a JSON pointer in each event.
+pub(crate) fn total(events: &[Value], pointer: &str) -> u64 {
+    events.iter().filter_map(|event| event.pointer(pointer)?.as_u64()).sum()
+}
+
 /// The text at a JSON pointer in each event.
 pub(crate) fn column<'a>(events: &'a [Value], pointer: &str) -> Vec<&'a str> {
     events

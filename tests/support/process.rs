@@ -26,6 +26,7 @@ pub(crate) fn capped(command: &Command, megabytes: u32) -> Command {
     let mut capped = Command::new("sh");
     capped.arg("-c").arg(format!("ulimit -d {}; exec \"$0\" \"$@\"", megabytes << 10));
     capped.arg(command.get_program()).args(command.get_args());
+    capped.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
     capped
 }
 

@@ -9,4 +9,8 @@ mod logs;
 mod printing;
 mod raw;
 mod relay;
+#[cfg(target_os = "linux")]
+mod relay_bad_disk;
+#[cfg(target_os = "linux")]
+mod relay_capture;
 mod tap;

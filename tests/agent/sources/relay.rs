@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 
-use crate::support::relay::{ANY_PORT, both_ends, relay};
+use crate::support::relay::{ANY_PORT, both_ends, exchange, relay};
 use crate::support::wire::{
     self, ACK, Analyzer, ENQ, EOT, NAK, astm_result, frames, hl7_ack, hl7_result, mllp,
 };
@@ -15,11 +15,6 @@ use crate::support::{Daemon, Lab, Pty, between, column, messages, run, wait_unti
 
 const RESULT: &str = "INSTRUMENT_RESULT_RECEIVED";
 const ACCEPTED: &str = "INSTRUMENT_MESSAGE_ACCEPTED";
-fn exchange(analyzer: &mut dyn End, lis: &mut dyn End, id: &str) {
-    analyzer.pass(lis, mllp(hl7_result(id)));
-    lis.pass(analyzer, hl7_ack("AA", id));
-}
-
 trait End: Read + Write {}
 
 impl<T: Read + Write> End for T {}
@@ -179,19 +174,23 @@ fn whatever_the_instrument_saw_acknowledged_is_on_disk_or_was_held_for_the_limit
     let database = rusqlite::Connection::open(lab.path("data/outbox.db")).unwrap();
     let stored = "SELECT (SELECT total(length(text)) FROM held) + (SELECT total(length(bytes)) FROM payloads)";
     let mut acknowledged = 0;
+    let mut last_stored = Instant::now();
     for (records, count) in
         (0..20).map(|number| (astm_result(&format!("S{number}")), if number < 19 { 5 } else { 4 }))
     {
         analyzer.pass(&mut lis, [EOT, ENQ]);
         lis.pass(&mut analyzer, [ACK]);
         for (frame, record) in frames(&records).into_iter().zip(&records).take(count) {
-            let started = Instant::now();
             analyzer.pass(&mut lis, frame);
             lis.pass(&mut analyzer, [ACK]);
             acknowledged += record.len();
             let stored: f64 = database.query_row(stored, [], |row| row.get(0)).unwrap();
+            if stored as usize == acknowledged {
+                last_stored = Instant::now();
+            }
             assert!(
-                stored as usize == acknowledged || started.elapsed() >= Duration::from_millis(240)
+                stored as usize == acknowledged
+                    || last_stored.elapsed() >= Duration::from_millis(240)
             );
         }
     }
