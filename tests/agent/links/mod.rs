@@ -3,3 +3,5 @@
 mod allow_list;
 mod health;
 mod limits;
+#[cfg(target_os = "linux")]
+mod memory;
