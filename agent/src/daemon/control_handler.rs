@@ -32,7 +32,8 @@ impl RequestHandler for ControlHandler {
         let (done, result) = oneshot::channel();
         let job = match request {
             ControlRequest::Status => {
-                return Ok(ControlResponse::Once(json!(self.health.live_status(&self.outbox)?)));
+                let status = self.health.live_status_off_thread(&self.outbox).await?;
+                return Ok(ControlResponse::Once(json!(status)));
             }
             ControlRequest::Trace { id } => {
                 return self.health.view(&id).map(ControlResponse::Trace);

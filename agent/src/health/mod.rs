@@ -36,6 +36,8 @@ pub(crate) struct Health {
     links: Mutex<Vec<Arc<LinkHealth>>>,
     destinations: Mutex<Vec<Arc<DestinationHealth>>>,
     warnings: Mutex<BTreeMap<&'static str, Vec<String>>>,
+    /// Only one worker at a time makes a status, so that a hung disk does not collect threads.
+    status_turn: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Health {
@@ -131,6 +133,21 @@ impl Health {
             .ok_or_else(unknown)
     }
 
+    /// Like `live_status`, but on a worker thread. If the main thread waited for a hung disk, systemd's
+    /// watchdog would end the agent, and its relays with it.
+    pub(crate) async fn live_status_off_thread(
+        self: &Arc<Self>,
+        outbox: &Outbox,
+    ) -> Result<Status, Error> {
+        let turn = self.status_turn.clone().lock_owned().await;
+        let (health, outbox) = (self.clone(), outbox.clone());
+        let status = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            health.live_status(&outbox)
+        });
+        status.await.map_err(|_| Error::Stopping)?
+    }
+
     /// The status of a running agent. An outbox that cannot be read is one of its problems.
     pub(crate) fn live_status(&self, outbox: &Outbox) -> Result<Status, Error> {
         let stalled = outbox.submitter.stalled_for().filter(|time| *time >= MAX_STALL);
@@ -182,7 +199,8 @@ impl Health {
         }
         let mut destinations = Vec::new();
         let mut backlog = (0, Duration::ZERO);
-        for health in lock(&self.destinations).iter() {
+        let destination_healths = lock(&self.destinations).clone();
+        for health in destination_healths {
             let (status, waited) = health.status(outbox)?;
             let is_late =
                 waited > health.destination.max_backlog_age.0 && !health.destination.offline;

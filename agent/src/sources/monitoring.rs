@@ -1,39 +1,48 @@
 //! `/health` and `/metrics`, for a monitoring system. They contain counts and ids, and no traffic.
 
-use hyper::{Method, StatusCode};
+use hyper::body::Incoming;
+use hyper::{Method, Request, StatusCode};
 use labtap_common::net::metrics;
 use labtap_common::net::metrics::Metrics;
 use serde_json::json;
 
 use super::SourceContext;
+use crate::Error;
 use crate::config::Monitoring;
 use crate::health::status::{DestinationStatus, LinkState, LinkStatus, Status};
-use crate::links::http_server;
+use crate::links::http_server::{self, HttpResponse};
 use crate::system::task::Task;
 
 pub(super) async fn start(settings: &Monitoring, context: &SourceContext) -> Task {
     let link = http_server::listen("monitoring", &settings.endpoint(), context.for_link()).await;
     let SourceContext { health, outbox, .. } = context.clone();
     Box::pin(http_server::serve(link, move |request| {
-        let is_read = [Method::GET, Method::HEAD].contains(request.method());
-        std::future::ready(match (request.uri().path(), health.live_status(&outbox)) {
-            (_, Err(error)) => http_server::json(
-                StatusCode::SERVICE_UNAVAILABLE,
-                &json!({ "healthy": false, "problems": [error.to_string()] }),
-            ),
-            ("/health", Ok(Status { healthy, problems, .. })) if is_read => http_server::json(
-                if healthy { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE },
-                &json!({ "healthy": healthy, "problems": problems }),
-            ),
-            ("/metrics", Ok(status)) if is_read => {
-                http_server::response(StatusCode::OK, metrics::CONTENT_TYPE, metrics(&status))
-            }
-            _ => http_server::json(
-                StatusCode::NOT_FOUND,
-                &json!({ "error": "GET /health or /metrics" }),
-            ),
-        })
+        let (health, outbox) = (health.clone(), outbox.clone());
+        async move {
+            let status = health.live_status_off_thread(&outbox).await;
+            answer(&request, status)
+        }
     }))
+}
+
+fn answer(request: &Request<Incoming>, status: Result<Status, Error>) -> HttpResponse {
+    let is_read = [Method::GET, Method::HEAD].contains(request.method());
+    match (request.uri().path(), status) {
+        (_, Err(error)) => http_server::json(
+            StatusCode::SERVICE_UNAVAILABLE,
+            &json!({ "healthy": false, "problems": [error.to_string()] }),
+        ),
+        ("/health", Ok(Status { healthy, problems, .. })) if is_read => http_server::json(
+            if healthy { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE },
+            &json!({ "healthy": healthy, "problems": problems }),
+        ),
+        ("/metrics", Ok(status)) if is_read => {
+            http_server::response(StatusCode::OK, metrics::CONTENT_TYPE, metrics(&status))
+        }
+        _ => {
+            http_server::json(StatusCode::NOT_FOUND, &json!({ "error": "GET /health or /metrics" }))
+        }
+    }
 }
 
 fn metrics(status: &Status) -> String {
