@@ -24,7 +24,7 @@ use crate::destinations::backlog_file;
 use crate::health::Health;
 use crate::health::status::LinkStatus;
 use crate::outbox::{Ending, FoldRule, GapFiles, Outbox, OutboxPolicy, OutboxSetup, Reader};
-use crate::system::identity;
+use crate::system::{allocator, identity};
 use crate::{Config, Error};
 
 /// How long a start with relays or taps waits for the outbox. After that the agent counts as
@@ -57,6 +57,7 @@ impl Agent {
     pub async fn start(config: Config) -> Result<Self, Error> {
         config.check_key()?;
         labtap_common::files::raise_open_file_limit();
+        allocator::return_large_blocks();
         let (server, control_address) = control::ControlServer::bind().await?;
         let (files, key) = DataFiles::claim(&config, control_address)?;
         let files = Arc::new(files);

@@ -1,4 +1,4 @@
-//! The calls into the Windows event log. This is labtap's only unsafe code.
+//! The calls into the Windows event log.
 #![expect(unsafe_code, reason = "Windows has no other interface to its event log")]
 
 use std::io;
