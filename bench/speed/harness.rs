@@ -66,6 +66,14 @@ impl Server {
 
     /// An agent with one HL7 link. `settings` gives the link's mode, and may add more TOML tables.
     pub(crate) fn agent(folder: &Path, settings: &str) -> Result<Self> {
+        Self::agent_with(folder, settings, &[])
+    }
+
+    pub(crate) fn agent_with(
+        folder: &Path,
+        settings: &str,
+        environment: &[(&str, &Path)],
+    ) -> Result<Self> {
         let port = free_port()?;
         let link = format!(
             "id = \"bench\"\nprotocol = \"hl7\"\nlink = {{ listen = \"127.0.0.1:{port}\" }}"
@@ -74,7 +82,10 @@ impl Server {
             folder.join("agent.toml"),
             format!("site = \"B\"\ndata_dir = \"agent\"\n[[instrument]]\n{link}\n{settings}"),
         )?;
-        Self::start(&mut labtap(folder, &["run", "--config", "agent.toml"]), port)
+        Self::start(
+            labtap(folder, &["run", "--config", "agent.toml"]).envs(environment.iter().copied()),
+            port,
+        )
     }
 
     /// An agent in `answer` mode that delivers to `store_port`. The store need not be running.

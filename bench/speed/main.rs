@@ -9,6 +9,7 @@ mod client;
 mod fleet;
 mod harness;
 mod load;
+mod memory;
 mod relay;
 mod search;
 
@@ -21,6 +22,7 @@ const PARTS: &[Part] = &[
     ("backlog", backlog::run),
     ("idle", backlog::idle),
     ("relay", relay::run),
+    ("memory", memory::run),
     ("search", search::run),
     ("fleet", fleet::run),
 ];

@@ -14,7 +14,7 @@ use crate::config::{LocalSettings, SourceSettings};
 use crate::destinations::{self, DestinationContext};
 use crate::health::Health;
 use crate::outbox::Outbox;
-use crate::sources::{self, SourceContext};
+use crate::sources::{self, BoundSource, SourceContext};
 use crate::system::budget::Budget;
 use crate::system::data_dir::DataDir;
 use crate::{Config, Error};
@@ -114,7 +114,7 @@ impl Supervisor {
             };
             let source = (settings.clone(), CancellationToken::new());
             let context = SourceContext { stop: source.1.clone(), ..self.context.clone() };
-            let task = runtime
+            let BoundSource(task) = runtime
                 .spawn(sources::start(settings, context))
                 .await
                 .map_err(|_| Error::EndedEarly("a source"))?;

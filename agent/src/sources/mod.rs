@@ -22,19 +22,22 @@ pub(crate) use context::SourceContext;
 use crate::config::{LocalSettings, SourceSettings};
 use crate::system::task::Task;
 
-/// Returns the work that binds a source's listeners, and then gives the task that runs it. For a
-/// relay or tap, that work holds only a `WireContext`.
+/// A source whose listeners are bound, as the task that runs it.
+pub(crate) struct BoundSource(pub(crate) Task);
+
+/// Returns the work that binds a source's listeners. For a relay or tap, that work holds only a
+/// `WireContext`.
 pub(crate) fn start(
     settings: SourceSettings,
     context: SourceContext,
-) -> Pin<Box<dyn Future<Output = Task> + Send>> {
+) -> Pin<Box<dyn Future<Output = BoundSource> + Send>> {
     match settings {
         SourceSettings::Wire(settings) => {
             let context = context.for_wire();
-            Box::pin(async move { wire::start(&settings, &context).await })
+            Box::pin(async move { BoundSource(wire::start(&settings, &context).await) })
         }
         SourceSettings::Local(settings) => {
-            Box::pin(async move { start_local(&settings, &context).await })
+            Box::pin(async move { BoundSource(start_local(&settings, &context).await) })
         }
     }
 }
