@@ -4,8 +4,8 @@ use std::io::Write;
 use std::net::{Shutdown, TcpListener, TcpStream};
 
 use crate::support::bad_disk::Fault;
-use crate::support::wire::{self, Analyzer, hl7_ack, hl7_result, mllp};
-use crate::support::{Lab, capped, column, listening, messages, relay, sha256, total, wait_until};
+use crate::support::wire::{self, Analyzer, hl7_result, mllp};
+use crate::support::{Lab, capped, column, listening, relay, sha256, total, wait_until, with_code};
 
 const LARGEST: usize = 16 << 20;
 
@@ -113,19 +113,20 @@ fn relay_on_a_stalled_disk_passes_everything_and_counts_what_it_cannot_keep() {
 }
 
 #[test]
-fn messages_that_wait_for_a_verdict_are_bounded_too() {
+fn messages_that_wait_for_a_verdict_give_way_to_new_ones() {
     let (settings, lis) = relay::settings("hl7");
-    let lab = capped_lab(&(settings + "reply_timeout = \"1h\""));
+    let mut lab = capped_lab(&(settings + "reply_timeout = \"1h\"\non_outbox_failure = \"block\""));
     let samples: String = (0..120).map(|n| format!("OBR|{n}||{n:0120}\r")).collect();
-    let unanswered = mllp(hl7_result("1") + &samples).repeat(1000);
-    let links: Vec<_> = (0..10).map(|_| relay::both_ends(&lab, "hl7", &lis)).collect();
+    let unanswered = mllp(hl7_result("1") + &samples).repeat(50);
+    // Together they would fill the whole budget, and would keep it for an hour.
+    let links: Vec<_> = (0..40).map(|_| relay::both_ends(&lab, "hl7", &lis)).collect();
     for (analyzer, lis) in &links {
         let (mut analyzer, mut lis) = (analyzer, lis);
         std::thread::scope(|threads| {
             threads.spawn(|| analyzer.put(&unanswered));
             lis.take_bytes(unanswered.len());
         });
-        lis.pass(&mut analyzer, hl7_ack("AA", "1"));
     }
-    assert!(!messages(&lab.events()).is_empty());
+    assert!(!with_code(&lab.events(), "INSTRUMENT_MESSAGE_UNANSWERED").is_empty());
+    assert_eq!(lab.messages_at_end().len(), 40 * 50);
 }

@@ -12,6 +12,12 @@ use crate::instrument::session::{Acknowledgement, Entry};
 /// If more messages than this are open, the oldest stops waiting for its reply.
 const MAX_OPEN: usize = 1024;
 
+/// The same, for the memory that they take.
+const MAX_OPEN_BYTES: usize = 1 << 20;
+
+/// How long after its reply timeout a message is remembered, in case the reply comes late.
+const LATE_REPLY_TIME: Duration = Duration::from_mins(10);
+
 /// The context keys that a verdict copies from its message, so that one search finds both.
 const COPIED_KEYS: [&str; 5] =
     ["protocol", "direction", "message_type", "control_id", "sample_ids"];
@@ -84,7 +90,7 @@ struct Exchange {
     sent_at: Duration,
     /// `None` after the wait has ended. The exchange is kept, in case the reply comes late.
     deadline: Option<Duration>,
-    provisional: Option<ObservedReply>,
+    provisional: Option<Box<ObservedReply>>,
 }
 
 impl Exchanges {
@@ -138,7 +144,7 @@ impl Exchanges {
         if !self.is_two_sided {
             return;
         }
-        if self.open.len() >= MAX_OPEN {
+        while self.open.len() >= MAX_OPEN || self.memory() >= MAX_OPEN_BYTES {
             self.expire(0);
             self.remove(0);
         }
@@ -196,7 +202,7 @@ impl Exchanges {
         let awaits_more = reply.is_provisional
             && (exchange.expected == ExpectedReplies::Two || !reply.is_positive());
         if awaits_more && exchange.deadline.is_some() {
-            exchange.provisional = Some(reply);
+            exchange.provisional = Some(reply.into());
         } else if let Some(exchange) = self.remove(index) {
             let late = exchange.deadline.is_none() && exchange.expected != ExpectedReplies::None;
             self.record(exchange.verdict(reply).with("late", late.then_some(true)));
@@ -221,9 +227,12 @@ impl Exchanges {
     }
 
     pub(super) fn discard_all(&mut self, direction: Direction) {
-        self.open.retain(|exchange| exchange.direction != direction);
-        self.open.shrink_to_fit();
-        self.summary_bytes = self.open.iter().map(|exchange| exchange.summary.memory()).sum();
+        self.keep_only(|exchange| exchange.direction != direction);
+    }
+
+    /// Forgets the messages that could only get a late or unasked reply.
+    pub(super) fn discard_unawaited(&mut self) {
+        self.keep_only(Exchange::expects_reply);
     }
 
     /// The bytes of memory that the waiting messages take.
@@ -237,10 +246,13 @@ impl Exchanges {
         {
             self.expire(index);
         }
+        while self.forget_at().is_some_and(|at| at <= now) {
+            self.remove(0);
+        }
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Duration> {
-        self.open.iter().filter_map(|exchange| exchange.deadline).min()
+        self.open.iter().filter_map(|exchange| exchange.deadline).chain(self.forget_at()).min()
     }
 
     /// The oldest matching message that still waits for a reply. If there is none, the latest
@@ -250,12 +262,21 @@ impl Exchanges {
             exchange.direction == direction
                 && (*key == CorrelationKey::Oldest || exchange.key == *key)
         };
-        let expects_reply = |exchange: &Exchange| {
-            exchange.deadline.is_some() && exchange.expected != ExpectedReplies::None
-        };
+
         let waiting =
-            self.open.iter().position(|exchange| is_match(exchange) && expects_reply(exchange));
+            self.open.iter().position(|exchange| is_match(exchange) && exchange.expects_reply());
         waiting.or_else(|| self.open.iter().rposition(is_match))
+    }
+
+    fn keep_only(&mut self, is_kept: impl Fn(&Exchange) -> bool) {
+        self.open.retain(is_kept);
+        self.open.shrink_to_fit();
+        self.summary_bytes = self.open.iter().map(|exchange| exchange.summary.memory()).sum();
+    }
+
+    /// When the oldest message is forgotten.
+    fn forget_at(&self) -> Option<Duration> {
+        Some(self.open.front()?.sent_at + self.reply_timeout + LATE_REPLY_TIME)
     }
 
     fn remove(&mut self, index: usize) -> Option<Exchange> {
@@ -273,7 +294,7 @@ impl Exchanges {
             return;
         }
         let verdict = match exchange.provisional.take() {
-            Some(reply) => exchange.verdict(reply),
+            Some(reply) => exchange.verdict(*reply),
             None if exchange.expected == ExpectedReplies::None => return,
             None => exchange.with_message_facts(
                 Draft::new(EventCode::INSTRUMENT_MESSAGE_UNANSWERED).because("no reply came"),
@@ -284,6 +305,10 @@ impl Exchanges {
 }
 
 impl Exchange {
+    fn expects_reply(&self) -> bool {
+        self.deadline.is_some() && self.expected != ExpectedReplies::None
+    }
+
     fn is_due(&self, now: Duration) -> bool {
         self.deadline.is_some_and(|deadline| deadline <= now)
     }

@@ -162,6 +162,21 @@ impl Observer {
         self.exchanges.discard_all(side.opposite());
     }
 
+    /// Frees some memory, at the cost of the verdicts that late or unasked replies would give.
+    pub fn forget_unawaited(&mut self) {
+        self.exchanges.discard_unawaited();
+    }
+
+    /// If the messages that wait for a reply take much memory, they count as unanswered now. Returns
+    /// true if they did.
+    pub fn stop_waiting(&mut self) -> bool {
+        let is_worthwhile = self.exchanges.memory() > MAX_WAITING_BYTES;
+        if is_worthwhile {
+            Direction::BOTH.into_iter().for_each(|from| self.exchanges.expire_all(from));
+        }
+        is_worthwhile
+    }
+
     /// Frees its memory, because the traffic of a relay or tap cannot wait for room. The caller
     /// records a gap.
     pub fn free_memory(&mut self, now: Duration) {
@@ -169,9 +184,7 @@ impl Observer {
             self.cut(from, CutReason::TooLarge, now);
             self.save(from);
         }
-        if self.exchanges.memory() > MAX_WAITING_BYTES {
-            Direction::BOTH.into_iter().for_each(|from| self.exchanges.discard_all(from));
-        }
+        self.stop_waiting();
     }
 
     pub fn take(&mut self) -> Observations {

@@ -51,6 +51,10 @@ impl Gate {
         self.on_failure == OnOutboxFailure::Block
     }
 
+    pub(super) fn is_settled(&self, commit: u64) -> bool {
+        self.progress.borrow().settled >= commit
+    }
+
     /// A ticket for a chunk that has just arrived. It waits for no commit yet.
     pub(super) fn ticket(&self) -> Ticket {
         Ticket {

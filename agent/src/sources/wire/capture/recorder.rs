@@ -193,14 +193,24 @@ impl Recorder {
     /// Pauses while other messages are stored, but never for a stalled disk. Returns false if the
     /// traffic must go on with no room.
     async fn wait_for_room(&self) -> bool {
-        if self.gate.blocks() {
-            self.share.room().await;
+        if self.share.has_room() {
             return true;
         }
+        self.with_observer(Observer::forget_unawaited);
         let limit = Instant::now() + MAX_ROOM_WAIT;
         while !self.share.has_room() {
-            let is_hopeless = self.outbox.stalled_for().is_some() || !self.share.expects_room();
-            if is_hopeless || self.is_overloaded() || Instant::now() >= limit {
+            let is_stalled = self.outbox.stalled_for().is_some();
+            let is_committing = !self.gate.is_settled(lock(&self.state).commit - 1);
+            let mut expects_room = !is_stalled && (is_committing || self.share.expects_room());
+            if !is_stalled && !expects_room {
+                // A message is worth more than the verdicts on earlier ones.
+                self.update(|state| {
+                    expects_room = state.observer.stop_waiting();
+                    state.due = Some(Duration::ZERO);
+                });
+            }
+            let may_wait = expects_room && !self.is_overloaded() && Instant::now() < limit;
+            if !may_wait && !self.gate.blocks() {
                 return false;
             }
             let _ = timeout(ROOM_CHECK_PERIOD, self.share.room()).await;
