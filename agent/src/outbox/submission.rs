@@ -58,6 +58,16 @@ impl Submission {
             && self.entries.iter().any(|entry| matches!(entry, Entry::DropUnfinished { .. }))
     }
 
+    /// For traffic that is given up and counted in a gap: the submission that removes its stored
+    /// start. That would otherwise take room until the next start.
+    pub(crate) fn cleanup(&self) -> Option<Self> {
+        let drops =
+            self.entries.iter().filter(|entry| matches!(entry, Entry::DropUnfinished { .. }));
+        let cleanup = Self::new(&self.scope, drops.cloned().collect());
+        // An `answer` link's sender repeats the refused frame, and needs the text before it.
+        (self.custody == Custody::Copy && !cleanup.entries.is_empty()).then_some(cleanup)
+    }
+
     /// The bytes of traffic in it.
     pub(super) fn traffic_bytes(&self) -> usize {
         Entry::traffic_bytes(&self.entries)

@@ -117,6 +117,22 @@ fn link_that_fills_the_quota_leaves_room_for_the_others_even_after_a_restart() {
 }
 
 #[test]
+fn relayed_message_that_has_no_room_leaves_nothing_behind() {
+    let (lab, lis) = relay::relay("hl7", "[outbox]\nquota = \"1MiB\"");
+    let (mut analyzer, mut lis) = both_ends(&lab, "hl7", &lis);
+    let too_large = mllp(hl7_result("1") + &"x".repeat(2 << 20));
+    std::thread::scope(|threads| {
+        threads.spawn(|| analyzer.put(&too_large));
+        lis.take_bytes(too_large.len());
+    });
+    wait_until("the room to be free again", || {
+        exchange(&mut analyzer, &mut lis, "2");
+        total(&lab.gaps("hl7"), "/context/events") > 0
+            && lab.status()["outbox"]["used_bytes"].as_u64() < Some(250_000)
+    });
+}
+
+#[test]
 fn days_that_are_left_are_given_and_thirty_are_a_warning() {
     let store = Store::started();
     let settings =

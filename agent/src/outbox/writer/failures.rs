@@ -35,6 +35,9 @@ impl Failures {
             self.retries.push(submission);
         } else if submission.custody != Custody::Retried {
             self.unstored.add_gap(Gap::of(&submission, kind, reason));
+            let cleanup = submission.cleanup().filter(|_| kind == GapKind::NoRoom);
+            let cleanup = cleanup.filter(|cleanup| self.has_room_for_retry(cleanup));
+            self.retries.extend(cleanup);
         }
         if let Some(settled) = settled {
             settled(CommitOutcome::Failed);

@@ -266,6 +266,7 @@ impl Recorder {
         if let Some(submission) = state.take_queue() {
             self.monitor.report(&state.scope, self.monitor.summarize(&submission.entries));
             self.outbox.record_gap(Gap::of(&submission, GapKind::Overload, REASON));
+            submission.cleanup().into_iter().for_each(|cleanup| self.outbox.submit(cleanup));
         }
         if let Some((skipped, _)) = state.skipped.take() {
             self.outbox.record_gap(Gap {
