@@ -4,6 +4,7 @@ mod catalog;
 mod chain;
 mod context;
 mod direction;
+mod draft;
 mod event;
 mod mask;
 mod purge;
@@ -14,10 +15,10 @@ pub use catalog::{Activity, EventCode, LogType, Severity, Table};
 pub use chain::{ChainError, ChainLink, Hash, Head, Seq, StreamId, rechain, without_newline};
 pub use context::{Context, shorten};
 pub use direction::Direction;
-pub use event::{
-    BatchPlace, Change, Device, DeviceIdType, DeviceReport, Draft, EVENT_VERSION, Event, Host,
-    MAX_LINE_BYTES, Payload, PayloadKind, Scope, format_time,
+pub use draft::{
+    BatchPlace, Change, Device, DeviceIdType, DeviceReport, Draft, Payload, PayloadKind, Scope,
 };
+pub use event::{EVENT_VERSION, Event, Host, MAX_LINE_BYTES, format_time};
 pub(crate) use mask::PatientMasker;
 pub use mask::{PseudonymKey, REDACTED};
 pub use purge::{Placeholder, PurgeDeclaration, PurgeDigest};
