@@ -127,7 +127,7 @@ impl Observer {
         for piece in <[_; 2]>::from(pieces).into_iter().filter(|piece| !piece.is_empty()) {
             self.decoder.handle_input(from, piece, now, &mut self.exchanges);
             if self.decoder.holding(from) == Holding::Input {
-                self.exchanges.observed.entries.extend(self.captures[from.index()].add(piece));
+                self.exchanges.observed.entries.extend(self.captures[from.index()].add(piece, now));
             }
             self.release_captures();
         }
@@ -146,6 +146,11 @@ impl Observer {
         self.decoder.handle_timeout(now, &mut self.exchanges);
         self.exchanges.handle_timeout(now);
         self.release_captures();
+        for from in Direction::BOTH {
+            if self.captures[from.index()].deadline().is_some_and(|deadline| deadline <= now) {
+                self.save(from);
+            }
+        }
     }
 
     /// One side has closed. Its unfinished message is cut, and the messages to it stop waiting for
@@ -192,7 +197,8 @@ impl Observer {
     }
 
     pub fn poll_timeout(&self) -> Option<Duration> {
-        earliest([self.decoder.poll_timeout(), self.exchanges.poll_timeout()])
+        let [inbound, outbound] = self.captures.each_ref().map(RawCapture::deadline);
+        earliest([self.decoder.poll_timeout(), self.exchanges.poll_timeout(), inbound, outbound])
     }
 
     /// The bytes of memory that it holds, for unfinished messages and for those that wait for a verdict.

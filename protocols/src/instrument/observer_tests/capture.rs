@@ -29,6 +29,16 @@ fn whatever_the_lis_acknowledges_is_stored_by_then() {
 }
 
 #[test]
+fn open_frame_that_gets_no_reply_is_stored_too() {
+    let mut harness = ObserverHarness::new(Protocol::Hl7);
+    assert_eq!(harness.send(IN, "\x0bMSH|quiet").wait(600).stored(), b"MSH|quiet");
+    let mut harness = ObserverHarness::new(Protocol::Hl7);
+    harness.send(IN, "\x0b");
+    (0..110).for_each(|_| _ = harness.send(IN, "x").wait(100));
+    assert!(harness.stored().len() >= 100);
+}
+
+#[test]
 fn ordinary_traffic_is_not_stored_twice_however_it_is_split() {
     let messages = [hl7("ORU", "first", ""), hl7("ORU", "second", "")].concat();
     for split in 1..messages.len() {
