@@ -28,7 +28,7 @@ pub struct Draft {
     pub context: Context,
     pub payload: Option<Payload>,
     pub payload_kind: PayloadKind,
-    /// Whether its payload was acknowledged frame by frame, even if it is no whole message.
+    /// Whether its sender may count the payload as delivered, even if it is no whole message.
     pub is_acknowledged: bool,
     /// For an instrument's message, or the verdict on one: which way the message went.
     pub direction: Option<Direction>,

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use serde_json::json;
 
 use crate::support::relay::{self, both_ends, exchange};
-use crate::support::wire::{Analyzer, ENQ, astm_result, frames, hl7_result, mllp};
+use crate::support::wire::{ACK, Analyzer, ENQ, astm_result, frames, hl7_result, mllp};
 use crate::support::{Lab, Store, column, listening, messages, sha256, total, wait_until};
 
 fn answering(id: &str, protocol: &str) -> String {
@@ -51,6 +51,21 @@ fn noise_of_any_kind_takes_little_room_and_is_counted() {
         );
         let accounted = total(&events, "/payload/bytes") + total(&gaps, "/context/bytes");
         assert!(accounted as usize > noise.len() / 4 * 3, "{protocol}: {accounted}");
+    }
+}
+
+#[test]
+fn relayed_bytes_that_the_other_side_answers_are_never_cut_as_noise() {
+    for (protocol, start) in [("astm", &b"\x01"[..]), ("raw", b"\xf8\x80\xfe")] {
+        let (mut lab, lis) = relay::relay(protocol, "[outbox]\nquota = \"2MiB\"");
+        let (mut analyzer, mut lis) = both_ends(&lab, protocol, &lis);
+        let message = start.repeat(2000 / start.len());
+        for _ in 0..100 {
+            analyzer.pass(&mut lis, &message);
+            lis.pass(&mut analyzer, [ACK]);
+        }
+        assert_eq!(total(&lab.messages_at_end(), "/payload/bytes"), 100 * message.len() as u64);
+        assert!(lab.gaps(protocol).is_empty());
     }
 }
 

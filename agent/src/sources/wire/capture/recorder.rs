@@ -27,6 +27,10 @@ const LINGER: Duration = Duration::from_millis(20);
 /// The skipped part of a message is reported when no more of it has come for this long.
 const SKIP_QUIET_TIME: Duration = Duration::from_secs(1);
 
+/// Bytes that the other side may have answered are never cut as noise. They count as answered for
+/// this long after that side has spoken, which is longer than a decoder gathers noise.
+const ANSWERED_TIME: Duration = Duration::from_mins(2);
+
 /// The longest that reading pauses while other large messages are stored. Senders wait at least 15
 /// seconds for a reply.
 const MAX_ROOM_WAIT: Duration = Duration::from_secs(10);
@@ -56,6 +60,8 @@ struct RecorderState {
     commit: u64,
     /// For each direction, the number of the commit with its latest entry.
     latest: [u64; 2],
+    /// For each direction, when it last had input.
+    heard_at: [Option<Duration>; 2],
     /// The part of a message that is being skipped, and when to report it.
     skipped: Option<(Gap, Duration)>,
     /// For each direction, whether `skipped` has bytes of it.
@@ -81,6 +87,7 @@ impl Recorder {
             due: None,
             commit: 1,
             latest: [0; 2],
+            heard_at: [None; 2],
             skipped: None,
             has_skipped: [false; 2],
             buffered: share.lease(0),
@@ -104,6 +111,7 @@ impl Recorder {
         let other = from.opposite();
         let state = &mut *lock(&self.state);
         state.is_overloaded = !has_room;
+        state.heard_at[from.index()] = Some(elapsed());
         self.monitor.traffic(&state.scope, from, bytes);
 
         state.observer.save(other);
@@ -231,7 +239,17 @@ impl Recorder {
     fn collect(&self, state: &mut RecorderState, directions: &[Direction]) {
         let Observations { entries, replies, skipped } = state.observer.take();
         replies.into_iter().for_each(|reply| self.monitor.replied(&state.scope, reply));
-        entries.into_iter().for_each(|entry| state.enqueue(entry, directions));
+        for mut entry in entries {
+            if let Entry::Event(draft) = &mut entry
+                && let Some(from) = draft.direction
+            {
+                let heard_at = state.heard_at[from.opposite().index()];
+                // A link that blocks passes nothing that is not stored, so it has no limit for noise.
+                draft.is_acknowledged |=
+                    self.gate.blocks() || heard_at.is_some_and(|at| elapsed() < at + ANSWERED_TIME);
+            }
+            state.enqueue(entry, directions);
+        }
         if skipped > 0 {
             state.add_skipped(skipped, directions[0]);
         }
