@@ -52,6 +52,10 @@ pub enum Error {
     /// A file that a destination's settings name, such as its token or certificate.
     #[error("{}", .0.1)]
     UnusableSetting(UnusableSetting),
+    #[error(
+        "{0}\n  help: put the key back, or delete the file to get a new key; then restart the agent"
+    )]
+    UnreadableKey(String),
     #[error("the agent is not running")]
     NotRunning,
     #[error("cannot use {path}: {error}")]
@@ -111,7 +115,9 @@ pub enum Error {
     NotOpen,
     #[error("the disk does not answer, so the agent stops without recording its stop")]
     StalledAtStop,
-    #[error("the running agent did not answer: {0}")]
+    #[error(
+        "the running agent did not answer: {0}\n  help: if the disk of its data directory is full, read-only or stalled, its log says so"
+    )]
     NoAnswer(io::Error),
     #[error("the agent is stopping")]
     Stopping,

@@ -90,6 +90,12 @@ impl Disk {
         path
     }
 
+    /// Makes every write block, until the result is dropped.
+    pub(crate) fn freeze(&self) -> Frozen<'_> {
+        run(as_root("/sbin/fsfreeze").arg("--freeze").arg(&self.mounted_at)).ok();
+        Frozen(self)
+    }
+
     fn attach(&self) {
         // A long commit interval, so that ext4 does not commit its journal between a kill and the
         // copy.
@@ -98,6 +104,14 @@ impl Disk {
 
     fn image(&self) -> PathBuf {
         self.folder.path().join("image")
+    }
+}
+
+pub(crate) struct Frozen<'a>(&'a Disk);
+
+impl Drop for Frozen<'_> {
+    fn drop(&mut self) {
+        let _ = as_root("/sbin/fsfreeze").arg("--unfreeze").arg(&self.0.mounted_at).output();
     }
 }
 

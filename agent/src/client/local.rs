@@ -33,7 +33,7 @@ enum AgentState<T> {
 impl LocalAgent {
     pub fn open(config: Config) -> Result<Self, Error> {
         let local = Self { config, reader: OnceCell::new() };
-        if !local.config.data_dir().control().exists() {
+        if !local.config.data_dir().lock_file().exists() {
             local.reader()?;
         }
         Ok(local)

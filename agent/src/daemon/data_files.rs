@@ -15,38 +15,41 @@ use crate::{Config, Error};
 pub(super) struct DataFiles {
     folder: DataDir,
     lock: Mutex<Option<DataDirLock>>,
-    /// `None` if the site's key is used.
-    own_key: Option<String>,
+    /// The key, or why it cannot be read. `None` if the site's key is used.
+    own_key: Option<Result<String, String>>,
     control_address: String,
 }
 
 impl DataFiles {
-    /// Locks the data directory, and returns the pseudonym key. A directory that cannot be written
-    /// is no error here: `write` reports that.
+    /// Locks the data directory if an agent has used it before, and returns the pseudonym key.
+    ///
+    /// It only reads, because any write may block. It fails only for a second agent or a wrong
+    /// configuration: [`write`](Self::write) reports whatever else is wrong.
     pub(super) fn claim(
         config: &Config,
         control_address: String,
     ) -> Result<(Self, PseudonymKey), Error> {
         let folder = config.data_dir();
-        let _ = folder.create();
-        let held = match folder.lock() {
-            Err(error @ Error::AlreadyRunning(_)) => return Err(error),
-            locked => locked.ok(),
+        let held = match folder.lock_file().exists().then(|| folder.lock()) {
+            Some(Err(error @ Error::AlreadyRunning(_))) => return Err(error),
+            locked => locked.and_then(Result::ok),
         };
         let path = folder.own_key();
-        let failed = Error::file("read the pseudonym key", &path);
-        let own_key = match config.settings.pseudonym_key_file {
-            Some(_) => None,
-            None if path.try_exists().map_err(&failed)? => {
-                Some(read_key_text(&path).map_err(&failed)?)
-            }
-            None => Some(random_secret()?),
+        let invented = random_secret()?;
+        let own_key =
+            match config.settings.pseudonym_key_file {
+                Some(_) => None,
+                None if matches!(path.try_exists(), Ok(false)) => Some(Ok(invented.clone())),
+                None => Some(read_key_text(&path).map_err(|error| {
+                    Error::file("read the pseudonym key", &path)(error).to_string()
+                })),
+            };
+        let key = match &own_key {
+            None => config.pseudonym_key()?,
+            // If the key is unreadable, relays run with another, and none of their events is stored.
+            Some(own) => PseudonymKey::new(own.as_ref().unwrap_or(&invented).as_bytes()),
         };
-        let key = own_key
-            .as_ref()
-            .map_or_else(|| config.pseudonym_key(), |key| Ok(PseudonymKey::new(key.as_bytes())))?;
-        let files = Self { folder, lock: held.into(), own_key, control_address };
-        Ok((files, key))
+        Ok((Self { folder, lock: held.into(), own_key, control_address }, key))
     }
 
     /// Writes whichever of the files is missing. It comes before any event is stored, so that no
@@ -61,16 +64,19 @@ impl DataFiles {
         drop(held);
         let control = folder.control();
         if std::fs::read(&control).ok().as_deref() != Some(self.control_address.as_bytes()) {
-            // The outbox may be able to work without it, as on a full disk.
-            if let Err(error) = files::replace_unsynced(&control, self.control_address.as_bytes()) {
-                tracing::warn!("{}", Error::file("write", &control)(error));
-            }
+            // The outbox may be able to work without it, as on a full disk. A later call tries again.
+            let _ = files::replace_unsynced(&control, self.control_address.as_bytes());
         }
         if !folder.outbox().exists() {
             // The folders may be new. One that the agent may not read is not of its making.
             folder.0.ancestors().for_each(|path| drop(files::sync_parent(path)));
         }
-        let missing_key = self.own_key.as_ref().filter(|_| !folder.own_key().exists());
-        missing_key.map_or(Ok(()), |key| write_private(&folder.own_key(), key.as_bytes()))
+        match &self.own_key {
+            Some(Err(problem)) => Err(Error::UnreadableKey(problem.clone())),
+            Some(Ok(key)) if !folder.own_key().exists() => {
+                write_private(&folder.own_key(), key.as_bytes())
+            }
+            _ => Ok(()),
+        }
     }
 }

@@ -169,8 +169,9 @@ impl Agent {
         };
         if !matches!(stopped, Err(Error::StalledAtStop)) {
             let _ = self.writer.join();
+            let _ = std::fs::remove_file(self.config.data_dir().control());
         }
-        let _ = std::fs::remove_file(self.config.data_dir().control());
+
         self.gap_files.close(if stopped.is_ok() {
             Ending::StopRecorded
         } else {

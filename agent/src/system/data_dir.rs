@@ -33,6 +33,10 @@ impl DataDir {
         self.0.join("control.json")
     }
 
+    pub(crate) fn lock_file(&self) -> PathBuf {
+        self.0.join("lock")
+    }
+
     pub(crate) fn gaps(&self) -> PathBuf {
         self.0.join("gaps.json")
     }
@@ -45,7 +49,7 @@ impl DataDir {
         self.0.join("logs")
     }
 
-    /// Like `lock`, it syncs nothing, so that a stalled disk cannot delay the start of a relay.
+    /// It syncs nothing, so that the command line can reach the agent even if syncs stall.
     pub(crate) fn create(&self) -> Result<(), Error> {
         files::ensure_folder_unsynced(&self.logs())
             .map_err(Error::file("create the data directory", &self.0))
@@ -63,13 +67,14 @@ impl DataDir {
     }
 
     pub(crate) fn try_lock(&self) -> Result<Option<DataDirLock>, Error> {
-        let path = self.0.join("lock");
+        let path = self.lock_file();
         let failed = Error::file("lock", &path);
-        // An existing file is only read, so that it can be locked on a read-only disk too.
-        let file = match files::create_new(&path) {
-            Err(_) if path.exists() => File::open(&path),
-            created => created,
+        // An existing file is only read, so that it can be locked on a read-only or frozen disk too.
+        let create = |_| {
+            files::create_new(&path)
+                .or_else(|error| if path.exists() { File::open(&path) } else { Err(error) })
         };
+        let file = File::open(&path).or_else(create);
         let file = file.map_err(&failed)?;
         match file.try_lock() {
             Ok(()) => Ok(Some(DataDirLock(file))),

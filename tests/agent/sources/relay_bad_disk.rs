@@ -6,6 +6,7 @@ use std::process::Command;
 use rustix::process::Signal;
 
 use crate::support::bad_disk::Fault;
+use crate::support::disk::Disk;
 use crate::support::http::Message;
 use crate::support::relay::exchange;
 use crate::support::wire::{self, Analyzer, hl7_result, mllp};
@@ -184,6 +185,48 @@ fn relay_runs_on_an_outbox_that_cannot_be_opened_and_the_rest_follows_when_it_ca
     bench.lab.connect("astm").send_astm("S1");
     assert!(total(&bench.lab.gaps("hl7"), "/context/events") >= 3);
     assert_eq!(bench.lab.status()["healthy"], true);
+}
+
+#[test]
+fn relay_runs_with_a_damaged_key_and_stores_nothing_under_another() {
+    let mut bench = Bench::started("");
+    bench.lab.stop();
+    std::fs::write(bench.lab.path("data/pseudonym.key"), "").unwrap();
+    bench.spawn();
+    bench.lab.wait_for_problem("cannot read the pseudonym key");
+    bench.pass_results(3);
+    bench.end(Signal::TERM);
+    std::fs::remove_file(bench.lab.path("data/pseudonym.key")).unwrap();
+    bench.lab.start();
+    assert!(bench.lab.messages_at_end().is_empty());
+    assert!(total(&bench.lab.gaps("hl7"), "/context/events") >= 3);
+}
+
+#[test]
+#[ignore = "mounts a disk image"]
+fn relay_starts_on_a_frozen_disk_and_on_a_full_one() {
+    let mut bench = Bench::new("");
+    let disk = Disk::mount(&bench.lab.path("data"), 64);
+    for runs in 1..=2 {
+        let frozen = disk.freeze();
+        bench.spawn();
+        bench.pass_results(3);
+        drop(frozen);
+        assert_eq!(bench.lab.messages_at_end().len(), 3 * runs);
+    }
+
+    let filler = disk.fill(0);
+    std::fs::remove_file(bench.lab.path("data/ballast")).unwrap();
+    std::io::copy(
+        &mut std::io::repeat(1),
+        &mut std::fs::File::options().append(true).open(&filler).unwrap(),
+    )
+    .unwrap_err();
+    bench.spawn();
+    bench.pass_results(3);
+    std::fs::remove_file(filler).unwrap();
+    wait_until("the ballast", || bench.lab.path("data/ballast").exists());
+    wait_until("health", || bench.lab.run(&["status"]).code == Some(0));
 }
 
 #[test]

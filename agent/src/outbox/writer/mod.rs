@@ -306,7 +306,7 @@ impl Writer {
     fn repair_if_due(&mut self) -> bool {
         let has_tried = self.repair.run_if_due(&mut self.db, &self.readers);
         if has_tried {
-            self.space.handle_new_file(&self.db);
+            self.space.measure(&self.db);
             self.state.changed();
         }
         has_tried

@@ -64,7 +64,11 @@ impl Repair {
     pub(super) fn run_if_due(&mut self, db: &mut OutboxDb, readers: &ReaderPool) -> bool {
         if self.check_at <= Instant::now() {
             self.check_at = Instant::now() + CHECK_PERIOD;
-            db.check_files().unwrap_or_else(|error| self.handle_error(&error));
+            match db.check_files() {
+                // One of the other files may have been deleted, or may not have fitted on the disk.
+                Ok(()) => drop((self.prepare_folder)()),
+                Err(error) => self.handle_error(&error),
+            }
         }
         let started = Instant::now();
         let Some(fault) = self.fault.take_if(|_| self.not_before <= started) else { return false };

@@ -2,6 +2,7 @@
 //! less on a full disk.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use labtap_protocols::audit::Scope;
 
@@ -12,10 +13,14 @@ use crate::outbox::positions::Positions;
 use crate::outbox::reserve::{Cost, Reserve, reserve_start};
 use crate::outbox::{Custody, OutboxDb, Submission, reserve};
 
+/// How often a missing ballast is made again, such as after a start on a full disk.
+const BALLAST_CHECK_PERIOD: Duration = Duration::from_secs(5);
+
 pub(super) struct Space {
     /// While the disk is full: the size that the outbox had when it filled.
     full_disk_limit: Option<u64>,
     ballast: Ballast,
+    ballast_checked_at: Instant,
     /// An upper estimate of the bytes in use. It is measured again when it comes near the reserve.
     used: u64,
     /// The reserve as its note has it.
@@ -42,6 +47,7 @@ impl Space {
         Self {
             full_disk_limit: None,
             ballast,
+            ballast_checked_at: Instant::now(),
             used: db.reader.used_bytes().unwrap_or(0),
             reserve: note.and_then(|note| serde_json::from_str(&note).ok()).unwrap_or_default(),
             refused: Vec::new(),
@@ -144,12 +150,6 @@ impl Space {
         self.used = db.reader.used_bytes().unwrap_or(self.used);
     }
 
-    /// The ballast may have been deleted with the old file.
-    pub(super) fn handle_new_file(&mut self, db: &OutboxDb) {
-        self.ballast.reserve();
-        self.measure(db);
-    }
-
     /// Stops the outbox from growing. The ballast's room is then free for saving cursors and pruning.
     pub(super) fn handle_full_disk(&mut self, db: &OutboxDb) {
         self.ballast.release();
@@ -161,8 +161,13 @@ impl Space {
 
     /// Lets the outbox grow again once a full disk has room for the ballast.
     pub(super) fn recheck_full_disk(&mut self) {
-        if self.full_disk_limit.is_some() && self.ballast.reserve() {
-            self.full_disk_limit = None;
+        let is_due = self.full_disk_limit.is_some()
+            || self.ballast_checked_at.elapsed() >= BALLAST_CHECK_PERIOD;
+        if is_due {
+            self.ballast_checked_at = Instant::now();
+            if self.ballast.reserve() {
+                self.full_disk_limit = None;
+            }
         }
     }
 
