@@ -66,7 +66,7 @@ impl Submitter {
         settled: impl FnOnce(CommitOutcome) + Send + 'static,
     ) {
         let (unstored, scope) = (self.unstored.clone(), submission.scope.clone());
-        unstored.submitted(&scope, submission.time);
+        unstored.submitted(&submission);
         let settled = move |outcome| {
             drop(lease);
             unstored.settled(&scope);

@@ -11,6 +11,7 @@ use labtap_common::lock;
 use labtap_protocols::audit::Scope;
 use tokio::sync::watch;
 
+use super::Submission;
 use super::gaps::{Gap, Gaps};
 
 /// A piece of the writer's work that takes longer than this has stalled.
@@ -50,9 +51,18 @@ pub(crate) enum Ending {
 /// One relay's or tap's submissions that are not yet settled, oldest first.
 struct InFlight {
     scope: Arc<Scope>,
-    submitted: VecDeque<(Instant, Timestamp)>,
+    submitted: VecDeque<Submitted>,
+    /// The events and bytes in all of them.
+    total: (usize, usize),
     /// A reply has passed ahead of this many of them.
     passed: usize,
+}
+
+struct Submitted {
+    at: Instant,
+    time: Timestamp,
+    events: usize,
+    bytes: usize,
 }
 
 impl Unstored {
@@ -77,9 +87,17 @@ impl Unstored {
         }
     }
 
-    pub(super) fn submitted(&self, scope: &Arc<Scope>, time: Timestamp) {
+    pub(super) fn submitted(&self, submission: &Submission) {
+        let (events, bytes) = (submission.drafts().count(), submission.traffic_bytes());
         let mut state = self.lock();
-        state.link(scope).submitted.push_back((Instant::now(), time));
+        let link = state.link(&submission.scope);
+        link.submitted.push_back(Submitted {
+            at: Instant::now(),
+            time: submission.time,
+            events,
+            bytes,
+        });
+        link.total = (link.total.0 + events, link.total.1 + bytes);
         if std::mem::take(&mut state.is_watcher_asleep) {
             self.changed.notify_all();
         }
@@ -88,7 +106,9 @@ impl Unstored {
     pub(super) fn settled(&self, scope: &Arc<Scope>) {
         let mut state = self.lock();
         let link = state.link(scope);
-        link.submitted.pop_front();
+        if let Some(Submitted { events, bytes, .. }) = link.submitted.pop_front() {
+            link.total = (link.total.0 - events, link.total.1 - bytes);
+        }
         link.passed = link.passed.saturating_sub(1);
     }
 
@@ -146,11 +166,13 @@ impl UnstoredState {
     /// What would be missing if the agent ended now: the gaps, and each link's traffic if it has
     /// waited for `patience` or a reply has passed it.
     pub(super) fn at_risk(&self, patience: Duration) -> Vec<Gap> {
-        const REASON: &str = "the agent ended while this link's traffic was waiting for the disk";
+        const REASON: &str = "the agent ended while this link's traffic was waiting for the disk; the first of it may have been stored";
         let late = self.in_flight.iter().filter_map(|link| {
-            let (since, first) = link.submitted.front()?;
-            (link.passed > 0 || since.elapsed() >= patience)
-                .then(|| Gap::unknown(&link.scope, REASON, *first))
+            let oldest = link.submitted.front()?;
+            let (commits, (events, bytes)) = (link.submitted.len() as u64, link.total);
+            let gap =
+                || Gap { commits, events, bytes, ..Gap::unknown(&link.scope, REASON, oldest.time) };
+            (link.passed > 0 || oldest.at.elapsed() >= patience).then(gap)
         });
         self.gaps.iter().cloned().chain(late).collect()
     }
@@ -161,6 +183,7 @@ impl UnstoredState {
             self.in_flight.push(InFlight {
                 scope: scope.clone(),
                 submitted: VecDeque::new(),
+                total: (0, 0),
                 passed: 0,
             });
             self.in_flight.len() - 1

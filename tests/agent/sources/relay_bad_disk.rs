@@ -108,6 +108,7 @@ fn reply_that_passed_a_stalled_disk_is_a_gap_however_the_agent_ends() {
         let gaps = bench.lab.gaps("hl7");
         assert_eq!(column(&gaps, "/context/cause"), ["agent_stopped"], "{signal:?}");
         assert_eq!(gaps[0]["context"]["end_unknown"], true);
+        assert!(signal == Signal::KILL || total(&gaps, "/context/events") >= 20);
     }
 }
 
