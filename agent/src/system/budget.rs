@@ -23,7 +23,7 @@ const POOL: usize = 28 << 20;
 /// Large shares stop here, which leaves the rest of the pool for ordinary messages.
 const POOL_FOR_LARGE: usize = 20 << 20;
 
-/// One link's large shares stop here, which leaves room for those of other links.
+/// A large share waits while the others of its link hold this much. That leaves room for other links.
 const LINK_FOR_LARGE: usize = 8 << 20;
 
 /// The share with the turn stops here: the largest message, and what goes with it.
@@ -98,12 +98,12 @@ impl BudgetShare {
         let held = count(&self.held);
         if !Arc::ptr_eq(&totals.turn, &self.held) {
             let pooled = totals.pooled();
-            if held < SMALL_SHARE && pooled < POOL
-                || pooled < POOL_FOR_LARGE && count(&self.budget.link) < LINK_FOR_LARGE
-            {
-                return true;
-            } else if held <= count(&totals.turn) {
-                return false;
+            let rest_of_link = count(&self.budget.link) - held;
+            let fits = held < SMALL_SHARE && pooled < POOL
+                || pooled < POOL_FOR_LARGE && rest_of_link < LINK_FOR_LARGE;
+            // A very large share leaves the pool as soon as it can, which leaves room for a second one.
+            if fits && held < LINK_FOR_LARGE || held <= count(&totals.turn) {
+                return fits;
             }
             // The smaller share goes back into the pool, so the pool only shrinks.
             totals.turn = self.held.clone();
@@ -145,14 +145,9 @@ impl Lease {
         }
         let BudgetShare { budget, held } = &self.share;
         let mut totals = lock(&budget.pool.totals);
-        // Waiters are woken only when a limit is crossed. Hundreds may wait while messages flow.
+        // Waiters are woken only when that may help them. Hundreds may wait while messages flow.
         let limits_reached = |totals: &Totals| {
-            [
-                totals.pooled() >= POOL,
-                totals.pooled() >= POOL_FOR_LARGE,
-                count(&budget.link) >= LINK_FOR_LARGE,
-                count(held) >= SMALL_SHARE,
-            ]
+            [totals.pooled() >= POOL, totals.pooled() >= POOL_FOR_LARGE, count(held) >= SMALL_SHARE]
         };
         let reached = limits_reached(&totals);
         let change = bytes.wrapping_sub(before);
@@ -166,7 +161,8 @@ impl Lease {
         if has_turn {
             totals.turn_changed_at = Some(Instant::now());
         }
-        if bytes < before && (has_turn || reached != limits_reached(&totals)) {
+        let may_free_link = count(&budget.link).wrapping_sub(change) >= LINK_FOR_LARGE;
+        if bytes < before && (has_turn || may_free_link || reached != limits_reached(&totals)) {
             budget.pool.freed.notify_waiters();
         }
     }
@@ -238,14 +234,23 @@ mod tests {
     #[test]
     fn link_full_of_stalled_messages_leaves_room_for_a_large_one_on_another() {
         let hog = Budget::default();
-        let grow = |budget: &Budget| {
-            let mut lease = budget.share().lease(0);
-            while lease.bytes < MAX_MESSAGE_BYTES && lease.share.has_room() {
-                lease.set(lease.bytes + READ);
-            }
-            lease
-        };
         let _stalled: Vec<_> = (0..256).map(|_| grow(&hog)).collect();
         assert!(grow(&hog.for_new_link()).bytes >= 4 << 20);
+    }
+
+    #[test]
+    fn largest_message_fits_beside_a_stalled_one_on_another_link() {
+        let budget = Budget::default();
+        let (first, second) = (grow(&budget.for_new_link()), grow(&budget.for_new_link()));
+        assert_eq!([first.bytes, second.bytes], [MAX_MESSAGE_BYTES; 2]);
+    }
+
+    /// A share that has grown as far as it may, up to the largest message.
+    fn grow(budget: &Budget) -> Lease {
+        let mut lease = budget.share().lease(0);
+        while lease.bytes < MAX_MESSAGE_BYTES && lease.share.has_room() {
+            lease.set(lease.bytes + READ);
+        }
+        lease
     }
 }

@@ -38,6 +38,9 @@ const MAX_ROOM_WAIT: Duration = Duration::from_secs(10);
 /// While reading pauses, it checks this often whether room is still on its way.
 const ROOM_CHECK_PERIOD: Duration = Duration::from_millis(20);
 
+const OVERLOAD: &str =
+    "the outbox is too slow for the traffic, or other links' messages fill the memory";
+
 pub(crate) struct Recorder {
     pub(crate) gate: Gate,
     pub(super) share: BudgetShare,
@@ -67,6 +70,8 @@ struct RecorderState {
     /// For each direction, whether `skipped` has bytes of it.
     has_skipped: [bool; 2],
     buffered: Lease,
+    /// For each direction, whether its message was cut for lack of memory, and not for its size.
+    is_cut_by_overload: [bool; 2],
     /// Whether traffic is only counted, because there is no memory to record it in.
     is_overloaded: bool,
 }
@@ -91,6 +96,7 @@ impl Recorder {
             skipped: None,
             has_skipped: [false; 2],
             buffered: share.lease(0),
+            is_cut_by_overload: [false; 2],
             is_overloaded: false,
         };
         Self {
@@ -126,7 +132,10 @@ impl Recorder {
             // With `on_outbox_failure = "block"`, bytes also wait until they are stored themselves.
             state.observer.save(from);
         }
-        self.collect(state, &[from]);
+        let has_skipped = self.collect(state, &[from]);
+        if !has_skipped {
+            state.is_cut_by_overload[from.index()] = false;
+        }
         if self.gate.blocks() {
             awaited = awaited.max(state.latest[from.index()]);
         }
@@ -235,8 +244,9 @@ impl Recorder {
         self.finish_step(state);
     }
 
-    /// Queues the observer's new entries, as traffic of the given directions.
-    fn collect(&self, state: &mut RecorderState, directions: &[Direction]) {
+    /// Queues the observer's new entries, as traffic of the given directions. Returns true if it
+    /// skipped any bytes.
+    fn collect(&self, state: &mut RecorderState, directions: &[Direction]) -> bool {
         let Observations { entries, replies, skipped } = state.observer.take();
         replies.into_iter().for_each(|reply| self.monitor.replied(&state.scope, reply));
         for mut entry in entries {
@@ -250,15 +260,20 @@ impl Recorder {
             }
             state.enqueue(entry, directions);
         }
-        if skipped > 0 {
+        if skipped > 0 && state.is_cut_by_overload[directions[0].index()] {
+            let gap = Gap::new(GapKind::Overload, &state.scope, OVERLOAD, Timestamp::now());
+            self.outbox.record_gap(Gap { bytes: skipped, ..gap });
+        } else if skipped > 0 {
             state.add_skipped(skipped, directions[0]);
         }
+        skipped > 0
     }
 
     /// Submits the queue if it is due. With no room, it is counted in a gap instead.
     fn finish_step(&self, state: &mut RecorderState) {
         if state.is_overloaded {
             state.observer.free_memory(elapsed());
+            state.is_cut_by_overload = [true; 2];
             self.collect(state, &Direction::BOTH);
             self.drop_queue(state);
         } else if state.due.is_some_and(|due| due <= elapsed()) {
@@ -278,18 +293,16 @@ impl Recorder {
     }
 
     fn drop_queue(&self, state: &mut RecorderState) {
-        const REASON: &str =
-            "the outbox is too slow for the traffic, or other links' messages fill the memory";
         state.latest = state.latest.map(|latest| latest.min(state.commit - 1));
         if let Some(submission) = state.take_queue() {
             self.monitor.report(&state.scope, self.monitor.summarize(&submission.entries));
-            self.outbox.record_gap(Gap::of(&submission, GapKind::Overload, REASON));
+            self.outbox.record_gap(Gap::of(&submission, GapKind::Overload, OVERLOAD));
             submission.cleanup().into_iter().for_each(|cleanup| self.outbox.submit(cleanup));
         }
         if let Some((skipped, _)) = state.skipped.take() {
             self.outbox.record_gap(Gap {
                 kind: GapKind::Overload,
-                reason: REASON.into(),
+                reason: OVERLOAD.into(),
                 ..skipped
             });
         }
