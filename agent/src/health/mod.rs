@@ -119,6 +119,15 @@ impl Health {
         lock(&self.links).iter().map(|link| lock(&link.status).clone()).collect()
     }
 
+    /// The open connections of all listeners together.
+    pub(crate) fn accepted_connections(&self) -> usize {
+        let accepted = |link: &Arc<LinkHealth>| {
+            let status = lock(&link.status);
+            if status.transport == Transport::Listen { status.connections } else { 0 }
+        };
+        lock(&self.links).iter().map(accepted).sum()
+    }
+
     pub(crate) fn view(&self, id: &str) -> Result<TraceViewer, Error> {
         let links = lock(&self.links);
         let traceable =

@@ -1,6 +1,8 @@
 //! Runs any protocol's session over any transport.
 
 use std::io;
+use std::mem::MaybeUninit;
+use std::pin::Pin;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
@@ -9,12 +11,12 @@ use labtap_protocols::audit::Direction;
 use labtap_protocols::instrument::session::{
     Acknowledgement, CommitOutcome, Entry, Now, Output, Session, Verdict,
 };
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 
 use super::{CloseReason, ConnectionHandle, Wire};
 use crate::system::budget::TURN_IDLE_TIME;
 
-pub(crate) const READ_BYTES: usize = 8 << 10;
+const READ_BYTES: usize = 8 << 10;
 
 /// If the peer accepts none of our bytes for this long, the connection is closed.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -49,13 +51,25 @@ pub(crate) async fn sleep_until(deadline: Option<Duration>) {
     }
 }
 
+/// The bytes that have arrived, or none at the end. It holds no buffer while it waits, because most
+/// connections are idle.
+pub(crate) async fn read_chunk(reader: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
+    std::future::poll_fn(|context| {
+        let mut space = [MaybeUninit::uninit(); READ_BYTES];
+        let mut buffer = ReadBuf::uninit(&mut space);
+        Pin::new(&mut *reader).poll_read(context, &mut buffer).map_ok(|()| buffer.filled().to_vec())
+    })
+    .await
+}
+
 pub(crate) async fn drive(
     session: &mut dyn Session,
     wire: &mut Wire,
     handle: ConnectionHandle,
     mut sink: impl SessionSink,
 ) -> CloseReason {
-    let mut buffer = Vec::with_capacity(READ_BYTES);
+    // Bytes that were read, and wait for room.
+    let mut buffer = Vec::new();
     let mut reason = None;
     let mut has_write_failed = false;
     let mut buffered = handle.share.lease(0);
@@ -95,10 +109,12 @@ pub(crate) async fn drive(
         buffered.set(session.buffered());
         // Room is asked for after the read. Before it, every idle connection would be promised the same room.
         let read = async {
-            if buffer.is_empty() && wire.read_buf(&mut buffer).await? == 0 {
-                return Ok(0);
+            if buffer.is_empty() {
+                buffer = read_chunk(wire).await?;
             }
-            handle.share.room().await;
+            if !buffer.is_empty() {
+                handle.share.room().await;
+            }
             Ok(buffer.len())
         };
         let deadline = session.poll_timeout().map(|deadline| deadline.max(spared_until));
@@ -113,7 +129,7 @@ pub(crate) async fn drive(
                     handle.mark_active();
                     sink.traffic(Direction::Inbound, &buffer);
                     session.handle_input(&buffer, now());
-                    buffer.clear();
+                    buffer = Vec::new();
                     None
                 }
             },

@@ -21,6 +21,11 @@ use crate::system::budget::Budget;
 
 const MAX_CONNECTIONS: usize = 256;
 
+/// Even an idle connection takes memory. With this many over all listeners, each listener may have
+/// only [`MAX_CONNECTIONS_WHEN_CROWDED`], or as many as it already has.
+const MAX_CONNECTIONS_IN_ALL: usize = 1024;
+const MAX_CONNECTIONS_WHEN_CROWDED: usize = 16;
+
 /// Refusals of further addresses are folded together, so that a port scan gives few events.
 const MAX_NAMED_REFUSALS: usize = 16;
 
@@ -108,13 +113,20 @@ impl Link {
                 let open_connection = self.record_open(&peer.scope, address);
                 let activity = peer.handle.activity.clone();
                 let started = Instant::now();
-                let serving = serve(peer);
+                // Boxed, because the session would otherwise hold room for two copies of it.
+                let serving = Box::pin(serve(peer));
+
                 let session = async move { open_connection.end(&serving.await) };
                 if matches!(self.endpoint, Endpoint::Listen(..)) {
                     while let Some(ended) = tasks.try_join_next_with_id() {
                         open.remove(&ended.expect("a connection's task panicked").0);
                     }
-                    evict_idlest_if_full(&mut open);
+                    let is_crowded =
+                        self.context.health.accepted_connections() > MAX_CONNECTIONS_IN_ALL;
+                    evict_idlest_if_full(
+                        &mut open,
+                        if is_crowded { MAX_CONNECTIONS_WHEN_CROWDED } else { MAX_CONNECTIONS },
+                    );
                     open.insert(tasks.spawn(session).id(), activity);
                     backoff.reset();
                     continue;
@@ -286,8 +298,8 @@ impl OpenConnection {
     }
 }
 
-fn evict_idlest_if_full(open: &mut HashMap<tokio::task::Id, ConnectionActivity>) {
-    if open.len() >= MAX_CONNECTIONS
+fn evict_idlest_if_full(open: &mut HashMap<tokio::task::Id, ConnectionActivity>, limit: usize) {
+    if open.len() >= limit
         && let Some(idlest) =
             open.iter().min_by_key(|(_, activity)| activity.last()).map(|(id, _)| *id)
         && let Some(activity) = open.remove(&idlest)

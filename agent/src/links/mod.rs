@@ -8,7 +8,7 @@ mod serial;
 mod transport;
 
 pub(crate) use connection::{CloseReason, ConnectionHandle, ConnectionSlot};
-pub(crate) use driver::{READ_BYTES, SessionSink, drive, elapsed, now, sleep_until};
+pub(crate) use driver::{SessionSink, drive, elapsed, now, read_chunk, sleep_until};
 pub(crate) use link::{Connection, Link, LinkContext};
 pub use serial::{SerialPort, serial_ports};
 pub(crate) use transport::{LinkError, OpenedWire, Opener, Wire};

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::support::http::Message;
 use crate::support::wire::{self, Analyzer, hl7_result, mllp};
 use crate::support::{
-    Chain, Daemon, Lab, Store, between, capped, instrument, listening, messages, wait_until,
+    Chain, Daemon, Lab, Store, between, capped, instrument, listening, messages, total, wait_until,
 };
 
 const MEGABYTE: usize = 1 << 20;
@@ -86,6 +86,22 @@ fn stalled_half_messages_fill_a_listener_and_time_out_while_other_links_work() {
     let _stalled: Vec<_> = (0..256).map(stall).collect();
     wire::connect(&address).send_hl7("newcomer");
     lab.wait_for("INSTRUMENT_MESSAGE_INCOMPLETE", 256);
+}
+
+#[test]
+fn connections_are_limited_over_all_listeners_and_a_quiet_link_still_gets_in() {
+    labtap_common::files::raise_open_file_limit();
+    let busy = ["a", "b", "c", "d", "e"];
+    let lab = capped_lab(&busy.map(|id| listening("hl7").replacen("hl7", id, 1)).concat());
+    let mut links = Vec::new();
+    for address in busy.map(|id| lab.address(id)) {
+        links.extend((0..250).map(|_| wire::connect(&address)));
+        links.last_mut().unwrap().send_hl7("1");
+    }
+    lab.connect("other").send_hl7("2");
+    wait_until("the idlest to close", || {
+        total(lab.status()["links"].as_array().unwrap(), "/connections") <= 1025
+    });
 }
 
 #[test]

@@ -4,12 +4,12 @@
 //! arrives, and the waits do not add up.
 
 use labtap_protocols::audit::Direction;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
 use super::gate::Ticket;
 use super::recorder::Recorder;
-use crate::links::{CloseReason, ConnectionHandle, READ_BYTES};
+use crate::links::{CloseReason, ConnectionHandle, read_chunk};
 use crate::system::budget::Lease;
 
 /// With this many chunks waiting, reading stops. A slow receiver then slows the sender.
@@ -41,7 +41,6 @@ pub(crate) struct ObservedReader<'a, R> {
     pub(crate) from: Direction,
     recorder: &'a Recorder,
     handle: &'a ConnectionHandle,
-    buffer: Vec<u8>,
 }
 
 impl<'a, R: AsyncRead + Unpin> ObservedReader<'a, R> {
@@ -51,20 +50,20 @@ impl<'a, R: AsyncRead + Unpin> ObservedReader<'a, R> {
         recorder: &'a Recorder,
         handle: &'a ConnectionHandle,
     ) -> Self {
-        Self { reader, from, recorder, handle, buffer: Vec::with_capacity(READ_BYTES) }
+        Self { reader, from, recorder, handle }
     }
 
     pub(crate) async fn next(&mut self) -> Result<Chunk, CloseReason> {
-        self.buffer.clear();
-        if self.reader.read_buf(&mut self.buffer).await.map_err(CloseReason::Failed)? == 0 {
+        let bytes = read_chunk(&mut self.reader).await.map_err(CloseReason::Failed)?;
+        if bytes.is_empty() {
             return Err(CloseReason::Closed);
         }
         self.handle.mark_active();
         Ok(Chunk {
-            ticket: self.recorder.observe(self.from, &self.buffer).await,
-            bytes: self.buffer.clone(),
+            ticket: self.recorder.observe(self.from, &bytes).await,
             must_wait_alone: self.recorder.is_overloaded(),
-            _lease: self.recorder.share.lease(self.buffer.len()),
+            _lease: self.recorder.share.lease(bytes.len()),
+            bytes,
         })
     }
 
