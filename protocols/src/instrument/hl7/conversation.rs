@@ -15,6 +15,9 @@ use crate::instrument::observer::{
 };
 use crate::instrument::session::{Acknowledgement, CommitOutcome, MAX_TAP_SKEW, Verdict, earliest};
 
+/// The segments of an acknowledgement that only acknowledges.
+const ACK_SEGMENTS: [&str; 4] = ["MSH", "SFT", "UAC", "MSA"];
+
 const MAX_EARLY_ACKS: usize = 64;
 
 /// Finds the messages in each direction, and pairs each with its acknowledgement.
@@ -267,6 +270,12 @@ fn read_reply(
             .verdict
             .with("error_codes", (!codes.is_empty()).then_some(codes))
             .with_payload(content.clone());
+    } else if !observed.is_provisional
+        && reply.kind().0 == "ACK"
+        && reply.segments().any(|segment| !ACK_SEGMENTS.contains(&segment.name))
+    {
+        // It says more than a verdict can, such as a warning, and it gets no event of its own.
+        observed.verdict = observed.verdict.with_payload(content.clone());
     }
     Some((correlation_key(reply.find("MSA")?.raw(2)), observed))
 }

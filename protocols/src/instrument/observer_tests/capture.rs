@@ -39,6 +39,15 @@ fn open_frame_that_gets_no_reply_is_stored_too() {
 }
 
 #[test]
+fn acknowledgement_that_says_more_is_kept_with_its_verdict() {
+    let mut harness = ObserverHarness::new(Protocol::Hl7);
+    harness.send(IN, hl7("ORU", "a", "")).send(OUT, ack("AA", "a"));
+    harness.send(IN, hl7("ORU", "b", "")).send(OUT, ack("AA", "b\rERR||||W||||No order"));
+    let has_payload: Vec<_> = harness.events.iter().map(|event| event.payload.is_some()).collect();
+    assert_eq!(has_payload, [true, false, true, true]);
+}
+
+#[test]
 fn ordinary_traffic_is_not_stored_twice_however_it_is_split() {
     let messages = [hl7("ORU", "first", ""), hl7("ORU", "second", "")].concat();
     for split in 1..messages.len() {
