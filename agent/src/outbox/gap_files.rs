@@ -18,7 +18,7 @@ use labtap_common::files;
 use labtap_protocols::audit::Scope;
 use serde::{Deserialize, Serialize};
 
-use super::unstored::{Ending, Unstored};
+use super::unstored::{Ending, LATE_AFTER, Unstored};
 use super::{Gap, Submitter};
 use crate::Error;
 
@@ -211,7 +211,7 @@ impl GapFile {
     /// How long traffic may wait for the disk before the file lists it.
     fn patience(&self) -> Duration {
         match self {
-            Self::Memory(_) => Duration::from_millis(100),
+            Self::Memory(_) => LATE_AFTER,
             Self::Disk(_) => Duration::from_secs(1),
         }
     }

@@ -17,6 +17,9 @@ use super::gaps::{Gap, Gaps};
 /// A piece of the writer's work that takes longer than this has stalled.
 const USUAL_WORK_TIME: Duration = Duration::from_millis(240);
 
+/// Traffic that has waited this long for the disk is listed in a gap file.
+pub(super) const LATE_AFTER: Duration = Duration::from_millis(100);
+
 /// A large commit gets more time. Any working disk is faster than this.
 const SLOWEST_BYTES_PER_SECOND: f64 = 10e6;
 
@@ -106,10 +109,14 @@ impl Unstored {
     pub(super) fn settled(&self, scope: &Arc<Scope>) {
         let mut state = self.lock();
         let link = state.link(scope);
-        if let Some(Submitted { events, bytes, .. }) = link.submitted.pop_front() {
-            link.total = (link.total.0 - events, link.total.1 - bytes);
-        }
+        let Some(Submitted { at, events, bytes, .. }) = link.submitted.pop_front() else { return };
+        link.total = (link.total.0 - events, link.total.1 - bytes);
+        let was_late = link.passed > 0 || at.elapsed() >= LATE_AFTER;
         link.passed = link.passed.saturating_sub(1);
+        // A crash must not report a gap for traffic that was only late.
+        if was_late && link.submitted.is_empty() {
+            self.announce(&mut state);
+        }
     }
 
     /// A reply passes before this link's submissions are stored.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use labtap_protocols::audit::Scope;
 use labtap_protocols::instrument::session::CommitOutcome;
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::config::OnOutboxFailure;
 use crate::outbox::Submitter;
@@ -80,7 +80,10 @@ impl Gate {
         let mut progress = self.progress.subscribe();
         let settled = progress.wait_for(|progress| progress.settled >= ticket.commit);
         if self.blocks() {
-            return settled.await.is_ok_and(|progress| progress.failures == ticket.failures);
+            let is_stored =
+                settled.await.is_ok_and(|progress| progress.failures == ticket.failures);
+            let _ = timeout(MAX_WAIT, self.outbox.gaps_saved()).await;
+            return is_stored;
         }
         // A writer that has already missed the limit is not waited for again. Otherwise every frame
         // and every ACK would be delayed for as long as the disk stalls.
