@@ -9,7 +9,7 @@ use std::process::Command;
 use fastrand::Rng;
 use tempfile::TempDir;
 
-use super::{Store, files, run};
+use super::{Store, files, run, wait_until};
 
 const SECTOR: usize = 512;
 const BLOCK: usize = 4096;
@@ -51,7 +51,10 @@ impl Disk {
         let mut paths = files(&self.mounted_at);
         paths.sort();
         let before: Vec<_> = paths.iter().map(|path| inode_and_bytes(path)).collect();
-        run(as_root("umount").arg(&self.mounted_at)).ok();
+        // A process that another test is starting holds this one's open files for a moment.
+        wait_until("the disk to be free", || {
+            run(as_root("umount").arg(&self.mounted_at)).code == Some(0)
+        });
         // A rename over the old image would make the host write the copy out at once.
         std::fs::remove_file(self.image()).unwrap();
         std::fs::rename(copy, self.image()).unwrap();
