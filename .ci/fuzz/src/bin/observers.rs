@@ -34,7 +34,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         match chunk.flags >> 1 & 15 {
             1 => observer.handle_close(from, now),
             2 => observer.handle_line_lost(from),
-            3 => observer.drop_unfinished(now),
+            3 => observer.free_memory(now),
             _ => {}
         }
         outbox.store(observer.take().entries);
