@@ -233,7 +233,8 @@ impl Health {
             reader.days_left(retention, Backlog { events, waited, is_permanent }, clock)
         })?;
         if let Some(days @ ..=WARNING_DAYS) = days_left {
-            warnings.push(format!("the outbox will be full in about {days} days at the present rate; raise outbox.quota, or set payloads = \"forward\""));
+            let time = status::in_words(days);
+            warnings.push(format!("the outbox will be full in {time} at the present rate; raise outbox.quota, or set payloads = \"forward\""));
         }
         let outbox = OutboxStatus {
             stream: head.stream,

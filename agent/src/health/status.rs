@@ -37,9 +37,16 @@ impl OutboxStatus {
     pub fn forecast(&self) -> String {
         match self.days_left {
             None => "no limit to the days left at the present rate".into(),
-            Some(1) => "about 1 day left".into(),
-            Some(days) => format!("about {days} days left"),
+            Some(days) => format!("{} left", in_words(days)),
         }
+    }
+}
+
+pub(super) fn in_words(days: u64) -> String {
+    match days {
+        0 => "less than a day".into(),
+        1 => "about a day".into(),
+        _ => format!("about {days} days"),
     }
 }
 
