@@ -118,8 +118,8 @@ fn messages_that_wait_for_a_verdict_give_way_to_new_ones() {
     let mut lab = capped_lab(&(settings + "reply_timeout = \"1h\"\non_outbox_failure = \"block\""));
     let samples: String = (0..120).map(|n| format!("OBR|{n}||{n:0120}\r")).collect();
     let unanswered = mllp(hl7_result("1") + &samples).repeat(50);
-    // Together they would fill the whole budget, and would keep it for an hour.
-    let links: Vec<_> = (0..40).map(|_| relay::both_ends(&lab, "hl7", &lis)).collect();
+    // Together they would fill the link's part of the budget, and would keep it for an hour.
+    let links: Vec<_> = (0..16).map(|_| relay::both_ends(&lab, "hl7", &lis)).collect();
     for (analyzer, lis) in &links {
         let (mut analyzer, mut lis) = (analyzer, lis);
         std::thread::scope(|threads| {
@@ -128,5 +128,5 @@ fn messages_that_wait_for_a_verdict_give_way_to_new_ones() {
         });
     }
     assert!(!with_code(&lab.events(), "INSTRUMENT_MESSAGE_UNANSWERED").is_empty());
-    assert_eq!(lab.messages_at_end().len(), 40 * 50);
+    assert_eq!(lab.messages_at_end().len(), 16 * 50);
 }
