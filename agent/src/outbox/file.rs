@@ -21,6 +21,9 @@ const MIGRATIONS: &[&str] = &[include_str!("schema.sql"), include_str!("version_
 /// Smaller pages do not sync faster, and each page costs two system calls.
 pub(super) const PAGE_BYTES: usize = 4096;
 
+/// The size that the journal is cut back to. Only a large commit makes it longer.
+pub(super) const JOURNAL_BYTES: u64 = 8 << 20;
+
 /// The suffixes of a database's file and of SQLite's files beside it.
 pub(super) const PARTS: [&str; 3] = ["-wal", "-shm", ""];
 
@@ -31,7 +34,7 @@ pub(super) fn open_for_writing(path: &Path) -> Result<Connection, Error> {
     let done = version(&connection)?;
     connection.execute_batch(&format!(
         "PRAGMA page_size = {PAGE_BYTES}; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
-         PRAGMA wal_autocheckpoint = 1000; PRAGMA journal_size_limit = 8388608; PRAGMA cache_size = -1024"
+         PRAGMA wal_autocheckpoint = 1000; PRAGMA journal_size_limit = {JOURNAL_BYTES}; PRAGMA cache_size = -1024"
     ))?;
     if done < MIGRATIONS.len() {
         let transaction = connection.transaction()?;

@@ -4,7 +4,6 @@
 //! on a stopped agent's outbox too.
 
 use std::ops::RangeInclusive;
-use std::path::Path;
 use std::time::Duration;
 
 use rusqlite::OptionalExtension;
@@ -15,7 +14,6 @@ use super::reserve::{EVENT_BYTES, reserve_start};
 use super::{OutboxClock, Reader};
 use crate::Error;
 use crate::config::OutboxSettings;
-use crate::system::data_dir::free_bytes;
 
 const DAY: Duration = Duration::from_hours(24);
 
@@ -68,9 +66,7 @@ impl Reader {
             per_day += bytes / in_days(waited);
         }
 
-        let free = self.connection.path().and_then(|path| free_bytes(Path::new(path).parent()?));
-        let on_disk = free.unwrap_or(u64::MAX).saturating_add(self.file_bytes()?);
-        let room = reserve_start(retention.quota.0).min(on_disk) as f64;
+        let room = reserve_start(retention.quota.0.min(self.disk_limit())) as f64;
         let expires_in_time = backlog.is_none()
             && per_day * retention.keep_payloads.0.div_duration_f64(DAY) < room
             && kept < room;
@@ -119,11 +115,6 @@ impl Reader {
             }
         }
         Ok(bytes)
-    }
-
-    fn file_bytes(&self) -> Result<u64, Error> {
-        let size = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
-        Ok(self.connection.query_row(size, [], |row| row.get(0))?)
     }
 }
 

@@ -11,9 +11,11 @@ use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Deserialize;
 
 use super::backlog_move::BacklogMove;
+use super::file::JOURNAL_BYTES;
 use super::positions::{Positions, StreamRange, bytes, line_at, stream_id, tick_at};
 use super::{OutboxClock, file};
 use crate::Error;
+use crate::system::data_dir::free_bytes;
 
 /// A stop of the agent adds at most this much to the age of events. A clock that is set forward
 /// looks like a long stop, and must not make them expire.
@@ -235,6 +237,18 @@ impl Reader {
     pub(crate) fn used_bytes(&self) -> Result<u64, Error> {
         let used = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
         Ok(self.connection.prepare_cached(used)?.query_row([], |row| row.get(0))?)
+    }
+
+    /// How large the outbox can become on its disk, with room left for its journal. It is
+    /// `u64::MAX` if the disk cannot be measured.
+    pub(super) fn disk_limit(&self) -> u64 {
+        let size = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
+        let file = self.connection.query_row(size, [], |row| row.get::<_, u64>(0)).ok();
+        let free = self.connection.path().and_then(|path| free_bytes(Path::new(path).parent()?));
+        file.zip(free).map_or(u64::MAX, |(file, free)| {
+            let room = file.saturating_add(free);
+            room - JOURNAL_BYTES.min(room / 4)
+        })
     }
 
     pub(crate) fn newest_position(&self) -> Result<u64, Error> {

@@ -83,6 +83,10 @@ impl Reserve {
         self.0.is_empty()
     }
 
+    pub(super) fn total(&self) -> u64 {
+        self.0.values().map(Share::total).sum()
+    }
+
     pub(super) fn used_by(&self, source: &Scope) -> u64 {
         self.0.get(&key(source)).map_or(0, Share::total)
     }

@@ -4,6 +4,7 @@ use std::net::TcpStream;
 
 use serde_json::json;
 
+use crate::support::disk::Disk;
 use crate::support::relay::{self, both_ends, exchange};
 use crate::support::wire::{ACK, Analyzer, ENQ, astm_result, frames, hl7_result, mllp};
 use crate::support::{Lab, Store, column, listening, messages, sha256, total, wait_until};
@@ -129,6 +130,32 @@ fn link_that_fills_the_quota_leaves_room_for_the_others_even_after_a_restart() {
     let count =
         |id| column(&stored, "/entity_id").into_iter().filter(|entity| *entity == id).count();
     assert_eq!((count("other"), count("hl7")), (200, 200));
+}
+
+#[test]
+fn link_cannot_take_the_others_room_after_the_quota_was_lowered() {
+    let links = answering("hog", "hl7") + &answering("other", "hl7");
+    let mut lab = Lab::started(&(links.clone() + "[outbox]\nquota = \"100MiB\""));
+    assert_eq!(fill(&mut lab.connect("hog")), 1000);
+    let used = lab.status()["outbox"]["used_bytes"].as_u64().unwrap();
+    lab.stop();
+    lab.configure(&format!("{links}[outbox]\nquota = \"{}KiB\"", (used >> 10) + 500));
+    lab.start();
+    assert!(fill(&mut lab.connect("hog")) > 0);
+    assert!(fill(&mut lab.connect("other")) > 5);
+}
+
+#[test]
+#[ignore = "mounts a disk image"]
+fn link_cannot_take_the_others_room_on_a_disk_that_is_smaller_than_the_quota() {
+    let mut lab = Lab::new(&(answering("hog", "hl7") + &answering("other", "hl7")));
+    let _disk = Disk::mount(&lab.path("data"), 64);
+    lab.start();
+    let mut hog = lab.connect("hog");
+    while fill(&mut hog) > 0 {}
+    lab.wait_for_problem("the disk is full, and has no room for instrument \\\"hog");
+    assert!(fill(&mut lab.connect("other")) > 100);
+    lab.stop();
 }
 
 #[test]

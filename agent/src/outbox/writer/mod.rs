@@ -321,7 +321,7 @@ impl Writer {
     }
 
     fn make_room(&mut self) {
-        self.space.recheck_full_disk();
+        self.space.recheck_disk(&self.db);
         if self.space.needs_pruning(&self.db) {
             self.prune_for_space();
             if self.space.pruning_may_help {

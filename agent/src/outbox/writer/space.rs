@@ -1,5 +1,5 @@
 //! How much room the outbox uses, and which submissions it has room for. Its limit is the quota, or
-//! less on a full disk.
+//! what the disk can hold if that is less.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,14 +13,16 @@ use crate::outbox::positions::Positions;
 use crate::outbox::reserve::{Cost, Reserve, reserve_start};
 use crate::outbox::{Custody, OutboxDb, Submission, reserve};
 
-/// How often a missing ballast is made again, such as after a start on a full disk.
-const BALLAST_CHECK_PERIOD: Duration = Duration::from_secs(5);
+/// How often the disk is measured, and a missing ballast is made again.
+const DISK_CHECK_PERIOD: Duration = Duration::from_secs(5);
 
 pub(super) struct Space {
-    /// While the disk is full: the size that the outbox had when it filled.
-    full_disk_limit: Option<u64>,
+    /// How large the disk lets the outbox become.
+    disk_limit: u64,
+    /// True from a write that failed for lack of room, until the disk can hold the ballast again.
+    is_disk_full: bool,
     ballast: Ballast,
-    ballast_checked_at: Instant,
+    disk_checked_at: Instant,
     /// An upper estimate of the bytes in use. It is measured again when it comes near the reserve.
     used: u64,
     /// The reserve as its note has it.
@@ -45,9 +47,10 @@ impl Space {
         ballast.reserve();
         let note = db.reader.note(reserve::NOTE).ok().flatten();
         Self {
-            full_disk_limit: None,
+            disk_limit: db.reader.disk_limit(),
+            is_disk_full: false,
             ballast,
-            ballast_checked_at: Instant::now(),
+            disk_checked_at: Instant::now(),
             used: db.reader.used_bytes().unwrap_or(0),
             reserve: note.and_then(|note| serde_json::from_str(&note).ok()).unwrap_or_default(),
             refused: Vec::new(),
@@ -56,7 +59,7 @@ impl Space {
     }
 
     pub(super) fn limit(&self, db: &OutboxDb) -> u64 {
-        db.policy.retention.quota.0.min(self.full_disk_limit.unwrap_or(u64::MAX))
+        db.policy.retention.quota.0.min(self.disk_limit)
     }
 
     /// Marks each submission that there is no room for.
@@ -83,7 +86,7 @@ impl Space {
                 }
                 admission.used += cost.total;
             } else {
-                *refusal = Some(self.describe_refusal(&submission.scope));
+                *refusal = Some(self.describe_refusal(&submission.scope, db));
                 admission.needs_pruning |= cost.total <= start;
             }
         }
@@ -124,7 +127,7 @@ impl Space {
         self.measure(db);
         let admission = self.begin(db);
         // One message that can never fit must not count as a full outbox for ever.
-        let ordinary = self.share(db).max(16 << 10) / 2;
+        let ordinary = self.share(&admission, db).max(16 << 10) / 2;
         let mut refused = std::mem::take(&mut self.refused);
         refused.retain(|(source, needed)| {
             !self.has_room(&admission, source, ordinary.min(*needed), db)
@@ -132,7 +135,7 @@ impl Space {
         self.refused = refused;
         let describe = |(source, _): &(Arc<Scope>, u64)| Refusal {
             source: source.clone(),
-            reason: self.describe_refusal(source),
+            reason: self.describe_refusal(source, db),
         };
         self.refused.iter().map(describe).collect()
     }
@@ -155,20 +158,30 @@ impl Space {
         self.ballast.release();
         let _ = db.reader.connection.execute_batch("PRAGMA wal_checkpoint");
         self.measure(db);
-        self.full_disk_limit = Some(self.limit(db).min(self.used));
+        self.disk_limit = self.disk_limit.min(self.used);
+        self.is_disk_full = true;
         self.pruning_may_help = true;
     }
 
-    /// Lets the outbox grow again once a full disk has room for the ballast.
-    pub(super) fn recheck_full_disk(&mut self) {
-        let is_due = self.full_disk_limit.is_some()
-            || self.ballast_checked_at.elapsed() >= BALLAST_CHECK_PERIOD;
-        if is_due {
-            self.ballast_checked_at = Instant::now();
-            if self.ballast.reserve() {
-                self.full_disk_limit = None;
-            }
+    /// Follows the disk as other programs fill and free it. After a write has failed, the outbox
+    /// grows again only once the disk has room for the ballast.
+    pub(super) fn recheck_disk(&mut self, db: &OutboxDb) {
+        let is_short =
+            self.is_disk_full || (self.is_limited_by_disk(db) && !self.refused.is_empty());
+        if !is_short && self.disk_checked_at.elapsed() < DISK_CHECK_PERIOD {
+            return;
         }
+        self.disk_checked_at = Instant::now();
+        self.is_disk_full &= !self.ballast.reserve();
+        if !self.is_disk_full {
+            let before = self.limit(db);
+            self.disk_limit = db.reader.disk_limit();
+            self.pruning_may_help |= self.limit(db) < before;
+        }
+    }
+
+    fn is_limited_by_disk(&self, db: &OutboxDb) -> bool {
+        self.is_disk_full || self.disk_limit < db.policy.retention.quota.0
     }
 
     fn begin(&self, db: &OutboxDb) -> Admission {
@@ -189,17 +202,20 @@ impl Space {
     fn has_room(&self, admission: &Admission, source: &Scope, bytes: u64, db: &OutboxDb) -> bool {
         let limit = self.limit(db);
         let common = reserve_start(limit).saturating_sub(admission.used);
-        let own = self.share(db).saturating_sub(admission.reserve.used_by(source));
+        let own = self.share(admission, db).saturating_sub(admission.reserve.used_by(source));
         bytes <= common + own && admission.used + bytes <= limit
     }
 
-    fn share(&self, db: &OutboxDb) -> u64 {
+    /// The limit may fall below what is stored already, so part of the reserve may be no source's.
+    /// Only the rest is divided.
+    fn share(&self, admission: &Admission, db: &OutboxDb) -> u64 {
         let limit = self.limit(db);
-        (limit - reserve_start(limit)) / db.policy.sources.max(1)
+        let unshared = admission.used.saturating_sub(admission.reserve.total());
+        limit.saturating_sub(reserve_start(limit).max(unshared)) / db.policy.sources.max(1)
     }
 
-    fn describe_refusal(&self, source: &Scope) -> String {
-        let cause = if self.full_disk_limit.is_some() {
+    fn describe_refusal(&self, source: &Scope, db: &OutboxDb) -> String {
+        let cause = if self.is_limited_by_disk(db) {
             "the disk is full"
         } else {
             "the outbox is at its quota"
