@@ -36,7 +36,7 @@ pub(crate) fn run() -> Result<()> {
         println!();
     }
     println!(
-        "all of these in turn, on both kinds of link, with payloads forwarded: {:.0}",
+        "all of these in turn, on both kinds of link, with payloads forwarded to three stores: {:.0}",
         mixed_peak_mb(&relay)?
     );
     Ok(())
@@ -86,20 +86,25 @@ fn peak_mb(flood: &Flood, settings: &str, bad_disk: &Path, is_stalled: bool) -> 
 /// One agent gets every flood, so whatever an earlier one leaves behind adds to the peak.
 fn mixed_peak_mb(relay: &str) -> Result<f64> {
     let folder = harness::folder()?;
-    let (relay_port, store_port) = (harness::free_port()?, harness::free_port()?);
-    std::fs::write(folder.path().join("token"), harness::token(folder.path(), "agent")?)?;
-    let _store = Server::store(folder.path(), store_port)?;
+    let relay_port = harness::free_port()?;
+    let (mut stores, mut destinations) = (Vec::new(), String::new());
+    for id in ["first", "second", "third"] {
+        let (store, port) = (folder.path().join(id), harness::free_port()?);
+        std::fs::create_dir(&store)?;
+        std::fs::write(store.join("token"), harness::token(&store, "agent")?)?;
+        stores.push(Server::store(&store, port)?);
+        destinations += &format!(
+            "[[destination]]\nid = {id:?}\nkind = \"store\"\nurl = \"http://127.0.0.1:{port}\"\ntoken_file = \"{id}/token\"\n"
+        );
+    }
     let link = |id: &str, port| {
         format!(
             "[[instrument]]\nid = {id:?}\nprotocol = \"hl7\"\nlink = {{ listen = \"127.0.0.1:{port}\" }}"
         )
     };
     let answer_port = harness::free_port()?;
-    let store = format!(
-        "id = \"store\"\nkind = \"store\"\nurl = \"http://127.0.0.1:{store_port}\"\ntoken_file = \"token\""
-    );
     let settings = format!(
-        "site = \"B\"\ndata_dir = \"agent\"\npayloads = \"forward\"\n{}\nmode = \"answer\"\n{}\n{relay}\n[[destination]]\n{store}",
+        "site = \"B\"\ndata_dir = \"agent\"\npayloads = \"forward\"\n{}\nmode = \"answer\"\n{}\n{relay}\n{destinations}",
         link("answer", answer_port),
         link("relay", relay_port),
     );

@@ -6,6 +6,7 @@ use labtap_common::delivery::{BATCH_DELAY, Deliverer, DeliveryFailure};
 use labtap_common::net::http;
 use labtap_protocols::audit::{Draft, Head, Host};
 use labtap_protocols::instrument::session::CommitOutcome;
+use tokio::sync::Mutex;
 
 use super::state::{DeliveryState, NextStep, StoreReply};
 use super::store_client::StoreClient;
@@ -15,6 +16,10 @@ use crate::outbox::{Batch, Outbox};
 use crate::{Config, Error};
 
 pub(super) const PAYLOAD_BATCH_BYTES: usize = 1 << 20;
+
+/// Held while a payload that is larger than a batch is in memory. So the stores take turns with
+/// those, and more stores need no more memory for them.
+static LARGE_PAYLOAD_TURN: Mutex<()> = Mutex::const_new(());
 
 pub(super) struct StoreDeliverer {
     context: DestinationContext,
@@ -62,11 +67,14 @@ impl StoreDeliverer {
     /// Payloads go first, so that the cursor never passes an event whose payload the store lacks.
     async fn send(&mut self, batch: &Batch, gzipped: Option<Vec<u8>>) -> Result<StoreReply, Error> {
         let mut ids = batch.payloads.clone();
-        while self.payloads == PayloadPolicy::Forward && !ids.is_empty() {
-            let payload_batch = self
-                .context
-                .outbox
-                .read(|reader| reader.payload_batch(&mut ids, PAYLOAD_BATCH_BYTES))?;
+        while self.payloads == PayloadPolicy::Forward
+            && let Some(&first) = ids.first()
+        {
+            let outbox = &self.context.outbox;
+            let is_large = outbox.read(|reader| reader.payload_bytes(first))? > PAYLOAD_BATCH_BYTES;
+            let _turn = if is_large { Some(LARGE_PAYLOAD_TURN.lock().await) } else { None };
+            let payload_batch =
+                outbox.read(|reader| reader.payload_batch(&mut ids, PAYLOAD_BATCH_BYTES))?;
             if !payload_batch.is_empty()
                 && let Err(refusal) = self.client.send_payloads(payload_batch).await
             {

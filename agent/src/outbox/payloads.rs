@@ -61,8 +61,8 @@ impl Reader {
         Ok(kept.max(self.note(LAST_ID)?.and_then(|id| id.parse().ok()).unwrap_or(0)))
     }
 
-    /// Takes payloads from the start of `ids`: as many as fit in `max_bytes`, and at least one. It
-    /// skips any that was pruned.
+    /// Takes payloads from the start of `ids`: as many as fit in `max_bytes`, and always the
+    /// first. It skips any that was pruned.
     pub(crate) fn payload_batch(
         &self,
         ids: &mut Vec<u64>,
@@ -77,7 +77,7 @@ impl Reader {
             let found =
                 select.query_row([id], |row| Ok((Hash(row.get(0)?), row.get::<_, usize>(1)?)));
             if let Some((sha256, length)) = found.optional()? {
-                if !payload_batch.is_empty() && payload_batch.len() + length > max_bytes {
+                if taken > 0 && payload_batch.len() + length > max_bytes {
                     break;
                 }
                 payload_batch.extend(payload_header(sha256, length));
@@ -87,6 +87,13 @@ impl Reader {
         }
         ids.drain(..taken);
         Ok(payload_batch)
+    }
+
+    /// The size of a payload, or 0 if it was pruned.
+    pub(crate) fn payload_bytes(&self, id: u64) -> Result<usize, Error> {
+        let mut select =
+            self.connection.prepare_cached("SELECT length(bytes) FROM payloads WHERE id = ?1")?;
+        Ok(select.query_row([id], |row| row.get(0)).optional()?.unwrap_or(0))
     }
 
     pub(crate) fn payload(&self, sha256: Hash) -> Result<Vec<u8>, Error> {

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::support::fixture::{Fixture, Mode};
 use crate::support::http::{Message, serve};
-use crate::support::wire::Analyzer;
+use crate::support::wire::{Analyzer, hl7_result, mllp};
 use crate::support::{
     Lab, Store, column, copy_folder, listening, messages, parse_lines, sha256, wait_for,
     wait_until, with_code,
@@ -63,6 +63,38 @@ fn store_holds_the_agents_exact_lines_and_anyone_can_check_their_chain() {
         prev = sha256(line);
     }
     assert_eq!(control_ids(&store), ["1", "2", "3"]);
+}
+
+#[test]
+fn stores_take_turns_with_large_payloads_and_one_that_fails_gives_up_its_turn() {
+    let stores = [Store::started(), Store::started(), Store::started()];
+    let counts: Arc<[AtomicUsize; 3]> = Arc::default();
+    let mut settings = format!("payloads = \"forward\"\n{}", listening("hl7"));
+    for (index, store) in stores.iter().enumerate() {
+        let (address, counts) = (store.address().to_owned(), counts.clone());
+        let slow = serve(move |request, _| {
+            let [seen, open, most_open] = &*counts;
+            if request.body.len() > 1 << 20 {
+                most_open.fetch_max(open.fetch_add(1, SeqCst) + 1, SeqCst);
+                std::thread::sleep(Duration::from_millis(300));
+                open.fetch_sub(1, SeqCst);
+                if seen.fetch_add(1, SeqCst) == 0 {
+                    return None;
+                }
+            }
+            Some(request.send(&address))
+        });
+        settings += &store.destination_at(&format!("store-{index}"), &slow);
+    }
+    let lab = Lab::started(&settings);
+    let mut link = lab.connect("hl7");
+    link.send_hl7("1");
+    link.put(mllp(hl7_result("2") + &"x".repeat(2 << 20)));
+    link.ack();
+    lab.wait_until_delivered();
+    assert!(stores.iter().all(|store| control_ids(store) == ["1", "2"]));
+    let [seen, _, most_open] = counts.each_ref().map(|count| count.load(SeqCst));
+    assert_eq!((seen, most_open), (4, 1));
 }
 
 #[test]
