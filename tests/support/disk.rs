@@ -99,6 +99,14 @@ impl Disk {
         Frozen(self)
     }
 
+    pub(crate) fn remount(&self, option: &str) {
+        // A process that another test is starting may hold a file here open for a moment.
+        wait_until("the disk to be free", || {
+            run(as_root("mount").arg(format!("-oremount,{option}")).arg(&self.mounted_at)).code
+                == Some(0)
+        });
+    }
+
     fn attach(&self) {
         // A long commit interval, so that ext4 does not commit its journal between a kill and the
         // copy.

@@ -5,6 +5,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,6 +25,7 @@ use crate::health::trace::TraceViewer;
 use crate::outbox::Submission;
 use crate::system::data_dir::{DataDir, random_secret};
 use crate::system::identity;
+use crate::system::memory_file::MemoryFile;
 
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
@@ -156,9 +158,10 @@ pub(crate) fn call<T: DeserializeOwned>(
     request: ControlRequest,
 ) -> Result<(T, ResponseLines), Error> {
     let exchange = || -> std::io::Result<(Result<T, String>, ResponseLines)> {
-        let ControlAddress { address, secret } =
-            serde_json::from_slice(&std::fs::read(data_dir.control())?)?;
-        let mut socket = std::net::TcpStream::connect_timeout(&address, TIMEOUT)?;
+        let (mut socket, secret) = connect(&data_dir.control()).or_else(|error| {
+            let in_memory = data_dir.control_in_memory();
+            connect(in_memory.as_ref().and_then(MemoryFile::believed_path).ok_or(error)?)
+        })?;
         socket.set_read_timeout(Some(TIMEOUT))?;
         socket.write_all(
             format!("{}\n", serde_json::json!(Envelope { secret, request })).as_bytes(),
@@ -168,6 +171,12 @@ pub(crate) fn call<T: DeserializeOwned>(
     };
     let (answer, rest) = exchange().map_err(Error::NoAnswer)?;
     Ok((answer.map_err(Error::FromAgent)?, rest))
+}
+
+/// Connects to the address in the file, and returns its secret too.
+fn connect(file: &Path) -> std::io::Result<(std::net::TcpStream, String)> {
+    let ControlAddress { address, secret } = serde_json::from_slice(&std::fs::read(file)?)?;
+    Ok((std::net::TcpStream::connect_timeout(&address, TIMEOUT)?, secret))
 }
 
 /// The event for a read of a payload.

@@ -10,6 +10,7 @@ use labtap_common::{files, lock};
 use labtap_protocols::audit::PseudonymKey;
 
 use crate::system::data_dir::{DataDir, DataDirLock, random_secret, read_key_text, write_private};
+use crate::system::memory_file::MemoryFile;
 use crate::{Config, Error};
 
 pub(super) struct DataFiles {
@@ -18,12 +19,13 @@ pub(super) struct DataFiles {
     /// The key, or why it cannot be read. `None` if the site's key is used.
     own_key: Option<Result<String, String>>,
     control_address: String,
+    control_in_memory: Option<MemoryFile>,
 }
 
 impl DataFiles {
     /// Locks the data directory if an agent has used it before, and returns the pseudonym key.
     ///
-    /// It only reads, because any write may block. It fails only for a second agent or a wrong
+    /// It only reads the disk, because any write may block. It fails only for a second agent or a wrong
     /// configuration: [`write`](Self::write) reports whatever else is wrong.
     pub(super) fn claim(
         config: &Config,
@@ -49,7 +51,9 @@ impl DataFiles {
             // If the key is unreadable, relays run with another, and none of their events is stored.
             Some(own) => PseudonymKey::new(own.as_ref().unwrap_or(&invented).as_bytes()),
         };
-        Ok((Self { folder, lock: held.into(), own_key, control_address }, key))
+        let control_in_memory =
+            folder.control_in_memory().filter(|file| file.write(&control_address).is_ok());
+        Ok((Self { folder, lock: held.into(), own_key, control_address, control_in_memory }, key))
     }
 
     /// Writes whichever of the files is missing. It comes before any event is stored, so that no
@@ -65,7 +69,9 @@ impl DataFiles {
         let control = folder.control();
         if std::fs::read(&control).ok().as_deref() != Some(self.control_address.as_bytes()) {
             // The outbox may be able to work without it, as on a full disk. A later call tries again.
-            let _ = files::replace_unsynced(&control, self.control_address.as_bytes());
+            if files::replace_unsynced(&control, self.control_address.as_bytes()).is_ok() {
+                self.remove_control_in_memory();
+            }
         }
         if !folder.outbox().exists() {
             // The folders may be new. One that the agent may not read is not of its making.
@@ -78,5 +84,15 @@ impl DataFiles {
             }
             _ => Ok(()),
         }
+    }
+
+    fn remove_control_in_memory(&self) {
+        let _ = self.control_in_memory.as_ref().map(MemoryFile::remove);
+    }
+}
+
+impl Drop for DataFiles {
+    fn drop(&mut self) {
+        self.remove_control_in_memory();
     }
 }

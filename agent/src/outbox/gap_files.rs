@@ -8,7 +8,7 @@
 //! - One is in the data directory, while the list is not empty. It outlasts a power cut, if the
 //!   disk took it.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use std::{fs, io};
@@ -21,6 +21,7 @@ use serde::{Deserialize, Serialize};
 use super::unstored::{Ending, LATE_AFTER, Unstored};
 use super::{Gap, Submitter};
 use crate::Error;
+use crate::system::memory_file::MemoryFile;
 
 const VERSION: u32 = 1;
 
@@ -45,7 +46,7 @@ struct GapList {
 
 /// One of the two files.
 enum GapFile {
-    Memory(PathBuf),
+    Memory(MemoryFile),
     Disk(PathBuf),
 }
 
@@ -75,7 +76,7 @@ impl GapFiles {
         outbox: &Submitter,
     ) -> Result<(Self, LastRun), Error> {
         let unstored = outbox.unstored.clone();
-        let files: Vec<_> = memory_path(&path)
+        let files: Vec<_> = MemoryFile::own(&path)
             .map(GapFile::Memory)
             .into_iter()
             .chain([GapFile::Disk(path)])
@@ -136,11 +137,11 @@ impl GapFile {
     /// The gaps in the file, and the runs for which they are complete. `None` if there is no file.
     fn inherit(&self, links: &[Arc<Scope>]) -> Option<(Vec<Gap>, Vec<String>)> {
         const REASON: &str = "the last run left traffic unstored, and could not write how much";
-        let (Self::Memory(path) | Self::Disk(path)) = self;
+        let path = match self {
+            Self::Memory(file) => file.believed_path()?,
+            Self::Disk(path) => path,
+        };
         let metadata = path.symlink_metadata().ok()?;
-        if matches!(self, Self::Memory(_)) && !is_own(&metadata) {
-            return None;
-        }
         let list = fs::read(path).ok().and_then(|text| serde_json::from_slice(&text).ok());
         let Some(GapList { v: VERSION, session_ids, is_final, mut gaps }) = list else {
             let made = metadata.modified().ok().and_then(|time| time.try_into().ok());
@@ -197,10 +198,9 @@ impl GapFile {
         let has_nothing_to_tell = list.gaps.is_empty()
             && (ending == Some(Ending::StopRecorded) || matches!(self, Self::Disk(_)));
         let _: io::Result<()> = match self {
-            Self::Memory(path) | Self::Disk(path) if has_nothing_to_tell => fs::remove_file(path),
-            Self::Memory(path) => {
-                files::replace_unsynced(path, text.as_bytes()).or_else(|_| fs::remove_file(path))
-            }
+            Self::Memory(file) if has_nothing_to_tell => file.remove(),
+            Self::Memory(file) => file.write(&text).or_else(|_| file.remove()),
+            Self::Disk(path) if has_nothing_to_tell => fs::remove_file(path),
             // An empty file needs no room on the disk, and already says that there is a gap.
             Self::Disk(path) => {
                 files::ensure_file(path).and_then(|()| files::replace(path, text.as_bytes()))
@@ -223,31 +223,4 @@ impl GapFile {
             Self::Disk(_) => Duration::from_secs(10),
         }
     }
-}
-
-/// The file in memory that belongs with the file `on_disk`.
-#[cfg(target_os = "linux")]
-fn memory_path(on_disk: &Path) -> Option<PathBuf> {
-    use rustix::fs::{Access, access};
-    const FOLDER: &str = "/dev/shm";
-    access(FOLDER, Access::WRITE_OK).ok()?;
-    let place = labtap_protocols::audit::Hash::of(
-        std::path::absolute(on_disk).ok()?.as_os_str().as_encoded_bytes(),
-    );
-    let user = rustix::process::geteuid().as_raw();
-    Some(Path::new(FOLDER).join(format!("labtap-{user}-{}", hex::encode(&place.0[..8]))))
-}
-
-#[cfg(not(target_os = "linux"))]
-fn memory_path(_: &Path) -> Option<PathBuf> {
-    None
-}
-
-/// Every user may create files in the folder in memory, so only our own file is believed.
-fn is_own(file: &fs::Metadata) -> bool {
-    #[cfg(unix)]
-    if std::os::unix::fs::MetadataExt::uid(file) != rustix::process::geteuid().as_raw() {
-        return false;
-    }
-    file.is_file()
 }

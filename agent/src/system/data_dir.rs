@@ -9,6 +9,7 @@ use labtap_common::files;
 use labtap_common::files::text_file;
 use labtap_protocols::audit::PseudonymKey;
 
+use super::memory_file::MemoryFile;
 use crate::Error;
 
 #[derive(Clone, Debug)]
@@ -31,6 +32,12 @@ impl DataDir {
 
     pub(crate) fn control(&self) -> PathBuf {
         self.0.join("control.json")
+    }
+
+    /// Stands in for [`control`](Self::control) until that is written. It goes by the lock file,
+    /// which exists on a disk that takes no write too.
+    pub(crate) fn control_in_memory(&self) -> Option<MemoryFile> {
+        MemoryFile::of_owner(&self.lock_file())
     }
 
     pub(crate) fn lock_file(&self) -> PathBuf {

@@ -5,4 +5,5 @@ pub(crate) mod allocator;
 pub(crate) mod budget;
 pub(crate) mod data_dir;
 pub(crate) mod identity;
+pub(crate) mod memory_file;
 pub(crate) mod task;

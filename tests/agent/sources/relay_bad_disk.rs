@@ -212,6 +212,10 @@ fn relay_starts_on_a_frozen_disk_and_on_a_full_one() {
         let frozen = disk.freeze();
         bench.spawn();
         bench.pass_results(3);
+        // Only an agent that has run here before has a lock file, by which it is found.
+        if runs == 2 {
+            assert_eq!(bench.lab.status()["running"], true);
+        }
         drop(frozen);
         assert_eq!(bench.lab.messages_at_end().len(), 3 * runs);
     }
@@ -228,6 +232,24 @@ fn relay_starts_on_a_frozen_disk_and_on_a_full_one() {
     std::fs::remove_file(filler).unwrap();
     wait_until("the ballast", || bench.lab.path("data/ballast").exists());
     wait_until("health", || bench.lab.run(&["status"]).code == Some(0));
+}
+
+#[test]
+#[ignore = "mounts a disk image"]
+fn status_reaches_an_agent_that_started_on_a_read_only_disk_and_names_the_cause() {
+    let mut bench = Bench::new("");
+    let disk = Disk::mount(&bench.lab.path("data"), 64);
+    bench.lab.start();
+    // The kill leaves an address on the disk that is no longer the agent's.
+    bench.end(Signal::KILL);
+    disk.remount("ro");
+    bench.spawn();
+    bench.pass_results(3);
+    bench.lab.wait_for_problem("readonly database");
+    disk.remount("rw");
+    bench.lab.agent.as_mut().unwrap().wait_for_line(" started: ");
+    bench.lab.stop();
+    assert!(total(&bench.lab.gaps("hl7"), "/context/events") >= 3);
 }
 
 #[test]
