@@ -1,25 +1,27 @@
 //! Delivery to a labtap store: payloads, then their events, and a heartbeat between batches.
 
+use std::iter::once;
 use std::time::{Duration, Instant};
 
+use http_body_util::channel::Channel;
+use hyper::body::Bytes;
 use labtap_common::delivery::{BATCH_DELAY, Deliverer, DeliveryFailure};
 use labtap_common::net::http;
 use labtap_protocols::audit::{Draft, Head, Host};
 use labtap_protocols::instrument::session::CommitOutcome;
-use tokio::sync::Mutex;
+use reqwest::Body;
 
 use super::state::{DeliveryState, NextStep, StoreReply};
 use super::store_client::StoreClient;
 use super::{DestinationContext, heartbeat};
 use crate::config::PayloadPolicy;
-use crate::outbox::{Batch, Outbox};
+use crate::outbox::{Batch, LargePayload, Outbox};
 use crate::{Config, Error};
 
 pub(super) const PAYLOAD_BATCH_BYTES: usize = 1 << 20;
 
-/// Held while a payload that is larger than a batch is in memory. So the stores take turns with
-/// those, and more stores need no more memory for them.
-static LARGE_PAYLOAD_TURN: Mutex<()> = Mutex::const_new(());
+/// SQLite walks a value's pages from its start to find each piece, so smaller ones cost more time.
+const PIECE_BYTES: usize = 512 << 10;
 
 pub(super) struct StoreDeliverer {
     context: DestinationContext,
@@ -71,13 +73,16 @@ impl StoreDeliverer {
             && let Some(&first) = ids.first()
         {
             let outbox = &self.context.outbox;
-            let is_large = outbox.read(|reader| reader.payload_bytes(first))? > PAYLOAD_BATCH_BYTES;
-            let _turn = if is_large { Some(LARGE_PAYLOAD_TURN.lock().await) } else { None };
-            let payload_batch =
-                outbox.read(|reader| reader.payload_batch(&mut ids, PAYLOAD_BATCH_BYTES))?;
-            if !payload_batch.is_empty()
-                && let Err(refusal) = self.client.send_payloads(payload_batch).await
-            {
+            let large = outbox.read(|reader| reader.large_payload(first, PAYLOAD_BATCH_BYTES))?;
+            let sent = if let Some(large) = large {
+                ids.remove(0);
+                self.send_large_payload(large).await?
+            } else {
+                let payload_batch =
+                    outbox.read(|reader| reader.payload_batch(&mut ids, PAYLOAD_BATCH_BYTES))?;
+                self.client.send_payloads(payload_batch).await
+            };
+            if let Err(refusal) = sent {
                 return Ok(refusal);
             }
         }
@@ -93,6 +98,35 @@ impl StoreDeliverer {
         let (reply, ahead) = tokio::join!(self.client.send(batch, gzipped), prepare);
         self.ahead = ahead.filter(|_| matches!(reply, StoreReply::Receipt(_)));
         Ok(reply)
+    }
+
+    /// Reads each piece only when the connection has taken the one before. So a slow store holds
+    /// little memory, and no read of the outbox stays open while it waits.
+    async fn send_large_payload(
+        &mut self,
+        payload: LargePayload,
+    ) -> Result<Result<(), StoreReply>, Error> {
+        let LargePayload { id, length, header, batch_hash } = payload;
+        let (mut pieces, body) = Channel::<Bytes>::new(1);
+        let sent = self.client.stream_payloads(Body::wrap(body), header.len() + length, batch_hash);
+        let outbox = &self.context.outbox;
+        let feed = async move {
+            let read = |start: usize| {
+                let range = start..length.min(start + PIECE_BYTES);
+                outbox.read(|reader| reader.payload_piece(id, range))
+            };
+            for piece in once(Ok(header)).chain((0..length).step_by(PIECE_BYTES).map(read)) {
+                if pieces.send_data(piece?.into()).await.is_err() {
+                    break;
+                }
+            }
+            Ok(())
+        };
+        tokio::select! {
+            biased;
+            Err(error) = feed => Err(error),
+            sent = sent => Ok(sent),
+        }
     }
 
     /// The reply has the store's head. So even an agent with nothing to send learns that the store

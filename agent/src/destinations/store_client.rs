@@ -1,13 +1,15 @@
 //! The HTTP client for a labtap store's routes: events, payloads and heartbeats.
 
+use std::time::Duration;
+
 use jiff::Timestamp;
 use labtap_common::delivery::{DeliveryFailure, Destination, FailureKind};
 use labtap_common::net::http::UnusableSetting;
 use labtap_common::net::{certificates, http};
 use labtap_protocols::audit::{Hash, Head};
-use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, DATE, HeaderMap};
+use reqwest::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, DATE, HeaderMap};
 use reqwest::tls::TlsInfo;
-use reqwest::{Client, RequestBuilder, Response, StatusCode};
+use reqwest::{Body, Client, RequestBuilder, Response, StatusCode};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -15,6 +17,9 @@ use super::state::StoreReply;
 use crate::outbox::Batch;
 
 const MAX_REPLY_BYTES: usize = 64 << 10;
+
+/// As long as a store waits for a body.
+const LARGE_PAYLOAD_TIME: Duration = Duration::from_mins(2);
 
 pub(super) struct StoreClient {
     destination: Destination,
@@ -59,9 +64,33 @@ impl StoreClient {
         self.post("events", request, read).await.unwrap_or_else(|failure| failure)
     }
 
-    /// Succeeds only if the receipt has the hash of exactly these bytes.
     pub(super) async fn send_payloads(&mut self, payload_batch: Vec<u8>) -> Result<(), StoreReply> {
-        let sha256 = Hash::of(&payload_batch);
+        if payload_batch.is_empty() {
+            return Ok(());
+        }
+        self.post_payloads(Hash::of(&payload_batch), |request| request.body(payload_batch)).await
+    }
+
+    /// For a batch that cannot be made smaller after a timeout. It gets more time instead.
+    pub(super) async fn stream_payloads(
+        &mut self,
+        body: Body,
+        length: usize,
+        sha256: Hash,
+    ) -> Result<(), StoreReply> {
+        let timeout = self.destination.http_target().timeout.saturating_add(LARGE_PAYLOAD_TIME);
+        self.post_payloads(sha256, |request| {
+            request.header(CONTENT_LENGTH, length).timeout(timeout).body(body)
+        })
+        .await
+    }
+
+    /// Succeeds only if the receipt has this hash, that of the whole body.
+    async fn post_payloads(
+        &mut self,
+        sha256: Hash,
+        add_body: impl FnOnce(RequestBuilder) -> RequestBuilder,
+    ) -> Result<(), StoreReply> {
         let read = |status, body: &[u8]| match status {
             StatusCode::OK => serde_json::from_slice(body)
                 .is_ok_and(|receipt: PayloadReceipt| receipt.sha256 == sha256)
@@ -70,7 +99,7 @@ impl StoreClient {
             _ => None,
         };
         let request = |request: RequestBuilder| {
-            request.header(CONTENT_TYPE, "application/octet-stream").body(payload_batch)
+            add_body(request.header(CONTENT_TYPE, "application/octet-stream"))
         };
         self.post("payloads", request, read).await?
     }

@@ -49,6 +49,7 @@ pub(crate) use fork::{Fork, ForkCause};
 pub(crate) use gap_files::{GapFiles, LastRun};
 pub(crate) use gaps::{Gap, GapKind};
 pub(crate) use handle::Outbox;
+pub(crate) use payloads::LargePayload;
 pub(crate) use reader::{Batch, HeadMatch, Reader};
 pub(crate) use submission::Submission;
 pub(crate) use submitter::Submitter;

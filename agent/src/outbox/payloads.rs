@@ -3,9 +3,12 @@
 //! SQLite copies a value twice on its way in, and once on its way out. So a large payload is
 //! written and read in place instead.
 
+use std::ops::Range;
+
 use labtap_protocols::audit::Hash;
 use labtap_protocols::delivery::receipt::payload_header;
 use rusqlite::{Connection, MAIN_DB, OptionalExtension, params};
+use sha2::{Digest, Sha256};
 
 use super::Reader;
 use super::positions::bytes;
@@ -19,6 +22,15 @@ pub(super) const LAST_ID: &str = "outbox.last_payload";
 const MAX_UNLISTED: u64 = 64;
 
 const MAX_COPIED_BYTES: usize = 1 << 20;
+
+/// A payload that is sent as a batch of its own, and is never in memory whole.
+pub(crate) struct LargePayload {
+    pub(crate) id: u64,
+    pub(crate) length: usize,
+    /// What comes before it in that batch.
+    pub(crate) header: Vec<u8>,
+    pub(crate) batch_hash: Hash,
+}
 
 /// A row of the table `payloads`.
 pub(super) struct PayloadRow<'a> {
@@ -68,15 +80,11 @@ impl Reader {
         ids: &mut Vec<u64>,
         max_bytes: usize,
     ) -> Result<Vec<u8>, Error> {
-        let snapshot = self.connection.unchecked_transaction()?;
-        let mut select =
-            snapshot.prepare_cached("SELECT sha256, length(bytes) FROM payloads WHERE id = ?1")?;
+        let _snapshot = self.connection.unchecked_transaction()?;
         let mut payload_batch = Vec::new();
         let mut taken = 0;
         for id in ids.iter() {
-            let found =
-                select.query_row([id], |row| Ok((Hash(row.get(0)?), row.get::<_, usize>(1)?)));
-            if let Some((sha256, length)) = found.optional()? {
+            if let Some((sha256, length)) = self.hash_and_length(*id)? {
                 if taken > 0 && payload_batch.len() + length > max_bytes {
                     break;
                 }
@@ -89,11 +97,45 @@ impl Reader {
         Ok(payload_batch)
     }
 
-    /// The size of a payload, or 0 if it was pruned.
-    pub(crate) fn payload_bytes(&self, id: u64) -> Result<usize, Error> {
-        let mut select =
-            self.connection.prepare_cached("SELECT length(bytes) FROM payloads WHERE id = ?1")?;
-        Ok(select.query_row([id], |row| row.get(0)).optional()?.unwrap_or(0))
+    /// The payload, if it has more than `max_bytes`. It is checked against its hash, a piece of
+    /// that size at a time.
+    pub(crate) fn large_payload(
+        &self,
+        id: u64,
+        max_bytes: usize,
+    ) -> Result<Option<LargePayload>, Error> {
+        let snapshot = self.connection.unchecked_transaction()?;
+        let Some((sha256, length)) = self.hash_and_length(id)?.filter(|found| found.1 > max_bytes)
+        else {
+            return Ok(None);
+        };
+        let header = payload_header(sha256, length);
+        let (mut own, mut with_header) = (Sha256::new(), Sha256::new_with_prefix(&header));
+        let blob = snapshot.blob_open(MAIN_DB, "payloads", "bytes", id.cast_signed(), true)?;
+        let mut buffer = vec![0; max_bytes];
+        for start in (0..length).step_by(max_bytes) {
+            let piece = &mut buffer[..max_bytes.min(length - start)];
+            blob.read_at_exact(piece, start)?;
+            own.update(&piece);
+            with_header.update(&piece);
+        }
+        if Hash(own.finalize().into()) != sha256 {
+            return Err(altered(sha256));
+        }
+        Ok(Some(LargePayload {
+            id,
+            length,
+            header,
+            batch_hash: Hash(with_header.finalize().into()),
+        }))
+    }
+
+    pub(crate) fn payload_piece(&self, id: u64, range: Range<usize>) -> Result<Vec<u8>, Error> {
+        let mut piece = vec![0; range.len()];
+        let blob =
+            self.connection.blob_open(MAIN_DB, "payloads", "bytes", id.cast_signed(), true)?;
+        blob.read_at_exact(&mut piece, range.start)?;
+        Ok(piece)
     }
 
     pub(crate) fn payload(&self, sha256: Hash) -> Result<Vec<u8>, Error> {
@@ -104,6 +146,13 @@ impl Reader {
         let mut bytes = Vec::new();
         self.append_payload(id, sha256, length, &mut bytes)?;
         Ok(bytes)
+    }
+
+    fn hash_and_length(&self, id: u64) -> Result<Option<(Hash, usize)>, Error> {
+        let mut select = self
+            .connection
+            .prepare_cached("SELECT sha256, length(bytes) FROM payloads WHERE id = ?1")?;
+        Ok(select.query_row([id], |row| Ok((Hash(row.get(0)?), row.get(1)?))).optional()?)
     }
 
     fn append_payload(
@@ -126,8 +175,12 @@ impl Reader {
             blob.read_at_exact(&mut out[start..], 0)?;
         }
         if Hash::of(&out[start..]) != sha256 {
-            return Err(Error::Damaged(format!("payload {sha256} was altered")));
+            return Err(altered(sha256));
         }
         Ok(())
     }
+}
+
+fn altered(sha256: Hash) -> Error {
+    Error::Damaged(format!("payload {sha256} was altered"))
 }

@@ -66,35 +66,45 @@ fn store_holds_the_agents_exact_lines_and_anyone_can_check_their_chain() {
 }
 
 #[test]
-fn stores_take_turns_with_large_payloads_and_one_that_fails_gives_up_its_turn() {
-    let stores = [Store::started(), Store::started(), Store::started()];
-    let counts: Arc<[AtomicUsize; 3]> = Arc::default();
-    let mut settings = format!("payloads = \"forward\"\n{}", listening("hl7"));
-    for (index, store) in stores.iter().enumerate() {
-        let (address, counts) = (store.address().to_owned(), counts.clone());
-        let slow = serve(move |request, _| {
-            let [seen, open, most_open] = &*counts;
-            if request.body.len() > 1 << 20 {
-                most_open.fetch_max(open.fetch_add(1, SeqCst) + 1, SeqCst);
-                std::thread::sleep(Duration::from_millis(300));
-                open.fetch_sub(1, SeqCst);
-                if seen.fetch_add(1, SeqCst) == 0 {
-                    return None;
-                }
-            }
-            Some(request.send(&address))
-        });
-        settings += &store.destination_at(&format!("store-{index}"), &slow);
-    }
-    let lab = Lab::started(&settings);
+fn large_payload_outlasts_the_timeout_and_a_store_that_is_slow_with_it_delays_no_other() {
+    let (slow, fast) = (Store::started(), Store::started());
+    let (address, gate) = (slow.address().to_owned(), Arc::new(Mutex::new(())));
+    let (closed, large_requests) = (gate.lock().unwrap(), Arc::new(AtomicUsize::new(0)));
+    let (to_pass, to_count) = (gate.clone(), large_requests.clone());
+    let proxy = serve(move |request, _| {
+        if request.body.len() > 1 << 20 {
+            to_count.fetch_add(1, SeqCst);
+            drop(to_pass.lock());
+            std::thread::sleep(Duration::from_millis(1200));
+        }
+        Some(request.send(&address))
+    });
+    let lab = Lab::started(&format!(
+        "payloads = \"forward\"\n{}{}{}timeout = \"1s\"",
+        listening("hl7"),
+        fast.destination(),
+        slow.destination_at("slow", &proxy)
+    ));
     let mut link = lab.connect("hl7");
-    link.send_hl7("1");
-    link.put(mllp(hl7_result("2") + &"x".repeat(2 << 20)));
+    let counted: String = (0..400_000).map(|number| number.to_string()).collect();
+    let large = |id| hl7_result(id) + &counted;
+    link.put(mllp(large("1")));
     link.ack();
+    wait_until("the slow store to be busy", || large_requests.load(SeqCst) > 0);
+    link.put(mllp(large("2")));
+    link.ack();
+    link.send_hl7("3");
+    wait_until("the fast store", || control_ids(&fast) == ["1", "2", "3"]);
+    drop(closed);
     lab.wait_until_delivered();
-    assert!(stores.iter().all(|store| control_ids(store) == ["1", "2"]));
-    let [seen, _, most_open] = counts.each_ref().map(|count| count.load(SeqCst));
-    assert_eq!((seen, most_open), (4, 1));
+    assert_eq!(control_ids(&slow), ["1", "2", "3"]);
+
+    let reader = ["token", "create", "--role", "auditor", "--name", "r", "--allow", "payloads"];
+    let token = slow.run(&reader).ok().stdout;
+    for message in [large("1"), large("2"), hl7_result("3")] {
+        let request = format!("GET payloads/{}?reason=test", sha256(&message));
+        assert!(slow.call_with(token.trim(), &request, &Value::Null).ok().text() == message);
+    }
 }
 
 #[test]
