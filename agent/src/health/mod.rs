@@ -167,15 +167,20 @@ impl Health {
             )
         });
         let WriterState { write_error, refusals, retention, .. } = outbox.state();
+        let is_full = !refusals.is_empty();
         let refusals = refusals.into_iter().map(|refusal| refusal.reason);
         let errors: Vec<_> = write_error.or(stalled).into_iter().chain(refusals).collect();
         let read = |reader: &Reader| {
             self.status(Some((reader, outbox.clock()?)), retention, errors.clone())
         };
-        outbox.read(read).or_else(|error| {
+        let mut status = outbox.read(read).or_else(|error| {
             let errors = if errors.is_empty() { vec![error.to_string()] } else { errors.clone() };
             self.status(None, retention, errors)
-        })
+        })?;
+        if is_full {
+            status.outbox.days_left = Some(0);
+        }
+        Ok(status)
     }
 
     /// `errors` say why the outbox takes no traffic, or none from some source. With no `outbox` to

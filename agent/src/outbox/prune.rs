@@ -24,7 +24,7 @@ const MIN_QUOTA_BYTES: u64 = 16 << 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum PruneReason {
     Age,
-    /// The outbox is near this many bytes: its quota, or less on a full disk.
+    /// The outbox is near this many bytes: its quota, or less if the disk has less room.
     Space {
         limit: u64,
     },
@@ -69,12 +69,17 @@ impl OutboxDb {
             PruneReason::Age => {
                 draft.with("cause", "retention").because("delivered data passed its retention")
             }
-            PruneReason::Space { .. } => draft
-                .with("cause", "quota")
-                .because(
-                    "the outbox neared its quota, so the oldest delivered data was removed early",
-                )
-                .severity(Severity::Warning),
+            PruneReason::Space { limit } => {
+                let cause = if limit < self.policy.retention.quota.0 {
+                    "the disk was nearly full"
+                } else {
+                    "the outbox neared its quota"
+                };
+                draft
+                    .with("cause", "quota")
+                    .because(format!("{cause}, so the oldest delivered data was removed early"))
+                    .severity(Severity::Warning)
+            }
         };
         let mut report = Submission::event(&self.scope, draft);
         // Expired patient data is overwritten, not just unlinked.

@@ -246,8 +246,8 @@ impl Reader {
         let file = self.connection.query_row(size, [], |row| row.get::<_, u64>(0)).ok();
         let free = self.connection.path().and_then(|path| free_bytes(Path::new(path).parent()?));
         file.zip(free).map_or(u64::MAX, |(file, free)| {
-            let room = file.saturating_add(free);
-            room - JOURNAL_BYTES.min(room / 4)
+            let for_journal = JOURNAL_BYTES.min(file.saturating_add(free) / 4);
+            file.saturating_add(free.saturating_sub(for_journal))
         })
     }
 

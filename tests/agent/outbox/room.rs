@@ -22,6 +22,16 @@ fn fill(link: &mut TcpStream) -> usize {
     (0..1000).take_while(&mut is_accepted).count()
 }
 
+/// Passes a result with this many more bytes, and its ACK.
+fn pass_large(analyzer: &mut TcpStream, lis: &mut TcpStream, id: usize, bytes: usize) {
+    let message = mllp(hl7_result(&id.to_string()) + &"x".repeat(bytes));
+    std::thread::scope(|threads| {
+        threads.spawn(|| analyzer.put(&message));
+        lis.take_bytes(message.len());
+    });
+    lis.pass(analyzer, mllp(format!("MSH|^~\\&|LIS||||||ACK|a{id}|P|2.5\rMSA|AA|{id}\r")));
+}
+
 #[test]
 fn noise_of_any_kind_takes_little_room_and_is_counted() {
     let garbled = b"\xf8\x80\xfe".repeat(1_000_000);
@@ -104,8 +114,9 @@ fn link_that_fills_the_quota_leaves_room_for_the_others_even_after_a_restart() {
     lab.stop();
     lab.start();
     assert_eq!(fill(&mut lab.connect("hog")), 0);
-    let problems = lab.wait_for_problem("no room for instrument \\\"hog")["problems"].to_string();
-    assert!(!problems.contains("instrument \\\"other"));
+    let status = lab.wait_for_problem("no room for instrument \\\"hog");
+    assert!(!status["problems"].to_string().contains("instrument \\\"other"));
+    assert_eq!(status["outbox"]["days_left"], 0);
 
     let (mut analyzer, mut lis) = both_ends(&lab, "hl7", &lis);
     let mut other = lab.connect("other");
@@ -159,14 +170,31 @@ fn link_cannot_take_the_others_room_on_a_disk_that_is_smaller_than_the_quota() {
 }
 
 #[test]
+#[ignore = "mounts a disk image"]
+fn disk_that_another_program_fills_costs_only_part_of_the_delivered_data() {
+    let store = Store::started();
+    let (relayed, lis) = relay::settings("hl7");
+    let mut lab = Lab::new(&(relayed + &store.destination()));
+    let disk = Disk::mount(&lab.path("data"), 64);
+    lab.start();
+    let (mut analyzer, mut lis) = both_ends(&lab, "hl7", &lis);
+    (0..150).for_each(|id| pass_large(&mut analyzer, &mut lis, id, 100_000));
+    lab.wait_until_delivered();
+    lab.stop();
+    disk.fill(6 << 20);
+    lab.start();
+    let pruned = lab.wait_for("AUDIT_OUTBOX_PRUNED", 1);
+    assert!(column(&pruned, "/reason")[0].starts_with("the disk was nearly full"));
+    lab.wait_until_delivered();
+    lab.stop();
+    assert!(lab.all_payloads().len() > 100 * 100_000);
+}
+
+#[test]
 fn relayed_message_that_has_no_room_leaves_nothing_behind() {
     let (lab, lis) = relay::relay("hl7", "[outbox]\nquota = \"1MiB\"");
     let (mut analyzer, mut lis) = both_ends(&lab, "hl7", &lis);
-    let too_large = mllp(hl7_result("1") + &"x".repeat(2 << 20));
-    std::thread::scope(|threads| {
-        threads.spawn(|| analyzer.put(&too_large));
-        lis.take_bytes(too_large.len());
-    });
+    pass_large(&mut analyzer, &mut lis, 1, 2 << 20);
     wait_until("the room to be free again", || {
         exchange(&mut analyzer, &mut lis, "2");
         total(&lab.gaps("hl7"), "/context/events") > 0
