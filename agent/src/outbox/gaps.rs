@@ -1,11 +1,12 @@
 //! Counts what could not be stored, until it can be reported.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use labtap_protocols::audit::{Draft, EventCode, Scope, format_time};
+use labtap_protocols::instrument::session::{Entry, UnfinishedId};
 use serde::{Deserialize, Serialize};
 
 use super::Submission;
@@ -101,6 +102,35 @@ impl GapKind {
             Self::Overload => Duration::from_secs(1),
             Self::NoRoom | Self::Noise => Duration::from_mins(1),
         }
+    }
+}
+
+/// How much of each unfinished message is in a gap already. The message's event has those bytes
+/// again, and they must not count twice if that fails too.
+#[derive(Default)]
+pub(super) struct CountedStarts(HashMap<(String, UnfinishedId), usize>);
+
+impl CountedStarts {
+    /// Returns how many of a failed submission's bytes were counted before.
+    pub(super) fn update(&mut self, failed: &Submission) -> usize {
+        // A message whose event was stored after all stays listed until then.
+        if self.0.len() >= MAX_GAPS {
+            self.0.clear();
+        }
+        let key = |message: &UnfinishedId| (failed.scope.session_id.clone(), *message);
+        let mut repeated = 0;
+        for entry in &failed.entries {
+            match entry {
+                Entry::SaveUnfinished { message, text } => {
+                    *self.0.entry(key(message)).or_default() += text.len();
+                }
+                Entry::DropUnfinished { message } => {
+                    repeated += self.0.remove(&key(message)).unwrap_or(0);
+                }
+                Entry::Event(_) => {}
+            }
+        }
+        repeated
     }
 }
 

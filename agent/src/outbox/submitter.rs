@@ -82,6 +82,13 @@ impl Submitter {
         }
     }
 
+    /// Counts a submission that is given up in a gap.
+    pub(crate) fn record_failure(&self, failed: &Submission, kind: GapKind, reason: &str) {
+        if self.unstored.add_failure(failed, kind, reason) {
+            self.send(WriterRequest::Wake);
+        }
+    }
+
     /// Says that a reply passes before this link's traffic is stored.
     pub(crate) fn reply_passed(&self, scope: &Arc<Scope>) {
         self.unstored.reply_passed(scope);
@@ -124,6 +131,6 @@ impl Submitter {
     }
 
     fn record_overflow(&self, submission: &Submission) {
-        self.record_gap(Gap::of(submission, GapKind::Overload, "the outbox is stalled"));
+        self.record_failure(submission, GapKind::Overload, "the outbox is stalled");
     }
 }

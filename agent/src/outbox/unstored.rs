@@ -12,7 +12,7 @@ use labtap_protocols::audit::Scope;
 use tokio::sync::watch;
 
 use super::Submission;
-use super::gaps::{Gap, Gaps};
+use super::gaps::{CountedStarts, Gap, GapKind, Gaps};
 
 /// A piece of the writer's work that takes longer than this has stalled.
 const USUAL_WORK_TIME: Duration = Duration::from_millis(240);
@@ -34,6 +34,7 @@ pub(super) struct Unstored {
 #[derive(Default)]
 pub(super) struct UnstoredState {
     pub(super) gaps: Gaps,
+    counted_starts: CountedStarts,
     /// While the writer is busy: when it should be done.
     writer_due: Option<Instant>,
     in_flight: Vec<InFlight>,
@@ -81,6 +82,13 @@ impl Unstored {
             self.announce(&mut state);
         }
         is_new
+    }
+
+    /// Counts a submission in a gap, and returns the same as [`add_gap`](Self::add_gap).
+    pub(super) fn add_failure(&self, failed: &Submission, kind: GapKind, reason: &str) -> bool {
+        let mut gap = Gap::of(failed, kind, reason);
+        gap.bytes = gap.bytes.saturating_sub(self.lock().counted_starts.update(failed));
+        self.add_gap(gap)
     }
 
     pub(super) fn confirm_report(&self, now: Instant) {

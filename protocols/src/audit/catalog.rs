@@ -38,6 +38,15 @@ impl EventCode {
         &self.name
     }
 
+    pub fn is_verdict(&self) -> bool {
+        [
+            Self::INSTRUMENT_MESSAGE_ACCEPTED,
+            Self::INSTRUMENT_MESSAGE_REJECTED,
+            Self::INSTRUMENT_MESSAGE_UNANSWERED,
+        ]
+        .contains(self)
+    }
+
     /// True for the codes that labtap adds to the CLQMS contract. The contract's codes come first
     /// in the catalog.
     pub fn is_labtap_code(&self) -> bool {

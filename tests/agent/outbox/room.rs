@@ -191,6 +191,18 @@ fn disk_that_another_program_fills_costs_only_part_of_the_delivered_data() {
 }
 
 #[test]
+fn relay_with_no_room_has_few_gap_events_that_count_each_byte_once() {
+    let (relayed, lis) = relay::settings("hl7");
+    let mut lab = Lab::started(&(relayed + "[outbox]\nquota = \"1MiB\""));
+    let (mut analyzer, mut lis) = both_ends(&lab, "hl7", &lis);
+    (0..20).for_each(|id| pass_large(&mut analyzer, &mut lis, id, 2 << 20));
+    assert!(lab.messages_at_end().is_empty());
+    let gaps = lab.gaps("hl7");
+    assert!(gaps.len() <= 3, "{gaps:?}");
+    assert_eq!(total(&gaps, "/context/bytes") >> 20, 40);
+}
+
+#[test]
 fn relayed_message_that_has_no_room_leaves_nothing_behind() {
     let (lab, lis) = relay::relay("hl7", "[outbox]\nquota = \"1MiB\"");
     let (mut analyzer, mut lis) = both_ends(&lab, "hl7", &lis);

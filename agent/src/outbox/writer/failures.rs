@@ -7,7 +7,7 @@ use labtap_protocols::instrument::session::{CommitOutcome, Entry};
 
 use super::request::Pending;
 use crate::outbox::unstored::Unstored;
-use crate::outbox::{Custody, Gap, GapKind, Submission};
+use crate::outbox::{Custody, GapKind, Submission};
 
 /// How often to try again while the outbox cannot be written.
 pub(super) const RETRY: Duration = Duration::from_secs(1);
@@ -34,7 +34,7 @@ impl Failures {
         if submission.only_ends_unfinished() && self.has_room_for_retry(&submission) {
             self.retries.push(submission);
         } else if submission.custody != Custody::Retried {
-            self.unstored.add_gap(Gap::of(&submission, kind, reason));
+            self.unstored.add_failure(&submission, kind, reason);
             let cleanup = submission.cleanup().filter(|_| kind == GapKind::NoRoom);
             let cleanup = cleanup.filter(|cleanup| self.has_room_for_retry(cleanup));
             self.retries.extend(cleanup);
@@ -48,8 +48,9 @@ impl Failures {
         std::mem::take(&mut self.retries)
     }
 
-    /// The gap events for the next commit. A gap is reported before later traffic of its own
-    /// entity, unless it is one of noise, which goes on while traffic is stored.
+    /// The gap events for the next commit. A gap is reported before a later message of its own
+    /// entity, unless it is one of noise, which goes on while messages are stored. Verdicts and the
+    /// starts of messages do not count, since those may fit while every message is refused.
     pub(super) fn begin_report(
         &self,
         group: &[Pending],
@@ -59,7 +60,8 @@ impl Failures {
         let admitted = group.iter().filter(|pending| pending.refusal.is_none());
         let traffic = admitted
             .map(|pending| &pending.submission)
-            .filter(|submission| submission.custody != Custody::AgentEvent);
+            .filter(|submission| submission.custody != Custody::AgentEvent)
+            .filter(|submission| submission.drafts().any(|draft| !draft.code.is_verdict()));
         self.unstored.lock().gaps.begin_report(now, |gap| {
             is_forced
                 || gap.kind != GapKind::Noise

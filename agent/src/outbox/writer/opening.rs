@@ -13,7 +13,7 @@ use super::request::Inbox;
 use super::{StatePublisher, WriterRequest};
 use crate::Error;
 use crate::outbox::unstored::Unstored;
-use crate::outbox::{Custody, Gap, GapKind, OutboxDb, OutboxPolicy, Submission};
+use crate::outbox::{Custody, GapKind, OutboxDb, OutboxPolicy, Submission};
 
 const MAX_RETRY_WAIT: Duration = Duration::from_secs(20);
 
@@ -56,7 +56,7 @@ impl OutboxSetup {
             state.committed(Some(reason.clone()));
             let count = |failed: &Submission| {
                 if failed.custody != Custody::Retried {
-                    unstored.add_gap(Gap::of(failed, GapKind::WriteFailed, &reason));
+                    unstored.add_failure(failed, GapKind::WriteFailed, &reason);
                 }
             };
             // An attempt may include a long repair, which must not take all the machine's time.

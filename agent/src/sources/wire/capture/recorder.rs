@@ -296,7 +296,7 @@ impl Recorder {
         state.latest = state.latest.map(|latest| latest.min(state.commit - 1));
         if let Some(submission) = state.take_queue() {
             self.monitor.report(&state.scope, self.monitor.summarize(&submission.entries));
-            self.outbox.record_gap(Gap::of(&submission, GapKind::Overload, OVERLOAD));
+            self.outbox.record_failure(&submission, GapKind::Overload, OVERLOAD);
             submission.cleanup().into_iter().for_each(|cleanup| self.outbox.submit(cleanup));
         }
         if let Some((skipped, _)) = state.skipped.take() {
