@@ -27,6 +27,8 @@ pub(crate) struct Conversation {
     /// Acknowledgements that were read before their messages. This happens when a tap reads two
     /// lines.
     early_acks: VecDeque<EarlyAck>,
+    /// The last acknowledgements that asked to be acknowledged in turn, as in HL7's enhanced mode.
+    answerable_acks: VecDeque<(Direction, CorrelationKey)>,
 }
 
 struct EarlyAck {
@@ -42,6 +44,7 @@ impl Conversation {
             deframers: Direction::BOTH.map(|from| Deframer::new(from, &dialect)),
             dialect,
             early_acks: VecDeque::new(),
+            answerable_acks: VecDeque::new(),
         }
     }
 
@@ -125,7 +128,13 @@ impl Conversation {
             }
             if !is_ack {
                 self.begin(draft, &message, from, now, exchanges);
+            } else if matches!(message.header().raw(15), "AL" | "SU") {
+                if self.answerable_acks.len() >= MAX_EARLY_ACKS {
+                    self.answerable_acks.pop_front();
+                }
+                self.answerable_acks.push_back((from, correlation_key(message.header().raw(10))));
             }
+            self.drop_acks_of_acks();
         }
     }
 
@@ -156,6 +165,14 @@ impl Conversation {
         {
             exchanges.apply_reply(from, &key, early.observed);
         }
+    }
+
+    /// An acknowledgement has no event, so a plain positive reply to it has no verdict to give.
+    fn drop_acks_of_acks(&mut self) {
+        self.early_acks.retain(|early| {
+            let answered = (early.from.opposite(), early.key.clone());
+            early.observed.verdict.payload.is_some() || !self.answerable_acks.contains(&answered)
+        });
     }
 
     /// Records each acknowledgement whose message did not come in time as noise, with its bytes.

@@ -172,6 +172,19 @@ fn hl7_message_gets_one_verdict_from_the_last_reply_that_it_asks_for() {
 }
 
 #[test]
+fn hl7_commit_ack_for_an_application_ack_is_no_noise_unless_it_refuses() {
+    let application_ack = |id| hl7("ACK", &format!("r{id}"), &format!("|||AL|NE\rMSA|AA|{id}"));
+    let mut harness = ObserverHarness::new(Protocol::Hl7);
+    harness.send(IN, hl7("ORU", "a", "")).send(OUT, application_ack("a")).send(IN, ack("CA", "ra"));
+    // A tap may read the two lines in either order.
+    harness.send(IN, hl7("ORU", "b", "")).send(IN, ack("CA", "rb")).send(OUT, application_ack("b"));
+    harness.wait(60_000);
+    assert_eq!(harness.summary(), ["RECEIVED 1", "ACCEPTED 1 AA", "RECEIVED 2", "ACCEPTED 2 AA"]);
+    harness.send(IN, ack("CR", "rb")).wait(60_000);
+    assert_eq!(harness.summary()[4..], ["SKIPPED -"]);
+}
+
+#[test]
 fn hl7_query_reply_shares_its_exchange_and_an_order_gets_the_instruments_verdict() {
     let mut harness = ObserverHarness::new(Protocol::Hl7);
     harness
