@@ -30,6 +30,7 @@ pub(super) const PARTS: [&str; 3] = ["-wal", "-shm", ""];
 pub(super) fn open_for_writing(path: &Path) -> Result<Connection, Error> {
     // Create the file as private first. SQLite gives its journal files the same mode.
     ensure_file(path).map_err(Error::file("open", path))?;
+    check_writable(path).map_err(Error::file("write", path))?;
     let mut connection = connect(path)?;
     let done = version(&connection)?;
     connection.execute_batch(&format!(
@@ -78,6 +79,22 @@ pub(super) fn with_suffix(path: &Path, ending: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(ending);
     name.into()
+}
+
+/// SQLite would open the file for reading, and fail later without the cause. This must not open the
+/// file itself, because closing it would release the locks of the other connections.
+#[cfg(unix)]
+fn check_writable(path: &Path) -> io::Result<()> {
+    use rustix::io::Errno;
+    match rustix::fs::access(path, rustix::fs::Access::WRITE_OK) {
+        Err(error @ (Errno::ACCESS | Errno::ROFS)) => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+#[cfg(not(unix))]
+fn check_writable(_: &Path) -> io::Result<()> {
+    Ok(())
 }
 
 fn connect(path: &Path) -> Result<Connection, Error> {

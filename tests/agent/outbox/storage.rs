@@ -226,7 +226,7 @@ fn d6_agent_does_not_start_on_a_directory_that_it_cannot_write() {
         ]);
         agent.current_dir(lab.path("")).uid(65534).gid(65534);
     }
-    run(&mut agent).fails(1, "Permission denied");
+    run(&mut agent).fails(1, "outbox.db: Permission denied");
     run(Command::new("chmod").args(["-R", "u+w"]).arg(lab.path("data"))).ok();
 }
 

@@ -245,7 +245,7 @@ fn status_reaches_an_agent_that_started_on_a_read_only_disk_and_names_the_cause(
     disk.remount("ro");
     bench.spawn();
     bench.pass_results(3);
-    bench.lab.wait_for_problem("readonly database");
+    bench.lab.wait_for_problem("outbox.db: Read-only file system");
     disk.remount("rw");
     bench.lab.agent.as_mut().unwrap().wait_for_line(" started: ");
     bench.lab.stop();
