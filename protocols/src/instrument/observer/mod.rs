@@ -160,6 +160,15 @@ impl Observer {
         self.exchanges.expire_all(from.opposite());
     }
 
+    /// Both sides have closed. Everything that it still holds becomes an entry.
+    pub fn finish(&mut self, now: Duration) {
+        // Closing the outbound side may produce a message. Close the inbound side again, because it
+        // cannot answer that message.
+        for from in [Direction::Inbound, Direction::Outbound, Direction::Inbound] {
+            self.handle_close(from, now);
+        }
+    }
+
     /// One side can no longer be read, so messages to it are not recorded as unanswered. Replies
     /// that are still to come from the other side count as before.
     pub fn handle_line_lost(&mut self, side: Direction) {

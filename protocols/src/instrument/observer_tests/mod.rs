@@ -348,8 +348,7 @@ proptest! {
         for (chunk, (is_inbound, pause)) in chunks.iter().zip(turns.iter().cycle()) {
             harness.send(if *is_inbound { IN } else { OUT }, chunk).wait(*pause);
         }
-        // Closing the outbound side may end a message, which the inbound side must then stop answering.
-        [IN, OUT, IN].into_iter().for_each(|from| harness.observer.handle_close(from, harness.now));
+        harness.observer.finish(harness.now);
         harness.wait(100_000);
         prop_assert_eq!((harness.observer.buffered(), harness.observer.poll_timeout()), (0, None));
     }

@@ -179,11 +179,7 @@ impl Recorder {
             ended = traffic => ended,
             never = self.run_timer() => match never {},
         };
-        // Closing the outbound side may produce a message. Close the inbound side again, because it
-        // cannot answer that message.
-        [Direction::Inbound, Direction::Outbound, Direction::Inbound]
-            .into_iter()
-            .for_each(|from| self.close(from));
+        self.with_observer(|observer| observer.finish(elapsed()));
         self.update(|state| {
             state.report_skipped();
             state.due = Some(Duration::ZERO);
