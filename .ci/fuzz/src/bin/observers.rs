@@ -9,6 +9,9 @@ use labtap_protocols::instrument::trace::Tracer;
 use labtap_protocols::instrument::{machines, sniff};
 use uuid::Uuid;
 
+/// The most memory that one message may take while it waits for its verdict.
+const MAX_WAITING_BYTES: usize = 4 << 10;
+
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [choice, settings, input @ ..] = input else { return };
     let protocol = protocol(*choice);
@@ -16,10 +19,13 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     sniff::signature(protocol, input);
 
     let mut observer = machines::observer(protocol, dialect(*settings), Uuid::nil());
-    observer.set_two_sided(settings & 64 == 0);
+    let is_two_sided = settings & 64 == 0;
+    observer.set_two_sided(is_two_sided);
     let mut tracer = Tracer::new(protocol, settings & 4 == 0);
     let mut outbox = Outbox::default();
     let mut now = Duration::ZERO;
+    let mut unsaved = [0; 2];
+    let mut entry_count = 0;
     for chunk in chunks(input) {
         let end = now + chunk.pause;
         while let Some(deadline) = observer.poll_timeout().filter(|deadline| *deadline <= end) {
@@ -29,20 +35,28 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             assert!(next.is_none_or(|next| next > deadline), "a deadline that never passes");
         }
         now = end;
-        let from = Direction::BOTH[usize::from(chunk.flags & 1)];
+        let side = usize::from(chunk.flags & 1);
+        let from = Direction::BOTH[side];
         observer.handle_input(from, chunk.bytes, now);
+        unsaved[side] += chunk.bytes.len();
+        // As a relay does, before these bytes pass.
+        observer.save(from.opposite());
+        unsaved[1 - side] = 0;
         match chunk.flags >> 1 & 15 {
             1 => observer.handle_close(from, now),
             2 => observer.handle_line_lost(from),
             3 => observer.free_memory(now),
             _ => {}
         }
-        outbox.store(observer.take().entries);
-        assert!(observer.buffered() <= 2 * MAX_BUFFERED + chunk.bytes.len());
+        let entries = observer.take().entries;
+        entry_count += entries.len();
+        outbox.store(entries);
+        let waiting = if is_two_sided { entry_count * MAX_WAITING_BYTES } else { 0 };
+        assert!(observer.buffered() <= 2 * MAX_BUFFERED + unsaved[side] + waiting);
         let shown = tracer.render(chunk.bytes);
         assert!(!shown.contains('\x1b'), "a trace must not contain terminal escapes");
     }
-    Direction::BOTH.into_iter().for_each(|from| observer.handle_close(from, now));
+    observer.finish(now);
     outbox.store(observer.take().entries);
     assert!(outbox.unfinished.is_empty(), "unfinished text never became an event");
     assert_eq!(observer.buffered(), 0);
